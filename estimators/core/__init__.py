@@ -1,0 +1,1 @@
+"""What the simulation and `estimate` share: cohorts, formulas, the registry and the bootstrap."""

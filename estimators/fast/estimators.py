@@ -1,0 +1,125 @@
+"""The built-in estimators on the compiled working models. Each returns (B, J) risks."""
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.core.cohort import ProcessName
+from estimators.core.formulas import Terms
+from estimators.core.registry import Censoring, Method
+from estimators.core.working_models import shared
+from estimators.fast import zhang_schaubel
+from estimators.fast.interpolation import empty_groups
+from estimators.fast.models import KAPLAN_MEIER, FastModels
+from estimators.fast.pseudo_values import pseudo_values
+
+
+def _mean_outcome(models: FastModels, weights: Floats, horizon: float) -> Floats:
+    """The weighted mean of Y in each arm, among the subjects whose outcome is known."""
+    cohort = models.cohort
+    indicators = np.stack([cohort.outcome(horizon), cohort.known(horizon)]).astype(float)
+    events, known = (_arm_dot(models, weights, values) for values in indicators)
+    return events / known
+
+
+def _arm_dot(models: FastModels, weights: Floats, values: Floats) -> Floats:
+    """Σ weights × values within each arm, for values of shape (n,) or (B, n)."""
+    arms = (models.cohort.rows(arm) for arm in range(len(models.cohort.arms)))
+    return np.stack([np.einsum("...i,...i", weights[:, rows], values[..., rows]) for rows in arms], axis=1)
+
+
+def naive(models: FastModels, method: Method, horizon: float) -> Floats:
+    return _mean_outcome(models, models.counts, horizon)
+
+
+def ipw(models: FastModels, method: Method, horizon: float) -> Floats:
+    return _mean_outcome(models, models.propensity_weights(method.propensity), horizon)
+
+
+def cipw(models: FastModels, method: Method, horizon: float) -> Floats:
+    return _mean_outcome(models, models.case_weights(method.propensity, method.censoring, horizon), horizon)
+
+
+def cipwr(models: FastModels, method: Method, horizon: float) -> Floats:
+    sums, _ = models.logistic_predictions(method.outcome, method.propensity, method.censoring, horizon)
+    return sums / models.counts.sum(axis=1, keepdims=True)
+
+
+def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
+    """The mean of wY − (w − 1)h is that of h over everyone, plus that of w(Y − h) in the arm."""
+    weights = models.case_weights(method.propensity, KAPLAN_MEIER, horizon)
+    sums, own = models.logistic_predictions(method.outcome, None, KAPLAN_MEIER, horizon)
+    residuals = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
+    residuals -= _arm_dot(models, weights, own)
+    return (sums + residuals) / models.case_weights(None, KAPLAN_MEIER, horizon).sum(axis=1, keepdims=True)
+
+
+def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
+    weights = models.propensity_weights(method.propensity)
+    return _arm_dot(models, weights, leave_one_out(models, horizon)) / models.arm_sums(weights)
+
+
+@shared
+def leave_one_out(models: FastModels, horizon: float) -> Floats:
+    cohort, process, values = models.cohort, models.cohort.process("event"), np.empty_like(models.counts)
+    end = process.slot_of_horizon(horizon, inclusive=True)
+    pseudo_values(
+        process.last, cohort.event, cohort.bounds, process.bounds, end, *models.tally("event"), values
+    )
+    return values
+
+
+def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
+    line = timeline(models, method.censoring.process, horizon)
+    numerator, denominator = weighted_sums(models, method.propensity, method.censoring, horizon)
+    return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, numerator, numerator, denominator))
+
+
+def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
+    line = timeline(models, method.censoring.process, horizon)
+    sums = weighted_sums(models, method.propensity, method.censoring, horizon)
+    numerator, denominator = (values.copy() for values in sums)
+    fit, increments = models.checked_cox_model(method.outcome, "event", horizon)
+    zhang_schaubel.add_augmentation(
+        line,
+        models.counts,
+        models.propensity_weights(method.propensity),
+        *models.censoring_hazard(method.censoring),
+        models.padded(method.outcome),
+        fit.values,
+        increments,
+        empty_groups(models.cohort.n),
+        numerator,
+        denominator,
+    )
+    return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, sums[0], numerator, denominator))
+
+
+@shared
+def weighted_sums(
+    models: FastModels, propensity: Terms, censoring: Censoring, horizon: float
+) -> tuple[Floats, Floats]:
+    line = timeline(models, censoring.process, horizon)
+    numerator, denominator = np.zeros((2, len(models.counts), len(line.censoring_before)))
+    weights, inverse = models.propensity_weights(propensity), models.censoring_weights(censoring, horizon)
+    scores, cumulative, _ = models.censoring_hazard(censoring)
+    groups = empty_groups(models.cohort.n)
+    zhang_schaubel.weighted_sums(line, weights, inverse, scores, cumulative, groups, numerator, denominator)
+    return numerator, denominator
+
+
+@shared
+def timeline(models: FastModels, name: ProcessName, horizon: float) -> zhang_schaubel.Timeline:
+    if models.full is not None:
+        return timeline(models.full, name, horizon)
+    cohort = models.cohort
+    events, censoring = cohort.process("event"), cohort.process(name)
+    return zhang_schaubel.Timeline(
+        bounds=cohort.bounds,
+        event=cohort.event,
+        last_event=events.last,
+        last_censoring=cohort.last_at_risk_of_censoring(censoring),
+        first=events.bounds[:-1],
+        end=events.slot_of_horizon(horizon, inclusive=True),
+        censoring_before=censoring.slot(events.times, events.bounds, inclusive=False),
+        next_event=events.slot(censoring.times, censoring.bounds, inclusive=True) + 1,
+    )

@@ -1,0 +1,97 @@
+"""The two log-likelihoods. Each leaves its score and information in the workspace."""
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.fast.compilation import helper
+from estimators.fast.lanes import WIDTH, clamp, exp, load, log, splat, store, total
+from estimators.fast.workspace import Workspace, add_cross_products, dot, predictor
+
+
+@helper
+def logit_likelihood(work: Workspace, m: int, p: int, coefficients: Floats) -> float:
+    """Multinomial logit, whose last class is the reference. With one equation it is the logistic model."""
+    x, fitted, scratch, equations = work.x, work.fitted, work.scratch, len(work.fitted)
+    likelihood = splat(0.0)
+    for i in range(0, m, WIDTH):
+        denominator = splat(1.0)
+        for k in range(equations):
+            eta = clamp(predictor(x, i, coefficients, k * p, p))
+            odds = exp(eta)
+            store(fitted, (k, i), odds)
+            denominator += odds
+            likelihood += load(work.response, (k, i)) * eta
+        store(scratch, i, denominator)
+    for i in range(0, m, WIDTH):
+        likelihood -= load(work.weight, i) * log(load(scratch, i))
+        inverse = 1.0 / load(scratch, i)
+        for k in range(equations):
+            store(fitted, (k, i), load(fitted, (k, i)) * inverse)
+    for k in range(equations):
+        for i in range(0, m, WIDTH):
+            store(scratch, i, load(work.response, (k, i)) - load(work.weight, i) * load(fitted, (k, i)))
+        for j in range(p):
+            work.score[k * p + j] = dot(x, j, scratch, m)
+        for other in range(k + 1):
+            same = 1.0 if other == k else 0.0
+            for i in range(0, m, WIDTH):
+                store(
+                    scratch,
+                    i,
+                    load(work.weight, i) * load(fitted, (k, i)) * (same - load(fitted, (other, i))),
+                )
+            add_cross_products(x, scratch, m, 0, p, work.product, work.information, k * p, other * p)
+    return total(likelihood)
+
+
+@helper
+def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats, columns: int) -> None:
+    """Σ weight · exp(η) · x over the risk set of each jump, for the first `columns` design columns.
+
+    The subjects run from the latest to the earliest, so that these are cumulative sums.
+    """
+    x, risk, sums = work.x, work.fitted, work.sums
+    for i in range(0, m, WIDTH):
+        store(risk, (0, i), load(work.weight, i) * exp(predictor(x, i, coefficients, 0, p)))
+    for j in range(0, columns, 4):  # four sums at once, since each has to wait for its last addition
+        s0 = s1 = s2 = s3 = 0.0
+        for i in range(m):
+            r, slot = risk[0, i], np.uint64(work.slot[i])
+            s0 += r * x[j, i]
+            s1 += r * x[j + 1, i]
+            s2 += r * x[j + 2, i]
+            s3 += r * x[j + 3, i]
+            sums[j, slot], sums[j + 1, slot], sums[j + 2, slot], sums[j + 3, slot] = s0, s1, s2, s3
+    for j in range(columns):
+        store(sums, (j, jumps), 1.0)
+
+
+@helper
+def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats) -> float:
+    """Cox's partial likelihood with Breslow's ties. The intercept's coefficient stays 0."""
+    sums, scratch, hazard = work.sums, work.scratch, work.product
+    risk_set_sums(work, m, jumps, p, coefficients, p)
+    partial = splat(0.0)
+    for k in range(0, jumps, WIDTH):
+        at_risk, weight = load(sums, (0, k)), load(work.jumps, k)
+        partial -= weight * log(at_risk)
+        inverse = 1.0 / at_risk
+        store(sums, (0, k), weight * inverse)
+        store(scratch, k, 0.0 - weight)
+        for j in range(1, p):
+            store(sums, (j, k), load(sums, (j, k)) * inverse)
+    add_cross_products(sums, scratch, jumps, 1, p, work.product, work.information, 0, 0)
+    cumulative = 0.0
+    for k in range(jumps - 1, -1, -1):
+        cumulative += sums[0, k]
+        hazard[k] = cumulative
+    for i in range(m):
+        scratch[i] = work.fitted[0, i] * hazard[np.uint64(work.slot[i])]
+    store(scratch, m, 0.0)
+    likelihood = total(partial)
+    work.score[0] = 0.0
+    for j in range(1, p):
+        work.score[j] = work.observed[j] - dot(work.x, j, scratch, m)
+        likelihood += work.observed[j] * coefficients[j]
+    add_cross_products(work.x, scratch, m, 1, p, work.product, work.information, 0, 0)
+    return likelihood

@@ -1,0 +1,110 @@
+"""Newton's method with step halving, for the logit and Cox models."""
+
+from estimators.core.arrays import Floats, Ints
+from estimators.core.problems import (
+    COLLINEAR,
+    DROPPED,
+    FLAT,
+    FLAT_PER_WEIGHT,
+    MAX_HALVINGS,
+    MAX_ITERATIONS,
+    MOVING,
+    RUNAWAY,
+    UNBOUNDED,
+)
+from estimators.fast.compilation import helper, index
+from estimators.fast.likelihoods import cox_likelihood, logit_likelihood
+from estimators.fast.workspace import Workspace, add_cross_products, cholesky, dot, solve
+
+# Newton's error is about the square of its last step, so these leave about 1e-9 in the coefficients.
+SMALL_DECREMENT, SMALL_STEP = 1e-6, 1e-4
+# Pivots of the information per unit of weight: one that calls for a look at the rank, and rounding noise.
+SUSPECT_PIVOT, ZERO_PIVOT = 1e-6, 1e-14
+
+
+@helper
+def maximise(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
+    """Improve `coefficients` in place, mark the columns' `states`, and say whether it converged.
+
+    The model is Cox's if `jumps` is positive, and otherwise the logit.
+    """
+    p, size, step, factor = len(states), len(coefficients), work.step, work.information
+    weight = dot(work.x, index(0), work.weight, m)
+    for j in range(size):
+        work.skip[j] = j == 0 and jumps > 0
+    likelihood = _evaluate(work, m, jumps, p, coefficients)
+    if not cholesky(factor, size, work.skip, 0.0, ZERO_PIVOT * weight) > SUSPECT_PIVOT * weight:
+        _drop_collinear(work, m, states)
+        for j in range(size):
+            coefficients[j] = 0.0
+            work.skip[j] = states[j % p] == DROPPED or (j == 0 and jumps > 0)
+        likelihood = _evaluate(work, m, jumps, p, coefficients)
+        cholesky(factor, size, work.skip, 0.0, ZERO_PIVOT * weight)
+
+    for _ in range(MAX_ITERATIONS):
+        solve(factor, size, work.score, step)
+        decrement = largest = 0.0
+        for j in range(size):
+            decrement += step[j] * work.score[j]
+            largest = max(largest, abs(step[j]))
+            coefficients[j] += step[j]
+        settled = decrement < SMALL_DECREMENT and largest < SMALL_STEP
+        if settled or decrement < max(FLAT, FLAT_PER_WEIGHT * weight):
+            runaway = not settled and _largest_shift(work, m, p, size) > RUNAWAY
+            for j in range(size):
+                lost_curvature = factor[j, j] == 0 and not work.skip[j]
+                if lost_curvature or (runaway and abs(step[j]) > MOVING):
+                    states[j % p] = UNBOUNDED
+            return True
+        previous, halvings = likelihood, 0
+        likelihood = _evaluate(work, m, jumps, p, coefficients)
+        while not likelihood >= previous - 1e-12 * (abs(previous) + weight):
+            halvings += 1
+            if halvings > MAX_HALVINGS:
+                return False
+            for j in range(size):
+                step[j] /= 2
+                coefficients[j] -= step[j]
+            likelihood = _evaluate(work, m, jumps, p, coefficients)
+        cholesky(factor, size, work.skip, 0.0, ZERO_PIVOT * weight)
+    return False
+
+
+@helper
+def _clear(matrix: Floats) -> None:
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            matrix[i, j] = 0.0
+
+
+@helper
+def _evaluate(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats) -> float:
+    _clear(work.information)
+    if jumps > 0:
+        return cox_likelihood(work, m, jumps, p, coefficients)
+    return logit_likelihood(work, m, p, coefficients)
+
+
+@helper
+def _drop_collinear(work: Workspace, m: int, states: Ints) -> None:
+    """Mark each column that those before it explain, among the subjects of this fit."""
+    gram, p, zero = work.information, len(states), index(0)
+    _clear(gram)
+    add_cross_products(work.x, work.weight, m, zero, p, work.product, gram, zero, zero)
+    cholesky(gram, p, states, COLLINEAR, 1e-24 * gram[0, 0])
+    for j in range(p):
+        if gram[j, j] == 0:
+            states[j] = DROPPED
+
+
+@helper
+def _largest_shift(work: Workspace, m: int, p: int, size: int) -> float:
+    """The most that the step changes any subject's linear predictor."""
+    largest = 0.0
+    for offset in range(0, size, p):
+        for i in range(m):
+            shift = 0.0
+            for j in range(p):
+                shift += work.step[offset + j] * work.x[j, i]
+            largest = max(largest, abs(shift))
+    return largest

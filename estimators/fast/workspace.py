@@ -1,0 +1,172 @@
+"""The buffers that one fit works in, and the linear algebra on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.core.arrays import Floats, Ints
+from estimators.fast.compilation import helper, inline
+from estimators.fast.lanes import WIDTH, Lanes, load, splat, store, total
+
+
+class Workspace(NamedTuple):
+    """Allocated once per batch. Rows past the last subject have weight 0, up to a multiple of WIDTH.
+
+    Attributes
+    ----------
+    rows : the subjects of the fit, leaving out those of weight 0
+    x, weight : their design columns and case weights
+    response : for each equation, the weight of the subjects who have its outcome
+    fitted : for each equation, the fitted probability; for Cox, the weighted risk score
+    slot, jumps, sums : Cox only: each subject's latest jump, and each jump's weight and risk-set sums
+    observed : the design columns summed with the weights in `response`
+    skip : the coefficients that are held where they are
+    """
+
+    rows: Ints
+    x: Floats
+    weight: Floats
+    response: Floats
+    fitted: Floats
+    slot: Ints
+    jumps: Floats
+    sums: Floats
+    scratch: Floats
+    product: Floats
+    observed: Floats
+    score: Floats
+    information: Floats
+    step: Floats
+    skip: Ints
+
+
+def workspace(bounds: Ints, columns: int, equations: int, cox: bool) -> Workspace:
+    """Room for the largest of the groups that `bounds` marks."""
+    size = (int(np.diff(bounds).max()) // WIDTH + 2) * WIDTH + 8  # the 8 keeps rows off the same cache sets
+    padded, k, cox_size = -(-columns // 4) * 4, equations * columns, size if cox else 1
+    return Workspace(
+        rows=np.zeros(size, dtype=np.int64),
+        x=_aligned(padded, size),
+        weight=_aligned(size),
+        response=_aligned(equations, size),
+        fitted=_aligned(equations, size),
+        slot=np.zeros(cox_size, dtype=np.int64),
+        jumps=_aligned(cox_size),
+        sums=_aligned(padded, cox_size),
+        scratch=_aligned(size),
+        product=_aligned(size),
+        observed=np.zeros(k),
+        score=np.zeros(k),
+        information=np.zeros((k, k)),
+        step=np.zeros(k),
+        skip=np.zeros(k, dtype=np.int64),
+    )
+
+
+def _aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = shape[0] * (shape[1] if len(shape) > 1 else 1)
+    buffer = np.zeros(size + 8)
+    start = -buffer.__array_interface__["data"][0] // 8 % 8
+    return buffer[start : start + size].reshape(shape)
+
+
+@helper
+def gather(work: Workspace, columns: Floats, weights: Floats, m: int) -> None:
+    """Copy the design and weights of the m subjects in `work.rows`."""
+    rows, x = work.rows, work.x
+    for i in range(m):
+        work.weight[i] = weights[np.uint64(rows[i])]
+    store(work.weight, m, 0.0)
+    for i in range(0, m + 1, WIDTH):
+        store(x, (0, i), 1.0)
+    for j in range(1, len(columns)):
+        for i in range(m):
+            x[j, i] = columns[j, np.uint64(rows[i])]
+        store(x, (j, m), 0.0)
+
+
+@inline
+def predictor(x: Floats, i: int, coefficients: Floats, offset: int, p: int) -> Lanes:
+    """The linear predictor of 16 subjects, with the p coefficients from `offset` on."""
+    eta = splat(coefficients[offset])
+    for j in range(1, p):
+        eta += coefficients[offset + j] * load(x, (j, i))
+    return eta
+
+
+@inline
+def dot(x: Floats, j: int, weights: Floats, m: int) -> float:
+    """Σ weights × column j."""
+    partial = splat(0.0)
+    for i in range(0, m, WIDTH):
+        partial += load(weights, i) * load(x, (j, i))
+    return total(partial)
+
+
+@helper
+def add_cross_products(
+    x: Floats,
+    weights: Floats,
+    m: int,
+    first: int,
+    p: int,
+    product: Floats,
+    out: Floats,
+    row: int,
+    column: int,
+) -> None:
+    """Add Σ weights x xᵀ, over the design columns from `first`, to the block of `out` at (row, column)."""
+    for a in range(first, p):
+        partial = splat(0.0)
+        for i in range(0, m, WIDTH):
+            values = load(x, (a, i))
+            weighted = load(weights, i) * values
+            store(product, i, weighted)
+            partial += weighted * values
+        out[row + a, column + a] += total(partial)
+        for b in range(first, a):
+            value = dot(x, b, product, m)
+            out[row + a, column + b] += value
+            out[row + b, column + a] += value
+
+
+@helper
+def cholesky(matrix: Floats, size: int, skip: Ints, relative: float, absolute: float) -> float:
+    """Factorise as L D Lᵀ in place, and return the smallest pivot.
+
+    Columns in `skip` are left out, and so is one whose pivot is at most `absolute` plus `relative` times
+    its diagonal. Their D is set to 0. The lower triangle receives L, and the upper one D Lᵀ.
+    """
+    smallest = np.inf
+    for j in range(size):
+        pivot = matrix[j, j]
+        floor = absolute + relative * pivot
+        for k in range(j):
+            pivot -= matrix[j, k] * matrix[k, j]
+        if not skip[j]:
+            smallest = min(smallest, pivot)
+        usable = not skip[j] and pivot > floor
+        matrix[j, j] = pivot if usable else 0.0
+        for i in range(j + 1, size):
+            value = matrix[i, j]
+            for k in range(j):
+                value -= matrix[i, k] * matrix[k, j]
+            matrix[j, i] = value if usable else 0.0
+            matrix[i, j] = value / pivot if usable else 0.0
+    return smallest
+
+
+@helper
+def solve(factor: Floats, size: int, right: Floats, out: Floats) -> None:
+    """Solve with the result of `cholesky`. Columns that it left out get 0."""
+    for i in range(size):
+        value = right[i]
+        for k in range(i):
+            value -= factor[i, k] * out[k]
+        out[i] = value
+    for i in range(size - 1, -1, -1):
+        value = out[i]
+        for k in range(i + 1, size):
+            value -= factor[i, k] * out[k]
+        out[i] = value / factor[i, i] if factor[i, i] > 0 else 0.0

@@ -1,0 +1,1 @@
+"""The readable back end: statsmodels, lifelines and plain numpy, one resample at a time."""

@@ -1,0 +1,104 @@
+"""The built-in estimators, written as their formulas in docs/methods.md. Each returns J risks."""
+
+import numpy as np
+
+from estimators.core.arrays import Bools, Floats
+from estimators.core.registry import Censoring, Method
+from estimators.reference.models import Hazard, ReferenceModels
+
+KAPLAN_MEIER = Censoring(None)
+
+
+def _mean(values: Floats | Bools, weights: Floats | Bools) -> Floats:
+    """The mean of n values under each of the J columns of weights."""
+    return (1.0 * values) @ weights / weights.sum(axis=0)
+
+
+def naive(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    return _mean(models.outcome(horizon), models.in_arm & models.known(horizon)[:, None])
+
+
+def ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    w = models.propensity_weights(method.propensity)
+    return _mean(models.outcome(horizon), w * models.known(horizon)[:, None])
+
+
+def cipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    w = models.propensity_weights(method.propensity)
+    return _mean(models.outcome(horizon), w * models.censoring_weights(method.censoring, horizon)[:, None])
+
+
+def cipwr(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    return models.logistic_risks(method.outcome, method.propensity, method.censoring, horizon).mean(axis=0)
+
+
+def caipw_wang(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    w, y = models.propensity_weights(method.propensity), models.outcome(horizon)[:, None]
+    h = models.logistic_risks(method.outcome, None, KAPLAN_MEIER, horizon)
+    return np.average(w * y - (w - 1) * h, axis=0, weights=models.censoring_weights(KAPLAN_MEIER, horizon))
+
+
+def pseudo_ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    values = np.empty(len(models.time))
+    for own in models.in_arm.T:
+        values[own] = pseudo_values(models.time[own], models.event[own], horizon)
+    return _mean(values, models.propensity_weights(method.propensity))
+
+
+def pseudo_values(time: Floats, event: Bools, horizon: float) -> Floats:
+    """n F − (n − 1) F₋ᵢ, with one Kaplan–Meier product for each subject left out."""
+    times = np.unique(time[event & (time <= horizon)])
+    at_risk, fails = time[:, None] >= times, (time[:, None] == times) & event[:, None]
+    risk = 1 - np.prod(1 - fails.sum(axis=0) / at_risk.sum(axis=0))
+    hazard_without = (fails.sum(axis=0) - fails) / np.maximum(at_risk.sum(axis=0) - at_risk, 1)
+    return len(time) * risk - (len(time) - 1) * (1 - np.prod(1 - hazard_without, axis=1))
+
+
+def cipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    return _zhang_schaubel(models, method, horizon, augmented=False)
+
+
+def caipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    return _zhang_schaubel(models, method, horizon, augmented=True)
+
+
+def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, augmented: bool) -> Floats:
+    weights = models.propensity_weights(method.propensity)
+    models.uncensored(method.censoring, horizon)  # for its checks
+    hazards, lowest = [], []
+    for arm, own in enumerate(models.in_arm.T):
+        time, event, w = models.time[own, None], models.event[own, None], weights[:, arm]
+        censoring = models.hazards(*method.censoring, horizon)[arm]
+        times = np.unique(time[event & (time <= horizon)])
+        inverse_survival = np.exp(np.outer(censoring.scores[own], censoring.before(times)))
+        at_risk = np.where(time >= times, w[own, None] * inverse_survival, 0.0)
+        numerator, denominator = (at_risk * ((time == times) & event)).sum(axis=0), at_risk.sum(axis=0)
+        if augmented:
+            outcome = models.hazards(method.outcome, "event", horizon)[arm]
+            a = (1 - w[:, None]) * np.exp(-np.outer(outcome.scores, outcome.at(times)))
+            a[own] += w[own, None] * _martingale_integral(models, own, censoring, outcome, times)
+            numerator += outcome.scores @ a * outcome.increments[: len(times)]
+            denominator += a.sum(axis=0)
+        hazards.append(np.sum(numerator / denominator))
+        lowest.append(denominator.min(initial=np.inf))
+    return models.risk_from_hazard(np.array([hazards]), np.array([lowest]))[0]
+
+
+def _martingale_integral(
+    models: ReferenceModels, own: Bools, censoring: Hazard, outcome: Hazard, times: Floats
+) -> Floats:
+    """Sᵢ(t) Σ_{u<t} exp(Λᶜᵢ(u) + Λᵢ(u)) dMᶜᵢ(u), for the arm's subjects at each event time.
+
+    exp(Λᵢ(u)) overflows with extreme risk scores, so the sum is carried forward already multiplied by Sᵢ(t).
+    """
+    leaves, censored = (values[own, None] for values in models.follow_up("censoring"))
+    u, scores = censoring.times, censoring.scores[own, None]
+    martingale = ((leaves == u) & censored) - scores * censoring.increments
+    terms = np.where(leaves >= u, np.exp(scores * censoring.at(u)) * martingale, 0.0)
+    integral, carried, done = np.empty((len(terms), len(times))), np.zeros(len(terms)), 0
+    for k, due in enumerate(u.searchsorted(times, "left")):
+        carried = (carried + terms[:, done:due].sum(axis=1)) * np.exp(
+            -outcome.scores[own] * outcome.increments[k]
+        )
+        integral[:, k], done = carried, due
+    return integral
