@@ -1,0 +1,6 @@
+"""`python -m simstudy`. The task lives in an importable module, because submitit pickles it."""
+
+from simstudy.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""The typed schema of the configs. conf/config.yaml has the default values."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from omegaconf import MISSING
+
+
+@dataclass
+class ModelsConfig:
+    propensity: str | None = None
+    censoring: str | None = None
+    outcome: str | None = None
+
+
+@dataclass
+class MethodConfig(ModelsConfig):
+    estimator: str = MISSING
+    label: str | None = None
+    censoring_model: str = "cox"
+
+
+@dataclass
+class ScenarioConfig:
+    name: str | None = None  # the file's name, unless it is given
+    description: str = ""
+    provenance: str = ""
+    plugins: list[str] = field(default_factory=list)
+    design: dict[str, Any] = field(default_factory=dict)  # typed by the class that its `kind` names
+    models: ModelsConfig = field(default_factory=ModelsConfig)
+    methods: dict[str, MethodConfig] = field(default_factory=dict)
+    reference: str | None = None
+    variance: str = "exact"
+
+
+@dataclass
+class Config:
+    scenario: ScenarioConfig = field(default_factory=ScenarioConfig)
+    n: int = MISSING
+    replicates: int = MISSING
+    bootstrap: int = MISSING
+    seed: int = MISSING
+    variance: str = MISSING
+    backend: str = MISSING
+    methods: list[str] | None = None
+    truth_draws: int = MISSING
+    n_jobs: int = MISSING
+    output_dir: str = MISSING
+    shards: int = MISSING
+    shard: int | None = None
+    replay: int | None = None
+    dry_run: bool = MISSING
+    target_mcse: float = MISSING

@@ -1,0 +1,127 @@
+"""The distributions of event and censoring times, given a linear predictor η and the arm.
+
+Each has its survival function, for quadrature, and that function's inverse, for drawing.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from estimators.core.arrays import Floats, Ints
+from simstudy.errors import StudyError
+
+PerArm = float | tuple[float, ...]
+"""One value for all arms, or one for each."""
+
+
+def of_arm(value: PerArm, arm: Ints | int) -> Any:
+    return np.asarray(value)[arm] if isinstance(value, tuple) else value
+
+
+def _require_positive(law: object, *names: str) -> None:
+    for name in names:
+        if not (np.asarray(getattr(law, name)) > 0).all():
+            raise StudyError(f"{name} must be positive")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Logistic:
+    """η + scale × a standard logistic variate, and 0 if that is negative."""
+
+    distribution: Literal["logistic"] = "logistic"
+    scale: PerArm
+    coefficients: dict[str, PerArm] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "scale")
+
+    def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
+        return (1 - np.tanh((t - eta) / of_arm(self.scale, arm) / 2)) / 2
+
+    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+        return np.maximum(eta + of_arm(self.scale, arm) * (np.log1p(-u) - np.log(u)), 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weibull:
+    """A Cox model whose cumulative hazard is rate × exp(η) × t^shape. Shape 1 is the exponential."""
+
+    distribution: Literal["weibull"] = "weibull"
+    rate: PerArm
+    shape: PerArm
+    coefficients: dict[str, PerArm] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "rate", "shape")
+
+    def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
+        return np.exp(-of_arm(self.rate, arm) * np.exp(eta) * t ** of_arm(self.shape, arm))
+
+    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+        return np.exp((np.log(-np.log(u) / of_arm(self.rate, arm)) - eta) / of_arm(self.shape, arm))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoPhase:
+    """Crossing hazards: rate × exp(η) up to `change_time`, and late_ratio × rate × exp(−η) after it."""
+
+    distribution: Literal["two_phase"] = "two_phase"
+    rate: PerArm
+    late_ratio: PerArm
+    change_time: PerArm
+    coefficients: dict[str, PerArm] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "rate", "late_ratio", "change_time")
+
+    def _phases(self, eta: Floats, arm: Ints | int) -> tuple[Floats, Floats, Any]:
+        rate, ratio = of_arm(self.rate, arm), of_arm(self.late_ratio, arm)
+        return rate * np.exp(eta), ratio * rate * np.exp(-eta), of_arm(self.change_time, arm)
+
+    def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
+        early, late, change = self._phases(eta, arm)
+        return np.exp(-early * np.minimum(t, change) - late * np.maximum(t - change, 0.0))
+
+    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+        (early, late, change), hazard = self._phases(eta, arm), -np.log(u)
+        return np.where(hazard < early * change, hazard / early, change + (hazard - early * change) / late)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UniformTime:
+    """Uniform between `low` and `high`, whatever the covariates."""
+
+    distribution: Literal["uniform"] = "uniform"
+    low: PerArm
+    high: PerArm
+
+    def __post_init__(self) -> None:
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        if low.ndim and high.ndim and low.size != high.size:
+            raise StudyError("low and high must have the same length")
+        if not ((low >= 0) & (low < high)).all():
+            raise StudyError("low must be at least 0, and less than high")
+
+    def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
+        low, high = of_arm(self.low, arm), of_arm(self.high, arm)
+        return np.clip((high - t) / (high - low), 0, 1) * np.ones_like(eta)
+
+    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+        return of_arm(self.high, arm) * (1 - u) + of_arm(self.low, arm) * u
+
+
+@dataclass(frozen=True, kw_only=True)
+class Never:
+    """No censoring."""
+
+    distribution: Literal["never"] = "never"
+
+    def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
+        return np.ones_like(t + eta)
+
+    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+        return np.full(len(u), np.inf)
+
+
+TimeLaw = Logistic | Weibull | TwoPhase | UniformTime | Never

@@ -1,0 +1,1 @@
+"""Computing replicates: one, many in parallel, a pilot, or a replay."""
