@@ -1,0 +1,2 @@
+from estimators.core.registry import register_estimator
+from estimators.core.sample import Sample

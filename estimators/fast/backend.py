@@ -15,6 +15,10 @@ from estimators.fast.models import FastModels
 
 BATCH_CELLS = 100_000  # subjects × resamples: enough to hide Python's overhead, and still in the cache
 
+# glibc hands a batch's arrays back to the system, and the next batch then pays a page fault for every 4 kB,
+# which was an eighth of a study's time. Once it has seen a block this large freed, it keeps them.
+np.empty(30_000_000, dtype=np.uint8)
+
 
 class FastBackend(FastModels):
     @staticmethod

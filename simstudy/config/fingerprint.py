@@ -18,7 +18,7 @@ _SIMSTUDY = Path(__file__).resolve().parent.parent
 _ESTIMATORS = Path(estimators.__file__).resolve().parent
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 
-_loaded: dict[Path, bytes] = {}  # a file's digest when it was loaded, which a later edit does not change
+_loaded: dict[Path, bytes] = {}  # a plugin's digest when it was loaded, which a later edit does not change
 
 
 def fingerprint(backend: str, user_code: Iterable[Any]) -> str:
@@ -84,7 +84,7 @@ def _imported_files(node: ast.AST, source: Path, root: Path) -> Iterator[Path]:
 
 
 def _describe(item: Any, seen: set[int], root: bool = False) -> list[bytes]:
-    """Code in a file counts by that file, and all code counts by its bytecode and the values that it reads.
+    """Code counts by its file, its bytecode and the values that it reads.
 
     The main script does not count as a file, since raising `replicates` there must not start a new study.
     """
@@ -125,17 +125,14 @@ def _describe(item: Any, seen: set[int], root: bool = False) -> list[bytes]:
     parts += _describe([item.__defaults__, item.__kwdefaults__, cells], seen)
     codes = list(_codes(item.__code__))
     read = {name: item.__globals__[name] for c in codes for name in c.co_names if name in item.__globals__}
-    if in_file:  # the file stands for the bytecode, which differs between Python versions
-        return parts + _describe({name: value for name, value in read.items() if _is_setting(value)}, seen)
+    if in_file:  # a module's lists and dicts may be caches that fill as it runs, so its file stands for them
+        read = {name: value for name, value in read.items() if not isinstance(value, list | dict | set)}
+    if Path(item.__code__.co_filename) in _loaded:  # and for its bytecode, which differs between Pythons
+        codes = []
     for code in codes:
         constants = [value for value in code.co_consts if not isinstance(value, types.CodeType)]
         parts += [code.co_code, *_describe([code.co_names, constants], seen)]
     return parts + _describe(read, seen)
-
-
-def _is_setting(value: Any) -> bool:
-    """A module's lists and dicts may be caches that fill as it runs, so they are left to the file's digest."""
-    return not isinstance(value, list | dict | set)
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -147,7 +144,7 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
 
 def _files(module: Any) -> list[bytes]:
     sources = local_sources(Path(module.__file__).resolve())
-    return [_loaded.setdefault(path, _digest(path)) for path in sources]
+    return [_loaded.get(path) or _digest(path) for path in sources]
 
 
 def _value(item: Any) -> bytes:

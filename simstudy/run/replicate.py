@@ -23,7 +23,7 @@ class Replicate(NamedTuple):
     estimates, ses : (M, E)
     failures, warnings : for each method, why it has no estimate, and the caveats of its fits
     failed_resamples, resample_failures : for each method, their number, and a JSON count by reason
-    warned_resamples : for each method, a JSON count of the resamples' caveats
+    resample_warnings : for each method, a JSON count of the resamples' caveats
     censored : the share of subjects whose outcome at the horizon is unknown
     """
 
@@ -34,7 +34,7 @@ class Replicate(NamedTuple):
     warnings: list[str | None]
     failed_resamples: list[int]
     resample_failures: list[str | None]
-    warned_resamples: list[str | None]
+    resample_warnings: list[str | None]
     censored: float
     seconds: float
 
@@ -59,7 +59,7 @@ def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None
         warnings=["\n".join(result.caveats) or None for result in results],
         failed_resamples=[result.resample_failures.total() for result in results],
         resample_failures=[_counts(result.resample_failures) for result in results],
-        warned_resamples=[_counts(result.resample_caveats) for result in results],
+        resample_warnings=[_counts(result.resample_caveats) for result in results],
         censored=float(1 - cohort.known(horizon).mean()),
         seconds=time.perf_counter() - start,
     )

@@ -1,0 +1,92 @@
+"""Tables of text in several formats. In each of them, text from the data stays text."""
+
+import html
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+_NUMERIC = re.compile(r"[-−<>]?\s?\d[-−\d.,%()e+ ]*(to [-−\d.%)]+)?( \*)?|–|")
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "−": "$-$",
+    "×": r"$\times$",
+    "±": r"$\pm$",
+    "–": "--",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """Rounded, with a dash for a missing value and no sign on a zero."""
+    return "–" if pd.isna(value) else f"{value:z.{digits}f}"
+
+
+def with_error(value: Any, error: Any, digits: int = 3) -> str:
+    return number(value, digits) + ("" if pd.isna(value) or pd.isna(error) else f" ({number(error, digits)})")
+
+
+def numeric_columns(table: pd.DataFrame) -> list[bool]:
+    """Which columns hold formatted numbers, and so align right."""
+    return [all(_NUMERIC.fullmatch(str(cell)) for cell in column) for _, column in table.items()]
+
+
+def _rows(table: pd.DataFrame) -> list[list[str]]:
+    rows = [table.columns, *table.itertuples(index=False)]
+    return [[re.sub(r"[\x00-\x1f\x7f]", " ", str(cell)) for cell in row] for row in rows]
+
+
+def to_terminal(table: pd.DataFrame) -> str:
+    rows, right = _rows(table), numeric_columns(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    aligned = (zip(row, widths, right, strict=True) for row in rows)
+    return "\n".join(
+        "  ".join(c.rjust(w) if r else c.ljust(w) for c, w, r in row).rstrip() for row in aligned
+    )
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*\[\]|$]|(?<!\w)_|_(?!\w))", r"\\\1", html.escape(text, quote=False))
+
+
+def to_markdown(table: pd.DataFrame) -> str:
+    rows = [[markdown_text(cell) for cell in row] for row in _rows(table)]
+    rows.insert(1, ["---:" if right else "---" for right in numeric_columns(table)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def latex_text(text: str) -> str:
+    """pdfLaTeX knows Latin letters only, so any other character is given as its code point."""
+    text = re.sub(r"(?<!\w)-(?=\d)", "−", " ".join(text.split()))
+    return "".join(_LATEX.get(c, c if ord(c) < 0x126 else f"(U+{ord(c):04X})") for c in text)
+
+
+def to_latex(table: pd.DataFrame, caption: str, columns: Sequence[str] | None = None) -> str:
+    """A longtable with booktabs rules. `columns` replaces the default column specifications."""
+    header, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in _rows(table))
+    specification = "".join(columns or ["r" if right else "l" for right in numeric_columns(table)])
+    head = [r"\toprule", header, r"\midrule"]
+    lines = [rf"\begin{{longtable}}{{{specification}}}", rf"\caption{{{latex_text(caption)}}} \\", *head]
+    lines += [r"\endfirsthead", *head, r"\endhead", r"\bottomrule", r"\endfoot", *body, r"\end{longtable}"]
+    return "\n".join(lines) + "\n"
+
+
+def to_spreadsheet(table: pd.DataFrame) -> str:
+    """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
+
+    def defuse(cell: Any) -> Any:
+        is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{cell}" if is_formula and not re.fullmatch(r"[-+]?\d+(\.\d+)?", cell) else cell
+
+    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(defuse))
+    return safe.rename(columns=defuse).to_csv(index=False, lineterminator="\n")

@@ -1,0 +1,19 @@
+"""What the small commands share: they end with a short message, not a traceback."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+
+from simstudy.errors import StudyError
+
+
+@contextlib.contextmanager
+def short_errors() -> Iterator[None]:
+    try:
+        yield
+    except (StudyError, OSError) as error:
+        print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
+        sys.exit(2 if isinstance(error, StudyError) else 1)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,50 @@
+"""`python -m simstudy.export DIR OUTPUT.csv`: the replicates as the tidy table that R's rsimsum reads."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from estimators.files import write_atomically
+from simstudy.commands import short_errors
+from simstudy.errors import StudyError
+from simstudy.store.manifest import MANIFEST, find_runs
+from simstudy.store.results import load_study
+
+COLUMNS = ["run", "scenario", "n", "estimand", "replicate", "method", "estimate", "se", "truth"]
+
+
+def export(folder: Path, output: Path) -> int:
+    """Write every run at or below `folder`, with NA for a failed fit. Returns the number of rows."""
+    if output.suffix != ".csv" or (output.exists() and (output.parent / MANIFEST).exists()):
+        raise StudyError(f"The output must be a .csv file that is not one of a run's own, unlike {output}.")
+    tables = []
+    for path in find_runs(folder):
+        run = load_study(path)
+        if run.replicates is None:
+            raise StudyError(f"{path} keeps only summaries. Run the study to get its replicates.")
+        if run.partial:
+            print(f"{path} is partial: {run.done} of {run.requested} replicates.", file=sys.stderr)
+        study = run._manifest["study"]
+        tables.append(
+            run.replicates.assign(run=path.resolve().name, scenario=study["scenario"], n=study["n"])
+        )
+    table = pd.concat([table[COLUMNS] for table in tables if len(table)] or [pd.DataFrame(columns=COLUMNS)])
+    write_atomically(output, table.to_csv(index=False, na_rep="NA", lineterminator="\n"))
+    return len(table)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "python -m simstudy.export", description="Export replicates as tidy CSV."
+    )
+    parser.add_argument("folder", type=Path, help="a run, or a folder of runs")
+    parser.add_argument("output", type=Path, help="the CSV file to write")
+    arguments = parser.parse_args()
+    with short_errors():
+        print(f"Wrote {export(arguments.folder, arguments.output)} rows to {arguments.output}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""One measure by method, in a row of panels for each run and a column for each difference."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
+from simstudy.measures import Z
+from simstudy.report.looks import MEASURES, Measure, heading, look
+from simstudy.store.results import StudyResults
+from simstudy.terminal import differences
+
+COLUMNS = 3
+
+
+@styled()
+def dot_plot(runs: Sequence[StudyResults], name: str, methods: Sequence[str] | None = None) -> Figure:
+    """Draw the measure `name`, for the given `methods` or for all, on one scale."""
+    measure, tables = MEASURES[name], [_values(run, name, methods) for run in runs]
+    labels = [list(dict.fromkeys(table["method"])) for table in tables]
+    shapes = [(-(-len(differences(run)) // COLUMNS), min(len(differences(run)), COLUMNS)) for run in runs]
+    heights = [rows * (0.118 * len(own) + 0.42) + 0.2 for (rows, _), own in zip(shapes, labels, strict=True)]
+    figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.3))
+    limits = _limits(pd.concat(tables), measure)
+    parts = figure.subfigures(len(runs), 1, height_ratios=heights, squeeze=False).ravel()
+    for run, table, own, shape, part in zip(runs, tables, labels, shapes, parts, strict=True):
+        part.suptitle(heading(run), x=0.005, ha="left", fontweight="bold", fontsize=7.5)
+        axes = part.subplots(*shape, sharey=True, squeeze=False).ravel()
+        for ax, estimand in zip(axes, differences(run), strict=False):
+            _panel(ax, run, table[table["estimand"] == estimand], measure, limits)
+            ax.set_title(shorten(estimand, 34), pad=3)
+        for ax in axes[len(differences(run)) :]:
+            ax.set_visible(False)
+        axes[0].set_yticks(range(len(own)), [shorten(label) for label in own])
+        axes[0].set_ylim(len(own) - 0.4, -0.6)
+    references = {run._manifest["study"]["reference"] or "no reference" for run in runs}
+    label = f"RMSE over that of {', '.join(sorted(references))}" if name == "rmse_ratio" else measure.label
+    figure.supxlabel(f"{label}, with 95% Monte Carlo intervals")
+    return figure
+
+
+def _values(run: StudyResults, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
+    rows, scale = run.summary[run.summary["estimand"].isin(differences(run))], MEASURES[name].scale
+    rows = rows if methods is None else rows[rows["method"].isin(methods)]
+    return rows.assign(value=rows[name] * scale, margin=Z * rows[f"{name}_mcse"].fillna(0) * scale)
+
+
+def _limits(table: pd.DataFrame, measure: Measure) -> tuple[float, float]:
+    inside, target = table[table["value"].between(*measure.limits)], measure.target or 0.0
+    low = np.min((inside["value"] - inside["margin"]).to_numpy(), initial=target)
+    high = np.max((inside["value"] + inside["margin"]).to_numpy(), initial=target)
+    span = high - low or 0.1 * measure.scale
+    below, above = (table["value"] < measure.limits[0]).any(), (table["value"] > measure.limits[1]).any()
+    return low - span * (0.26 if below else 0.05), high + span * (0.26 if above else 0.05)
+
+
+def _panel(
+    ax: Any, run: StudyResults, rows: pd.DataFrame, measure: Measure, limits: tuple[float, float]
+) -> None:
+    ax.set_xlim(limits)
+    ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
+    ax.grid(axis="y")
+    ax.tick_params(axis="y", length=0, labelsize=7)
+    ax.tick_params(axis="x", labelsize=7)
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    text = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": 6.5, "in_layout": False}
+    for y, row in enumerate(rows.itertuples()):
+        if pd.isna(row.value):
+            reason = (
+                "no estimate" if not row.replicates else "no SE" if measure.scale == 100 else "no reference"
+            )
+            ax.text(0.02, y, reason, color=GREY, style="italic", **text)
+        elif row.value > measure.limits[1]:
+            ax.text(1, y, f"{row.value:.{measure.digits}f} →", ha="right", **text)
+        elif row.value < measure.limits[0]:
+            ax.text(0.01, y, f"← {row.value:.{measure.digits}f}", **text)
+        else:
+            own = look(run, row.method)
+            ends = [row.value - row.margin, row.value, row.value + row.margin]
+            ax.plot(ends, [y] * 3, markevery=[1], linewidth=0.9, solid_capstyle="butt", **own)

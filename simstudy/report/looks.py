@@ -1,0 +1,50 @@
+"""How methods and measures appear in the figures."""
+
+from typing import Any, NamedTuple
+
+from estimators.presentation import style
+from simstudy.store.results import StudyResults
+
+_ESTIMATORS = {
+    "naive": (style.GREY, "x"),
+    "ipw": (style.GREY, "v"),
+    "pseudo_ipw": (style.PURPLE, "^"),
+    "cipw": (style.BLACK, "s"),
+    "cipw_zs": (style.SKY, "P"),
+    "caipw_wang": (style.GREEN, "<"),
+    "caipw_zs": (style.BLUE, "D"),
+    "cipwr": (style.VERMILION, "o"),
+}
+_USERS = (style.ORANGE, "*")
+
+
+class Measure(NamedTuple):
+    """`target` gets a reference line. A value beyond `limits` is labelled at the edge of the axis."""
+
+    label: str
+    target: float | None = None
+    scale: float = 1.0
+    limits: tuple[float, float] = (-float("inf"), float("inf"))
+    digits: int = 3
+
+
+MEASURES = {
+    "bias": Measure("Bias", 0.0),
+    "emp_sd": Measure("Empirical SD"),
+    "mean_se": Measure("Mean SE"),
+    "rmse": Measure("RMSE"),
+    "rmse_ratio": Measure("RMSE ratio", 1.0, limits=(0.0, 1.2), digits=2),
+    "coverage": Measure("Coverage of 95% intervals (%)", 95.0, 100.0, (85.0, 100.0), 1),
+}
+
+
+def look(run: StudyResults, method: str) -> dict[str, Any]:
+    colour, marker = _ESTIMATORS.get(run._manifest["study"]["methods"][method]["estimator"], _USERS)
+    return {"color": colour, "marker": marker, "markersize": 6 if marker == "*" else 3.4}
+
+
+def heading(run: StudyResults) -> str:
+    manifest = run._manifest
+    count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
+    name = style.shorten(manifest["description"] or manifest["study"]["scenario"], 80)
+    return f"{name} (n = {manifest['study']['n']}, {count} replicates)"

@@ -1,0 +1,72 @@
+"""Which runs are the paper's own scenarios, and the figures that the paper draws from them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from simstudy.api import plan
+from simstudy.store.results import StudyResults
+
+BY_CENSORING = ("setting1_random", "setting1_20pct", "setting1_30pct", "setting1_40pct")
+BY_ASSOCIATION = ("setting1_30pct", "setting1_strong")
+CROSSING = ("setting2_scenario1", "setting2_scenario2")
+SCENARIOS = (*BY_CENSORING, "setting1_strong", *CROSSING)
+PAPER_N = 1500
+
+
+class PaperFigure(NamedTuple):
+    name: str
+    measure: str
+    scenarios: Sequence[str]
+    caption: str
+    methods: Sequence[str] | None = None
+
+
+_KM, _OBSERVED = ("CIPWR(c,c)", "CIPWR-KM(c,c)"), ("CIPWR(c,c)", "CIPWR-ObsC(c,c)")
+_WEIGHTS = "CIPWR with Cox censoring weights against Kaplan–Meier weights and observed-censoring-time weights"
+FIGURES = (
+    PaperFigure("rmse_by_censoring", "rmse_ratio", BY_CENSORING, "RMSE by censoring (the paper's Figure 1)."),
+    PaperFigure(
+        "rmse_by_association", "rmse_ratio", BY_ASSOCIATION, "RMSE by outcome association (Figure 2)."
+    ),
+    PaperFigure("rmse_crossing_hazards", "rmse_ratio", CROSSING, "RMSE under crossing hazards (Figure 3)."),
+    PaperFigure("bias_by_censoring", "bias", BY_CENSORING, "Bias by censoring."),
+    PaperFigure("bias_by_association", "bias", BY_ASSOCIATION, "Bias by outcome association."),
+    PaperFigure("bias_crossing_hazards", "bias", CROSSING, "Bias under crossing hazards."),
+    PaperFigure("bias_by_weights", "bias", BY_CENSORING[::3], f"Bias of {_WEIGHTS}.", _KM + _OBSERVED),
+    PaperFigure("rmse_by_weights", "rmse_ratio", BY_CENSORING[::3], f"RMSE of {_WEIGHTS}.", _KM + _OBSERVED),
+    PaperFigure("coverage_by_censoring", "coverage", BY_CENSORING, "Coverage by censoring."),
+    PaperFigure("coverage_by_association", "coverage", BY_ASSOCIATION, "Coverage by outcome association."),
+    PaperFigure("coverage_crossing_hazards", "coverage", CROSSING, "Coverage under crossing hazards."),
+)
+
+
+@cache
+def built_in(scenario: str) -> dict[str, Any]:
+    return plan(scenario).study.identity
+
+
+def paper_runs(runs: Sequence[StudyResults]) -> dict[str, StudyResults]:
+    """The fullest unmodified run of each scenario, at the paper's n or else at the n with most scenarios."""
+    unmodified = [run for run in runs if _is_unmodified(run._manifest["study"])]
+    sizes = Counter(
+        n for n, _ in {(s["n"], s["scenario"]) for s in (r._manifest["study"] for r in unmodified)}
+    )
+    n = max(sizes, key=lambda n: (sizes[n], n == PAPER_N, n), default=None)
+
+    def fullness(run: StudyResults) -> tuple[int, ...]:
+        study = run._manifest["study"]
+        return len(study["methods"]), run.done, study["bootstrap"], study["variance"] == "paper"
+
+    chosen = sorted((run for run in unmodified if run._manifest["study"]["n"] == n), key=fullness)
+    return {run._manifest["study"]["scenario"]: run for run in chosen}
+
+
+def _is_unmodified(study: dict[str, Any]) -> bool:
+    """The design and the methods' models are as shipped. Methods may have been added or left out."""
+    if study["scenario"] not in SCENARIOS:
+        return False
+    shipped = built_in(study["scenario"])
+    same_methods = all(shipped["methods"].get(label, own) == own for label, own in study["methods"].items())
+    return same_methods and all(study[key] == shipped[key] for key in ("design", "reference"))

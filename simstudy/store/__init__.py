@@ -1,0 +1,1 @@
+"""A run's folder. docs/storage.md describes the format."""

@@ -1,0 +1,114 @@
+"""A run's results: read from its folder, and published there."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from estimators.files import holds, write_atomically
+from simstudy import measures
+from simstudy.errors import StudyError
+from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
+from simstudy.store.manifest import Manifest, read_manifest
+
+TABLES = ("comparisons", "problems", "summary")  # the summary last, so that it marks a finished folder
+FIGURES = ("bias", "rmse_ratio", "coverage")
+_TEXT = dict.fromkeys(("scenario", "method", "versus", "estimand", "kind", "reason"), str)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResults:
+    """The results of one run.
+
+    Attributes
+    ----------
+    folder : where it is stored
+    summary : performance measures, for each method and estimand
+    replicates : each estimate and SE with its truth; None if the folder keeps only summaries
+    comparisons : paired RMSE and variance ratios of every two methods
+    problems : failures and warnings, counted by method and reason
+    """
+
+    folder: Path
+    summary: pd.DataFrame
+    replicates: pd.DataFrame | None
+    comparisons: pd.DataFrame
+    problems: pd.DataFrame
+    _manifest: Manifest
+    _damaged: dict[Path, str] = field(default_factory=dict)
+
+    @property
+    def done(self) -> int:
+        """How many of the requested replicates are stored."""
+        return int(self.summary["replicates"].iloc[0] + self.summary["failed"].iloc[0])
+
+    @property
+    def requested(self) -> int:
+        return self._manifest["requested"]
+
+    @property
+    def partial(self) -> bool:
+        return self.done < self.requested
+
+    def __repr__(self) -> str:
+        from simstudy.terminal import describe
+
+        return describe(self)
+
+
+def assemble(folder: Path, manifest: Manifest, stored: Stored) -> StudyResults:
+    """Summarise the stored replicates, up to the number requested."""
+    table = stored.table[stored.table["replicate"] <= manifest["requested"]]
+    truth = dict(zip(manifest["truth"]["estimands"], manifest["truth"]["values"], strict=True))
+    return StudyResults(
+        folder,
+        summary=measures.summarise(table, manifest),
+        replicates=table.assign(truth=table["estimand"].map(truth)),
+        comparisons=measures.compare(table, manifest),
+        problems=measures.count_problems(table, manifest),
+        _manifest=manifest,
+        _damaged=stored.damaged,
+    )
+
+
+def load_study(folder: str | Path) -> StudyResults:
+    """Open a run's folder, finished or not, without simulating or changing anything."""
+    folder = Path(folder)
+    manifest = read_manifest(folder)
+    stored = read_chunks(folder, manifest)
+    if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
+        return assemble(folder, manifest, stored)
+    comparisons, problems, summary = (_read_table(folder / f"{name}.csv") for name in TABLES)
+    if len(summary) != len(manifest["method_order"]) * len(manifest["truth"]["estimands"]):
+        raise StudyError(
+            f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
+        )
+    return StudyResults(folder, summary, None, comparisons, problems, manifest)
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    try:
+        if not path.read_bytes().endswith(b"\n"):
+            raise ValueError("it is cut short")
+        return pd.read_csv(
+            path, dtype=_TEXT, keep_default_na=False, na_values=[""], float_precision="round_trip"
+        )
+    except (OSError, ValueError) as error:
+        raise StudyError(f"Cannot read {path}: {error}") from error
+
+
+def publish(results: StudyResults, stored: Stored) -> None:
+    """Write the files that derive from the chunks. The figures are drawn only if they are out of date."""
+    folder = results.folder
+    tables = {name: getattr(results, name).to_csv(index=False, lineterminator="\n") for name in TABLES}
+    write_atomically(folder / COMBINED, to_parquet(stored.table, results._manifest))
+    drawn = all((folder / "figures" / f"{n}.{kind}").exists() for n in FIGURES for kind in ("pdf", "png"))
+    if not (drawn and holds(folder / "summary.csv", tables["summary"].encode())):
+        from estimators.presentation.style import save
+        from simstudy.report.dot_plots import dot_plot
+
+        (folder / "summary.csv").unlink(missing_ok=True)
+        for name in FIGURES:
+            save(dot_plot([results], name), folder / "figures", name)
+    for name, text in tables.items():
+        write_atomically(folder / f"{name}.csv", text)

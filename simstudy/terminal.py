@@ -1,0 +1,74 @@
+"""A run's results in words and in a table, for the terminal and for the reports."""
+
+import pandas as pd
+
+from estimators.presentation.text import number, to_terminal, with_error
+from simstudy.store.results import StudyResults
+
+
+def differences(run: StudyResults) -> list[str]:
+    return run._manifest["truth"]["estimands"][: -len(run._manifest["study"]["design"]["arms"])]
+
+
+def protocol(run: StudyResults) -> str:
+    study = run._manifest["study"]
+    count = f"PARTIAL: {run.done} of {run.requested}" if run.partial else str(run.done)
+    return (
+        f"n = {study['n']}, {count} replicates, {study['bootstrap']} bootstrap resamples, "
+        f"seed {study['seed']}, variance={study['variance']}"
+    )
+
+
+def truth_note(run: StudyResults) -> str:
+    truth, arms = run._manifest["truth"], len(run._manifest["study"]["design"]["arms"])
+    text = "True risks " + ", ".join(number(value, 4) for value in truth["values"][-arms:])
+    if truth["draws"]:
+        text += (
+            f", from {truth['draws']:,} simulated subjects (Monte Carlo SE at most {max(truth['mcse']):.5f})"
+        )
+    censored = run.summary["censored"].iloc[0]
+    return text + (f"; {censored:.1%} censored." if run.done else ".")
+
+
+def performance_table(run: StudyResults, estimands: list[str], errors: bool = True) -> pd.DataFrame:
+    """Formatted measures. The bias always has its Monte Carlo SE, and the others do if `errors` is set."""
+    rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
+
+    def cells(measure: str, digits: int, scale: float = 1.0) -> list[str]:
+        pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
+        return [with_error(v, mcse if errors or measure == "bias" else None, digits) for v, mcse in pairs]
+
+    table = {
+        "Estimand": rows["estimand"].tolist(),
+        "Method": rows["method"].tolist(),
+        "Bias": cells("bias", 4),
+        "Emp. SD": cells("emp_sd", 4),
+        "Mean SE": cells("mean_se", 4),
+        "RMSE": cells("rmse", 4),
+        "RMSE ratio": cells("rmse_ratio", 3),
+        "Cover. %": cells("coverage", 1, 100),
+        "Used": rows["replicates"].tolist(),
+    }
+    if ((rows["with_se"] > 0) & (rows["with_se"] < rows["replicates"])).any():
+        table["With SE"] = rows["with_se"].tolist()
+    return pd.DataFrame(table | {"Failed": rows["failed"].tolist()})
+
+
+def table_note(run: StudyResults) -> str:
+    reference = run._manifest["study"]["reference"]
+    ratio = f"RMSE ratios are to {reference}" if reference else "There is no reference method for RMSE ratios"
+    return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of 95% Wald intervals."
+
+
+def describe(run: StudyResults) -> str:
+    manifest, problems = run._manifest, run.problems
+    lines = [": ".join(filter(None, (manifest["study"]["scenario"], manifest["description"]))), protocol(run)]
+    lines += [*filter(None, [manifest["provenance"]]), truth_note(run), ""]
+    lines += [to_terminal(performance_table(run, differences(run), errors=False)), table_note(run)]
+    for kind, own in problems.groupby("kind", sort=True):
+        worst = own.loc[own["count"].idxmax()]
+        lines.append(
+            f"{str(kind).capitalize()}: {own['count'].sum()} over all methods (see problems.csv). "
+            f"Most often {worst['method']}, {worst['count']} times: {worst['reason']}"
+        )
+    return "\n".join(lines)
