@@ -1,2 +1,17 @@
+"""Causal risk differences with several treatments and right-censoring. `__all__` is the public API."""
+
+from estimators.analysis.estimate import estimate
+from estimators.analysis.result import Estimates
 from estimators.core.registry import register_estimator
 from estimators.core.sample import Sample
+from estimators.errors import DataError, EstimationWarning, FitError
+
+__all__ = [
+    "DataError",
+    "Estimates",
+    "EstimationWarning",
+    "FitError",
+    "Sample",
+    "estimate",
+    "register_estimator",
+]

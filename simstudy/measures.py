@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from itertools import permutations
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,7 +75,7 @@ def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """How often each method met each failure and each caveat."""
     once = replicates[replicates["estimand"] == manifest["truth"]["estimands"][0]]
-    kinds = {
+    kinds: dict[str, tuple[str, Any]] = {
         "failure": ("failed replicate", lambda text: [text]),
         "warnings": ("warning", str.splitlines),
         "resample_failures": ("failed resample", json.loads),
@@ -122,7 +123,7 @@ def _accuracy(x: Floats) -> dict[str, float]:
 
 def _intervals(x: Floats, se: Floats) -> dict[str, float]:
     x, se = x[np.isfinite(x + se)], se[np.isfinite(x + se)]
-    (mean_se, mean_se_mcse), (coverage, _) = _mean(se), _mean(1.0 * (np.abs(x) <= Z * se))
+    (mean_se, mean_se_mcse), (coverage, _) = _mean(se), _mean((np.abs(x) <= Z * se).astype(float))
     return {
         "with_se": len(x),
         "mean_se": mean_se,
@@ -133,7 +134,7 @@ def _intervals(x: Floats, se: Floats) -> dict[str, float]:
 
 
 def _paired_ratio(x: Floats, y: Floats, centred: bool) -> tuple[float, float]:
-    """The ratio of RMSEs, or of variances if `centred`, averaged over the columns; and its delta-method SE."""
+    """The ratio of RMSEs, or of variances if `centred`, averaged over the columns; and its SE."""
     both = np.isfinite(x + y).all(axis=1)
     if not both.any():
         return NAN, NAN

@@ -33,7 +33,7 @@ def scenario_names(folder: Path = CONF) -> list[str]:
 
 
 def search_path(config_dir: str | Path | None) -> list[str]:
-    """The override that adds a user's folder. Hydra would silently prefer a built-in file of the same name."""
+    """The override that adds a user's folder. Hydra would silently prefer a built-in of the same name."""
     if config_dir is None:
         return []
     folder = Path(config_dir).resolve()
@@ -97,8 +97,8 @@ def _parse(overrides: Sequence[str]) -> list[Override]:
             parsed += parser.parse_overrides([override])
         except OverrideParseException as error:
             raise StudyError(
-                f"Cannot read {override!r}. Write key=value, and quote a value with brackets or commas twice, "
-                "as in key=\"'C(site) + age'\"."
+                f"Cannot read {override!r}. Write key=value, and quote a value with brackets or commas "
+                "twice, as in key=\"'C(site) + age'\"."
             ) from error
     return parsed
 
@@ -115,7 +115,7 @@ def _explain(error: BaseException, overrides: Sequence[str], extra: list[str]) -
     while cause.__cause__ or cause.__context__:
         cause = cause.__cause__ or cause.__context__ or cause
     if isinstance(cause, ConfigKeyError) and (
-        fields := getattr(cause.object_type, "__dataclass_fields__", 0)
+        fields := getattr(cause.object_type, "__dataclass_fields__", {})
     ):
         return unknown("key", cause.full_key, fields)
     if isinstance(cause, OmegaConfBaseException) and cause.full_key:

@@ -216,7 +216,8 @@ def _variance_ratio(scenario: str, ends: tuple[float, float], runs: Runs) -> Fin
 
 
 def _bias(row: Any) -> str:
-    return f"{with_error(row['bias'], row['bias_mcse'], 4)}: {row['method']}, {row['estimand']}, {row['scenario']}"
+    where = f"{row['method']}, {row['estimand']}, {row['scenario']}"
+    return f"{with_error(row['bias'], row['bias_mcse'], 4)} for {where}"
 
 
 def _biased(scenarios: Sequence[str], methods: Sequence[str], runs: Runs) -> Finding:

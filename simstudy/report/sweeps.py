@@ -33,7 +33,7 @@ def parameters(run: StudyResults) -> dict[str, Any]:
 
 
 def _flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in node.items():
         flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

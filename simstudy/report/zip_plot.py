@@ -1,4 +1,4 @@
-"""Every replicate's interval, ranked by how far it is from the truth (Morris, White and Crowther's zip plot)."""
+"""The zip plot: every replicate's interval, ranked by how far it is from the truth."""
 
 from typing import Any
 

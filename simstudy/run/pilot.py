@@ -30,7 +30,8 @@ def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
     summary = measures.summarise(chunks.to_table(pilot, manifest), manifest)
     lines = [
         f"Dry run of {job.study.folder_name}: a pilot of {len(pilot)} replicates, {seconds:.3g} s each.",
-        f"The {left} replicates left would take about {duration(left * seconds / workers)} on {workers} workers.",
+        f"The {left} replicates left would take about {duration(left * seconds / workers)} on {workers} "
+        "workers.",
     ]
     failed = summary[summary["failed"] > 0].drop_duplicates("method")
     lines += [
@@ -43,7 +44,8 @@ def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
         lines += [
             f"A Monte Carlo SE of {job.target_mcse:g} for every bias needs about {needed} replicates "
             f"(give or take {math.sqrt(2 / (worst['replicates'] - 1)):.0%}), or "
-            f"{duration(needed * seconds / workers)}. The noisiest is {worst['method']}, {worst['estimand']}.",
+            f"{duration(needed * seconds / workers)}. The noisiest is {worst['method']}, "
+            f"{worst['estimand']}.",
             f"With {job.replicates} replicates, expect a Monte Carlo SE of up to "
             f"{math.sqrt(variance.max() / job.replicates):.2g} for a bias, and of "
             f"{100 * math.sqrt(0.95 * 0.05 / job.replicates):.2f} points for a coverage of 95%.",

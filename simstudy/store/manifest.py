@@ -36,7 +36,8 @@ def versions() -> dict[str, str]:
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise StudyError(
-            f"{path} has format version {version}, and this simstudy reads up to {FORMAT_VERSION}. Upgrade it."
+            f"{path} has format version {version}, and this simstudy reads up to {FORMAT_VERSION}. Upgrade "
+            "it."
         )
 
 

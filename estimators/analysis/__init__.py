@@ -1,0 +1,1 @@
+"""The analysis of one cohort: checks, estimates, intervals, diagnostics and the report."""

@@ -1,0 +1,150 @@
+"""From a user's table to a `Cohort`: every check of the data happens here, before any fit."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from estimators.analysis import columns
+from estimators.analysis.request import Request
+from estimators.core.arrays import Bools
+from estimators.core.cohort import Cohort
+from estimators.core.working_models import WorkingModels
+from estimators.errors import DataError, listing, unknown
+
+MAX_PROPENSITY_COEFFICIENTS = 2000
+
+
+@dataclass
+class Record:
+    """What became of the rows, and what the analyst is to be told."""
+
+    rows: int
+    dropped: int = 0
+    trimmed: int = 0
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
+    for name in (*request.columns, *request.categorical):
+        if name not in data.columns:
+            raise DataError(unknown("column", name, data.columns))
+        if name in request.columns and (data.columns == name).sum() > 1:
+            raise DataError(f"More than one column is called {name!r}.")
+    if not any(method.estimator.function for method in request.methods):
+        data = data[request.columns]
+    data = _complete_cases(data, request, record).copy(deep=False)
+    arm, arms = columns.arms(data[request.treatment], record.warnings)
+    time = columns.times(data[request.time])
+    event = columns.events(data[request.event], request.event_codes, record.warnings)
+    censor_time = None if request.censor_time is None else _censor_times(data, request, time, event)
+    for name in request.covariates:
+        data[name] = columns.covariate(data[name], name in request.categorical, record.warnings)
+    order = np.arange(len(data))
+    if request.bootstrap and not all(method.estimator.analytic_se for method in request.methods):
+        # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
+        values = [data[name] for name in request.covariates]
+        keys = [v.cat.codes if isinstance(v.dtype, pd.CategoricalDtype) else v for v in values]
+        order = np.lexsort([*([] if censor_time is None else [censor_time]), arm, *keys, event, time])
+    known = None if censor_time is None else censor_time[order]
+    return _checked(Cohort(data.take(order), time[order], event[order], arm[order], arms, known), request)
+
+
+def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
+    if data.empty:
+        raise DataError("The data have no rows.")
+    absent = {name: _is_missing(data[name]) for name in request.columns}
+    incomplete = np.any(list(absent.values()), axis=0)
+    if not incomplete.any():
+        return data
+    counts = ", ".join(f"{name!r} has {rows.sum()}" for name, rows in absent.items() if rows.any())
+    where = f"{incomplete.sum()} of {len(data)} rows (first: {listing(data.index[incomplete][:5])})"
+    if incomplete.all():
+        raise DataError(f"Every row has a missing value: {counts}.")
+    if request.missing == "error":
+        raise DataError(
+            f"Values are missing in {where}: {counts}. Fill them in, or ask for a complete-case analysis "
+            "with missing='drop'."
+        )
+    record.dropped = int(incomplete.sum())
+    record.warnings.append(f"Complete-case analysis: dropped {where} with missing values: {counts}.")
+    return data[~incomplete]
+
+
+def _is_missing(column: pd.Series) -> Bools:
+    """Blank text counts too."""
+    if pd.api.types.is_numeric_dtype(column):
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    try:
+        blanks = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
+    except TypeError as error:
+        raise DataError(f"Column {column.name!r} must hold single values: {error}.") from error
+    return (column.isna() | column.isin(blanks)).to_numpy(dtype=bool)
+
+
+def _censor_times(data: pd.DataFrame, request: Request, time: np.ndarray, event: Bools) -> np.ndarray:
+    column = data[request.censor_time]
+    known = columns.times(column)
+    if (known < time).any():
+        rows = columns.first_rows(column, known < time)
+        raise DataError(f"Column {column.name!r} is before the observed time {request.time!r}: {rows}.")
+    if (later := ~event & (known > time)).any():
+        raise DataError(
+            f"Column {column.name!r} must equal {request.time!r} for a censored subject, but is later: "
+            f"{columns.first_rows(column, later)}. If subjects also leave for other reasons, the censoring "
+            "time is not known for everyone: leave out censor_time."
+        )
+    return known
+
+
+def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
+    for arm, label in enumerate(cohort.arms):
+        time, horizon = cohort.time[cohort.rows(arm)], max(request.horizons)
+        if not len(time):
+            raise DataError(f"{context}Arm {label} has no subjects left.")
+        if time[-1] < horizon:
+            raise DataError(
+                f"{context}The horizon {horizon:.10g} is beyond the follow-up of arm {label}, whose "
+                f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier horizon."
+            )
+    for terms in (request.censoring, request.outcome):
+        cohort.design(terms)
+    size = len(cohort.design(request.propensity).names) * (len(cohort.arms) - 1)
+    if size > MAX_PROPENSITY_COEFFICIENTS:
+        raise DataError(
+            f"The propensity model has {size} coefficients; the limit is {MAX_PROPENSITY_COEFFICIENTS}. "
+            "Use fewer arms or fewer terms."
+        )
+    return cohort
+
+
+def find_arm(cohort: Cohort, label: Hashable) -> int:
+    for same in (str, columns.plain):
+        if same(label) in (labels := [same(arm) for arm in cohort.arms]):
+            return labels.index(same(label))
+    raise DataError(unknown("reference arm", label, cohort.arms))
+
+
+def common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:
+    """Keep those whose propensity for every arm lies within every arm's range of it (Lopez and Gutman)."""
+    cohort, scores = models.cohort, models.predict_propensity(0, request.propensity)
+    low = np.minimum.reduceat(scores, cohort.bounds[:-1]).max(axis=0)
+    high = np.maximum.reduceat(scores, cohort.bounds[:-1]).min(axis=0)
+    rounding = 1e-12  # equal covariates can give scores that differ in their last digit
+    keep = ((scores >= low * (1 - rounding)) & (scores <= high * (1 + rounding))).all(axis=1)
+    record.trimmed = int((~keep).sum())
+    lost = ", ".join(f"{(~keep[cohort.rows(j)]).sum()} in arm {arm}" for j, arm in enumerate(cohort.arms))
+    record.notes.append(
+        f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
+        "The risks are those of the subjects who remain."
+    )
+    rows = cohort.position[keep[cohort.position]]
+    data = cohort.data.take(rows).copy()
+    for name in request.covariates:
+        if isinstance(data[name].dtype, pd.CategoricalDtype):
+            data[name] = data[name].cat.remove_unused_categories()
+    known = None if cohort.censor_time is None else cohort.censor_time[rows]
+    kept = Cohort(data, cohort.time[rows], cohort.event[rows], cohort.arm[rows], cohort.arms, known)
+    return _checked(kept, request, f"Trimming to common support removed {record.trimmed} subjects. ")

@@ -1,0 +1,92 @@
+"""Write an analysis to a folder: its tables, its forest plots and one page with everything."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from estimators.analysis import figures, wording
+from estimators.analysis.diagnostics import TABLES
+from estimators.analysis.result import Estimates
+from estimators.files import write_atomically
+from estimators.presentation import style
+from estimators.presentation.pages import render_page
+from estimators.presentation.text import number, to_spreadsheet
+
+ESTIMATES = ("risks", "differences", "ratios")
+
+
+def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
+    """Every file that `save` writes."""
+    names = [f"{name}.csv" for name in ESTIMATES] + [f"diagnostics/{name}.csv" for name in TABLES]
+    names += [f"{_forest(horizon)}.{kind}" for horizon in horizons for kind in ("pdf", "png")]
+    return [folder / name for name in (*names, "report.html")]
+
+
+def _forest(horizon: float) -> str:
+    return f"forest_{horizon:.10g}"
+
+
+def save(fit: Estimates, folder: Path) -> Path:
+    request, checks = fit._request, {name: getattr(fit.diagnostics, name) for name in TABLES}
+    for name in ESTIMATES:
+        write_atomically(folder / f"{name}.csv", to_spreadsheet(getattr(fit, name)))
+    for name, table in checks.items():
+        write_atomically(folder / "diagnostics" / f"{name}.csv", to_spreadsheet(table))
+    horizons = []
+    for horizon in sorted(request.horizons):
+        section: dict[str, Any] = {"horizon": f"{horizon:g}"}
+        section["forest"] = style.save(fit.forest_plot(horizon), folder, _forest(horizon)).read_bytes()
+        for name in ESTIMATES:
+            table = getattr(fit, name)
+            section[name] = wording.formatted(table[table["horizon"] == horizon], request.level).iloc[:, 1:]
+        horizons.append(section)
+    balance, hazards = checks["balance"], checks["proportional_hazards"]
+    rejected = (hazards["adjusted_p_value"] < 0.05).tolist()
+    page = render_page(
+        "estimators.analysis",
+        "analysis.html",
+        title=f"Risk of {request.event} by {request.treatment}",
+        settings=wording.settings(fit),
+        warnings=fit.warnings,
+        horizons=horizons,
+        tables={name: _readable(table) for name, table in (checks | {"resamples": fit.resamples}).items()},
+        models={
+            model: _readable(own.iloc[:, 1:])
+            for model, own in checks["coefficients"].groupby("model", sort=False)
+        },
+        overlap=style.render(figures.overlap_plot(checks["overlap"]), "png", 200),
+        balance=style.render(figures.balance_plot(balance), "png", 200) if len(balance) else None,
+        unbalanced=(balance["after"] > figures.BALANCED).tolist(),
+        rejected=rejected,
+        any_rejected=any(rejected),
+    )
+    write_atomically(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    formats: dict[str, Any] = {
+        "horizon": lambda value: "–" if pd.isna(value) else f"{value:g}",
+        "p_value": wording.p_value,
+        "adjusted_p_value": wording.p_value,
+        "estimate": _significant,
+        "se": _significant,
+        "effective_size": lambda value: number(value, 0),
+        "largest_share": "{:.1%}".format,
+        "arm": str,
+        "propensity_for": str,
+    }
+    shown = {
+        "SE" if name == "se" else name.replace("_", " ").capitalize(): column.map(
+            formats.get(name, number if column.dtype.kind == "f" else str)
+        )
+        for name, column in table.items()
+        if name not in ("horizon", "note") or column.astype(bool)[column.notna()].any()
+    }
+    return pd.DataFrame(shown)
+
+
+def _significant(value: float) -> str:
+    return "–" if pd.isna(value) else f"{value:#.3g}".rstrip(".")

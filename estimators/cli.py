@@ -1,0 +1,143 @@
+"""The command line: read a file, run `estimate`, print the result and save it."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from estimators.analysis import request
+from estimators.analysis.estimate import estimate
+from estimators.core.formulas import variables
+from estimators.core.registry import BACKENDS, CENSORING_MODELS, CIPWR_FORMS, MODELS, REGISTRY, VARIANCES
+from estimators.errors import DataError, EstimationWarning
+from estimators.reading.formats import FileOptions, read_table
+from estimators.reading.grids import tidy
+
+_FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "na_values")
+_ARGUMENT = re.compile(rf"\b({'|'.join(MODELS)}|event_code|missing|categorical|censoring_model|censor_time)=")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "python -m estimators",
+        description="Estimate causal risks, and their differences and ratios, from a cohort's file.",
+        argument_default=argparse.SUPPRESS,  # so that the defaults are those of `estimate`
+        allow_abbrev=False,
+    )
+    parser.add_argument("file", type=Path, help="CSV, TSV, Excel, Parquet, Stata or SAS")
+    parser.add_argument("--output", type=Path, default=Path("analysis"), help="folder (default: analysis)")
+    group: Any = None
+
+    def add(name: str, text: str, **options: Any) -> None:
+        group.add_argument(*dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]), help=text, **options)
+
+    column, terms = {"type": tidy, "metavar": "COLUMN"}, {"type": tidy, "nargs": "+", "metavar": "TERMS"}
+    group = parser.add_argument_group("data")
+    add("time", "observed time", required=True, **column)
+    add("event", "whether that time is the event's", required=True, **column)
+    add("treatment", "the arm", required=True, **column)
+    add("censor_time", "a censoring time that is known for everyone", **column)
+    add(
+        "event_code", "the event's value; all others count as censoring", nargs="+", type=tidy, metavar="CODE"
+    )
+    add("missing", "drop runs a complete-case analysis (default: error)", choices=request.MISSING)
+    add("categorical", "covariates whose numbers are categories", nargs="+", **column)
+    group = parser.add_argument_group("analysis")
+    add("horizon", "one time or several", required=True, nargs="+", type=float, metavar="TIME")
+    add(
+        "method", f"{', '.join([*REGISTRY, *CIPWR_FORMS])} or all (default: cipwr)", nargs="+", metavar="NAME"
+    )
+    add("covariates", "column names, or one formula (which is code), for all three models", **terms)
+    for model in MODELS:
+        add(model, f"the same, for the {model} model", **terms)
+    add("censoring_model", "default: cox", choices=CENSORING_MODELS)
+    add("trim", "keep only the common support", action="store_true")
+    add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
+    add("level", "confidence level (default: 0.95)", type=float)
+    add("simultaneous", "add intervals that hold jointly over the pairs", action="store_true")
+    add("variance", "CIPWR's standard error (default: exact)", choices=VARIANCES)
+    add("bootstrap", "resamples for the other methods (default: 200)", type=int, metavar="B")
+    add("seed", "for the bootstrap (default: 1)", type=int)
+    add("n_jobs", "workers for the bootstrap (default: all CPUs)", type=int, metavar="N")
+    add("backend", "default: fast", choices=BACKENDS)
+    group = parser.add_argument_group("file", "Needed only where the file is ambiguous.")
+    add("sheet", "Excel sheet")
+    add("encoding", "such as cp1250")
+    add("delimiter", "one character, or the word tab", type=_delimiter)
+    add("decimal", "the decimal mark", choices=(".", ","), metavar="MARK")
+    add(
+        "na_values",
+        "what counts as missing besides a blank, in place of NA and the like",
+        nargs="*",
+        metavar="TEXT",
+    )
+    return parser
+
+
+def _delimiter(text: str) -> str:
+    text = "\t" if text in ("tab", r"\t") else text
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("give one character, or the word tab")
+    return text
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = vars(_parser().parse_args(argv))
+    try:
+        _run(arguments)
+    except (DataError, OSError) as error:
+        print(f"Error: {_in_flags(str(error))}", file=sys.stderr)
+        return 2 if isinstance(error, DataError) else 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _in_flags(text: str) -> str:
+    """Advice about an argument, as advice about its flag."""
+    return _ARGUMENT.sub(lambda match: f"--{match[1].replace('_', '-')} ", text).replace(
+        "trim=True", "--trim"
+    )
+
+
+def _run(arguments: dict[str, Any]) -> None:
+    path, output = arguments.pop("file"), arguments.pop("output")
+    options = FileOptions(**{name: arguments.pop(name) for name in _FILE_OPTIONS if name in arguments})
+    models = [name for name in ("covariates", *MODELS) if name in arguments]
+    arguments |= {name: arguments[name][0] for name in models if len(arguments[name]) == 1}
+    roles: dict[str, str] = {
+        name: arguments[name] for name in ("time", "event", "treatment", "censor_time") if name in arguments
+    }
+
+    def used(columns: list[str]) -> set[str]:
+        return {
+            *roles.values(),
+            *(v for name in models for v in variables(request.terms(arguments[name], columns))),
+        }
+
+    data, notes = read_table(path, roles, used, options)
+    _check_output(path, output, arguments["horizon"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)  # they are printed with the result
+        fit = estimate(data, **arguments)
+    fit._notes += [f"Data: {path.name}.", *notes]
+    fit.warnings[:] = map(_in_flags, fit.warnings)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(repr(fit).encode(encoding, "replace").decode(encoding), flush=True)
+    print(f"\nReport: {fit.save(output)}")
+    if (fit.diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).any():
+        print("Warning: the censoring model fails its proportional-hazards check. See the report.")
+
+
+def _check_output(source: Path, folder: Path, horizons: Sequence[float]) -> None:
+    from estimators.analysis.report import outputs
+
+    if blocked := [place for place in (folder, *folder.parents) if place.is_file()]:
+        raise DataError(f"--output must be a folder, and {blocked[0]} is a file.")
+    for path in outputs(folder, horizons):
+        if path.exists() and path.samefile(source):
+            raise DataError(f"Writing {path} would overwrite the input. Choose another --output.")
