@@ -16,6 +16,7 @@ from estimators.analysis.request import Request
 from estimators.analysis.result import Estimates
 from estimators.core import engine
 from estimators.core.arrays import Floats
+from estimators.core.cohort import Cohort
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, EstimationWarning, FitError
 
@@ -141,13 +142,23 @@ def _analyse(data: pd.DataFrame, request: Request, progress: bool) -> Estimates:
     for result in results:
         if result.failure is not None:
             where = f"{result.method.label} at horizon {result.horizon:g}"
-            raise FitError(f"Cannot estimate {where}: {with_way_out(result.failure)}")
+            raise FitError(
+                f"Cannot estimate {where}: {with_way_out(_with_range(result.failure, full.cohort))}"
+            )
     if request.bootstrap and any(map(engine.needs_bootstrap, results)):
         rng = np.random.default_rng(request.seed)
         engine.add_bootstrap(results, full, request.bootstrap, rng, _mapper(request, progress))
     record.warnings += cautions(results, full, request)
     frames = tables(results, full.cohort, reference, request.level, request.simultaneous)
     return Estimates(*frames, results, full.cohort, request, record)
+
+
+def _with_range(failure: str, cohort: Cohort) -> str:
+    for j, arm in enumerate(cohort.arms):
+        if f"in arm {arm}: a censoring survival of 0" in failure:
+            time = cohort.time[cohort.rows(j)]
+            return f"{failure}, in follow-up from {time[0]:.10g} to {time[-1]:.10g}. Try an earlier horizon"
+    return failure
 
 
 def _require_propensity(full: WorkingModels, request: Request) -> None:

@@ -13,7 +13,7 @@ from estimators.fast import cipwr, estimators
 from estimators.fast.compilation import first_compilation
 from estimators.fast.models import FastModels
 
-BATCH_CELLS = 100_000  # subjects × resamples: enough to hide Python's overhead, and still in the cache
+BATCH_CELLS = 150_000  # subjects × resamples: enough to hide Python's overhead, and still in the cache
 
 # glibc hands a batch's arrays back to the system, and the next batch then pays a page fault for every 4 kB,
 # which was an eighth of a study's time. Once it has seen a block this large freed, it keeps them.

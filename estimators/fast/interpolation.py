@@ -20,16 +20,18 @@ import numpy as np
 
 from estimators.core.arrays import Floats, Ints
 from estimators.fast.compilation import helper, index, inline
-from estimators.fast.lanes import WIDTH, Lanes, load, total
+from estimators.fast.lanes import WIDTH, Lanes, load, others
 
 FIRST_DECAY_BAND, DECAY_RATIO, GROWTH_WIDTH = 8.0, 3.0, 6.0
 GROWTH_BANDS = 4096  # a band's key is its decay band times this, plus its growth band
 EXACT = -1
+DECAY, GROWTH = 0, 1
+Band = tuple[float, float, bool]
 
 _ANGLES = (2 * np.arange(WIDTH) + 1) * np.pi / (2 * WIDTH)
 _POINTS = (1 + np.cos(_ANGLES)) / 2
-_BARYCENTRIC = np.sin(_ANGLES) * (-1.0) ** np.arange(WIDTH)
 _IDENTITY = np.eye(WIDTH)
+_LAGRANGE = 1 / (_POINTS[:, None] - _POINTS + _IDENTITY).prod(axis=1)
 
 
 class Groups(NamedTuple):
@@ -41,6 +43,7 @@ class Groups(NamedTuple):
     pending, thin : subjects who are yet to be grouped, and those who are set aside as exact
     members, starts, keys : the subjects group by group, where each group starts, and its key or EXACT
     nodes : (2, WIDTH) the current group's nodes for decay and growth
+    bands : (2, 2) where its two bands start, and one over their widths
     """
 
     decay: Floats
@@ -52,22 +55,25 @@ class Groups(NamedTuple):
     starts: Ints
     keys: Ints
     nodes: Floats
+    bands: Floats
 
 
 def empty_groups(n: int) -> Groups:
     decay, growth = np.zeros((2, n + WIDTH))
     key, pending, thin, members, starts, keys = np.zeros((6, n + 2), dtype=np.int64)
-    return Groups(decay, growth, key, pending, thin, members, starts, keys, np.zeros((2, WIDTH)))
+    return Groups(
+        decay, growth, key, pending, thin, members, starts, keys, np.zeros((2, WIDTH)), np.zeros((2, 2))
+    )
 
 
 @inline
 def _band_key(decay: float, growth: float) -> int:
     if not (decay < 1e300 and 0 <= growth < GROWTH_WIDTH * GROWTH_BANDS):
         return EXACT
-    band = (
+    step = (
         0 if decay < FIRST_DECAY_BAND else 1 + int(math.log(decay / FIRST_DECAY_BAND) / math.log(DECAY_RATIO))
     )
-    return band * GROWTH_BANDS + int(growth / GROWTH_WIDTH)
+    return step * GROWTH_BANDS + int(growth / GROWTH_WIDTH)
 
 
 @helper
@@ -123,18 +129,26 @@ def set_nodes(groups: Groups, group: int) -> None:
             row = groups.members[min(groups.starts[group] + lane, groups.starts[group + 1] - 1)]
             nodes[0, lane], nodes[1, lane] = groups.decay[row], groups.growth[row]
         return
-    band = key // GROWTH_BANDS
-    high = FIRST_DECAY_BAND * DECAY_RATIO**band
-    low = high / DECAY_RATIO if band else 0.0
+    step = key // GROWTH_BANDS
+    high = FIRST_DECAY_BAND * DECAY_RATIO**step
+    low = high / DECAY_RATIO if step else 0.0
+    groups.bands[0, 0], groups.bands[0, 1] = low, 1 / (high - low)
+    groups.bands[1, 0], groups.bands[1, 1] = GROWTH_WIDTH * (key % GROWTH_BANDS), 1 / GROWTH_WIDTH
     for lane in range(WIDTH):
         nodes[0, lane] = low + (high - low) * _POINTS[lane]
         nodes[1, lane] = GROWTH_WIDTH * (key % GROWTH_BANDS + _POINTS[lane])
 
 
 @inline
-def spread(score: float, nodes: Lanes, exact: bool, position: int, amount: float) -> Lanes:
-    """Share `amount` among the nodes, for the subject at `position` in its group."""
+def band(groups: Groups, group: int, axis: int) -> Band:
+    """The current group's band for DECAY or GROWTH."""
+    return groups.bands[axis, 0], groups.bands[axis, 1], groups.keys[group] == EXACT
+
+
+@inline
+def spread(score: float, within: Band, position: int) -> Lanes:
+    """Each node's share of the subject at `position` in its group: the Lagrange polynomials at its score."""
+    low, inverse_width, exact = within
     if exact:
-        return amount * load(_IDENTITY, (position, 0))
-    terms = load(_BARYCENTRIC, 0) / (score - nodes + 1e-200)  # a score on a node gives all to that node
-    return terms * (amount / total(terms))
+        return load(_IDENTITY, (position, 0))
+    return load(_LAGRANGE, 0) * others((score - low) * inverse_width - load(_POINTS, 0))

@@ -135,6 +135,16 @@ def _total(builder: Any, x: Any) -> Any:
     return builder.extract_element(x, ir.IntType(32)(0))
 
 
+def _others(builder: Any, x: Any, size: int = WIDTH) -> Any:
+    """Lane k of the first half pairs with lane k of the second, and the pairs are treated likewise."""
+    half = list(range(size // 2))
+    partners = _shuffle(builder, x, [k + size // 2 for k in half] + half)
+    if size == 2:
+        return partners
+    pairs = builder.fmul(_shuffle(builder, x, half), _shuffle(builder, partners, half))
+    return builder.fmul(partners, _shuffle(builder, _others(builder, pairs, size // 2), half + half))
+
+
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     value = _constant(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
@@ -182,6 +192,8 @@ splat: Callable[[float], Lanes] = _unary(_LANES, lambda builder, x: x)
 """The same number in every lane."""
 total: Callable[[Lanes], float] = _unary(types.float64, _total)
 """The sum over the lanes."""
+others: Callable[[Lanes], Lanes] = _unary(_LANES, _others)
+"""In each lane, the product of the other lanes."""
 clamp: Callable[[Lanes], Lanes] = _unary(_LANES, _clamp)
 """Limit to ±EXP_LIMIT, the range of `exp`."""
 exp: Callable[[Lanes], Lanes] = _unary(_LANES, _exp)

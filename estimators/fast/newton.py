@@ -4,6 +4,7 @@ from estimators.core.arrays import Floats, Ints
 from estimators.core.problems import (
     COLLINEAR,
     DROPPED,
+    ESTIMATED,
     FLAT,
     FLAT_PER_WEIGHT,
     MAX_HALVINGS,
@@ -26,8 +27,25 @@ SUSPECT_PIVOT, ZERO_PIVOT = 1e-6, 1e-14
 def maximise(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
     """Improve `coefficients` in place, mark the columns' `states`, and say whether it converged.
 
-    The model is Cox's if `jumps` is positive, and otherwise the logit.
+    The model is Cox's if `jumps` is positive, and otherwise the logit. A start far from the maximum can
+    look like separation, so only a run from 0 may report trouble.
     """
+    warm = False
+    for j in range(len(coefficients)):
+        warm |= coefficients[j] != 0
+    while True:
+        converged = sound = _iterate(work, m, jumps, coefficients, states)
+        for j in range(len(states)):
+            sound &= states[j] != UNBOUNDED
+        if sound or not warm:
+            return converged
+        warm = False
+        for j in range(len(coefficients)):
+            coefficients[j], states[j % len(states)] = 0.0, ESTIMATED
+
+
+@helper
+def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
     p, size, step, factor = len(states), len(coefficients), work.step, work.information
     weight = dot(work.x, index(0), work.weight, m)
     for j in range(size):

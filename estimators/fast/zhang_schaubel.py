@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, kernel
-from estimators.fast.interpolation import EXACT, Groups, form_groups, set_nodes, spread
+from estimators.fast.interpolation import DECAY, GROWTH, Groups, band, form_groups, set_nodes, spread
 from estimators.fast.lanes import WIDTH, exp, load, splat, store, total
 from estimators.fast.workspace import predictor
 
@@ -62,7 +62,7 @@ def weighted_sums(
             scale = _scale_growth(groups, scores[b], cumulative[b, line.censoring_before[end]], start, stop)
             for group in range(form_groups(groups, weights[b], start, stop)):
                 set_nodes(groups, group)
-                nodes, exact = load(groups.nodes, (1, 0)), groups.keys[group] == EXACT
+                nodes, within = load(groups.nodes, (GROWTH, 0)), band(groups, group, GROWTH)
                 begin, position = groups.starts[group], groups.starts[group + 1] - 1
                 mass = splat(0.0)
                 for slot in range(min(end, line.last_event[groups.members[position]]), line.first[arm], -1):
@@ -70,7 +70,7 @@ def weighted_sums(
                         continue
                     while position >= begin and line.last_event[groups.members[position]] >= slot:
                         row = groups.members[position]
-                        mass += spread(groups.growth[row], nodes, exact, position - begin, weights[b, row])
+                        mass += weights[b, row] * spread(groups.growth[row], within, position - begin)
                         position -= 1
                     hazard = cumulative[b, line.censoring_before[slot]] / scale
                     denominator[b, slot] += total(mass * exp(nodes * hazard))
@@ -110,7 +110,7 @@ def add_augmentation(
     """
     n = counts.shape[1]
     inflow = np.zeros((numerator.shape[1] + 1, WIDTH))  # what the nodes receive before each event slot
-    mass = np.zeros((WIDTH + 1, WIDTH))
+    mass = np.zeros((WIDTH + 2, WIDTH))
     for b in range(len(counts)):
         for arm in range(len(line.end)):
             first, end, largest = line.first[arm], line.end[arm], 0.0
@@ -139,7 +139,7 @@ def add_augmentation(
                     mass,
                     inflow,
                 )
-                nodes, state = load(groups.nodes, (0, 0)), splat(0.0)
+                nodes, state = load(groups.nodes, (DECAY, 0)), splat(0.0)
                 for slot in range(first + 1, end + 1):
                     state += load(inflow, (slot, 0))
                     store(inflow, (slot, 0), 0.0)
@@ -167,45 +167,52 @@ def _inflow(
     """Fill `inflow` for one group.
 
     It goes back in time, so that subjects only ever join the risk set, and nothing cancels. `mass` holds
-    the weight at risk on each pair of growth and decay nodes, and one row of scratch.
+    the weight at risk on each pair of growth and decay nodes, and two rows of scratch.
     """
-    start, stop, end = line.bounds[arm], line.bounds[arm + 1], line.end[arm]
-    decay_nodes, growth_nodes = load(groups.nodes, (0, 0)), load(groups.nodes, (1, 0))
-    begin, exact = groups.starts[group], groups.keys[group] == EXACT
-    lowest, slot = line.censoring_before[line.first[arm]], line.censoring_before[end]
-    for k in range(WIDTH):
+    members, begin, end = groups.members, groups.starts[group], line.end[arm]
+    decay_band, growth_band = band(groups, group, DECAY), band(groups, group, GROWTH)
+    initial, before, within = splat(0.0), begin, index(0)
+    for position in range(begin, groups.starts[group + 1]):
+        row = members[np.uint64(position)]
+        before += row < line.bounds[arm]
+        own = line.bounds[arm] <= row < line.bounds[arm + 1]
+        within += own
+        if not own:
+            initial += counts[np.uint64(row)] * spread(
+                groups.decay[np.uint64(row)], decay_band, position - begin
+            )
+    start = (line.first[arm] + 1, 0)
+    store(inflow, start, load(inflow, start) + initial)
+    if within == 0:
+        return
+    for k in range(WIDTH + 2):
         store(mass, (k, 0), 0.0)
-    initial, anyone = splat(0.0), False
-    for position in range(groups.starts[group + 1] - 1, begin - 2, -1):
-        row = groups.members[position] if position >= begin else -1
-        if row >= 0 and not start <= row < stop:
-            initial += spread(groups.decay[row], decay_nodes, exact, position - begin, counts[row])
-            continue
-        until = line.last_censoring[row] if row >= 0 else lowest
-        while anyone and slot > until:  # the compensator, at the times that this subject does not reach
+    slot = min(line.censoring_before[end], line.last_censoring[members[before + within - 1]])
+    for position in range(before + within - 1, before - 1, -1):
+        subject = np.uint64(members[np.uint64(position)])
+        growth, weight = groups.growth[subject], weights[subject]
+        store(mass, (WIDTH, 0), weight * growth * spread(growth, growth_band, position - begin))
+        shares = spread(groups.decay[subject], decay_band, position - begin)
+        for k in range(WIDTH):
+            store(mass, (k, 0), load(mass, (k, 0)) + mass[WIDTH, k] * shares)
+        store(inflow, start, load(inflow, start) + shares * (counts[subject] - weight))
+        if not line.event[subject] and line.last_event[subject] < end:
+            target = (line.last_event[subject] + 1, 0)
+            censored = weight * np.exp(growth * cumulative[line.last_censoring[subject]] / scale)
+            store(inflow, target, load(inflow, target) + shares * censored)
+        until = line.censoring_before[line.first[arm]]
+        if position > before:
+            until = line.last_censoring[np.uint64(members[np.uint64(position - 1)])]
+        while slot > until:  # the compensator, at the times that the next subject does not reach
             if increments[slot] > 0:
-                store(mass, (WIDTH, 0), exp(growth_nodes * (cumulative[slot] / scale)))
+                store(mass, (WIDTH + 1, 0), exp(load(groups.nodes, (GROWTH, 0)) * (cumulative[slot] / scale)))
                 even = odd = splat(0.0)
                 for k in range(0, WIDTH, 2):
-                    even += mass[WIDTH, k] * load(mass, (k, 0))
-                    odd += mass[WIDTH, k + 1] * load(mass, (k + 1, 0))
+                    even += mass[WIDTH + 1, k] * load(mass, (k, 0))
+                    odd += mass[WIDTH + 1, k + 1] * load(mass, (k + 1, 0))
                 target = (line.next_event[slot], 0)
                 store(inflow, target, load(inflow, target) - (even + odd) * (increments[slot] / scale))
             slot -= 1
-        if row < 0:
-            break
-        slot, anyone, growth = min(slot, until), True, groups.growth[row]
-        shares = spread(groups.decay[row], decay_nodes, exact, position - begin, 1.0)
-        initial += shares * (counts[row] - weights[row])
-        if not line.event[row] and line.last_event[row] < end:
-            target = (line.last_event[row] + 1, 0)
-            censored = weights[row] * np.exp(growth * cumulative[until] / scale)
-            store(inflow, target, load(inflow, target) + shares * censored)
-        store(mass, (WIDTH, 0), spread(growth, growth_nodes, exact, position - begin, weights[row] * growth))
-        for k in range(WIDTH):
-            store(mass, (k, 0), load(mass, (k, 0)) + mass[WIDTH, k] * shares)
-    target = (line.first[arm] + 1, 0)
-    store(inflow, target, load(inflow, target) + initial)
 
 
 @kernel

@@ -9,10 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from statsmodels.discrete.discrete_model import MNLogit
+from statsmodels.discrete.discrete_model import Logit, MNLogit
 from statsmodels.duration.hazard_regression import PHReg
-from statsmodels.genmod.families import Binomial
-from statsmodels.genmod.generalized_linear_model import GLM
 
 from estimators.core import problems
 from estimators.core.arrays import Bools, Floats, Ints
@@ -27,6 +25,26 @@ class Fit(NamedTuple):
     model: Any
 
 
+class WeightedLogit:
+    """statsmodels' Logit with case weights. Its GLM takes weights, but gives NaN once a fit rounds to 1."""
+
+    def __init__(self, y: Bools, x: Floats, weights: Floats) -> None:
+        self.model, self.x, self.weights = Logit(1.0 * y, x, check_rank=False), x, weights
+
+    def loglike(self, beta: Floats) -> float:
+        return self.weights @ self.model.loglikeobs(beta)
+
+    def score_obs(self, beta: Floats) -> Floats:
+        return self.weights[:, None] * self.model.score_obs(beta)
+
+    def score(self, beta: Floats) -> Floats:
+        return self.score_obs(beta).sum(axis=0)
+
+    def hessian(self, beta: Floats) -> Floats:
+        fitted = self.model.predict(beta)
+        return -(self.x.T * (self.weights * fitted * (1 - fitted))) @ self.x
+
+
 def multinomial(x: Floats, arm: Ints) -> Fit:
     """The multinomial logit, whose reference is the first arm."""
     return _fit(x, _independent(x), int(arm.max()), lambda kept: MNLogit(arm, kept, check_rank=False))
@@ -34,7 +52,7 @@ def multinomial(x: Floats, arm: Ints) -> Fit:
 
 def logistic(x: Floats, y: Bools, weights: Floats) -> Fit:
     x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
-    return _fit(x, _independent(x), 1, lambda kept: GLM(1.0 * y, kept, Binomial(), var_weights=weights))
+    return _fit(x, _independent(x), 1, lambda kept: WeightedLogit(y, kept, weights))
 
 
 def cox(x: Floats, time: Floats, jump: Bools) -> Fit:
@@ -80,6 +98,8 @@ def _newton(model: Any, size: int, n: int) -> tuple[Floats, Floats, bool]:
         score, hessian = model.score(estimate), model.hessian(estimate)
         if not np.isfinite(hessian).all():
             break
+        if np.linalg.eigvalsh(hessian).max() > -1e-14 * n:  # run so far that only rounding error is left
+            return estimate, estimate, True
         step = np.linalg.lstsq(-hessian, score, rcond=1e-15)[0]
         if score @ step < max(problems.FLAT, problems.FLAT_PER_WEIGHT * n):
             return estimate + step, step, True
