@@ -12,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 from estimators.core.formulas import as_terms
 from estimators.core.registry import BACKENDS, MODELS, VARIANCES, Censoring, Method, lookup
 from estimators.errors import DataError, listing, unknown
+from simstudy.config.composition import first_cause
 from simstudy.config.fields import convert
 from simstudy.config.fingerprint import fingerprint
 from simstudy.config.plugins import load_plugin
@@ -31,9 +32,10 @@ def build_job(composed: DictConfig, hydra: Any) -> Job:
     try:
         config: Any = OmegaConf.to_object(OmegaConf.merge(Config, node))
     except OmegaConfBaseException as error:
-        raise StudyError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+        raise StudyError(first_cause(error)) from error
     scenario = config.scenario
     scenario.name = scenario.name or str(hydra.runtime.choices.scenario)
+    scenario.methods = convert(dict[str, MethodConfig], scenario.methods, "scenario.methods")
     _check_options(config)
     folders = [
         Path(s.path) for s in hydra.runtime.config_sources if s.schema == "file" and s.provider != "main"
@@ -171,7 +173,7 @@ def _method(key: str, entry: MethodConfig, defaults: ModelsConfig) -> Method:
         elif formula is not None:
             terms[model] = as_terms(formula)
         elif estimator.function is None:
-            raise StudyError(f"{where} needs a {model} formula, of its own or in scenario.models.")
+            raise StudyError(f"{where} needs a formula for its {model} model, there or in scenario.models.")
     observed = entry.censoring_model == "observed"
     censoring = Censoring(terms["censoring"], "observed_censoring" if observed else "censoring")
     return Method(entry.label or key, estimator, terms["propensity"], censoring, terms["outcome"])

@@ -15,17 +15,17 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
+from omegaconf.errors import OmegaConfBaseException
 
 from estimators.errors import unknown
-from simstudy.config.schema import Config
+from simstudy.config import schema
 from simstudy.errors import StudyError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """The configs: inside the package in a wheel, and beside it in a checkout."""
 
-ConfigStore.instance().store(name="schema", node=Config)
+ConfigStore.instance().store(name="schema", node=schema.Config)
 
 
 def scenario_names(folder: Path = CONF) -> list[str]:
@@ -111,13 +111,16 @@ def _explain(error: BaseException, overrides: Sequence[str], extra: list[str]) -
         return unknown(group, name, error.options)
     if match := re.match(r"Could not override '([^']*)'", str(error)):
         return _unknown_key(match[1], overrides, extra)
+    return first_cause(error)
+
+
+def first_cause(error: BaseException) -> str:
+    """The message of the error that names the key, from under those that wrap it."""
     cause = error
-    while cause.__cause__ or cause.__context__:
-        cause = cause.__cause__ or cause.__context__ or cause
-    if isinstance(cause, ConfigKeyError) and (
-        fields := getattr(cause.object_type, "__dataclass_fields__", {})
-    ):
-        return unknown("key", cause.full_key, fields)
+    while not getattr(cause, "full_key", None) and (deeper := cause.__cause__ or cause.__context__):
+        cause = deeper
+    if (match := re.match(r"Key '(.*)' not in '(\w+)'", str(cause))) and hasattr(schema, match[2]):
+        return unknown("key", match[1], getattr(schema, match[2]).__dataclass_fields__)
     if isinstance(cause, OmegaConfBaseException) and cause.full_key:
         return f"{cause.full_key}: {str(cause).splitlines()[0]}"
     return " ".join(str(cause).split("Config search path")[0].split())

@@ -13,9 +13,9 @@ class ModelsConfig:
     outcome: str | None = None
 
 
-@dataclass
+@dataclass(kw_only=True)
 class MethodConfig(ModelsConfig):
-    estimator: str = MISSING
+    estimator: str
     label: str | None = None
     censoring_model: str = "cox"
 
@@ -28,7 +28,8 @@ class ScenarioConfig:
     plugins: list[str] = field(default_factory=list)
     design: dict[str, Any] = field(default_factory=dict)  # typed by the class that its `kind` names
     models: ModelsConfig = field(default_factory=ModelsConfig)
-    methods: dict[str, MethodConfig] = field(default_factory=dict)
+    # Each is a MethodConfig. Were OmegaConf told so, Hydra could not add one from the command line.
+    methods: dict[str, Any] = field(default_factory=dict)
     reference: str | None = None
     variance: str = "exact"
 

@@ -47,9 +47,9 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
             notify(notice)
         if progress:
             plan = (
-                f"{len(missing)} to compute on {min(workers, len(missing))} workers"
+                f"{len(missing)} to compute with {_workers(min(workers, len(missing)))}"
                 if missing
-                else "none to compute"
+                else "none left"
             )
             notify(f"{job.study.folder_name}: {len(job.share) - len(missing)} replicates stored, {plan}.")
         if missing:
@@ -65,6 +65,10 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
     for path in [_error_file(job)] if results.partial else job.folder.glob("errors/*.txt"):
         path.unlink(missing_ok=True)
     return results
+
+
+def _workers(count: int) -> str:
+    return "1 worker" if count == 1 else f"{count} workers"
 
 
 def _error_file(job: Job) -> Path:

@@ -1,0 +1,178 @@
+"""Time the back ends, the workers, start-up and `estimate`, all in one run. It needs Linux or macOS.
+
+python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling]
+"""
+
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from estimators import EstimationWarning, estimate
+from estimators.core.engine import backend_class
+from estimators.core.registry import REGISTRY
+from estimators.presentation.text import to_markdown
+from simstudy.api import plan
+from simstudy.run.replicate import data_set, run_replicate
+from simstudy.run.workers import compute
+
+SCENARIO = "setting1_40pct"
+PARTS = {
+    "Propensity models": ("propensity_model", "propensity_weights"),
+    "Cox models": ("cox_model", "checked_cox_model", "hazards"),
+    "Kaplan–Meier and censoring weights": (
+        *("kaplan_meier", "tally", "uncensored", "censoring_hazard", "censoring_weights", "case_weights"),
+    ),
+    "Logistic models": ("logistic_model",),
+    "Naive, IPW and CIPW": ("naive", "ipw", "cipw"),
+    "Pseudo-IPW": ("pseudo_ipw", "leave_one_out"),
+    "CIPW-ZS": ("cipw_zs", "weighted_sums"),
+    "CAIPW-ZS": ("caipw_zs",),
+    "CAIPW-Wang and CIPWR": ("caipw_wang", "cipwr", "logistic_predictions"),
+    "CIPWR's SE": ("cipwr_se",),
+}
+
+
+def _show(title: str, rows: list[Any], columns: list[str]) -> None:
+    print(f"{title}\n\n{to_markdown(pd.DataFrame(rows, columns=columns))}", flush=True)
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    def once() -> float:
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
+    return statistics.median(once() for _ in range(repeats))
+
+
+def _megabytes(who: int) -> float:
+    return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _breakdown(backend: str, replicates: int) -> dict[str, float]:
+    """Seconds in one replicate, with each piece's own time apart from that of the pieces it calls."""
+    own: dict[str, float] = defaultdict(float)
+    nested = [0.0]
+
+    def timed(models: Any, name: str, work: Callable[[], Any]) -> Any:
+        start = time.perf_counter()
+        nested.append(0.0)
+        value = work()
+        elapsed = time.perf_counter() - start
+        own[name] += elapsed - nested.pop()
+        nested[-1] += elapsed
+        return value
+
+    study = plan(SCENARIO, backend=backend).study
+    timing = type("Timing", (backend_class(backend),), {"compute": timed})
+    run_replicate(plan(SCENARIO, backend=backend, bootstrap=2).study, 1)
+    total = _seconds(lambda: [run_replicate(study, k + 1, timing) for k in range(replicates)])
+    parts = {part: sum(own[name] for name in names) for part, names in PARTS.items()}
+    parts |= {"Data, resampling and the rest": total - sum(parts.values()), "Whole replicate": total}
+    return {part: seconds / replicates for part, seconds in parts.items()}
+
+
+def backends() -> None:
+    with threadpool_limits(1):
+        fast, reference = _breakdown("fast", 50), _breakdown("reference", 1)
+    for parts in (fast, reference):
+        parts["Whole replicate without the Cox models"] = parts["Whole replicate"] - parts["Cox models"]
+    rows = [
+        (p, f"{1e3 * fast[p]:.1f}", f"{1e3 * reference[p]:.0f}", f"{reference[p] / fast[p]:.0f}")
+        for p in fast
+    ]
+    _show(f"One replicate of {SCENARIO}, on one core", rows, ["Part", "Fast (ms)", "Reference (ms)", "Ratio"])
+    print(f"Fast: {1e3 * fast['Whole replicate'] / 201:.2f} ms for each of the 201 refits.\n")
+
+
+def workers() -> None:
+    study, rates = plan(SCENARIO).study, defaultdict(list)
+    for count in (1, 2) * 3:
+        list(compute(study, range(1, 5), count))
+        rates[count].append(100 / _seconds(partial(list, compute(study, range(1, 101), count))))
+    one, two = (statistics.median(rates[count]) for count in (1, 2))
+    rows = [(1, f"{one:.2f}", "1.00"), (2, f"{two:.2f}", f"{two / one:.2f}")]
+    _show("Warm workers, median of three rounds", rows, ["Workers", "Replicates a second", "Ratio"])
+
+
+def startup() -> None:
+    """A shard of two replicates draws no figures, so its whole command bounds the time to the first."""
+
+    def command(n_jobs: int) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            options = f"scenario={SCENARIO} n_jobs={n_jobs} replicates=4 shards=2 shard=0".split()
+            subprocess.run(
+                [sys.executable, "-m", "simstudy", *options], cwd=folder, check=True, capture_output=True
+            )
+
+    backend_class("fast")
+    rows = [(n_jobs, f"{_seconds(partial(command, n_jobs), 5):.2f}") for n_jobs in (1, 2)]
+    _show("From the command to its exit, with two replicates", rows, ["Workers", "Seconds"])
+
+
+def _analysis(n: int, method: str) -> Callable[[], Any]:
+    warnings.simplefilter("ignore", EstimationWarning)
+    data = data_set(plan(SCENARIO, n=n).study, 1).data.sample(frac=1, random_state=0)
+    columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm"}
+    columns |= {"propensity": "X1 + X2 + X4", "censoring": "X1 + X2 + X5", "outcome": "X1 + X2 + X3"}
+    return partial(estimate, data, **columns, horizon=130, method=method, bootstrap=0)
+
+
+def _cipwr_alone(n: int) -> tuple[int, str, str]:
+    _analysis(500, "cipwr")()
+    seconds = _seconds(_analysis(n, "cipwr"), 51 if n < 10_000 else 1)
+    return n, f"{seconds:.3g}", f"{_megabytes(resource.RUSAGE_SELF):.0f}"
+
+
+def one_cohort() -> None:
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = list(pool.map(_cipwr_alone, (1500, 1_000_000)))
+    _show("CIPWR with its SE through estimate, warm", rows, ["n", "Seconds", "Peak of the process (MB)"])
+
+
+def scaling() -> None:
+    rows = []
+    for method in REGISTRY:
+        seconds, peaks = [], []
+        for n in (1500, 15_000, 150_000):
+            work = _analysis(n, method)
+            seconds.append(_seconds(work, 5))
+            tracemalloc.start()
+            work()
+            peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+            tracemalloc.stop()
+        timings, sizes = [f"{1e3 * value:.0f}" for value in seconds], [f"{value:.1f}" for value in peaks]
+        rows.append(
+            (method, *timings, f"{seconds[2] / seconds[1]:.1f}", *sizes, f"{peaks[2] / peaks[1]:.1f}")
+        )
+    columns = [f"{unit} {n}" for unit in ("ms", "MB") for n in ("1500", "15,000", "150,000", "last ratio")]
+    _show("estimate without a bootstrap, by n; MB is the peak that it allocates", rows, ["Method", *columns])
+
+
+SECTIONS = {
+    "backends": backends,
+    "workers": workers,
+    "startup": startup,
+    "estimate": one_cohort,
+    "scaling": scaling,
+}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - SECTIONS.keys():
+        sys.exit(__doc__)
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()

@@ -1,0 +1,50 @@
+"""Set up .venv, and then run a short study or the tests. It needs nothing but Python.
+
+python3 scripts/quickstart.py study [KEY=VALUE ...]
+python3 scripts/quickstart.py test [PYTEST OPTIONS]
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+PYTHON = Path(".venv", "Scripts", "python.exe") if os.name == "nt" else Path(".venv", "bin", "python")
+STUDY = ["-m", "simstudy", "scenario=setting1_40pct"]
+SUPPORTED = (3, 11), (3, 13)
+
+
+def install(requirement: str) -> None:
+    """Install into .venv, unless this pyproject.toml has been installed there already."""
+    digest = hashlib.sha256(Path("pyproject.toml").read_bytes() + requirement.encode() + bytes(ROOT))
+    stamp = Path(".venv", f"installed-{digest.hexdigest()[:12]}")
+    if stamp.exists() and PYTHON.exists():
+        return
+    print("Installing into .venv. This happens once.", flush=True)
+    if subprocess.call([sys.executable, "-m", "venv", ".venv"]):
+        sys.exit("Could not create .venv. On Debian or Ubuntu, install python3-venv.")
+    if subprocess.call([str(PYTHON), "-m", "pip", "install", "--quiet", "--editable", requirement]):
+        sys.exit("The installation failed; pip's message is above.")
+    stamp.touch()
+
+
+def main(arguments: list[str]) -> int:
+    if arguments[:1] not in (["study"], ["test"]):
+        sys.exit(__doc__)
+    if not SUPPORTED[0] <= sys.version_info[:2] <= SUPPORTED[1]:
+        sys.exit(f"simstudy needs Python 3.11 to 3.13, and this is {sys.version.split()[0]}.")
+    os.chdir(ROOT)
+    if arguments[0] == "test":
+        install(".[dev]")
+        return subprocess.call([str(PYTHON), "-m", "pytest", "--numprocesses", "2", *arguments[1:]])
+    install(".")
+    code = subprocess.call([str(PYTHON), *STUDY, "replicates=200", *arguments[1:]])
+    if code == 0:
+        print(f"\nThat was a short study. For the paper's 2000 replicates:\n    {PYTHON} {' '.join(STUDY)}")
+    return code
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

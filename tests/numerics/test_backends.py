@@ -1,0 +1,126 @@
+import os
+
+import numba
+import numpy as np
+import pytest
+from helpers import ROOT, cohort, fit, python
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+from estimators.core import engine
+from estimators.fast import lanes
+from simstudy.api import plan
+from simstudy.run.replicate import data_set, run_replicate
+
+
+def assert_same(fast, reference):
+    assert fast.warnings == reference.warnings
+    assert_allclose(fast.risks[["estimate", "se"]], reference.risks[["estimate", "se"]], atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("scenario", ["setting1_40pct", "setting2_scenario1", "setting2_scenario2"])
+def test_whole_replicates_agree(scenario):
+    fast, reference = (
+        run_replicate(plan(scenario, backend=backend, bootstrap=3).study, 1)
+        for backend in ("fast", "reference")
+    )
+    assert np.isfinite(fast.ses).all()
+    assert_allclose(fast.estimates, reference.estimates, atol=1e-6, rtol=0)
+    assert_allclose(fast.ses, reference.ses, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ({"arms": "AB"}, {}),
+        ({"arms": "ABCDE", "step": 0.25}, {"horizon": [0.5, 1]}),
+        ({"step": 0.125}, {"censoring_model": "km"}),
+        ({"step": 0.125}, {"censor_time": "c"}),
+        ({}, {"censor_time": "c", "censoring_model": "km"}),
+        ({}, {"covariates": "bs(x, df=4) + group", "variance": "paper", "trim": True}),
+    ],
+)
+def test_options_agree(shape, options):
+    data = cohort(**shape)
+    assert_same(*(fit(data, method="all", bootstrap=2, backend=b, **options) for b in ("fast", "reference")))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_risk_scores_that_span_many_bands_agree(seed):
+    rng, data = np.random.default_rng(seed), cohort(900, seed=seed)
+    event_time, censor_time = (
+        rng.exponential(np.exp(-4 * data["x"])),
+        rng.exponential(2 * np.exp(-1.5 * data["x"])),
+    )
+    data = data.assign(time=np.minimum(event_time, censor_time), event=event_time <= censor_time)
+    options = {"method": ["cipw_zs", "caipw_zs"], "bootstrap": 2, "covariates": "x"}
+    assert_same(*(fit(data, backend=backend, **options) for backend in ("fast", "reference")))
+
+
+def test_dropped_terms_and_limits_agree():
+    data = cohort()
+    data.loc[(data["arm"] == "B") & (data["group"] == "west"), "group"] = "east"
+    data["twice"] = 2 * data["x"]
+    options = {"method": "all", "covariates": ["x", "twice", "group"]}
+    assert_same(*(fit(data, backend=backend, **options) for backend in ("fast", "reference")))
+
+
+def test_vector_functions_match_numpy():
+    @numba.njit
+    def apply(x, out):
+        for i in range(0, len(x), lanes.WIDTH):
+            values = lanes.load(x, i)
+            lanes.store(out, (0, i), lanes.exp(values))
+            lanes.store(out, (1, i), lanes.log(values * values))
+            lanes.store(out, (2, i), lanes.others(values))
+
+    x = np.random.default_rng(0).uniform(-690, 690, 1600) * np.logspace(-6, 0, 1600)
+    out = np.empty((3, len(x)))
+    apply(x, out)
+    assert_allclose(out[0], np.exp(x), rtol=1e-13)
+    assert_allclose(out[1], np.log(x * x), rtol=1e-13, atol=1e-15)
+    assert_allclose(out[2], np.repeat(x.reshape(-1, 16).prod(axis=1), 16) / x, rtol=1e-13)
+
+
+def test_kernels_stay_within_their_arrays(tmp_path):
+    """With numba's bounds checks on, at sizes on both sides of a vector's width, in a new cache folder."""
+    script = """
+from helpers import cohort, fit
+from estimators import DataError
+done = 0
+for n in range(24, 72):
+    for step in (None, 0.25):
+        try:
+            fit(cohort(n, "AB", n, step), method="all", covariates="x", horizon=0.5, bootstrap=8)
+            done += 1
+        except DataError:
+            pass
+print(done)
+"""
+    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert int(python("-c", script, cwd=ROOT / "tests", env=os.environ | settings).stdout) > 80
+    assert list(tmp_path.glob("simstudy/*/complete"))
+
+
+@pytest.mark.parametrize("backend", ["fast", "reference"])
+def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
+    """Cox's likelihood has no maximum if some direction ranks every event first in its risk set."""
+    study, terms, found = plan("setting1_40pct", n=36).study, ("X1", "X2", "X3"), []
+    for number in range(1, 41):
+        data = data_set(study, number)
+        models = engine.whole_sample(data, engine.backend_class(backend))
+        with np.errstate(all="ignore"):
+            models.predict_cox(0, terms, 1000.0)
+        for j, arm in enumerate(data.arms):
+            x, time, event = (
+                data.design(terms).columns[1:, data.rows(j)].T,
+                data.time[data.rows(j)],
+                data.event[data.rows(j)],
+            )
+            texts = [problem.text for problem in models.problems if f"arm {arm}" in problem.text]
+            if event.any() and not any("dropped" in text for text in texts):
+                gaps = np.concatenate([x[i] - x[time >= time[i]] for i in np.flatnonzero(event)])
+                best = linprog(-gaps.sum(axis=0), A_ub=-gaps, b_ub=np.zeros(len(gaps)), bounds=(-1, 1))
+                found.append(-best.fun > 1e-6)
+                assert bool(texts) == found[-1], (number, arm)
+    assert 10 < sum(found) < len(found) - 10

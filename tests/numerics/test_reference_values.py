@@ -1,0 +1,44 @@
+import json
+
+import pandas as pd
+import pytest
+from helpers import DATA, fit
+from numpy.testing import assert_allclose
+
+CASES = json.loads((DATA / "expected.json").read_text())
+each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
+
+
+@each_backend
+@pytest.mark.parametrize("name", CASES)
+def test_risks(name, backend):
+    case = CASES[name]
+    data, arguments = pd.read_csv(DATA / case["file"]), case["arguments"] | {"backend": backend}
+    found = dict(list(fit(data, arguments, method="all").risks.groupby("method")))
+    found["cipwr_km"] = fit(data, arguments, censoring_model="km").risks
+    found["cipwr_observed"] = fit(data, arguments, censor_time=case["censor_time"]).risks
+    assert found.keys() == case["risk"].keys()
+    for method, table in found.items():
+        assert table["arm"].tolist() == case["arms"]
+        assert_allclose(table["estimate"], case["risk"][method], rtol=1e-6, err_msg=method)
+
+
+@each_backend
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [(name, key) for name, case in CASES.items() for key in case if key.startswith("cipwr_se")],
+)
+def test_standard_errors(name, key, backend):
+    case, variance = CASES[name], "paper" if key.endswith("paper") else "exact"
+    result = fit(pd.read_csv(DATA / case["file"]), case["arguments"], variance=variance, backend=backend)
+    assert_allclose(result.risks["se"], case[key]["risks"], rtol=1e-4)
+    assert_allclose(result.differences["se"], case[key]["differences"], rtol=1e-4)
+
+
+def test_named_forms_of_cipwr():
+    case, forms = CASES["tied"], ["cipwr_cox", "cipwr_km", "cipwr_observed"]
+    result = fit(
+        pd.read_csv(DATA / case["file"]), case["arguments"], method=forms, censor_time=case["censor_time"]
+    )
+    expected = [value for name in ("cipwr", *forms[1:]) for value in case["risk"][name]]
+    assert_allclose(result.risks["estimate"], expected, rtol=1e-6)

@@ -1,0 +1,142 @@
+"""Real processes and real signals."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+from helpers import python, wait_for
+
+from simstudy import Sample, load_study, register_estimator, run_study
+from simstudy.status import status
+
+resource = pytest.importorskip("resource", reason="needs POSIX signals and limits")
+
+PLUGIN = """
+import os, time
+from simstudy import register_estimator
+
+@register_estimator("waiting")
+def waiting(sample):
+    time.sleep(0.5 * os.path.exists("slow"))
+    return sample.outcome.groupby(sample.arm).mean()
+"""
+STUDY = ["-m", "simstudy", "n=300", "replicates=120", "bootstrap=0", "n_jobs=2", "output_dir=out"]
+STUDY += ["scenario.plugins=[plugin.py]", "+scenario.methods.w={estimator:waiting}", "methods=[cipwr_cc,w]"]
+
+
+def prepared(folder):
+    (folder / "plugin.py").write_text(PLUGIN)
+    return folder
+
+
+def outputs(folder):
+    (run,) = folder.glob("out/setting*")
+    return [(run / name).read_bytes() for name in ("summary.csv", "replicates.parquet")]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = prepared(tmp_path_factory.mktemp("unbroken"))
+    python(*STUDY, "n_jobs=1", cwd=folder)
+    return outputs(folder)
+
+
+@contextlib.contextmanager
+def started(folder, *extra):
+    command = [sys.executable, *STUDY, *extra]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+
+    def restore_ctrl_c():  # a shell's background jobs inherit an ignored SIGINT
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen(
+        command, cwd=folder, start_new_session=True, preexec_fn=restore_ctrl_c, **pipes
+    ) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize(
+    ("blow", "code", "message"),
+    [
+        (lambda main, workers: os.killpg(main, signal.SIGINT), 130, "Interrupted"),
+        (lambda main, workers: os.kill(main, signal.SIGTERM), 130, "Interrupted"),
+        (lambda main, workers: os.kill(main, signal.SIGKILL), -9, ""),
+        (lambda main, workers: workers[0].kill(), 1, "a worker died"),
+    ],
+    ids=["Ctrl-C", "SIGTERM", "SIGKILL", "dead worker"],
+)
+def test_the_same_command_carries_on(unbroken, tmp_path, blow, code, message):
+    (prepared(tmp_path) / "slow").touch()
+    with started(tmp_path) as process:
+        wait_for(lambda: list(tmp_path.glob("out/*/chunks/*.parquet")))
+        workers = [
+            child for child in psutil.Process(process.pid).children() if "LokyProcess" in str(child.cmdline())
+        ]
+        blow(process.pid, workers)
+        errors = process.communicate(timeout=100)[1]
+        wait_for(lambda: all(map(is_gone, workers)))
+    assert len(workers) == 2 and process.returncode == code and message in errors
+    stopped = load_study(next(tmp_path.glob("out/*")))
+    assert 0 < stopped.done < 120
+    (tmp_path / "slow").unlink()
+    assert f"{stopped.done} replicates stored, {120 - stopped.done} to" in python(*STUDY, cwd=tmp_path).stderr
+    assert outputs(tmp_path) == unbroken and "complete" in status(tmp_path / "out")
+
+
+def test_a_disk_that_fills_up(unbroken, tmp_path):
+    def limit():  # room for the manifest and the config, but not for a chunk
+        resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+
+    python(*STUDY, "n_jobs=1", "shards=2", "shard=0", cwd=prepared(tmp_path))
+    failed = python(*STUDY, "n_jobs=1", cwd=tmp_path, check=False, preexec_fn=limit)
+    assert failed.returncode == 1 and "cannot write" in failed.stderr and "Traceback" not in failed.stderr
+    assert not list(tmp_path.rglob("*.tmp")) and load_study(next(tmp_path.glob("out/*"))).done >= 60
+    python(*STUDY, "n_jobs=1", cwd=tmp_path)
+    assert outputs(tmp_path) == unbroken
+
+
+def test_two_processes_on_one_study(unbroken, tmp_path):
+    with started(prepared(tmp_path), "n_jobs=1") as first, started(tmp_path, "n_jobs=1") as second:
+        assert (first.wait(200), second.wait(200)) == (0, 0)
+    assert outputs(tmp_path) == unbroken
+
+
+def test_a_time_limit_is_not_an_estimators_failure(tmp_path):
+    """submitit raises its timeout from a signal handler, wherever the job happens to be."""
+    marker = tmp_path / "calls"
+
+    def time_is_up(number, frame):
+        raise RuntimeError("Job timed out")
+
+    @register_estimator("unlucky")
+    def unlucky(sample: Sample):
+        with marker.open("a") as file:
+            file.write("x")
+        if marker.stat().st_size == 3:
+            signal.raise_signal(signal.SIGUSR2)
+        return [0.5] * 3
+
+    previous = signal.signal(signal.SIGUSR2, time_is_up)
+    options = {"overrides": ["+scenario.methods.u={estimator:unlucky}"], "methods": ["u"], "bootstrap": 0}
+    try:
+        with pytest.raises(RuntimeError, match="timed out"):
+            run_study("setting1_30pct", output_dir=tmp_path, n_jobs=1, progress=False, **options)
+    finally:
+        signal.signal(signal.SIGUSR2, previous)
+    stopped = load_study(next(tmp_path.glob("setting*")))
+    assert stopped.done == 2 and stopped.summary["failed"].sum() == 0

@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from simstudy import measures
+
+NAN = np.nan
+
+
+def tables(errors, ses=None):
+    """Methods A and B, the reference, with the given (R, 2) errors in a difference whose truth is 0.5."""
+    errors, estimands = np.asarray(errors, dtype=float), ["2 vs 1", "risk 1", "risk 2"]
+    study = {"scenario": "s", "n": 1, "reference": "B", "design": {"arms": ["1", "2"]}}
+    manifest = {"study": study, "method_order": ["A", "B"], "requested": len(errors)}
+    manifest["truth"] = {"estimands": estimands, "values": [0.5] * 3, "mcse": [0] * 3}
+    columns = {
+        "estimate": np.repeat(0.5 + errors, 3),
+        "se": np.repeat(np.ones_like(errors) if ses is None else ses, 3),
+    }
+    return pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0), manifest
+
+
+def test_a_case_worked_on_paper():
+    # A's errors are 1, 2 and 6, and it fails once. B fails where A has 6, and A has no SE where it has 2.
+    errors, ses = [[1, 2], [2, 4], [6, NAN], [NAN, 9]], [[1, 1], [NAN, 1], [3, 1], [NAN, 1]]
+    row = measures.summarise(*tables(errors, ses)).iloc[0]
+    expected = {
+        "replicates": 3,
+        "failed": 1,
+        "bias": 3,
+        "emp_sd": 7**0.5,
+        "bias_mcse": (7 / 3) ** 0.5,
+        "emp_sd_mcse": 7**0.5 / 2,
+        "rmse": (41 / 3) ** 0.5,
+        "rmse_mcse": (1129 / 3) ** 0.5 / (2 * 41**0.5),
+        "paired": 2,
+        "rmse_ratio": 0.5,
+        "rmse_ratio_mcse": 0,
+        "with_se": 2,
+        "mean_se": 2,
+        "coverage": 0.5,
+        "coverage_mcse": 0.125**0.5,
+    }
+    assert row[list(expected)].to_dict() == pytest.approx(expected)
+
+
+def test_paired_monte_carlo_ses_equal_the_spread_over_repeated_studies():
+    rng = np.random.default_rng(0)
+    studies = [rng.multivariate_normal([0.3, 0], [[1, 0.9], [0.9, 1.3]], 400) for _ in range(400)]
+    rows = pd.DataFrame([measures.compare(*tables(errors)).iloc[0] for errors in studies])
+    assert rows["variance_ratio"].mean() == pytest.approx(1 / 1.3, rel=0.01)
+    for name in ("rmse_ratio", "variance_ratio"):
+        assert rows[f"{name}_mcse"].mean() == pytest.approx(rows[name].std(), rel=0.1)

@@ -1,0 +1,113 @@
+import dataclasses
+import re
+import shutil
+
+import pytest
+from helpers import ROOT, python
+
+from simstudy import StudyError, load_study, run_study
+from simstudy.report import claims, paper
+from simstudy.report.build import build_report
+from simstudy.report.dot_plots import dot_plot
+from simstudy.report.sweeps import find_sweeps
+
+PAPER = ROOT / "results" / "paper"
+SMALL = {"replicates": 6, "bootstrap": 0, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return paper.paper_runs([load_study(PAPER / scenario) for scenario in paper.SCENARIOS])
+
+
+def verdict(runs, claim):
+    table = claims.claims_table(runs)
+    (found,) = table.loc[table["Claim"].str.contains(claim, regex=False), "Verdict"]
+    return found
+
+
+def with_value(runs, scenario, table, method, column, value):
+    changed = getattr(runs[scenario], table).copy()
+    changed.loc[changed["method"] == method, column] = value
+    return runs | {scenario: dataclasses.replace(runs[scenario], **{table: changed})}
+
+
+def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path):
+    folder = shutil.copytree(
+        PAPER, tmp_path / "paper", ignore=shutil.ignore_patterns("tables", "*.html", "*.pdf")
+    )
+    python("-m", "simstudy.report", folder, cwd=tmp_path)
+    for table in (PAPER / "tables").iterdir():
+        assert (folder / "tables" / table.name).read_text("utf-8") == table.read_text("utf-8"), table.name
+    page = (folder / "report.html").read_text("utf-8")
+    assert page.count("<img") == len(list((PAPER / "figures").glob("*.png")))
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.{,6})', page))
+    assert (folder / "figures" / "rmse_by_censoring.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("claim", "change"),
+    [
+        ("CIPWR(c,c) is unbiased", ("setting1_strong", "summary", "CIPWR(c,c)", "bias", 0.01)),
+        ("Naive is biased", ("setting1_random", "summary", "Naive", "bias", 0.0)),
+        ("CIPWR covers", ("setting1_20pct", "summary", "CIPWR(c,m)", "coverage", 0.9)),
+        ("relative bias", ("setting1_40pct", "summary", "Pseudo-IPW", "bias", 0.001)),
+        ("share of setting1_20pct", ("setting1_20pct", "summary", "CIPW", "censored", 0.25)),
+        (
+            "CIPWR(c,c) cuts CIPW's RMSE under a weak",
+            ("setting1_30pct", "comparisons", "CIPWR(c,c)", "rmse_ratio", 1.0),
+        ),
+        ("CAIPW-ZS(c,c*)'s gain", ("setting1_40pct", "comparisons", "CAIPW-ZS(c,c*)", "rmse_ratio", 1.0)),
+        ("Cox and KM", ("setting1_random", "comparisons", "CIPWR-KM(c,c)", "rmse_ratio", 1.1)),
+        ("Observed-C", ("setting1_40pct", "comparisons", "CIPWR-ObsC(c,c)", "rmse_ratio", 0.9)),
+        (
+            "CIPWR in setting2_scenario1",
+            ("setting2_scenario1", "comparisons", "CAIPW-ZS(c,m)", "variance_ratio", 0.8),
+        ),
+    ],
+)
+def test_verdicts_follow_the_results(runs, claim, change):
+    assert verdict(runs, claim) != claims.FAILS
+    assert verdict(with_value(runs, *change), claim) == claims.FAILS
+    assert verdict({name: run for name, run in runs.items() if name != change[0]}, claim) == claims.ABSENT
+
+
+def test_a_value_off_the_axis_is_labelled(runs):
+    run = runs["setting1_40pct"]
+    ratio = run.summary.query("method == 'Naive' and estimand == '2 vs 1'")["rmse_ratio"].item()
+    ax = dot_plot([run], "rmse_ratio").axes[0]
+    assert ratio > ax.get_xlim()[1] and f"{ratio:.2f} →" in [text.get_text() for text in ax.texts]
+
+
+def test_a_sweep_with_a_partial_run(tmp_path):
+    label = ["scenario.methods.cipwr_cc.label='<i>_$x^$'"]
+    sweep = [
+        run_study("setting1_30pct", n=n, output_dir=tmp_path, overrides=label, **SMALL, **extra)
+        for n, extra in ((1000, {}), (300, {"shards": 2, "shard": 0}))
+    ]
+    ((parameter, values, _),) = find_sweeps(sweep)
+    assert (parameter, values) == ("n", [300, 1000])
+    page, warnings = build_report(tmp_path, tmp_path)
+    text = page.read_text("utf-8")
+    assert "partial: 3 of 6" in warnings[0] and warnings[0] in text and "<i>" not in text
+    assert "PARTIAL" in next(tmp_path.glob("tables/*n300*.md")).read_text("utf-8")
+    assert (
+        len(list(tmp_path.glob("figures/sweep_*_n_*.pdf"))) == 1
+        and len(list(tmp_path.glob("figures/*zip.pdf"))) == 2
+    )
+
+
+def test_a_modified_design_is_not_judged_as_the_papers(tmp_path):
+    options = SMALL | {"output_dir": tmp_path, "shards": 2, "shard": 0}
+    modified = run_study("setting1_30pct", overrides=["scenario.design.horizon=125"], **options)
+    assert paper.paper_runs([modified]) == {}
+    assert list(paper.paper_runs([run_study("setting1_30pct", **options)])) == ["setting1_30pct"]
+
+
+def test_a_cut_summary_is_not_reported(tmp_path):
+    folder = shutil.copytree(PAPER / "setting2_scenario1", tmp_path / "run")
+    whole = (folder / "summary.csv").read_bytes()
+    for cut in (whole[:-3], whole[: whole.rindex(b"\n", 0, -1) + 1]):
+        (folder / "summary.csv").write_bytes(cut)
+        with pytest.raises(StudyError, match=r"nothing to report.*summary\.csv"):
+            build_report(tmp_path, tmp_path)
