@@ -130,7 +130,9 @@ def _run(arguments: dict[str, Any]) -> None:
     print(repr(fit).encode(encoding, "replace").decode(encoding), flush=True)
     print(f"\nReport: {fit.save(output)}")
     if (fit.diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).any():
-        print("Warning: the censoring model fails its proportional-hazards check. See the report.")
+        print("Warning: the censoring model fails its proportional-hazards check.", file=sys.stderr)
+    if fit.warnings:
+        print(f"Warnings: {len(fit.warnings)}, listed above and in the report.", file=sys.stderr)
 
 
 def _check_output(source: Path, folder: Path, horizons: Sequence[float]) -> None:

@@ -3,11 +3,15 @@
 python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling]
 """
 
+import os
+import pty
+import re
 import resource
 import statistics
 import subprocess
 import sys
 import tempfile
+import termios
 import time
 import tracemalloc
 import warnings
@@ -109,19 +113,31 @@ def workers() -> None:
     _show("Warm workers, median of three rounds", rows, ["Workers", "Replicates a second", "Ratio"])
 
 
+def _first_replicate(n_jobs: int) -> float:
+    """Read the command's progress bar until it shows a replicate."""
+    command = [sys.executable, "-m", "simstudy", f"scenario={SCENARIO}", f"n_jobs={n_jobs}"]
+    reader, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 100))
+    start, shown = time.perf_counter(), b""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen(command, cwd=folder, stderr=terminal) as study,
+    ):
+        os.close(terminal)
+        while not re.search(rb"\| [1-9]\d*/2000", shown):
+            shown += os.read(reader, 1000)
+        seconds = time.perf_counter() - start
+        study.terminate()
+    os.close(reader)
+    return seconds
+
+
 def startup() -> None:
-    """A shard of two replicates draws no figures, so its whole command bounds the time to the first."""
-
-    def command(n_jobs: int) -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            options = f"scenario={SCENARIO} n_jobs={n_jobs} replicates=4 shards=2 shard=0".split()
-            subprocess.run(
-                [sys.executable, "-m", "simstudy", *options], cwd=folder, check=True, capture_output=True
-            )
-
     backend_class("fast")
-    rows = [(n_jobs, f"{_seconds(partial(command, n_jobs), 5):.2f}") for n_jobs in (1, 2)]
-    _show("From the command to its exit, with two replicates", rows, ["Workers", "Seconds"])
+    rows = [(k, f"{statistics.median(_first_replicate(k) for _ in range(5)):.2f}") for k in (1, 2)]
+    _show(
+        "From the command to its first finished replicate, warm; median of five", rows, ["Workers", "Seconds"]
+    )
 
 
 def _analysis(n: int, method: str) -> Callable[[], Any]:

@@ -1,6 +1,7 @@
 """What the small commands share: they end with a short message, not a traceback."""
 
 import contextlib
+import io
 import sys
 from collections.abc import Iterator
 
@@ -9,6 +10,8 @@ from simstudy.errors import StudyError
 
 @contextlib.contextmanager
 def short_errors() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not stop a job whose locale is ASCII
+        sys.stdout.reconfigure(errors="replace")
     try:
         yield
     except (StudyError, OSError) as error:

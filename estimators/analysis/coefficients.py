@@ -52,7 +52,7 @@ def coefficient_rows(
 
 
 def hazard_test_rows(models: ReferenceModels, censoring: Censoring) -> Iterator[dict[str, Any]]:
-    """Schoenfeld residuals against the rank of time, for each arm and term. lifelines uses Efron's ties."""
+    """Schoenfeld residuals against Kaplan–Meier time, for each arm and term. lifelines uses Efron's ties."""
     assert censoring.terms is not None
     cohort, design = models.cohort, models.cohort.design(censoring.terms)
     ranks, jump = models.ranked_follow_up(censoring.process)
@@ -68,7 +68,8 @@ def hazard_test_rows(models: ReferenceModels, censoring: Censoring) -> Iterator[
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # its advice on convergence; a failure is noted below
                     fitted = CoxPHFitter().fit(table, "t", "jump")
-                    test = proportional_hazard_test(fitted, table, time_transform="rank").summary
+                    # Not "rank", which gives tied times different ranks, in the order of the rows.
+                    test = proportional_hazard_test(fitted, table, time_transform="km").summary
                 found = {k: test.loc[f"x{k}", ["test_statistic", "p"]].tolist() for k in tested}
             except (ConvergenceError, np.linalg.LinAlgError):
                 note = "not tested: no convergence"

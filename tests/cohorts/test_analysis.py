@@ -215,6 +215,13 @@ def test_the_hazards_check_finds_a_censoring_effect_that_reverses():
     assert table.loc[table["adjusted_p_value"] < 0.001, ["arm", "term"]].to_numpy().tolist() == [["B", "x"]]
 
 
+def test_the_hazards_check_ignores_the_order_of_tied_rows(tied):
+    shuffled, ordered = (
+        fit(data, TIED).diagnostics.proportional_hazards for data in (tied, tied.sort_values("age"))
+    )
+    assert_allclose(shuffled["statistic"], ordered["statistic"], rtol=1e-6)
+
+
 def test_estimators_stand_alone():
     code = (
         "import sys, estimators.cli; print([m for m in sys.modules if m.startswith(('hydra', 'simstudy'))])"
