@@ -29,9 +29,9 @@ def _forest(horizon: float) -> str:
 
 
 def save(fit: Estimates, folder: Path) -> Path:
-    request, checks = fit._request, {name: getattr(fit.diagnostics, name) for name in TABLES}
     for name in ESTIMATES:
         write_atomically(folder / f"{name}.csv", to_spreadsheet(getattr(fit, name)))
+    request, checks = fit._request, {name: getattr(fit.diagnostics, name) for name in TABLES}
     for name, table in checks.items():
         write_atomically(folder / "diagnostics" / f"{name}.csv", to_spreadsheet(table))
     horizons = []

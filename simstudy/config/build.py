@@ -46,7 +46,7 @@ def build_job(composed: DictConfig, hydra: Any) -> Job:
     users = [method.estimator.function for _, method in sorted(methods.items()) if method.estimator.function]
     study = Study(
         scenario=scenario.name,
-        description=scenario.description,
+        description=_description(scenario.description, hydra.overrides.task),
         provenance=scenario.provenance,
         kind=scenario.design["kind"],
         design=design,
@@ -84,6 +84,14 @@ def check_formulas(study: Study) -> None:
                 cohort.design(terms)
             except DataError as error:
                 raise StudyError(f"Method {method.label}: {error}") from error
+
+
+def _description(given: str, overrides: Sequence[str]) -> str:
+    """A description such as "40% censored" may be untrue once the design is overridden."""
+    changes = [
+        line.replace("scenario.design.", "") for line in overrides if re.match(r"\W*scenario\.design", line)
+    ]
+    return f"{given}; modified by {', '.join(changes)}".lstrip("; ") if changes else given
 
 
 def _resolved(config: Config) -> str:

@@ -82,3 +82,5 @@ def _panel(
             own = look(run, row.method)
             ends = [row.value - row.margin, row.value, row.value + row.margin]
             ax.plot(ends, [y] * 3, markevery=[1], linewidth=0.9, solid_capstyle="butt", **own)
+            if row.margin:  # caps taller than the marker, which would hide a short bar
+                ax.plot(ends[::2], [y] * 2, "|", color=own["color"], markersize=5.5, markeredgewidth=0.5)

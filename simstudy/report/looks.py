@@ -46,5 +46,5 @@ def look(run: StudyResults, method: str) -> dict[str, Any]:
 def heading(run: StudyResults) -> str:
     manifest = run._manifest
     count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
-    name = style.shorten(manifest["description"] or manifest["study"]["scenario"], 80)
-    return f"{name} (n = {manifest['study']['n']}, {count} replicates)"
+    name, modified, _ = (manifest["description"] or manifest["study"]["scenario"]).partition("; modified")
+    return f"{style.shorten(name, 80 - len(modified))}{modified} (n = {manifest['study']['n']}, {count} replicates)"

@@ -56,7 +56,7 @@ def _panel(ax: Any, rows: pd.DataFrame, reach: float) -> None:
         ax.plot(ends.ravel(), np.repeat(centile[chosen], 3), color=colour, linewidth=width, rasterized=True)
     ax.axvline(0, color=BLACK, linewidth=0.5)
     ax.axhline(95, color=BLACK, linewidth=0.5, linestyle=(0, (3, 2)))
-    ax.text(0.02, 0.06, f"{1 - missed.mean():.1%}", transform=ax.transAxes, fontsize=6.5)
+    ax.text(0.02, 0.06, f"{100 * (~missed).mean():.1f}%", transform=ax.transAxes, fontsize=6.5)
     ax.set(xlim=(-reach, reach), ylim=(0, 100), yticks=[0, 50, 95])
     ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
     ax.tick_params(labelsize=6)

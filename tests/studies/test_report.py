@@ -100,7 +100,7 @@ def test_a_sweep_with_a_partial_run(tmp_path):
 def test_a_modified_design_is_not_judged_as_the_papers(tmp_path):
     options = SMALL | {"output_dir": tmp_path, "shards": 2, "shard": 0}
     modified = run_study("setting1_30pct", overrides=["scenario.design.horizon=125"], **options)
-    assert paper.paper_runs([modified]) == {}
+    assert paper.paper_runs([modified]) == {} and "modified by horizon=125" in repr(modified)
     assert list(paper.paper_runs([run_study("setting1_30pct", **options)])) == ["setting1_30pct"]
 
 

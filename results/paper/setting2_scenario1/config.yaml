@@ -1,0 +1,121 @@
+scenario:
+  name: setting2_scenario1
+  description: Setting II, crossing hazards in one covariate
+  provenance: Covariates, treatment, censoring and horizon are the paper's. The two-phase
+    event time is ours, calibrated to figures in its main text.
+  plugins: []
+  design:
+    kind: parametric
+    arms:
+    - 1
+    - 2
+    - 3
+    baseline:
+      X1:
+        distribution: normal
+        mean: 0
+        sd: 1
+      X2:
+        distribution: normal
+        mean: 0
+        sd: 1
+    horizon: 0.5
+    treatment:
+      X1:
+      - 0
+      - 0.2
+      - 0.3
+      X2: 0
+    event:
+      distribution: two_phase
+      rate:
+      - 0.3276
+      - 0.2527
+      - 0.1625
+      late_ratio: 6.07459
+      change_time: 0.25
+      coefficients:
+        X1: 2.3
+        X2: 0
+    censoring:
+      distribution: weibull
+      rate: 0.8
+      shape: 1
+      coefficients:
+        intercept:
+        - 0
+        - 0.2
+        - 0.4
+        X1: 1
+        X2: 0
+  models:
+    propensity: X1
+    censoring: X1
+    outcome: X1 + I(X1**2)
+  methods:
+    naive:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: naive
+      label: Naive
+      censoring_model: cox
+    ipw:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: ipw
+      label: IPW
+      censoring_model: cox
+    pseudo_ipw:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: pseudo_ipw
+      label: Pseudo-IPW
+      censoring_model: cox
+    cipw:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: cipw
+      label: CIPW
+      censoring_model: cox
+    cipw_zs:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: cipw_zs
+      label: CIPW-ZS
+      censoring_model: cox
+    caipw_wang_cm:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: caipw_wang
+      label: CAIPW-Wang(c,m)
+      censoring_model: cox
+    caipw_zs_cm:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: caipw_zs
+      label: CAIPW-ZS(c,m)
+      censoring_model: cox
+    cipwr_cm:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: cipwr
+      label: CIPWR(c,m)
+      censoring_model: cox
+  reference: cipw
+  variance: paper
+'n': 1500
+replicates: 2000
+bootstrap: 200
+seed: 1
+variance: paper
+backend: fast
+methods: null
+truth_draws: 4000000
