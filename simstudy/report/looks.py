@@ -47,4 +47,5 @@ def heading(run: StudyResults) -> str:
     manifest = run._manifest
     count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
     name, modified, _ = (manifest["description"] or manifest["study"]["scenario"]).partition("; modified")
-    return f"{style.shorten(name, 80 - len(modified))}{modified} (n = {manifest['study']['n']}, {count} replicates)"
+    title = style.shorten(name, 80 - len(modified)) + modified
+    return f"{title} (n = {manifest['study']['n']}, {count} replicates)"
