@@ -73,6 +73,8 @@ def _run_here(job: Job) -> None:
         notify(f"Error: a worker died, perhaps for lack of memory. {RESUME}")
         sys.exit(1)
     except OSError as error:
+        if hasattr(error, "__notes__"):  # from a design, inside a replicate
+            raise
         notify(f"Error: cannot write to {job.folder}: {error}. {RESUME}")
         sys.exit(1)
 
