@@ -111,3 +111,12 @@ def test_a_cut_summary_is_not_reported(tmp_path):
         (folder / "summary.csv").write_bytes(cut)
         with pytest.raises(StudyError, match=r"nothing to report.*summary\.csv"):
             build_report(tmp_path, tmp_path)
+
+
+def test_unusual_coverage_is_listed_with_its_explanation(runs):
+    changed = runs
+    for column, value in {"coverage": 0.83, "bias": 0.04, "emp_sd": 0.04, "mean_se": 0.04}.items():
+        changed = with_value(changed, "setting1_20pct", "summary", "CIPW", column, value)
+    table = claims.unusual_coverage(changed).query("Scenario == 'setting1_20pct' and Method == 'CIPW'")
+    # A bias of one SD leaves Φ(0.96) − Φ(−2.96) = 83.0%.
+    assert table.iloc[:, 4:].to_numpy().tolist() == [["1.00", "1.000", "83.0"]] * 6
