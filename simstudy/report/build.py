@@ -133,11 +133,11 @@ def _section(
 
 def _paper_figures(chosen: dict[str, StudyResults], output: Path) -> list[Picture]:
     pictures = []
-    for name, measure, scenarios, caption, methods in paper.FIGURES:
+    for name, measure, scenarios, caption, methods, reach in paper.FIGURES:
         runs = [chosen[scenario] for scenario in scenarios if scenario in chosen]
         runs = [run for run in runs if methods is None or run.summary["method"].isin(methods).any()]
         if runs:
-            pictures.append(_picture(dot_plot(runs, measure, methods), output, name, caption))
+            pictures.append(_picture(dot_plot(runs, measure, methods, reach), output, name, caption))
     return pictures
 
 

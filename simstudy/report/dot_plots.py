@@ -18,9 +18,12 @@ COLUMNS = 3
 
 
 @styled()
-def dot_plot(runs: Sequence[StudyResults], name: str, methods: Sequence[str] | None = None) -> Figure:
-    """Draw the measure `name`, for the given `methods` or for all, on one scale."""
+def dot_plot(
+    runs: Sequence[StudyResults], name: str, methods: Sequence[str] | None = None, reach: float | None = None
+) -> Figure:
+    """Draw the measure `name` on one scale, for `methods` or for all. Values beyond ±`reach` are labelled."""
     measure, tables = MEASURES[name], [_values(run, name, methods) for run in runs]
+    measure = measure._replace(limits=(-reach, reach)) if reach else measure
     labels = [list(dict.fromkeys(table["method"])) for table in tables]
     shapes = [(-(-len(differences(run)) // COLUMNS), min(len(differences(run)), COLUMNS)) for run in runs]
     heights = [rows * (0.118 * len(own) + 0.42) + 0.2 for (rows, _), own in zip(shapes, labels, strict=True)]

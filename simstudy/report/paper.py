@@ -21,6 +21,7 @@ class PaperFigure(NamedTuple):
     scenarios: Sequence[str]
     caption: str
     methods: Sequence[str] | None = None
+    reach: float | None = None  # narrows the axis, so that small biases and their error bars show
 
 
 _KM, _OBSERVED = ("CIPWR(c,c)", "CIPWR-KM(c,c)"), ("CIPWR(c,c)", "CIPWR-ObsC(c,c)")
@@ -31,8 +32,8 @@ FIGURES = (
         "rmse_by_association", "rmse_ratio", BY_ASSOCIATION, "RMSE by outcome association (Figure 2)."
     ),
     PaperFigure("rmse_crossing_hazards", "rmse_ratio", CROSSING, "RMSE under crossing hazards (Figure 3)."),
-    PaperFigure("bias_by_censoring", "bias", BY_CENSORING, "Bias by censoring."),
-    PaperFigure("bias_by_association", "bias", BY_ASSOCIATION, "Bias by outcome association."),
+    PaperFigure("bias_by_censoring", "bias", BY_CENSORING, "Bias by censoring.", reach=0.025),
+    PaperFigure("bias_by_association", "bias", BY_ASSOCIATION, "Bias by outcome association.", reach=0.025),
     PaperFigure("bias_crossing_hazards", "bias", CROSSING, "Bias under crossing hazards."),
     PaperFigure("bias_by_weights", "bias", BY_CENSORING[::3], f"Bias of {_WEIGHTS}.", _KM + _OBSERVED),
     PaperFigure("rmse_by_weights", "rmse_ratio", BY_CENSORING[::3], f"RMSE of {_WEIGHTS}.", _KM + _OBSERVED),
