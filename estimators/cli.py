@@ -129,7 +129,9 @@ def _run(arguments: dict[str, Any]) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(repr(fit).encode(encoding, "replace").decode(encoding), flush=True)
     print(f"\nReport: {fit.save(output)}")
-    if (fit.diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).any():
+    from estimators.analysis.report import hazards_rejected  # not at the top: it loads statsmodels
+
+    if any(hazards_rejected(fit)):
         print("Warning: the censoring model fails its proportional-hazards check.", file=sys.stderr)
     if fit.warnings:
         print(f"Warnings: {len(fit.warnings)}, listed above and in the report.", file=sys.stderr)

@@ -63,8 +63,8 @@ def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return statistics.median(once() for _ in range(repeats))
 
 
-def _megabytes(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def _breakdown(backend: str, replicates: int) -> dict[str, float]:
@@ -151,7 +151,7 @@ def _analysis(n: int, method: str) -> Callable[[], Any]:
 def _cipwr_alone(n: int) -> tuple[int, str, str]:
     _analysis(500, "cipwr")()
     seconds = _seconds(_analysis(n, "cipwr"), 51 if n < 10_000 else 1)
-    return n, f"{seconds:.3g}", f"{_megabytes(resource.RUSAGE_SELF):.0f}"
+    return n, f"{seconds:.3g}", f"{_peak_megabytes():.0f}"
 
 
 def one_cohort() -> None:

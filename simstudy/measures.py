@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
-from simstudy.store.manifest import Manifest
+from simstudy.store.manifest import Manifest, difference_names
 
 Z = NormalDist().inv_cdf(0.975)
 ALL_PAIRS = "mean over pairs"
@@ -59,8 +59,7 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 
 def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """The paired RMSE and variance ratios of every two methods, for each difference and for their mean."""
-    errors, arms = _errors(replicates, manifest), len(manifest["study"]["design"]["arms"])
-    pairs = manifest["truth"]["estimands"][:-arms]
+    errors, pairs = _errors(replicates, manifest), difference_names(manifest)
     selections = {name: [e] for e, name in enumerate(pairs)} | {ALL_PAIRS: list(range(len(pairs)))}
     rows = []
     for (m, method), (k, other) in permutations(enumerate(manifest["method_order"]), 2):

@@ -3,11 +3,12 @@
 import pandas as pd
 
 from estimators.presentation.text import number, to_terminal, with_error
+from simstudy.store.manifest import difference_names
 from simstudy.store.results import StudyResults
 
 
 def differences(run: StudyResults) -> list[str]:
-    return run._manifest["truth"]["estimands"][: -len(run._manifest["study"]["design"]["arms"])]
+    return difference_names(run._manifest)
 
 
 def protocol(run: StudyResults) -> str:

@@ -23,8 +23,10 @@ class Diagnostics:
 
     def __init__(self, cohort: Cohort, request: Request) -> None:
         self._cohort, self._request = cohort, request
-        self._models = engine.whole_sample(cohort, engine.backend_class(request.backend))
-        self._reference = ReferenceBackend(cohort, np.ones((1, cohort.n)))
+        self._models = models = engine.whole_sample(cohort, engine.backend_class(request.backend))
+        self._reference = (
+            models if isinstance(models, ReferenceBackend) else ReferenceBackend(cohort, models.counts)
+        )
         self._censoring = list(dict.fromkeys(filter(None, map(censoring_model, request.methods))))
 
     def __repr__(self) -> str:

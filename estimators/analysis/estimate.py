@@ -129,7 +129,7 @@ def estimate(
 
 
 def _analyse(data: pd.DataFrame, request: Request, progress: bool) -> Estimates:
-    record = Record(rows=len(data))
+    record = Record()
     cohort = prepare(data, request, record)
     reference = None if request.reference is None else find_arm(cohort, request.reference)
     backend = engine.backend_class(request.backend)

@@ -20,7 +20,6 @@ MAX_PROPENSITY_COEFFICIENTS = 2000
 class Record:
     """What became of the rows, and what the analyst is to be told."""
 
-    rows: int
     dropped: int = 0
     trimmed: int = 0
     notes: list[str] = field(default_factory=list)

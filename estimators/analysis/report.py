@@ -24,6 +24,11 @@ def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
     return [folder / name for name in (*names, "report.html")]
 
 
+def hazards_rejected(fit: Estimates) -> list[bool]:
+    """Which rows of the proportional-hazards check fail it."""
+    return (fit.diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).tolist()
+
+
 def _forest(horizon: float) -> str:
     return f"forest_{horizon:.10g}"
 
@@ -42,8 +47,7 @@ def save(fit: Estimates, folder: Path) -> Path:
             table = getattr(fit, name)
             section[name] = wording.formatted(table[table["horizon"] == horizon], request.level).iloc[:, 1:]
         horizons.append(section)
-    balance, hazards = checks["balance"], checks["proportional_hazards"]
-    rejected = (hazards["adjusted_p_value"] < 0.05).tolist()
+    balance = checks["balance"]
     page = render_page(
         "estimators.analysis",
         "analysis.html",
@@ -59,8 +63,7 @@ def save(fit: Estimates, folder: Path) -> Path:
         overlap=style.render(figures.overlap_plot(checks["overlap"]), "png", 200),
         balance=style.render(figures.balance_plot(balance), "png", 200) if len(balance) else None,
         unbalanced=(balance["after"] > figures.BALANCED).tolist(),
-        rejected=rejected,
-        any_rejected=any(rejected),
+        rejected=hazards_rejected(fit),
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

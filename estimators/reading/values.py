@@ -47,16 +47,13 @@ def parse(
     else `dots`: whether a dot is a decimal point in this kind of file.
     """
     codes, uniques = pd.factorize(column)
-    texts = [tidy(str(value)) for value in uniques]
-    present = [text for text in texts if text and text not in na_values]
+    texts = [text if text and text not in na_values else None for text in map(tidy, map(str, uniques))]
+    present = [text for text in texts if text is not None]
     marks = _marks(present)
     if decimal is not None and marks and decimal not in marks:
         raise DataError(f"The numbers in column {column.name!r} do not have the decimal mark {decimal!r}.")
     if not marks:
-        labels = np.array(
-            [*(text if text and text not in na_values else None for text in texts), None], dtype=object
-        )
-        return pd.Series(labels[codes], column.index)
+        return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index)
     doubtful = [text for text in present if "." in text or "," in text]
     if len(marks) == 2 and doubtful:
         by_kind = {"."} if dots and not any("," in text for text in doubtful) else marks
@@ -68,6 +65,6 @@ def parse(
             )
     mark = min(marks)
     table = str.maketrans({**dict.fromkeys(f",.{_SPACES}", ""), mark: ".", "−": "-"})
-    numbers = [float(text.translate(table)) if text and text not in na_values else np.nan for text in texts]
+    numbers = [np.nan if text is None else float(text.translate(table)) for text in texts]
     values = pd.Series(np.array([*numbers, np.nan])[codes], column.index)
     return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values

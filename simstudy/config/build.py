@@ -17,10 +17,11 @@ from simstudy.config.fields import convert
 from simstudy.config.fingerprint import fingerprint
 from simstudy.config.plugins import load_plugin
 from simstudy.config.schema import Config, MethodConfig, ModelsConfig
-from simstudy.config.study import DATA, Job, Study
-from simstudy.designs.base import DESIGNS, OBSERVED, Design, draw
+from simstudy.config.study import Job, Study
+from simstudy.designs.base import DESIGNS, OBSERVED, Design
 from simstudy.designs.parametric import Parametric
 from simstudy.errors import StudyError
+from simstudy.run.replicate import data_set
 
 CENSORING_MODELS = ("cox", "km", "observed")
 MINIMA = {"n": 2, "replicates": 1, "bootstrap": 0, "seed": 0, "shards": 1, "truth_draws": 2}
@@ -76,7 +77,7 @@ def build_job(composed: DictConfig, hydra: Any) -> Job:
 
 def check_formulas(study: Study) -> None:
     """Evaluate every formula on the first data set, so that a mistyped column stops the study at once."""
-    cohort = draw(study.design, study.n, study.rng(1, DATA))
+    cohort = data_set(study, 1)
     cohort.data = cohort.data.drop(columns=list(OBSERVED))
     for method in study.methods:
         for terms in (method.propensity, method.censoring.terms or (), method.outcome):

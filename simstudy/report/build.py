@@ -14,8 +14,8 @@ from simstudy import terminal
 from simstudy.errors import StudyError
 from simstudy.report import claims, paper
 from simstudy.report.dot_plots import dot_plot
-from simstudy.report.looks import MEASURES
-from simstudy.report.sweeps import MOST_PAIRS, find_sweeps, parameters, sweep_plot
+from simstudy.report.looks import MEASURES, MOST_PAIRS
+from simstudy.report.sweeps import find_sweeps, parameters, sweep_plot
 from simstudy.report.tables import write_document, write_table
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.manifest import find_runs
@@ -96,7 +96,7 @@ def _section(
     run: StudyResults, name: str, runs: Sequence[StudyResults], in_paper: bool, folder: Path, output: Path
 ) -> dict[str, Any]:
     manifest, own = run._manifest, parameters(run)
-    siblings = [parameters(other) for other in runs if parameters(other)["scenario"] == own["scenario"]]
+    siblings = [other for other in map(parameters, runs) if other["scenario"] == own["scenario"]]
     varying = [key for key in own if any(other.get(key, own[key]) != own[key] for other in siblings)]
     changes = ", ".join(f"{key} = {str(own[key])[:8] if key == 'code' else own[key]}" for key in varying)
     title = manifest["study"]["scenario"] + (f" ({changes})" if changes else "")

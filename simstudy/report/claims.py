@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from estimators.presentation.text import with_error
-from simstudy.measures import ALL_PAIRS
+from simstudy.measures import ALL_PAIRS, Z
 from simstudy.report.paper import CROSSING, SCENARIOS, built_in
 from simstudy.store.results import StudyResults
+from simstudy.terminal import differences
 
 Runs = Mapping[str, StudyResults]
 Finding = tuple[str, str]  # our figure, and the verdict
@@ -70,7 +71,7 @@ def unusual_coverage(runs: Runs) -> pd.DataFrame:
             run.summary["method"].isin(SAID_TO_COVER) & (run.summary["with_se"] >= LEAST_REPLICATES)
         ]
         for row in own[~own["coverage"].between(*NOMINAL)].itertuples():
-            shift, width = row.bias / row.emp_sd, NormalDist().inv_cdf(0.975) * row.mean_se / row.emp_sd
+            shift, width = row.bias / row.emp_sd, Z * row.mean_se / row.emp_sd
             expected = NormalDist(shift).cdf(width) - NormalDist(shift).cdf(-width)
             coverage = with_error(100 * row.coverage, 100 * row.coverage_mcse, 1)
             causes = f"{shift:.2f}", f"{row.mean_se / row.emp_sd:.3f}", f"{100 * expected:.1f}"
@@ -153,8 +154,8 @@ def _cells(runs: Runs, scenarios: Sequence[str], methods: Sequence[str]) -> pd.D
         for method in (method for method in methods if method in built_in(scenario)["methods"]):
             if scenario not in runs:
                 raise _Absent(scenario)
-            summary = runs[scenario].summary
-            rows = summary[(summary["method"] == method) & summary["estimand"].str.contains(" vs ")]
+            summary, pairs = runs[scenario].summary, differences(runs[scenario])
+            rows = summary[(summary["method"] == method) & summary["estimand"].isin(pairs)]
             if rows.empty or rows["replicates"].min() < LEAST_REPLICATES:
                 raise _Absent(f"{LEAST_REPLICATES} replicates of {method} in {scenario}")
             tables.append(rows)

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
-from simstudy.report.looks import MEASURES, Measure, heading, look
+from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look
 from simstudy.store.results import StudyResults
 from simstudy.terminal import differences
 
@@ -31,7 +31,7 @@ def dot_plot(
     limits = _limits(pd.concat(tables), measure)
     parts = figure.subfigures(len(runs), 1, height_ratios=heights, squeeze=False).ravel()
     for run, table, own, shape, part in zip(runs, tables, labels, shapes, parts, strict=True):
-        part.suptitle(heading(run), x=0.005, ha="left", fontweight="bold", fontsize=7.5)
+        part.suptitle(heading(run), **TITLE)
         axes = part.subplots(*shape, sharey=True, squeeze=False).ravel()
         for ax, estimand in zip(axes, differences(run), strict=False):
             _panel(ax, run, table[table["estimand"] == estimand], measure, limits)

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 from estimators.presentation import style
 from simstudy.store.results import StudyResults
 
+MOST_PAIRS = 6  # the differences that fit side by side
+TITLE: dict[str, Any] = {"x": 0.005, "ha": "left", "fontweight": "bold", "fontsize": 7.5}
+
 _ESTIMATORS = {
     "naive": (style.GREY, "x"),
     "ipw": (style.GREY, "v"),

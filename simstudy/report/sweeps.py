@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
-from simstudy.report.looks import MEASURES, look
+from simstudy.report.looks import MEASURES, MOST_PAIRS, TITLE, look
 from simstudy.store.results import StudyResults
 from simstudy.terminal import differences
 
-MOST_PAIRS = 6
 _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 
 
@@ -93,7 +92,7 @@ def sweep_plot(sweep: Sweep) -> Figure:
             bottom.set_xticks(x, [f"{value:g}" if numeric else shorten(value, 16) for value in sweep.values])
     partial = " (PARTIAL)" if any(run.partial for run in sweep.runs) else ""
     title = f"{first._manifest['study']['scenario']}{partial}, with 95% Monte Carlo intervals"
-    figure.suptitle(title, x=0.005, ha="left", fontweight="bold", fontsize=7.5)
+    figure.suptitle(title, **TITLE)
     labels = [" " + shorten(method, 26) for method in methods]  # matplotlib hides a label that starts with _
     figure.legend(handles, labels, loc="outside lower center", ncols=4, handlelength=3)
     return figure

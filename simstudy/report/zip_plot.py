@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
 from simstudy.measures import Z
-from simstudy.report.looks import heading
+from simstudy.report.looks import MOST_PAIRS, TITLE, heading
 from simstudy.store.results import StudyResults
 from simstudy.terminal import differences
 
-MOST_PAIRS, MISSED = 6, "#8c3500"
+MISSED = "#8c3500"
 
 
 @styled()
@@ -22,7 +22,8 @@ def zip_plot(run: StudyResults) -> Figure | None:
     assert run.replicates is not None
     pairs = differences(run)[:MOST_PAIRS]
     table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(subset=["estimate", "se"])
-    methods = [method for method in run._manifest["method_order"] if method in set(table["method"])]
+    with_se = set(table["method"])
+    methods = [method for method in run._manifest["method_order"] if method in with_se]
     if not methods:
         return None
     table = table.assign(error=table["estimate"] - table["truth"])
@@ -39,7 +40,7 @@ def zip_plot(run: StudyResults) -> Figure | None:
         ax.set_title(shorten(estimand, 100 // max(len(pairs), 3)))
     for ax, method in zip(axes[:, 0], methods, strict=True):
         ax.set_ylabel(shorten(method, 30), rotation=0, ha="right", va="center", fontsize=7)
-    figure.suptitle(heading(run), x=0.005, ha="left", fontweight="bold", fontsize=7.5)
+    figure.suptitle(heading(run), **TITLE)
     figure.supxlabel(
         "95% interval minus the truth, by centile of |error / SE|. Dark intervals miss the truth."
     )

@@ -85,7 +85,10 @@ def to_parquet(table: pd.DataFrame, manifest: Manifest, **extra: str) -> bytes:
 
 def write_chunk(folder: Path, replicates: Sequence[Replicate], manifest: Manifest) -> None:
     content = to_parquet(to_table(replicates, manifest), manifest, versions=json.dumps(versions()))
-    first = min(replicate.number for replicate in replicates)
+    _store(folder, min(replicate.number for replicate in replicates), content)
+
+
+def _store(folder: Path, first: int, content: bytes) -> None:
     write_atomically(folder / "chunks" / f"{first:06d}-{_checksum(content)}.parquet", content)
 
 
@@ -123,8 +126,7 @@ def resume(folder: Path, manifest: Manifest) -> Stored:
         with contextlib.suppress(FileNotFoundError):
             path.replace(folder / "damaged" / f"{path.name}.{uuid.uuid4().hex[:6]}")
     if len(stored.table) and not (folder / "chunks").exists():
-        content = to_parquet(stored.table, manifest)
-        write_atomically(folder / "chunks" / f"{1:06d}-{_checksum(content)}.parquet", content)
+        _store(folder, 1, to_parquet(stored.table, manifest))
     return stored
 
 

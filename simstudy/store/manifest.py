@@ -33,6 +33,11 @@ def versions() -> dict[str, str]:
     return found
 
 
+def difference_names(manifest: Manifest) -> list[str]:
+    """The estimands that compare two arms. One risk for each arm follows them."""
+    return manifest["truth"]["estimands"][: -len(manifest["study"]["design"]["arms"])]
+
+
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise StudyError(
