@@ -11,7 +11,8 @@ from typing import Any
 from estimators.analysis import request
 from estimators.analysis.estimate import estimate
 from estimators.core.formulas import variables
-from estimators.core.registry import BACKENDS, CENSORING_MODELS, CIPWR_FORMS, MODELS, REGISTRY, VARIANCES
+from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
+from estimators.core.specification import CENSORING_KINDS, MODELS
 from estimators.errors import DataError, EstimationWarning
 from estimators.reading.formats import FileOptions, read_table
 from estimators.reading.grids import tidy
@@ -53,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("covariates", "column names, or one formula (which is code), for all three models", **terms)
     for model in MODELS:
         add(model, f"the same, for the {model} model", **terms)
-    add("censoring_model", "default: cox", choices=CENSORING_MODELS)
+    add("censoring_model", "default: cox", choices=CENSORING_KINDS)
     add("trim", "keep only the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
     add("level", "confidence level (default: 0.95)", type=float)
@@ -124,14 +125,14 @@ def _run(arguments: dict[str, Any]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)  # they are printed with the result
         fit = estimate(data, **arguments)
-    fit._notes += [f"Data: {path.name}.", *notes]
+    fit._findings.record.notes += [f"Data: {path.name}.", *notes]
     fit.warnings[:] = map(_in_flags, fit.warnings)
     encoding = sys.stdout.encoding or "utf-8"
     print(repr(fit).encode(encoding, "replace").decode(encoding), flush=True)
     print(f"\nReport: {fit.save(output)}")
     from estimators.analysis.report import hazards_rejected  # not at the top: it loads statsmodels
 
-    if any(hazards_rejected(fit)):
+    if any(hazards_rejected(fit.diagnostics)):
         print("Warning: the censoring model fails its proportional-hazards check.", file=sys.stderr)
     if fit.warnings:
         print(f"Warnings: {len(fit.warnings)}, listed above and in the report.", file=sys.stderr)

@@ -26,11 +26,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from estimators import EstimationWarning, estimate
-from estimators.core.engine import backend_class
+from estimators.backends import backend_class
 from estimators.core.registry import REGISTRY
 from estimators.presentation.text import to_markdown
-from simstudy.api import plan
-from simstudy.run.replicate import data_set, run_replicate
+from simstudy.config.planning import plan
+from simstudy.run.replicate import run_replicate
 from simstudy.run.workers import compute
 
 SCENARIO = "setting1_40pct"
@@ -46,7 +46,7 @@ PARTS = {
     "CIPW-ZS": ("cipw_zs", "weighted_sums"),
     "CAIPW-ZS": ("caipw_zs",),
     "CAIPW-Wang and CIPWR": ("caipw_wang", "cipwr", "logistic_predictions"),
-    "CIPWR's SE": ("cipwr_se",),
+    "CIPWR's SE": ("cipwr_influence",),
 }
 
 
@@ -142,7 +142,7 @@ def startup() -> None:
 
 def _analysis(n: int, method: str) -> Callable[[], Any]:
     warnings.simplefilter("ignore", EstimationWarning)
-    data = data_set(plan(SCENARIO, n=n).study, 1).data.sample(frac=1, random_state=0)
+    data = plan(SCENARIO, n=n).study.data_set(1).data.sample(frac=1, random_state=0)
     columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm"}
     columns |= {"propensity": "X1 + X2 + X4", "censoring": "X1 + X2 + X5", "outcome": "X1 + X2 + X3"}
     return partial(estimate, data, **columns, horizon=130, method=method, bootstrap=0)

@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 
 from estimators.core.arrays import Floats
 from estimators.presentation.text import to_terminal
-from simstudy.api import plan
+from simstudy.config.planning import plan
 from simstudy.designs.covariates import Normal
 from simstudy.designs.parametric import Parametric, coefficients, predictor
 from simstudy.designs.times import TwoPhase, UniformTime, of_arm

@@ -9,7 +9,7 @@ from simstudy.errors import StudyError
 
 if TYPE_CHECKING:
     from simstudy.api import run_study
-    from simstudy.store.results import StudyResults, load_study
+    from simstudy.results import StudyResults, load_study
 
 __all__ = [
     "Design",
@@ -23,7 +23,7 @@ __all__ = [
 ]
 
 # Loaded on first use, which spares every worker the import of Hydra.
-_LAZY = {"run_study": "api", "load_study": "store.results", "StudyResults": "store.results"}
+_LAZY = {"run_study": "api", "load_study": "results", "StudyResults": "results"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,18 +1,14 @@
 """Run a study from Python."""
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
-
-from simstudy.config.build import build_job, check_formulas
-from simstudy.config.composition import compose
-from simstudy.config.study import Job
+from simstudy.config.build import check_formulas
+from simstudy.config.planning import plan
 from simstudy.errors import StudyError
+from simstudy.results import StudyResults
 from simstudy.run.runner import run_job
-from simstudy.store.results import StudyResults
 
 
 def run_study(
@@ -43,29 +39,3 @@ def run_study(
         raise StudyError("dry_run and replay are options of the command line.")
     check_formulas(job.study)
     return run_job(job, progress)
-
-
-def plan(
-    scenario: str | Mapping[str, Any],
-    *,
-    overrides: Sequence[str] = (),
-    config_dir: str | Path | None = None,
-    **options: Any,
-) -> Job:
-    if isinstance(overrides, str):
-        overrides = [overrides]
-    if not isinstance(scenario, str):
-        ConfigStore.instance().store(group="scenario", name="custom", node=dict(scenario))
-    lines = [f"{key}={_literal(value)}" for key, value in options.items()]
-    name = scenario if isinstance(scenario, str) else "custom"
-    config = compose([f"scenario={name}", *lines, *overrides], config_dir)
-    return build_job(config, config.hydra)
-
-
-def _literal(value: Any) -> str:
-    """A Python value in Hydra's override grammar."""
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(_literal, value))}]"
-    if isinstance(value, str | os.PathLike):
-        return "'" + os.fspath(value).replace("'", "\\'") + "'"
-    return "null" if value is None else str(value)

@@ -20,6 +20,7 @@ from simstudy.run.pilot import dry_run
 from simstudy.run.replay import replay
 from simstudy.run.runner import notify, run_job
 from simstudy.store.manifest import register
+from simstudy.store.writing import WriteError
 
 log = logging.getLogger("simstudy")
 RESUME = "What was stored is safe, and the same command carries on from there."
@@ -72,10 +73,8 @@ def _run_here(job: Job) -> None:
     except BrokenExecutor:
         notify(f"Error: a worker died, perhaps for lack of memory. {RESUME}")
         sys.exit(1)
-    except OSError as error:
-        if hasattr(error, "__notes__"):  # from a design, inside a replicate
-            raise
-        notify(f"Error: cannot write to {job.folder}: {error}. {RESUME}")
+    except WriteError as error:
+        notify(f"Error: {error}. {RESUME}")
         sys.exit(1)
 
 

@@ -10,7 +10,7 @@ from estimators.files import write_atomically
 from simstudy.commands import short_errors
 from simstudy.errors import StudyError
 from simstudy.store.manifest import MANIFEST, find_runs
-from simstudy.store.results import load_study
+from simstudy.store.results import read_run
 
 COLUMNS = ["run", "scenario", "n", "estimand", "replicate", "method", "estimate", "se", "truth"]
 
@@ -21,15 +21,13 @@ def export(folder: Path, output: Path) -> int:
         raise StudyError(f"The output must be a .csv file that is not one of a run's own, unlike {output}.")
     tables = []
     for path in find_runs(folder):
-        run = load_study(path)
+        run = read_run(path)
         if run.replicates is None:
             raise StudyError(f"{path} keeps only summaries. Run the study to get its replicates.")
         if run.partial:
             print(f"{path} is partial: {run.done} of {run.requested} replicates.", file=sys.stderr)
-        study = run._manifest["study"]
-        tables.append(
-            run.replicates.assign(run=path.resolve().name, scenario=study["scenario"], n=study["n"])
-        )
+        study = run._manifest
+        tables.append(run.replicates.assign(run=path.resolve().name, scenario=study.scenario, n=study.n))
     table = pd.concat([table[COLUMNS] for table in tables if len(table)] or [pd.DataFrame(columns=COLUMNS)])
     write_atomically(output, table.to_csv(index=False, na_rep="NA", lineterminator="\n"))
     return len(table)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
-from simstudy.store.manifest import Manifest, difference_names
+from simstudy.manifest import Manifest
 
 Z = NormalDist().inv_cdf(0.975)
 ALL_PAIRS = "mean over pairs"
@@ -19,28 +19,28 @@ NAN = float("nan")
 
 def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """One row for each method and estimand, from rows in the order of `read_chunks`."""
-    study, truth, methods = manifest["study"], manifest["truth"], manifest["method_order"]
+    study, truth, methods = manifest, manifest.truth, manifest.labels
     errors, ses = _errors(replicates, manifest), _cube(replicates["se"], manifest)
     failed_resamples = _cube(replicates["failed_resamples"], manifest).sum(axis=0)
     warned = _cube(replicates["warnings"].notna(), manifest).sum(axis=0)
     censored, censored_mcse = _mean(_cube(replicates["censored"], manifest)[:, 0, 0])
-    reference = methods.index(study["reference"]) if study["reference"] else None
+    reference = methods.index(study.reference) if study.reference else None
     rows = []
     for m, method in enumerate(methods):
-        for e, estimand in enumerate(truth["estimands"]):
-            x, value = errors[:, m, e], truth["values"][e]
+        for e, estimand in enumerate(manifest.names()):
+            x, value = errors[:, m, e], truth.values[estimand]
             y = np.full(len(x), NAN) if reference is None else errors[:, reference, e]
             ratio, ratio_mcse = _paired_ratio(x[:, None], y[:, None], centred=False)
             rows.append(
                 {
-                    "scenario": study["scenario"],
-                    "n": study["n"],
+                    "scenario": study.scenario,
+                    "n": study.n,
                     "method": method,
                     "estimand": estimand,
                     "truth": value,
-                    "truth_mcse": truth["mcse"][e],
-                    "requested": manifest["requested"],
-                    "partial": len(x) < manifest["requested"],
+                    "truth_mcse": truth.mcse[estimand],
+                    "requested": manifest.requested,
+                    "partial": len(x) < manifest.requested,
                     "replicates": int(np.isfinite(x).sum()),
                     "failed": int(np.isnan(x).sum()),
                     **_accuracy(x[np.isfinite(x)]),
@@ -59,10 +59,11 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 
 def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """The paired RMSE and variance ratios of every two methods, for each difference and for their mean."""
-    errors, pairs = _errors(replicates, manifest), difference_names(manifest)
-    selections = {name: [e] for e, name in enumerate(pairs)} | {ALL_PAIRS: list(range(len(pairs)))}
+    errors, pairs = _errors(replicates, manifest), manifest.differences
+    selections = {name: [manifest.names().index(name)] for name in pairs}
+    selections[ALL_PAIRS] = [e for (e,) in selections.values()]
     rows = []
-    for (m, method), (k, other) in permutations(enumerate(manifest["method_order"]), 2):
+    for (m, method), (k, other) in permutations(enumerate(manifest.labels), 2):
         for estimand, chosen in selections.items():
             x, y = errors[:, m, chosen], errors[:, k, chosen]
             ratios = (*_paired_ratio(x, y, centred=False), *_paired_ratio(x, y, centred=True))
@@ -73,7 +74,7 @@ def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """How often each method met each failure and each caveat."""
-    once = replicates[replicates["estimand"] == manifest["truth"]["estimands"][0]]
+    once = replicates[replicates["estimand"] == manifest.names()[0]]
     kinds: dict[str, tuple[str, Any]] = {
         "failure": ("failed replicate", lambda text: [text]),
         "warnings": ("warning", str.splitlines),
@@ -92,12 +93,14 @@ def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
 
 def _cube(column: pd.Series, manifest: Manifest) -> Floats:
     """By replicate, method and estimand."""
-    shape = len(manifest["method_order"]), len(manifest["truth"]["estimands"])
+    shape = len(manifest.labels), len(manifest.names())
     return column.to_numpy(dtype=float).reshape(-1, *shape)
 
 
 def _errors(replicates: pd.DataFrame, manifest: Manifest) -> Floats:
-    return _cube(replicates["estimate"], manifest) - np.array(manifest["truth"]["values"])
+    return _cube(replicates["estimate"], manifest) - np.array(
+        [manifest.truth.values[name] for name in manifest.names()]
+    )
 
 
 def _sd(x: Floats) -> float:

@@ -11,7 +11,7 @@ from estimators.presentation.text import to_terminal
 from simstudy.commands import short_errors
 from simstudy.errors import StudyError
 from simstudy.store.manifest import find_runs
-from simstudy.store.results import StudyResults, load_study
+from simstudy.store.results import Run, read_run
 
 
 def status(folder: Path) -> str:
@@ -19,7 +19,7 @@ def status(folder: Path) -> str:
     for path in find_runs(folder):
         name = str(path.relative_to(folder)) if path != folder else path.resolve().name
         try:
-            run = load_study(path)
+            run = read_run(path)
         except StudyError as error:
             rows.append((name, "unreadable", *"––––"))
             notes.append(f"{name}: {error}")
@@ -36,7 +36,7 @@ def status(folder: Path) -> str:
     return "\n".join([to_terminal(table), *([""] if notes else []), *notes])
 
 
-def _notes(run: StudyResults, errors: list[Path]) -> list[str]:
+def _notes(run: Run, errors: list[Path]) -> list[str]:
     notes = [f"{path.name} is damaged ({reason})" for path, reason in run._damaged.items()]
     for path in errors:
         last = [line for line in path.read_text("utf-8").splitlines() if line[:1].strip()][-2:]

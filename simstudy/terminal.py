@@ -3,35 +3,29 @@
 import pandas as pd
 
 from estimators.presentation.text import number, to_terminal, with_error
-from simstudy.store.manifest import difference_names
-from simstudy.store.results import StudyResults
+from simstudy.store.results import Run
 
 
-def differences(run: StudyResults) -> list[str]:
-    return difference_names(run._manifest)
-
-
-def protocol(run: StudyResults) -> str:
-    study = run._manifest["study"]
+def protocol(run: Run) -> str:
+    study = run._manifest
     count = f"PARTIAL: {run.done} of {run.requested}" if run.partial else str(run.done)
     return (
-        f"n = {study['n']}, {count} replicates, {study['bootstrap']} bootstrap resamples, "
-        f"seed {study['seed']}, variance={study['variance']}"
+        f"n = {study.n}, {count} replicates, {study.bootstrap} bootstrap resamples, "
+        f"seed {study.seed}, variance={study.variance}"
     )
 
 
-def truth_note(run: StudyResults) -> str:
-    truth, arms = run._manifest["truth"], len(run._manifest["study"]["design"]["arms"])
-    text = "True risks " + ", ".join(number(value, 4) for value in truth["values"][-arms:])
-    if truth["draws"]:
-        text += (
-            f", from {truth['draws']:,} simulated subjects (Monte Carlo SE at most {max(truth['mcse']):.5f})"
-        )
+def truth_note(run: Run) -> str:
+    truth = run._manifest.truth
+    text = "True risks " + ", ".join(number(truth.values[name], 4) for name in run._manifest.names("risk"))
+    if truth.draws:
+        error = max(truth.mcse.values())
+        text += f", from {truth.draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
     censored = run.summary["censored"].iloc[0]
     return text + (f"; {censored:.1%} censored." if run.done else ".")
 
 
-def performance_table(run: StudyResults, estimands: list[str], errors: bool = True) -> pd.DataFrame:
+def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd.DataFrame:
     """Formatted measures. The bias always has its Monte Carlo SE, and the others do if `errors` is set."""
     rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
 
@@ -55,17 +49,17 @@ def performance_table(run: StudyResults, estimands: list[str], errors: bool = Tr
     return pd.DataFrame(table | {"Failed": rows["failed"].tolist()})
 
 
-def table_note(run: StudyResults) -> str:
-    reference = run._manifest["study"]["reference"]
+def table_note(run: Run) -> str:
+    reference = run._manifest.reference
     ratio = f"RMSE ratios are to {reference}" if reference else "There is no reference method for RMSE ratios"
     return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of 95% Wald intervals."
 
 
-def describe(run: StudyResults) -> str:
+def describe(run: Run) -> str:
     manifest, problems = run._manifest, run.problems
-    lines = [": ".join(filter(None, (manifest["study"]["scenario"], manifest["description"]))), protocol(run)]
-    lines += [*filter(None, [manifest["provenance"]]), truth_note(run), ""]
-    lines += [to_terminal(performance_table(run, differences(run), errors=False)), table_note(run)]
+    lines = [": ".join(filter(None, (manifest.scenario, manifest.full_description))), protocol(run)]
+    lines += [*filter(None, [manifest.provenance]), truth_note(run), ""]
+    lines += [to_terminal(performance_table(run, run._manifest.differences, errors=False)), table_note(run)]
     for kind, own in problems.groupby("kind", sort=True):
         worst = own.loc[own["count"].idxmax()]
         lines.append(

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from estimators import EstimationWarning, estimate
+from estimators.core.registry import REGISTRY
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
-METHODS = ["naive", "ipw", "pseudo_ipw", "cipw", "cipw_zs", "caipw_wang", "caipw_zs", "cipwr"]
+METHODS = list(REGISTRY)
 TIED = {"time": "days", "event": "er_visit", "treatment": "drug", "horizon": 182}
 TIED |= {"covariates": "age + region + metastatic"}
 SIMPLE = {"time": "time", "event": "event", "treatment": "arm", "horizon": 1.0, "covariates": ["x", "group"]}

@@ -8,11 +8,12 @@ import pandas as pd
 
 from estimators.analysis.intervals import NEGLIGIBLE
 from estimators.analysis.request import Request
-from estimators.analysis.weights import censoring_model, describe_weights, subject_weights, weight_name
+from estimators.analysis.weights import describe_weights, subject_weights, weight_name
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
 from estimators.core.formulas import Terms, describe
-from estimators.core.problems import SEPARATION
+from estimators.core.problems import Kind
+from estimators.core.specification import Logistic
 from estimators.core.working_models import WorkingModels
 from estimators.errors import listing
 
@@ -21,16 +22,17 @@ EXTREME_WEIGHT = 20  # times the arm's mean weight
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
 COARSE = 0.0025  # the understatement of a risk
 
-_WAYS_OUT = {
-    "censoring model": "Give that model fewer terms with censoring=TERMS, or use censoring_model='km'.",
-    "propensity model": "Merge categories, or remove the term with propensity=TERMS.",
-    "outcome model": "Give that model fewer terms with outcome=TERMS, or merge categories.",
+_OUTCOME = "Give that model fewer terms with outcome=TERMS, or merge categories."
+_WAYS_OUT: dict[str | None, str] = {
+    "censoring": "Give that model fewer terms with censoring=TERMS, or use censoring_model='km'.",
+    "propensity": "Merge categories, or remove the term with propensity=TERMS.",
+    "Cox outcome": _OUTCOME,
+    "logistic outcome": _OUTCOME,
 }
 
 
-def with_way_out(problem: str) -> str:
-    model = problem.partition(":")[0]
-    return " ".join([problem.rstrip(".") + ".", *(way for name, way in _WAYS_OUT.items() if name in model)])
+def with_way_out(text: str, model: str | None) -> str:
+    return f"{text.rstrip('.')}. {_WAYS_OUT.get(model, '')}".rstrip()
 
 
 def cautions(results: Sequence[Result], models: WorkingModels, request: Request) -> list[str]:
@@ -40,12 +42,12 @@ def cautions(results: Sequence[Result], models: WorkingModels, request: Request)
     for result in results:
         method, texts = result.method, [*_of_fits(result), *_of_resamples(result, request.bootstrap)]
         if method.estimator.function is None and "propensity" in method.estimator.models:
-            key = censoring_model(method), result.horizon
+            key = method.weighted_by, result.horizon
             if key not in weights:
                 weights[key] = list(_of_weights(models, result))
             texts += [*weights[key], *_of_few_events(models.cohort, result)]
-        if method.estimator.name in ("cipw_zs", "caipw_zs"):
-            texts += _of_coarse_time(models.cohort, result.horizon)
+        for name in method.estimator.cautions:
+            texts += CHECKS[name](models.cohort, result.horizon)
         for text in dict.fromkeys([*texts, *_of_risks(models.cohort, result)]):
             concerned[text].append(result)
     found = list(_of_absent_levels(models.cohort, request))
@@ -59,8 +61,8 @@ def cautions(results: Sequence[Result], models: WorkingModels, request: Request)
 
 
 def _of_fits(result: Result) -> Iterator[str]:
-    for text in result.caveats:
-        yield with_way_out(text) if SEPARATION in text else f"{text}."
+    for problem in result.caveats:
+        yield with_way_out(str(problem), problem.model if problem.kind is Kind.AT_LIMIT else None)
 
 
 def _of_resamples(result: Result, resamples: int) -> Iterator[str]:
@@ -78,7 +80,7 @@ def _of_resamples(result: Result, resamples: int) -> Iterator[str]:
 
 
 def _of_weights(models: WorkingModels, result: Result) -> Iterator[str]:
-    cohort, method, censoring = models.cohort, result.method, censoring_model(result.method)
+    cohort, method, censoring = models.cohort, result.method, result.method.weighted_by
     weights = subject_weights(models, method.propensity, censoring, result.horizon)
     scores = models.predict_propensity(0, method.propensity)
     for j, arm in enumerate(cohort.arms):
@@ -107,25 +109,24 @@ def _of_few_events(cohort: Cohort, result: Result) -> Iterator[str]:
         supports: list[tuple[str, Terms, int, str]] = [
             ("propensity", method.propensity, len(outcome[rows]), "subjects")
         ]
-        if (censoring := censoring_model(method)) and censoring.terms:
-            process = cohort.process(censoring.process)
-            if (process.times[process.slots(j)][1:] < horizon).any():
-                supports.append(("censoring", censoring.terms, process.jump[rows].sum(), "censored subjects"))
-        if method.estimator.name == "caipw_zs":
-            supports.append(("Cox outcome", method.outcome, cohort.event[rows].sum(), "events"))
-        elif "outcome" in method.estimator.models:
-            sides = (
-                (outcome[rows].sum(), "events"),
-                ((cohort.time[rows] >= horizon) @ (1 - outcome[rows]), "non-events"),
-            )
-            supports.append(("logistic outcome", method.outcome, *min(sides)))
+        for regression in method.regressions:
+            if isinstance(regression, Logistic):
+                survivors = (cohort.time[rows] >= horizon) @ (1 - outcome[rows])
+                count, what = min((outcome[rows].sum(), "events"), (survivors, "non-events"))
+            elif regression.counts_the_horizon:
+                count, what = cohort.event[rows].sum(), "events"
+            else:
+                process = cohort.process(regression.process)
+                early = (process.times[process.slots(j)][1:] < horizon).any()
+                count, what = process.jump[rows].sum() * early, "censored subjects"
+            supports.append((regression.name, regression.terms, count, what))
         for model, terms, count, what in supports:
             size = len(cohort.design(terms).names) - 1
             if 0 < count < EVENTS_PER_COEFFICIENT * size:
                 text = (
                     f"only {count} {what} for {size} coefficients ({describe(terms)}), so it may be unstable"
                 )
-                yield with_way_out(f"{model} model in arm {arm}: {text}")
+                yield with_way_out(f"{model} model in arm {arm}: {text}", model)
 
 
 def _of_coarse_time(cohort: Cohort, horizon: float) -> Iterator[str]:
@@ -170,3 +171,7 @@ def _of_absent_levels(cohort: Cohort, request: Request) -> Iterator[str]:
                     "the risk of such subjects under that arm is extrapolated. Merge categories, or use "
                     "trim=True."
                 )
+
+
+CHECKS = {"coarse time": _of_coarse_time}
+"""What an estimator may name among its `cautions`."""

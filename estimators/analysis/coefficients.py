@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 from estimators.core.formulas import DesignMatrix
 from estimators.core.problems import DROPPED, ESTIMATED, UNBOUNDED
-from estimators.core.registry import Censoring
+from estimators.core.specification import Cox
 from estimators.reference.fitting import Fit
 from estimators.reference.models import ReferenceModels
 
@@ -27,7 +27,8 @@ def coefficient_rows(
 
     The weighted logistic model gets a sandwich SE that takes its weights as known.
     """
-    kept = np.flatnonzero(fit.states != DROPPED)[kind == "cox" :]
+    first = 1 if kind == "cox" else 0  # a Cox model has no intercept
+    kept = np.flatnonzero(fit.states != DROPPED)[first:]
     size = len(design.names)
     estimate, se = np.full(size, np.nan), np.full(size, np.nan)
     if fit.model is not None and fit.converged:
@@ -43,7 +44,7 @@ def coefficient_rows(
         to_units = to_units[:, kept]
         estimate = to_units @ values[block]
         se = np.sqrt(np.abs(np.diag(to_units @ covariance[block, block] @ to_units.T)))
-    for j in range(kind == "cox", size):
+    for j in range(first, size):
         note = _NOTES[fit.states[j]] if fit.converged else "no convergence"
         note = note or ("nothing to fit: no such event in this arm" if fit.model is None else "")
         value, error = (np.nan, np.nan) if note else (estimate[j], se[j])
@@ -51,12 +52,11 @@ def coefficient_rows(
         yield {"term": design.names[j], "estimate": value, "se": error, "p_value": p_value, "note": note}
 
 
-def hazard_test_rows(models: ReferenceModels, censoring: Censoring) -> Iterator[dict[str, Any]]:
+def hazard_test_rows(models: ReferenceModels, censoring: Cox) -> Iterator[dict[str, Any]]:
     """Schoenfeld residuals against Kaplan–Meier time, for each arm and term. lifelines uses Efron's ties."""
-    assert censoring.terms is not None
     cohort, design = models.cohort, models.cohort.design(censoring.terms)
     ranks, jump = models.ranked_follow_up(censoring.process)
-    for j, hazard in enumerate(models.cox_model(censoring.terms, censoring.process)):
+    for j, hazard in enumerate(models.cox_model(censoring)):
         assert hazard.fit is not None
         rows, tested = cohort.rows(j), np.flatnonzero(hazard.fit.states == ESTIMATED)[1:]
         table = pd.DataFrame(

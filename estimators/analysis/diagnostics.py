@@ -9,10 +9,11 @@ import pandas as pd
 
 from estimators.analysis.coefficients import coefficient_rows, hazard_test_rows
 from estimators.analysis.request import Request
-from estimators.analysis.weights import censoring_model, describe_weights, subject_weights, weight_name
+from estimators.analysis.weights import describe_weights, subject_weights, weight_name
+from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.cohort import Cohort
-from estimators.core.registry import Censoring
+from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.reference.backend import ReferenceBackend
 
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")
@@ -23,11 +24,11 @@ class Diagnostics:
 
     def __init__(self, cohort: Cohort, request: Request) -> None:
         self._cohort, self._request = cohort, request
-        self._models = models = engine.whole_sample(cohort, engine.backend_class(request.backend))
+        self._models = models = engine.whole_sample(cohort, backend_class(request.backend))
         self._reference = (
             models if isinstance(models, ReferenceBackend) else ReferenceBackend(cohort, models.counts)
         )
-        self._censoring = list(dict.fromkeys(filter(None, map(censoring_model, request.methods))))
+        self._censoring = list(dict.fromkeys(filter(None, (m.weighted_by for m in request.methods))))
 
     def __repr__(self) -> str:
         return f"Diagnostics with the tables {', '.join(TABLES)}"
@@ -100,7 +101,7 @@ class Diagnostics:
     @cached_property
     def proportional_hazards(self) -> pd.DataFrame:
         """A test of each Cox censoring model. `adjusted_p_value` is Bonferroni's, over a model's rows."""
-        cox = [censoring for censoring in self._censoring if censoring.terms]
+        cox = [censoring.cox for censoring in self._censoring if censoring.cox and censoring.terms]
         rows = [{"model": _cox_name(c)} | row for c in cox for row in hazard_test_rows(self._reference, c)]
         table = pd.DataFrame(rows, columns=["model", "arm", "term", "statistic", "p_value", "note"])
         tests = table.groupby("model")["p_value"].transform("count")
@@ -116,25 +117,21 @@ class Diagnostics:
                 for row in coefficient_rows(fit, design, "multinomial", k)
             )
         by_arm: dict[tuple[str, float | None], tuple[Any, str, list[Any]]] = {}
-        for terms, process in self._censoring:
-            if terms:
-                fits = [hazard.fit for hazard in models.cox_model(terms, process)]
-                by_arm[_cox_name(Censoring(terms, process)), None] = terms, "cox", fits
+        for cox in (censoring.cox for censoring in self._censoring if censoring.cox and censoring.terms):
+            by_arm[_cox_name(cox), None] = cox.terms, "cox", [hazard.fit for hazard in models.cox_model(cox)]
         for method in request.methods:
-            name, terms = method.estimator.name, method.outcome
-            if name == "caipw_zs":
-                by_arm["Cox outcome", None] = terms, "cox", [h.fit for h in models.cox_model(terms, "event")]
-            for horizon in request.horizons if name in ("cipwr", "caipw_wang") else ():
-                weights: tuple[Any, Censoring] = (
-                    (method.propensity, method.censoring) if name == "cipwr" else (None, Censoring(None))
-                )
-                logistic = models.logistic_model(terms, *weights, horizon)
-                by_arm[f"logistic outcome ({method.label})", horizon] = terms, "logistic", logistic
+            for own in method.regressions:
+                if isinstance(own, Logistic):
+                    for horizon in request.horizons:
+                        fits = models.logistic_model(own, horizon)
+                        by_arm[f"{own.name} ({method.label})", horizon] = own.terms, "logistic", fits
+                elif own.counts_the_horizon:
+                    by_arm[own.name, None] = own.terms, "cox", [h.fit for h in models.cox_model(own)]
         for (model, when), (terms, kind, each) in by_arm.items():
-            for arm, own in zip(cohort.arms, each, strict=True):
+            for arm, one in zip(cohort.arms, each, strict=True):
                 keys = {"model": model, "horizon": when, "arm": arm}
-                yield from (keys | row for row in coefficient_rows(own, cohort.design(terms), kind))
+                yield from (keys | row for row in coefficient_rows(one, cohort.design(terms), kind))
 
 
-def _cox_name(censoring: Censoring) -> str:
-    return "censoring" if censoring.process == "censoring" else "censoring (observed times)"
+def _cox_name(model: Cox) -> str:
+    return "censoring" if model.process == "censoring" else "censoring (observed times)"

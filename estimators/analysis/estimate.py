@@ -10,13 +10,16 @@ import pandas as pd
 
 from estimators.analysis import request as arguments
 from estimators.analysis.cautions import cautions, with_way_out
+from estimators.analysis.findings import Findings, Record
 from estimators.analysis.intervals import tables
-from estimators.analysis.preparation import Record, common_support, find_arm, prepare
+from estimators.analysis.preparation import common_support, find_arm, prepare
 from estimators.analysis.request import Request
 from estimators.analysis.result import Estimates
+from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
+from estimators.core.problems import Kind, Problem
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, EstimationWarning, FitError
 
@@ -132,7 +135,7 @@ def _analyse(data: pd.DataFrame, request: Request, progress: bool) -> Estimates:
     record = Record()
     cohort = prepare(data, request, record)
     reference = None if request.reference is None else find_arm(cohort, request.reference)
-    backend = engine.backend_class(request.backend)
+    backend = backend_class(request.backend)
     full = engine.whole_sample(cohort, backend)
     if request.trim:
         _require_propensity(full, request)
@@ -142,30 +145,36 @@ def _analyse(data: pd.DataFrame, request: Request, progress: bool) -> Estimates:
     for result in results:
         if result.failure is not None:
             where = f"{result.method.label} at horizon {result.horizon:g}"
-            raise FitError(
-                f"Cannot estimate {where}: {with_way_out(_with_range(result.failure, full.cohort))}"
-            )
+            text = _with_range(result.failure, full.cohort)
+            raise FitError(f"Cannot estimate {where}: {with_way_out(text, result.failure.model)}")
     if request.bootstrap and any(map(engine.needs_bootstrap, results)):
         rng = np.random.default_rng(request.seed)
         engine.add_bootstrap(results, full, request.bootstrap, rng, _mapper(request, progress))
     record.warnings += cautions(results, full, request)
     frames = tables(results, full.cohort, reference, request.level, request.simultaneous)
-    return Estimates(*frames, results, full.cohort, request, record)
+    resamples = pd.DataFrame(
+        [
+            (result.method.label, result.horizon, request.bootstrap, result.resample_failures.total())
+            for result in filter(engine.needs_bootstrap, results)
+        ],
+        columns=["method", "horizon", "requested", "failed"],
+    )
+    named = dict(zip(("risks", "differences", "ratios"), frames, strict=True))
+    return Estimates(Findings(request, full.cohort, record, named | {"resamples": resamples}))
 
 
-def _with_range(failure: str, cohort: Cohort) -> str:
-    for j, arm in enumerate(cohort.arms):
-        if f"in arm {arm}: a censoring survival of 0" in failure:
-            time = cohort.time[cohort.rows(j)]
-            return f"{failure}, in follow-up from {time[0]:.10g} to {time[-1]:.10g}. Try an earlier horizon"
-    return failure
+def _with_range(failure: Problem, cohort: Cohort) -> str:
+    if failure.kind is not Kind.ALL_CENSORED:
+        return str(failure)
+    time = cohort.time[cohort.rows(cohort.arms.index(failure.arm))]
+    return f"{failure}, in follow-up from {time[0]:.10g} to {time[-1]:.10g}. Try an earlier horizon"
 
 
 def _require_propensity(full: WorkingModels, request: Request) -> None:
     full.predict_propensity(0, request.propensity)
-    for problem in full.problems:
+    for problem, _ in full.problems:
         if problem.fatal:
-            raise FitError(f"Cannot trim to common support: {with_way_out(problem.text)}")
+            raise FitError(f"Cannot trim to common support: {with_way_out(str(problem), problem.model)}")
 
 
 def _mapper(request: Request, progress: bool) -> Callable[..., Iterator[Any]]:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from estimators.analysis.findings import Findings
 from estimators.analysis.wording import method_label, percent
 from estimators.presentation.style import BLUE, GREY, PAGE_WIDTH, VERMILION, render, shorten, styled
 
@@ -46,8 +47,10 @@ def _grid(panels: int, lines: int) -> tuple[Figure, Any]:
 
 
 @styled()
-def forest_plot(differences: pd.DataFrame, level: float) -> Figure:
+def forest_plot(findings: Findings, horizon: float) -> Figure:
     """One horizon. The intervals are the simultaneous ones, if the table has those."""
+    differences, level = findings.tables["differences"], findings.request.level
+    differences = differences[differences["horizon"] == horizon]
     prefix = "simultaneous_" if "simultaneous_lower" in differences else ""
     methods = list(dict.fromkeys(differences["method"]))
     pairs, note = list(differences.groupby(["arm", "reference"], sort=False)), ""

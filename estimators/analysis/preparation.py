@@ -1,12 +1,12 @@
 """From a user's table to a `Cohort`: every check of the data happens here, before any fit."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from estimators.analysis import columns
+from estimators.analysis.findings import Record
 from estimators.analysis.request import Request
 from estimators.core.arrays import Bools
 from estimators.core.cohort import Cohort
@@ -14,16 +14,6 @@ from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing, unknown
 
 MAX_PROPENSITY_COEFFICIENTS = 2000
-
-
-@dataclass
-class Record:
-    """What became of the rows, and what the analyst is to be told."""
-
-    dropped: int = 0
-    trimmed: int = 0
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
@@ -42,7 +32,7 @@ def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     for name in request.covariates:
         data[name] = columns.covariate(data[name], name in request.categorical, record.warnings)
     order = np.arange(len(data))
-    if request.bootstrap and not all(method.estimator.analytic_se for method in request.methods):
+    if request.bootstrap and not all(method.estimator.influence for method in request.methods):
         # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
         values = [data[name] for name in request.covariates]
         keys = [v.cat.codes if isinstance(v.dtype, pd.CategoricalDtype) else v for v in values]

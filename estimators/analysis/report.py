@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from estimators.analysis import figures, wording
-from estimators.analysis.diagnostics import TABLES
-from estimators.analysis.result import Estimates
+from estimators.analysis.diagnostics import TABLES, Diagnostics
+from estimators.analysis.findings import Findings
 from estimators.files import write_atomically
 from estimators.presentation import style
 from estimators.presentation.pages import render_page
@@ -24,27 +24,29 @@ def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
     return [folder / name for name in (*names, "report.html")]
 
 
-def hazards_rejected(fit: Estimates) -> list[bool]:
+def hazards_rejected(diagnostics: Diagnostics) -> list[bool]:
     """Which rows of the proportional-hazards check fail it."""
-    return (fit.diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).tolist()
+    return (diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).tolist()
 
 
 def _forest(horizon: float) -> str:
     return f"forest_{horizon:.10g}"
 
 
-def save(fit: Estimates, folder: Path) -> Path:
+def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
     for name in ESTIMATES:
-        write_atomically(folder / f"{name}.csv", to_spreadsheet(getattr(fit, name)))
-    request, checks = fit._request, {name: getattr(fit.diagnostics, name) for name in TABLES}
+        write_atomically(folder / f"{name}.csv", to_spreadsheet(fit.tables[name]))
+    request, checks = fit.request, {name: getattr(diagnostics, name) for name in TABLES}
     for name, table in checks.items():
         write_atomically(folder / "diagnostics" / f"{name}.csv", to_spreadsheet(table))
     horizons = []
     for horizon in sorted(request.horizons):
         section: dict[str, Any] = {"horizon": f"{horizon:g}"}
-        section["forest"] = style.save(fit.forest_plot(horizon), folder, _forest(horizon)).read_bytes()
+        section["forest"] = style.save(
+            figures.forest_plot(fit, horizon), folder, _forest(horizon)
+        ).read_bytes()
         for name in ESTIMATES:
-            table = getattr(fit, name)
+            table = fit.tables[name]
             section[name] = wording.formatted(table[table["horizon"] == horizon], request.level).iloc[:, 1:]
         horizons.append(section)
     balance = checks["balance"]
@@ -53,9 +55,12 @@ def save(fit: Estimates, folder: Path) -> Path:
         "analysis.html",
         title=f"Risk of {request.event} by {request.treatment}",
         settings=wording.settings(fit),
-        warnings=fit.warnings,
+        warnings=fit.record.warnings,
         horizons=horizons,
-        tables={name: _readable(table) for name, table in (checks | {"resamples": fit.resamples}).items()},
+        tables={
+            name: _readable(table)
+            for name, table in (checks | {"resamples": fit.tables["resamples"]}).items()
+        },
         models={
             model: _readable(own.iloc[:, 1:])
             for model, own in checks["coefficients"].groupby("model", sort=False)
@@ -63,7 +68,7 @@ def save(fit: Estimates, folder: Path) -> Path:
         overlap=style.render(figures.overlap_plot(checks["overlap"]), "png", 200),
         balance=style.render(figures.balance_plot(balance), "png", 200) if len(balance) else None,
         unbalanced=(balance["after"] > figures.BALANCED).tolist(),
-        rejected=hazards_rejected(fit),
+        rejected=hazards_rejected(diagnostics),
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

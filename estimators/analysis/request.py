@@ -6,15 +6,9 @@ from numbers import Integral, Real
 from typing import Any
 
 from estimators.core.formulas import Terms, as_terms, variables
-from estimators.core.registry import (
-    BACKENDS,
-    CENSORING_MODELS,
-    CIPWR_FORMS,
-    REGISTRY,
-    VARIANCES,
-    Censoring,
-    Method,
-)
+from estimators.core.method import Method
+from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
+from estimators.core.specification import CENSORING_KINDS, CensoringKind, on_observed_times
 from estimators.errors import DataError, unknown
 
 MISSING = ("error", "drop")
@@ -47,7 +41,7 @@ class Request:
 
     def __post_init__(self) -> None:
         options = {
-            "censoring_model": CENSORING_MODELS,
+            "censoring_model": tuple(CENSORING_KINDS),
             "variance": VARIANCES,
             "backend": BACKENDS,
             "missing": MISSING,
@@ -69,8 +63,9 @@ class Request:
         for option, (holds, rule) in rules.items():
             if not holds:
                 raise DataError(f"{option} must be {rule}, not {getattr(self, option)!r}.")
-        if "cipwr_observed" in self.names and self.censor_time is None:
-            raise DataError("The method cipwr_observed needs censor_time=COLUMN.")
+        for method in self.methods if self.censor_time is None else ():
+            if method.censoring_kind.observed:
+                raise DataError(f"The method {method.label} needs censor_time=COLUMN.")
         if len({self.time, self.event, self.treatment}) < 3:
             raise DataError("time, event and treatment must be three different columns.")
         for role, name in self.roles.items():
@@ -92,24 +87,20 @@ class Request:
         return list(dict.fromkeys([*self.roles.values(), *self.covariates]))
 
     @property
-    def censoring_weights(self) -> Censoring:
-        terms = None if self.censoring_model == "km" else self.censoring
-        return Censoring(terms, "censoring" if self.censor_time is None else "observed_censoring")
+    def censoring_kind(self) -> CensoringKind:
+        kind = CENSORING_KINDS[self.censoring_model]
+        return kind if self.censor_time is None else on_observed_times(kind)
 
     @property
     def methods(self) -> list[Method]:
-        forms = {
-            "cipwr_cox": Censoring(self.censoring),
-            "cipwr_km": Censoring(None),
-            "cipwr_observed": Censoring(self.censoring, "observed_censoring"),
-        }
         return [
             Method(
                 name,
-                REGISTRY["cipwr" if name in forms else name],
+                REGISTRY["cipwr" if name in CIPWR_FORMS else name],
                 self.propensity,
-                forms.get(name, self.censoring_weights),
+                self.censoring,
                 self.outcome,
+                CENSORING_KINDS[CIPWR_FORMS[name][1]] if name in CIPWR_FORMS else self.censoring_kind,
             )
             for name in self.names
         ]

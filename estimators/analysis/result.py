@@ -1,17 +1,11 @@
 """What `estimate` returns."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from estimators.analysis import wording
-from estimators.analysis.preparation import Record
-from estimators.analysis.request import Request
-from estimators.core.cohort import Cohort
-from estimators.core.engine import Result, needs_bootstrap
+from estimators.analysis.findings import Findings
 from estimators.errors import DataError, unknown
 
 if TYPE_CHECKING:
@@ -34,53 +28,36 @@ class Estimates:
     n, n_dropped, n_trimmed : subjects analysed, dropped for missing values, and outside the common support
     """
 
-    def __init__(
-        self,
-        risks: pd.DataFrame,
-        differences: pd.DataFrame,
-        ratios: pd.DataFrame,
-        results: Sequence[Result],
-        cohort: Cohort,
-        request: Request,
-        record: Record,
-    ) -> None:
-        self.risks, self.differences, self.ratios = risks, differences, ratios
-        self.warnings = record.warnings
-        self.n, self.n_dropped, self.n_trimmed = cohort.n, record.dropped, record.trimmed
-        self.resamples = pd.DataFrame(
-            [
-                (result.method.label, result.horizon, request.bootstrap, result.resample_failures.total())
-                for result in filter(needs_bootstrap, results)
-            ],
-            columns=["method", "horizon", "requested", "failed"],
-        )
-        self._cohort, self._request, self._notes = cohort, request, record.notes
+    def __init__(self, findings: Findings) -> None:
+        self._findings, tables, record = findings, findings.tables, findings.record
+        self.risks, self.differences, self.ratios = tables["risks"], tables["differences"], tables["ratios"]
+        self.resamples, self.warnings = tables["resamples"], record.warnings
+        self.n, self.n_dropped, self.n_trimmed = findings.cohort.n, record.dropped, record.trimmed
 
     @cached_property
     def diagnostics(self) -> "Diagnostics":
         """Tables on the counts, overlap, balance, weights and working models, each computed on first use."""
         from estimators.analysis.diagnostics import Diagnostics
 
-        return Diagnostics(self._cohort, self._request)
+        return Diagnostics(self._findings.cohort, self._findings.request)
 
     def forest_plot(self, horizon: float | None = None) -> "Figure":
         """The differences by pair and method, at one horizon: by default, the last."""
         from estimators.analysis.figures import forest_plot
 
-        horizons = self._request.horizons
+        horizons = self._findings.request.horizons
         if horizon is not None and horizon not in horizons:
             raise DataError(unknown("horizon", horizon, [f"{value:g}" for value in horizons]))
-        rows = self.differences[self.differences["horizon"] == (horizon or max(horizons))]
-        return forest_plot(rows, self._request.level)
+        return forest_plot(self._findings, horizon or max(horizons))
 
     def save(self, folder: str | Path) -> Path:
         """Write the tables, the forest plots and report.html, replacing earlier ones. Returns the report."""
         from estimators.analysis.report import save
 
-        return save(self, Path(folder))
+        return save(self._findings, self.diagnostics, Path(folder))
 
     def __repr__(self) -> str:
-        return wording.as_text(self)
+        return wording.as_text(self._findings)
 
     def _repr_html_(self) -> str:
-        return wording.as_html(self)
+        return wording.as_html(self._findings)

@@ -4,24 +4,12 @@ import numpy as np
 
 from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
-from estimators.core.registry import Censoring, Method
+from estimators.core.specification import Censoring
 from estimators.core.working_models import WorkingModels
 
 
-def censoring_model(method: Method) -> Censoring | None:
-    """The model behind the method's censoring weights, if it has any."""
-    if method.estimator.name == "caipw_wang":
-        return Censoring(None)
-    return method.censoring if "censoring" in method.estimator.models else None
-
-
 def weight_name(censoring: Censoring | None) -> str:
-    if censoring is None:
-        return "propensity"
-    model = "Kaplan–Meier" if censoring.terms is None else "Cox"
-    return f"propensity × {model} censoring" + (
-        " (observed times)" if censoring.process != "censoring" else ""
-    )
+    return "propensity" if censoring is None else f"propensity × {censoring.kind.label}"
 
 
 def subject_weights(

@@ -2,15 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.formulas import DesignMatrix, Terms, design_matrix
-
-ProcessName = Literal["event", "censoring", "observed_censoring"]
+from estimators.core.specification import ProcessName
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
-from estimators.core.problems import Problem
-from estimators.core.registry import Method
+from estimators.core.method import Method
+from estimators.core.problems import Kind, Occurrence, Problem
 from estimators.core.sample import call_user_estimator
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
 
 Target = tuple[Method, float]
-Outcome = tuple[Floats, list[Problem]]
+Outcome = tuple[Floats, list[Occurrence]]
 
 
 @dataclass
@@ -34,29 +34,17 @@ class Result:
     method: Method
     horizon: float
     risks: Floats
-    failure: str | None
-    caveats: list[str]
+    failure: Problem | None
+    caveats: list[Problem]
     deviations: Floats | None = None
-    resample_failures: Counter[str] = field(default_factory=Counter)
-    resample_caveats: Counter[str] = field(default_factory=Counter)
+    resample_failures: Counter[Problem] = field(default_factory=Counter)
+    resample_caveats: Counter[Problem] = field(default_factory=Counter)
 
     def se(self, contrasts: Floats) -> Floats:
         """Standard errors of the (k, J) contrasts of the risks."""
         if self.deviations is None:
             return np.full(len(contrasts), np.nan)
         return np.linalg.norm(self.deviations @ contrasts.T, axis=0)
-
-
-def backend_class(name: str) -> type[WorkingModels]:
-    """Import a back end on first use, since numba and statsmodels both take a while to load."""
-    if name == "reference":
-        from estimators.reference.backend import ReferenceBackend
-
-        return ReferenceBackend
-    from estimators.fast.backend import FastBackend
-
-    FastBackend.prepare()
-    return FastBackend
 
 
 def whole_sample(cohort: Cohort, backend: type[WorkingModels]) -> WorkingModels:
@@ -66,10 +54,10 @@ def whole_sample(cohort: Cohort, backend: type[WorkingModels]) -> WorkingModels:
 def point_estimates(full: WorkingModels, targets: Sequence[Target], variance: str) -> list[Result]:
     """Estimate on the whole sample, with the analytic SE where there is one."""
     results = []
-    for (method, horizon), (risks, problems) in zip(targets, run(full, targets), strict=True):
-        failure = next((problem.text for problem in problems if problem.fatal), None)
-        result = Result(method, horizon, risks[0], failure, [p.text for p in problems if not p.fatal])
-        if method.estimator.analytic_se and failure is None:
+    for (method, horizon), (risks, met) in zip(targets, run(full, targets), strict=True):
+        failure = next((problem for problem, _ in met if problem.fatal), None)
+        result = Result(method, horizon, risks[0], failure, [p for p, _ in met if not p.fatal])
+        if method.estimator.influence and failure is None:
             triangle = np.linalg.qr(full.influence(method, horizon, variance), mode="r")
             result.deviations = np.asarray(triangle) / full.cohort.n
         results.append(result)
@@ -77,7 +65,7 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target], variance: st
 
 
 def needs_bootstrap(result: Result) -> bool:
-    return result.failure is None and not result.method.estimator.analytic_se
+    return result.failure is None and not result.method.estimator.influence
 
 
 def add_bootstrap(
@@ -103,11 +91,11 @@ def add_bootstrap(
     for result, outcomes in zip(results, zip(*batches, strict=True), strict=True):
         for risks, problems in outcomes:
             counted = np.zeros(len(risks), dtype=bool)  # a failed resample counts once, for its first cause
-            for text, affected, fatal in problems:
-                if not fatal:
-                    result.resample_caveats[text] += int(affected.sum())
+            for problem, affected in problems:
+                if not problem.fatal:
+                    result.resample_caveats[problem] += int(affected.sum())
                 elif (affected & ~counted).any():
-                    result.resample_failures[text] += int((affected & ~counted).sum())
+                    result.resample_failures[problem] += int((affected & ~counted).sum())
                     counted |= affected
         draws = np.concatenate([risks for risks, _ in outcomes])
         draws = draws[~np.isnan(draws[:, 0])]
@@ -143,23 +131,23 @@ def _run_one(models: WorkingModels, method: Method, horizon: float) -> Outcome:
     else:
         try:
             with np.errstate(all="ignore"):  # a failed resample is computed along with the others
-                risks = models.compute(method.estimator.name, lambda: models.risks(method, horizon))
+                risks = models.risks(method, horizon)
         except DataError as error:  # a formula that has no value on these data
             risks = np.full((len(usable), len(models.cohort.arms)), np.nan)
-            models.problems.append(Problem(str(error), usable, True))
+            models.problems.append(Occurrence(Problem(Kind.RAISED, detail=str(error)), usable))
     unexplained = ~np.isfinite(risks).all(axis=1) & ~_failed(models)
     if unexplained.any():
-        models.problems.append(Problem("the estimate is not finite", unexplained, True))
+        models.problems.append(Occurrence(Problem(Kind.NOT_FINITE), unexplained))
     risks[_failed(models)] = np.nan
-    merged: dict[tuple[str, bool], Bools] = {}
-    for text, affected, fatal in models.problems:
-        merged[text, fatal] = merged.get((text, fatal), False) | affected
-    return risks, [Problem(text, affected, fatal) for (text, fatal), affected in merged.items()]
+    merged: dict[Problem, Bools] = {}
+    for problem, affected in models.problems:
+        merged[problem] = merged.get(problem, False) | affected
+    return risks, [Occurrence(*entry) for entry in merged.items()]
 
 
 def _failed(models: WorkingModels) -> Bools:
     failed = np.zeros(len(models.counts), dtype=bool)
-    for problem in models.problems:
+    for problem, affected in models.problems:
         if problem.fatal:
-            failed |= problem.resamples
+            failed |= affected
     return failed

@@ -1,6 +1,7 @@
 """What can go wrong in a fit, and how it is put into words. Both back ends report in these terms."""
 
 from collections.abc import Hashable, Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +23,46 @@ MAX_HALVINGS = 40
 # lies at infinity, in the columns whose step exceeds MOVING.
 FLAT, FLAT_PER_WEIGHT, RUNAWAY, MOVING = 1e-9, 1e-12, 0.1, 1e-4
 
-SEPARATION = "separation"
+
+class Kind(Enum):
+    """Each kind of problem, as whether it is fatal and its words. Stored runs count problems by these."""
+
+    DROPPED_TERM = False, "{where}: dropped {detail}, constant or collinear there"
+    AT_LIMIT = False, "{where}: separation on {detail}, fitted at its limit"
+    SEPARATION = True, "{where}: separation on {detail}"
+    NO_CONVERGENCE = True, "{where}: no convergence with {detail}"
+    EMPTY_ARM = True, "arm {arm} is empty"
+    SHORT_FOLLOW_UP = True, "follow-up in arm {arm} ends before the horizon"
+    ALL_CENSORED = True, "{where}: a censoring survival of 0 before the horizon"
+    RISK_SET = False, "Zhang–Schaubel risk set in arm {arm} is not positive"
+    NEGATIVE_HAZARD = False, "negative Zhang–Schaubel hazard in arm {arm}, risk set to 0"
+    NOT_FINITE = True, "the estimate is not finite"
+    RAISED = True, "{detail}"
 
 
 class Problem(NamedTuple):
-    """A failure, or a caveat if it is not fatal, and the resamples of a batch that it concerns."""
+    """A failure, or a caveat if it is not fatal. `model` and `arm` say where, if it has a place."""
 
-    text: str
+    kind: Kind
+    model: str | None = None
+    arm: Hashable | None = None
+    detail: str = ""
+
+    @property
+    def fatal(self) -> bool:
+        return self.kind.value[0]
+
+    def __str__(self) -> str:
+        where = f"{self.model} model" + ("" if self.arm is None else f" in arm {self.arm}")
+        words: str = self.kind.value[1]
+        return words.format(where=where, arm=self.arm, detail=self.detail)
+
+
+class Occurrence(NamedTuple):
+    """A problem, and the resamples of a batch that have it."""
+
+    problem: Problem
     resamples: Bools
-    fatal: bool
 
 
 class Coefficients(NamedTuple):
@@ -54,7 +86,7 @@ def fit_problems(
     design: DesignMatrix,
     arms: Sequence[Hashable] | None,
     needed: Bools | None = None,
-) -> list[Problem]:
+) -> list[Occurrence]:
     """Describe a model's dropped terms, separation and non-convergence, in the fits that are `needed`.
 
     A maximum at infinity in indicators alone, as when no one in a category has the event, has a definite
@@ -63,19 +95,17 @@ def fit_problems(
     troubled = ~fit.converged | fit.states.any(axis=2)
     if needed is not None:
         troubled &= needed
-    found: dict[tuple[str, bool], Bools] = {}
+    found: dict[Problem, Bools] = {}
     names = np.array(design.names, dtype=object)
     for b, group in zip(*np.nonzero(troubled), strict=True):
-        where = f"{model} model" + ("" if arms is None else f" in arm {arms[group]}")
         dropped, unbounded = (fit.states[b, group] == state for state in (DROPPED, UNBOUNDED))
-        texts = [(f"{where}: dropped {name}, constant or collinear there", False) for name in names[dropped]]
+        met = [(Kind.DROPPED_TERM, name) for name in names[dropped]]
         if not fit.converged[b, group]:
-            texts.append((f"{where}: no convergence with {listing(names[1:], 5)}", True))
-        elif (unbounded & ~design.indicator).any():
-            texts.append((f"{where}: {SEPARATION} on {listing(names[1:][unbounded[1:]], 5)}", True))
+            met.append((Kind.NO_CONVERGENCE, listing(names[1:], 5)))
         elif unbounded.any():
-            terms = listing(names[1:][unbounded[1:]], 5) or "the intercept"
-            texts.append((f"{where}: {SEPARATION} on {terms}, fitted at its limit", False))
-        for text in texts:
-            found.setdefault(text, np.zeros(len(troubled), dtype=bool))[b] = True
-    return [Problem(text, resamples, fatal) for (text, fatal), resamples in found.items()]
+            kind = Kind.SEPARATION if (unbounded & ~design.indicator).any() else Kind.AT_LIMIT
+            met.append((kind, listing(names[1:][unbounded[1:]], 5) or "the intercept"))
+        for kind, detail in met:
+            problem = Problem(kind, model, None if arms is None else arms[group], detail)
+            found.setdefault(problem, np.zeros(len(troubled), dtype=bool))[b] = True
+    return [Occurrence(*entry) for entry in found.items()]

@@ -1,67 +1,103 @@
-"""The estimators by name, and a method: an estimator together with its model specifications."""
+"""The estimators by name. An entry says all that the rest of the code needs to know about one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
-from estimators.core.cohort import ProcessName
-from estimators.core.formulas import Terms
 from estimators.errors import DataError, unknown
 
 UserFunction = TypeVar("UserFunction", bound=Callable[..., Any])
-MODELS = ("propensity", "censoring", "outcome")
-CENSORING_MODELS = ("cox", "km")
 VARIANCES = ("exact", "paper")
 BACKENDS = ("fast", "reference")
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """A registry entry.
+    """A registry entry. A built-in estimator is the function of its name in each back end's `estimators`.
 
-    A built-in estimator is the function of its name in each back end's `estimators` module. A user's
-    estimator brings its own `function`, and may ask for any of the working models.
+    Attributes
+    ----------
+    propensity : whether it weights by the propensity
+    censoring : "chosen" for the method's censoring model, or the one kind that it always uses
+    outcome : its outcome model. A "weighted logistic" model has the propensity among its weights.
+    influence : the function in each back end's `estimators` that gives its influence function
+    classical : what it reduces to without covariates, with Kaplan–Meier weights. The tests hold it to that.
+    cautions : the checks in `analysis.cautions` that concern it, besides those of its models and weights
+    look : its colour, as named in `presentation.style`, and its marker
+    function : a user's own estimator, which may ask for any of the working models
     """
 
     name: str
     label: str
-    models: tuple[str, ...]
-    analytic_se: bool = False
+    propensity: bool = True
+    censoring: Literal["chosen", "km"] | None = None
+    outcome: Literal["logistic", "weighted logistic", "cox"] | None = None
+    influence: str | None = None
+    classical: Literal["complete cases", "product limit", "Nelson–Aalen"] | None = None
+    cautions: tuple[str, ...] = ()
+    look: tuple[str, str] = ("orange", "*")
     function: Callable[..., Any] | None = None
 
-
-class Censoring(NamedTuple):
-    """A censoring model: Cox on `terms`, or Kaplan–Meier if they are None."""
-
-    terms: Terms | None
-    process: ProcessName = "censoring"
-
-
-@dataclass(frozen=True)
-class Method:
-    label: str
-    estimator: Estimator
-    propensity: Terms = ()
-    censoring: Censoring = Censoring(())  # noqa: RUF009
-    outcome: Terms = ()
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The models whose terms a method may set."""
+        used = {
+            "propensity": self.propensity,
+            "censoring": self.censoring == "chosen",
+            "outcome": self.outcome or self.function,
+        }
+        return tuple(model for model, is_used in used.items() if is_used)
 
 
 REGISTRY = {
     estimator.name: estimator
     for estimator in (
-        Estimator("naive", "Naive", ()),
-        Estimator("ipw", "IPW", ("propensity",)),
-        Estimator("pseudo_ipw", "Pseudo-IPW", ("propensity",)),
-        Estimator("cipw", "CIPW", ("propensity", "censoring")),
-        Estimator("cipw_zs", "CIPW-ZS", ("propensity", "censoring")),
-        Estimator("caipw_wang", "CAIPW-Wang", ("propensity", "outcome")),
-        Estimator("caipw_zs", "CAIPW-ZS", MODELS),
-        Estimator("cipwr", "CIPWR", MODELS, analytic_se=True),
+        Estimator("naive", "Naive", propensity=False, classical="complete cases", look=("grey", "x")),
+        Estimator("ipw", "IPW", classical="complete cases", look=("grey", "v")),
+        Estimator("pseudo_ipw", "Pseudo-IPW", classical="product limit", look=("purple", "^")),
+        Estimator("cipw", "CIPW", censoring="chosen", classical="product limit", look=("black", "s")),
+        Estimator(
+            "cipw_zs",
+            "CIPW-ZS",
+            censoring="chosen",
+            classical="Nelson–Aalen",
+            cautions=("coarse time",),
+            look=("sky", "P"),
+        ),
+        Estimator(
+            "caipw_wang",
+            "CAIPW-Wang",
+            censoring="km",
+            outcome="logistic",
+            classical="product limit",
+            look=("green", "<"),
+        ),
+        Estimator(
+            "caipw_zs",
+            "CAIPW-ZS",
+            censoring="chosen",
+            outcome="cox",
+            cautions=("coarse time",),
+            look=("blue", "D"),
+        ),
+        Estimator(
+            "cipwr",
+            "CIPWR",
+            censoring="chosen",
+            outcome="weighted logistic",
+            influence="cipwr_influence",
+            classical="product limit",
+            look=("vermilion", "o"),
+        ),
     )
 }
 
-CIPWR_FORMS = {"cipwr_cox": "CIPWR-Cox", "cipwr_km": "CIPWR-KM", "cipwr_observed": "CIPWR-ObsC"}
-"""Names under which `estimate` runs CIPWR with one kind of censoring weights, and their labels."""
+CIPWR_FORMS = {
+    "cipwr_cox": ("CIPWR-Cox", "cox"),
+    "cipwr_km": ("CIPWR-KM", "km"),
+    "cipwr_observed": ("CIPWR-ObsC", "observed"),
+}
+"""Names under which `estimate` runs CIPWR with one kind of censoring model: its label, and that kind."""
 
 
 def lookup(name: str) -> Estimator:
@@ -82,7 +118,7 @@ def register_estimator(name: str) -> Callable[[UserFunction], UserFunction]:
         raise DataError(f"The estimator name {name!r} is built in. Choose another.")
 
     def register(function: UserFunction) -> UserFunction:
-        REGISTRY[name] = Estimator(name, name, MODELS, function=function)
+        REGISTRY[name] = Estimator(name, name, censoring="chosen", function=function)
         return function
 
     return register

@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
-from estimators.core.problems import Problem
-from estimators.core.registry import Method
+from estimators.core.method import Method
+from estimators.core.problems import Kind, Occurrence, Problem
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, unknown
 
 log = logging.getLogger(__name__)
+
+
+class _ModelFailed(FitError):
+    """A working model that the estimator asked for has no solution. The argument is the `Problem`."""
 
 
 class Sample:
@@ -72,14 +76,16 @@ class Sample:
 
     def censoring_survival(self) -> pd.Series:
         """The probability of being uncensored just before the observed time or the horizon, if earlier."""
-        return pd.Series(self._predict(self._models.predict_uncensored, self._method.censoring, self.horizon))
+        return pd.Series(
+            self._predict(self._models.predict_uncensored, self._method.censoring_model, self.horizon)
+        )
 
     def outcome_risk(self, model: str = "logistic") -> pd.DataFrame:
         """The risk under each arm, from CIPWR's weighted "logistic" model or from a "cox" model."""
         if model == "logistic":
-            risks = self._predict(self._models.predict_logistic, self._method, self.horizon)
+            risks = self._predict(self._models.predict_logistic, self._method.logistic_model, self.horizon)
         elif model == "cox":
-            risks = self._predict(self._models.predict_cox, self._method.outcome, self.horizon)
+            risks = self._predict(self._models.predict_cox, self._method.event_model, self.horizon)
         else:
             raise DataError(unknown("outcome model", model, ("logistic", "cox")))
         return pd.DataFrame(risks, columns=self.arms)
@@ -88,9 +94,9 @@ class Sample:
         seen = len(self._models.problems)
         with np.errstate(all="ignore"):
             values = predict(self._b, *specification)
-        for problem in self._models.problems[seen:]:
-            if problem.fatal and problem.resamples[self._b]:
-                raise FitError(problem.text)
+        for problem, affected in self._models.problems[seen:]:
+            if problem.fatal and affected[self._b]:
+                raise _ModelFailed(problem)
         return values.copy()
 
 
@@ -108,11 +114,12 @@ def call_user_estimator(models: WorkingModels, method: Method, horizon: float, u
             raise
         except (Exception, SystemExit) as error:
             text = str(error) if isinstance(error, FitError) else f"{type(error).__name__}: {error}"
-            problems.append(Problem(text[:300], only, True))
+            own = Problem(Kind.RAISED, detail=text[:300])
+            problems.append(Occurrence(error.args[0] if isinstance(error, _ModelFailed) else own, only))
             if models.full is None:
                 log.debug("%s raised:", method.label, exc_info=True)
-        caveats = {p.text: None for p in models.problems if not p.fatal and p.resamples[b]}
-        problems += [Problem(text, only, False) for text in caveats]
+        caveats = {p: None for p, affected in models.problems if not p.fatal and affected[b]}
+        problems += [Occurrence(problem, only) for problem in caveats]
     models.problems = problems
     return risks
 

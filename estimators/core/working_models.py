@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
-from estimators.core.problems import Problem
-from estimators.core.registry import Censoring, Method
+from estimators.core.method import Method
+from estimators.core.problems import Kind, Occurrence, Problem
+from estimators.core.specification import Censoring, Cox, Logistic
 
 Models = TypeVar("Models", bound="WorkingModels")
 Key = ParamSpec("Key")
@@ -50,19 +52,21 @@ class WorkingModels(ABC):
     full : the models of the whole sample, from which a back end may start its iterations
     """
 
+    estimators: ModuleType  # a function for each built-in estimator and influence function
+
     def __init__(self, cohort: Cohort, counts: Floats, full: Self | None = None) -> None:
         self.cohort, self.counts, self.full = cohort, counts, full
-        self.cache: dict[tuple[Any, ...], tuple[Any, list[Problem]]] = {}
-        self.problems: list[Problem] = []
+        self.cache: dict[tuple[Any, ...], tuple[Any, list[Occurrence]]] = {}
+        self.problems: list[Occurrence] = []
 
     def compute(self, name: str, work: Callable[[], Value]) -> Value:
         """Do a named piece of work. The benchmark overrides this to time each piece."""
         return work()
 
-    def report(self, text: str, affected: Bools, fatal: bool) -> None:
-        """Record a problem for the (B, J) resamples and arms affected. `text` may refer to {arm}."""
+    def report(self, kind: Kind, affected: Bools, model: str | None = None) -> None:
+        """Record a problem for the (B, J) resamples and arms affected."""
         for arm in np.flatnonzero(affected.any(axis=0)):
-            self.problems.append(Problem(text.format(arm=self.cohort.arms[arm]), affected[:, arm], fatal))
+            self.problems.append(Occurrence(Problem(kind, model, self.cohort.arms[arm]), affected[:, arm]))
 
     @shared
     def check_follow_up(self, horizon: float) -> None:
@@ -74,18 +78,17 @@ class WorkingModels(ABC):
             short[:, arm] = counts[:, cohort.time[cohort.rows(arm)].searchsorted(horizon) :].sum(axis=1) == 0
             if short[:, arm].any():
                 empty[:, arm] = counts.sum(axis=1) == 0
-        self.report("arm {arm} is empty", empty, fatal=True)
-        self.report("follow-up in arm {arm} ends before the horizon", short & ~empty, fatal=True)
+        self.report(Kind.EMPTY_ARM, empty)
+        self.report(Kind.SHORT_FOLLOW_UP, short & ~empty)
 
     def check_censoring_weights(self, largest: Floats) -> None:
         """Refuse a censoring survival of 0, given the (B, J) largest weights."""
-        text = "censoring model in arm {arm}: a censoring survival of 0 before the horizon"
-        self.report(text, ~(largest < MAX_CENSORING_WEIGHT), fatal=True)
+        self.report(Kind.ALL_CENSORED, ~(largest < MAX_CENSORING_WEIGHT), "censoring")
 
     def risk_from_hazard(self, hazard: Floats, lowest_denominator: Floats) -> Floats:
         """The last step of the Zhang–Schaubel estimators, with the two ways that it can degenerate."""
-        self.report("Zhang–Schaubel risk set in arm {arm} is not positive", lowest_denominator <= 0, False)
-        self.report("negative Zhang–Schaubel hazard in arm {arm}, risk set to 0", hazard < 0, False)
+        self.report(Kind.RISK_SET, lowest_denominator <= 0)
+        self.report(Kind.NEGATIVE_HAZARD, hazard < 0)
         return -np.expm1(-np.maximum(hazard, 0.0))
 
     @staticmethod
@@ -93,13 +96,17 @@ class WorkingModels(ABC):
     def batch_size(n: int) -> int:
         """How many resamples to fit at once."""
 
-    @abstractmethod
     def risks(self, method: Method, horizon: float) -> Floats:
         """(B, J) estimates of a built-in estimator."""
+        name = method.estimator.name
+        risks = self.compute(name, lambda: getattr(self.estimators, name)(self, method, horizon))
+        return risks.reshape(len(self.counts), -1)
 
-    @abstractmethod
     def influence(self, method: Method, horizon: float, variance: str) -> Floats:
-        """(n, J) influence function of CIPWR, for the whole sample."""
+        """The (n, J) influence function that the estimator declares, for the whole sample."""
+        name = method.estimator.influence
+        assert name is not None
+        return self.compute(name, lambda: getattr(self.estimators, name)(self, method, horizon, variance))
 
     # Predictions in resample b. They have one row per drawn subject, so they follow `repeated(b)`.
 
@@ -115,9 +122,9 @@ class WorkingModels(ABC):
         """G(L−), in the subject's own arm."""
 
     @abstractmethod
-    def predict_logistic(self, b: int, method: Method, horizon: float) -> Floats:
-        """The risk under each arm, from CIPWR's weighted logistic model."""
+    def predict_logistic(self, b: int, model: Logistic, horizon: float) -> Floats:
+        """The risk under each arm, from a weighted logistic model."""
 
     @abstractmethod
-    def predict_cox(self, b: int, terms: Terms, horizon: float) -> Floats:
+    def predict_cox(self, b: int, model: Cox, horizon: float) -> Floats:
         """The risk under each arm, from the Cox outcome model."""

@@ -4,17 +4,18 @@ import numpy as np
 
 from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
+from estimators.core.method import Method
 from estimators.core.problems import DROPPED, Coefficients
-from estimators.core.registry import Censoring, Method
+from estimators.core.specification import Censoring, Logistic
 from estimators.fast.models import FastModels
 
 
 def influence(models: FastModels, method: Method, horizon: float, variance: str) -> Floats:
     """ψ, of shape (n, J): n times the derivative of each arm's risk in each subject's case weight."""
     cohort = models.cohort
-    fit = models.logistic_model(method.outcome, method.propensity, method.censoring, horizon)
-    v = models.case_weights(method.propensity, method.censoring, horizon)[0]
-    y, fitted = cohort.outcome(horizon), logistic_risks(models, 0, method, horizon)
+    fit = models.logistic_model(method.logistic_model, horizon)
+    v = models.case_weights(method.propensity, method.censoring_model, horizon)[0]
+    y, fitted = cohort.outcome(horizon), logistic_risks(models, 0, method.logistic_model, horizon)
     psi, e = fitted - fitted.mean(axis=0), np.empty(cohort.n)
     for arm in range(len(cohort.arms)):
         rows, m = cohort.rows(arm), fitted[:, arm]
@@ -22,7 +23,9 @@ def influence(models: FastModels, method: Method, horizon: float, variance: str)
         own = x[:, rows]
         direction = _solve((own * (v * slope)[rows]) @ own.T, x @ slope)
         e[rows] = direction @ own * (v * (y - m))[rows]
-        psi[rows, arm] += e[rows] + _censoring_term(models, method.censoring, horizon, arm, e[rows], variance)
+        psi[rows, arm] += e[rows] + _censoring_term(
+            models, method.censoring_model, horizon, arm, e[rows], variance
+        )
     return psi - _propensity_term(models, method.propensity, e, variance)
 
 
@@ -35,10 +38,10 @@ def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
     return (odds / odds.sum(axis=0)).T
 
 
-def logistic_risks(models: FastModels, b: int, method: Method, horizon: float) -> Floats:
+def logistic_risks(models: FastModels, b: int, model: Logistic, horizon: float) -> Floats:
     """(n, J) predictions of the weighted outcome model."""
-    beta = models.logistic_model(method.outcome, method.propensity, method.censoring, horizon).values[b]
-    return np.exp(-np.logaddexp(0.0, -(beta @ models.cohort.design(method.outcome).columns))).T
+    beta = models.logistic_model(model, horizon).values[b]
+    return np.exp(-np.logaddexp(0.0, -(beta @ models.cohort.design(model.terms).columns))).T
 
 
 def _kept(models: FastModels, terms: Terms, fit: Coefficients, group: int) -> Floats:
@@ -89,9 +92,9 @@ def _censoring_term(
 
     s0 = from_slot_on(last, r)
     q = (e @ r) * early if variance == "paper" else from_slot_on(weighted_at, e * r)
-    if censoring.terms is None:  # 1/K is a product of 1/(1 − dΛ), and not of exp(dΛ)
+    if censoring.cox is None:  # 1/K is a product of 1/(1 − dΛ), and not of exp(dΛ)
         return integral(q / s0 / np.where(early, 1 - increments, 1.0))
-    w = _kept(models, censoring.terms, models.cox_model(censoring.terms, censoring.process)[0], arm)[1:, rows]
+    w = _kept(models, censoring.terms, models.cox_model(censoring.cox)[0], arm)[1:, rows]
     if not len(w):
         return integral(q / s0)
     mean = np.stack([from_slot_on(last, r * column) for column in w]) / s0

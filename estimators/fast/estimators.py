@@ -3,13 +3,14 @@
 import numpy as np
 
 from estimators.core.arrays import Floats
-from estimators.core.cohort import ProcessName
 from estimators.core.formulas import Terms
-from estimators.core.registry import Censoring, Method
+from estimators.core.method import Method
+from estimators.core.specification import Censoring, ProcessName
 from estimators.core.working_models import shared
 from estimators.fast import zhang_schaubel
+from estimators.fast.cipwr import influence as cipwr_influence  # noqa: F401
 from estimators.fast.interpolation import empty_groups
-from estimators.fast.models import KAPLAN_MEIER, FastModels
+from estimators.fast.models import FastModels
 from estimators.fast.pseudo_values import pseudo_values
 
 
@@ -36,21 +37,25 @@ def ipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 
 def cipw(models: FastModels, method: Method, horizon: float) -> Floats:
-    return _mean_outcome(models, models.case_weights(method.propensity, method.censoring, horizon), horizon)
+    return _mean_outcome(
+        models, models.case_weights(method.propensity, method.censoring_model, horizon), horizon
+    )
 
 
 def cipwr(models: FastModels, method: Method, horizon: float) -> Floats:
-    sums, _ = models.logistic_predictions(method.outcome, method.propensity, method.censoring, horizon)
+    sums, _ = models.logistic_predictions(method.logistic_model, horizon)
     return sums / models.counts.sum(axis=1, keepdims=True)
 
 
 def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
     """The mean of wY − (w − 1)h is that of h over everyone, plus that of w(Y − h) in the arm."""
-    weights = models.case_weights(method.propensity, KAPLAN_MEIER, horizon)
-    sums, own = models.logistic_predictions(method.outcome, None, KAPLAN_MEIER, horizon)
+    weights = models.case_weights(method.propensity, method.censoring_model, horizon)
+    sums, own = models.logistic_predictions(method.logistic_model, horizon)
     residuals = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
     residuals -= _arm_dot(models, weights, own)
-    return (sums + residuals) / models.case_weights(None, KAPLAN_MEIER, horizon).sum(axis=1, keepdims=True)
+    return (sums + residuals) / models.case_weights(None, method.censoring_model, horizon).sum(
+        axis=1, keepdims=True
+    )
 
 
 def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -69,21 +74,21 @@ def leave_one_out(models: FastModels, horizon: float) -> Floats:
 
 
 def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
-    line = timeline(models, method.censoring.process, horizon)
-    numerator, denominator = weighted_sums(models, method.propensity, method.censoring, horizon)
+    line = timeline(models, method.censoring_model.process, horizon)
+    numerator, denominator = weighted_sums(models, method.propensity, method.censoring_model, horizon)
     return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, numerator, numerator, denominator))
 
 
 def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
-    line = timeline(models, method.censoring.process, horizon)
-    sums = weighted_sums(models, method.propensity, method.censoring, horizon)
+    line = timeline(models, method.censoring_model.process, horizon)
+    sums = weighted_sums(models, method.propensity, method.censoring_model, horizon)
     numerator, denominator = (values.copy() for values in sums)
-    fit, increments = models.checked_cox_model(method.outcome, "event", horizon)
+    fit, increments = models.checked_cox_model(method.event_model, horizon)
     zhang_schaubel.add_augmentation(
         line,
         models.counts,
         models.propensity_weights(method.propensity),
-        *models.censoring_hazard(method.censoring),
+        *models.censoring_hazard(method.censoring_model),
         models.padded(method.outcome),
         fit.values,
         increments,

@@ -5,16 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import ProcessName
 from estimators.core.formulas import Terms
 from estimators.core.problems import UNBOUNDED, Coefficients, fit_problems
-from estimators.core.registry import Censoring
+from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
 from estimators.fast.lanes import WIDTH
 from estimators.fast.workspace import workspace
-
-KAPLAN_MEIER = Censoring(None)
 
 
 class Hazard(NamedTuple):
@@ -80,28 +77,21 @@ class FastModels(WorkingModels):
         return weights
 
     @shared
-    def logistic_model(
-        self, terms: Terms, propensity: Terms | None, censoring: Censoring, horizon: float
-    ) -> Coefficients:
-        """The outcome in each arm, with weights R/G, times 1/π if there is a propensity model."""
-        cohort, full = (
-            self.cohort,
-            self.full.logistic_model(terms, propensity, censoring, horizon) if self.full else None,
-        )
-        weights = self.case_weights(propensity, censoring, horizon)
-        fit = self._fit_logit(
-            terms, (~cohort.outcome(horizon)).astype(np.int64), 1, cohort.bounds, weights, full
-        )
-        self.problems += fit_problems("logistic outcome", fit, cohort.design(terms), cohort.arms)
+    def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
+        cohort, full = self.cohort, self.full.logistic_model(model, horizon) if self.full else None
+        weights = self.case_weights(model.propensity, model.censoring, horizon)
+        label = (~cohort.outcome(horizon)).astype(np.int64)
+        fit = self._fit_logit(model.terms, label, 1, cohort.bounds, weights, full)
+        self.problems += fit_problems(model.name, fit, cohort.design(model.terms), cohort.arms)
         return fit
 
     @shared
-    def cox_model(self, terms: Terms, name: ProcessName) -> tuple[Coefficients, Floats]:
+    def cox_model(self, model: Cox) -> tuple[Coefficients, Floats]:
         """The coefficients, and the (B, g) jumps of the baseline hazard."""
-        cohort, process = self.cohort, self.cohort.process(name)
-        columns = cohort.design(terms).columns
+        cohort, process = self.cohort, self.cohort.process(model.process)
+        columns = cohort.design(model.terms).columns
         fit = self._start(
-            self.full.cox_model(terms, name)[0] if self.full else None, len(cohort.arms), 1, len(columns)
+            self.full.cox_model(model)[0] if self.full else None, len(cohort.arms), 1, len(columns)
         )
         increments = np.zeros((len(self.counts), len(process.times)))
         work = workspace(cohort.bounds, len(columns), 1, True)
@@ -119,16 +109,15 @@ class FastModels(WorkingModels):
         return fit, increments
 
     @shared
-    def checked_cox_model(
-        self, terms: Terms, name: ProcessName, horizon: float
-    ) -> tuple[Coefficients, Floats]:
+    def checked_cox_model(self, model: Cox, horizon: float) -> tuple[Coefficients, Floats]:
         """The Cox model, with the problems of those arms whose hazard jumps early enough to matter."""
-        fit, increments = self.cox_model(terms, name)
-        process = self.cohort.process(name)
-        spans = zip(process.bounds, process.slot_of_horizon(horizon, inclusive=name == "event"), strict=False)
+        fit, increments = self.cox_model(model)
+        process = self.cohort.process(model.process)
+        spans = zip(process.bounds, process.slot_of_horizon(horizon, model.counts_the_horizon), strict=False)
         needed = np.stack([increments[:, first : end + 1].any(axis=1) for first, end in spans], axis=1)
-        model = "Cox outcome" if name == "event" else "censoring"
-        self.problems += fit_problems(model, fit, self.cohort.design(terms), self.cohort.arms, needed)
+        self.problems += fit_problems(
+            model.name, fit, self.cohort.design(model.terms), self.cohort.arms, needed
+        )
         return fit, increments
 
     @shared
@@ -141,16 +130,17 @@ class FastModels(WorkingModels):
 
     @shared
     def censoring_hazard(self, censoring: Censoring) -> Hazard:
-        terms, name = censoring
+        name = censoring.process
         scores = np.ones_like(self.counts)
-        if terms is None:
+        if censoring.kind.hazard == "km":
             jumps, at_risk = self.tally(name)
             increments = jumps / np.maximum(at_risk, 1e-300)
             # A survival of 0 is reached only where no one is left to be weighted by it.
             steps = -np.log(np.maximum(1 - increments, 1e-300))
         else:
-            fit, increments = self.cox_model(terms, name)
-            cox.own_risk_scores(self.padded(terms), self.cohort.bounds, fit.values, scores)
+            assert censoring.cox is not None
+            fit, increments = self.cox_model(censoring.cox)
+            cox.own_risk_scores(self.padded(censoring.terms), self.cohort.bounds, fit.values, scores)
             steps = increments
         cumulative = np.empty_like(steps)
         cox.accumulate(steps, self.cohort.process(name).bounds, cumulative)
@@ -167,8 +157,8 @@ class FastModels(WorkingModels):
     @shared
     def censoring_weights(self, censoring: Censoring, horizon: float) -> Floats:
         """R / G(L−), and 0 for subjects who were not drawn."""
-        if censoring.terms is not None:
-            self.checked_cox_model(censoring.terms, censoring.process, horizon)
+        if censoring.cox:
+            self.checked_cox_model(censoring.cox, horizon)
         scores, cumulative, _ = self.censoring_hazard(censoring)
         slots, weights = self.weighting_slots(censoring.process, horizon), np.empty_like(self.counts)
         cox.inverse_survival(scores, cumulative, slots, self.cohort.known(horizon), self.counts, weights)
@@ -182,15 +172,13 @@ class FastModels(WorkingModels):
         return weights * self.censoring_weights(censoring, horizon)
 
     @shared
-    def logistic_predictions(
-        self, terms: Terms, propensity: Terms | None, censoring: Censoring, horizon: float
-    ) -> tuple[Floats, Floats]:
+    def logistic_predictions(self, model: Logistic, horizon: float) -> tuple[Floats, Floats]:
         """Each arm's predictions summed over everyone, (B, J), and each subject's own arm's prediction.
 
         The sum has the weights that the fit leaves to be applied: the counts if it is weighted by the
         propensity (CIPWR), and otherwise count × R/G (CAIPW-Wang).
         """
-        beta = self.logistic_model(terms, propensity, censoring, horizon).values
+        (terms, propensity, censoring), beta = model, self.logistic_model(model, horizon).values
         weights = self.case_weights(None, censoring, horizon) if propensity is None else self.counts
         own = np.empty_like(self.counts)
         return logit.predict(self.padded(terms), beta, weights, own, self.cohort.bounds), own

@@ -4,17 +4,17 @@ import numpy as np
 from scipy.linalg import block_diag, pinvh
 
 from estimators.core.arrays import Floats
+from estimators.core.method import Method
 from estimators.core.problems import DROPPED
-from estimators.core.registry import Method
 from estimators.reference.models import ReferenceModels
 
 
 def influence(models: ReferenceModels, method: Method, horizon: float, variance: str) -> Floats:
     """ψ, of shape (n, J). Sums stand in for the averages Ē, whose factors of n cancel."""
-    specification = method.outcome, method.propensity, method.censoring, horizon
+    specification = method.logistic_model, horizon
     fitted, y = models.logistic_risks(*specification), models.outcome(horizon)
     weights = models.propensity_weights(method.propensity)
-    weights = weights * models.censoring_weights(method.censoring, horizon)[:, None]
+    weights = weights * models.censoring_weights(method.censoring_model, horizon)[:, None]
     s, h = _propensity_score_and_information(models, method, variance)
     psi = np.empty_like(fitted)
     for arm, fit in enumerate(models.logistic_model(*specification)):
@@ -45,18 +45,18 @@ def _propensity_score_and_information(
 def _censoring_term(
     models: ReferenceModels, method: Method, horizon: float, arm: int, e: Floats, variance: str
 ) -> Floats:
-    own, terms = models.in_arm[:, arm], method.censoring.terms
-    hazard = models.hazards(*method.censoring, horizon)[arm]
+    own, terms = models.in_arm[:, arm], method.censoring_model.terms
+    hazard = models.censoring_hazard(method.censoring_model, horizon)[arm]
     u, increments, r, e = hazard.times, hazard.increments, hazard.scores[own], e[own]
     if not (u < horizon).any():
         return np.zeros(len(e))
-    leaves, jump = (values[own, None] for values in models.follow_up(method.censoring.process))
+    leaves, jump = (values[own, None] for values in models.follow_up(method.censoring_model.process))
     at_risk = (leaves >= u) * r[:, None]
     martingale = ((leaves == u) & jump) - at_risk * increments
     weighted = np.minimum(models.time[own, None], horizon) > u
     s0 = at_risk.sum(axis=0)
     q = (e @ r) * (u < horizon) if variance == "paper" else (e * r) @ weighted
-    if terms is None or hazard.fit is None:
+    if hazard.fit is None:  # Kaplan–Meier
         return martingale @ (q / s0 / np.where(u < horizon, 1 - increments, 1.0))
     w = models.design(terms)[own][:, hazard.fit.states != DROPPED][:, 1:]
     if not w.size:

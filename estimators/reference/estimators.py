@@ -3,10 +3,9 @@
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats
-from estimators.core.registry import Censoring, Method
+from estimators.core.method import Method
+from estimators.reference.cipwr import influence as cipwr_influence  # noqa: F401
 from estimators.reference.models import Hazard, ReferenceModels
-
-KAPLAN_MEIER = Censoring(None)
 
 
 def _mean(values: Floats | Bools, weights: Floats | Bools) -> Floats:
@@ -25,17 +24,21 @@ def ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 
 def cipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     w = models.propensity_weights(method.propensity)
-    return _mean(models.outcome(horizon), w * models.censoring_weights(method.censoring, horizon)[:, None])
+    return _mean(
+        models.outcome(horizon), w * models.censoring_weights(method.censoring_model, horizon)[:, None]
+    )
 
 
 def cipwr(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    return models.logistic_risks(method.outcome, method.propensity, method.censoring, horizon).mean(axis=0)
+    return models.logistic_risks(method.logistic_model, horizon).mean(axis=0)
 
 
 def caipw_wang(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     w, y = models.propensity_weights(method.propensity), models.outcome(horizon)[:, None]
-    h = models.logistic_risks(method.outcome, None, KAPLAN_MEIER, horizon)
-    return np.average(w * y - (w - 1) * h, axis=0, weights=models.censoring_weights(KAPLAN_MEIER, horizon))
+    h = models.logistic_risks(method.logistic_model, horizon)
+    return np.average(
+        w * y - (w - 1) * h, axis=0, weights=models.censoring_weights(method.censoring_model, horizon)
+    )
 
 
 def pseudo_ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
@@ -64,17 +67,17 @@ def caipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 
 def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, augmented: bool) -> Floats:
     weights = models.propensity_weights(method.propensity)
-    models.uncensored(method.censoring, horizon)  # for its checks
+    models.uncensored(method.censoring_model, horizon)  # for its checks
     hazards, lowest = [], []
     for arm, own in enumerate(models.in_arm.T):
         time, event, w = models.time[own, None], models.event[own, None], weights[:, arm]
-        censoring = models.hazards(*method.censoring, horizon)[arm]
+        censoring = models.censoring_hazard(method.censoring_model, horizon)[arm]
         times = np.unique(time[event & (time <= horizon)])
         inverse_survival = np.exp(np.outer(censoring.scores[own], censoring.before(times)))
         at_risk = np.where(time >= times, w[own, None] * inverse_survival, 0.0)
         numerator, denominator = (at_risk * ((time == times) & event)).sum(axis=0), at_risk.sum(axis=0)
         if augmented:
-            outcome = models.hazards(method.outcome, "event", horizon)[arm]
+            outcome = models.hazards(method.event_model, horizon)[arm]
             a = (1 - w[:, None]) * np.exp(-np.outer(outcome.scores, outcome.at(times)))
             a[own] += w[own, None] * _martingale_integral(models, own, censoring, outcome, times)
             numerator += outcome.scores @ a * outcome.increments[: len(times)]

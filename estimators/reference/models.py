@@ -8,10 +8,9 @@ from lifelines import KaplanMeierFitter
 from scipy.special import expit, softmax
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import ProcessName
 from estimators.core.formulas import Terms
 from estimators.core.problems import Coefficients, fit_problems
-from estimators.core.registry import Censoring
+from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
 from estimators.core.working_models import WorkingModels, shared
 from estimators.reference import fitting
 
@@ -112,7 +111,8 @@ class ReferenceModels(WorkingModels):
         return np.where(self.in_arm, 1 / self.propensity(terms), 0.0)
 
     @shared
-    def cox_model(self, terms: Terms, name: ProcessName) -> list[Hazard]:
+    def cox_model(self, model: Cox) -> list[Hazard]:
+        terms, name = model.terms, model.process
         (time, jump), (ranks, _), x = self.follow_up(name), self.ranked_follow_up(name), self.design(terms)
         hazards = []
         for own in self.in_arm.T:
@@ -136,22 +136,25 @@ class ReferenceModels(WorkingModels):
         return hazards
 
     @shared
-    def hazards(self, terms: Terms | None, name: ProcessName, horizon: float) -> list[Hazard]:
+    def hazards(self, model: Cox, horizon: float) -> list[Hazard]:
         """Each arm's model, with the problems of those whose hazard jumps early enough to matter."""
-        if terms is None:
-            return self.kaplan_meier(name)
-        hazards = self.cox_model(terms, name)
-        early = np.less_equal if name == "event" else np.less
+        hazards = self.cox_model(model)
+        early = np.less_equal if model.counts_the_horizon else np.less
         needed = np.array([[early(hazard.times, horizon).any() for hazard in hazards]])
-        model = "Cox outcome" if name == "event" else "censoring"
-        self._check(model, terms, [hazard.fit for hazard in hazards if hazard.fit], needed)
+        self._check(model.name, model.terms, [hazard.fit for hazard in hazards if hazard.fit], needed)
         return hazards
+
+    def censoring_hazard(self, censoring: Censoring, horizon: float) -> list[Hazard]:
+        if censoring.kind.hazard == "km":
+            return self.kaplan_meier(censoring.process)
+        assert censoring.cox is not None
+        return self.hazards(censoring.cox, horizon)
 
     @shared
     def uncensored(self, censoring: Censoring, horizon: float) -> Floats:
         """G(L−), in the subject's own arm."""
         survival, until = np.empty(len(self.time)), np.minimum(self.time, horizon)
-        for own, hazard in zip(self.in_arm.T, self.hazards(*censoring, horizon), strict=True):
+        for own, hazard in zip(self.in_arm.T, self.censoring_hazard(censoring, horizon), strict=True):
             survival[own] = np.exp(-hazard.scores[own] * hazard.before(until[own]))
         smallest = [survival[own & self.known(horizon)].min() for own in self.in_arm.T]
         self.check_censoring_weights(1 / np.array([smallest]))
@@ -162,19 +165,14 @@ class ReferenceModels(WorkingModels):
         return np.where(self.known(horizon), 1 / np.maximum(self.uncensored(censoring, horizon), 1e-300), 0.0)
 
     @shared
-    def logistic_model(
-        self, terms: Terms, propensity: Terms | None, censoring: Censoring, horizon: float
-    ) -> list[fitting.Fit]:
-        """The outcome in each arm, with weights R/G, times 1/π if there is a propensity model."""
-        w = self.in_arm if propensity is None else self.propensity_weights(propensity)
-        weights = w * self.censoring_weights(censoring, horizon)[:, None]
-        fits = [fitting.logistic(self.design(terms), self.outcome(horizon), own) for own in weights.T]
-        self._check("logistic outcome", terms, fits)
+    def logistic_model(self, model: Logistic, horizon: float) -> list[fitting.Fit]:
+        w = self.in_arm if model.propensity is None else self.propensity_weights(model.propensity)
+        weights = w * self.censoring_weights(model.censoring, horizon)[:, None]
+        fits = [fitting.logistic(self.design(model.terms), self.outcome(horizon), own) for own in weights.T]
+        self._check(model.name, model.terms, fits)
         return fits
 
-    def logistic_risks(
-        self, terms: Terms, propensity: Terms | None, censoring: Censoring, horizon: float
-    ) -> Floats:
+    def logistic_risks(self, model: Logistic, horizon: float) -> Floats:
         """(n, J) predictions under each arm."""
-        fits = self.logistic_model(terms, propensity, censoring, horizon)
-        return expit(self.design(terms) @ np.concatenate([fit.values for fit in fits]).T)
+        fits = self.logistic_model(model, horizon)
+        return expit(self.design(model.terms) @ np.concatenate([fit.values for fit in fits]).T)

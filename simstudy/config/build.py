@@ -10,7 +10,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from estimators.core.formulas import as_terms
-from estimators.core.registry import BACKENDS, MODELS, VARIANCES, Censoring, Method, lookup
+from estimators.core.method import Method
+from estimators.core.registry import BACKENDS, VARIANCES, lookup
+from estimators.core.specification import CENSORING_KINDS, MODELS
 from estimators.errors import DataError, listing, unknown
 from simstudy.config.composition import first_cause
 from simstudy.config.fields import convert
@@ -21,9 +23,7 @@ from simstudy.config.study import Job, Study
 from simstudy.designs.base import DESIGNS, OBSERVED, Design
 from simstudy.designs.parametric import Parametric
 from simstudy.errors import StudyError
-from simstudy.run.replicate import data_set
 
-CENSORING_MODELS = ("cox", "km", "observed")
 MINIMA = {"n": 2, "replicates": 1, "bootstrap": 0, "seed": 0, "shards": 1, "truth_draws": 2}
 
 
@@ -47,7 +47,8 @@ def build_job(composed: DictConfig, hydra: Any) -> Job:
     users = [method.estimator.function for _, method in sorted(methods.items()) if method.estimator.function]
     study = Study(
         scenario=scenario.name,
-        description=_description(scenario.description, hydra.overrides.task),
+        description=scenario.description,
+        modified=_modified(hydra.overrides.task),
         provenance=scenario.provenance,
         kind=scenario.design["kind"],
         design=design,
@@ -77,22 +78,22 @@ def build_job(composed: DictConfig, hydra: Any) -> Job:
 
 def check_formulas(study: Study) -> None:
     """Evaluate every formula on the first data set, so that a mistyped column stops the study at once."""
-    cohort = data_set(study, 1)
+    cohort = study.data_set(1)
     cohort.data = cohort.data.drop(columns=list(OBSERVED))
     for method in study.methods:
-        for terms in (method.propensity, method.censoring.terms or (), method.outcome):
+        for terms in (method.propensity, method.censoring, method.outcome):
             try:
                 cohort.design(terms)
             except DataError as error:
                 raise StudyError(f"Method {method.label}: {error}") from error
 
 
-def _description(given: str, overrides: Sequence[str]) -> str:
+def _modified(overrides: Sequence[str]) -> str:
     """A description such as "40% censored" may be untrue once the design is overridden."""
     changes = [
         line.replace("scenario.design.", "") for line in overrides if re.match(r"\W*scenario\.design", line)
     ]
-    return f"{given}; modified by {', '.join(changes)}".lstrip("; ") if changes else given
+    return ", ".join(changes)
 
 
 def _resolved(config: Config) -> str:
@@ -169,7 +170,8 @@ def _method(key: str, entry: MethodConfig, defaults: ModelsConfig) -> Method:
         estimator = lookup(entry.estimator)
     except DataError as error:
         raise StudyError(f"{where}: {error}") from error
-    _choose(f"{where}.censoring_model", entry.censoring_model, CENSORING_MODELS)
+    _choose(f"{where}.censoring_model", entry.censoring_model, list(CENSORING_KINDS))
+    kind = CENSORING_KINDS[entry.censoring_model]
     terms: dict[str, Any] = dict.fromkeys(MODELS, ())
     for model in MODELS:
         own = getattr(entry, model)
@@ -177,12 +179,10 @@ def _method(key: str, entry: MethodConfig, defaults: ModelsConfig) -> Method:
         if model not in estimator.models:
             if own is not None or (model == "censoring" and entry.censoring_model != "cox"):
                 raise StudyError(f"{where}: the estimator {estimator.name} takes no {model} model.")
-        elif model == "censoring" and entry.censoring_model == "km":
-            terms[model] = None
+        elif model == "censoring" and kind.hazard != "cox":
+            continue
         elif formula is not None:
             terms[model] = as_terms(formula)
         elif estimator.function is None:
             raise StudyError(f"{where} needs a formula for its {model} model, there or in scenario.models.")
-    observed = entry.censoring_model == "observed"
-    censoring = Censoring(terms["censoring"], "observed_censoring" if observed else "censoring")
-    return Method(entry.label or key, estimator, terms["propensity"], censoring, terms["outcome"])
+    return Method(entry.label or key, estimator, **terms, censoring_kind=kind)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from estimators.core.registry import Method
-from simstudy.designs.base import Design
+from estimators.core.cohort import Cohort
+from estimators.core.method import Method
+from simstudy.designs.base import Design, draw
 
 DATA, BOOTSTRAP = 0, 1
 
@@ -26,6 +27,7 @@ class Study:
 
     scenario: str
     description: str
+    modified: str
     provenance: str
     kind: str
     design: Design
@@ -51,8 +53,8 @@ class Study:
             method.label: {
                 "estimator": method.estimator.name,
                 "propensity": _formula(method.propensity),
-                "censoring": _formula(method.censoring.terms),
-                "censoring_process": method.censoring.process,
+                "censoring": _formula(method.censoring) if method.censoring_kind.hazard == "cox" else None,
+                "censoring_process": method.censoring_kind.process,
                 "outcome": _formula(method.outcome),
             }
             for method in self.methods
@@ -87,6 +89,9 @@ class Study:
         key = (self._design_key, self.n, replicate, stream)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
+    def data_set(self, number: int) -> Cohort:
+        return draw(self.design, self.n, self.rng(number, DATA))
+
     def truth_rng(self) -> np.random.Generator:
         """A simulated truth is the same at every n and seed."""
         return np.random.default_rng(self._design_key)
@@ -117,5 +122,5 @@ class Job:
         return range(self.shard + 1, self.replicates + 1, self.shards)
 
 
-def _formula(terms: Any) -> str | None:
-    return terms if terms is None or isinstance(terms, str) else " + ".join(terms) or "1"
+def _formula(terms: Any) -> str:
+    return terms if isinstance(terms, str) else " + ".join(terms) or "1"

@@ -1,28 +1,27 @@
-"""The estimands of a design, and their true values."""
+"""The true values of a design's estimands."""
 
-from collections.abc import Sequence
-from itertools import combinations
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.core.arrays import Floats
+from estimators.core.estimands import contrasts, estimands
 from simstudy.designs.base import Design, covariates, times
 from simstudy.errors import StudyError
 
 BLOCK = 200_000
 
 
-def estimands(arms: Sequence[str]) -> tuple[list[str], Floats]:
-    """The names of every difference and then of every risk, and the contrast of the risks that each is."""
-    unit, pairs = np.eye(len(arms)), list(combinations(range(len(arms)), 2))
-    names = [f"{arms[later]} vs {arms[earlier]}" for earlier, later in pairs] + [f"risk {a}" for a in arms]
-    return names, np.array([*(unit[later] - unit[earlier] for earlier, later in pairs), *unit])
+class Truth(NamedTuple):
+    """Each estimand's value and Monte Carlo SE by its name, and the subjects simulated for them, if any."""
+
+    values: dict[str, float]
+    mcse: dict[str, float]
+    draws: int
 
 
-def find_truth(design: Design, draws: int, rng: np.random.Generator) -> dict[str, Any]:
-    """Each estimand's value and Monte Carlo SE, and the number of subjects simulated for them, if any."""
-    names, contrasts = estimands(design.arms)
+def find_truth(design: Design, draws: int, rng: np.random.Generator) -> Truth:
+    names, matrix = [estimand.name for estimand in estimands(design.arms)], contrasts(design.arms)
     given = design.true_risks()
     if given is None:
         risks, covariance = _simulate(design, draws, rng)
@@ -30,13 +29,9 @@ def find_truth(design: Design, draws: int, rng: np.random.Generator) -> dict[str
         risks, covariance = np.asarray(given, dtype=float), np.zeros((len(design.arms),) * 2)
         if risks.shape != (len(design.arms),) or not ((risks > -1e-12) & (risks < 1 + 1e-12)).all():
             raise StudyError(f"{type(design).__name__}.true_risks must return one probability for each arm.")
-    errors = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts), 0))
-    return {
-        "estimands": names,
-        "values": (contrasts @ risks).tolist(),
-        "mcse": errors.tolist(),
-        "draws": draws if given is None else 0,
-    }
+    errors = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", matrix, covariance, matrix), 0))
+    values, mcse = (dict(zip(names, each.tolist(), strict=True)) for each in (matrix @ risks, errors))
+    return Truth(values, mcse, draws if given is None else 0)
 
 
 def _simulate(design: Design, draws: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

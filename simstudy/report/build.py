@@ -19,7 +19,7 @@ from simstudy.report.sweeps import find_sweeps, parameters, sweep_plot
 from simstudy.report.tables import write_document, write_table
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.manifest import find_runs
-from simstudy.store.results import FIGURES, StudyResults, load_study
+from simstudy.store.results import Run, read_run
 
 Picture = tuple[bytes, str]  # a PNG and its caption
 _ZIP = f"Zip plot of the intervals, for up to {MOST_PAIRS} differences. Each panel gives its coverage."
@@ -46,7 +46,7 @@ def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
         warnings=warnings,
         claims=judged,
         claim_flags=None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
-        paper_n=next((run._manifest["study"]["n"] for run in chosen.values()), None),
+        paper_n=next((run._manifest.n for run in chosen.values()), None),
         coverage=coverage,
         paper_figures=_paper_figures(chosen, output),
         sweeps=_sweep_figures(runs, output),
@@ -56,12 +56,12 @@ def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
     return output / "report.html", warnings
 
 
-def _load(folder: Path) -> tuple[list[StudyResults], list[str]]:
+def _load(folder: Path) -> tuple[list[Run], list[str]]:
     runs, warnings = [], []
     for path in find_runs(folder):
         name = path.resolve().name
         try:
-            run = load_study(path)
+            run = read_run(path)
         except StudyError as error:
             warnings.append(f"{name} is left out: {error}")
             continue
@@ -74,16 +74,16 @@ def _load(folder: Path) -> tuple[list[StudyResults], list[str]]:
             runs.append(run)
     if not runs:
         raise StudyError(" ".join([f"There is nothing to report in {folder}.", *warnings]))
-    return sorted(runs, key=lambda run: [run._manifest["study"][key] for key in ("scenario", "n")]), warnings
+    return sorted(runs, key=lambda run: (run._manifest.scenario, run._manifest.n)), warnings
 
 
-def _names(runs: Sequence[StudyResults]) -> dict[int, str]:
+def _names(runs: Sequence[Run]) -> dict[int, str]:
     """File names: the scenario's alone if that tells the runs apart."""
-    scenarios = [run._manifest["study"]["scenario"] for run in runs]
+    scenarios = [run._manifest.scenario for run in runs]
     names: dict[int, str] = {}
     for run, scenario in zip(runs, scenarios, strict=True):
         alone = scenarios.count(scenario) == 1 and scenario not in ("claims", "tables")
-        name = scenario if alone else f"{scenario}-n{run._manifest['study']['n']}-{run._manifest['id'][:8]}"
+        name = scenario if alone else f"{scenario}-n{run._manifest.n}-{run._manifest.id[:8]}"
         names[id(run)] = name if name not in names.values() else f"{name}-{len(names)}"
     return names
 
@@ -93,26 +93,26 @@ def _picture(figure: Figure, output: Path, name: str, caption: str, dpi: int = 3
 
 
 def _section(
-    run: StudyResults, name: str, runs: Sequence[StudyResults], in_paper: bool, folder: Path, output: Path
+    run: Run, name: str, runs: Sequence[Run], in_paper: bool, folder: Path, output: Path
 ) -> dict[str, Any]:
     manifest, own = run._manifest, parameters(run)
     siblings = [other for other in map(parameters, runs) if other["scenario"] == own["scenario"]]
     varying = [key for key in own if any(other.get(key, own[key]) != own[key] for other in siblings)]
     changes = ", ".join(f"{key} = {str(own[key])[:8] if key == 'code' else own[key]}" for key in varying)
-    title = manifest["study"]["scenario"] + (f" ({changes})" if changes else "")
+    title = manifest.scenario + (f" ({changes})" if changes else "")
     notes = [
-        manifest["description"],
+        manifest.full_description,
         terminal.protocol(run),
-        manifest["provenance"],
+        manifest.provenance,
         terminal.truth_note(run),
     ]
     about = " ".join(note.rstrip(".") + "." for note in notes if note)
-    pairs, estimands = terminal.differences(run), manifest["truth"]["estimands"]
+    pairs = manifest.differences
     table = terminal.performance_table(run, pairs)
     write_table(output / "tables", name, table, f"{title}. {about} {terminal.table_note(run)}", run.summary)
     pictures = [
         _picture(dot_plot([run], measure), output, f"{name}_{measure}", f"{MEASURES[measure].label}.")
-        for measure in (() if in_paper else FIGURES)
+        for measure in (() if in_paper else ("bias", "rmse_ratio", "coverage"))
     ]
     if run.replicates is not None and (figure := zip_plot(run)):
         pictures.append(_picture(figure, output, f"{name}_zip", _ZIP, dpi=200))
@@ -124,14 +124,14 @@ def _section(
         "about": about,
         "note": terminal.table_note(run),
         "differences": table,
-        "risks": terminal.performance_table(run, estimands[len(pairs) :]),
+        "risks": terminal.performance_table(run, manifest.names("risk")),
         "problems": run.problems.rename(columns=str.capitalize),
         "pictures": pictures,
-        "versions": ", ".join(f"{package} {version}" for package, version in manifest["versions"].items()),
+        "versions": ", ".join(f"{package} {version}" for package, version in manifest.versions.items()),
     }
 
 
-def _paper_figures(chosen: dict[str, StudyResults], output: Path) -> list[Picture]:
+def _paper_figures(chosen: dict[str, Run], output: Path) -> list[Picture]:
     pictures = []
     for name, measure, scenarios, caption, methods, reach in paper.FIGURES:
         runs = [chosen[scenario] for scenario in scenarios if scenario in chosen]
@@ -141,12 +141,12 @@ def _paper_figures(chosen: dict[str, StudyResults], output: Path) -> list[Pictur
     return pictures
 
 
-def _sweep_figures(runs: Sequence[StudyResults], output: Path) -> list[Picture]:
+def _sweep_figures(runs: Sequence[Run], output: Path) -> list[Picture]:
     pictures = []
     for sweep in find_sweeps(runs):
         first = sweep.runs[0]._manifest
-        scenario, members = first["study"]["scenario"], ", ".join(r.folder.resolve().name for r in sweep.runs)
-        name = f"sweep_{scenario}_{sweep.parameter}_{first['id'][:8]}"
+        scenario, members = first.scenario, ", ".join(r.folder.resolve().name for r in sweep.runs)
+        name = f"sweep_{scenario}_{sweep.parameter}_{first.id[:8]}"
         caption = (
             f"{scenario} against {sweep.parameter}, for up to {MOST_PAIRS} differences. Runs: {members}."
         )

@@ -15,10 +15,9 @@ import pandas as pd
 from estimators.presentation.text import with_error
 from simstudy.measures import ALL_PAIRS, Z
 from simstudy.report.paper import CROSSING, SCENARIOS, built_in
-from simstudy.store.results import StudyResults
-from simstudy.terminal import differences
+from simstudy.store.results import Run
 
-Runs = Mapping[str, StudyResults]
+Runs = Mapping[str, Run]
 Finding = tuple[str, str]  # our figure, and the verdict
 HOLDS, FAILS, UNCLEAR, ABSENT = "holds", "does not hold", "inconclusive", "not evaluated"
 NOMINAL = (0.93, 0.97)
@@ -154,7 +153,7 @@ def _cells(runs: Runs, scenarios: Sequence[str], methods: Sequence[str]) -> pd.D
         for method in (method for method in methods if method in built_in(scenario)["methods"]):
             if scenario not in runs:
                 raise _Absent(scenario)
-            summary, pairs = runs[scenario].summary, differences(runs[scenario])
+            summary, pairs = runs[scenario].summary, runs[scenario]._manifest.differences
             rows = summary[(summary["method"] == method) & summary["estimand"].isin(pairs)]
             if rows.empty or rows["replicates"].min() < LEAST_REPLICATES:
                 raise _Absent(f"{LEAST_REPLICATES} replicates of {method} in {scenario}")
@@ -186,8 +185,9 @@ def _above_zero(value: float, error: float) -> str:
 
 def _design(scenario: str, runs: Runs) -> Finding:
     row, (risks, share, decimals) = _cells(runs, [scenario], ["CIPW"]).iloc[0], PUBLISHED[scenario]
+    manifest = runs[scenario]._manifest
     ours, censored, error = (
-        runs[scenario]._manifest["truth"]["values"][-3:],
+        [manifest.truth.values[name] for name in manifest.names("risk")],
         row["censored"],
         row["censored_mcse"],
     )

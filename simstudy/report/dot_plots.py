@@ -11,21 +11,23 @@ from matplotlib.ticker import MaxNLocator
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
 from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look
-from simstudy.store.results import StudyResults
-from simstudy.terminal import differences
+from simstudy.store.results import Run
 
 COLUMNS = 3
 
 
 @styled()
 def dot_plot(
-    runs: Sequence[StudyResults], name: str, methods: Sequence[str] | None = None, reach: float | None = None
+    runs: Sequence[Run], name: str, methods: Sequence[str] | None = None, reach: float | None = None
 ) -> Figure:
     """Draw the measure `name` on one scale, for `methods` or for all. Values beyond ±`reach` are labelled."""
     measure, tables = MEASURES[name], [_values(run, name, methods) for run in runs]
     measure = measure._replace(limits=(-reach, reach)) if reach else measure
     labels = [list(dict.fromkeys(table["method"])) for table in tables]
-    shapes = [(-(-len(differences(run)) // COLUMNS), min(len(differences(run)), COLUMNS)) for run in runs]
+    shapes = [
+        (-(-len(run._manifest.differences) // COLUMNS), min(len(run._manifest.differences), COLUMNS))
+        for run in runs
+    ]
     heights = [rows * (0.118 * len(own) + 0.42) + 0.2 for (rows, _), own in zip(shapes, labels, strict=True)]
     figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.3))
     limits = _limits(pd.concat(tables), measure)
@@ -33,21 +35,21 @@ def dot_plot(
     for run, table, own, shape, part in zip(runs, tables, labels, shapes, parts, strict=True):
         part.suptitle(heading(run), **TITLE)
         axes = part.subplots(*shape, sharey=True, squeeze=False).ravel()
-        for ax, estimand in zip(axes, differences(run), strict=False):
+        for ax, estimand in zip(axes, run._manifest.differences, strict=False):
             _panel(ax, run, table[table["estimand"] == estimand], measure, limits)
             ax.set_title(shorten(estimand, 34), pad=3)
-        for ax in axes[len(differences(run)) :]:
+        for ax in axes[len(run._manifest.differences) :]:
             ax.set_visible(False)
         axes[0].set_yticks(range(len(own)), [shorten(label) for label in own])
         axes[0].set_ylim(len(own) - 0.4, -0.6)
-    references = {run._manifest["study"]["reference"] or "no reference" for run in runs}
+    references = {run._manifest.reference or "no reference" for run in runs}
     label = f"RMSE over that of {', '.join(sorted(references))}" if name == "rmse_ratio" else measure.label
     figure.supxlabel(f"{label}, with 95% Monte Carlo intervals")
     return figure
 
 
-def _values(run: StudyResults, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows, scale = run.summary[run.summary["estimand"].isin(differences(run))], MEASURES[name].scale
+def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
+    rows, scale = run.summary[run.summary["estimand"].isin(run._manifest.differences)], MEASURES[name].scale
     rows = rows if methods is None else rows[rows["method"].isin(methods)]
     return rows.assign(value=rows[name] * scale, margin=Z * rows[f"{name}_mcse"].fillna(0) * scale)
 
@@ -61,9 +63,7 @@ def _limits(table: pd.DataFrame, measure: Measure) -> tuple[float, float]:
     return low - span * (0.26 if below else 0.05), high + span * (0.26 if above else 0.05)
 
 
-def _panel(
-    ax: Any, run: StudyResults, rows: pd.DataFrame, measure: Measure, limits: tuple[float, float]
-) -> None:
+def _panel(ax: Any, run: Run, rows: pd.DataFrame, measure: Measure, limits: tuple[float, float]) -> None:
     ax.set_xlim(limits)
     ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
     ax.grid(axis="y")

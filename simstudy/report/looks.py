@@ -2,23 +2,12 @@
 
 from typing import Any, NamedTuple
 
+from estimators.core.registry import REGISTRY, Estimator
 from estimators.presentation import style
-from simstudy.store.results import StudyResults
+from simstudy.store.results import Run
 
 MOST_PAIRS = 6  # the differences that fit side by side
 TITLE: dict[str, Any] = {"x": 0.005, "ha": "left", "fontweight": "bold", "fontsize": 7.5}
-
-_ESTIMATORS = {
-    "naive": (style.GREY, "x"),
-    "ipw": (style.GREY, "v"),
-    "pseudo_ipw": (style.PURPLE, "^"),
-    "cipw": (style.BLACK, "s"),
-    "cipw_zs": (style.SKY, "P"),
-    "caipw_wang": (style.GREEN, "<"),
-    "caipw_zs": (style.BLUE, "D"),
-    "cipwr": (style.VERMILION, "o"),
-}
-_USERS = (style.ORANGE, "*")
 
 
 class Measure(NamedTuple):
@@ -41,14 +30,14 @@ MEASURES = {
 }
 
 
-def look(run: StudyResults, method: str) -> dict[str, Any]:
-    colour, marker = _ESTIMATORS.get(run._manifest["study"]["methods"][method]["estimator"], _USERS)
-    return {"color": colour, "marker": marker, "markersize": 6 if marker == "*" else 3.4}
+def look(run: Run, method: str) -> dict[str, Any]:
+    colour, marker = REGISTRY.get(run._manifest.methods[method]["estimator"], Estimator).look
+    return {"color": style.COLOURS[colour], "marker": marker, "markersize": 6 if marker == "*" else 3.4}
 
 
-def heading(run: StudyResults) -> str:
+def heading(run: Run) -> str:
     manifest = run._manifest
     count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
-    name, modified, _ = (manifest["description"] or manifest["study"]["scenario"]).partition("; modified")
-    title = style.shorten(name, 80 - len(modified)) + modified
-    return f"{title} (n = {manifest['study']['n']}, {count} replicates)"
+    modified = "; modified" if manifest.modified else ""
+    title = style.shorten(manifest.description or manifest.scenario, 80 - len(modified)) + modified
+    return f"{title} (n = {manifest.n}, {count} replicates)"

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from simstudy.api import plan
-from simstudy.store.results import StudyResults
+from simstudy.config.planning import plan
+from simstudy.manifest import Manifest
+from simstudy.store.results import Run
 
 BY_CENSORING = ("setting1_random", "setting1_20pct", "setting1_30pct", "setting1_40pct")
 BY_ASSOCIATION = ("setting1_30pct", "setting1_strong")
@@ -48,26 +49,24 @@ def built_in(scenario: str) -> dict[str, Any]:
     return plan(scenario).study.identity
 
 
-def paper_runs(runs: Sequence[StudyResults]) -> dict[str, StudyResults]:
+def paper_runs(runs: Sequence[Run]) -> dict[str, Run]:
     """The fullest unmodified run of each scenario, at the paper's n or else at the n with most scenarios."""
-    unmodified = [run for run in runs if _is_unmodified(run._manifest["study"])]
-    sizes = Counter(
-        n for n, _ in {(s["n"], s["scenario"]) for s in (r._manifest["study"] for r in unmodified)}
-    )
+    unmodified = [run for run in runs if _is_unmodified(run._manifest)]
+    sizes = Counter(n for n, _ in {(run._manifest.n, run._manifest.scenario) for run in unmodified})
     n = max(sizes, key=lambda n: (sizes[n], n == PAPER_N, n), default=None)
 
-    def fullness(run: StudyResults) -> tuple[int, ...]:
-        study = run._manifest["study"]
-        return len(study["methods"]), run.done, study["bootstrap"], study["variance"] == "paper"
+    def fullness(run: Run) -> tuple[int, ...]:
+        study = run._manifest
+        return len(study.methods), run.done, study.bootstrap, study.variance == "paper"
 
-    chosen = sorted((run for run in unmodified if run._manifest["study"]["n"] == n), key=fullness)
-    return {run._manifest["study"]["scenario"]: run for run in chosen}
+    chosen = sorted((run for run in unmodified if run._manifest.n == n), key=fullness)
+    return {run._manifest.scenario: run for run in chosen}
 
 
-def _is_unmodified(study: dict[str, Any]) -> bool:
+def _is_unmodified(study: Manifest) -> bool:
     """The design and the methods' models are as shipped. Methods may have been added or left out."""
-    if study["scenario"] not in SCENARIOS:
+    if study.scenario not in SCENARIOS:
         return False
-    shipped = built_in(study["scenario"])
-    same_methods = all(shipped["methods"].get(label, own) == own for label, own in study["methods"].items())
-    return same_methods and all(study[key] == shipped[key] for key in ("design", "reference"))
+    shipped = built_in(study.scenario)
+    same_methods = all(shipped["methods"].get(label, own) == own for label, own in study.methods.items())
+    return same_methods and all(getattr(study, key) == shipped[key] for key in ("design", "reference"))

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
 from simstudy.report.looks import MEASURES, MOST_PAIRS, TITLE, look
-from simstudy.store.results import StudyResults
-from simstudy.terminal import differences
+from simstudy.store.results import Run
 
 _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 
@@ -23,12 +22,12 @@ class Sweep(NamedTuple):
 
     parameter: str
     values: list[Any]
-    runs: list[StudyResults]
+    runs: list[Run]
 
 
-def parameters(run: StudyResults) -> dict[str, Any]:
+def parameters(run: Run) -> dict[str, Any]:
     """What defines a run, under dotted keys."""
-    return _flatten(run._manifest["study"])
+    return _flatten(run._manifest.identity)
 
 
 def _flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -38,8 +37,8 @@ def _flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def find_sweeps(runs: Sequence[StudyResults]) -> list[Sweep]:
-    groups: dict[tuple[str, str], dict[str, tuple[Any, StudyResults]]] = defaultdict(dict)
+def find_sweeps(runs: Sequence[Run]) -> list[Sweep]:
+    groups: dict[tuple[str, str], dict[str, tuple[Any, Run]]] = defaultdict(dict)
     for run in sorted(runs, key=lambda run: run.done):
         own = parameters(run)
         for key in own.keys() - {"scenario", "code", "design.arms"}:
@@ -59,7 +58,7 @@ def find_sweeps(runs: Sequence[StudyResults]) -> list[Sweep]:
 @styled()
 def sweep_plot(sweep: Sweep) -> Figure:
     first, numeric = sweep.runs[0], not isinstance(sweep.values[0], str)
-    pairs, methods = differences(first)[:MOST_PAIRS], first._manifest["method_order"]
+    pairs, methods = first._manifest.differences[:MOST_PAIRS], first._manifest.labels
     x = np.array(sweep.values if numeric else range(len(sweep.values)), dtype=float)
     table = pd.concat([run.summary for run in sweep.runs])
     names = [name for name in MEASURES if table[name].notna().any()]
@@ -91,7 +90,7 @@ def sweep_plot(sweep: Sweep) -> Figure:
         if not numeric or len(x) <= 5:
             bottom.set_xticks(x, [f"{value:g}" if numeric else shorten(value, 16) for value in sweep.values])
     partial = " (PARTIAL)" if any(run.partial for run in sweep.runs) else ""
-    title = f"{first._manifest['study']['scenario']}{partial}, with 95% Monte Carlo intervals"
+    title = f"{first._manifest.scenario}{partial}, with 95% Monte Carlo intervals"
     figure.suptitle(title, **TITLE)
     labels = [" " + shorten(method, 26) for method in methods]  # matplotlib hides a label that starts with _
     figure.legend(handles, labels, loc="outside lower center", ncols=4, handlelength=3)

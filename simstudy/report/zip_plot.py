@@ -10,20 +10,19 @@ from matplotlib.ticker import MaxNLocator
 from estimators.presentation.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
 from simstudy.measures import Z
 from simstudy.report.looks import MOST_PAIRS, TITLE, heading
-from simstudy.store.results import StudyResults
-from simstudy.terminal import differences
+from simstudy.store.results import Run
 
 MISSED = "#8c3500"
 
 
 @styled()
-def zip_plot(run: StudyResults) -> Figure | None:
+def zip_plot(run: Run) -> Figure | None:
     """A row for each method that has SEs, and a column for each of the first differences."""
     assert run.replicates is not None
-    pairs = differences(run)[:MOST_PAIRS]
+    pairs = run._manifest.differences[:MOST_PAIRS]
     table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(subset=["estimate", "se"])
     with_se = set(table["method"])
-    methods = [method for method in run._manifest["method_order"] if method in with_se]
+    methods = [method for method in run._manifest.labels if method in with_se]
     if not methods:
         return None
     table = table.assign(error=table["estimate"] - table["truth"])

@@ -5,12 +5,13 @@ import time
 
 from threadpoolctl import threadpool_limits
 
-from estimators.core.engine import backend_class
+from estimators.backends import backend_class
 from simstudy import measures
 from simstudy.config.study import Job
-from simstudy.run.replicate import Replicate, run_replicate
+from simstudy.run.replicate import run_replicate
 from simstudy.run.workers import worker_count
 from simstudy.store import chunks
+from simstudy.store.chunks import Replicate
 from simstudy.store.manifest import new_manifest
 
 PILOT_SECONDS, LEAST, MOST = 10.0, 3, 200

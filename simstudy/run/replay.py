@@ -1,17 +1,18 @@
 """Compute one replicate again, and write out its data set and its estimates."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from estimators.backends import backend_class
 from estimators.core import sample
-from estimators.core.engine import backend_class
 from estimators.files import write_atomically
 from estimators.presentation.text import number as formatted
 from estimators.presentation.text import to_terminal
 from simstudy.config.study import Job
-from simstudy.run.replicate import data_set, run_replicate
+from simstudy.run.replicate import run_replicate
 from simstudy.store import chunks
 from simstudy.store.manifest import MANIFEST, new_manifest, read_manifest
 
@@ -20,8 +21,8 @@ def replay(job: Job, number: int) -> str:
     """The stored results are left as they are. The traceback of a user's estimator goes to stderr."""
     exists = (job.folder / MANIFEST).exists()
     manifest = read_manifest(job.folder) if exists else new_manifest(job)
-    manifest["method_order"] = [method.label for method in job.study.methods]
-    target, cohort = job.folder / f"replay-{number}", data_set(job.study, number)
+    manifest = replace(manifest, methods=job.study.identity["methods"])  # in this job's order
+    target, cohort = job.folder / f"replay-{number}", job.study.data_set(number)
     data = cohort.data.take(cohort.position).astype({"event": int})
     write_atomically(target / "data.csv", data.to_csv(index=False))
     backend, handler, level = backend_class(job.study.backend), logging.StreamHandler(), sample.log.level

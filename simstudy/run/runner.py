@@ -11,12 +11,15 @@ from tqdm import tqdm
 
 from estimators.files import write_atomically
 from simstudy.config.study import Job
-from simstudy.run.replicate import Replicate
+from simstudy.manifest import Manifest
+from simstudy.results import StudyResults
+from simstudy.run.publishing import publish
 from simstudy.run.signals import orderly_stop
 from simstudy.run.workers import compute, worker_count
 from simstudy.store import chunks
-from simstudy.store.manifest import Manifest, register
-from simstudy.store.results import StudyResults, assemble, publish
+from simstudy.store.chunks import Replicate
+from simstudy.store.manifest import register
+from simstudy.store.results import assemble
 
 STORE_EVERY = 5.0  # seconds
 
@@ -64,7 +67,7 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
         raise
     for path in [_error_file(job)] if results.partial else job.folder.glob("errors/*.txt"):
         path.unlink(missing_ok=True)
-    return results
+    return StudyResults(**vars(results))
 
 
 def _workers(count: int) -> str:

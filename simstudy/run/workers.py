@@ -13,11 +13,12 @@ import cloudpickle
 import joblib
 from threadpoolctl import threadpool_limits
 
-from estimators.core.engine import backend_class
+from estimators.backends import backend_class
 from simstudy.config.fingerprint import is_local
 from simstudy.config.study import Study
 from simstudy.errors import StudyError
-from simstudy.run.replicate import Replicate, run_replicate
+from simstudy.run.replicate import run_replicate
+from simstudy.store.chunks import Replicate
 
 
 def allocation(launcher_cpus: int | None = None) -> int | None:

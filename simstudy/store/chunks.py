@@ -13,10 +13,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from estimators.files import write_atomically
+from estimators.core.arrays import Floats
 from simstudy.errors import StudyError
-from simstudy.run.replicate import Replicate
-from simstudy.store.manifest import FORMAT_VERSION, Manifest, check_version, versions
+from simstudy.manifest import Manifest
+from simstudy.store.manifest import FORMAT_VERSION, check_version, versions
+from simstudy.store.writing import write
 
 COMBINED = "replicates.parquet"
 SCHEMA = pa.schema(
@@ -36,6 +37,30 @@ SCHEMA = pa.schema(
 )
 
 
+class Replicate(NamedTuple):
+    """The results of M methods for E estimands.
+
+    Attributes
+    ----------
+    estimates, ses : (M, E)
+    failures, warnings : for each method, why it has no estimate, and the caveats of its fits
+    failed_resamples, resample_failures : for each method, their number, and a JSON count by reason
+    resample_warnings : for each method, a JSON count of the resamples' caveats
+    censored : the share of subjects whose outcome at the horizon is unknown
+    """
+
+    number: int
+    estimates: Floats
+    ses: Floats
+    failures: list[str | None]
+    warnings: list[str | None]
+    failed_resamples: list[int]
+    resample_failures: list[str | None]
+    resample_warnings: list[str | None]
+    censored: float
+    seconds: float
+
+
 class Stored(NamedTuple):
     """The sound rows, by replicate, method and estimand; and why each other chunk is unusable."""
 
@@ -48,7 +73,7 @@ class Stored(NamedTuple):
 
 
 def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFrame:
-    methods, estimands = manifest["method_order"], manifest["truth"]["estimands"]
+    methods, estimands = manifest.labels, manifest.names()
 
     def per_method(name: str) -> np.ndarray:
         values = [value for replicate in replicates for value in getattr(replicate, name)]
@@ -77,7 +102,7 @@ def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFram
 
 
 def to_parquet(table: pd.DataFrame, manifest: Manifest, **extra: str) -> bytes:
-    details = {"format_version": str(FORMAT_VERSION), "study_id": manifest["id"], **extra}
+    details = {"format_version": str(FORMAT_VERSION), "study_id": manifest.id, **extra}
     sink, columns = pa.BufferOutputStream(), pa.Table.from_pandas(table, SCHEMA, preserve_index=False)
     pq.write_table(columns.replace_schema_metadata(details), sink, write_page_checksum=True)
     return sink.getvalue().to_pybytes()
@@ -89,7 +114,7 @@ def write_chunk(folder: Path, replicates: Sequence[Replicate], manifest: Manifes
 
 
 def _store(folder: Path, first: int, content: bytes) -> None:
-    write_atomically(folder / "chunks" / f"{first:06d}-{_checksum(content)}.parquet", content)
+    write(folder / "chunks" / f"{first:06d}-{_checksum(content)}.parquet", content)
 
 
 def read_chunks(folder: Path, manifest: Manifest) -> Stored:
@@ -106,13 +131,13 @@ def read_chunks(folder: Path, manifest: Manifest) -> Stored:
         except _Unusable as error:
             damaged[path] = str(error)
     table = pa.concat_tables(tables).to_pandas()
-    method = table["method"].map({label: k for k, label in enumerate(manifest["method_order"])})
-    estimand = table["estimand"].map({name: k for k, name in enumerate(manifest["truth"]["estimands"])})
+    method = table["method"].map({label: k for k, label in enumerate(manifest.labels)})
+    estimand = table["estimand"].map({name: k for k, name in enumerate(manifest.names())})
     keys = table["replicate"].to_numpy(), method.to_numpy(dtype=np.int64), estimand.to_numpy(dtype=np.int64)
     shape = (
         int(keys[0].max(initial=0)) + 1,
-        len(manifest["method_order"]),
-        len(manifest["truth"]["estimands"]),
+        len(manifest.labels),
+        len(manifest.names()),
     )
     _, first = np.unique(np.ravel_multi_index(keys, shape), return_index=True)  # two processes may overlap
     return Stored(table.take(first).reset_index(drop=True), damaged)
@@ -148,7 +173,7 @@ def _read(path: Path, manifest: Manifest) -> pa.Table:
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise _Unusable("it cannot be read") from error
-    if details.get(b"study_id") != manifest["id"].encode():
+    if details.get(b"study_id") != manifest.id.encode():
         raise _Unusable("it belongs to another study")
     return table.replace_schema_metadata()
 

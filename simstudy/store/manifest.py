@@ -1,19 +1,21 @@
-"""run.json: what a run is, what it was asked for, and the versions that started it."""
+"""Read and write run.json."""
 
 import json
 import platform
+import re
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from estimators.files import write_atomically
 from simstudy.config.study import Job
-from simstudy.designs.truth import find_truth
+from simstudy.designs.truth import Truth, find_truth
 from simstudy.errors import StudyError
+from simstudy.manifest import Manifest
+from simstudy.store.writing import write
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
-Manifest = dict[str, Any]
 
 _PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
 _KEYS = {"id", "study", "description", "provenance", "method_order", "requested", "truth", "versions"}
@@ -31,11 +33,6 @@ def versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             found[name] = "not installed"
     return found
-
-
-def difference_names(manifest: Manifest) -> list[str]:
-    """The estimands that compare two arms. One risk for each arm follows them."""
-    return manifest["truth"]["estimands"][: -len(manifest["study"]["design"]["arms"])]
 
 
 def check_version(version: int, path: Path) -> None:
@@ -58,22 +55,54 @@ def read_manifest(folder: Path) -> Manifest:
     check_version(version, path)
     if not manifest.keys() >= _KEYS:
         raise DamagedManifest(f"{path} is damaged. Running the study's command again rewrites it.")
-    return manifest
+    return _from_json(manifest)
 
 
-def new_manifest(job: Job, truth: dict[str, Any] | None = None) -> Manifest:
-    study = job.study
+def _from_json(stored: dict[str, Any]) -> Manifest:
+    study, truth = stored["study"], stored["truth"]
+    description, *modified = re.split(r"(?:^|; )modified by ", stored["description"], maxsplit=1)
+    values, mcse = (dict(zip(truth["estimands"], truth[key], strict=True)) for key in ("values", "mcse"))
+    return Manifest(
+        **{key: stored[key] for key in ("id", "provenance", "requested", "versions")},
+        **study | {"methods": {label: study["methods"][label] for label in stored["method_order"]}},
+        description=description,
+        modified="".join(modified),
+        truth=Truth(values, mcse, truth["draws"]),
+    )
+
+
+def _to_json(manifest: Manifest) -> dict[str, Any]:
+    values, mcse, draws = manifest.truth
     return {
         "format_version": FORMAT_VERSION,
-        "id": study.id,
-        "description": study.description,
-        "provenance": study.provenance,
-        "requested": job.replicates,
-        "study": study.identity,
-        "method_order": [method.label for method in study.methods],
-        "truth": truth or find_truth(study.design, study.truth_draws, study.truth_rng()),
-        "versions": versions(),
+        "id": manifest.id,
+        "description": manifest.full_description,
+        "provenance": manifest.provenance,
+        "requested": manifest.requested,
+        "study": manifest.identity,
+        "method_order": list(manifest.methods),
+        "truth": {
+            "estimands": [*values],
+            "values": [*values.values()],
+            "mcse": [*mcse.values()],
+            "draws": draws,
+        },
+        "versions": manifest.versions,
     }
+
+
+def new_manifest(job: Job, truth: Truth | None = None) -> Manifest:
+    study = job.study
+    return Manifest(
+        **study.identity,
+        id=study.id,
+        description=study.description,
+        modified=study.modified,
+        provenance=study.provenance,
+        requested=job.replicates,
+        truth=truth or find_truth(study.design, study.truth_draws, study.truth_rng()),
+        versions=versions(),
+    )
 
 
 def register(job: Job) -> tuple[Manifest, list[str]]:
@@ -84,16 +113,16 @@ def register(job: Job) -> tuple[Manifest, list[str]]:
             stored = read_manifest(job.folder)
         except DamagedManifest:
             notices.append(f"{MANIFEST} was damaged, and has been written again.")
-    if stored and stored["id"] != job.study.id:
+    if stored and stored.id != job.study.id:
         raise StudyError(f"{job.folder} holds a different study. Move it, or choose another output_dir.")
-    manifest = new_manifest(job, stored["truth"] if stored else None)
+    manifest = new_manifest(job, stored.truth if stored else None)
     if stored:
-        now, then = manifest["versions"], stored["versions"]
+        now, then = manifest.versions, stored.versions
         if changes := [f"{name} {then[name]} (now {now[name]})" for name in then if now[name] != then[name]]:
             notices.append(f"This study was started with {', '.join(changes)}. Each chunk records its own.")
-        manifest["versions"] = then
-    write_atomically(job.folder / "config.yaml", job.config)
-    write_atomically(job.folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False) + "\n")
+        manifest = replace(manifest, versions=then)
+    write(job.folder / "config.yaml", job.config)
+    write(job.folder / MANIFEST, json.dumps(_to_json(manifest), indent=1, ensure_ascii=False) + "\n")
     return manifest, notices
 
 

@@ -1,23 +1,23 @@
-"""A run's results: read from its folder, and published there."""
+"""A run's results: read from its folder, and written there."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
-from estimators.files import holds, write_atomically
 from simstudy import measures
 from simstudy.errors import StudyError
+from simstudy.manifest import Manifest
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
-from simstudy.store.manifest import Manifest, read_manifest
+from simstudy.store.manifest import read_manifest
+from simstudy.store.writing import write
 
 TABLES = ("comparisons", "problems", "summary")  # the summary last, so that it marks a finished folder
-FIGURES = ("bias", "rmse_ratio", "coverage")
 _TEXT = dict.fromkeys(("scenario", "method", "versus", "estimand", "kind", "reason"), str)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StudyResults:
+class Run:
     """The results of one run.
 
     Attributes
@@ -44,26 +44,20 @@ class StudyResults:
 
     @property
     def requested(self) -> int:
-        return self._manifest["requested"]
+        return self._manifest.requested
 
     @property
     def partial(self) -> bool:
         return self.done < self.requested
 
-    def __repr__(self) -> str:
-        from simstudy.terminal import describe
 
-        return describe(self)
-
-
-def assemble(folder: Path, manifest: Manifest, stored: Stored) -> StudyResults:
+def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
     """Summarise the stored replicates, up to the number requested."""
-    table = stored.table[stored.table["replicate"] <= manifest["requested"]]
-    truth = dict(zip(manifest["truth"]["estimands"], manifest["truth"]["values"], strict=True))
-    return StudyResults(
+    table = stored.table[stored.table["replicate"] <= manifest.requested]
+    return Run(
         folder,
         summary=measures.summarise(table, manifest),
-        replicates=table.assign(truth=table["estimand"].map(truth)),
+        replicates=table.assign(truth=table["estimand"].map(manifest.truth.values)),
         comparisons=measures.compare(table, manifest),
         problems=measures.count_problems(table, manifest),
         _manifest=manifest,
@@ -71,19 +65,18 @@ def assemble(folder: Path, manifest: Manifest, stored: Stored) -> StudyResults:
     )
 
 
-def load_study(folder: str | Path) -> StudyResults:
+def read_run(folder: Path) -> Run:
     """Open a run's folder, finished or not, without simulating or changing anything."""
-    folder = Path(folder)
     manifest = read_manifest(folder)
     stored = read_chunks(folder, manifest)
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
         return assemble(folder, manifest, stored)
     comparisons, problems, summary = (_read_table(folder / f"{name}.csv") for name in TABLES)
-    if len(summary) != len(manifest["method_order"]) * len(manifest["truth"]["estimands"]):
+    if len(summary) != len(manifest.labels) * len(manifest.names()):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
         )
-    return StudyResults(folder, summary, None, comparisons, problems, manifest)
+    return Run(folder, summary, None, comparisons, problems, manifest)
 
 
 def _read_table(path: Path) -> pd.DataFrame:
@@ -97,18 +90,12 @@ def _read_table(path: Path) -> pd.DataFrame:
         raise StudyError(f"Cannot read {path}: {error}") from error
 
 
-def publish(results: StudyResults, stored: Stored) -> None:
-    """Write the files that derive from the chunks. The figures are drawn only if they are out of date."""
-    folder = results.folder
-    tables = {name: getattr(results, name).to_csv(index=False, lineterminator="\n") for name in TABLES}
-    write_atomically(folder / COMBINED, to_parquet(stored.table, results._manifest))
-    drawn = all((folder / "figures" / f"{n}.{kind}").exists() for n in FIGURES for kind in ("pdf", "png"))
-    if not (drawn and holds(folder / "summary.csv", tables["summary"].encode())):
-        from estimators.presentation.style import save
-        from simstudy.report.dot_plots import dot_plot
+def write_tables(run: Run, stored: Stored) -> None:
+    """Write the files that derive from the chunks."""
+    write(run.folder / COMBINED, to_parquet(stored.table, run._manifest))
+    for name in TABLES:
+        write(run.folder / f"{name}.csv", as_csv(getattr(run, name)))
 
-        (folder / "summary.csv").unlink(missing_ok=True)
-        for name in FIGURES:
-            save(dot_plot([results], name), folder / "figures", name)
-    for name, text in tables.items():
-        write_atomically(folder / f"{name}.csv", text)
+
+def as_csv(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, lineterminator="\n")

@@ -9,7 +9,7 @@ from scipy import stats
 
 from estimators import DataError, register_estimator
 from estimators.analysis.intervals import largest_normal
-from simstudy.designs.truth import estimands
+from estimators.core.estimands import contrasts
 
 
 def test_tables_have_their_columns_and_order(tied):
@@ -53,7 +53,7 @@ def test_reference_arm_and_categorical_order(tied):
 
 @pytest.mark.parametrize("arms", [2, 3, 4, 8])
 def test_simultaneous_critical_value_is_tukeys_for_equal_independent_arms(arms):
-    pairs = estimands(range(arms))[1][:-arms]
+    pairs = contrasts(range(arms))[:-arms]
     critical, (tail,) = largest_normal(pairs.T / np.sqrt(2), 0.95, np.array([2.5]))
     assert critical == pytest.approx(stats.studentized_range.ppf(0.95, arms, np.inf) / np.sqrt(2), abs=2e-3)
     assert tail == pytest.approx(stats.studentized_range.sf(2.5 * np.sqrt(2), arms, np.inf), rel=5e-3)

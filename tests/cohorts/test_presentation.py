@@ -55,11 +55,20 @@ def test_the_forest_plot_highlights_intervals_that_exclude_zero(tied):
     )
 
 
-@pytest.mark.parametrize("options", [{"covariates": None}, {"method": "naive"}, {"censoring_model": "km"}])
-def test_reports_with_little_to_diagnose(tmp_path, options):
-    assert "Working models" in fit(cohort(200, "AB").assign(event=1), **options).save(tmp_path).read_text(
-        "utf-8"
-    )
+@pytest.mark.parametrize(
+    ("options", "terms"),
+    [
+        ({"covariates": None}, {"Intercept"}),
+        ({"censoring_model": "km"}, {"Intercept", "x", "group[T.north]", "group[T.west]"}),
+    ],
+)
+def test_reports_with_little_to_diagnose(tmp_path, options, terms):
+    result = fit(cohort(200, "AB").assign(event=1), **options)
+    page, written = result.save(tmp_path).read_text("utf-8"), tmp_path / "diagnostics"
+    assert set(pd.read_csv(written / "coefficients.csv")["term"]) == terms
+    assert pd.read_csv(written / "proportional_hazards.csv").empty and 'id="hazards"' not in page
+    assert all(f">{value:.3f}<" in page for value in result.risks["estimate"])
+    assert ("<h3>Balance" in page) == (len(terms) > 1)
 
 
 @pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")

@@ -7,10 +7,12 @@ from helpers import ROOT, cohort, fit, python
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
+from estimators.backends import backend_class
 from estimators.core import engine
+from estimators.core.specification import Cox
 from estimators.fast import lanes
-from simstudy.api import plan
-from simstudy.run.replicate import data_set, run_replicate
+from simstudy.config.planning import plan
+from simstudy.run.replicate import run_replicate
 
 
 def assert_same(fast, reference):
@@ -107,17 +109,17 @@ def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
     """Cox's likelihood has no maximum if some direction ranks every event first in its risk set."""
     study, terms, found = plan("setting1_40pct", n=36).study, ("X1", "X2", "X3"), []
     for number in range(1, 41):
-        data = data_set(study, number)
-        models = engine.whole_sample(data, engine.backend_class(backend))
+        data = study.data_set(number)
+        models = engine.whole_sample(data, backend_class(backend))
         with np.errstate(all="ignore"):
-            models.predict_cox(0, terms, 1000.0)
+            models.predict_cox(0, Cox(terms, "event"), 1000.0)
         for j, arm in enumerate(data.arms):
             x, time, event = (
                 data.design(terms).columns[1:, data.rows(j)].T,
                 data.time[data.rows(j)],
                 data.event[data.rows(j)],
             )
-            texts = [problem.text for problem in models.problems if f"arm {arm}" in problem.text]
+            texts = [str(problem) for problem, _ in models.problems if problem.arm == arm]
             if event.any() and not any("dropped" in text for text in texts):
                 gaps = np.concatenate([x[i] - x[time >= time[i]] for i in np.flatnonzero(event)])
                 best = linprog(-gaps.sum(axis=0), A_ub=-gaps, b_ub=np.zeros(len(gaps)), bounds=(-1, 1))

@@ -5,19 +5,17 @@ from helpers import METHODS, cohort, fit, risks
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from numpy.testing import assert_allclose
 
+from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.cohort import Cohort
-from estimators.core.registry import REGISTRY, Censoring, Method
+from estimators.core.method import Method
+from estimators.core.registry import REGISTRY
+from estimators.core.specification import CENSORING_KINDS
 from estimators.fast.estimators import leave_one_out
 
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 TERMS = ("x", "group")
-WEIGHTS = {
-    "cox": Censoring(TERMS),
-    "km": Censoring(None),
-    "observed": Censoring(TERMS, "observed_censoring"),
-    "observed km": Censoring(None, "observed_censoring"),
-}
+BUILT_IN = list(REGISTRY.values())
 
 
 def as_cohort(data):
@@ -28,7 +26,7 @@ def as_cohort(data):
 
 
 def weighted(data, counts, method):
-    models = engine.backend_class("fast")(data, counts)
+    models = backend_class("fast")(data, counts)
     return engine.run(models, [(method, 1.0)])[0][0]
 
 
@@ -57,14 +55,20 @@ def test_without_covariates_the_classical_estimators_return(backend, step):
     smoothing = {"nelson_aalen_smoothing": False}
     hazard = [NelsonAalenFitter(**smoothing).fit(a["time"], a["event"]).predict(1.0) for a in arms]
     common = {"covariates": None, "censoring_model": "km", "backend": backend}
-    for method in ("cipw", "cipwr", "caipw_wang", "pseudo_ipw"):
-        assert_allclose(risks(data, method=method, **common), product_limit, atol=1e-8, err_msg=method)
-    assert_allclose(risks(data, method="cipw_zs", **common), 1 - np.exp(-np.array(hazard)), atol=1e-10)
+    known = [a[(a["event"] == 1) | (a["time"] >= 1)] for a in arms]
+    classical = {
+        "complete cases": [((a["event"] == 1) & (a["time"] <= 1)).mean() for a in known],
+        "product limit": product_limit,
+        "Nelson–Aalen": 1 - np.exp(-np.array(hazard)),
+    }
+    for entry in (entry for entry in BUILT_IN if entry.classical):
+        found = risks(data, method=entry.name, **common)
+        assert_allclose(found, classical[entry.classical], atol=1e-8, err_msg=entry.name)
 
 
 def test_without_censoring_pseudo_values_are_the_outcomes():
     data = as_cohort(cohort(200, step=0.1).assign(event=1))
-    values = leave_one_out(engine.whole_sample(data, engine.backend_class("fast")), 1.0)
+    values = leave_one_out(engine.whole_sample(data, backend_class("fast")), 1.0)
     assert_allclose(values[0], data.outcome(1.0), atol=1e-11)
 
 
@@ -74,7 +78,7 @@ def test_case_weights_equal_repeated_rows(name, step):
     data, counts = cohort(300, step=step), np.random.default_rng(1).poisson(1.0, 300)
     sorted_data, ordered = as_cohort(data), np.empty((1, 300))
     ordered[0, sorted_data.position] = counts
-    found = weighted(sorted_data, ordered, Method(name, REGISTRY[name], TERMS, Censoring(TERMS), TERMS))
+    found = weighted(sorted_data, ordered, Method(name, REGISTRY[name], TERMS, TERMS, TERMS))
     assert_allclose(found[0], risks(data.loc[data.index.repeat(counts)], method=name), atol=1e-8)
 
 
@@ -89,13 +93,13 @@ def test_row_order_arm_labels_and_units_change_nothing():
 
 
 @each_backend
-@pytest.mark.parametrize("weights", WEIGHTS)
+@pytest.mark.parametrize("kind", CENSORING_KINDS)
 @pytest.mark.parametrize("step", [None, 0.125])
-def test_influence_is_the_derivative_in_each_case_weight(backend, weights, step):
+def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step):
     data, nudge = as_cohort(cohort(240, step=step)), 1e-3
-    method = Method("cipwr", REGISTRY["cipwr"], TERMS, WEIGHTS[weights], TERMS)
+    method = Method("cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, CENSORING_KINDS[kind])
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
-    influence = engine.whole_sample(data, engine.backend_class(backend)).influence(method, 1.0, "exact")
+    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0, "exact")
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=2e-4)
 
 

@@ -2,7 +2,7 @@ import pytest
 from helpers import python
 
 from simstudy import StudyError, run_study
-from simstudy.api import plan
+from simstudy.config.planning import plan
 
 
 @pytest.mark.parametrize(

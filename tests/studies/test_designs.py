@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import exp1
 
 from simstudy import measures
-from simstudy.api import plan
 from simstudy.config.composition import scenario_names
+from simstudy.config.planning import plan
 from simstudy.designs.base import draw
 from simstudy.designs.truth import _simulate
 from simstudy.report.paper import SCENARIOS, built_in
@@ -85,5 +85,5 @@ def test_the_committed_reproduction():
     assert len(z) == 3 * 279 and (z["z"].abs() < 4).all()
     assert (summary["with_se"] > 0.999 * 2000).all()
     for name in scenario_names():
-        assert read_manifest(folder / name)["study"] | {"code": ""} == built_in(name) | {"code": ""}
+        assert read_manifest(folder / name).identity | {"code": ""} == built_in(name) | {"code": ""}
     assert sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) < 10e6

@@ -1,18 +1,28 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import DATA
 
 from simstudy import measures
+from simstudy.designs.truth import Truth
+from simstudy.store.manifest import read_manifest
 
 NAN = np.nan
 
 
 def tables(errors, ses=None):
     """Methods A and B, the reference, with the given (R, 2) errors in a difference whose truth is 0.5."""
-    errors, estimands = np.asarray(errors, dtype=float), ["2 vs 1", "risk 1", "risk 2"]
-    study = {"scenario": "s", "n": 1, "reference": "B", "design": {"arms": ["1", "2"]}}
-    manifest = {"study": study, "method_order": ["A", "B"], "requested": len(errors)}
-    manifest["truth"] = {"estimands": estimands, "values": [0.5] * 3, "mcse": [0] * 3}
+    errors, names = np.asarray(errors, dtype=float), ["2 vs 1", "risk 1", "risk 2"]
+    manifest = replace(
+        read_manifest(DATA / "format_v1"),
+        reference="B",
+        design={"arms": ["1", "2"]},
+        methods={"A": {}, "B": {}},
+        requested=len(errors),
+        truth=Truth(dict.fromkeys(names, 0.5), dict.fromkeys(names, 0), 0),
+    )
     columns = {
         "estimate": np.repeat(0.5 + errors, 3),
         "se": np.repeat(np.ones_like(errors) if ses is None else ses, 3),

@@ -9,8 +9,8 @@ from helpers import ROOT, python
 from scipy import stats
 
 from simstudy import StudyError, load_study, run_study
-from simstudy.api import plan
 from simstudy.config.fingerprint import fingerprint
+from simstudy.config.planning import plan
 from simstudy.status import status
 
 EXAMPLE = ROOT / "examples" / "own_study"

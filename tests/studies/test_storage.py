@@ -7,11 +7,10 @@ import pytest
 from helpers import DATA, python
 
 from simstudy import StudyError, load_study, run_study
-from simstudy.api import plan
+from simstudy.config.planning import plan
 from simstudy.export import export
 from simstudy.run import pilot, runner, workers
 from simstudy.run.replay import replay
-from simstudy.run.replicate import data_set
 from simstudy.status import status
 
 SMALL = {"n": 300, "replicates": 6, "bootstrap": 4, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1}
@@ -141,7 +140,7 @@ def test_format_version_1_opens_whole():
 def test_failures_are_recorded_with_reasons_and_never_redrawn(tmp_path):
     results = run(tmp_path, n=12, replicates=30, methods=["naive", "cipwr_cc"])
     study, naive = plan("setting1_30pct", n=12).study, results.replicates.query("method == 'Naive'")
-    short = {k for k in range(1, 31) if data_set(study, k).data.query("time >= 130")["arm"].nunique() < 3}
+    short = {k for k in range(1, 31) if study.data_set(k).data.query("time >= 130")["arm"].nunique() < 3}
     assert set(naive.loc[naive["estimate"].isna(), "replicate"]) == short and 0 < len(short) < 30
     assert results.summary["failed"][0] == len(short) and results.summary["failed_resamples"][0] > 0
     assert results.replicates["failure"].notna().equals(results.replicates["estimate"].isna())

@@ -1,0 +1,91 @@
+"""Which working model is meant. Equal specifications share one fit."""
+
+from typing import Literal, NamedTuple
+
+from estimators.core.formulas import Terms
+
+ProcessName = Literal["event", "censoring", "observed_censoring"]
+MODELS = ("propensity", "censoring", "outcome")
+
+
+class CensoringKind(NamedTuple):
+    """A kind of censoring model.
+
+    Attributes
+    ----------
+    name : as users type it
+    label : how the weights are called in tables and warnings
+    hazard : the estimator of the hazard, which each back end's `censoring_hazard` implements
+    process : the times that it is fitted to
+    """
+
+    name: str
+    label: str
+    hazard: Literal["cox", "km"]
+    process: ProcessName
+
+    @property
+    def observed(self) -> bool:
+        return self.process == "observed_censoring"
+
+
+CENSORING_KINDS = {
+    kind.name: kind
+    for kind in (
+        CensoringKind("cox", "Cox censoring", "cox", "censoring"),
+        CensoringKind("km", "Kaplan–Meier censoring", "km", "censoring"),
+        CensoringKind("observed", "Cox censoring (observed times)", "cox", "observed_censoring"),
+        CensoringKind("observed_km", "Kaplan–Meier censoring (observed times)", "km", "observed_censoring"),
+    )
+}
+
+
+def on_observed_times(kind: CensoringKind) -> CensoringKind:
+    return next(k for k in CENSORING_KINDS.values() if k.hazard == kind.hazard and k.observed)
+
+
+class Cox(NamedTuple):
+    """A Cox model of one process, with a baseline hazard for each arm."""
+
+    terms: Terms
+    process: ProcessName
+
+    @property
+    def name(self) -> str:
+        return "Cox outcome" if self.process == "event" else "censoring"
+
+    @property
+    def counts_the_horizon(self) -> bool:
+        """Whether a jump at the horizon itself matters: an event's does, and a censoring's does not."""
+        return self.process == "event"
+
+
+class Censoring(NamedTuple):
+    """A censoring model, and the Cox model behind it if its kind has one."""
+
+    kind: CensoringKind
+    cox: Cox | None
+
+    @classmethod
+    def of(cls, kind: CensoringKind, terms: Terms) -> "Censoring":
+        return cls(kind, Cox(terms, kind.process) if kind.hazard == "cox" else None)
+
+    @property
+    def process(self) -> ProcessName:
+        return self.kind.process
+
+    @property
+    def terms(self) -> Terms:
+        return self.cox.terms if self.cox else ()
+
+
+class Logistic(NamedTuple):
+    """A logistic model of the outcome, with weights R/G, times 1/π if there is a `propensity` model."""
+
+    terms: Terms
+    propensity: Terms | None
+    censoring: Censoring
+
+    @property
+    def name(self) -> str:
+        return "logistic outcome"

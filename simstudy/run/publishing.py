@@ -1,0 +1,24 @@
+"""Finish a run's folder: its figures, and then its tables."""
+
+from estimators.files import holds
+from simstudy.store.chunks import Stored
+from simstudy.store.results import Run, as_csv, write_tables
+from simstudy.store.writing import write
+
+FIGURES = ("bias", "rmse_ratio", "coverage")
+
+
+def publish(run: Run, stored: Stored) -> None:
+    """The figures are drawn only if they are out of date."""
+    paths = {name: [run.folder / "figures" / f"{name}.{kind}" for kind in ("pdf", "png")] for name in FIGURES}
+    drawn = all(path.exists() for own in paths.values() for path in own)
+    if not (drawn and holds(run.folder / "summary.csv", as_csv(run.summary).encode())):
+        from estimators.presentation.style import render
+        from simstudy.report.dot_plots import dot_plot
+
+        (run.folder / "summary.csv").unlink(missing_ok=True)
+        for name, own in paths.items():
+            figure = dot_plot([run], name)
+            for path in own:
+                write(path, render(figure, path.suffix[1:]))
+    write_tables(run, stored)
