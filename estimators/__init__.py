@@ -3,6 +3,7 @@
 from estimators.analysis.estimate import estimate
 from estimators.analysis.result import Estimates
 from estimators.core.registry import register_estimator
+from estimators.core.risks import Risks
 from estimators.core.sample import Sample
 from estimators.errors import DataError, EstimationWarning, FitError
 
@@ -11,6 +12,7 @@ __all__ = [
     "Estimates",
     "EstimationWarning",
     "FitError",
+    "Risks",
     "Sample",
     "estimate",
     "register_estimator",

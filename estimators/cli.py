@@ -3,22 +3,32 @@
 import argparse
 import re
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from estimators.analysis import request
-from estimators.analysis.estimate import estimate
-from estimators.core.formulas import variables
+from estimators.analysis.estimate import DEFAULTS
+from estimators.analysis.findings import Record
+from estimators.analysis.procedure import analyse
+from estimators.analysis.result import Estimates
+from estimators.analysis.sources import read_cohort
+from estimators.core.estimands import INTERVALS
+from estimators.core.formulas import check_length
+from estimators.core.method import STANDARD_ERRORS
 from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
-from estimators.core.specification import CENSORING_KINDS, MODELS
+from estimators.core.specification import CENSORING_KINDS, MODELS, TIES
 from estimators.errors import DataError, EstimationWarning
-from estimators.reading.formats import FileOptions, read_table
+from estimators.presentation.text import tolerant_output
+from estimators.reading.containers import FORMATS
+from estimators.reading.formats import FileOptions
 from estimators.reading.grids import tidy
 
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "na_values")
-_ARGUMENT = re.compile(rf"\b({'|'.join(MODELS)}|event_code|missing|categorical|censoring_model|censor_time)=")
+_ARGUMENT = re.compile(rf"\b({'|'.join(DEFAULTS)})=(?:True\b|'(\w+)'|(?=[A-Z'\"]))")
+LARGE = 2_000_000  # bytes from which each step is announced
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,  # so that the defaults are those of `estimate`
         allow_abbrev=False,
     )
-    parser.add_argument("file", type=Path, help="CSV, TSV, Excel, Parquet, Stata or SAS")
+    parser.add_argument("file", type=Path, help=FORMATS)
     parser.add_argument("--output", type=Path, default=Path("analysis"), help="folder (default: analysis)")
     group: Any = None
 
@@ -44,6 +54,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "event_code", "the event's value; all others count as censoring", nargs="+", type=tidy, metavar="CODE"
     )
+    add("competing", "the values of a competing event", nargs="+", type=tidy, metavar="CODE")
+    add("start", "the starting date; the times are then dates too, and horizons are in days", **column)
     add("missing", "drop runs a complete-case analysis (default: error)", choices=request.MISSING)
     add("categorical", "covariates whose numbers are categories", nargs="+", **column)
     group = parser.add_argument_group("analysis")
@@ -55,17 +67,23 @@ def _parser() -> argparse.ArgumentParser:
     for model in MODELS:
         add(model, f"the same, for the {model} model", **terms)
     add("censoring_model", "default: cox", choices=CENSORING_KINDS)
+    add("pooled", "let the arms share the outcome and censoring coefficients", action="store_true")
+    add("ties", "in Cox models (default: efron)", choices=TIES)
+    add("curves", "also give whole curves and the time lost, from aipw or gformula", action="store_true")
+    add("errors", "skip keeps the methods and horizons that succeed (default: raise)", choices=request.ERRORS)
     add("trim", "keep only the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
     add("level", "confidence level (default: 0.95)", type=float)
     add("simultaneous", "add intervals that hold jointly over the pairs", action="store_true")
+    add("se", "default: each method's own", choices=STANDARD_ERRORS)
+    add("interval", "default: wald", choices=INTERVALS)
     add("variance", "CIPWR's standard error (default: exact)", choices=VARIANCES)
     add("bootstrap", "resamples for the other methods (default: 200)", type=int, metavar="B")
     add("seed", "for the bootstrap (default: 1)", type=int)
     add("n_jobs", "workers for the bootstrap (default: all CPUs)", type=int, metavar="N")
     add("backend", "default: fast", choices=BACKENDS)
     group = parser.add_argument_group("file", "Needed only where the file is ambiguous.")
-    add("sheet", "Excel sheet")
+    add("sheet", "the Excel sheet, or the data frame in an .RData file")
     add("encoding", "such as cp1250")
     add("delimiter", "one character, or the word tab", type=_delimiter)
     add("decimal", "the decimal mark", choices=(".", ","), metavar="MARK")
@@ -86,6 +104,7 @@ def _delimiter(text: str) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    tolerant_output()
     arguments = vars(_parser().parse_args(argv))
     try:
         _run(arguments)
@@ -100,40 +119,42 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _in_flags(text: str) -> str:
     """Advice about an argument, as advice about its flag."""
-    return _ARGUMENT.sub(lambda match: f"--{match[1].replace('_', '-')} ", text).replace(
-        "trim=True", "--trim"
-    )
+
+    def flag(match: re.Match[str]) -> str:
+        return f"--{match[1].replace('_', '-')}" + (
+            "" if match[0].endswith("=True") else f" {match[2] or ''}"
+        )
+
+    return _ARGUMENT.sub(flag, text)
 
 
 def _run(arguments: dict[str, Any]) -> None:
-    path, output = arguments.pop("file"), arguments.pop("output")
+    path, output, record = arguments.pop("file"), arguments.pop("output"), Record()
     options = FileOptions(**{name: arguments.pop(name) for name in _FILE_OPTIONS if name in arguments})
-    models = [name for name in ("covariates", *MODELS) if name in arguments]
-    arguments |= {name: arguments[name][0] for name in models if len(arguments[name]) == 1}
-    roles: dict[str, str] = {
-        name: arguments[name] for name in ("time", "event", "treatment", "censor_time") if name in arguments
-    }
+    for name in (name for name in ("covariates", *MODELS) if name in arguments):
+        arguments[name] = arguments[name][0] if len(arguments[name]) == 1 else arguments[name]
+        check_length(arguments[name] if isinstance(arguments[name], str) else tuple(arguments[name]))
+    started, large = time.monotonic(), path.is_file() and path.stat().st_size > LARGE
 
-    def used(columns: list[str]) -> set[str]:
-        return {
-            *roles.values(),
-            *(v for name in models for v in variables(request.terms(arguments[name], columns))),
-        }
+    def announce(step: str) -> None:
+        if large or time.monotonic() - started > 10:
+            print(f"[{time.monotonic() - started:3.0f} s] {step}", file=sys.stderr, flush=True)
 
-    data, notes = read_table(path, roles, used, options)
+    announce(f"Reading {path.name}")
+    data, arguments = read_cohort(path, arguments, options, record)
     _check_output(path, output, arguments["horizon"])
+    announce(f"Estimating, on {len(data)} rows")
+    fit = Estimates(
+        analyse(*request.read_request(DEFAULTS | arguments | {"data": data}), record, progress=True)
+    )
+    announce("Checking the working models")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # they are printed with the result
-        fit = estimate(data, **arguments)
-    fit._findings.record.notes += [f"Data: {path.name}.", *notes]
+        warnings.simplefilter("ignore", EstimationWarning)  # it is printed with the others
+        _ = fit.diagnostics.proportional_hazards
     fit.warnings[:] = map(_in_flags, fit.warnings)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(repr(fit).encode(encoding, "replace").decode(encoding), flush=True)
+    print(fit, flush=True)
+    announce("Writing the report")
     print(f"\nReport: {fit.save(output)}")
-    from estimators.analysis.report import hazards_rejected  # not at the top: it loads statsmodels
-
-    if any(hazards_rejected(fit.diagnostics)):
-        print("Warning: the censoring model fails its proportional-hazards check.", file=sys.stderr)
     if fit.warnings:
         print(f"Warnings: {len(fit.warnings)}, listed above and in the report.", file=sys.stderr)
 

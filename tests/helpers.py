@@ -44,6 +44,18 @@ def cohort(n=600, arms="ABC", seed=0, step=None):
     )
 
 
+def with_competing(data, seed=0):
+    """A third of the events become competing ones, coded 2."""
+    rival = (np.random.default_rng(seed).random(len(data)) < 0.3 + 0.1 * np.tanh(data["x"])) & (
+        data["event"] == 1
+    )
+    return data.assign(event=data["event"] + rival)
+
+
+def warned(result, *words):
+    return any(all(word in text for word in words) for text in result.warnings)
+
+
 def python(*arguments, cwd, check=True, **options):
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", timeout=400, **options)

@@ -1,16 +1,19 @@
-"""What the analyst should hear about estimates that stand, and the way out of those that do not."""
+"""What the analyst should hear about estimates that stand: one warning for each cause."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.intervals import NEGLIGIBLE
+from estimators.analysis import advice
+from estimators.analysis.findings import Cause, Record
 from estimators.analysis.request import Request
 from estimators.analysis.weights import describe_weights, subject_weights, weight_name
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
+from estimators.core.estimands import NEGLIGIBLE
 from estimators.core.formulas import Terms, describe
 from estimators.core.problems import Kind
 from estimators.core.specification import Logistic
@@ -21,115 +24,166 @@ EVENTS_PER_COEFFICIENT = 5
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
 COARSE = 0.0025  # the understatement of a risk
+SMALL_ARM = 100
 
-_OUTCOME = "Give that model fewer terms with outcome=TERMS, or merge categories."
-_WAYS_OUT: dict[str | None, str] = {
-    "censoring": "Give that model fewer terms with censoring=TERMS, or use censoring_model='km'.",
-    "propensity": "Merge categories, or remove the term with propensity=TERMS.",
-    "Cox outcome": _OUTCOME,
-    "logistic outcome": _OUTCOME,
+
+class Case(NamedTuple):
+    """One instance of a cause: `what` was found in a `place`. Cases that share `what` are told together."""
+
+    cause: Cause
+    what: str
+    place: str = ""
+    model: str | None = None
+
+
+_WORDS = {
+    Cause.NO_EVENTS: "No event has happened {}. Is the horizon in the unit of the times?",
+    Cause.DEGENERATE_RISK: (
+        "{}. A risk of 0 or less has no ratios, and one of 0 or 1, or beyond, has only a Wald interval, "
+        "which understates the doubt."
+    ),
+    Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.TRIM,
+    Cause.EXTREME_WEIGHTS: "Extreme weights: {}. No weight was clipped. " + advice.TRIM,
+    Cause.SMALL_ARM: "Small arms: {}. These intervals tend to be too narrow. " + advice.SMALL_ARM,
+    Cause.ABSENT_LEVEL: "{}, so the risk of such subjects under that arm is extrapolated. Merge categories. "
+    + advice.TRIM,
+    Cause.SEPARATION: "Fitted at the limit, with {}.",
+    Cause.THIN_MODEL: "Too few data for a stable fit: {}.",
+    Cause.COARSE_TIME: "Time is coarse: {}. CIPWR does not.",
+    Cause.ESTIMATOR: "{}.",
+    Cause.FAILED_RESAMPLES: "{}. An SE rests on the others and may be too small, and needs half of them.",
+    Cause.DROPPED_TERM: "Constant or collinear terms: {}.",
+    Cause.RESAMPLES: "Some bootstrap resamples, which count all the same, had {}.",
+}
+_OF_FITS = {
+    Kind.DROPPED_TERM: (Cause.DROPPED_TERM, "dropped {}"),
+    Kind.AT_LIMIT: (Cause.SEPARATION, "separation on {}"),
 }
 
 
-def with_way_out(text: str, model: str | None) -> str:
-    return f"{text.rstrip('.')}. {_WAYS_OUT.get(model, '')}".rstrip()
-
-
-def cautions(results: Sequence[Result], models: WorkingModels, request: Request) -> list[str]:
-    """Each caution once, with the methods and horizons that it concerns unless that is all of them."""
-    concerned: dict[str, list[Result]] = defaultdict(list)
-    weights: dict[object, list[str]] = {}
-    for result in results:
-        method, texts = result.method, [*_of_fits(result), *_of_resamples(result, request.bootstrap)]
-        if method.estimator.function is None and "propensity" in method.estimator.models:
-            key = method.weighted_by, result.horizon
-            if key not in weights:
-                weights[key] = list(_of_weights(models, result))
-            texts += [*weights[key], *_of_few_events(models.cohort, result)]
+def add_cautions(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:
+    """Each warning names the methods and horizons that it concerns, unless that is all of them."""
+    cohort = models.cohort
+    found: dict[Cause, dict[Case, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    weights: dict[object, list[Case]] = {}
+    for result in sorted(results, key=lambda result: -result.resample_failures.total()):
+        method = result.method
+        cases = [*_of_fits(result), *_of_resamples(result, request.bootstrap), *_of_risks(cohort, result)]
+        if method.estimator.function is None:
+            cases += _of_thin_models(cohort, result)
+            if method.estimator.propensity:
+                key = method.weighted_by, result.horizon
+                weights[key] = weights[key] if key in weights else list(_of_weights(models, result))
+                cases += weights[key]
         for name in method.estimator.cautions:
-            texts += CHECKS[name](models.cohort, result.horizon)
-        for text in dict.fromkeys([*texts, *_of_risks(models.cohort, result)]):
-            concerned[text].append(result)
-    found = list(_of_absent_levels(models.cohort, request))
-    for text, own in concerned.items():
-        methods = list(dict.fromkeys(result.method.label for result in own))
-        horizons = list(dict.fromkeys(f"{result.horizon:g}" for result in own))
-        scope = [listing(methods, 12)] if len(methods) < len(request.names) else []
-        scope += [f"horizon {listing(horizons)}"] if len(horizons) < len(request.horizons) else []
-        found.append(text[0].upper() + text[1:] + (f" [{'; '.join(scope)}]" if scope else ""))
-    return found
+            cases += CHECKS[name](cohort, result.horizon)
+        for case in cases:
+            found[case.cause][case].append(result)
+    for case in _of_absent_levels(cohort, request):
+        found[case.cause][case] = list(results)
+    advised: list[str] = []
+    for cause, own in sorted(found.items()):
+        text = _WORDS[cause].format(_together(list(own), 8 if cause is Cause.DROPPED_TERM else 3))
+        ways = [
+            way
+            for way in advice.for_models([case.model for case in own], request.pooled)
+            if way not in advised
+        ]
+        advised += ways  # each is given once, with the gravest cause that it helps
+        scope = _scope([result for concerned in own.values() for result in concerned], request)
+        record.warn(cause, " ".join(filter(None, [text[0].upper() + text[1:], *ways, scope])))
 
 
-def _of_fits(result: Result) -> Iterator[str]:
+def _together(cases: Sequence[Case], most: int) -> str:
+    places: dict[str, list[str]] = defaultdict(list)
+    for case in cases:
+        places[case.what] += filter(None, [case.place])
+    told = [what + (f" ({listing(dict.fromkeys(own), 3)})" if own else "") for what, own in places.items()]
+    return "; ".join(told[:most]) + (f"; and {len(told) - most} more" if len(told) > most else "")
+
+
+def _scope(results: Sequence[Result], request: Request) -> str:
+    methods = [name for name in request.names if any(result.method.label == name for result in results)]
+    horizons = sorted({result.horizon for result in results})
+    scope = [listing(methods, 12)] if len(methods) < len(request.names) else []
+    if len(horizons) < len(request.horizons):
+        scope.append(f"horizon {listing(f'{horizon:g}' for horizon in horizons)}")
+    return f"[{'; '.join(scope)}]" if scope else ""
+
+
+def _of_fits(result: Result) -> Iterator[Case]:
     for problem in result.caveats:
-        yield with_way_out(str(problem), problem.model if problem.kind is Kind.AT_LIMIT else None)
+        if problem.kind in _OF_FITS:
+            cause, words = _OF_FITS[problem.kind]
+            model = problem.model if problem.kind is Kind.AT_LIMIT else None
+            yield Case(cause, words.format(problem.detail), problem.where, model)
+        elif problem.kind is not Kind.OUT_OF_RANGE:  # which is told with its value
+            yield Case(Cause.ESTIMATOR, str(problem).rstrip("."))
 
 
-def _of_resamples(result: Result, resamples: int) -> Iterator[str]:
+def _of_resamples(result: Result, resamples: int) -> Iterator[Case]:
     if failed := result.resample_failures.total():
-        reasons = "; ".join(f"{text} ({count})" for text, count in result.resample_failures.most_common(3))
-        effect = (
-            "there is no SE"
-            if result.deviations is None
-            else "the SE rests on the others, and may be too small"
-        )
-        yield f"{failed} of {resamples} bootstrap resamples failed, so {effect}. Most often: {reasons}."
-    for text, count in result.resample_caveats.items():
-        if text not in result.caveats:
-            yield f"In {count} of {resamples} bootstrap resamples, {text}."
+        ((reason, _),) = result.resample_failures.most_common(1)
+        what = f"{failed} of {resamples} bootstrap resamples failed"
+        model = reason.model if reason.kind is not Kind.ALL_CENSORED else None
+        yield Case(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", model)
+    for problem, _ in result.resample_caveats.most_common():
+        if problem not in result.caveats and problem.kind in _OF_FITS:
+            what = "terms that were dropped" if problem.kind is Kind.DROPPED_TERM else "separation at a limit"
+            yield Case(Cause.RESAMPLES, what, problem.detail.partition(", ")[0])
+        elif problem not in result.caveats:
+            yield Case(Cause.RESAMPLES, "warnings", str(problem))
 
 
-def _of_weights(models: WorkingModels, result: Result) -> Iterator[str]:
+def _of_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
     cohort, method, censoring = models.cohort, result.method, result.method.weighted_by
     weights = subject_weights(models, method.propensity, censoring, result.horizon)
     scores = models.predict_propensity(0, method.propensity)
     for j, arm in enumerate(cohort.arms):
         own = describe_weights(weights[cohort.rows(j)])
-        if own["largest"] > EXTREME_WEIGHT * own["mean"] or (
-            own["largest_share"] > 0.25 and own["subjects"] >= 20
-        ):
-            yield (
-                f"Extreme {weight_name(censoring)} weights in arm {arm}: the largest is "
-                f"{own['largest']:.4g}, which is {own['largest_share']:.1%} of the arm's total, and the "
-                f"effective sample size is {own['effective_size']:.0f} of {own['subjects']}. No weight was "
-                "clipped. Consider trim=True."
+        dominant = own["largest_share"] > 0.25 and own["subjects"] >= 20
+        if own["largest"] > EXTREME_WEIGHT * own["mean"] or dominant:
+            yield Case(
+                Cause.EXTREME_WEIGHTS,
+                f"in arm {arm} the largest is {own['largest']:.4g}, or {own['largest_share']:.1%} of the total, "
+                f"and the effective sample size is {own['effective_size']:.0f} of {own['subjects']}",
+                weight_name(censoring),
             )
         if rare := int((scores[:, j] < RARE * np.diff(cohort.bounds)[j] / cohort.n).sum()):
-            yield (
-                f"Poor overlap: {rare} subjects have almost no chance of arm {arm} (propensity down to "
-                f"{scores[:, j].min():.2g}), so the data say little about their risk under it. Consider "
-                "trim=True."
-            )
+            what = f"{rare} subjects have almost no chance of arm {arm}"
+            yield Case(Cause.OVERLAP, what, f"propensity down to {scores[:, j].min():.2g}")
 
 
-def _of_few_events(cohort: Cohort, result: Result) -> Iterator[str]:
-    method, horizon, outcome = result.method, result.horizon, cohort.outcome(result.horizon)
-    for j, arm in enumerate(cohort.arms):
-        rows = cohort.rows(j)
-        supports: list[tuple[str, Terms, int, str]] = [
-            ("propensity", method.propensity, len(outcome[rows]), "subjects")
-        ]
-        for regression in method.regressions:
-            if isinstance(regression, Logistic):
-                survivors = (cohort.time[rows] >= horizon) @ (1 - outcome[rows])
-                count, what = min((outcome[rows].sum(), "events"), (survivors, "non-events"))
-            elif regression.counts_the_horizon:
-                count, what = cohort.event[rows].sum(), "events"
-            else:
-                process = cohort.process(regression.process)
-                early = (process.times[process.slots(j)][1:] < horizon).any()
-                count, what = process.jump[rows].sum() * early, "censored subjects"
-            supports.append((regression.name, regression.terms, count, what))
-        for model, terms, count, what in supports:
-            size = len(cohort.design(terms).names) - 1
-            if 0 < count < EVENTS_PER_COEFFICIENT * size:
-                text = (
-                    f"only {count} {what} for {size} coefficients ({describe(terms)}), so it may be unstable"
+def _of_thin_models(cohort: Cohort, result: Result) -> Iterator[Case]:
+    method, horizon, arms = result.method, result.horizon, range(len(cohort.arms))
+    supports: list[tuple[str, Terms, int | None, int, str]] = []
+    for j in arms if method.estimator.propensity else ():
+        supports.append(
+            ("propensity", method.propensity, j, cohort.bounds[j + 1] - cohort.bounds[j], "subjects")
+        )
+    for model in method.regressions(cohort.has_competing):
+        for arm in [None] if model.pooled else arms:
+            rows = slice(None) if arm is None else cohort.rows(arm)
+            if isinstance(model, Logistic):
+                events = cohort.outcome(horizon)[rows].sum()
+                count, what = min(
+                    (events, "events"), (cohort.known(horizon)[rows].sum() - events, "non-events")
                 )
-                yield with_way_out(f"{model} model in arm {arm}: {text}", model)
+            else:
+                process = cohort.process(model.process)
+                matters = (process.times[process.last[rows][process.jump[rows]]] < horizon).any()
+                count = process.jump[rows].sum() * (matters or model.of_outcome)
+                what = "events" if model.of_outcome else "censored subjects"
+            supports.append((model.name, model.terms, arm, count, what))
+    for name, terms, arm, count, what in supports:
+        size = len(cohort.design(terms).names) - 1
+        if 0 < count < EVENTS_PER_COEFFICIENT * size:
+            where = "" if arm is None else f" in arm {cohort.arms[arm]}"
+            place = f"{name} model{where}: only {count} {what}"
+            yield Case(Cause.THIN_MODEL, f"{size} coefficients for {describe(terms)}", place, name)
 
 
-def _of_coarse_time(cohort: Cohort, horizon: float) -> Iterator[str]:
+def _of_coarse_time(cohort: Cohort, horizon: float) -> Iterator[Case]:
     """The gap between the unadjusted product-limit risk and 1 − exp(−Nelson–Aalen) measures the error."""
     gaps = []
     for j, arm in enumerate(cohort.arms):
@@ -140,37 +194,36 @@ def _of_coarse_time(cohort: Cohort, horizon: float) -> Iterator[str]:
             gaps.append((np.exp(-hazard.sum()) - np.prod(1 - hazard), len(distinct), str(arm)))
     if gaps and max(gaps)[0] > COARSE:
         gap, steps, name = max(gaps)
-        yield (
-            f"Time is coarse: the events of arm {name} fall on {steps} distinct times, so the Zhang–Schaubel "
-            f"estimators understate its risk by about {100 * gap:.1f} percentage points. CIPWR does not."
+        yield Case(
+            Cause.COARSE_TIME,
+            f"the events of arm {name} fall on {steps} distinct times, so the Zhang–Schaubel estimators "
+            f"understate its risk by about {100 * gap:.1f} percentage points",
         )
 
 
-def _of_risks(cohort: Cohort, result: Result) -> Iterator[str]:
-    for arm, risk in zip(cohort.arms, result.risks, strict=True):
-        if not -NEGLIGIBLE <= risk <= 1 + NEGLIGIBLE:
-            yield f"The risk in arm {arm} is {risk:.4g}, outside 0 to 1." + " It has no ratios." * int(
-                risk < 0
-            )
-        elif risk <= NEGLIGIBLE:
-            yield f"The risk in arm {arm} is 0: it has no ratios, and its interval understates the doubt."
-        elif risk >= 1 - NEGLIGIBLE:
-            yield f"The risk in arm {arm} is 1, so its interval understates the doubt."
-
-
-def _of_absent_levels(cohort: Cohort, request: Request) -> Iterator[str]:
-    if all(not method.estimator.models for method in request.methods):
+def _of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
+    if not cohort.outcome(result.horizon).any():
+        first = cohort.time[cohort.event].min()
+        yield Case(Cause.NO_EVENTS, f"by time {result.horizon:g}", f"the first is at {first:.6g}")
         return
+    careful = result.bootstrapped and result.method.interval == "logit"
+    for arm, risk, size, se in zip(
+        cohort.arms, result.risks, np.diff(cohort.bounds), result.errors.risks, strict=True
+    ):
+        if not NEGLIGIBLE < risk < 1 - NEGLIGIBLE:
+            yield Case(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
+        if size <= SMALL_ARM and np.isfinite(se) and not careful:
+            yield Case(Cause.SMALL_ARM, f"arm {arm} has {size} subjects")
+
+
+def _of_absent_levels(cohort: Cohort, request: Request) -> Iterator[Case]:
     for name in request.covariates:
         column = cohort.data[name]
         for j, arm in enumerate(cohort.arms if isinstance(column.dtype, pd.CategoricalDtype) else ()):
             present = np.bincount(column.cat.codes.iloc[cohort.rows(j)], minlength=len(column.cat.categories))
             if not present.all():
-                yield (
-                    f"No one in arm {arm} has {name} = {listing(column.cat.categories[present == 0], 5)}, so "
-                    "the risk of such subjects under that arm is extrapolated. Merge categories, or use "
-                    "trim=True."
-                )
+                absent = listing(column.cat.categories[present == 0], 5)
+                yield Case(Cause.ABSENT_LEVEL, f"no one in arm {arm} has {name} = {absent}")
 
 
 CHECKS = {"coarse time": _of_coarse_time}

@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.analysis.findings import Cause, Record
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.formulas import MAX_COLUMNS
 from estimators.errors import DataError, listing
 
 MAX_ARMS = 20
-_EVENT_WORDS = {"1": True, "true": True, "t": True, "yes": True, "y": True}
-_EVENT_WORDS |= {"0": False, "false": False, "f": False, "no": False, "n": False}
+EVENT_WORDS = {"1": True, "true": True, "t": True, "yes": True, "y": True}
+EVENT_WORDS |= {"0": False, "false": False, "f": False, "no": False, "n": False}
 _LIKE_A_NUMBER = re.compile(r"\s*[-+−$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€]?\s*")
 _LIKE_AN_ID = re.compile(r"(?i)(^|[\W_]|pat|patient|subj|subject|person|^p)(id|idnum|mrn)($|[\W_])")
+_LIKE_CENSORING = re.compile(
+    r"(?i)(?<!un)(?<!not )(?<!non-)censor|zensiert|\b(alive|living|lost to|no event|event.free)\b"
+)
+_NAME_IT = "every result is wrong: name the event's value with event_code=CODE."
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -40,7 +45,7 @@ def times(column: pd.Series) -> Floats:
     if column.dtype.kind in "mMb":
         raise DataError(
             f"Column {column.name!r} holds {column.dtype} values. Give the time since baseline as a number, "
-            "in the unit of the horizon."
+            "in the unit of the horizon, or name the column of starting dates with start=COLUMN."
         )
     values = (
         column if pd.api.types.is_numeric_dtype(column) else pd.to_numeric(column.astype(object), "coerce")
@@ -48,7 +53,9 @@ def times(column: pd.Series) -> Floats:
     if values.isna().any():
         words = values.isna() & ~column.astype(str).str.fullmatch(_LIKE_A_NUMBER)
         found = first_rows(column, words if words.any() else values.isna())
-        raise DataError(f"Column {column.name!r} must hold numbers, but has {found}.")
+        dated = column.astype(str).str.contains(r"\d[-/.]\w+[-/.]\d|\d[a-zA-Z]{3}\d").any()
+        hint = " If these are dates, name the column of starting dates with start=COLUMN." if dated else ""
+        raise DataError(f"Column {column.name!r} must hold numbers, but has {found}.{hint}")
     numbers = values.to_numpy(dtype=float)
     if (wrong := (numbers < 0) | np.isinf(numbers)).any():
         raise DataError(
@@ -57,36 +64,57 @@ def times(column: pd.Series) -> Floats:
     return numbers
 
 
-def events(column: pd.Series, codes: Sequence[Any], warnings: list[str]) -> Bools:
+def events(
+    column: pd.Series, codes: Sequence[Any], competing: Sequence[Any], record: Record
+) -> tuple[Bools, Bools]:
+    """Who has the event, and who a competing one."""
     positions, uniques = pd.factorize(column)
-    values, wanted = [plain(value) for value in uniques], [plain(code) for code in codes]
-    shown = listing(sorted(map(_quoted, uniques)))
+    values, wanted, rivals = ([plain(value) for value in each] for each in (uniques, codes, competing))
+    shown, is_rival = listing(sorted(map(_quoted, uniques))), np.isin(values, rivals)
     if not codes:
-        if not set(values) <= _EVENT_WORDS.keys():
-            raise DataError(
-                f"Column {column.name!r} has the values {shown}, not 0/1, true/false or yes/no. Name the "
-                "event's code with event_code=CODE. Every other value then counts as censoring, competing "
-                "events too, so the risks are those of a world without the competing events."
-            )
-        is_event = np.array([_EVENT_WORDS[value] for value in values])
-    else:
-        if absent := [code for code in codes if plain(code) not in values]:
-            raise DataError(
-                f"The event code {absent[0]!r} is not in column {column.name!r}, which has {shown}."
-            )
-        is_event = np.isin(values, wanted)
-        if len(others := sorted(set(values) - set(wanted))) > 1:
-            warnings.append(
-                f"The values {listing(others)} of {column.name!r} all count as censoring. If some are "
-                "competing events, these risks are those of a world without them, and exceed the cumulative "
-                "incidence."
-            )
-    if not is_event.any():
-        raise DataError(f"Column {column.name!r} has no events: its only value is {shown}.")
-    return is_event[positions]
+        if not set(values) - set(rivals) <= EVENT_WORDS.keys():
+            raise DataError(ask_for_codes(column.name, shown))
+        wanted = [value for value in values if EVENT_WORDS.get(value)]
+    elif absent := [code for code in codes if plain(code) not in values]:
+        raise DataError(f"The event code {absent[0]!r} is not in column {column.name!r}, which has {shown}.")
+    if both := set(wanted) & set(rivals):
+        raise DataError(
+            f"{listing(both)} cannot be both the event and a competing event. Give event_code=CODE."
+        )
+    if not wanted:
+        raise DataError(f"Column {column.name!r} has no events: its only values are {shown}.")
+    if codes and len(others := sorted(set(values) - {*wanted, *rivals})) > 1:
+        record.warn(
+            Cause.EVENT_CODING,
+            f"The values {listing(others)} of {column.name!r} all count as censoring. If some are competing "
+            "events, these risks are those of a world without them, and exceed the cumulative incidence: "
+            "name them with competing=CODE.",
+        )
+    if unseen := [code for code in competing if plain(code) not in values]:
+        text = f"No subject has the competing event {listing(map(_quoted, unseen))}: {column.name!r} has {shown}."
+        record.warn(Cause.EVENT_CODING, text)
+    check_event_label(column.name, [str(value) for value in uniques if plain(value) in wanted], record)
+    if not codes and re.fullmatch(r"(?i)cnsr|(is_?)?censor(ed|ing)?", str(column.name)):
+        text = f"{wanted[0]} in column {column.name!r} counts as the event. If it means censored, {_NAME_IT}"
+        record.warn(Cause.EVENT_CODING, text)
+    return np.isin(values, wanted)[positions], is_rival[positions]
 
 
-def arms(column: pd.Series, warnings: list[str]) -> tuple[Ints, list[Hashable]]:
+def ask_for_codes(name: Hashable, shown: str) -> str:
+    return (
+        f"Column {name!r} has the values {shown}, not 0/1, true/false or yes/no. Name the event's code with "
+        "event_code=CODE, and a competing event's, such as death from another cause, with competing=CODE. "
+        "Every other value counts as censoring."
+    )
+
+
+def check_event_label(name: Hashable, labels: Iterable[str], record: Record) -> None:
+    for label in filter(_LIKE_CENSORING.search, labels):
+        text = f"{label!r} in column {name!r} counts as the event, but reads like censoring. If it is, {_NAME_IT}"
+        record.warn(Cause.EVENT_CODING, text)
+
+
+def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
     """Each subject's position among the arms, and their labels."""
     name, count = column.name, column.nunique()
     if count > MAX_ARMS:
@@ -98,11 +126,12 @@ def arms(column: pd.Series, warnings: list[str]) -> tuple[Ints, list[Hashable]]:
         raise DataError(
             f"The treatment column {name!r} has only one arm: {first_rows(column, column.notna())}."
         )
-    factor = _factor(column, warnings)
+    factor = _factor(column, record)
     if isinstance(column.dtype, pd.CategoricalDtype) and count < len(column.cat.categories):
         unused = column.cat.categories.difference(factor.categories)
-        warnings.append(
-            f"No subject is in the categories {listing(unused)} of {name!r}, so they are not arms."
+        record.warn(
+            Cause.EMPTY_CATEGORY,
+            f"No subject is in the categories {listing(unused)} of {name!r}, so they are not arms.",
         )
     labels = factor.categories.tolist()
     if all(isinstance(label, float) and label.is_integer() for label in labels):
@@ -110,8 +139,8 @@ def arms(column: pd.Series, warnings: list[str]) -> tuple[Ints, list[Hashable]]:
     return factor.codes.astype(np.int64), labels
 
 
-def covariate(column: pd.Series, categorical: bool, warnings: list[str]) -> Any:
-    """Plain numbers, or a Categorical."""
+def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
+    """Plain numbers or flags, or a Categorical."""
     name = column.name
     if column.dtype.kind in "mMc":
         raise DataError(f"The covariate {name!r} holds {column.dtype} values. Turn it into a real number.")
@@ -125,7 +154,10 @@ def covariate(column: pd.Series, categorical: bool, warnings: list[str]) -> Any:
             raise DataError(
                 f"The covariate {name!r} looks like an identifier. Remove it, or rename it if it is not."
             )
-        return numbers.astype(np.int64) if whole and np.abs(numbers).max() < 1000 else numbers
+        kind = pd.api.types.infer_dtype(column)  # a formula sees the user's own kind of number
+        return numbers.astype(
+            bool if kind == "boolean" else np.int64 if whole and kind == "integer" else float
+        )
     counts = column.value_counts()
     counts = counts[counts > 0]
     if not categorical:
@@ -135,7 +167,7 @@ def covariate(column: pd.Series, categorical: bool, warnings: list[str]) -> Any:
             f"The covariate {name!r} has {len(counts)} categories in {len(column)} rows; the limit is "
             f"{MAX_COLUMNS}, or half of the rows. Is it an identifier? Remove it, or merge categories."
         )
-    return _factor(column, warnings)
+    return _factor(column, record)
 
 
 def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
@@ -146,22 +178,25 @@ def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
     )
     way_out = f"If they are categories, say so with categorical={column.name!r}."
     if numeric.all() and many:
-        raise DataError(f"Column {column.name!r} holds numbers as text. Convert them to numbers. {way_out}")
+        raise DataError(
+            f"Column {column.name!r} holds numbers as text. If they are measurements, convert them to numbers. {way_out}"
+        )
     if not numeric.all() and (many or nearly_all):
         words = first_rows(column, column.isin(counts.index[~numeric]))
         raise DataError(f"Column {column.name!r} holds numbers, but also {words}. Correct these. {way_out}")
 
 
-def _factor(column: pd.Series, warnings: list[str]) -> pd.Categorical:
+def _factor(column: pd.Series, record: Record) -> pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
         factor = pd.Categorical(column).remove_unused_categories().as_unordered()
     else:
         mixed = pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
         factor = pd.Categorical((column.astype(str) if mixed else column).to_numpy())
     if alike := _alike(factor.categories):
-        warnings.append(
+        record.warn(
+            Cause.SPELLING,
             f"Column {column.name!r} has values that differ only in case or spacing, and they count as "
-            f"different: {listing(map(repr, alike))}."
+            f"different: {listing(map(repr, alike))}.",
         )
     return factor
 

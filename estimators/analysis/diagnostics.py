@@ -1,5 +1,6 @@
-"""Tables for judging an analysis. The working models are refitted here with statsmodels."""
+"""Tables for judging an analysis."""
 
+import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -7,46 +8,58 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.coefficients import coefficient_rows, hazard_test_rows
-from estimators.analysis.request import Request
-from estimators.analysis.weights import describe_weights, subject_weights, weight_name
-from estimators.backends import backend_class
-from estimators.core import engine
-from estimators.core.cohort import Cohort
+from estimators.analysis import coefficients
+from estimators.analysis.findings import Cause, Findings
+from estimators.analysis.weights import (
+    censoring_weights_in_use,
+    describe_weights,
+    subject_weights,
+    weight_name,
+)
 from estimators.core.specification import Censoring, Cox, Logistic
-from estimators.reference.backend import ReferenceBackend
+from estimators.core.working_models import WorkingModels
+from estimators.errors import EstimationWarning, listing
 
+REJECTED = 0.05
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")
 
 
 class Diagnostics:
     """Each attribute is a DataFrame on the subjects analysed, which is after any trimming."""
 
-    def __init__(self, cohort: Cohort, request: Request) -> None:
-        self._cohort, self._request = cohort, request
-        self._models = models = engine.whole_sample(cohort, backend_class(request.backend))
-        self._reference = (
-            models if isinstance(models, ReferenceBackend) else ReferenceBackend(cohort, models.counts)
+    def __init__(self, findings: Findings, models: WorkingModels) -> None:
+        self._findings, self._cohort, self._request, self._models = (
+            findings,
+            findings.cohort,
+            findings.request,
+            models,
         )
-        self._censoring = list(dict.fromkeys(filter(None, (m.weighted_by for m in request.methods))))
+        self._propensity = findings.request.formulas.get("propensity", ())
 
     def __repr__(self) -> str:
         return f"Diagnostics with the tables {', '.join(TABLES)}"
 
     @cached_property
     def counts(self) -> pd.DataFrame:
-        """By horizon and arm: events, subjects censored before it, and complete cases (outcome known)."""
+        """By horizon and arm: events, any competing ones, those censored before it, and complete cases."""
         cohort, rows = self._cohort, []
         for horizon in self._request.horizons:
+            known, competing = cohort.known(horizon), cohort.competing & (cohort.time <= horizon)
+            flags = {
+                "events": cohort.outcome(horizon),
+                "competing": competing,
+                "censored": ~known,
+                "complete": known,
+            }
             for j, arm in enumerate(cohort.arms):
-                events, known = cohort.outcome(horizon)[cohort.rows(j)], cohort.known(horizon)[cohort.rows(j)]
-                rows.append((horizon, arm, len(known), events.sum(), (~known).sum(), known.sum()))
-        return pd.DataFrame(rows, columns=["horizon", "arm", "subjects", "events", "censored", "complete"])
+                keys = {"horizon": horizon, "arm": arm, "subjects": len(known[cohort.rows(j)])}
+                rows.append(keys | {name: own[cohort.rows(j)].sum() for name, own in flags.items()})
+        return pd.DataFrame(rows).drop(columns=[] if self._request.competing_codes else "competing")
 
     @cached_property
     def overlap(self) -> pd.DataFrame:
         """The spread of the propensity for each treatment, among the subjects of each arm."""
-        cohort, scores = self._cohort, self._models.predict_propensity(0, self._request.propensity)
+        cohort, scores = self._cohort, self._models.predict_propensity(0, self._propensity)
         rows = [
             (treatment, arm, *np.quantile(scores[cohort.rows(j), k], [0, 0.25, 0.5, 0.75, 1]))
             for k, treatment in enumerate(cohort.arms)
@@ -62,18 +75,17 @@ class Diagnostics:
 
         Both are divided by the root of the arms' mean unweighted variance.
         """
-        from statsmodels.stats.weightstats import DescrStatsW
-
         cohort, request = self._cohort, self._request
         terms: dict[str, Any] = {}
-        for design in map(cohort.design, (request.propensity, request.censoring, request.outcome)):
+        for design in map(cohort.design, request.formulas.values()):
             terms |= dict(zip(design.names[1:], design.columns[1:], strict=True))
-        weights = subject_weights(self._models, request.propensity, None, 0.0)
+        weights = subject_weights(self._models, self._propensity, None, 0.0)
         arms, rows = [cohort.rows(j) for j in range(len(cohort.arms))], []
         for term, values in terms.items():
             sd = np.sqrt(np.mean([values[own].var(ddof=len(values[own]) > 1) for own in arms])) or np.nan
             means = [
-                [DescrStatsW(values[own], w[own]).mean for own in arms] for w in (np.ones(cohort.n), weights)
+                [np.average(values[own], weights=w[own]) for own in arms]
+                for w in (np.ones(cohort.n), weights)
             ]
             rows.append((term, *(np.ptp(means, axis=1) / sd)))
         return pd.DataFrame(rows, columns=["term", "before", "after"])
@@ -82,12 +94,13 @@ class Diagnostics:
     def weights(self) -> pd.DataFrame:
         """Each kind of weight in use: Kish's effective sample size, and the largest weight and its share."""
         kinds: list[tuple[Censoring | None, float]] = [(None, np.nan)]
-        kinds += [(censoring, horizon) for censoring in self._censoring for horizon in self._request.horizons]
+        kinds += censoring_weights_in_use(self._findings)
         rows = []
         for censoring, horizon in kinds:
-            weights = subject_weights(self._models, self._request.propensity, censoring, horizon)
+            weights = subject_weights(self._models, self._propensity, censoring, horizon)
             for j, arm in enumerate(self._cohort.arms):
-                keys = {"weights": weight_name(censoring), "horizon": horizon, "arm": arm}
+                name = weight_name(censoring) + self._ties(censoring and censoring.cox)
+                keys = {"weights": name, "horizon": horizon, "arm": arm}
                 rows.append(keys | describe_weights(weights[self._cohort.rows(j)]))
         return pd.DataFrame(rows)
 
@@ -101,37 +114,56 @@ class Diagnostics:
     @cached_property
     def proportional_hazards(self) -> pd.DataFrame:
         """A test of each Cox censoring model. `adjusted_p_value` is Bonferroni's, over a model's rows."""
-        cox = [censoring.cox for censoring in self._censoring if censoring.cox and censoring.terms]
-        rows = [{"model": _cox_name(c)} | row for c in cox for row in hazard_test_rows(self._reference, c)]
+        with np.errstate(all="ignore"):
+            tested = (
+                (model, coefficients.hazard_test_rows(self._models, model)) for model in self._cox_models
+            )
+            rows = [{"model": self._name(m)} | row for m, own in tested if not m.of_outcome for row in own]
         table = pd.DataFrame(rows, columns=["model", "arm", "term", "statistic", "p_value", "note"])
         tests = table.groupby("model")["p_value"].transform("count")
         table.insert(5, "adjusted_p_value", (table["p_value"].astype(float) * tests).clip(upper=1))
+        if len(failed := table[table["adjusted_p_value"] < REJECTED]):
+            self._warn_of_hazards(failed)
         return table
 
+    def _warn_of_hazards(self, failed: pd.DataFrame) -> None:
+        terms = dict.fromkeys(
+            f"{row.term} in arm {row.arm}" for row in failed.sort_values("p_value").itertuples()
+        )
+        weighted = [m.label for m in self._findings.methods if m.weighted_by and m.weighted_by.terms]
+        text = (
+            f"The censoring model fails its proportional-hazards check, for {listing(terms, 4)}. The weights "
+            f"of {listing(weighted)} may be wrong. Compare with method='aipw', which survives that if its "
+            "Cox outcome model is right."
+        )
+        self._findings.record.warn(Cause.HAZARDS, text)
+        warnings.warn(text, EstimationWarning, stacklevel=4)
+
+    @cached_property
+    def _cox_models(self) -> list[Cox]:
+        fitted = (
+            model for m in self._findings.methods for model in m.regressions(self._cohort.has_competing)
+        )
+        return list(dict.fromkeys(model for model in fitted if isinstance(model, Cox) and model.terms))
+
+    def _ties(self, model: Cox | None) -> str:
+        """What tells a model from its twin, when the Zhang–Schaubel methods keep Breslow's ties."""
+        twinned = model and model.ties == "breslow" and model._replace(ties="efron") in self._cox_models
+        return ", Breslow's ties" if twinned else ""
+
+    def _name(self, model: Cox) -> str:
+        return model.name + " (observed times)" * (model.process == "observed_censoring") + self._ties(model)
+
     def _coefficient_rows(self) -> Iterator[dict[str, Any]]:
-        cohort, request, models = self._cohort, self._request, self._reference
-        design, fit = cohort.design(request.propensity), models.propensity_model(request.propensity)
-        for k, arm in enumerate(cohort.arms[1:]):
-            yield from (
-                {"model": "propensity", "arm": arm} | row
-                for row in coefficient_rows(fit, design, "multinomial", k)
-            )
-        by_arm: dict[tuple[str, float | None], tuple[Any, str, list[Any]]] = {}
-        for cox in (censoring.cox for censoring in self._censoring if censoring.cox and censoring.terms):
-            by_arm[_cox_name(cox), None] = cox.terms, "cox", [hazard.fit for hazard in models.cox_model(cox)]
-        for method in request.methods:
-            for own in method.regressions:
-                if isinstance(own, Logistic):
-                    for horizon in request.horizons:
-                        fits = models.logistic_model(own, horizon)
-                        by_arm[f"{own.name} ({method.label})", horizon] = own.terms, "logistic", fits
-                elif own.counts_the_horizon:
-                    by_arm[own.name, None] = own.terms, "cox", [h.fit for h in models.cox_model(own)]
-        for (model, when), (terms, kind, each) in by_arm.items():
-            for arm, one in zip(cohort.arms, each, strict=True):
-                keys = {"model": model, "horizon": when, "arm": arm}
-                yield from (keys | row for row in coefficient_rows(one, cohort.design(terms), kind))
-
-
-def _cox_name(model: Cox) -> str:
-    return "censoring" if model.process == "censoring" else "censoring (observed times)"
+        if "propensity" in self._request.formulas:
+            for row in coefficients.propensity_rows(self._models, self._propensity):
+                yield {"model": "propensity"} | row
+        for cox in self._cox_models:
+            yield from ({"model": self._name(cox)} | row for row in coefficients.cox_rows(self._models, cox))
+        for method, horizon in self._findings.estimated:
+            for model in method.regressions(competing=False):
+                if isinstance(model, Logistic):
+                    keys = {"model": f"{model.name} ({method.label})", "horizon": horizon}
+                    yield from (
+                        keys | row for row in coefficients.logistic_rows(self._models, model, horizon)
+                    )

@@ -10,7 +10,16 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.analysis.findings import Findings
 from estimators.analysis.wording import method_label, percent
-from estimators.presentation.style import BLUE, GREY, PAGE_WIDTH, VERMILION, render, shorten, styled
+from estimators.presentation.style import (
+    BLUE,
+    GREY,
+    PAGE_WIDTH,
+    VERMILION,
+    render,
+    shorten,
+    styled,
+    with_fonts,
+)
 
 MOST_PAIRS, MOST_TERMS, BALANCED = 28, 40, 0.1
 _EXCLUDES: dict[str, Any] = {"color": VERMILION, "marker": "s", "markersize": 4, "linewidth": 1.7}
@@ -23,7 +32,7 @@ _INCLUDES: dict[str, Any] = {
 }
 
 
-class _Figure(Figure):
+class NotebookFigure(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
@@ -33,7 +42,7 @@ class _Figure(Figure):
 def _grid(panels: int, lines: int) -> tuple[Figure, Any]:
     columns = 2 if panels == 4 else min(panels, 3)
     rows = -(-panels // columns)
-    figure = _Figure(figsize=(PAGE_WIDTH, rows * (0.16 * lines + 0.55) + 0.65))
+    figure = NotebookFigure(figsize=(PAGE_WIDTH, rows * (0.16 * lines + 0.55) + 0.65))
     axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for ax in axes[:panels]:
         ax.grid(axis="y")
@@ -76,7 +85,7 @@ def forest_plot(findings: Findings, horizon: float) -> Figure:
     figure.legend(
         handles, ["Interval excludes 0", "Interval includes 0"], loc="outside lower center", ncols=2
     )
-    return figure
+    return with_fonts(figure)
 
 
 @styled()

@@ -1,28 +1,77 @@
 """All that an analysis found, as plain data. Words, figures and files are made from this."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
+from enum import IntEnum, auto
 
 import pandas as pd
 
 from estimators.analysis.request import Request
 from estimators.core.cohort import Cohort
+from estimators.core.method import Method
+
+
+class Cause(IntEnum):
+    """What a warning can be about, the gravest first."""
+
+    UNREACHABLE = auto()
+    EVENT_CODING = auto()
+    NO_EVENTS = auto()
+    FORMULA = auto()
+    SPELLING = auto()
+    SKIPPED = auto()
+    DEGENERATE_RISK = auto()
+    HAZARDS = auto()
+    OVERLAP = auto()
+    EXTREME_WEIGHTS = auto()
+    DROPPED_ROWS = auto()
+    SMALL_ARM = auto()
+    ABSENT_LEVEL = auto()
+    SEPARATION = auto()
+    THIN_MODEL = auto()
+    COARSE_TIME = auto()
+    ESTIMATOR = auto()
+    FAILED_RESAMPLES = auto()
+    DROPPED_TERM = auto()
+    IDLE_OPTION = auto()
+    EMPTY_CATEGORY = auto()
+    RESAMPLES = auto()
 
 
 @dataclass
 class Record:
-    """What became of the rows, and what the analyst is to be told."""
+    """What became of the rows, and what the analyst is to be told: one warning for each of the `causes`."""
 
     dropped: int = 0
     trimmed: int = 0
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    causes: list[Cause] = field(default_factory=list)
+
+    def warn(self, cause: Cause, text: str) -> None:
+        place = bisect_right(self.causes, cause)
+        if cause not in self.causes:
+            self.causes.insert(place, cause)
+            self.warnings.insert(place, text)
+        elif text not in self.warnings[place - 1]:
+            self.warnings[place - 1] += f" {text}"
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`tables` has the public tables of `Estimates`, by name."""
+    """`tables` has the public tables of `Estimates` by name, and `estimated` the methods and horizons in them."""
 
     request: Request
     cohort: Cohort
     record: Record
     tables: dict[str, pd.DataFrame]
+    estimated: list[tuple[Method, float]]
+    standard_errors: dict[str, str]  # where each method's came from
+
+    @property
+    def methods(self) -> list[Method]:
+        return list(dict.fromkeys(method for method, _ in self.estimated))
+
+    @property
+    def horizons(self) -> list[float]:
+        return sorted({horizon for _, horizon in self.estimated})

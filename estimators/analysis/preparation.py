@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from estimators.analysis import columns
-from estimators.analysis.findings import Record
+from estimators.analysis.dates import days_since
+from estimators.analysis.findings import Cause, Record
 from estimators.analysis.request import Request
-from estimators.core.arrays import Bools
+from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
+from estimators.core.formulas import misread_powers, missing_column, variables
+from estimators.core.rounding import tie_times
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing, unknown
 
@@ -17,28 +20,43 @@ MAX_PROPENSITY_COEFFICIENTS = 2000
 
 
 def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
-    for name in (*request.columns, *request.categorical):
-        if name not in data.columns:
-            raise DataError(unknown("column", name, data.columns))
-        if name in request.columns and (data.columns == name).sum() > 1:
-            raise DataError(f"More than one column is called {name!r}.")
+    _check_names(data, request)
     if not any(method.estimator.function for method in request.methods):
-        data = data[request.columns]
+        data = data[list(dict.fromkeys([*request.columns, *request.named_covariates]))]
     data = _complete_cases(data, request, record).copy(deep=False)
-    arm, arms = columns.arms(data[request.treatment], record.warnings)
-    time = columns.times(data[request.time])
-    event = columns.events(data[request.event], request.event_codes, record.warnings)
-    censor_time = None if request.censor_time is None else _censor_times(data, request, time, event)
+    arm, arms = columns.arms(data[request.treatment], record)
+    event, competing = columns.events(
+        data[request.event], request.event_codes, request.competing_codes, record
+    )
+    time, censor_time = _times(data, request, event | competing, record)
     for name in request.covariates:
-        data[name] = columns.covariate(data[name], name in request.categorical, record.warnings)
+        data[name] = columns.covariate(data[name], name in request.categorical, record)
+    for terms in request.formulas.values():
+        for text in misread_powers(terms):
+            record.warn(Cause.FORMULA, text)
     order = np.arange(len(data))
-    if request.bootstrap and not all(method.estimator.influence for method in request.methods):
+    if request.bootstrap and not all(method.analytic for method in request.methods):
         # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
         values = [data[name] for name in request.covariates]
         keys = [v.cat.codes if isinstance(v.dtype, pd.CategoricalDtype) else v for v in values]
-        order = np.lexsort([*([] if censor_time is None else [censor_time]), arm, *keys, event, time])
+        order = np.lexsort(
+            [*([] if censor_time is None else [censor_time]), arm, *keys, competing, event, time]
+        )
     known = None if censor_time is None else censor_time[order]
-    return _checked(Cohort(data.take(order), time[order], event[order], arm[order], arms, known), request)
+    observed = time[order], event[order], arm[order], arms, known, competing[order]
+    return _checked(Cohort(data.take(order), *observed, subject=order), request)
+
+
+def _check_names(data: pd.DataFrame, request: Request) -> None:
+    formulas = request.propensity, request.censoring, request.outcome
+    others = *request.roles.values(), *request.categorical, *filter(None, [request.censor_time])
+    for terms in (others, *formulas):
+        for name in variables(terms):
+            if name not in data.columns:
+                raise DataError(missing_column(name, terms, list(data.columns)))
+    for name in (*request.columns, *request.named_covariates):
+        if (data.columns == name).sum() > 1:
+            raise DataError(f"More than one column is called {name!r}.")
 
 
 def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
@@ -58,7 +76,7 @@ def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.
             "with missing='drop'."
         )
     record.dropped = int(incomplete.sum())
-    record.warnings.append(f"Complete-case analysis: dropped {where} with missing values: {counts}.")
+    record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {where} with missing values: {counts}.")
     return data[~incomplete]
 
 
@@ -73,34 +91,53 @@ def _is_missing(column: pd.Series) -> Bools:
     return (column.isna() | column.isin(blanks)).to_numpy(dtype=bool)
 
 
-def _censor_times(data: pd.DataFrame, request: Request, time: np.ndarray, event: Bools) -> np.ndarray:
-    column = data[request.censor_time]
-    known = columns.times(column)
+def _times(
+    data: pd.DataFrame, request: Request, failure: Bools, record: Record
+) -> tuple[Floats, Floats | None]:
+    """The observed times, and the censoring times if they are used."""
+    given = [data[name] for role, name in request.roles.items() if role in ("time", "censor_time")]
+    if request.start is not None:
+        given = days_since(data[request.start], given, record.notes)
+        record.notes.append(f"Times are days since {request.start}.")
+    exact = np.array([columns.times(column) for column in given])
+    tied = tie_times(exact, request.horizons)
+    if moved := int((tied != exact).any(axis=0).sum()):
+        record.notes.append(
+            f"The times of {moved} subjects differed only by rounding from a horizon or from other times, "
+            "and were tied with them."
+        )
+    if len(given) == 1:
+        return tied[0], None
+    (time, known), column = tied, data[request.censor_time]
     if (known < time).any():
         rows = columns.first_rows(column, known < time)
         raise DataError(f"Column {column.name!r} is before the observed time {request.time!r}: {rows}.")
-    if (later := ~event & (known > time)).any():
+    if (later := ~failure & (known > time)).any():
         raise DataError(
             f"Column {column.name!r} must equal {request.time!r} for a censored subject, but is later: "
             f"{columns.first_rows(column, later)}. If subjects also leave for other reasons, the censoring "
             "time is not known for everyone: leave out censor_time."
         )
-    return known
+    return time, known
 
 
 def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
     for arm, label in enumerate(cohort.arms):
-        time, horizon = cohort.time[cohort.rows(arm)], max(request.horizons)
+        time, horizon = (
+            cohort.time[cohort.rows(arm)],
+            (min if request.errors == "skip" else max)(request.horizons),
+        )
         if not len(time):
             raise DataError(f"{context}Arm {label} has no subjects left.")
         if time[-1] < horizon:
             raise DataError(
                 f"{context}The horizon {horizon:.10g} is beyond the follow-up of arm {label}, whose "
-                f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier horizon."
+                f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier horizon"
+                + (", or keep the others with errors='skip'." if time[-1] >= min(request.horizons) else ".")
             )
-    for terms in (request.censoring, request.outcome):
+    for terms in request.formulas.values():
         cohort.design(terms)
-    size = len(cohort.design(request.propensity).names) * (len(cohort.arms) - 1)
+    size = len(cohort.design(request.formulas.get("propensity", ())).names) * (len(cohort.arms) - 1)
     if size > MAX_PROPENSITY_COEFFICIENTS:
         raise DataError(
             f"The propensity model has {size} coefficients; the limit is {MAX_PROPENSITY_COEFFICIENTS}. "
@@ -129,11 +166,8 @@ def common_support(models: WorkingModels, request: Request, record: Record) -> C
         f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
         "The risks are those of the subjects who remain."
     )
-    rows = cohort.position[keep[cohort.position]]
-    data = cohort.data.take(rows).copy()
+    kept = cohort.subset(keep)
     for name in request.covariates:
-        if isinstance(data[name].dtype, pd.CategoricalDtype):
-            data[name] = data[name].cat.remove_unused_categories()
-    known = None if cohort.censor_time is None else cohort.censor_time[rows]
-    kept = Cohort(data, cohort.time[rows], cohort.event[rows], cohort.arm[rows], cohort.arms, known)
+        if isinstance(kept.data[name].dtype, pd.CategoricalDtype):
+            kept.data[name] = kept.data[name].cat.remove_unused_categories()
     return _checked(kept, request, f"Trimming to common support removed {record.trimmed} subjects. ")

@@ -1,4 +1,4 @@
-"""Write an analysis to a folder: its tables, its forest plots and one page with everything."""
+"""Write an analysis to a folder: its tables, its figures and one page with everything."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,26 +7,25 @@ from typing import Any
 import pandas as pd
 
 from estimators.analysis import figures, wording
-from estimators.analysis.diagnostics import TABLES, Diagnostics
+from estimators.analysis.curve_figure import curve_plot
+from estimators.analysis.diagnostics import REJECTED, TABLES, Diagnostics
 from estimators.analysis.findings import Findings
+from estimators.core.registry import BUILT_IN
 from estimators.files import write_atomically
 from estimators.presentation import style
 from estimators.presentation.pages import render_page
 from estimators.presentation.text import number, to_spreadsheet
 
-ESTIMATES = ("risks", "differences", "ratios")
+ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences")
+WRITTEN = (*ESTIMATES, "curves", "curve_differences")
 
 
 def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
     """Every file that `save` writes."""
-    names = [f"{name}.csv" for name in ESTIMATES] + [f"diagnostics/{name}.csv" for name in TABLES]
-    names += [f"{_forest(horizon)}.{kind}" for horizon in horizons for kind in ("pdf", "png")]
+    names = [f"{name}.csv" for name in WRITTEN] + [f"diagnostics/{name}.csv" for name in TABLES]
+    pictures = [*map(_forest, horizons), *(f"curves_{entry.name}" for entry in BUILT_IN if entry.curves)]
+    names += [f"{picture}.{kind}" for picture in pictures for kind in ("pdf", "png")]
     return [folder / name for name in (*names, "report.html")]
-
-
-def hazards_rejected(diagnostics: Diagnostics) -> list[bool]:
-    """Which rows of the proportional-hazards check fail it."""
-    return (diagnostics.proportional_hazards["adjusted_p_value"] < 0.05).tolist()
 
 
 def _forest(horizon: float) -> str:
@@ -34,18 +33,18 @@ def _forest(horizon: float) -> str:
 
 
 def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
-    for name in ESTIMATES:
+    for name in filter(fit.tables.__contains__, WRITTEN):
         write_atomically(folder / f"{name}.csv", to_spreadsheet(fit.tables[name]))
     request, checks = fit.request, {name: getattr(diagnostics, name) for name in TABLES}
     for name, table in checks.items():
         write_atomically(folder / "diagnostics" / f"{name}.csv", to_spreadsheet(table))
     horizons = []
-    for horizon in sorted(request.horizons):
+    for horizon in fit.horizons:
         section: dict[str, Any] = {"horizon": f"{horizon:g}"}
         section["forest"] = style.save(
             figures.forest_plot(fit, horizon), folder, _forest(horizon)
         ).read_bytes()
-        for name in ESTIMATES:
+        for name in filter(fit.tables.__contains__, ESTIMATES):
             table = fit.tables[name]
             section[name] = wording.formatted(table[table["horizon"] == horizon], request.level).iloc[:, 1:]
         horizons.append(section)
@@ -57,6 +56,10 @@ def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
         settings=wording.settings(fit),
         warnings=fit.record.warnings,
         horizons=horizons,
+        curves=[
+            style.save(curve_plot(fit, method), folder, f"curves_{method}").read_bytes()
+            for method in (dict.fromkeys(fit.tables["curves"]["method"]) if "curves" in fit.tables else ())
+        ],
         tables={
             name: _readable(table)
             for name, table in (checks | {"resamples": fit.tables["resamples"]}).items()
@@ -68,7 +71,7 @@ def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
         overlap=style.render(figures.overlap_plot(checks["overlap"]), "png", 200),
         balance=style.render(figures.balance_plot(balance), "png", 200) if len(balance) else None,
         unbalanced=(balance["after"] > figures.BALANCED).tolist(),
-        rejected=hazards_rejected(diagnostics),
+        rejected=(checks["proportional_hazards"]["adjusted_p_value"] < REJECTED).tolist(),
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

@@ -1,17 +1,25 @@
 """The arguments of `estimate`, checked and frozen."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
-from estimators.core.formulas import Terms, as_terms, variables
-from estimators.core.method import Method
+import pandas as pd
+
+from estimators.core.estimands import INTERVALS
+from estimators.core.formulas import Terms, as_terms, check_length, variables
+from estimators.core.method import STANDARD_ERRORS, Method
 from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
-from estimators.core.specification import CENSORING_KINDS, CensoringKind, on_observed_times
+from estimators.core.rounding import SINGLE
+from estimators.core.specification import CENSORING_KINDS, MODELS, TIES, CensoringKind, on_observed_times
 from estimators.errors import DataError, unknown
 
-MISSING = ("error", "drop")
+MISSING, ERRORS = ("error", "drop"), ("raise", "skip")
+ROLES = ("time", "event", "treatment", "censor_time", "start")
+MAX_HORIZONS, MAX_RESAMPLES, MAX_CURVE_RESAMPLES = 1000, 100_000, 5000
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,16 @@ class Request:
     missing: str
     categorical: tuple[str, ...]
     n_jobs: int
+    ties: str
+    se: str | None
+    interval: str
+    errors: str
+    start: str | None
+    pooled: bool
+    competing_codes: tuple[Any, ...]
+    curves: bool
+    own_terms: tuple[str, ...]  # the models that were given terms of their own
+    left_out: tuple[str, ...]  # of "all"
 
     def __post_init__(self) -> None:
         options = {
@@ -45,16 +63,20 @@ class Request:
             "variance": VARIANCES,
             "backend": BACKENDS,
             "missing": MISSING,
-            "trim": (False, True),
-            "simultaneous": (False, True),
+            "ties": TIES,
+            "se": (None, *STANDARD_ERRORS),
+            "interval": INTERVALS,
+            "errors": ERRORS,
+            **dict.fromkeys(("trim", "simultaneous", "pooled", "curves"), (False, True)),
         }
         for option, choices in options.items():
             if getattr(self, option) not in choices:
                 raise DataError(unknown(option, getattr(self, option), choices))
+        most = MAX_CURVE_RESAMPLES if self.curves else MAX_RESAMPLES
         rules = {
             "bootstrap": (
-                _whole(self.bootstrap, 0) and self.bootstrap != 1,
-                "0, or a whole number from 2 up",
+                _whole(self.bootstrap, 0) and 1 != self.bootstrap <= most,
+                f"0, or a whole number from 2 to {most}" + " with curves" * self.curves,
             ),
             "seed": (_whole(self.seed, 0), "a whole number from 0 up"),
             "n_jobs": (_whole(self.n_jobs, -1) and self.n_jobs != 0, "at least 1, or -1 for all CPUs"),
@@ -63,27 +85,52 @@ class Request:
         for option, (holds, rule) in rules.items():
             if not holds:
                 raise DataError(f"{option} must be {rule}, not {getattr(self, option)!r}.")
-        for method in self.methods if self.censor_time is None else ():
-            if method.censoring_kind.observed:
-                raise DataError(f"The method {method.label} needs censor_time=COLUMN.")
+        self._check_methods()
         if len({self.time, self.event, self.treatment}) < 3:
             raise DataError("time, event and treatment must be three different columns.")
         for role, name in self.roles.items():
-            if name in self.covariates:
+            if name in self.named_covariates:
                 raise DataError(f"Column {name!r} is the {role} column, so it cannot also be a covariate.")
+
+    def _check_methods(self) -> None:
+        for method in self.methods:
+            if method.weighted_by and method.weighted_by.kind.observed and self.censor_time is None:
+                raise DataError(f"The method {method.label} needs censor_time=COLUMN.")
+            if self.competing_codes and method.estimator.no_competing:
+                raise DataError(
+                    f"The method {method.label} has no form for competing events: "
+                    f"{method.estimator.no_competing}. Use method='aipw'."
+                )
+        if self.curves and not any(method.estimator.curves for method in self.methods):
+            able = " or ".join(name for name, entry in REGISTRY.items() if entry.curves)
+            raise DataError(f"Curves need an estimator that models time: add {able} to the methods.")
 
     @property
     def roles(self) -> dict[str, str]:
-        roles = {"time": self.time, "event": self.event, "treatment": self.treatment}
-        return roles | ({} if self.censor_time is None else {"censor_time": self.censor_time})
+        """The columns that are not covariates. A censoring time that no method uses is left out."""
+        observed = any(method.weighted_by and method.weighted_by.kind.observed for method in self.methods)
+        roles = {"time": self.time, "event": self.event, "treatment": self.treatment, "start": self.start}
+        roles["censor_time"] = self.censor_time if observed else None
+        return {role: name for role, name in roles.items() if name is not None}
 
-    @property
+    @cached_property
+    def formulas(self) -> dict[str, Terms]:
+        """The terms of the models that are fitted."""
+        used = {model for method in self.methods for model in method.formulas}
+        return {m: getattr(self, m) for m in MODELS if m in used or (self.trim and m == "propensity")}
+
+    @cached_property
     def covariates(self) -> list[str]:
-        models = self.propensity, self.censoring, self.outcome
-        return list(dict.fromkeys(name for terms in models for name in variables(terms)))
+        return list(dict.fromkeys(name for terms in self.formulas.values() for name in variables(terms)))
+
+    @cached_property
+    def named_covariates(self) -> list[str]:
+        """Those of all three models, fitted or not."""
+        return list(dict.fromkeys(name for model in MODELS for name in variables(getattr(self, model))))
 
     @property
     def columns(self) -> list[str]:
+        """Those in which a missing value matters."""
         return list(dict.fromkeys([*self.roles.values(), *self.covariates]))
 
     @property
@@ -91,7 +138,7 @@ class Request:
         kind = CENSORING_KINDS[self.censoring_model]
         return kind if self.censor_time is None else on_observed_times(kind)
 
-    @property
+    @cached_property
     def methods(self) -> list[Method]:
         return [
             Method(
@@ -101,9 +148,41 @@ class Request:
                 self.censoring,
                 self.outcome,
                 CENSORING_KINDS[CIPWR_FORMS[name][1]] if name in CIPWR_FORMS else self.censoring_kind,
+                self.ties,
+                self.pooled,
+                self.se,
+                self.interval,
+                key=name,
             )
             for name in self.names
         ]
+
+
+def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
+    """From all the arguments of `estimate`: the data with names that are text, and the rest."""
+    data = given["data"]
+    if not isinstance(data, pd.DataFrame):
+        hint = (
+            " Read the file with pandas, or use python -m estimators." if isinstance(data, str | Path) else ""
+        )
+        raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.{hint}")
+    names = [str(name) for name in data.columns]
+    data = data.copy(deep=False)
+    data.columns = pd.Index(names, dtype=object)
+    chosen = method_names(given["method"], bool(several(given["competing"])))
+    values = {field.name: given[field.name] for field in fields(Request) if field.name in given}
+    values |= {role: str(given[role]) for role in ROLES if given[role] is not None}
+    values |= {m: terms(given["covariates"] if given[m] is None else given[m], names) for m in MODELS}
+    values["categorical"] = tuple(map(str, several(given["categorical"])))
+    return data, Request(
+        **values,
+        horizons=horizons(given["horizon"]),
+        names=chosen,
+        event_codes=several(given["event_code"]),
+        competing_codes=several(given["competing"]),
+        own_terms=tuple(model for model in MODELS if given[model] is not None and values[model]),
+        left_out=tuple(name for name in REGISTRY if "all" in several(given["method"]) and name not in chosen),
+    )
 
 
 def _whole(value: Any, least: int) -> bool:
@@ -126,11 +205,14 @@ def horizons(value: Any) -> tuple[float, ...]:
     numbers = [float(v) for v in values if isinstance(v, Real) and not isinstance(v, bool)]
     if not values or len(numbers) < len(values) or not all(0 < v < float("inf") for v in numbers):
         raise DataError(f"horizon must be a positive number, or a list of them, not {value!r}.")
-    return tuple(numbers)
+    if len(numbers) > MAX_HORIZONS:
+        raise DataError(f"There are {len(numbers)} horizons; the limit is {MAX_HORIZONS}. Use curves=True.")
+    return tuple(v for k, v in enumerate(numbers) if all(abs(v - w) > 2 * SINGLE * v for w in numbers[:k]))
 
 
-def method_names(value: Any) -> tuple[str, ...]:
-    names = [name for given in several(value) for name in (REGISTRY if given == "all" else [given])]
+def method_names(value: Any, competing: bool) -> tuple[str, ...]:
+    every = [name for name, entry in REGISTRY.items() if not (competing and entry.no_competing)]
+    names = [name for given in several(value) for name in (every if given == "all" else [given])]
     for name in names or [value]:
         if not isinstance(name, str) or name not in (*REGISTRY, *CIPWR_FORMS):
             raise DataError(unknown("method", name, ["all", *REGISTRY, *CIPWR_FORMS]))
@@ -140,8 +222,8 @@ def method_names(value: Any) -> tuple[str, ...]:
 def terms(value: Any, columns: Sequence[str]) -> Terms:
     """Text that is a column's name, or a sum of such names, is taken as names and never as code."""
     if not isinstance(value, str):
-        return tuple(str(name) for name in several(value))
+        return check_length(tuple(str(name) for name in several(value)))
     if value in columns:
         return (value,)
     parts = several(part.strip() for part in value.split("+"))
-    return parts if all(part in columns for part in parts) else as_terms(value)
+    return check_length(parts if set(parts) <= set(columns) else as_terms(value))

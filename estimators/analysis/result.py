@@ -4,14 +4,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from estimators.analysis import wording
+from estimators.analysis.diagnostics import Diagnostics
 from estimators.analysis.findings import Findings
+from estimators.analysis.weights import weight_table
+from estimators.backends import backend_class
+from estimators.core.engine import whole_sample
+from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from estimators.analysis.diagnostics import Diagnostics
 
 
 class Estimates:
@@ -24,34 +29,66 @@ class Estimates:
         simultaneous_lower, simultaneous_upper, adjusted_p_value. The estimate is arm minus reference.
     ratios : the same columns. Intervals and p-values come from the log ratio, whose SE is se / estimate.
     resamples : method, horizon, requested, failed; for each bootstrap
-    warnings : everything that needs the analyst's attention
+    failures : method, horizon, reason; for what errors="skip" left out
+    curves : method, time, arm, estimate, se, lower, upper, band_lower, band_upper; None without curves=True
+    curve_differences : the same, with reference
+    time_lost, time_lost_differences : as risks and differences, for the area under each curve
+    warnings : everything that needs the analyst's attention, the gravest first
     n, n_dropped, n_trimmed : subjects analysed, dropped for missing values, and outside the common support
     """
 
     def __init__(self, findings: Findings) -> None:
         self._findings, tables, record = findings, findings.tables, findings.record
         self.risks, self.differences, self.ratios = tables["risks"], tables["differences"], tables["ratios"]
-        self.resamples, self.warnings = tables["resamples"], record.warnings
+        self.resamples, self.failures, self.warnings = (
+            tables["resamples"],
+            tables["failures"],
+            record.warnings,
+        )
+        self.curves, self.curve_differences = tables.get("curves"), tables.get("curve_differences")
+        self.time_lost, self.time_lost_differences = (
+            tables.get("time_lost"),
+            tables.get("time_lost_differences"),
+        )
         self.n, self.n_dropped, self.n_trimmed = findings.cohort.n, record.dropped, record.trimmed
 
     @cached_property
-    def diagnostics(self) -> "Diagnostics":
-        """Tables on the counts, overlap, balance, weights and working models, each computed on first use."""
-        from estimators.analysis.diagnostics import Diagnostics
+    def _models(self) -> WorkingModels:
+        """Fitted again on demand, so that a result does not hold on to them."""
+        return whole_sample(self._findings.cohort, backend_class(self._findings.request.backend))
 
-        return Diagnostics(self._findings.cohort, self._findings.request)
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """Each analysed subject's propensities and weights, with the input's index."""
+        return weight_table(self._models, self._findings)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Tables on the counts, overlap, balance, weights and working models, each computed on first use."""
+        return Diagnostics(self._findings, self._models)
 
     def forest_plot(self, horizon: float | None = None) -> "Figure":
         """The differences by pair and method, at one horizon: by default, the last."""
         from estimators.analysis.figures import forest_plot
 
-        horizons = self._findings.request.horizons
+        horizons = self._findings.horizons
         if horizon is not None and horizon not in horizons:
             raise DataError(unknown("horizon", horizon, [f"{value:g}" for value in horizons]))
         return forest_plot(self._findings, horizon or max(horizons))
 
+    def curve_plot(self, method: str | None = None) -> "Figure":
+        """Each arm's curve with its band, the numbers at risk, and the differences. By default, AIPW's."""
+        from estimators.analysis.curve_figure import curve_plot
+
+        if self.curves is None:
+            raise DataError("There are no curves: ask for them with curves=True.")
+        methods = list(dict.fromkeys(self.curves["method"]))
+        if method is not None and method not in methods:
+            raise DataError(unknown("method with curves", method, methods))
+        return curve_plot(self._findings, method or ("aipw" if "aipw" in methods else methods[0]))
+
     def save(self, folder: str | Path) -> Path:
-        """Write the tables, the forest plots and report.html, replacing earlier ones. Returns the report."""
+        """Write the tables, the figures and report.html, replacing earlier ones. Returns the report."""
         from estimators.analysis.report import save
 
         return save(self._findings, self.diagnostics, Path(folder))

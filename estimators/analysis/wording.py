@@ -2,13 +2,19 @@
 
 import html
 import textwrap
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from estimators.analysis.findings import Findings
 from estimators.core.formulas import describe
+from estimators.core.method import Method
 from estimators.core.registry import CIPWR_FORMS, REGISTRY
+from estimators.core.specification import Cox, Logistic
+from estimators.errors import listing
 from estimators.presentation.text import number, to_terminal
 
 
@@ -25,30 +31,51 @@ def percent(level: float) -> str:
 
 
 def settings(fit: Findings) -> list[str]:
+    """What was fitted. Where the methods differ, each line names those that it is true of."""
     request, cohort = fit.request, fit.cohort
-    sizes = ", ".join(
-        f"{arm}: {size}"
-        for arm, size in zip(cohort.arms, cohort.bounds[1:] - cohort.bounds[:-1], strict=True)
-    )
-    censoring = (
-        f"Cox on {describe(request.censoring)}" if request.censoring_kind.hazard == "cox" else "Kaplan–Meier"
-    )
-    if request.censor_time is not None:
-        censoring += f", fitted to {request.censor_time}"
-    errors = [f"{request.variance} formula for CIPWR"] * any(m.estimator.influence for m in request.methods)
-    if len(fit.tables["resamples"]):
-        resampled = (
-            f"{request.bootstrap} bootstrap resamples (seed {request.seed})" if request.bootstrap else "none"
-        )
-        errors.append(resampled + " for the other methods" * len(errors))
-    return [
-        f"Risk of {request.event} by {request.treatment}, in {cohort.n} subjects ({sizes}).",
-        f"Propensity model: {describe(request.propensity)}.",
-        f"Censoring model: {censoring}.",
-        f"Outcome model: {describe(request.outcome)}.",
-        f"Standard errors: {'; '.join(errors)}.",
-        *fit.record.notes,
+    sizes = ", ".join(f"{arm}: {size}" for arm, size in zip(cohort.arms, np.diff(cohort.bounds), strict=True))
+    users: dict[str, list[str]] = defaultdict(list)
+    for method in fit.methods:
+        for line in (*_models(method, fit), f"Standard errors: {fit.standard_errors[method.label]}"):
+            users[line].append(method_label(method.label))
+    order = "Propensity", "Censoring", "Outcome", "Models", "Standard"
+    lines = [
+        line + (f" [{', '.join(users[line])}]." if len(users[line]) < len(fit.methods) else ".")
+        for line in sorted(users, key=lambda line: order.index(line.split()[0].rstrip(":")))
     ]
+    if request.interval == "logit":
+        lines.append("Intervals: on the logit scale for risks, and from those by MOVER for comparisons.")
+    what = "Cumulative incidence" if request.competing_codes else "Risk"
+    event = request.event + (f" = {listing(request.event_codes)}" if request.event_codes else "")
+    rivals = f", with {listing(request.competing_codes)} as competing," if request.competing_codes else ""
+    first = f"{what} of {event}{rivals} by {request.treatment}, in {cohort.n} subjects ({sizes})."
+    return [first, *lines, *fit.record.notes]
+
+
+def _models(method: Method, fit: Findings) -> Iterator[str]:
+    def regression(model: Cox | Logistic) -> str:
+        kind = "Cox" if isinstance(model, Cox) else "logistic"
+        ties = f", with {model.ties.title()}'s ties" if isinstance(model, Cox) and fit.cohort.tied else ""
+        return f"{kind} on {describe(model.terms)}, {'pooled over the arms' if model.pooled else 'in each arm'}{ties}"
+
+    if method.estimator.function is not None:
+        offered = "; ".join(f"{model} on {describe(terms)}" for model, terms in method.formulas.items())
+        yield f"Models on offer to your own estimator: {offered}"
+        return
+    if not method.formulas:
+        yield "Models: none"
+    if method.estimator.propensity:
+        yield f"Propensity model: {describe(method.propensity)}"
+    if censoring := method.weighted_by:
+        observed = f", fitted to {fit.request.censor_time}" if censoring.kind.observed else ""
+        yield f"Censoring model: {regression(censoring.cox) if censoring.cox else 'Kaplan–Meier'}{observed}"
+    if method.estimator.outcome == "cox":
+        yield (
+            f"Outcome model: {regression(method.cox('event'))}"
+            + ", for each kind of event" * fit.cohort.has_competing
+        )
+    elif method.estimator.outcome is not None:
+        yield f"Outcome model: {regression(method.logistic_model)}"
 
 
 def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -75,6 +102,8 @@ def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
 
 def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
     tables = {"Risks": "risks", "Risk differences": "differences", "Risk ratios": "ratios"}
+    if "time_lost" in fit.tables:
+        tables |= {"Time lost": "time_lost", "Differences in time lost": "time_lost_differences"}
     return {title: formatted(fit.tables[name], fit.request.level) for title, name in tables.items()}
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.formulas import DesignMatrix, Terms, design_matrix
-from estimators.core.specification import ProcessName
+from estimators.core.design import DesignMatrix, design_matrix
+from estimators.core.formulas import Terms
+from estimators.core.specification import Logistic, ProcessName
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Process:
     bounds : (J + 1,) where each arm's slots start
     jump : (n,) whether the subject jumps
     last : (n,) the last slot at which the subject is at risk, which is its own if it jumps
-    order : (n,) the subjects by arm and then by `last`
+    order : (n,) the subjects by arm and then by `last`, with those who jump first
     """
 
     times: Floats
@@ -52,9 +54,11 @@ class Cohort:
     Parameters
     ----------
     data : the columns that formulas and users' estimators read
-    time, event : (n,) observed time and event flag
+    time, event : (n,) observed time, and whether it is that of the event
     arm : (n,) position of each subject's arm in `arms`
     censor_time : (n,) the censoring time, where it is known for everyone
+    competing : (n,) whether the time is that of a competing event
+    subject : (n,) each row's place in the user's own order, if the rows are not given in it
     """
 
     def __init__(
@@ -65,18 +69,35 @@ class Cohort:
         arm: Ints,
         arms: Sequence[Hashable],
         censor_time: Floats | None = None,
+        competing: Bools | None = None,
+        subject: Ints | None = None,
     ) -> None:
-        order = np.lexsort((~event, time, arm))
+        competing = np.zeros_like(event) if competing is None else competing
+        order = np.lexsort((2 * (~event).astype(np.int8) - competing, time, arm))
         self.n = len(order)
         self.position = np.empty(self.n, dtype=np.int64)  # of each given row, after sorting
         self.position[order] = np.arange(self.n)
+        self.subject = order if subject is None else subject[order]
         self.data = data.take(order)
         self.time, self.event, self.arm = time[order], event[order], arm[order].astype(np.int64)
+        self.competing, self.has_competing = competing[order], bool(competing.any())
+        self.failure = self.event | self.competing
         self.censor_time = None if censor_time is None else censor_time[order]
         self.arms = tuple(arms)
         self.bounds = self.arm.searchsorted(np.arange(len(arms) + 1)).astype(np.int64)
         self._designs: dict[Terms, DesignMatrix] = {}
         self._processes: dict[ProcessName, Process] = {}
+
+    def subset(self, keep: Bools) -> "Cohort":
+        rows = self.position[keep[self.position]]
+        known = None if self.censor_time is None else self.censor_time[rows]
+        columns = self.time[rows], self.event[rows], self.arm[rows], self.arms, known, self.competing[rows]
+        return Cohort(self.data.take(rows), *columns, self.subject[rows].argsort().argsort())
+
+    @cached_property
+    def tied(self) -> bool:
+        known = [] if self.censor_time is None else [np.sort(self.censor_time)]
+        return any((times[1:] == times[:-1]).any() for times in (self.time, *known))
 
     def rows(self, arm: int) -> slice:
         return slice(self.bounds[arm], self.bounds[arm + 1])
@@ -87,14 +108,28 @@ class Cohort:
 
     def known(self, horizon: float) -> Bools:
         """R: it is known whether the event happened by the horizon."""
-        return self.event | (self.time >= horizon)
+        return self.failure | (self.time >= horizon)
 
     def design(self, terms: Terms) -> DesignMatrix:
         if terms not in self._designs:
             self._designs[terms] = design_matrix(self.data, terms)
         return self._designs[terms]
 
+    def logistic_design(self, model: Logistic) -> DesignMatrix:
+        """A pooled model has an indicator of each arm but the first, after the intercept."""
+        design, others = self.design(model.terms), np.arange(1, len(self.arms))
+        if not model.pooled:
+            return design
+        return DesignMatrix(
+            np.vstack([design.columns[:1], self.arm == others[:, None], design.columns[1:]]),
+            (design.names[0], *(f"arm {arm}" for arm in self.arms[1:]), *design.names[1:]),
+            np.insert(design.indicator, [1] * len(others), True),
+            np.insert(design.centre, [1] * len(others), 0.0),
+            np.insert(design.scale, [1] * len(others), 1.0),
+        )
+
     def process(self, name: ProcessName) -> Process:
+        name = "event" if name == "failure" and not self.has_competing else name
         if name not in self._processes:
             self._processes[name] = self._build_process(name)
         return self._processes[name]
@@ -102,11 +137,14 @@ class Cohort:
     def last_at_risk_of_censoring(self, process: Process) -> Ints:
         """Each subject's last slot in the censoring risk set, which an event leaves just before its time."""
         before, at = (process.slot(self.time, self.bounds, inclusive) for inclusive in (False, True))
-        return np.where(self.event, before, at)
+        return np.where(self.failure, before, at)
 
     def _build_process(self, name: ProcessName) -> Process:
-        time, jump, order = self.time, self.event if name == "event" else ~self.event, np.arange(self.n)
-        if name == "observed_censoring":
+        jumps = {"event": self.event, "competing": self.competing, "failure": self.failure}
+        time, jump, order = self.time, jumps.get(name, ~self.failure), np.arange(self.n)
+        if name == "competing":
+            order = np.lexsort((~jump, time, self.arm))
+        elif name == "observed_censoring":
             assert self.censor_time is not None
             time, jump = self.censor_time, np.ones(self.n, dtype=bool)
             order = np.lexsort((time, self.arm))

@@ -3,69 +3,110 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
+from estimators.core.estimands import NEGLIGIBLE, Errors
+from estimators.core.grid import Grid
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem
 from estimators.core.sample import call_user_estimator
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
 
-Target = tuple[Method, float]
-Outcome = tuple[Floats, list[Occurrence]]
+Target = tuple[Method, float | Grid]
+Batch = tuple[int, Floats]  # the number of its first resample, and the counts
+SKETCH = 500  # rows that stand for all subjects' influence on a curve
+
+
+class Outcome(NamedTuple):
+    """A target's (B, J) risks or (B, T + H, J) curves, NaN in the resamples that failed."""
+
+    risks: Floats
+    problems: list[Occurrence]
+    errors: Errors | None = None  # a user's estimator may bring its own
 
 
 @dataclass
 class Result:
-    """One method at one horizon.
+    """One method at one horizon, or on a grid of times that ends at it.
 
     Attributes
     ----------
-    risks : (J,) NaN if the method failed, with the reason in `failure`
-    deviations : (m, J) scaled so that the SE of a contrast c is the norm of ``deviations @ c``; None
-        without an SE
+    risks : (J,), or as `Grid.with_areas` has them. NaN if the method failed, with the reason in `failure`.
+    bootstrapped : whether the `errors` are left to the bootstrap
+    deviations : for a grid, (m, T + H, J) values whose cross-products are about the covariance
     resample_failures, resample_caveats : how many resamples met each problem
     """
 
     method: Method
     horizon: float
+    grid: Grid | None
     risks: Floats
+    errors: Errors
     failure: Problem | None
     caveats: list[Problem]
+    bootstrapped: bool = False
     deviations: Floats | None = None
     resample_failures: Counter[Problem] = field(default_factory=Counter)
     resample_caveats: Counter[Problem] = field(default_factory=Counter)
 
-    def se(self, contrasts: Floats) -> Floats:
-        """Standard errors of the (k, J) contrasts of the risks."""
-        if self.deviations is None:
-            return np.full(len(contrasts), np.nan)
-        return np.linalg.norm(self.deviations @ contrasts.T, axis=0)
 
-
-def whole_sample(cohort: Cohort, backend: type[WorkingModels]) -> WorkingModels:
-    return backend(cohort, np.ones((1, cohort.n)))
+def whole_sample(
+    cohort: Cohort, backend: type[WorkingModels], seed: np.random.SeedSequence | None = None
+) -> WorkingModels:
+    models = backend(cohort, np.ones((1, cohort.n)))
+    models.seed = seed or models.seed
+    return models
 
 
 def point_estimates(full: WorkingModels, targets: Sequence[Target], variance: str) -> list[Result]:
-    """Estimate on the whole sample, with the analytic SE where there is one."""
+    """Estimate on the whole sample, with the analytic SE where that is the method's."""
     results = []
-    for (method, horizon), (risks, met) in zip(targets, run(full, targets), strict=True):
+    for given, when in targets:
+        method, (horizon, grid) = given.on(full.cohort), _horizon_and_grid(when)
+        (risks,), met, own = _run_one(full, method, when)
         failure = next((problem for problem, _ in met if problem.fatal), None)
-        result = Result(method, horizon, risks[0], failure, [p for p, _ in met if not p.fatal])
-        if method.estimator.influence and failure is None:
-            triangle = np.linalg.qr(full.influence(method, horizon, variance), mode="r")
-            result.deviations = np.asarray(triangle) / full.cohort.n
+        caveats = [problem for problem, _ in met if not problem.fatal]
+        result = Result(method, horizon, grid, risks, Errors.unknown(*risks.shape), failure, caveats)
         results.append(result)
+        if failure is not None:
+            continue
+        if own is not None and method.se != "bootstrap":
+            result.errors = own
+        elif not method.analytic:
+            result.bootstrapped = True
+        elif grid is None:
+            result.errors = _errors(full.influence(method, horizon, variance) / full.cohort.n)
+        else:
+            result.errors, result.deviations = _curve_errors(full, method, grid)
     return results
 
 
-def needs_bootstrap(result: Result) -> bool:
-    return result.failure is None and not result.method.estimator.influence
+def _horizon_and_grid(when: float | Grid) -> tuple[float, Grid | None]:
+    return (max(when.horizons), when) if isinstance(when, Grid) else (when, None)
+
+
+def _cross_products(deviations: Floats) -> Floats:
+    return np.moveaxis(deviations, 0, -1) @ np.moveaxis(deviations, 0, -2)
+
+
+def _errors(deviations: Floats) -> Errors:
+    return Errors.from_covariance(_cross_products(deviations))
+
+
+def _curve_errors(full: WorkingModels, method: Method, grid: Grid) -> tuple[Errors, Floats]:
+    """Exact pointwise errors. For the band, subjects are added up with random signs into a few rows."""
+    signs, shape = np.random.default_rng(0), (len(grid.times) + len(grid.horizons), len(full.cohort.arms))
+    covariance, sketch = np.zeros((*shape, shape[1])), np.zeros((SKETCH, *shape))
+    for block in full.curve_influence(method, grid, SKETCH):
+        block = grid.with_areas(block) / full.cohort.n
+        covariance += _cross_products(block)
+        sketch[: len(block)] += signs.choice([-1.0, 1.0], (len(block), 1, 1)) * block
+    return Errors.from_covariance(covariance), sketch
 
 
 def add_bootstrap(
@@ -73,23 +114,23 @@ def add_bootstrap(
     full: WorkingModels,
     resamples: int,
     rng: np.random.Generator,
-    mapper: Callable[[Callable[[Floats], Any], Iterator[Floats]], Any] = map,
+    mapper: Callable[[Callable[[Batch], Any], Iterator[Batch]], Any] = map,
 ) -> None:
     """Give a bootstrap SE to each result that needs one, refitting every model in every resample.
 
-    `mapper` applies a function to each batch of counts, in order, and may do so in parallel.
+    `mapper` applies a function to each batch, in order, and may do so in parallel.
     """
-    results = [result for result in results if needs_bootstrap(result)]
+    results = [result for result in results if result.bootstrapped]
     if not results or not resamples:
         return
-    targets = [(result.method, result.horizon) for result in results]
+    targets = [(result.method, result.grid or result.horizon) for result in results]
 
-    def refit(counts: Floats) -> list[Outcome]:
-        return run(type(full)(full.cohort, counts, full), targets)
+    def refit(batch: Batch) -> list[Outcome]:
+        return run(type(full)(full.cohort, batch[1], full, batch[0]), targets)
 
     batches = list(mapper(refit, draw_counts(full.cohort, resamples, full.batch_size(full.cohort.n), rng)))
     for result, outcomes in zip(results, zip(*batches, strict=True), strict=True):
-        for risks, problems in outcomes:
+        for risks, problems, _ in outcomes:
             counted = np.zeros(len(risks), dtype=bool)  # a failed resample counts once, for its first cause
             for problem, affected in problems:
                 if not problem.fatal:
@@ -97,14 +138,15 @@ def add_bootstrap(
                 elif (affected & ~counted).any():
                     result.resample_failures[problem] += int((affected & ~counted).sum())
                     counted |= affected
-        draws = np.concatenate([risks for risks, _ in outcomes])
-        draws = draws[~np.isnan(draws[:, 0])]
+        draws = np.concatenate([outcome.risks for outcome in outcomes])
+        draws = draws[_finite(draws)]
         # The survivors of a bootstrap that mostly failed say little about the sampling variation.
         if len(draws) >= max(2, resamples / 2):
-            result.deviations = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+            deviations = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+            result.errors, result.deviations = _errors(deviations), deviations if result.grid else None
 
 
-def draw_counts(cohort: Cohort, resamples: int, batch: int, rng: np.random.Generator) -> Iterator[Floats]:
+def draw_counts(cohort: Cohort, resamples: int, batch: int, rng: np.random.Generator) -> Iterator[Batch]:
     """Resample the subjects, as batches of counts. The draws do not depend on the batch size."""
     n = cohort.n
     for start in range(0, resamples, batch):
@@ -112,37 +154,42 @@ def draw_counts(cohort: Cohort, resamples: int, batch: int, rng: np.random.Gener
         counts = np.empty((size, n))
         for row, drawn in zip(counts, rng.integers(n, size=(size, n), dtype=np.int32), strict=True):
             row[cohort.position] = np.bincount(drawn, minlength=n)
-        yield counts
+        yield start + 1, counts
 
 
 def run(models: WorkingModels, targets: Sequence[Target]) -> list[Outcome]:
-    """Each target's (B, J) risks, NaN in the resamples that failed, and its problems."""
-    return [_run_one(models, method, horizon) for method, horizon in targets]
+    return [_run_one(models, method, when) for method, when in targets]
 
 
-def _run_one(models: WorkingModels, method: Method, horizon: float) -> Outcome:
-    models.problems = []
+def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Outcome:
+    models.problems, errors, (horizon, grid) = [], None, _horizon_and_grid(when)
     models.check_follow_up(horizon)
-    usable = ~_failed(models)
-    if not usable.any():
-        risks = np.full((len(usable), len(models.cohort.arms)), np.nan)
-    elif method.estimator.function is not None:
-        risks = call_user_estimator(models, method, horizon, usable)
-    else:
+    usable, times = ~_failed(models), [] if grid is None else [len(grid.times) + len(grid.horizons)]
+    risks = np.full((len(usable), *times, len(models.cohort.arms)), np.nan)
+    if method.estimator.function is not None:
+        risks, errors = call_user_estimator(models, method, horizon, usable)
+    elif usable.any():
         try:
             with np.errstate(all="ignore"):  # a failed resample is computed along with the others
-                risks = models.risks(method, horizon)
+                risks = (
+                    grid.with_areas(models.curves(method, grid)) if grid else models.risks(method, horizon)
+                )
         except DataError as error:  # a formula that has no value on these data
-            risks = np.full((len(usable), len(models.cohort.arms)), np.nan)
             models.problems.append(Occurrence(Problem(Kind.RAISED, detail=str(error)), usable))
-    unexplained = ~np.isfinite(risks).all(axis=1) & ~_failed(models)
-    if unexplained.any():
+    failed = _failed(models)
+    if (unexplained := ~_finite(risks) & ~failed).any():
         models.problems.append(Occurrence(Problem(Kind.NOT_FINITE), unexplained))
-    risks[_failed(models)] = np.nan
+    risks[failed | unexplained] = np.nan
+    if grid is None:
+        models.report(Kind.OUT_OF_RANGE, np.abs(risks - 0.5) > 0.5 + NEGLIGIBLE)
     merged: dict[Problem, Bools] = {}
     for problem, affected in models.problems:
         merged[problem] = merged.get(problem, False) | affected
-    return risks, [Occurrence(*entry) for entry in merged.items()]
+    return Outcome(risks, [Occurrence(*entry) for entry in merged.items()], errors)
+
+
+def _finite(risks: Floats) -> Bools:
+    return np.asarray(np.isfinite(risks).reshape(len(risks), -1).all(axis=1))
 
 
 def _failed(models: WorkingModels) -> Bools:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.formulas import DesignMatrix
+from estimators.core.design import DesignMatrix
 from estimators.errors import listing
 
 # The state of one design column in a fit.
@@ -37,7 +37,9 @@ class Kind(Enum):
     RISK_SET = False, "Zhang–Schaubel risk set in arm {arm} is not positive"
     NEGATIVE_HAZARD = False, "negative Zhang–Schaubel hazard in arm {arm}, risk set to 0"
     NOT_FINITE = True, "the estimate is not finite"
+    OUT_OF_RANGE = False, "the risk in arm {arm} is outside 0 to 1"
     RAISED = True, "{detail}"
+    WARNED = False, "{detail}"
 
 
 class Problem(NamedTuple):
@@ -52,10 +54,13 @@ class Problem(NamedTuple):
     def fatal(self) -> bool:
         return self.kind.value[0]
 
+    @property
+    def where(self) -> str:
+        return f"{self.model} model" + ("" if self.arm is None else f" in arm {self.arm}")
+
     def __str__(self) -> str:
-        where = f"{self.model} model" + ("" if self.arm is None else f" in arm {self.arm}")
         words: str = self.kind.value[1]
-        return words.format(where=where, arm=self.arm, detail=self.detail)
+        return words.format(where=self.where, arm=self.arm, detail=self.detail)
 
 
 class Occurrence(NamedTuple):
@@ -79,22 +84,31 @@ class Coefficients(NamedTuple):
     states: Ints
     converged: Bools
 
+    def by_arm(self, arms: int, p: int) -> Floats:
+        """(B, J, p) values for each arm, whether or not the arms share a fit and have indicators in it."""
+        if self.values.shape[1] == arms:
+            return self.values
+        indicators = self.values.shape[2] - p
+        values = np.repeat(np.delete(self.values, range(1, 1 + indicators), axis=2), arms, axis=1)
+        values[:, 1 : 1 + indicators, 0] += self.values[:, 0, 1 : 1 + indicators]
+        return values
+
 
 def fit_problems(
     model: str,
     fit: Coefficients,
     design: DesignMatrix,
-    arms: Sequence[Hashable] | None,
+    arms: Sequence[Hashable],
     needed: Bools | None = None,
 ) -> list[Occurrence]:
-    """Describe a model's dropped terms, separation and non-convergence, in the fits that are `needed`.
+    """Describe a model's dropped terms, separation and non-convergence, in the (B, J) arms `needed`.
 
     A maximum at infinity in indicators alone, as when no one in a category has the event, has a definite
     limit, and is a caveat. In any other column it leaves the predictions arbitrary, and is fatal.
     """
-    troubled = ~fit.converged | fit.states.any(axis=2)
+    troubled, together = ~fit.converged | fit.states.any(axis=2), fit.converged.shape[1] == 1
     if needed is not None:
-        troubled &= needed
+        troubled &= needed.any(axis=1, keepdims=True) if together else needed
     found: dict[Problem, Bools] = {}
     names = np.array(design.names, dtype=object)
     for b, group in zip(*np.nonzero(troubled), strict=True):
@@ -106,6 +120,6 @@ def fit_problems(
             kind = Kind.SEPARATION if (unbounded & ~design.indicator).any() else Kind.AT_LIMIT
             met.append((kind, listing(names[1:][unbounded[1:]], 5) or "the intercept"))
         for kind, detail in met:
-            problem = Problem(kind, model, None if arms is None else arms[group], detail)
+            problem = Problem(kind, model, None if together else arms[group], detail)
             found.setdefault(problem, np.zeros(len(troubled), dtype=bool))[b] = True
     return [Occurrence(*entry) for entry in found.items()]

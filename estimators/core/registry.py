@@ -20,7 +20,14 @@ class Estimator:
     propensity : whether it weights by the propensity
     censoring : "chosen" for the method's censoring model, or the one kind that it always uses
     outcome : its outcome model. A "weighted logistic" model has the propensity among its weights.
+    ties : the handling of ties that its Cox models keep, whatever the method asks for
     influence : the function in each back end's `estimators` that gives its influence function
+    analytic : whether its standard error comes from that by default, and not from the bootstrap
+    curves : whether the back ends also have NAME_curve, and with `influence`, NAME_curve_influence
+    no_competing : why it has no form for competing events, if it has none
+    unreachable : what it does about subjects who cannot be followed to the horizon. It "drops" them, takes
+        them to be like the others ("exchanges"), or "extrapolates" from its outcome model.
+    version : raised by any change to its numbers, so that studies do not reuse results from before
     classical : what it reduces to without covariates, with Kaplan–Meier weights. The tests hold it to that.
     cautions : the checks in `analysis.cautions` that concern it, besides those of its models and weights
     look : its colour, as named in `presentation.style`, and its marker
@@ -32,7 +39,13 @@ class Estimator:
     propensity: bool = True
     censoring: Literal["chosen", "km"] | None = None
     outcome: Literal["logistic", "weighted logistic", "cox"] | None = None
+    ties: str | None = None
     influence: str | None = None
+    analytic: bool = False
+    curves: bool = False
+    no_competing: str | None = None
+    unreachable: Literal["drops", "exchanges", "extrapolates"] = "drops"
+    version: int = 1
     classical: Literal["complete cases", "product limit", "Nelson–Aalen"] | None = None
     cautions: tuple[str, ...] = ()
     look: tuple[str, str] = ("orange", "*")
@@ -49,17 +62,28 @@ class Estimator:
         return tuple(model for model, is_used in used.items() if is_used)
 
 
+_ONE_HAZARD = "it turns one hazard into a risk, which overstates the cumulative incidence"
+
 REGISTRY = {
     estimator.name: estimator
     for estimator in (
         Estimator("naive", "Naive", propensity=False, classical="complete cases", look=("grey", "x")),
         Estimator("ipw", "IPW", classical="complete cases", look=("grey", "v")),
-        Estimator("pseudo_ipw", "Pseudo-IPW", classical="product limit", look=("purple", "^")),
+        Estimator(
+            "pseudo_ipw",
+            "Pseudo-IPW",
+            unreachable="exchanges",
+            classical="product limit",
+            look=("purple", "^"),
+        ),
         Estimator("cipw", "CIPW", censoring="chosen", classical="product limit", look=("black", "s")),
         Estimator(
             "cipw_zs",
             "CIPW-ZS",
             censoring="chosen",
+            ties="breslow",
+            no_competing=_ONE_HAZARD,
+            unreachable="exchanges",
             classical="Nelson–Aalen",
             cautions=("coarse time",),
             look=("sky", "P"),
@@ -77,6 +101,9 @@ REGISTRY = {
             "CAIPW-ZS",
             censoring="chosen",
             outcome="cox",
+            ties="breslow",
+            no_competing=_ONE_HAZARD,
+            unreachable="extrapolates",
             cautions=("coarse time",),
             look=("blue", "D"),
         ),
@@ -86,11 +113,33 @@ REGISTRY = {
             censoring="chosen",
             outcome="weighted logistic",
             influence="cipwr_influence",
+            analytic=True,
             classical="product limit",
             look=("vermilion", "o"),
         ),
+        Estimator(
+            "gformula",
+            "G-formula",
+            propensity=False,
+            outcome="cox",
+            curves=True,
+            unreachable="extrapolates",
+            look=("brown", ">"),
+        ),
+        Estimator(
+            "aipw",
+            "AIPW",
+            censoring="chosen",
+            outcome="cox",
+            influence="aipw_influence",
+            curves=True,
+            unreachable="extrapolates",
+            classical="product limit",
+            look=("teal", "X"),
+        ),
     )
 }
+BUILT_IN = tuple(REGISTRY.values())
 
 CIPWR_FORMS = {
     "cipwr_cox": ("CIPWR-Cox", "cox"),
@@ -98,6 +147,9 @@ CIPWR_FORMS = {
     "cipwr_observed": ("CIPWR-ObsC", "observed"),
 }
 """Names under which `estimate` runs CIPWR with one kind of censoring model: its label, and that kind."""
+
+# A user's estimator replaces any other built-in one of its name, which may be newer than the user's code.
+_RESERVED = ("all", "naive", "ipw", "pseudo_ipw", "cipw", "cipw_zs", "caipw_wang", "caipw_zs", "cipwr")
 
 
 def lookup(name: str) -> Estimator:
@@ -109,12 +161,12 @@ def lookup(name: str) -> Estimator:
 def register_estimator(name: str) -> Callable[[UserFunction], UserFunction]:
     """Register a function that takes a `Sample` and returns the risk in each arm.
 
-    The function returns a Series or a dict keyed by arm, or a sequence in the order of `sample.arms`.
-    It is called on the data and on every bootstrap resample. Registering a name again replaces it.
+    The function returns a Series or a dict keyed by arm, a sequence in the order of `sample.arms`, or
+    `Risks`. It is called on the data and on every bootstrap resample. Registering a name again replaces it.
     """
     if not isinstance(name, str):
         raise TypeError('register_estimator needs a name: write @register_estimator("my_estimator").')
-    if name in ("all", *CIPWR_FORMS) or (name in REGISTRY and REGISTRY[name].function is None):
+    if name in (*_RESERVED, *CIPWR_FORMS):
         raise DataError(f"The estimator name {name!r} is built in. Choose another.")
 
     def register(function: UserFunction) -> UserFunction:

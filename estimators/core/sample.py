@@ -1,7 +1,8 @@
 """What a user's own estimator receives, and how it is called."""
 
+import copy
 import logging
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
+from estimators.core.estimands import Errors
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem
+from estimators.core.risks import read
+from estimators.core.users_code import collected_warnings, name_seed, seeded
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, unknown
 
@@ -24,8 +28,9 @@ class _ModelFailed(FitError):
 class Sample:
     """A data set, or one bootstrap resample of it with its rows repeated.
 
-    Every Series and DataFrame has the index of `data`. The working models follow the method's formulas,
-    are refitted in each resample, and are shared with the other methods.
+    The rows are in the order in which they were given or drawn, and a subject's copies are adjacent. Every
+    Series and DataFrame has the index of `data`. The working models follow the method's formulas, and are
+    refitted in each resample.
 
     Attributes
     ----------
@@ -34,15 +39,39 @@ class Sample:
     """
 
     def __init__(self, models: WorkingModels, b: int, method: Method, horizon: float) -> None:
-        self._models, self._b, self._method = models, b, method
-        self._cohort, self._rows = models.cohort, models.repeated(b)
+        self._models, self._b, self._method, self._cohort = models, b, method, models.cohort
+        drawn = models.repeated(b)
+        self._order = models.cohort.subject[drawn].argsort(kind="stable")
+        self._rows = drawn[self._order]
+        stream = *models.seed.spawn_key, models.first + b, name_seed(method.key)
+        self._seed = np.random.SeedSequence(models.seed.entropy, spawn_key=stream)
         self.horizon = horizon
         self.arms: list[Hashable] = list(models.cohort.arms)
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        """All columns, sorted by arm and time. It is a copy, and may be changed."""
+        """All columns. It is a copy, and may be changed."""
         return self._cohort.data.take(self._rows).reset_index(drop=True)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Random numbers that depend only on the study, the replicate, the resample and the method."""
+        return np.random.default_rng(self._seed)
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """A copy of the method's `options` in the scenario."""
+        return copy.deepcopy(dict(self._method.options))
+
+    @property
+    def subject(self) -> pd.Series:
+        """Which subject each row is, from 0 to n − 1. Copies in a resample have the same number."""
+        return pd.Series(self._cohort.subject[self._rows], name="subject")
+
+    @property
+    def competing(self) -> pd.Series:
+        """Whether the observed time is that of a competing event."""
+        return pd.Series(self._cohort.competing[self._rows], name="competing")
 
     @property
     def time(self) -> pd.Series:
@@ -81,11 +110,11 @@ class Sample:
         )
 
     def outcome_risk(self, model: str = "logistic") -> pd.DataFrame:
-        """The risk under each arm, from CIPWR's weighted "logistic" model or from a "cox" model."""
+        """The risk under each arm, from CIPWR's weighted "logistic" model or from "cox" models."""
         if model == "logistic":
             risks = self._predict(self._models.predict_logistic, self._method.logistic_model, self.horizon)
         elif model == "cox":
-            risks = self._predict(self._models.predict_cox, self._method.event_model, self.horizon)
+            risks = self._predict(self._models.predict_cox, self._method, self.horizon)
         else:
             raise DataError(unknown("outcome model", model, ("logistic", "cox")))
         return pd.DataFrame(risks, columns=self.arms)
@@ -97,39 +126,33 @@ class Sample:
         for problem, affected in self._models.problems[seen:]:
             if problem.fatal and affected[self._b]:
                 raise _ModelFailed(problem)
-        return values.copy()
+        return values[self._order]
 
 
-def call_user_estimator(models: WorkingModels, method: Method, horizon: float, usable: Any) -> Floats:
+def call_user_estimator(
+    models: WorkingModels, method: Method, horizon: float, usable: Any
+) -> tuple[Floats, Errors | None]:
     """Run a user's function on each usable resample. If it raises, that resample fails and no other."""
     function, arms = method.estimator.function, models.cohort.arms
     assert function is not None
-    risks = np.full((len(models.counts), len(arms)), np.nan)
-    problems = models.problems
-    for b in np.flatnonzero(usable):
-        models.problems, only = [], np.arange(len(risks)) == b
+    risks, errors = np.full((len(models.counts), len(arms)), np.nan), None
+    found, namespace = models.problems, getattr(function, "__globals__", {})
+    for b in np.flatnonzero(usable).tolist():
+        models.problems, sample, met = [], Sample(models, b, method, horizon), []
         try:
-            risks[b] = _by_arm(function(Sample(models, int(b), method, horizon)), arms)
+            with collected_warnings() as warned, seeded(sample._seed, namespace):
+                risks[b], errors = read(function(sample), arms)
         except MemoryError:  # the machine's fault, so it must not be stored as the estimator's
             raise
+        except _ModelFailed as error:
+            met.append(error.args[0])
         except (Exception, SystemExit) as error:
             text = str(error) if isinstance(error, FitError) else f"{type(error).__name__}: {error}"
-            own = Problem(Kind.RAISED, detail=text[:300])
-            problems.append(Occurrence(error.args[0] if isinstance(error, _ModelFailed) else own, only))
+            met.append(Problem(Kind.RAISED, detail=text[:300]))
             if models.full is None:
                 log.debug("%s raised:", method.label, exc_info=True)
-        caveats = {p: None for p, affected in models.problems if not p.fatal and affected[b]}
-        problems += [Occurrence(problem, only) for problem in caveats]
-    models.problems = problems
-    return risks
-
-
-def _by_arm(result: Any, arms: tuple[Hashable, ...]) -> Floats:
-    if isinstance(result, pd.Series | Mapping):
-        if set(result.keys()) != set(arms):
-            raise FitError(f"the estimator returned the arms {list(result.keys())}, not {list(arms)}")
-        result = [result[arm] for arm in arms]
-    risks = np.asarray(result, dtype=float)
-    if risks.shape != (len(arms),):
-        raise FitError(f"the estimator returned the shape {risks.shape}, not one risk for each of the arms")
-    return risks
+        met += [problem for problem, affected in models.problems if not problem.fatal and affected[b]]
+        met += [Problem(Kind.WARNED, detail=text) for text in warned]
+        found += [Occurrence(problem, np.arange(len(risks)) == b) for problem in dict.fromkeys(met)]
+    models.problems = found
+    return risks, errors

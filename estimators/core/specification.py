@@ -4,7 +4,9 @@ from typing import Literal, NamedTuple
 
 from estimators.core.formulas import Terms
 
-ProcessName = Literal["event", "censoring", "observed_censoring"]
+ProcessName = Literal["event", "competing", "failure", "censoring", "observed_censoring"]
+"""A failure is an event of either kind."""
+TIES = ("efron", "breslow")
 MODELS = ("propensity", "censoring", "outcome")
 
 
@@ -45,19 +47,21 @@ def on_observed_times(kind: CensoringKind) -> CensoringKind:
 
 
 class Cox(NamedTuple):
-    """A Cox model of one process, with a baseline hazard for each arm."""
+    """A Cox model of one process. Each arm has its own baseline hazard, and unless `pooled` its own slopes."""
 
     terms: Terms
     process: ProcessName
+    ties: str = "efron"
+    pooled: bool = False
 
     @property
     def name(self) -> str:
-        return "Cox outcome" if self.process == "event" else "censoring"
+        return {"event": "Cox outcome", "competing": "competing-event"}.get(self.process, "censoring")
 
     @property
-    def counts_the_horizon(self) -> bool:
-        """Whether a jump at the horizon itself matters: an event's does, and a censoring's does not."""
-        return self.process == "event"
+    def of_outcome(self) -> bool:
+        """Whether it models events, whose jump at the horizon matters, and not censoring."""
+        return self.process in ("event", "competing")
 
 
 class Censoring(NamedTuple):
@@ -65,10 +69,6 @@ class Censoring(NamedTuple):
 
     kind: CensoringKind
     cox: Cox | None
-
-    @classmethod
-    def of(cls, kind: CensoringKind, terms: Terms) -> "Censoring":
-        return cls(kind, Cox(terms, kind.process) if kind.hazard == "cox" else None)
 
     @property
     def process(self) -> ProcessName:
@@ -85,6 +85,7 @@ class Logistic(NamedTuple):
     terms: Terms
     propensity: Terms | None
     censoring: Censoring
+    pooled: bool = False
 
     @property
     def name(self) -> str:

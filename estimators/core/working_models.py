@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -11,8 +11,9 @@ import numpy as np
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
+from estimators.core.grid import Grid
 from estimators.core.method import Method
-from estimators.core.problems import Kind, Occurrence, Problem
+from estimators.core.problems import Coefficients, Kind, Occurrence, Problem
 from estimators.core.specification import Censoring, Cox, Logistic
 
 Models = TypeVar("Models", bound="WorkingModels")
@@ -21,6 +22,7 @@ Value = TypeVar("Value")
 
 # A censoring survival below 1 / this is zero to machine precision.
 MAX_CENSORING_WEIGHT = 1 / np.finfo(float).eps
+_NO_SEED = np.random.SeedSequence(0)
 
 
 def shared(fit: Callable[Concatenate[Models, Key], Value]) -> Callable[Concatenate[Models, Key], Value]:
@@ -50,12 +52,14 @@ class WorkingModels(ABC):
     ----------
     counts : (B, n) case weights, in the cohort's order
     full : the models of the whole sample, from which a back end may start its iterations
+    first : the number of the batch's first resample. The whole sample is number 0.
     """
 
-    estimators: ModuleType  # a function for each built-in estimator and influence function
+    estimators: ModuleType  # a function for each built-in estimator, curve and influence function
 
-    def __init__(self, cohort: Cohort, counts: Floats, full: Self | None = None) -> None:
-        self.cohort, self.counts, self.full = cohort, counts, full
+    def __init__(self, cohort: Cohort, counts: Floats, full: Self | None = None, first: int = 0) -> None:
+        self.cohort, self.counts, self.full, self.first = cohort, counts, full, first
+        self.seed: np.random.SeedSequence = full.seed if full else _NO_SEED  # for users' estimators
         self.cache: dict[tuple[Any, ...], tuple[Any, list[Occurrence]]] = {}
         self.problems: list[Occurrence] = []
 
@@ -108,6 +112,27 @@ class WorkingModels(ABC):
         assert name is not None
         return self.compute(name, lambda: getattr(self.estimators, name)(self, method, horizon, variance))
 
+    def curves(self, method: Method, grid: Grid) -> Floats:
+        """(B, T, J) estimates at the grid's times."""
+        name = f"{method.estimator.name}_curve"
+        return self.compute(name, lambda: getattr(self.estimators, name)(self, method, grid))
+
+    def curve_influence(self, method: Method, grid: Grid, block: int) -> Iterator[Floats]:
+        """The (n, T, J) influence function of the curves, `block` subjects at a time."""
+        return getattr(self.estimators, f"{method.estimator.name}_curve_influence")(self, method, grid, block)
+
+    # The whole sample's coefficients, for the diagnostics.
+
+    @abstractmethod
+    def propensity_coefficients(self, terms: Terms) -> Coefficients:
+        """With the first arm as the reference."""
+
+    @abstractmethod
+    def cox_coefficients(self, model: Cox) -> Coefficients: ...
+
+    @abstractmethod
+    def logistic_coefficients(self, model: Logistic, horizon: float) -> Coefficients: ...
+
     # Predictions in resample b. They have one row per drawn subject, so they follow `repeated(b)`.
 
     def repeated(self, b: int) -> Any:
@@ -126,5 +151,5 @@ class WorkingModels(ABC):
         """The risk under each arm, from a weighted logistic model."""
 
     @abstractmethod
-    def predict_cox(self, b: int, model: Cox, horizon: float) -> Floats:
-        """The risk under each arm, from the Cox outcome model."""
+    def predict_cox(self, b: int, method: Method, horizon: float) -> Floats:
+        """The risk under each arm, from the Cox models of the event and of any competing event."""

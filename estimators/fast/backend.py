@@ -10,9 +10,10 @@ from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from estimators.core.registry import REGISTRY
+from estimators.core.problems import Coefficients
+from estimators.core.registry import BUILT_IN
 from estimators.core.specification import Censoring, Cox, Logistic
-from estimators.fast import cipwr, estimators
+from estimators.fast import aipw, cipwr, estimators
 from estimators.fast.compilation import first_compilation
 from estimators.fast.models import FastModels
 
@@ -49,9 +50,8 @@ class FastBackend(FastModels):
                 pd.DataFrame({"x": np.sin(rows)}), np.arange(1.0, 41.0), rows % 3 > 0, rows % 2, (0, 1)
             )
             models = cls(cohort, np.ones((1, cohort.n)))
-            for estimator in REGISTRY.values():
-                if estimator.function is None:
-                    models.risks(Method("", estimator, ("x",), ("x",), ("x",)), 30.0)
+            for estimator in BUILT_IN:
+                models.risks(Method("", estimator, ("x",), ("x",), ("x",)), 30.0)
 
     def predict_propensity(self, b: int, terms: Terms) -> Floats:
         return cipwr.propensities(self, b, terms)[self.repeated(b)]
@@ -65,9 +65,16 @@ class FastBackend(FastModels):
     def predict_logistic(self, b: int, model: Logistic, horizon: float) -> Floats:
         return cipwr.logistic_risks(self, b, model, horizon)[self.repeated(b)]
 
-    def predict_cox(self, b: int, model: Cox, horizon: float) -> Floats:
-        fit, increments = self.checked_cox_model(model, horizon)
-        process = self.cohort.process(model.process)
-        baseline = np.add.reduceat(increments[b] * (process.times <= horizon), process.bounds[:-1])
-        scores = np.exp(fit.values[b] @ self.cohort.design(model.terms).columns).T
-        return -np.expm1(-scores[self.repeated(b)] * baseline)
+    def predict_cox(self, b: int, method: Method, horizon: float) -> Floats:
+        return aipw.predictions(self, b, method, horizon)[self.repeated(b)]
+
+    def propensity_coefficients(self, terms: Terms) -> Coefficients:
+        fit, p = self.propensity_model(terms), len(self.padded(terms))
+        by_arm = np.vstack([fit.values.reshape(-1, p), np.zeros(p)])
+        return fit._replace(values=(by_arm[1:] - by_arm[0]).reshape(fit.values.shape))
+
+    def cox_coefficients(self, model: Cox) -> Coefficients:
+        return self.cox_model(model).fit
+
+    def logistic_coefficients(self, model: Logistic, horizon: float) -> Coefficients:
+        return self.logistic_model(model, horizon)

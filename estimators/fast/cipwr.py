@@ -6,27 +6,27 @@ from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
 from estimators.core.problems import DROPPED, Coefficients
+from estimators.core.risk_sets import RiskSets
 from estimators.core.specification import Censoring, Logistic
 from estimators.fast.models import FastModels
 
 
 def influence(models: FastModels, method: Method, horizon: float, variance: str) -> Floats:
     """ψ, of shape (n, J): n times the derivative of each arm's risk in each subject's case weight."""
-    cohort = models.cohort
-    fit = models.logistic_model(method.logistic_model, horizon)
+    cohort, model, arms = models.cohort, method.logistic_model, np.arange(len(models.cohort.arms))
     v = models.case_weights(method.propensity, method.censoring_model, horizon)[0]
-    y, fitted = cohort.outcome(horizon), logistic_risks(models, 0, method.logistic_model, horizon)
-    psi, e = fitted - fitted.mean(axis=0), np.empty(cohort.n)
-    for arm in range(len(cohort.arms)):
-        rows, m = cohort.rows(arm), fitted[:, arm]
-        x, slope = _kept(models, method.outcome, fit, arm), m * (1 - m)
-        own = x[:, rows]
-        direction = _solve((own * (v * slope)[rows]) @ own.T, x @ slope)
-        e[rows] = direction @ own * (v * (y - m))[rows]
-        psi[rows, arm] += e[rows] + _censoring_term(
-            models, method.censoring_model, horizon, arm, e[rows], variance
-        )
-    return psi - _propensity_term(models, method.propensity, e, variance)
+    fitted = logistic_risks(models, 0, model, horizon)
+    m, slopes = fitted[np.arange(cohort.n), cohort.arm], fitted * (1 - fitted)
+    residual, e = v * (cohort.outcome(horizon) - m), np.zeros((len(arms), cohort.n))
+    for group, states in enumerate(models.logistic_model(model, horizon).states[0]):
+        members, rows = (arms, slice(None)) if model.pooled else (arms[[group]], cohort.rows(group))
+        x = cohort.design(model.terms).columns[1:][states[len(members) :] != DROPPED]
+        own = np.vstack([cohort.arm[rows] == members[:, None], x[:, rows]])
+        a = np.vstack([np.diag(slopes[:, members].sum(axis=0)), x @ slopes[:, members]])
+        e[members, rows] = _solve((own * (v * m * (1 - m))[rows]) @ own.T, a).T @ own * residual[rows]
+    psi = e - _propensity_term(models, method.propensity, e, variance)
+    _add_censoring_term(models, method.censoring_model, horizon, e, variance, psi)
+    return psi.T + fitted - fitted.mean(axis=0)
 
 
 def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
@@ -40,7 +40,7 @@ def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
 
 def logistic_risks(models: FastModels, b: int, model: Logistic, horizon: float) -> Floats:
     """(n, J) predictions of the weighted outcome model."""
-    beta = models.logistic_model(model, horizon).values[b]
+    beta = models.logistic_values(model, horizon)[b]
     return np.exp(-np.logaddexp(0.0, -(beta @ models.cohort.design(model.terms).columns))).T
 
 
@@ -54,7 +54,7 @@ def _solve(information: Floats, right: Floats) -> Floats:
 
 
 def _propensity_term(models: FastModels, terms: Terms, e: Floats, variance: str) -> Floats:
-    """Ē[e s]ᵀ H⁻¹ sᵢ for every arm."""
+    """Ē[e s]ᵀ H⁻¹ sᵢ for every arm; `e` and the result are (J, n)."""
     cohort, arms = models.cohort, len(models.cohort.arms)
     x, pi = _kept(models, terms, models.propensity_model(terms), 0), propensities(models, 0, terms).T[:-1]
     residual = (cohort.arm == np.arange(arms - 1)[:, None]) - pi
@@ -63,43 +63,43 @@ def _propensity_term(models: FastModels, terms: Terms, e: Floats, variance: str)
         for other in [k] if variance == "paper" else range(k + 1):
             block = (x * (pi[k] * ((k == other) - pi[other]))) @ x.T
             information[k, :, other] = information[other, :, k] = block
-    own = [cohort.rows(arm) for arm in range(arms)]
-    slopes = np.stack([((residual[:, rows] * e[rows]) @ x[:, rows].T).ravel() for rows in own], axis=1)
+    slopes = np.concatenate([(x * own) @ e.T for own in residual])
     directions = _solve(information.reshape(len(slopes), -1), slopes).reshape(arms - 1, len(x), arms)
-    return sum((residual[k][:, None] * (x.T @ directions[k]) for k in range(arms - 1)), np.zeros(1))
+    return sum((residual[k] * (directions[k].T @ x) for k in range(arms - 1)), np.zeros(1))
 
 
-def _censoring_term(
-    models: FastModels, censoring: Censoring, horizon: float, arm: int, e: Floats, variance: str
-) -> Floats:
-    """pᵀ Ω⁻¹ Uᵢ + Σᵤ q(u) dMᵢ(u)/s₀(u), for the subjects of one arm."""
-    process, rows = models.cohort.process(censoring.process), models.cohort.rows(arm)
-    slots, first = process.slots(arm), process.bounds[arm]
-    early = process.times[slots] < horizon
-    if early.sum() == 1:  # only the leading slot: the weights are 1, whatever the model
-        return np.zeros(len(e))
-    hazard = models.censoring_hazard(censoring)
-    r, increments = hazard.scores[0, rows], hazard.increments[0, slots]
-    last, jump = process.last[rows] - first, process.jump[rows]
-    weighted_at = models.weighting_slots(censoring.process, horizon)[rows] - first
-
-    def from_slot_on(slot: np.ndarray, values: Floats) -> Floats:
-        return np.bincount(slot, values, len(increments))[::-1].cumsum()[::-1]
-
-    def integral(values: Floats) -> Floats:
-        """Σᵤ values(u) dMᵢ(u)."""
-        return jump * values[..., last] - r * (values * increments).cumsum(axis=-1)[..., last]
-
-    s0 = from_slot_on(last, r)
-    q = (e @ r) * early if variance == "paper" else from_slot_on(weighted_at, e * r)
-    if censoring.cox is None:  # 1/K is a product of 1/(1 − dΛ), and not of exp(dΛ)
-        return integral(q / s0 / np.where(early, 1 - increments, 1.0))
-    w = _kept(models, censoring.terms, models.cox_model(censoring.cox)[0], arm)[1:, rows]
-    if not len(w):
-        return integral(q / s0)
-    mean = np.stack([from_slot_on(last, r * column) for column in w]) / s0
-    baseline = increments.cumsum()
-    information = (w * (r * baseline[last])) @ w.T - (mean * (increments * s0)) @ mean.T
-    p = (w * baseline[weighted_at] - (mean * increments).cumsum(axis=1)[:, weighted_at]) @ (e * r)
-    score_residuals = w * integral(np.ones(len(s0))) - integral(mean)
-    return _solve(information, p) @ score_residuals + integral(q / s0)
+def _add_censoring_term(
+    models: FastModels, censoring: Censoring, horizon: float, e: Floats, variance: str, psi: Floats
+) -> None:
+    """Add pᵀ Ω⁻¹ Uᵢ + Σᵤ q(u) dMᵢ(u)/s₀(u) to the (J, n) `psi`."""
+    cohort, process, cox = models.cohort, models.cohort.process(censoring.process), censoring.cox
+    hazard, slots = models.censoring_hazard(censoring), models.weighting_slots(censoring.process, horizon)
+    arms = range(len(cohort.arms))
+    for group, members in enumerate([arms] if cox and cox.pooled else [[arm] for arm in arms]):
+        w = _kept(models, cox.terms, models.cox_model(cox).fit, group)[1:] if cox else np.empty((0, cohort.n))
+        information, p, strata = np.zeros((len(w), len(w))), np.zeros((len(w), len(e))), []
+        if not any((process.times[process.slots(arm)][1:] < horizon).any() for arm in members):
+            continue  # the weights are 1, whatever the model
+        for arm in members:
+            rows = cohort.rows(arm)
+            sets = RiskSets(process, arm, rows, hazard.scores[0, rows], cox.ties if cox else "breslow")
+            weighted_at, early = slots[rows] - process.bounds[arm], sets.times[sets.slot] < horizon
+            means, own_information = sets.moments(w[:, rows])
+            information += own_information
+            strata.append((rows, sets, means))
+            per_step = sets.hazard
+            if cox is None:  # 1/K is a product of 1/(1 − dΛ), and not of exp(dΛ)
+                per_step = per_step / np.where(early, 1 - sets.tied[sets.slot] * sets.hazard, 1.0)
+            baseline = sets.by_slot(sets.hazard).cumsum()[weighted_at]
+            for j in np.flatnonzero(e[:, rows].any(axis=1)):
+                weighted = e[j, rows] * sets.scores
+                q = sets.from_slot_on(weighted_at, weighted)
+                p[:, j] += w[:, rows] @ (weighted * baseline) - means @ (q * sets.hazard)
+                psi[j, rows] += sets.integral(
+                    per_step * (weighted.sum() * early if variance == "paper" else q)
+                )
+        for j in np.flatnonzero(p.any(axis=0)):
+            direction = _solve(information, p[:, j])
+            for rows, sets, means in strata:
+                psi[j, rows] += direction @ w[:, rows] * (sets.jump - sets.expected)
+                psi[j, rows] -= sets.integral(direction @ means)

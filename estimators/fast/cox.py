@@ -1,4 +1,4 @@
-"""The Cox model, with Breslow's ties and baseline hazard."""
+"""The Cox model and its baseline hazard, with Efron's ties or Breslow's."""
 
 import numpy as np
 
@@ -18,61 +18,98 @@ def fit_cox(
     jump: Bools,
     bounds: Ints,
     counts: Floats,
+    efron: bool,
     work: Workspace,
     coefficients: Floats,
     states: Ints,
     converged: Bools,
     increments: Floats,
 ) -> None:
-    """Fit one `Process` in each resample and arm.
+    """Fit one `Process` in each resample and group. A group is one arm, or all arms as strata.
 
     `coefficients` holds the starting values. It, `states` and `converged` receive the `Coefficients`, and
     `increments` (B, g), which starts at 0, the jumps of the baseline hazard.
     """
     p, slots = len(columns), np.empty(len(work.rows), dtype=np.int64)
     for b in range(len(counts)):
-        for arm in range(len(bounds) - 1):
-            m, jumps = _risk_sets(work, order[bounds[arm] : bounds[arm + 1]], last, jump, counts[b], slots)
+        for group in range(coefficients.shape[1]):
+            for stratum in range(len(work.strata) - 1):
+                members = order[bounds[group + stratum] : bounds[group + stratum + 1]]
+                _add_stratum(work, stratum, members, last, jump, counts[b], efron, slots)
+            m, jumps = work.strata[-1, 0], work.strata[-1, 1]
             if jumps == 0:
                 continue
+            if efron:
+                _find_ties(work, m, slots)
             gather(work, columns, counts[b], m)
             for j in range(p):
                 work.observed[j] = dot(work.x, j, work.response[0], m)
-            gamma = coefficients[b, arm]
-            converged[b, arm] = maximise(work, m, jumps, gamma, states[b, arm])
+            gamma = coefficients[b, group]
+            converged[b, group] = maximise(work, m, jumps, gamma, states[b, group])
+            if not converged[b, group]:  # it may have overflowed, and yet not matter before the horizon
+                for j in range(p):
+                    gamma[j] = 0.0
             risk_set_sums(work, m, jumps, p, gamma, index(1))
             for k in range(jumps):
-                increments[b, slots[k]] = work.jumps[k] / work.sums[0, k]
+                increments[b, slots[k]] += work.jumps[k] / work.sums[0, k]
 
 
 @helper
-def _risk_sets(
-    work: Workspace, order: Ints, last: Ints, jump: Bools, counts: Floats, slots: Ints
-) -> tuple[int, int]:
-    """List the subjects who are at risk at some jump, latest first, and the jumps; return their numbers.
+def _add_stratum(
+    work: Workspace,
+    stratum: int,
+    order: Ints,
+    last: Ints,
+    jump: Bools,
+    counts: Floats,
+    efron: bool,
+    slots: Ints,
+) -> None:
+    """List the subjects who are at risk at some jump, latest first, and the jumps.
 
     Written without branches on the data, which the processor could not predict.
     """
-    drawn = index(0)
+    start, jumps = work.strata[stratum, 0], work.strata[stratum, 1]
+    drawn = m = start
     for position in range(len(order) - 1, -1, -1):
-        work.rows[drawn] = order[position]
-        drawn += counts[np.uint64(order[position])] > 0
+        work.rows[np.uint64(drawn)] = order[np.uint64(position)]
+        drawn += counts[np.uint64(order[np.uint64(position)])] > 0
     work.rows[drawn] = work.rows[0]
-    m = jumps = index(0)
     pending = 0.0
-    for i in range(drawn):
-        row = np.uint64(work.rows[i])
+    for i in range(start, drawn):
+        row = np.uint64(work.rows[np.uint64(i)])
         weight = counts[row] * jump[row]
         pending += weight
-        work.response[0, i], work.slot[i] = weight, jumps
-        work.jumps[jumps], slots[jumps] = pending, last[row]
-        closes = (pending > 0) & ((i == drawn - 1) | (last[np.uint64(work.rows[i + 1])] != last[row]))
+        work.response[0, np.uint64(i)], work.slot[np.uint64(i)] = weight, jumps
+        work.jumps[np.uint64(jumps)], slots[np.uint64(jumps)] = pending, last[row]
+        ends_slot = (i == drawn - 1) | (last[np.uint64(work.rows[np.uint64(i + 1)])] != last[row])
+        closes = (pending > 0) & (efron | ends_slot)
         jumps += closes
         m += (i + 1 - m) * closes
         pending *= 1 - closes
     store(work.jumps, jumps, 0.0)
     store(work.response, (0, m), 0.0)
-    return m, jumps
+    work.strata[stratum + 1, 0], work.strata[stratum + 1, 1] = m, jumps
+
+
+@helper
+def _find_ties(work: Workspace, m: int, slots: Ints) -> None:
+    """List the runs of subjects who jump at one time, and give each of their jumps the mean weight."""
+    first = found = index(0)
+    while first < m:
+        jump, size, weight = work.slot[first], 1, work.response[0, first]
+        while weight > 0 and first + size < m and work.response[0, first + size] > 0:
+            if slots[jump + size] != slots[jump]:
+                break
+            weight += work.response[0, first + size]
+            size += 1
+        if size > 1:
+            work.ties[found, 0], work.ties[found, 1], work.ties[found, 2] = jump, first, size
+            found += 1
+            for rank in range(size):
+                work.jumps[jump + rank] = weight / size
+        first += size
+    work.ties[found, 2] = 0
 
 
 @kernel

@@ -8,6 +8,14 @@ from estimators.core.method import Method
 from estimators.core.specification import Censoring, ProcessName
 from estimators.core.working_models import shared
 from estimators.fast import zhang_schaubel
+from estimators.fast.aipw import (  # noqa: F401
+    aipw,
+    aipw_curve,
+    aipw_curve_influence,
+    aipw_influence,
+    gformula,
+    gformula_curve,
+)
 from estimators.fast.cipwr import influence as cipwr_influence  # noqa: F401
 from estimators.fast.interpolation import empty_groups
 from estimators.fast.models import FastModels
@@ -65,11 +73,12 @@ def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 @shared
 def leave_one_out(models: FastModels, horizon: float) -> Floats:
-    cohort, process, values = models.cohort, models.cohort.process("event"), np.empty_like(models.counts)
+    cohort, process, values = models.cohort, models.cohort.process("failure"), np.empty_like(models.counts)
+    failures, at_risk = models.tally("failure", "failure")
+    events = models.tally("failure", "event")[0] if cohort.has_competing else failures
+    subjects = process.last, cohort.event, cohort.failure, cohort.bounds
     end = process.slot_of_horizon(horizon, inclusive=True)
-    pseudo_values(
-        process.last, cohort.event, cohort.bounds, process.bounds, end, *models.tally("event"), values
-    )
+    pseudo_values(*subjects, process.bounds, end, events, failures, at_risk, values)
     return values
 
 
@@ -82,15 +91,15 @@ def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
 def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     line = timeline(models, method.censoring_model.process, horizon)
     sums = weighted_sums(models, method.propensity, method.censoring_model, horizon)
-    numerator, denominator = (values.copy() for values in sums)
-    fit, increments = models.checked_cox_model(method.event_model, horizon)
+    numerator, denominator = (own.copy() for own in sums)
+    _, values, increments = models.checked_cox_model(method.cox("event"), horizon)
     zhang_schaubel.add_augmentation(
         line,
         models.counts,
         models.propensity_weights(method.propensity),
         *models.censoring_hazard(method.censoring_model),
         models.padded(method.outcome),
-        fit.values,
+        values,
         increments,
         empty_groups(models.cohort.n),
         numerator,

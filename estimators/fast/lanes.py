@@ -194,6 +194,13 @@ total: Callable[[Lanes], float] = _unary(types.float64, _total)
 """The sum over the lanes."""
 others: Callable[[Lanes], Lanes] = _unary(_LANES, _others)
 """In each lane, the product of the other lanes."""
+positive: Callable[[Lanes], Lanes] = _unary(
+    _LANES,
+    lambda builder, x: builder.select(
+        builder.fcmp_ordered(">", x, _constant(0.0)), _constant(1.0), _constant(0.0)
+    ),
+)
+"""1 in the lanes that are above 0, and 0 in the others."""
 clamp: Callable[[Lanes], Lanes] = _unary(_LANES, _clamp)
 """Limit to ±EXP_LIMIT, the range of `exp`."""
 exp: Callable[[Lanes], Lanes] = _unary(_LANES, _exp)

@@ -48,27 +48,40 @@ def logit_likelihood(work: Workspace, m: int, p: int, coefficients: Floats) -> f
 def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats, columns: int) -> None:
     """Σ weight · exp(η) · x over the risk set of each jump, for the first `columns` design columns.
 
-    The subjects run from the latest to the earliest, so that these are cumulative sums.
+    The subjects run from the latest to the earliest, so that these are cumulative sums. Under Efron's
+    rule, tied subjects each have a jump, and the l-th of m lacks l/m of their part of the sums.
     """
     x, risk, sums = work.x, work.fitted, work.sums
     for i in range(0, m, WIDTH):
         store(risk, (0, i), load(work.weight, i) * exp(predictor(x, i, coefficients, 0, p)))
     for j in range(0, columns, 4):  # four sums at once, since each has to wait for its last addition
-        s0 = s1 = s2 = s3 = 0.0
-        for i in range(m):
-            r, slot = risk[0, i], np.uint64(work.slot[i])
-            s0 += r * x[j, i]
-            s1 += r * x[j + 1, i]
-            s2 += r * x[j + 2, i]
-            s3 += r * x[j + 3, i]
-            sums[j, slot], sums[j + 1, slot], sums[j + 2, slot], sums[j + 3, slot] = s0, s1, s2, s3
+        for stratum in range(len(work.strata) - 1):
+            s0 = s1 = s2 = s3 = 0.0
+            for position in range(work.strata[stratum, 0], work.strata[stratum + 1, 0]):
+                row = np.uint64(position)
+                r, slot = risk[0, row], np.uint64(work.slot[row])
+                s0 += r * x[j, row]
+                s1 += r * x[j + 1, row]
+                s2 += r * x[j + 2, row]
+                s3 += r * x[j + 3, row]
+                sums[j, slot], sums[j + 1, slot], sums[j + 2, slot], sums[j + 3, slot] = s0, s1, s2, s3
+    for tie in range(len(work.ties)):
+        jump, first, size = work.ties[tie, 0], work.ties[tie, 1], work.ties[tie, 2]
+        if size == 0:
+            break
+        for j in range(columns):
+            tied, whole = 0.0, sums[j, jump + size - 1]
+            for member in range(first, first + size):
+                tied += risk[0, member] * x[j, member]
+            for rank in range(size):
+                sums[j, jump + rank] = whole - tied * rank / size
     for j in range(columns):
         store(sums, (j, jumps), 1.0)
 
 
 @helper
 def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats) -> float:
-    """Cox's partial likelihood with Breslow's ties. The intercept's coefficient stays 0."""
+    """Cox's partial likelihood. The intercept's coefficient stays 0."""
     sums, scratch, hazard = work.sums, work.scratch, work.product
     risk_set_sums(work, m, jumps, p, coefficients, p)
     partial = splat(0.0)
@@ -81,12 +94,22 @@ def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Fl
         for j in range(1, p):
             store(sums, (j, k), load(sums, (j, k)) * inverse)
     add_cross_products(sums, scratch, jumps, 1, p, work.product, work.information, 0, 0)
-    cumulative = 0.0
-    for k in range(jumps - 1, -1, -1):
-        cumulative += sums[0, k]
-        hazard[k] = cumulative
+    for stratum in range(len(work.strata) - 1):
+        cumulative = 0.0
+        for k in range(work.strata[stratum + 1, 1] - 1, work.strata[stratum, 1] - 1, -1):
+            cumulative += sums[0, np.uint64(k)]
+            hazard[np.uint64(k)] = cumulative
     for i in range(m):
         scratch[i] = work.fitted[0, i] * hazard[np.uint64(work.slot[i])]
+    for tie in range(len(work.ties)):
+        jump, first, size = work.ties[tie, 0], work.ties[tie, 1], work.ties[tie, 2]
+        if size == 0:
+            break
+        own = hazard[jump]
+        for rank in range(size):
+            own -= sums[0, jump + rank] * rank / size
+        for member in range(first, first + size):
+            scratch[member] = work.fitted[0, member] * own
     store(scratch, m, 0.0)
     likelihood = total(partial)
     work.score[0] = 0.0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Floats, Ints
+from estimators.core.design import DesignMatrix
 from estimators.core.formulas import Terms
 from estimators.core.problems import UNBOUNDED, Coefficients, fit_problems
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
@@ -22,6 +23,14 @@ class Hazard(NamedTuple):
     increments: Floats
 
 
+class CoxFit(NamedTuple):
+    """The fit, its (B, J, p) values for each arm, and the (B, g) jumps of the baseline hazards."""
+
+    fit: Coefficients
+    values: Floats
+    increments: Floats
+
+
 class FastModels(WorkingModels):
     def arm_sums(self, values: Floats) -> Floats:
         """(B, J) sums within the arms, none of which is empty in a cohort that reaches the kernels."""
@@ -35,6 +44,10 @@ class FastModels(WorkingModels):
         columns = self.cohort.design(terms).columns
         return np.concatenate([columns, np.zeros((len(columns), WIDTH))], axis=1)
 
+    def _groups(self, pooled: bool) -> Ints:
+        """The bounds of the subjects who share a fit."""
+        return self.cohort.bounds[[0, -1]] if pooled else self.cohort.bounds
+
     def _start(self, full: Coefficients | None, groups: int, equations: int, p: int) -> Coefficients:
         """Starting values: the whole sample's fit where that is finite, and otherwise zeros."""
         shape = (len(self.counts), groups)
@@ -46,27 +59,25 @@ class FastModels(WorkingModels):
 
     def _fit_logit(
         self,
-        terms: Terms,
+        design: DesignMatrix,
         label: Ints,
         equations: int,
         bounds: Ints,
         weights: Floats,
         full: Coefficients | None,
     ) -> Coefficients:
-        columns = self.cohort.design(terms).columns
+        columns = design.columns
         fit = self._start(full, len(bounds) - 1, equations, len(columns))
-        logit.fit_logit(
-            columns, label, bounds, weights, workspace(bounds, len(columns), equations, False), *fit
-        )
+        logit.fit_logit(columns, label, bounds, weights, workspace(bounds, len(columns), equations, 0), *fit)
         return fit
 
     @shared
     def propensity_model(self, terms: Terms) -> Coefficients:
         cohort, full = self.cohort, self.full.propensity_model(terms) if self.full else None
         fit = self._fit_logit(
-            terms, cohort.arm, len(cohort.arms) - 1, np.array([0, cohort.n]), self.counts, full
+            cohort.design(terms), cohort.arm, len(cohort.arms) - 1, self._groups(True), self.counts, full
         )
-        self.problems += fit_problems("propensity", fit, cohort.design(terms), None)
+        self.problems += fit_problems("propensity", fit, cohort.design(terms), cohort.arms)
         return fit
 
     @shared
@@ -80,52 +91,46 @@ class FastModels(WorkingModels):
     def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
         cohort, full = self.cohort, self.full.logistic_model(model, horizon) if self.full else None
         weights = self.case_weights(model.propensity, model.censoring, horizon)
-        label = (~cohort.outcome(horizon)).astype(np.int64)
-        fit = self._fit_logit(model.terms, label, 1, cohort.bounds, weights, full)
-        self.problems += fit_problems(model.name, fit, cohort.design(model.terms), cohort.arms)
+        label, design = (~cohort.outcome(horizon)).astype(np.int64), cohort.logistic_design(model)
+        fit = self._fit_logit(design, label, 1, self._groups(model.pooled), weights, full)
+        self.problems += fit_problems(model.name, fit, design, cohort.arms)
         return fit
 
+    def logistic_values(self, model: Logistic, horizon: float) -> Floats:
+        """(B, J, p) coefficients for each arm."""
+        return self.logistic_model(model, horizon).by_arm(
+            len(self.cohort.arms), len(self.padded(model.terms))
+        )
+
     @shared
-    def cox_model(self, model: Cox) -> tuple[Coefficients, Floats]:
-        """The coefficients, and the (B, g) jumps of the baseline hazard."""
-        cohort, process = self.cohort, self.cohort.process(model.process)
-        columns = cohort.design(model.terms).columns
+    def cox_model(self, model: Cox) -> CoxFit:
+        cohort, process, groups = self.cohort, self.cohort.process(model.process), self._groups(model.pooled)
+        columns, arms = cohort.design(model.terms).columns, len(cohort.arms)
         fit = self._start(
-            self.full.cox_model(model)[0] if self.full else None, len(cohort.arms), 1, len(columns)
+            self.full.cox_model(model).fit if self.full else None, len(groups) - 1, 1, len(columns)
         )
         increments = np.zeros((len(self.counts), len(process.times)))
-        work = workspace(cohort.bounds, len(columns), 1, True)
-        cox.fit_cox(
-            columns,
-            process.order,
-            process.last,
-            process.jump,
-            cohort.bounds,
-            self.counts,
-            work,
-            *fit,
-            increments,
-        )
-        return fit, increments
+        work = workspace(groups, len(columns), 1, arms if model.pooled else 1)
+        subjects = columns, process.order, process.last, process.jump, cohort.bounds
+        cox.fit_cox(*subjects, self.counts, model.ties == "efron", work, *fit, increments)
+        return CoxFit(fit, fit.by_arm(arms, len(columns)), increments)
 
     @shared
-    def checked_cox_model(self, model: Cox, horizon: float) -> tuple[Coefficients, Floats]:
+    def checked_cox_model(self, model: Cox, horizon: float) -> CoxFit:
         """The Cox model, with the problems of those arms whose hazard jumps early enough to matter."""
-        fit, increments = self.cox_model(model)
-        process = self.cohort.process(model.process)
-        spans = zip(process.bounds, process.slot_of_horizon(horizon, model.counts_the_horizon), strict=False)
-        needed = np.stack([increments[:, first : end + 1].any(axis=1) for first, end in spans], axis=1)
-        self.problems += fit_problems(
-            model.name, fit, self.cohort.design(model.terms), self.cohort.arms, needed
-        )
-        return fit, increments
+        fitted, process = self.cox_model(model), self.cohort.process(model.process)
+        spans = zip(process.bounds, process.slot_of_horizon(horizon, model.of_outcome), strict=False)
+        needed = np.stack([fitted.increments[:, first : end + 1].any(axis=1) for first, end in spans], axis=1)
+        design = self.cohort.design(model.terms)
+        self.problems += fit_problems(model.name, fitted.fit, design, self.cohort.arms, needed)
+        return fitted
 
     @shared
-    def tally(self, name: ProcessName) -> tuple[Floats, Floats]:
-        """The (B, g) weight that jumps, and that is at risk, at each slot."""
-        process = self.cohort.process(name)
+    def tally(self, name: ProcessName, jumping: ProcessName) -> tuple[Floats, Floats]:
+        """At each slot of one process, the (B, g) weight that jumps in another, and the weight at risk."""
+        process, jump = self.cohort.process(name), self.cohort.process(jumping).jump
         jumps, at_risk = np.zeros((2, len(self.counts), len(process.times)))
-        kaplan_meier.tally(process.last, process.jump, process.bounds, self.counts, jumps, at_risk)
+        kaplan_meier.tally(process.last, jump, process.bounds, self.counts, jumps, at_risk)
         return jumps, at_risk
 
     @shared
@@ -133,14 +138,14 @@ class FastModels(WorkingModels):
         name = censoring.process
         scores = np.ones_like(self.counts)
         if censoring.kind.hazard == "km":
-            jumps, at_risk = self.tally(name)
+            jumps, at_risk = self.tally(name, name)
             increments = jumps / np.maximum(at_risk, 1e-300)
             # A survival of 0 is reached only where no one is left to be weighted by it.
             steps = -np.log(np.maximum(1 - increments, 1e-300))
         else:
             assert censoring.cox is not None
-            fit, increments = self.cox_model(censoring.cox)
-            cox.own_risk_scores(self.padded(censoring.terms), self.cohort.bounds, fit.values, scores)
+            _, values, increments = self.cox_model(censoring.cox)
+            cox.own_risk_scores(self.padded(censoring.terms), self.cohort.bounds, values, scores)
             steps = increments
         cumulative = np.empty_like(steps)
         cox.accumulate(steps, self.cohort.process(name).bounds, cumulative)
@@ -178,7 +183,7 @@ class FastModels(WorkingModels):
         The sum has the weights that the fit leaves to be applied: the counts if it is weighted by the
         propensity (CIPWR), and otherwise count × R/G (CAIPW-Wang).
         """
-        (terms, propensity, censoring), beta = model, self.logistic_model(model, horizon).values
+        (terms, propensity, censoring, _), beta = model, self.logistic_values(model, horizon)
         weights = self.case_weights(None, censoring, horizon) if propensity is None else self.counts
         own = np.empty_like(self.counts)
         return logit.predict(self.padded(terms), beta, weights, own, self.cohort.bounds), own

@@ -1,4 +1,4 @@
-"""Leave-one-out Kaplan–Meier pseudo-values of the risk, exactly and in linear time."""
+"""Leave-one-out Aalen–Johansen pseudo-values of the risk, exactly and in linear time."""
 
 import numpy as np
 
@@ -10,35 +10,40 @@ from estimators.fast.compilation import kernel
 def pseudo_values(
     last: Ints,
     event: Bools,
+    failure: Bools,
     bounds: Ints,
     slot_bounds: Ints,
     end: Ints,
     events: Floats,
+    failures: Floats,
     at_risk: Floats,
     out: Floats,
 ) -> None:
     """N F − (N − 1) F₋ᵢ within each arm, leaving out one copy of subject i.
 
-    Without subject i, the product-limit factors at which i was at risk have one fewer at risk, the factor
-    of i's own event has one fewer event too, and the later factors are as they were. So S₋ᵢ is a product
-    from the left, times one factor, times a product from the right.
+    Without subject i, the times at which i was at risk have one fewer at risk, i's own time may have one
+    fewer event too, and the later times are as they were. So F₋ᵢ joins a part from the left to one from the
+    right: `ahead`, the risk of someone who is still free of both kinds of event.
 
-    `events` and `at_risk` are the `tally` of the event process, and `end` is each arm's slot of the horizon.
+    The slots are those of the failures, and `end` is each arm's slot of the horizon.
     """
-    left, right, with_event = np.empty(events.shape[1]), np.empty(events.shape[1]), np.empty(events.shape[1])
+    ahead, without, relief = np.empty((3, events.shape[1]))
     for b in range(len(out)):
         for arm in range(len(end)):
             first, final = slot_bounds[arm], end[arm]
-            right[final] = left[first] = 1.0
+            ahead[final] = 0.0
             for k in range(final, first, -1):
-                right[k - 1] = right[k] * (1 - events[b, k] / max(at_risk[b, k], 1e-300))
+                inverse = 1 / max(at_risk[b, k], 1e-300)
+                ahead[k - 1] = events[b, k] * inverse + (1 - failures[b, k] * inverse) * ahead[k]
+            free, so_far, without[first], relief[first] = 1.0, 0.0, ahead[first], 0.0
             for k in range(first + 1, final + 1):
                 others = at_risk[b, k] - 1
-                inverse = 1 / others if others > 0 else 0.0
-                left[k] = left[k - 1] * (1 - events[b, k] * inverse)
-                with_event[k] = left[k - 1] * (1 - (events[b, k] - 1) * inverse)
-            size, risk = at_risk[b, first], 1 - right[first]
+                relief[k] = free / others if others > 0 else 0.0  # what one subject at k weighs
+                so_far += relief[k] * events[b, k]
+                free -= relief[k] * failures[b, k]
+                without[k] = so_far + free * ahead[k]
+            size = at_risk[b, first]
             for i in range(bounds[arm], bounds[arm + 1]):
-                k = min(last[i], final)
-                before = with_event[k] if event[i] and last[i] <= final else left[k]
-                out[b, i] = size * risk - (size - 1) * (1 - before * right[k])
+                slot = np.uint64(min(last[i], final))
+                own = (last[i] <= final) * relief[slot] * (failure[i] * ahead[slot] - event[i])
+                out[b, i] = size * ahead[first] - (size - 1) * (without[slot] + own)

@@ -19,6 +19,8 @@ class Workspace(NamedTuple):
     response : for each equation, the weight of the subjects who have its outcome
     fitted : for each equation, the fitted probability; for Cox, the weighted risk score
     slot, jumps, sums : Cox only: each subject's latest jump, and each jump's weight and risk-set sums
+    strata : Cox only: where each stratum's subjects and jumps end, after a row of zeros
+    ties : Cox only: the first jump, the first subject and the size of each of Efron's ties; then a size of 0
     observed : the design columns summed with the weights in `response`
     skip : the coefficients that are held where they are
     """
@@ -31,6 +33,8 @@ class Workspace(NamedTuple):
     slot: Ints
     jumps: Floats
     sums: Floats
+    strata: Ints
+    ties: Ints
     scratch: Floats
     product: Floats
     observed: Floats
@@ -40,10 +44,10 @@ class Workspace(NamedTuple):
     skip: Ints
 
 
-def workspace(bounds: Ints, columns: int, equations: int, cox: bool) -> Workspace:
-    """Room for the largest of the groups that `bounds` marks."""
+def workspace(bounds: Ints, columns: int, equations: int, strata: int) -> Workspace:
+    """Room for the largest of the groups that `bounds` marks. A logit model has no `strata`."""
     size = (int(np.diff(bounds).max()) // WIDTH + 2) * WIDTH + 8  # the 8 keeps rows off the same cache sets
-    padded, k, cox_size = -(-columns // 4) * 4, equations * columns, size if cox else 1
+    padded, k, cox_size = -(-columns // 4) * 4, equations * columns, size if strata else 1
     return Workspace(
         rows=np.zeros(size, dtype=np.int64),
         x=_aligned(padded, size),
@@ -53,6 +57,8 @@ def workspace(bounds: Ints, columns: int, equations: int, cox: bool) -> Workspac
         slot=np.zeros(cox_size, dtype=np.int64),
         jumps=_aligned(cox_size),
         sums=_aligned(padded, cox_size),
+        strata=np.zeros((strata + 1, 2), dtype=np.int64),
+        ties=np.zeros((cox_size // 2 + 1, 3), dtype=np.int64),
         scratch=_aligned(size),
         product=_aligned(size),
         observed=np.zeros(k),

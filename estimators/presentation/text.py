@@ -1,7 +1,9 @@
 """Tables of text in several formats. In each of them, text from the data stays text."""
 
 import html
+import io
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +26,13 @@ _LATEX = {
     "–": "--",
     **{character: "\\" + character for character in "&%$#_{}"},
 }
+
+
+def tolerant_output() -> None:
+    """A character that the console lacks is shown as its code, and does not stop a command."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def number(value: Any, digits: int = 3) -> str:

@@ -1,27 +1,18 @@
-"""Recognise a file by its content, and read it."""
+"""Read a file into the table that `estimate` takes."""
 
-import gzip
-import io
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from estimators.errors import DataError
 from estimators.reading import grids, values
-
-_SIGNATURES = {
-    b"PK\x03\x04": "Excel",
-    b"\xd0\xcf\x11\xe0": "Excel",
-    b"PAR1": "Parquet",
-    b"<stata_dta>": "Stata",
-    b"HEADER RECORD*******LIB": "SAS transport",
-    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
-}
-_SUFFIXES = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS transport", ".parquet": "Parquet"}
-_SAS_ZERO = 5.397605346934028e-79  # what pandas makes of 0 in a transport file
+from estimators.reading.containers import unpack
+from estimators.reading.grids import Used
+from estimators.reading.typed import Labels, read_typed, with_labels
 
 
 @dataclass(frozen=True)
@@ -35,37 +26,42 @@ class FileOptions:
     na_values: Sequence[str] = values.NA_VALUES
 
 
-def read_table(
-    path: Path, roles: dict[str, str], used: Callable[[list[str]], Collection[str]], options: FileOptions
-) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and notes on each guess that reading it took.
+class Table(NamedTuple):
+    """The data; notes on each guess that reading took; and the event column's labels by code, if it has any."""
 
-    `roles` names the time, event and treatment columns, by which the header is found. `used` gives the
-    columns that the analysis needs, from those in the file. Only they are converted, so no other can fail.
+    data: pd.DataFrame
+    notes: list[str]
+    event_labels: dict[Any, str]
+
+
+def read_table(
+    path: Path, roles: dict[str, str], used: Used, options: FileOptions, categorical: Collection[str] = ()
+) -> Table:
+    """`roles` names the time, event and treatment columns, by which the header is found.
+
+    `used` gives the columns that the analysis needs, from those in the file. Only they are looked at, so no
+    other can change a result or fail.
     """
     if not path.is_file():
         raise DataError(
             f"{path} is a folder, not a file." if path.is_dir() else f"The file {path} does not exist."
         )
     notes: list[str] = []
-    content, kind, dots = path.read_bytes(), "gzip", True
+    (content, kind), dots = unpack(path), True
+    labels: Labels = {}
     try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        signed = (name for signature, name in _SIGNATURES.items() if content.startswith(signature))
-        kind = next(signed, _SUFFIXES.get(path.suffix.lower(), "text"))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # about styles, unused columns, and R's classes such as the tibble
             if kind == "text":
-                text = grids.decode(content, options.encoding, notes)
-                table, delimiter = grids.read_text(text, roles.values(), options.delimiter, notes)
+                table, delimiter = _read_text(content, roles.values(), used, options, notes)
                 dots = delimiter != ";"
             elif kind == "Excel":
-                table = grids.read_excel(content, roles.values(), options.sheet, notes)
+                table = grids.read_excel(content, roles.values(), used, options.sheet, notes)
             else:
-                table = _read_typed(content, kind, roles, options.encoding, notes)
-        remarks = (w for w in caught if issubclass(w.category, UserWarning | UnicodeWarning))
-        notes += dict.fromkeys(" ".join(str(remark.message).split()) for remark in remarks)
-    except DataError:
+                table, labels = read_typed(content, kind, used, options.encoding, options.sheet, notes)
+    except (DataError, MemoryError):
         raise
     except Exception as error:  # the readers raise errors of many kinds on a damaged file
         raise DataError(
@@ -73,48 +69,60 @@ def read_table(
         ) from error
     names = list(table.columns)
     needed = [name for name in used(names) if names.count(name) == 1]
-    evident = values.evident_marks(table, options.na_values)
-    for name in needed:
-        if pd.api.types.infer_dtype(table[name]) in ("string", "empty") or kind in ("text", "Excel"):
-            table[name] = values.parse(table[name], options.na_values, options.decimal, evident, dots)
-    return table, notes
+    timing = {name for role, name in roles.items() if role not in ("event", "treatment")}
+    labelling = {*categorical, roles["treatment"]}
+    typed = kind not in ("text", "Excel")
+    texts = [n for n in needed if not typed or pd.api.types.infer_dtype(table[n]) in ("string", "empty")]
+    measured = [n for n in texts if n in (*timing, roles["event"]) or not (typed or n in labelling)]
+    parser = values.Parser(
+        options.na_values, options.decimal, dots, [table[name] for name in measured], notes
+    )
+    for name in texts:
+        if "start" in roles and name in timing:
+            table[name] = parser.text(table[name])
+        elif name in measured:
+            table[name] = parser.numbers(table[name], may_be_codes=name not in (*timing, roles["event"]))
+        else:
+            table[name] = parser.text(table[name]) if typed else parser.labels(table[name])
+    for name in (name for name in needed if name in labels and name not in (*timing, roles["event"])):
+        table[name] = _labelled(table[name], labels[name], name in labelling, notes)
+    return Table(table, notes, labels.get(roles["event"], {}))
 
 
-def _read_typed(
-    content: bytes, kind: str, roles: dict[str, str], encoding: str | None, notes: list[str]
-) -> pd.DataFrame:
-    if kind == "Parquet":
-        table = pd.read_parquet(io.BytesIO(content))
-        table = table.reset_index(drop=all(name is None or name in table for name in table.index.names))
-    elif kind == "Stata":
-        table = _read_stata(content, roles, notes)
+def _read_text(
+    content: bytes, wanted: Collection[str], used: Used, options: FileOptions, notes: list[str]
+) -> tuple[pd.DataFrame, str]:
+    """Bytes that fit no encoding matter only in the columns that are used."""
+    for encoding in grids.encodings(content, options.encoding):
+        own: list[str] = []
+        text = grids.decode(content, encoding)
+        table, delimiter = grids.read_text(text, wanted, used, options.delimiter, own)
+        needed = used(list(table.columns))
+        if not grids.undecoded(text):
+            break
+        unsure = not set(needed) <= set(table.columns) and any(map(grids.undecoded, table.columns))
+        cells = (table.loc[:, table.columns == name].to_numpy().ravel() for name in needed)
+        if not unsure and not any(grids.undecoded("".join(map(str, column))) for column in cells):
+            break
     else:
-        table = pd.read_sas(io.BytesIO(content), format="sas7bdat" if kind == "SAS" else "xport")
-        table = table.mask(table == _SAS_ZERO, 0.0)
-        decoding: list[str] = []
-        for name in table.select_dtypes(object):
-            texts = {
-                v: grids.decode(v, encoding, decoding) for v in table[name].unique() if isinstance(v, bytes)
-            }
-            table[name] = table[name].map(texts)
-        notes += decoding[:1]
-    table.columns, table.index = [grids.tidy(str(name)) for name in table.columns], range(1, len(table) + 1)
-    return table
+        raise DataError(f"Cannot decode the file as {encoding}. Is it cut short? If not, give --encoding.")
+    if encoding == "cp1252" and options.encoding is None:
+        own.append(
+            "The file is not UTF-8, so it was read as Windows-1252. If accents look wrong, give --encoding."
+        )
+    notes += own
+    return table, delimiter
 
 
-def _read_stata(content: bytes, roles: dict[str, str], notes: list[str]) -> pd.DataFrame:
-    """A column is categorical only if all of its values have a label. A 0/1 event keeps its codes."""
-    table = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-    try:
-        labelled = pd.read_stata(io.BytesIO(content)).select_dtypes("category")
-    except ValueError:
-        notes.append("The file's value labels are not unique, so the codes were used.")
-        return table
-    for name, column in labelled.items():
-        complete = all(isinstance(label, str) for label in column.cat.categories)
-        is_flag = name == roles["event"] and table[name].dropna().isin([0, 1]).all()
-        if not complete:
-            notes.append(f"Only some values of {name!r} have labels, so its codes were read as numbers.")
-        elif not is_flag and name != roles["time"]:
-            table[name] = column
-    return table
+def _labelled(column: pd.Series, labels: dict[Any, str], is_category: bool, notes: list[str]) -> pd.Series:
+    """A column is categorical if all of its values have a label, or if the user says so."""
+    has_label = column.dropna().isin(list(labels))
+    if is_category or has_label.all():
+        return with_labels(column, labels)
+    if has_label.any():
+        code = column.dropna()[has_label].iloc[0]
+        notes.append(
+            f"Only some values of {column.name!r} have labels, such as {code} for {labels[code]!r}, so its "
+            "codes were read as numbers. If they are categories, name it in --categorical."
+        )
+    return column

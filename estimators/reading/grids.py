@@ -3,15 +3,18 @@
 import codecs
 import csv
 import io
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from estimators.errors import DataError, listing, unknown
+from estimators.reading.containers import FORMATS
 
 DELIMITERS = (",", "\t", ";", "|", " ")
 TOP = 200  # rows in which to look for the header
@@ -23,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 Row = tuple[int, list[str]]  # its number in the file, and its cells
+Used = Callable[[list[str]], Collection[str]]  # the columns that are needed, from those that there are
 
 
 def tidy(text: str) -> str:
@@ -30,32 +34,35 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b").strip())
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > min(len(content), 400) / 4:
-        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+def encodings(content: bytes, given: str | None) -> list[str]:
+    """Those to try, in turn."""
+    if marked := given or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
+        return [marked]
+    if content[:400].count(0) > min(len(content), 400) / 4:
+        return ["utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def decode(content: bytes, encoding: str) -> str:
+    """Bytes that do not fit are kept, for `undecoded` to find."""
     try:
-        try:
-            return content.decode(encoding or "utf-8").lstrip("\ufeff")
-        except UnicodeDecodeError:
-            if encoding is not None:
-                raise
-        notes.append(
-            "The file is not UTF-8, so it was read as Windows-1252. If accents look wrong, give --encoding."
-        )
-        return content.decode("cp1252")
+        return content.decode(encoding, "surrogateescape").lstrip("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
         raise DataError(
             f"Cannot decode the file ({error}). Is it cut short? If not, give --encoding."
         ) from error
 
 
+def undecoded(text: str) -> bool:
+    return not text.isascii() and re.search("[\udc80-\udcff]", text) is not None
+
+
 def read_text(
-    text: str, wanted: Collection[str], delimiter: str | None, notes: list[str]
+    text: str, wanted: Collection[str], used: Used, delimiter: str | None, notes: list[str]
 ) -> tuple[pd.DataFrame, str]:
     """The table, and the delimiter under which a row has most of the `wanted` names."""
     if "\0" in text:
-        raise DataError("The file is not text, nor Excel, Parquet, Stata or SAS: it has NUL characters.")
+        raise DataError(f"The file is in a format that cannot be read. Save the table as {FORMATS}.")
     text = text.rstrip("\x1a")  # an old end-of-file mark
 
     def fit(candidate: str) -> tuple[int, bool, int]:
@@ -67,7 +74,7 @@ def read_text(
         )
 
     delimiter = delimiter or max(DELIMITERS, key=fit)
-    return _table(list(_rows(text, delimiter, strict=True)), wanted, notes), delimiter
+    return _table(_rows(text, delimiter, strict=True), wanted, used, notes), delimiter
 
 
 def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
@@ -82,12 +89,14 @@ def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
         raise DataError(f"A quotation mark in row {start} is never closed.")
 
 
-def read_excel(content: bytes, wanted: Collection[str], sheet: str | None, notes: list[str]) -> pd.DataFrame:
+def read_excel(
+    content: bytes, wanted: Collection[str], used: Used, sheet: str | None, notes: list[str]
+) -> pd.DataFrame:
     """The named sheet, or else the only one with the most of the `wanted` names."""
     sheets = pd.read_excel(
         io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
     )
-    grids = {name: list(_cells(frame)) for name, frame in sheets.items()}
+    grids = {name: _unmerged(list(_cells(frame)), wanted, used) for name, frame in sheets.items()}
     if sheet is None:
         scores = {
             name: max((_matches(c, wanted) for _, c in rows[:TOP]), default=-1)
@@ -102,7 +111,7 @@ def read_excel(content: bytes, wanted: Collection[str], sheet: str | None, notes
         notes += [f"The data were read from the sheet {sheet!r}."] * (len(grids) > 1)
     elif sheet not in grids:
         raise DataError(unknown("sheet", sheet, grids))
-    return _table(grids[sheet], wanted, notes)
+    return _table(grids[sheet], wanted, used, notes)
 
 
 def _cells(frame: Any) -> Iterator[Row]:
@@ -110,6 +119,17 @@ def _cells(frame: Any) -> Iterator[Row]:
         cells = ["" if pd.isna(value) else str(value) for value in values]
         if any(map(str.strip, cells)):
             yield number, cells
+
+
+def _unmerged(rows: list[Row], wanted: Collection[str], used: Used) -> list[Row]:
+    """A header over two rows has each name in the lower cell, or in the upper if the two are merged."""
+    best = max(range(min(len(rows), TOP)), key=lambda k: _matches(rows[k][1], wanted), default=0)
+    for k in (k for k in (best - 1, best) if 0 <= k < len(rows) - 1 and rows[k][0] + 1 == rows[k + 1][0]):
+        joined = [lower.strip() or upper for upper, lower in zip(rows[k][1], rows[k + 1][1], strict=True)]
+        needed = [*wanted, *used([tidy(cell) for cell in joined])]
+        if _matches(joined, needed) > _matches(rows[best][1], needed):
+            return [*rows[:k], (rows[k + 1][0], joined), *rows[k + 2 :]]
+    return rows
 
 
 def _matches(cells: Sequence[str], wanted: Collection[str]) -> int:
@@ -126,25 +146,43 @@ def _usual_width(rows: Sequence[Row]) -> int:
     )[0]
 
 
-def _table(rows: list[Row], wanted: Collection[str], notes: list[str]) -> pd.DataFrame:
-    """Each row is labelled with its number in the file, so that errors point to what the user sees."""
-    if not rows:
+def _table(rows: Iterable[Row], wanted: Collection[str], used: Used, notes: list[str]) -> pd.DataFrame:
+    """Each row is labelled with its number in the file, so that errors point to what the user sees.
+
+    The columns that are not `used` are left empty.
+    """
+    rows = iter(rows)
+    if not (top := list(islice(rows, TOP))):
         raise DataError("The file is empty.")
-    top, usual = rows[:TOP], _usual_width(rows[:TOP])
+    usual = _usual_width(top)
     start = max(range(len(top)), key=lambda k: (_matches(top[k][1], wanted), _filled(top[k][1]) >= usual - 1))
-    (line, header), body = rows[start], rows[start + 1 :]
+    (line, header), first = top[start], [cells for _, cells in top[start + 1 :]]
     if start:
         notes.append(f"The header is in row {line}; the {start} rows of text above it were skipped.")
     names = [tidy(cell) for cell in header]
-    width = max(k + 1 for k, name in enumerate(names) if name)
-    for number, cells in body if _matches(header, wanted) else ():  # otherwise the names are what is wrong
-        if len(cells) < width or any(map(str.strip, cells[len(names) :])):
+    if _has_row_names(names, first):
+        names.insert(0, "")
+        notes.append("Each row has one field more than the header. The first was taken for R's row names.")
+    width, needed = max(k + 1 for k, name in enumerate(names) if name), used(names)
+    kept, numbers, cells_kept = [k for k in range(width) if names[k] in needed], [], []
+    if not _matches(header, wanted):  # the names are what is wrong, which the caller will say
+        return pd.DataFrame(columns=names[:width])
+    for number, cells in chain(top[start + 1 :], rows):
+        if len(cells) < width or (len(cells) > len(names) and any(map(str.strip, cells[len(names) :]))):
             raise DataError(
                 f"Row {number} has {len(cells)} fields, and the header in row {line} has {width}. Is it a "
                 "note or a total, is the file cut short, or does a value contain the delimiter without "
                 "quotes?"
             )
-    table = pd.DataFrame(
-        [cells[:width] for _, cells in body], index=[number for number, _ in body], dtype=object
+        numbers.append(number)
+        cells_kept += [cells[k] for k in kept]
+    grid = np.array(cells_kept, dtype=object).reshape(len(numbers), len(kept))
+    return pd.DataFrame(grid, numbers, kept).reindex(columns=range(width)).set_axis(names[:width], axis=1)
+
+
+def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table gives no name to its first column, whose values are all different."""
+    longer = bool(rows) and all(len(cells) == len(names) + 1 for cells in rows) and all(names)
+    return (
+        longer and any(cells[-1].strip() for cells in rows) and len({cells[0] for cells in rows}) == len(rows)
     )
-    return table.reindex(columns=range(width)).set_axis(names[:width], axis=1)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from estimators.reading.grids import tidy
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
 _SPACES = " \u00a0\u202f'"
+FEW_CODES = 10
+_PLAIN, _PADDED = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?"), re.compile(r"0[0-9]+")
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -29,42 +32,79 @@ def _marks(values: Iterable[str]) -> set[str]:
     return {mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, values))}
 
 
-def evident_marks(table: pd.DataFrame, na_values: Collection[str]) -> set[str]:
-    """The decimal marks that some column leaves no doubt about."""
-    found: set[str] = set()
-    for _, column in table.head(2000).items():
-        marks = _marks({tidy(value) for value in column if isinstance(value, str)} - {"", *na_values})
-        found |= marks if len(marks) == 1 else set()
-    return found
+class Parser:
+    """Reads the columns of one file.
 
-
-def parse(
-    column: pd.Series, na_values: Collection[str], decimal: str | None, evident: set[str], dots: bool
-) -> pd.Series:
-    """Numbers if every value is one, and otherwise tidy text.
-
-    1,234 and 1.234 can be read in two ways. What decides is `decimal`, or else the file's `evident` mark, or
-    else `dots`: whether a dot is a decimal point in this kind of file.
+    1,234 and 1.234 can be read in two ways. What decides is `decimal`; or else a mark that one of the
+    `measured` columns leaves no doubt about; or else `dots`, whether a dot is a decimal point in such a file.
     """
-    codes, uniques = pd.factorize(column)
-    texts = [text if text and text not in na_values else None for text in map(tidy, map(str, uniques))]
-    present = [text for text in texts if text is not None]
-    marks = _marks(present)
-    if decimal is not None and marks and decimal not in marks:
-        raise DataError(f"The numbers in column {column.name!r} do not have the decimal mark {decimal!r}.")
-    if not marks:
+
+    def __init__(
+        self,
+        na_values: Collection[str],
+        decimal: str | None,
+        dots: bool,
+        measured: list[pd.Series],
+        notes: list[str],
+    ) -> None:
+        self.na_values, self.decimal, self.dots, self.notes = na_values, decimal, dots, notes
+        shown = (_marks(filter(None, self._distinct(column.head(2000))[1])) for column in measured)
+        self.evident = {mark for marks in shown if len(marks) == 1 for mark in marks}
+
+    def _distinct(self, column: pd.Series) -> tuple[Any, list[str | None]]:
+        codes, uniques = pd.factorize(column)
+        texts = (tidy(str(value)) for value in uniques.tolist())
+        return codes, [text if text and text not in self.na_values else None for text in texts]
+
+    def text(self, column: pd.Series) -> pd.Series:
+        codes, texts = self._distinct(column)
         return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index)
-    doubtful = [text for text in present if "." in text or "," in text]
-    if len(marks) == 2 and doubtful:
-        by_kind = {"."} if dots and not any("," in text for text in doubtful) else marks
-        marks = {decimal} if decimal else evident if len(evident) == 1 else by_kind
-        if len(marks) == 2:
+
+    def labels(self, column: pd.Series) -> pd.Series:
+        """Text; but plain numbers, which lose nothing as numbers, become them and so sort by size."""
+        text = self.text(column)
+        distinct = text.dropna().unique()
+        plain = all(map(_PLAIN.fullmatch, distinct)) and len(set(map(float, distinct))) == len(distinct)
+        return _whole_if_possible(text.astype(float)) if plain else text
+
+    def numbers(self, column: pd.Series, may_be_codes: bool) -> pd.Series:
+        """Numbers if every value is one, and otherwise text. A few values with leading zeros are codes."""
+        codes, texts = self._distinct(column)
+        present = [text for text in texts if text is not None]
+        padded = next(filter(_PADDED.fullmatch, present), None) if may_be_codes else None
+        marks = _marks(present)
+        if self.decimal is not None and marks and self.decimal not in marks:
             raise DataError(
-                f"In column {column.name!r}, {doubtful[0]} could have a decimal mark or a thousands "
-                "separator. Name the decimal mark with --decimal , or --decimal ."
+                f"The numbers in column {column.name!r} do not have the decimal mark {self.decimal!r}."
             )
-    mark = min(marks)
-    table = str.maketrans({**dict.fromkeys(f",.{_SPACES}", ""), mark: ".", "−": "-"})
-    numbers = [np.nan if text is None else float(text.translate(table)) for text in texts]
-    values = pd.Series(np.array([*numbers, np.nan])[codes], column.index)
+        if marks and padded and len(present) <= FEW_CODES:
+            self.notes.append(
+                f"Column {column.name!r} has values such as {padded}, so it was read as categories."
+            )
+            marks = set()
+        elif marks and padded:
+            self.notes.append(
+                f"Column {column.name!r} was read as numbers. If values such as {padded} are codes, name it in "
+                "--categorical."
+            )
+        if not marks:
+            return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index)
+        mark = min(marks) if len(marks) == 1 else self._settle(column, present)
+        table = str.maketrans({**dict.fromkeys(f",.{_SPACES}", ""), mark: ".", "−": "-"})
+        numbers = [np.nan if text is None else float(text.translate(table)) for text in texts]
+        return _whole_if_possible(pd.Series(np.array([*numbers, np.nan])[codes], column.index))
+
+    def _settle(self, column: pd.Series, present: list[str]) -> str:
+        doubtful = [text for text in present if "." in text or "," in text]
+        if self.decimal or len(self.evident) == 1:
+            return self.decimal or min(self.evident)
+        if not doubtful or (self.dots and not any("," in text for text in doubtful)):
+            return "."
+        raise DataError(
+            f"In column {column.name!r}, {doubtful[0]} could have a decimal mark or a thousands separator. "
+            "Name the decimal mark with --decimal , or --decimal ."
+        )
+
+
+def _whole_if_possible(values: pd.Series) -> pd.Series:
     return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values

@@ -1,11 +1,11 @@
 """The reference back end, as the engine sees it."""
 
-import numpy as np
-
 from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
+from estimators.core.method import Method
+from estimators.core.problems import Coefficients
 from estimators.core.specification import Censoring, Cox, Logistic
-from estimators.reference import estimators
+from estimators.reference import aipw, estimators
 from estimators.reference.models import ReferenceModels
 
 
@@ -25,8 +25,14 @@ class ReferenceBackend(ReferenceModels):
     def predict_logistic(self, b: int, model: Logistic, horizon: float) -> Floats:
         return self.logistic_risks(model, horizon)
 
-    def predict_cox(self, b: int, model: Cox, horizon: float) -> Floats:
-        hazards = self.hazards(model, horizon)
-        return np.column_stack(
-            [-np.expm1(-hazard.scores * hazard.at(np.array(horizon))) for hazard in hazards]
-        )
+    def predict_cox(self, b: int, method: Method, horizon: float) -> Floats:
+        return aipw.terms(self, method, horizon, corrected=False)[0]
+
+    def propensity_coefficients(self, terms: Terms) -> Coefficients:
+        return self.propensity_model(terms)
+
+    def cox_coefficients(self, model: Cox) -> Coefficients:
+        return self.cox_model(model)[0]
+
+    def logistic_coefficients(self, model: Logistic, horizon: float) -> Coefficients:
+        return self.logistic_model(model, horizon)

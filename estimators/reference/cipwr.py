@@ -11,30 +11,37 @@ from estimators.reference.models import ReferenceModels
 
 def influence(models: ReferenceModels, method: Method, horizon: float, variance: str) -> Floats:
     """ψ, of shape (n, J). Sums stand in for the averages Ē, whose factors of n cancel."""
-    specification = method.logistic_model, horizon
-    fitted, y = models.logistic_risks(*specification), models.outcome(horizon)
-    weights = models.propensity_weights(method.propensity)
-    weights = weights * models.censoring_weights(method.censoring_model, horizon)[:, None]
+    model, arms = method.logistic_model, len(models.cohort.arms)
+    fitted, y = models.logistic_risks(model, horizon), models.outcome(horizon)
+    m, states = fitted[models.in_arm], models.logistic_model(model, horizon).states[0]
+    weights = models.propensity_weights(method.propensity).sum(axis=1)
+    weights = weights * models.censoring_weights(method.censoring_model, horizon)
+    e = np.empty_like(fitted)
+    for arm in range(arms):
+        x = under_arm = models.cohort.logistic_design(model).columns.T
+        if model.pooled:
+            under_arm = x.copy()
+            under_arm[:, 1:arms] = np.arange(1, arms) == arm
+        group = 0 if model.pooled else arm
+        kept, v = states[group] != DROPPED, weights * models.groups(model.pooled)[group]
+        x, a = x[:, kept], under_arm[:, kept].T @ (fitted * (1 - fitted))[:, arm]
+        e[:, arm] = x @ _inverse(x.T @ (x * (v * m * (1 - m))[:, None])) @ a * v * (y - m)
     s, h = _propensity_score_and_information(models, method, variance)
-    psi = np.empty_like(fitted)
-    for arm, fit in enumerate(models.logistic_model(*specification)):
-        x, m, v = models.design(method.outcome)[:, fit.states != DROPPED], fitted[:, arm], weights[:, arm]
-        a, b = x.T @ (m * (1 - m)), x.T @ (x * (v * m * (1 - m))[:, None])
-        e = x @ _inverse(b) @ a * v * (y - m)
-        psi[:, arm] = m - m.mean() + e - s @ (_inverse(h) @ (e @ s))
-        psi[models.in_arm[:, arm], arm] += _censoring_term(models, method, horizon, arm, e, variance)
-    return psi
+    psi = fitted - fitted.mean(axis=0) + e - s @ (_inverse(h) @ (s.T @ e))
+    return psi + _censoring_term(models, method, horizon, e, variance)
 
 
 def _inverse(information: Floats) -> Floats:
-    return pinvh(information, rtol=1e-14)
+    return pinvh(information, rtol=1e-14) if information.size else information
 
 
 def _propensity_score_and_information(
     models: ReferenceModels, method: Method, variance: str
 ) -> tuple[Floats, Floats]:
     """With the last arm as the reference, which matters to the paper's block-diagonal shortcut."""
-    x = models.design(method.propensity)[:, models.propensity_model(method.propensity).states != DROPPED]
+    x = models.design(method.propensity)[
+        :, models.propensity_model(method.propensity).states[0, 0] != DROPPED
+    ]
     pi = models.propensity(method.propensity)[:, :-1].T
     score = np.hstack([x * (own - p)[:, None] for own, p in zip(models.in_arm.T, pi, strict=False)])
     arms = range(len(pi))
@@ -43,26 +50,37 @@ def _propensity_score_and_information(
 
 
 def _censoring_term(
-    models: ReferenceModels, method: Method, horizon: float, arm: int, e: Floats, variance: str
+    models: ReferenceModels, method: Method, horizon: float, e: Floats, variance: str
 ) -> Floats:
-    own, terms = models.in_arm[:, arm], method.censoring_model.terms
-    hazard = models.censoring_hazard(method.censoring_model, horizon)[arm]
-    u, increments, r, e = hazard.times, hazard.increments, hazard.scores[own], e[own]
-    if not (u < horizon).any():
-        return np.zeros(len(e))
-    leaves, jump = (values[own, None] for values in models.follow_up(method.censoring_model.process))
-    at_risk = (leaves >= u) * r[:, None]
-    martingale = ((leaves == u) & jump) - at_risk * increments
-    weighted = np.minimum(models.time[own, None], horizon) > u
-    s0 = at_risk.sum(axis=0)
-    q = (e @ r) * (u < horizon) if variance == "paper" else (e * r) @ weighted
-    if hazard.fit is None:  # Kaplan–Meier
-        return martingale @ (q / s0 / np.where(u < horizon, 1 - increments, 1.0))
-    w = models.design(terms)[own][:, hazard.fit.states != DROPPED][:, 1:]
-    if not w.size:
-        return martingale @ (q / s0)
-    mean = at_risk.T @ w / s0[:, None]
-    score_residuals = w * martingale.sum(axis=1, keepdims=True) - martingale @ mean
-    omega = w.T @ (w * (at_risk @ increments)[:, None]) - mean.T @ (mean * (s0 * increments)[:, None])
-    p = (e * r) @ (w * (weighted @ increments)[:, None] - (weighted * increments) @ mean)
-    return score_residuals @ _inverse(omega) @ p + martingale @ (q / s0)
+    """The arrays here are subjects by steps, with one step for each censoring. Efron's rule shapes `at_risk`."""
+    censoring, cox, term = method.censoring_model, method.censoring_model.cox, np.zeros_like(e)
+    hazards, (leaves, jump) = models.censoring_hazard(censoring, horizon), models.follow_up(censoring.process)
+    for group, members in enumerate(models.groups(cox is not None and cox.pooled)):
+        if not (members & jump & (leaves < horizon)).any():
+            continue
+        w = np.empty((len(e), 0))
+        if cox is not None:
+            w = models.design(cox.terms)[:, models.cox_model(cox)[0].states[0, group] != DROPPED][:, 1:]
+        score_residuals, omega, p = (
+            np.zeros_like(w),
+            np.zeros((w.shape[1],) * 2),
+            np.zeros((w.shape[1], e.shape[1])),
+        )
+        for arm in np.unique(models.arm[members]):
+            own = models.in_arm[:, arm]
+            u, r = np.sort(leaves[own & jump]), hazards[arm].scores[own, None]
+            tied = (leaves[own, None] == u) & jump[own, None]
+            size = tied.sum(axis=0)
+            fraction = (np.arange(len(u)) - u.searchsorted(u)) / size if cox and cox.ties == "efron" else 0
+            at_risk = r * ((leaves[own, None] >= u) - tied * fraction)
+            s0 = at_risk.sum(axis=0)
+            martingale, mean = tied / size - at_risk / s0, at_risk.T @ w[own] / s0[:, None]
+            weighted, er = np.minimum(models.time[own, None], horizon) > u, e[own] * r
+            q = np.outer(u < horizon, er.sum(axis=0)) if variance == "paper" else weighted.T @ er
+            remaining = 1.0 if cox else np.where(u < horizon, 1 - size / s0, 1.0)  # Kaplan–Meier's factor
+            term[own] += martingale @ (q / (s0 * remaining)[:, None])
+            score_residuals[own] = w[own] * martingale.sum(axis=1, keepdims=True) - martingale @ mean
+            omega += w[own].T @ (w[own] * (at_risk @ (1 / s0))[:, None]) - mean.T @ mean
+            p += (w[own] * (weighted @ (1 / s0))[:, None] - (weighted / s0) @ mean).T @ er
+        term += score_residuals @ _inverse(omega) @ p
+    return term

@@ -4,6 +4,14 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats
 from estimators.core.method import Method
+from estimators.reference.aipw import (  # noqa: F401
+    aipw,
+    aipw_curve,
+    aipw_curve_influence,
+    aipw_influence,
+    gformula,
+    gformula_curve,
+)
 from estimators.reference.cipwr import influence as cipwr_influence  # noqa: F401
 from estimators.reference.models import Hazard, ReferenceModels
 
@@ -44,17 +52,23 @@ def caipw_wang(models: ReferenceModels, method: Method, horizon: float) -> Float
 def pseudo_ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     values = np.empty(len(models.time))
     for own in models.in_arm.T:
-        values[own] = pseudo_values(models.time[own], models.event[own], horizon)
+        values[own] = pseudo_values(models.time[own], models.event[own], models.failure[own], horizon)
     return _mean(values, models.propensity_weights(method.propensity))
 
 
-def pseudo_values(time: Floats, event: Bools, horizon: float) -> Floats:
-    """n F − (n − 1) F₋ᵢ, with one Kaplan–Meier product for each subject left out."""
-    times = np.unique(time[event & (time <= horizon)])
-    at_risk, fails = time[:, None] >= times, (time[:, None] == times) & event[:, None]
-    risk = 1 - np.prod(1 - fails.sum(axis=0) / at_risk.sum(axis=0))
-    hazard_without = (fails.sum(axis=0) - fails) / np.maximum(at_risk.sum(axis=0) - at_risk, 1)
-    return len(time) * risk - (len(time) - 1) * (1 - np.prod(1 - hazard_without, axis=1))
+def pseudo_values(time: Floats, event: Bools, failure: Bools, horizon: float) -> Floats:
+    """n F − (n − 1) F₋ᵢ, with one Aalen–Johansen estimate for each subject left out."""
+    times = np.unique(time[failure & (time <= horizon)])
+    at = time[:, None] == times
+    flags = time[:, None] >= times, at & event[:, None], at & failure[:, None]
+
+    def risk(at_risk: Floats, events: Floats, failures: Floats) -> Floats:
+        free = np.cumprod(1 - failures / np.maximum(at_risk, 1), axis=-1)
+        free_before = np.insert(free, 0, 1.0, axis=-1)[..., :-1]
+        return (free_before * events / np.maximum(at_risk, 1)).sum(axis=-1)
+
+    whole, without = risk(*(f.sum(axis=0) for f in flags)), risk(*(f.sum(axis=0) - f for f in flags))
+    return len(time) * whole - (len(time) - 1) * without
 
 
 def cipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
@@ -77,7 +91,7 @@ def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, aug
         at_risk = np.where(time >= times, w[own, None] * inverse_survival, 0.0)
         numerator, denominator = (at_risk * ((time == times) & event)).sum(axis=0), at_risk.sum(axis=0)
         if augmented:
-            outcome = models.hazards(method.event_model, horizon)[arm]
+            outcome = models.hazards(method.cox("event"), horizon)[arm]
             a = (1 - w[:, None]) * np.exp(-np.outer(outcome.scores, outcome.at(times)))
             a[own] += w[own, None] * _martingale_integral(models, own, censoring, outcome, times)
             numerator += outcome.scores @ a * outcome.increments[: len(times)]

@@ -17,12 +17,11 @@ from estimators.core.arrays import Bools, Floats, Ints
 
 
 class Fit(NamedTuple):
-    """One fit: (K, p) coefficients, the p columns' states, and the statsmodels model on the kept columns."""
+    """One fit: (K, p) coefficients, and the p columns' states."""
 
     values: Floats
     states: Ints
     converged: bool
-    model: Any
 
 
 class WeightedLogit:
@@ -34,15 +33,47 @@ class WeightedLogit:
     def loglike(self, beta: Floats) -> float:
         return self.weights @ self.model.loglikeobs(beta)
 
-    def score_obs(self, beta: Floats) -> Floats:
-        return self.weights[:, None] * self.model.score_obs(beta)
-
     def score(self, beta: Floats) -> Floats:
-        return self.score_obs(beta).sum(axis=0)
+        return self.weights @ self.model.score_obs(beta)
 
     def hessian(self, beta: Floats) -> Floats:
         fitted = self.model.predict(beta)
         return -(self.x.T * (self.weights * fitted * (1 - fitted))) @ self.x
+
+
+class WeightedEfron:
+    """Efron's partial likelihood with case weights. PHReg has none, and would tie a row to its own copies."""
+
+    def __init__(self, x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats) -> None:
+        self.x, self.weights, self.observed = x, weights, (weights * jump) @ x
+        keys = np.unique(np.column_stack([strata, time])[jump], axis=0)
+        self.sets = [((strata == k) & (time >= u), (strata == k) & (time == u) & jump) for k, u in keys]
+
+    def _terms(self, beta: Floats) -> tuple[float, Floats, Floats]:
+        x, r = self.x, self.weights * np.exp(self.x @ beta)
+        loglike, score, hessian = (
+            float(self.observed @ beta),
+            self.observed.copy(),
+            np.zeros((len(beta), len(beta))),
+        )
+        for at_risk, tied in self.sets:
+            weight, fraction = self.weights[tied].mean(), np.arange(tied.sum()) / tied.sum()
+            s0 = r[at_risk].sum() - fraction * r[tied].sum()
+            means = (r[at_risk] @ x[at_risk] - np.outer(fraction, r[tied] @ x[tied])) / s0[:, None]
+            exposure = r * (at_risk * (1 / s0).sum() - tied * (fraction / s0).sum())
+            loglike -= weight * np.log(s0).sum()
+            score -= weight * means.sum(axis=0)
+            hessian -= weight * ((x.T * exposure) @ x - means.T @ means)
+        return loglike, score, hessian
+
+    def loglike(self, beta: Floats) -> float:
+        return self._terms(beta)[0]
+
+    def score(self, beta: Floats) -> Floats:
+        return self._terms(beta)[1]
+
+    def hessian(self, beta: Floats) -> Floats:
+        return self._terms(beta)[2]
 
 
 def multinomial(x: Floats, arm: Ints) -> Fit:
@@ -55,13 +86,24 @@ def logistic(x: Floats, y: Bools, weights: Floats) -> Fit:
     return _fit(x, _independent(x), 1, lambda kept: WeightedLogit(y, kept, weights))
 
 
-def cox(x: Floats, time: Floats, jump: Bools) -> Fit:
-    """The Cox model with Breslow's ties. The intercept, which `x` starts with, gets the coefficient 0."""
+def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, counts: Floats, ties: str) -> Fit:
+    """The Cox model on distinct subjects. The intercept, which `x` starts with, gets the coefficient 0."""
     if not jump.any():
-        return Fit(np.zeros((1, x.shape[1])), np.zeros(x.shape[1], dtype=np.int64), True, None)
-    kept = _independent(x[time >= time[jump].min()])
+        return Fit(np.zeros((1, x.shape[1])), np.zeros(x.shape[1], dtype=np.int64), True)
+    first = np.array([time[jump & (strata == k)].min(initial=np.inf) for k in range(strata.max() + 1)])
+    risk = time >= first[strata]
+    x, time, jump, strata, counts = x[risk], time[risk], jump[risk], strata[risk], counts[risk]
+    rows = np.repeat(np.arange(len(x)), counts.astype(np.int64))
+    tied = len(np.unique(np.column_stack([strata, time])[jump], axis=0)) < jump.sum()
+
+    def build(columns: Floats) -> Any:
+        if ties == "efron" and tied:
+            return WeightedEfron(columns[np.unique(rows, return_index=True)[1]], time, jump, strata, counts)
+        return PHReg(time[rows], columns, status=1.0 * jump[rows], strata=strata[rows], ties="breslow")
+
+    kept = _independent(x[rows])
     kept[0] = False
-    fit = _fit(x, kept, 1, lambda columns: PHReg(time, columns, status=1.0 * jump, ties="breslow"))
+    fit = _fit(x[rows], kept, 1, build)
     fit.states[0] = problems.ESTIMATED
     return fit
 
@@ -80,7 +122,7 @@ def _independent(x: Floats) -> Bools:
 def _fit(x: Floats, kept: Bools, equations: int, build: Callable[[Floats], Any]) -> Fit:
     values, states = np.zeros((equations, x.shape[1])), np.where(kept, problems.ESTIMATED, problems.DROPPED)
     if not kept.any():
-        return Fit(values, states, True, None)
+        return Fit(values, states, True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # about overflow and separation, which the result reports
         model = build(x[:, kept])
@@ -88,7 +130,7 @@ def _fit(x: Floats, kept: Bools, equations: int, build: Callable[[Floats], Any])
     values[:, kept], step = estimate.reshape(equations, -1), step.reshape(equations, -1)
     if converged and np.abs(x[:, kept] @ step.T).max() > problems.RUNAWAY:
         states[np.flatnonzero(kept)[(np.abs(step) > problems.MOVING).any(axis=0)]] = problems.UNBOUNDED
-    return Fit(values, states, converged, model)
+    return Fit(values, states, converged)
 
 
 def _newton(model: Any, size: int, n: int) -> tuple[Floats, Floats, bool]:

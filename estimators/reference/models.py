@@ -29,13 +29,17 @@ class Hazard(NamedTuple):
     increments: Floats
     steps: Floats
     scores: Floats
-    fit: fitting.Fit | None
 
     def before(self, times: Floats) -> Floats:
         return np.append(0.0, self.steps.cumsum())[self.times.searchsorted(times, "left")]
 
     def at(self, times: Floats) -> Floats:
         return np.append(0.0, self.steps.cumsum())[self.times.searchsorted(times, "right")]
+
+
+def _together(fits: list[fitting.Fit]) -> Coefficients:
+    values, states, converged = zip(*fits, strict=True)
+    return Coefficients(np.reshape(values, (1, len(fits), -1)), np.array([states]), np.array([converged]))
 
 
 class ReferenceModels(WorkingModels):
@@ -54,6 +58,10 @@ class ReferenceModels(WorkingModels):
         return self.cohort.event[self.rows]
 
     @cached_property
+    def failure(self) -> Bools:
+        return self.cohort.failure[self.rows]
+
+    @cached_property
     def arm(self) -> Ints:
         return self.cohort.arm[self.rows]
 
@@ -66,7 +74,7 @@ class ReferenceModels(WorkingModels):
         return self.event & (self.time <= horizon)
 
     def known(self, horizon: float) -> Bools:
-        return self.outcome(horizon) | (self.time >= horizon)
+        return self.failure | (self.time >= horizon)
 
     def design(self, terms: Terms) -> Floats:
         return self.cohort.design(terms).columns.T[self.rows]
@@ -75,8 +83,10 @@ class ReferenceModels(WorkingModels):
         """When each subject leaves a process's risk set, and whether it is by a jump."""
         if name == "event":
             return self.time, self.event
+        if name == "competing":
+            return self.time, self.failure & ~self.event
         if name == "censoring":  # an event leaves just before a censoring at the same time
-            return np.where(self.event, np.nextafter(self.time, -np.inf), self.time), ~self.event
+            return np.where(self.failure, np.nextafter(self.time, -np.inf), self.time), ~self.failure
         assert self.cohort.censor_time is not None
         return self.cohort.censor_time[self.rows], np.ones(len(self.rows), dtype=bool)
 
@@ -85,24 +95,21 @@ class ReferenceModels(WorkingModels):
         time, jump = self.follow_up(name)
         return np.unique(time, return_inverse=True)[1].astype(float) + 1, jump
 
-    def _check(self, model: str, terms: Terms, fits: list[fitting.Fit], needed: Bools | None = None) -> None:
-        summary = Coefficients(
-            np.array([[fit.values.ravel() for fit in fits]]),
-            np.array([[fit.states for fit in fits]]),
-            np.array([[fit.converged for fit in fits]]),
-        )
-        arms = self.cohort.arms if len(fits) > 1 else None
-        self.problems += fit_problems(model, summary, self.cohort.design(terms), arms, needed)
+    def groups(self, pooled: bool) -> list[Bools]:
+        """The subjects who share a fit."""
+        return [np.ones(len(self.rows), dtype=bool)] if pooled else list(self.in_arm.T)
 
     @shared
-    def propensity_model(self, terms: Terms) -> fitting.Fit:
-        fit = fitting.multinomial(self.design(terms), self.arm)
-        self._check("propensity", terms, [fit])
+    def propensity_model(self, terms: Terms) -> Coefficients:
+        fit = _together([fitting.multinomial(self.design(terms), self.arm)])
+        self.problems += fit_problems("propensity", fit, self.cohort.design(terms), self.cohort.arms)
         return fit
 
     def propensity(self, terms: Terms) -> Floats:
         """π, (n, J)."""
-        eta = self.design(terms) @ self.propensity_model(terms).values.T
+        eta = (
+            self.design(terms) @ self.propensity_model(terms).values.reshape(len(self.cohort.arms) - 1, -1).T
+        )
         return softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)
 
     @shared
@@ -111,18 +118,28 @@ class ReferenceModels(WorkingModels):
         return np.where(self.in_arm, 1 / self.propensity(terms), 0.0)
 
     @shared
-    def cox_model(self, model: Cox) -> list[Hazard]:
-        terms, name = model.terms, model.process
-        (time, jump), (ranks, _), x = self.follow_up(name), self.ranked_follow_up(name), self.design(terms)
+    def cox_model(self, model: Cox) -> tuple[Coefficients, list[Hazard]]:
+        (time, jump), (ranks, _) = self.follow_up(model.process), self.ranked_follow_up(model.process)
+        x, counts = self.design(model.terms), self.counts[0, self.rows]
+        distinct = np.diff(self.rows, prepend=-1) > 0  # each subject's first copy
+        groups = [own & distinct for own in self.groups(model.pooled)]
+        fit = _together(
+            [fitting.cox(x[g], ranks[g], jump[g], self.arm[g], counts[g], model.ties) for g in groups]
+        )
         hazards = []
-        for own in self.in_arm.T:
-            fit = fitting.cox(x[own], ranks[own], jump[own])
-            scores = np.exp(np.clip(x @ fit.values[0], -700, 700))
-            times, jumps = np.unique(time[own & jump], return_counts=True)
+        for own, gamma in zip(self.in_arm.T, fit.by_arm(len(self.cohort.arms), x.shape[1])[0], strict=True):
+            scores = np.exp(np.clip(x @ gamma, -700, 700))
+            times, slot, jumps = np.unique(time[own & jump], return_inverse=True, return_counts=True)
             order = np.argsort(time[own])
             at_risk = scores[own][order][::-1].cumsum()[::-1][time[own][order].searchsorted(times)]
-            hazards.append(Hazard(times, jumps / at_risk, jumps / at_risk, scores, fit))
-        return hazards
+            increments = jumps / at_risk
+            subjects, tied = (np.bincount(slot, values[own & jump]) for values in (distinct, scores))
+            for k in np.flatnonzero(subjects > 1) if model.ties == "efron" else ():
+                increments[k] = jumps[k] * np.mean(
+                    1 / (at_risk[k] - tied[k] * np.arange(subjects[k]) / subjects[k])
+                )
+            hazards.append(Hazard(times, increments, increments, scores))
+        return fit, hazards
 
     @shared
     def kaplan_meier(self, name: ProcessName) -> list[Hazard]:
@@ -132,16 +149,18 @@ class ReferenceModels(WorkingModels):
             table = KaplanMeierFitter().fit(ranks[own], jump[own]).event_table
             increments = (table["observed"] / table["at_risk"])[table["observed"] > 0].to_numpy()
             steps = -np.log1p(-increments)
-            hazards.append(Hazard(np.unique(time[own & jump]), increments, steps, np.ones(len(time)), None))
+            hazards.append(Hazard(np.unique(time[own & jump]), increments, steps, np.ones(len(time))))
         return hazards
 
     @shared
     def hazards(self, model: Cox, horizon: float) -> list[Hazard]:
         """Each arm's model, with the problems of those whose hazard jumps early enough to matter."""
-        hazards = self.cox_model(model)
-        early = np.less_equal if model.counts_the_horizon else np.less
+        fit, hazards = self.cox_model(model)
+        early = np.less_equal if model.of_outcome else np.less
         needed = np.array([[early(hazard.times, horizon).any() for hazard in hazards]])
-        self._check(model.name, model.terms, [hazard.fit for hazard in hazards if hazard.fit], needed)
+        self.problems += fit_problems(
+            model.name, fit, self.cohort.design(model.terms), self.cohort.arms, needed
+        )
         return hazards
 
     def censoring_hazard(self, censoring: Censoring, horizon: float) -> list[Hazard]:
@@ -165,14 +184,18 @@ class ReferenceModels(WorkingModels):
         return np.where(self.known(horizon), 1 / np.maximum(self.uncensored(censoring, horizon), 1e-300), 0.0)
 
     @shared
-    def logistic_model(self, model: Logistic, horizon: float) -> list[fitting.Fit]:
+    def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
         w = self.in_arm if model.propensity is None else self.propensity_weights(model.propensity)
-        weights = w * self.censoring_weights(model.censoring, horizon)[:, None]
-        fits = [fitting.logistic(self.design(model.terms), self.outcome(horizon), own) for own in weights.T]
-        self._check(model.name, model.terms, fits)
-        return fits
+        weights, design = (
+            w.sum(axis=1) * self.censoring_weights(model.censoring, horizon),
+            self.cohort.logistic_design(model),
+        )
+        x, y = design.columns.T[self.rows], self.outcome(horizon)
+        fit = _together([fitting.logistic(x, y, weights * own) for own in self.groups(model.pooled)])
+        self.problems += fit_problems(model.name, fit, design, self.cohort.arms)
+        return fit
 
     def logistic_risks(self, model: Logistic, horizon: float) -> Floats:
         """(n, J) predictions under each arm."""
-        fits = self.logistic_model(model, horizon)
-        return expit(self.design(model.terms) @ np.concatenate([fit.values for fit in fits]).T)
+        x = self.design(model.terms)
+        return expit(x @ self.logistic_model(model, horizon).by_arm(len(self.cohort.arms), x.shape[1])[0].T)

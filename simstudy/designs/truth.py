@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Floats
-from estimators.core.estimands import contrasts, estimands
+from estimators.core.estimands import estimands
 from simstudy.designs.base import Design, covariates, times
 from simstudy.errors import StudyError
 
@@ -21,7 +21,10 @@ class Truth(NamedTuple):
 
 
 def find_truth(design: Design, draws: int, rng: np.random.Generator) -> Truth:
-    names, matrix = [estimand.name for estimand in estimands(design.arms)], contrasts(design.arms)
+    names, matrix = (
+        [estimand.name for estimand in estimands(design.arms)],
+        np.array([estimand.value(np.eye(len(design.arms))) for estimand in estimands(design.arms)]),
+    )
     given = design.true_risks()
     if given is None:
         risks, covariance = _simulate(design, draws, rng)

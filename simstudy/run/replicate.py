@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.backends import backend_class
 from estimators.core import engine
-from estimators.core.estimands import contrasts
+from estimators.core.estimands import estimands
 from estimators.core.problems import Problem
 from estimators.core.working_models import WorkingModels
 from simstudy.config.study import BOOTSTRAP, Study
@@ -21,11 +21,11 @@ def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None
     full = engine.whole_sample(cohort, backend)
     results = engine.point_estimates(full, [(method, horizon) for method in study.methods], study.variance)
     engine.add_bootstrap(results, full, study.bootstrap, study.rng(number, BOOTSTRAP))
-    matrix = contrasts(study.design.arms)
+    wanted = estimands(study.design.arms)
     return Replicate(
         number=number,
-        estimates=np.array([matrix @ result.risks for result in results]),
-        ses=np.array([result.se(matrix) for result in results]),
+        estimates=np.array([[e.value(result.risks) for e in wanted] for result in results]),
+        ses=np.array([[e.se(result.risks, result.errors) for e in wanted] for result in results]),
         failures=[result.failure and str(result.failure) for result in results],
         warnings=["\n".join(map(str, result.caveats)) or None for result in results],
         failed_resamples=[result.resample_failures.total() for result in results],

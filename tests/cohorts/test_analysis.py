@@ -4,12 +4,16 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import ROOT, TIED, cohort, fit, python, risks
+from lifelines import CoxPHFitter
+from lifelines.statistics import proportional_hazard_test
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from estimators import DataError, register_estimator
 from estimators.analysis.intervals import largest_normal
-from estimators.core.estimands import contrasts
+from estimators.core.estimands import comparisons
+
+hazards_may_fail = pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 
 
 def test_tables_have_their_columns_and_order(tied):
@@ -53,7 +57,7 @@ def test_reference_arm_and_categorical_order(tied):
 
 @pytest.mark.parametrize("arms", [2, 3, 4, 8])
 def test_simultaneous_critical_value_is_tukeys_for_equal_independent_arms(arms):
-    pairs = contrasts(range(arms))[:-arms]
+    pairs = np.array([pair.value(np.eye(arms)) for pair in comparisons(range(arms), "difference")])
     critical, (tail,) = largest_normal(pairs.T / np.sqrt(2), 0.95, np.array([2.5]))
     assert critical == pytest.approx(stats.studentized_range.ppf(0.95, arms, np.inf) / np.sqrt(2), abs=2e-3)
     assert tail == pytest.approx(stats.studentized_range.sf(2.5 * np.sqrt(2), arms, np.inf), rel=5e-3)
@@ -206,6 +210,7 @@ def test_counts_balance_and_weights_on_a_case_worked_on_paper():
     assert_allclose(checks.overlap[["minimum", "maximum"]], [[0.25, 0.75]] * 4)
 
 
+@hazards_may_fail
 def test_the_hazards_check_finds_a_censoring_effect_that_reverses():
     data, rng = cohort(1500, "AB"), np.random.default_rng(1)
     early, late = rng.exponential(np.exp(-data["x"])), 0.4 + rng.exponential(np.exp(data["x"]))
@@ -215,6 +220,31 @@ def test_the_hazards_check_finds_a_censoring_effect_that_reverses():
     assert table.loc[table["adjusted_p_value"] < 0.001, ["arm", "term"]].to_numpy().tolist() == [["B", "x"]]
 
 
+@hazards_may_fail
+def test_the_hazards_check_is_that_of_lifelines(tied):
+    table = fit(tied, TIED, covariates="age + metastatic").diagnostics.proportional_hazards
+    for arm, own in tied.groupby("drug"):
+        # An event leaves the censoring risk set first.
+        own = own.assign(t=own["days"] + 1 - own["er_visit"] / 2, left=1 - own["er_visit"])
+        own = own[["age", "metastatic", "t", "left"]]
+        test = proportional_hazard_test(CoxPHFitter().fit(own, "t", "left"), own, time_transform="km")
+        assert_allclose(
+            table.loc[table["arm"] == arm, "statistic"], test.test_statistic, rtol=1e-3, atol=1e-5
+        )
+
+
+@hazards_may_fail
+def test_pooled_coefficients_equal_a_stratified_fit_with_efrons_ties(tied):
+    table = fit(
+        tied, TIED, method="gformula", covariates="age + metastatic", pooled=True
+    ).diagnostics.coefficients
+    cox = sm.PHReg(
+        tied["days"], tied[["age", "metastatic"]], tied["er_visit"], strata=tied["drug"], ties="efron"
+    ).fit()
+    assert_allclose(table[["estimate", "se"]], np.c_[cox.params, cox.bse], rtol=1e-6)
+
+
+@hazards_may_fail
 def test_the_hazards_check_ignores_the_order_of_tied_rows(tied):
     shuffled, ordered = (
         fit(data, TIED).diagnostics.proportional_hazards for data in (tied, tied.sort_values("age"))

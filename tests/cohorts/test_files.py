@@ -108,7 +108,7 @@ def test_other_formats(run, name, write):
 @pytest.mark.parametrize("token", ["NA", ".", "", " N/A "])
 def test_missing_value_codes(run, token):
     text = CLEAN.assign(x=CLEAN["x"].astype(object).mask(CLEAN.index == 4, token)).to_csv(index=False)
-    assert "(first: 6): 'x' has 1" in run(text) and "--missing 'drop'" in run(text)
+    assert "(first: 6): 'x' has 1" in run(text) and "--missing drop" in run(text)
     assert_clean(run(text, "--missing", "drop"), CLEAN.drop(4))
 
 

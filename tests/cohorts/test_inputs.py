@@ -3,23 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import METHODS, SIMPLE, cohort, fit, risks
+from helpers import METHODS, SIMPLE, cohort, fit, risks, warned
 from numpy.testing import assert_allclose
 
 from estimators import DataError, EstimationWarning, FitError, estimate
+from estimators.core.registry import BUILT_IN
 
-WITH_CENSORING_MODEL = ("cipw", "cipw_zs", "caipw_zs", "cipwr")
-WITH_OUTCOME_MODEL = ("caipw_wang", "caipw_zs", "cipwr")
+WITH_PROPENSITY_MODEL, WITH_CENSORING_MODEL, WITH_OUTCOME_MODEL = (
+    [entry.name for entry in BUILT_IN if model in entry.models]
+    for model in ("propensity", "censoring", "outcome")
+)
 pytestmark = pytest.mark.parametrize("method", METHODS)
 
 
 @pytest.fixture
 def data():
     return cohort()
-
-
-def warned(result, *words):
-    return any(all(word in text for word in words) for text in result.warnings)
 
 
 def assert_same(left, right):
@@ -66,9 +65,7 @@ def test_censoring_survival_of_zero(method):
     data = data.assign(time=np.minimum(event_time, leaves), event=1 * (event_time <= leaves))
     data.loc[(data["arm"] == "A").idxmax(), ["x", "time", "event"]] = 2.6, 1.5, 1
     if method in WITH_CENSORING_MODEL:
-        with pytest.raises(
-            FitError, match=r"arm A: a censoring survival of 0.*from .* to .*censoring_model='km'"
-        ):
+        with pytest.raises(FitError, match=r"arm A: a censoring survival of 0.*from .* to "):
             fit(data, method=method)
     else:
         assert np.isfinite(risks(data, method=method)).all()
@@ -89,6 +86,7 @@ def test_event_codes(method, data):
 
 
 def test_missing_values(method, data):
+    method = [method, "ipw"]  # Naive alone reads no covariate
     holed = data.assign(unused=np.nan)
     holed.loc[[3, 4], "x"], holed.loc[4, "arm"], holed.loc[9, "group"] = np.nan, None, " "
     with pytest.raises(DataError, match=r"3 of 600 rows.*'arm' has 1, 'x' has 2, 'group' has 1"):
@@ -111,7 +109,7 @@ def test_missing_values(method, data):
 def test_bad_values_are_named_with_their_rows(method, data, column, value, message):
     data[column] = data[column].astype(object).mask(data.index == 7, value)
     with pytest.raises(DataError, match=message):
-        fit(data.sample(frac=1, random_state=0), method=method, censor_time="c")
+        fit(data.sample(frac=1, random_state=0), method=[method, "cipw"], censor_time="c")
 
 
 def test_one_arm(method, data):
@@ -147,7 +145,7 @@ def test_a_level_absent_from_a_resample(method, data):
 
 def test_separation_in_the_propensity_model(method, data):
     data["dose"] = data["x"].abs() + 10 * (data["arm"] == "C")
-    if method == "naive":
+    if method not in WITH_PROPENSITY_MODEL:
         assert_allclose(risks(data, method=method, propensity="dose"), risks(data, method=method))
         return
     with pytest.raises(FitError, match=r"propensity model: separation on dose.*propensity=TERMS"):
@@ -178,7 +176,7 @@ def test_extreme_weights(method, data):
     data.loc[data.index[(data["arm"] == "C") & (data["event"] == 1)][0], "score"] = -1.0
     result = fit(data, method=method, propensity="score")
     assert warned(result, "Extreme", "arm C", "the largest is", "effective sample size") == (
-        method != "naive"
+        method in WITH_PROPENSITY_MODEL
     )
     assert fit(data, method=method).warnings == []
 

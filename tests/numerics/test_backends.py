@@ -3,13 +3,14 @@ import os
 import numba
 import numpy as np
 import pytest
-from helpers import ROOT, cohort, fit, python
+from helpers import ROOT, cohort, fit, python, with_competing
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from estimators.backends import backend_class
 from estimators.core import engine
-from estimators.core.specification import Cox
+from estimators.core.method import Method
+from estimators.core.registry import REGISTRY
 from estimators.fast import lanes
 from simstudy.config.planning import plan
 from simstudy.run.replicate import run_replicate
@@ -39,11 +40,14 @@ def test_whole_replicates_agree(scenario):
         ({"step": 0.125}, {"censoring_model": "km"}),
         ({"step": 0.125}, {"censor_time": "c"}),
         ({}, {"censor_time": "c", "censoring_model": "km"}),
+        ({"step": 0.125}, {"pooled": True}),
+        ({"step": 0.125}, {"competing": 2, "ties": "breslow"}),
+        ({}, {"competing": 2, "pooled": True, "censor_time": "c", "se": "analytic", "variance": "paper"}),
         ({}, {"covariates": "bs(x, df=4) + group", "variance": "paper", "trim": True}),
     ],
 )
 def test_options_agree(shape, options):
-    data = cohort(**shape)
+    data = with_competing(cohort(**shape)) if "competing" in options else cohort(**shape)
     assert_same(*(fit(data, method="all", bootstrap=2, backend=b, **options) for b in ("fast", "reference")))
 
 
@@ -87,13 +91,17 @@ def test_vector_functions_match_numpy():
 def test_kernels_stay_within_their_arrays(tmp_path):
     """With numba's bounds checks on, at sizes on both sides of a vector's width, in a new cache folder."""
     script = """
-from helpers import cohort, fit
+from helpers import cohort, fit, with_competing
 from estimators import DataError
 done = 0
 for n in range(24, 72):
     for step in (None, 0.25):
         try:
             fit(cohort(n, "AB", n, step), method="all", covariates="x", horizon=0.5, bootstrap=8)
+            data = with_competing(cohort(n, "AB", n, step))
+            for se in ("analytic", None):
+                fit(data, method=["aipw", "cipwr", "pseudo_ipw"], covariates="x", horizon=0.5, bootstrap=4,
+                    competing=2, pooled=True, curves=True, se=se)
             done += 1
         except DataError:
             pass
@@ -112,7 +120,7 @@ def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
         data = study.data_set(number)
         models = engine.whole_sample(data, backend_class(backend))
         with np.errstate(all="ignore"):
-            models.predict_cox(0, Cox(terms, "event"), 1000.0)
+            models.predict_cox(0, Method("", REGISTRY["gformula"], outcome=terms), 1000.0)
         for j, arm in enumerate(data.arms):
             x, time, event = (
                 data.design(terms).columns[1:, data.rows(j)].T,

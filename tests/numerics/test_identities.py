@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import METHODS, cohort, fit, risks
+from helpers import METHODS, cohort, fit, risks, with_competing
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from numpy.testing import assert_allclose
 
@@ -9,19 +9,24 @@ from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.cohort import Cohort
 from estimators.core.method import Method
-from estimators.core.registry import REGISTRY
+from estimators.core.registry import BUILT_IN, REGISTRY
 from estimators.core.specification import CENSORING_KINDS
 from estimators.fast.estimators import leave_one_out
 
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 TERMS = ("x", "group")
-BUILT_IN = list(REGISTRY.values())
 
 
 def as_cohort(data):
     arm, arms = pd.factorize(data["arm"], sort=True)
     return Cohort(
-        data, data["time"].to_numpy(), data["event"].to_numpy() == 1, arm, arms, data["c"].to_numpy()
+        data,
+        data["time"].to_numpy(),
+        data["event"].to_numpy() == 1,
+        arm,
+        arms,
+        data["c"].to_numpy(),
+        data["event"].to_numpy() == 2,
     )
 
 
@@ -40,6 +45,7 @@ def test_a_case_worked_on_paper(backend):
     )
     expected = dict.fromkeys(METHODS, (0.7, 0.5)) | {"naive": (0.75, 0.5), "ipw": (0.75, 0.5)}
     expected["cipw_zs"] = 1 - np.exp(-0.95), 1 - np.exp(-0.5)
+    expected["gformula"] = expected["cipw_zs"]
     # Wang's form averages over both arms with weights R/K, which sum to 7; its residuals sum to 0.
     for method in set(METHODS) - {"caipw_zs"}:
         found = risks(data, covariates=None, horizon=4, method=method, censoring_model="km", backend=backend)
@@ -78,8 +84,10 @@ def test_case_weights_equal_repeated_rows(name, step):
     data, counts = cohort(300, step=step), np.random.default_rng(1).poisson(1.0, 300)
     sorted_data, ordered = as_cohort(data), np.empty((1, 300))
     ordered[0, sorted_data.position] = counts
-    found = weighted(sorted_data, ordered, Method(name, REGISTRY[name], TERMS, TERMS, TERMS))
-    assert_allclose(found[0], risks(data.loc[data.index.repeat(counts)], method=name), atol=1e-8)
+    found = weighted(sorted_data, ordered, Method(name, REGISTRY[name], TERMS, TERMS, TERMS, ties="breslow"))
+    assert_allclose(
+        found[0], risks(data.loc[data.index.repeat(counts)], method=name, ties="breslow"), atol=1e-8
+    )
 
 
 def test_row_order_arm_labels_and_units_change_nothing():
@@ -94,10 +102,19 @@ def test_row_order_arm_labels_and_units_change_nothing():
 
 @each_backend
 @pytest.mark.parametrize("kind", CENSORING_KINDS)
-@pytest.mark.parametrize("step", [None, 0.125])
-def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step):
-    data, nudge = as_cohort(cohort(240, step=step)), 1e-3
-    method = Method("cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, CENSORING_KINDS[kind])
+@pytest.mark.parametrize(
+    ("step", "options"),
+    [
+        (None, {}),
+        (0.125, {}),
+        (0.125, {"ties": "breslow"}),
+        (None, {"pooled": True}),
+        (0.125, {"pooled": True}),
+    ],
+)
+def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step, options):
+    data, nudge = as_cohort(with_competing(cohort(240, step=step))), 1e-3
+    method = Method("cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, CENSORING_KINDS[kind], **options)
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
     influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0, "exact")
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=2e-4)
@@ -110,3 +127,47 @@ def test_the_bootstrap_se_is_the_sd_over_refitted_resamples():
     result = fit(data, method="caipw_zs", bootstrap=6, seed=5)
     assert_allclose(result.risks["se"], by_hand.std(axis=0, ddof=1), atol=1e-7)
     assert_allclose(result.differences["se"][0], (by_hand[:, 1] - by_hand[:, 0]).std(ddof=1), atol=1e-7)
+
+
+def aalen_johansen(own, horizon):
+    risk, free = 0.0, 1.0
+    for time, now in own[own["time"] <= horizon].groupby("time"):
+        at_risk = (own["time"] >= time).sum()
+        risk += free * (now["event"] == 1).sum() / at_risk
+        free *= 1 - (now["event"] > 0).sum() / at_risk
+    return risk
+
+
+@each_backend
+@pytest.mark.parametrize("step", [None, 0.25])
+def test_without_covariates_aalen_johansen_returns(backend, step):
+    data = with_competing(cohort(300, step=step))
+    expected = [aalen_johansen(own, 1.0) for _, own in data.groupby("arm")]
+    options = {"covariates": None, "censoring_model": "km", "competing": 2, "backend": backend}
+    for entry in (entry for entry in BUILT_IN if entry.classical == "product limit"):
+        assert_allclose(risks(data, method=entry.name, **options), expected, atol=1e-8, err_msg=entry.name)
+
+
+def test_without_a_competing_event_in_the_data_nothing_changes():
+    data, able = cohort(step=0.125), [entry.name for entry in BUILT_IN if not entry.no_competing]
+    before, after = (fit(data, method=able, bootstrap=4, **own) for own in ({}, {"competing": 2}))
+    assert after.risks.equals(before.risks) and "No subject has the competing event 2" in after.warnings[0]
+
+
+def test_the_two_incidences_add_up_to_the_risk_of_either():
+    data, options = (
+        with_competing(cohort(step=0.125)),
+        {"method": "gformula", "covariates": None, "ties": "breslow"},
+    )
+    first, second = (risks(data, event_code=k, competing=3 - k, **options) for k in (1, 2))
+    assert_allclose(first + second, risks(data, event_code=[1, 2], **options), atol=1e-12)
+
+
+@each_backend
+def test_aipws_influence_is_the_derivative_when_there_is_nothing_to_estimate(backend):
+    """Without covariates or censoring AIPW is a proportion, so taking the models as known loses nothing."""
+    data, nudge = as_cohort(with_competing(cohort(120, step=0.125).assign(event=1))), 1e-4
+    method = Method("aipw", REGISTRY["aipw"])
+    up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
+    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0, "exact")
+    assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=1e-6)

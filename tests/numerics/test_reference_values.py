@@ -6,6 +6,9 @@ from helpers import DATA, fit
 from numpy.testing import assert_allclose
 
 CASES = json.loads((DATA / "expected.json").read_text())
+LATER = json.loads((DATA / "expected_competing.json").read_text())
+for case in CASES.values():
+    case["arguments"]["ties"] = "breslow"
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 
 
@@ -17,8 +20,9 @@ def test_risks(name, backend):
     found = dict(list(fit(data, arguments, method="all").risks.groupby("method")))
     found["cipwr_km"] = fit(data, arguments, censoring_model="km").risks
     found["cipwr_observed"] = fit(data, arguments, censor_time=case["censor_time"]).risks
-    assert found.keys() == case["risk"].keys()
-    for method, table in found.items():
+    assert found.keys() - case["risk"].keys() == {"gformula", "aipw"}
+    for method in case["risk"]:
+        table = found[method]
         assert table["arm"].tolist() == case["arms"]
         assert_allclose(table["estimate"], case["risk"][method], rtol=1e-6, err_msg=method)
 
@@ -42,3 +46,30 @@ def test_named_forms_of_cipwr():
     )
     expected = [value for name in ("cipwr", *forms[1:]) for value in case["risk"][name]]
     assert_allclose(result.risks["estimate"], expected, rtol=1e-6)
+
+
+@each_backend
+@pytest.mark.parametrize("name", LATER)
+def test_efrons_ties_pooling_and_competing_events(name, backend):
+    case = LATER[name]
+    data, arguments = pd.read_csv(DATA / case["file"]), case["arguments"] | {"backend": backend}
+    found = dict(list(fit(data, arguments, method=list(case["risk"]), se="analytic").risks.groupby("method")))
+    for method, expected in case["risk"].items():
+        assert_allclose(found[method]["estimate"], expected, rtol=1e-6, err_msg=method)
+    assert_allclose(found["cipwr"]["se"], case["cipwr_se"], rtol=1e-4)
+    assert_allclose(found["aipw"]["se"], case["aipw_se_analytic"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_time_lost(name):
+    case = LATER[name]
+    result = fit(pd.read_csv(DATA / case["file"]), case["arguments"], method="aipw", curves=True)
+    assert_allclose(result.time_lost["estimate"], case["aipw_time_lost"], rtol=1e-6)
+
+
+def test_aipw_is_close_to_risk_regressions():
+    """R's riskRegression::ate 2022.11.28, whose form differs by O(1/n)."""
+    case = LATER["competing"]
+    table = fit(pd.read_csv(DATA / case["file"]), case["arguments"], method="aipw", se="analytic").risks
+    assert_allclose(table["estimate"], [0.38541, 0.49726, 0.43466], atol=3e-4)
+    assert_allclose(table["se"], [0.02595, 0.02508, 0.02719], rtol=0.01)

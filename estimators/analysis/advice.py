@@ -1,0 +1,63 @@
+"""The ways out that errors and warnings offer. The tests follow each of them to a right answer."""
+
+from collections.abc import Iterable, Sequence
+
+from estimators.analysis.follow_up import Unreachable
+from estimators.core.cohort import Cohort
+from estimators.core.method import Method
+from estimators.core.problems import Kind, Problem
+from estimators.errors import listing
+
+SMALL_ARM = "Use se='bootstrap' with interval='logit'."
+TRIM = "With trim=True, the risks are those of the subjects who could have had every treatment."
+SKIP = "To keep the methods and horizons that succeed, use errors='skip'."
+_POOL = "Share the coefficients between the arms with pooled=True."
+_OUTCOME = "Merge categories, or leave terms that do not predict the event out of outcome=TERMS."
+_FEWER_TERMS = {
+    "propensity": "Merge categories, or leave terms that do not predict the event out of propensity=TERMS.",
+    "censoring": (
+        "Leave terms that do not predict censoring out of censoring=TERMS, or if none does, use "
+        "censoring_model='km'."
+    ),
+    "Cox outcome": _OUTCOME,
+    "competing-event": _OUTCOME,
+    "logistic outcome": _OUTCOME,
+}
+
+
+def for_models(models: Iterable[str | None], pooled: bool) -> list[str]:
+    """For models that the data cannot support."""
+    named = [model for model in models if model is not None]
+    pool = [_POOL] if not pooled and set(named) - {"propensity"} else []
+    return list(dict.fromkeys([*pool, *(_FEWER_TERMS[model] for model in named)]))
+
+
+def for_failure(failure: Problem, method: Method, cohort: Cohort, explained: bool) -> str:
+    """The failure and its way out, unless a warning of unreachable subjects has `explained` it."""
+    text = str(failure).rstrip(".")
+    if failure.kind in (Kind.ALL_CENSORED, Kind.SHORT_FOLLOW_UP):
+        time = cohort.time[cohort.rows(cohort.arms.index(failure.arm))]
+        text += f", in follow-up from {time[0]:.10g} to {time[-1]:.10g}"
+    if explained and (failure.model == "censoring" or failure.model == "logistic outcome"):
+        return f"{text}."
+    if failure.kind is Kind.ALL_CENSORED:
+        return f"{text}. Use method='gformula', which needs no censoring weights, or an earlier horizon."
+    return " ".join([f"{text}.", *for_models([failure.model], method.pooled)])
+
+
+def for_unreachable(groups: Sequence[Unreachable], affected: Sequence[str]) -> str:
+    group, name = groups[0], groups[0].covariate
+    who = "the subjects" if group.arm is None else f"arm {group.arm}"
+    which = (
+        f"those with {group.rule}" if group.rule else f"picked out by several covariates, above all {name}"
+    )
+    later = listing((f"{other.share:.0%} at {other.horizon:g}" for other in groups[1:]), 4)
+    earlier = f"use an earlier horizon, such as {group.earlier:g}, or " if group.earlier else ""
+    return (
+        f"{group.share:.0%} of {who}, {which}, have next to no chance of being followed to time "
+        f"{group.horizon:g}: {group.reached} of these {group.members} were{later and f' (and {later})'}. No "
+        f"weight can stand in for them, so these methods may be far off: {listing(affected, 12)}. Use "
+        f"method='gformula' with {name} in outcome=TERMS, which extrapolates from the others. Or {earlier}"
+        f"leave out these subjects; if they are late entrants before a closing date, then also leave {name} "
+        "out of censoring=TERMS."
+    )

@@ -1,0 +1,182 @@
+"""The steps of an analysis, from a checked request to its findings."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.analysis import advice
+from estimators.analysis.cautions import add_cautions
+from estimators.analysis.curves import curve_tables
+from estimators.analysis.findings import Cause, Findings, Record
+from estimators.analysis.follow_up import find_unreachable
+from estimators.analysis.idle import idle_options
+from estimators.analysis.intervals import tables
+from estimators.analysis.preparation import common_support, find_arm, prepare
+from estimators.analysis.request import Request
+from estimators.backends import backend_class
+from estimators.core import engine
+from estimators.core.engine import Result
+from estimators.core.formulas import variables
+from estimators.core.grid import time_grid
+from estimators.core.working_models import WorkingModels
+from estimators.errors import DataError, FitError, listing
+
+
+def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
+    """An error also tells what had been found wrong with the data, which is often its cause."""
+    try:
+        return _analyse(data, request, record, progress)
+    except DataError as error:
+        found = [
+            text for cause, text in zip(record.causes, record.warnings, strict=True) if cause < Cause.SKIPPED
+        ]
+        error.args = (" ".join([*found, str(error)]),)
+        raise
+
+
+def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
+    cohort = prepare(data, request, record)
+    if request.left_out:
+        record.notes.append(
+            f"Left out, for lack of a form for competing events: {listing(request.left_out)}."
+        )
+    reference = None if request.reference is None else find_arm(cohort, request.reference)
+    backend, seed = backend_class(request.backend), np.random.SeedSequence(request.seed)
+    full = engine.whole_sample(cohort, backend, seed)
+    if request.trim:
+        _require_propensity(full, request)
+        full = engine.whole_sample(common_support(full, request, record), backend, seed)
+    targets = [(method, horizon) for method in request.methods for horizon in request.horizons]
+    attempted = engine.point_estimates(full, targets, request.variance)
+    unreachable = _check_follow_up(full, request, attempted, record)
+    failures = _failures(attempted, full, request, unreachable, record)
+    results = [result for result in attempted if result.failure is None]
+    curves = _curves(full, results, request, record)
+    if request.bootstrap:
+        rng = np.random.default_rng(request.seed)
+        engine.add_bootstrap([*results, *curves], full, request.bootstrap, rng, _mapper(request, progress))
+    add_cautions(results, full, request, record)
+    if idle := idle_options(request, attempted):
+        record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
+    frames = tables(results, cohort.arms, reference, request.level, request.simultaneous)
+    frames |= curve_tables(curves, full.cohort, reference, request) if curves else {}
+    resampled = [result for result in results if result.bootstrapped]
+    frames["resamples"] = pd.DataFrame(
+        [(r.method.label, r.horizon, request.bootstrap, r.resample_failures.total()) for r in resampled],
+        columns=["method", "horizon", "requested", "failed"],
+    )
+    frames["failures"] = pd.DataFrame(failures, columns=["method", "horizon", "reason"])
+    estimated = [(result.method, result.horizon) for result in results]
+    return Findings(request, full.cohort, record, frames, estimated, _standard_errors(results, request))
+
+
+def _check_follow_up(
+    full: WorkingModels, request: Request, results: Sequence[Result], record: Record
+) -> set[float]:
+    """Warn of subjects who cannot be followed to a horizon, and return those horizons."""
+    groups = find_unreachable(full, request.named_covariates, list(request.horizons))
+    if not groups:
+        return set()
+    name, horizons = groups[0].covariate, {group.horizon for group in groups}
+    failed = {r.method.label for r in results if r.failure is not None and r.horizon in horizons}
+    affected, extrapolating = [], []
+    for method in request.methods:
+        stance = method.estimator.unreachable
+        if stance == "extrapolates" and name in variables(method.outcome) and method.label not in failed:
+            extrapolating.append(method.label)
+        else:
+            affected.append(method.label + f" (if {name} affects the risk)" * (stance == "exchanges"))
+    if extrapolating:
+        record.notes.append(
+            f"{groups[0].share:.0%} of the subjects cannot be followed to time {groups[0].horizon:g}, because "
+            f"of {name}. For them, {listing(extrapolating)} can only extrapolate from the Cox outcome model."
+        )
+    if affected:
+        record.warn(Cause.UNREACHABLE, advice.for_unreachable(groups, affected))
+    return horizons
+
+
+def _failures(
+    results: Sequence[Result], full: WorkingModels, request: Request, unreachable: set[float], record: Record
+) -> list[tuple[str, float, str]]:
+    """Each failed method and horizon with its reason, if the analysis may go on without them."""
+    found = [
+        (
+            r.method.label,
+            r.horizon,
+            advice.for_failure(r.failure, r.method, full.cohort, r.horizon in unreachable),
+        )
+        for r in results
+        if r.failure is not None
+    ]
+    if found and (request.errors == "raise" or len(found) == len(results)):
+        label, horizon, reason = found[0]
+        skip = f" {advice.SKIP}" if len(found) < len(results) else ""
+        raise FitError(f"Cannot estimate {label} at horizon {horizon:g}: {reason}{skip}")
+    for reason in dict.fromkeys(reason for *_, reason in found):
+        skipped = [f"{label} at horizon {horizon:g}" for label, horizon, own in found if own == reason]
+        record.warn(Cause.SKIPPED, f"Skipped {listing(skipped, 12)}: {reason}")
+    return found
+
+
+def _curves(full: WorkingModels, results: Sequence[Result], request: Request, record: Record) -> list[Result]:
+    """Each method's curve, up to the last horizon at which it succeeded."""
+    targets = []
+    for method in dict.fromkeys(result.method for result in results if result.method.estimator.curves):
+        horizons = tuple(result.horizon for result in results if result.method == method)
+        targets.append((method, time_grid(full.cohort, horizons)))
+    if steps := [len(grid.times) for _, grid in targets if grid.coarse]:
+        record.notes.append(f"With so many event times, the Cox-based risks were summed in {steps[0]} steps.")
+    curves = engine.point_estimates(full, targets if request.curves else [], request.variance)
+    for result in (result for result in curves if result.failure is not None):
+        raise FitError(f"Cannot estimate the curve of {result.method.label}: {result.failure}.")
+    return curves
+
+
+def _standard_errors(results: Sequence[Result], request: Request) -> dict[str, str]:
+    resampled = (
+        f"{request.bootstrap} bootstrap resamples (seed {request.seed})" if request.bootstrap else "none"
+    )
+    found = {}
+    for result in results:
+        method = result.method
+        formula = (
+            f"{request.variance} formula"
+            if method.estimator.analytic
+            else "formula, with the models as known"
+        )
+        own = formula if method.analytic else "the estimator's own"
+        found[method.label] = resampled if result.bootstrapped else own
+    return found
+
+
+def _require_propensity(full: WorkingModels, request: Request) -> None:
+    full.predict_propensity(0, request.propensity)
+    for problem, _ in full.problems:
+        if problem.fatal:
+            raise FitError(
+                f"Cannot trim to common support: {problem}. {advice.for_models([problem.model], True)[0]}"
+            )
+
+
+def _mapper(request: Request, progress: bool) -> Callable[..., Iterator[Any]]:
+    """Threads for the kernels, which release the GIL, and processes for Python code, which does not."""
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    compiled = request.backend == "fast" and not any(m.estimator.function for m in request.methods)
+
+    def apply(refit: Callable[[engine.Batch], Any], batches: Iterator[engine.Batch]) -> Iterator[Any]:
+        parallel = Parallel(
+            request.n_jobs, prefer="threads" if compiled else "processes", return_as="generator"
+        )
+        with tqdm(
+            total=request.bootstrap, desc="Bootstrap", unit=" resamples", disable=not progress, delay=0.5
+        ) as bar:
+            for outcomes in parallel(delayed(refit)(batch) for batch in batches):
+                bar.update(len(outcomes[0][0]))
+                yield outcomes
+
+    return apply

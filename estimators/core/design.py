@@ -1,0 +1,142 @@
+"""From a formula, or a list of columns, to a standardised design matrix."""
+
+import ast
+import re
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.core.arrays import Bools, Floats
+from estimators.core.formulas import (
+    Terms,
+    check_width,
+    first_line,
+    missing_column,
+    parse,
+    reads,
+    syntax,
+    variables,
+)
+from estimators.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    """An intercept and the covariate columns, each centred and scaled.
+
+    Attributes
+    ----------
+    columns : (p, n) array
+    names : the p column names, the intercept first
+    indicator : (p,) which columns take at most two values
+    centre, scale : (p,) what was subtracted from each column, and what it was then divided by
+    """
+
+    columns: Floats
+    names: tuple[str, ...]
+    indicator: Bools
+    centre: Floats
+    scale: Floats
+
+
+def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:
+    """Evaluate the terms on the data. Text and categorical columns become indicators."""
+    for name in variables(terms):
+        if name not in data.columns:
+            raise DataError(missing_column(name, terms, list(data.columns)))
+    named = _from_formula(data, terms) if isinstance(terms, str) else _from_columns(data, terms)
+    check_width(len(named), terms)
+    names = ("Intercept", *(name for name, _ in named))
+    columns = np.array([np.ones(len(data)), *(values for _, values in named)], dtype=float)
+    broken = ~np.isfinite(columns)
+    if broken.any():
+        j = int(broken.any(axis=1).argmax())
+        rows = listing(data.index[broken[j]].sort_values(), 5)
+        raise DataError(f"The term {names[j]} is missing or infinite in rows {rows}.")
+    low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+    indicator = ((columns == low) | (columns == high)).all(axis=1)
+    constant = (high - low <= 1e-14 * np.abs(high)).ravel()
+    centre, scale = columns.mean(axis=1), np.where(constant, 1.0, columns.std(axis=1))
+    centre[0] = 0.0
+    columns -= centre[:, None]
+    columns /= scale[:, None]
+    columns[1:][constant[1:]] = 0.0
+    return DesignMatrix(columns, names, indicator, centre, scale)
+
+
+def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> list[tuple[str, Any]]:
+    check_width(sum(max(_levels(data[name]) - 1, 1) for name in names), names)
+    named: list[tuple[str, Any]] = []
+    for name in names:
+        if pd.api.types.is_numeric_dtype(data[name]):
+            named.append((name, data[name].to_numpy(dtype=float)))
+            continue
+        factor = pd.Categorical(data[name])
+        if (factor.codes < 0).any():
+            raise DataError(f"Column {name!r} has missing values.")
+        if len(factor.categories) == 1:  # kept, so that it is reported as constant
+            named.append((name, np.zeros(len(data))))
+        named += [(f"{name}[T.{level}]", factor.codes == k) for k, level in enumerate(factor.categories) if k]
+    return named
+
+
+def _from_formula(data: pd.DataFrame, formula: str) -> list[tuple[str, Any]]:
+    parsed = parse(formula)
+    # A lower bound on the width, so that C(id) is refused before its matrix is built.
+    check_width(sum(prod(_width(data, factor) for factor in term.factors) for term in parsed) - 1, formula)
+    widened = _widened(data, formula)
+    try:
+        with np.errstate(all="ignore"):  # non-finite values are reported with their rows
+            matrix = parsed.get_model_matrix(widened, context={}, na_action="ignore", output="numpy")
+    except Exception as error:
+        raise DataError(f"Cannot evaluate the formula {formula!r}: {first_line(error)}") from error
+    columns = zip(matrix.model_spec.column_names, np.asarray(matrix, dtype=float).T, strict=True)
+    return [
+        (re.sub(r"(\[(T\.)?-?\d+)\.0\]", r"\1]", name), own) for name, own in columns if name != "Intercept"
+    ]
+
+
+def _widened(data: pd.DataFrame, formula: str) -> pd.DataFrame:
+    """The formula's columns, with whole numbers as doubles, in which no power or product wraps around.
+
+    A column stays whole if the formula needs that, for a bitwise operator or to turn it into text.
+    """
+    whole, raised = set(), set()
+    for factor in (factor for term in parse(formula) for factor in term.factors):
+        tree, names = syntax(factor)
+        for node in ast.walk(tree):
+            match node:
+                case ast.BinOp(op=ast.Pow()):
+                    raised |= {names.get(n.id, n.id) for n in ast.walk(node.left) if isinstance(n, ast.Name)}
+                case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor() | ast.LShift() | ast.RShift()):
+                    whole |= {
+                        names.get(n.id, n.id) for n in (node.left, node.right) if isinstance(n, ast.Name)
+                    }
+                case ast.UnaryOp(op=ast.Invert(), operand=ast.Name(id=name)):
+                    whole.add(names.get(name, name))
+                case ast.Call(func=ast.Attribute(value=ast.Name(id=name), attr="astype"), args=[kind]):
+                    whole |= {names.get(name, name)} if "str" in ast.unparse(kind) else set()
+    integers = [name for name in variables(formula) if data[name].dtype.kind in "iu"]
+    if both := whole & raised & set(integers):
+        raise DataError(
+            f"The formula {formula!r} needs {listing(sorted(both))} as whole numbers and also takes a power, "
+            "which could overflow. Make one of the two a column of its own."
+        )
+    types = {name: np.int64 if name in whole else float for name in integers}
+    return data[variables(formula)].astype(types)
+
+
+def _levels(column: pd.Series) -> int:
+    return 1 if pd.api.types.is_numeric_dtype(column) else column.nunique()
+
+
+def _width(data: pd.DataFrame, factor: Any) -> int:
+    names = reads(factor)
+    if len(names) != 1:
+        return 1
+    if re.fullmatch(r"C\(\s*(`[^`]*`|\w+)\s*(,.*)?\)", factor.expr):
+        return max(data[names[0]].nunique() - 1, 1)
+    return max(_levels(data[names[0]]) - 1, 1) if factor.expr == names[0] else 1

@@ -1,0 +1,71 @@
+"""The times at which cumulative incidences are computed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.core.cohort import Cohort, Process
+
+MOST_TIMES = 4096  # distinct times of events, of either kind, that each get a step of their own
+COARSE_STEPS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Steps in time up to the last horizon, which all arms share.
+
+    Attributes
+    ----------
+    times : (T,) where each step ends. They include 0 and every horizon.
+    centres : (T, J) the mean time of each arm's events in the step
+    coarse : whether some steps hold several event times
+    """
+
+    horizons: tuple[float, ...]
+    times: Floats
+    centres: Floats
+    coarse: bool
+
+    def with_areas(self, curves: Floats) -> Floats:
+        """From (m, T, J) curves to (m, T + H, J): after each curve comes its area up to each horizon."""
+        rises, spans = np.diff(curves, axis=1, prepend=0.0), []
+        for horizon in self.horizons:
+            spans.append((horizon - self.centres) * (self.times <= horizon)[:, None])
+        return np.concatenate([curves, np.einsum("mtj,htj->mhj", rises, np.array(spans))], axis=1)
+
+
+def time_grid(cohort: Cohort, horizons: tuple[float, ...]) -> Grid:
+    within = cohort.time <= max(horizons)
+    times = np.unique(cohort.time[cohort.failure & within])
+    if coarse := len(times) > MOST_TIMES:
+        times = _thinned(cohort, times)
+    times = np.union1d(times, (0.0, *horizons))
+    centres = np.repeat(times[:, None], len(cohort.arms), axis=1)
+    for arm in range(len(cohort.arms)) if coarse else ():
+        own = cohort.time[cohort.event & within & (cohort.arm == arm)]
+        steps = times.searchsorted(own)
+        events = np.bincount(steps, minlength=len(times))
+        np.divide(np.bincount(steps, own, len(times)), events, out=centres[:, arm], where=events > 0)
+    return Grid(horizons, times, centres, coarse)
+
+
+def _thinned(cohort: Cohort, times: Floats) -> Floats:
+    """Steps that hold equal shares of the events and of the hazards. A heavy time is a step by itself."""
+    clock = np.zeros(len(times))
+    for name in ("failure", "censoring"):
+        for arm in range(len(cohort.arms)):
+            for rises in _counts_and_hazard(cohort.process(name), arm, cohort.rows(arm)):
+                own = cohort.process(name).times[cohort.process(name).slots(arm)]
+                passed = rises.cumsum()[own.searchsorted(times, "right" if name == "failure" else "left") - 1]
+                clock += passed / (passed[-1] or 1.0)
+    clock *= COARSE_STEPS / clock[-1]
+    ends = np.diff(np.floor(clock), prepend=0.0) > 0
+    ends[:-1] |= np.diff(clock) > 1
+    return times[ends]
+
+
+def _counts_and_hazard(process: Process, arm: int, rows: slice) -> tuple[Floats, Floats]:
+    last, size = process.last[rows] - process.bounds[arm], len(process.times[process.slots(arm)])
+    jumps = np.bincount(last, process.jump[rows], size).astype(float)
+    return jumps, jumps / np.maximum(np.bincount(last, minlength=size)[::-1].cumsum()[::-1], 1)

@@ -1,0 +1,73 @@
+"""Sums over the risk sets of one arm's fitted hazard model, in linear time."""
+
+from functools import cached_property
+
+import numpy as np
+
+from estimators.core.arrays import Floats, Ints
+from estimators.core.cohort import Process
+
+
+class RiskSets:
+    """The whole sample's counting process, with one step for each subject who jumps.
+
+    Under Efron's rule, the l-th of m tied steps lacks the fraction l/m of each of the m subjects. Under
+    Breslow's it lacks nothing.
+
+    Attributes
+    ----------
+    scores : the arm's risk scores r
+    slot, fraction : for each step, its slot within the arm, and that fraction
+    hazard : for each step, one over the sum of r at risk
+    """
+
+    def __init__(self, process: Process, arm: int, rows: slice, scores: Floats, ties: str) -> None:
+        self.times, self.scores = process.times[process.slots(arm)], scores
+        self.last, self.jump = process.last[rows] - process.bounds[arm], process.jump[rows]
+        self.tied = np.bincount(self.last[self.jump], minlength=len(self.times))
+        self.slot = np.repeat(np.arange(len(self.times)), self.tied)
+        self.efron = ties == "efron" and self.tied.max() > 1
+        rank = np.arange(len(self.slot)) - (self.tied.cumsum() - self.tied)[self.slot]
+        self.fraction = rank / self.tied[self.slot] * self.efron
+        self.hazard = 1 / self._at_risk(scores)
+
+    def from_slot_on(self, slot: Ints, values: Floats) -> Floats:
+        """For each step, the sum of the values of subjects whose `slot` is the step's or later."""
+        return np.bincount(slot, values, len(self.times))[::-1].cumsum()[::-1][self.slot]
+
+    def _at_risk(self, values: Floats) -> Floats:
+        total = self.from_slot_on(self.last, values)
+        if self.efron:
+            total -= self.fraction * np.bincount(self.last, values * self.jump, len(self.times))[self.slot]
+        return total
+
+    def by_slot(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self.slot, values, len(self.times)), dtype=float)
+
+    def mean(self, column: Floats) -> Floats:
+        """For each step, a covariate's mean over the risk set."""
+        return self._at_risk(self.scores * column) * self.hazard
+
+    def at_jump(self, values: Floats) -> Floats:
+        """For each subject, the mean of the values over the steps at their own jump, or 0 without one."""
+        return self.jump * (self.by_slot(values) / np.maximum(self.tied, 1))[self.last]
+
+    def compensator(self, values: Floats) -> Floats:
+        """For each subject, Σ values × r × hazard over the steps at which they are at risk."""
+        total = self.by_slot(values * self.hazard).cumsum()[self.last]
+        if self.efron:
+            total -= self.jump * self.by_slot(values * self.hazard * self.fraction)[self.last]
+        return self.scores * total
+
+    def integral(self, values: Floats) -> Floats:
+        """Σ values dMᵢ."""
+        return self.at_jump(values) - self.compensator(values)
+
+    @cached_property
+    def expected(self) -> Floats:
+        return self.compensator(np.ones(len(self.slot)))
+
+    def moments(self, columns: Floats) -> tuple[Floats, Floats]:
+        """The (p, steps) risk-set means of the arm's (p, n) columns, and the (p, p) information."""
+        means = np.array([self.mean(column) for column in columns]).reshape(len(columns), len(self.slot))
+        return means, (columns * self.expected) @ columns.T - means @ means.T

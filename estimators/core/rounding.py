@@ -1,0 +1,33 @@
+"""Times that differ only by rounding are the same time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+
+SINGLE, DOUBLE = 4e-7, 1e-11  # relative gaps that a few operations leave in each precision
+
+
+def tie_times(times: Floats, horizons: Sequence[float]) -> Floats:
+    """Give one value to each run of times within rounding of one another: a horizon, if one is among them.
+
+    Whole numbers are exact. Other times count as single precision if they can all be stored in it, or if most
+    of them are repeated, as when visit times went through a text file. A horizon always has that reach.
+    """
+    distinct, place = np.unique(times, return_inverse=True)
+    finite = distinct[np.isfinite(distinct)]
+    exact = (finite == finite.round()).all()
+    with np.errstate(over="ignore"):
+        single = not exact and (
+            2 * len(distinct) <= len(times) or (finite == finite.astype(np.float32)).all()
+        )
+    starts = np.ones(len(distinct), dtype=bool)
+    starts[1 : len(finite)] = np.diff(finite) > np.maximum(
+        SINGLE * single * finite[1:], DOUBLE * min(horizons)
+    )
+    run = starts.cumsum() - 1
+    values = distinct[starts]
+    for horizon in horizons:
+        values[run[np.abs(distinct - horizon) <= (DOUBLE if exact else SINGLE) * horizon]] = horizon
+    return values[run][place].reshape(times.shape)

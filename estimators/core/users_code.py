@@ -1,0 +1,55 @@
+"""What surrounds each call of a user's code: its random numbers are seeded, and its warnings collected."""
+
+import contextlib
+import hashlib
+import random
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+
+def name_seed(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
+
+
+@contextlib.contextmanager
+def seeded(seed: np.random.SeedSequence, namespace: Mapping[str, Any]) -> Iterator[None]:
+    """Seed `np.random`, `random` and the generators among a module's globals, and restore them afterwards.
+
+    Each gets a stream of its own, which also differs from that of `default_rng(seed)`.
+    """
+    kinds = np.random.Generator, np.random.RandomState, random.Random
+    own = {name: value for name, value in namespace.items() if isinstance(value, kinds)}
+    with contextlib.ExitStack() as restore:
+        for name, source in {"np.random": np.random, "random module": random, **own}.items():
+            stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, name_seed(name)))
+            _reseed(source, stream, restore)
+        yield
+
+
+def _reseed(source: Any, stream: np.random.SeedSequence, restore: contextlib.ExitStack) -> None:
+    if isinstance(source, np.random.Generator):
+        bits = source.bit_generator
+        restore.callback(setattr, bits, "state", bits.state)
+        bits.state = type(bits)(stream).state
+    elif hasattr(source, "get_state"):
+        restore.callback(source.set_state, source.get_state(legacy=False))
+        source.seed(stream.generate_state(4))
+    elif not isinstance(source, random.SystemRandom):
+        restore.callback(source.setstate, source.getstate())
+        source.seed(stream.generate_state(4).tobytes())
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """On leaving, the list holds the first line of each different warning. None of them is printed."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield texts
+        finally:
+            lines = ((w.category.__name__, str(w.message).strip().partition("\n")[0]) for w in caught)
+            texts += dict.fromkeys(f"{category}: {line}"[:300] for category, line in lines)

@@ -1,0 +1,182 @@
+"""The G-formula and AIPW on the compiled working models: risks, curves and influence functions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimators.core.arrays import Floats, Ints
+from estimators.core.grid import Grid, time_grid
+from estimators.core.method import Method
+from estimators.core.specification import Censoring, Cox, ProcessName
+from estimators.core.working_models import shared
+from estimators.fast import incidence
+from estimators.fast.incidence import Baselines
+from estimators.fast.lanes import WIDTH
+from estimators.fast.models import FastModels
+
+_NOTHING = np.zeros((0, 0))
+_ALL = slice(None)
+
+
+class _Arm:
+    """One arm's models, ready for the kernels. Unless `whole`, only the sums over all steps are right."""
+
+    def __init__(
+        self, models: FastModels, arm: int, model: Cox, censoring: Censoring | None, grid: Grid, whole: bool
+    ) -> None:
+        cohort, failures, horizon = models.cohort, models.cohort.process("failure"), max(grid.horizons)
+        self.models, self.rows, self.whole = models, cohort.rows(arm), whole
+        self.columns, slots = cohort.design(model.terms).columns, failures.slots(arm)
+        self.last = failures.last[self.rows] - failures.bounds[arm]
+        self.edges = np.append(0, failures.times[slots].searchsorted(grid.times, "right") - 1)
+        self.values = np.zeros((2, len(models.counts), len(self.columns)))
+        lines = np.zeros((4, len(models.counts), self.edges[-1] + 1))
+        kinds: tuple[ProcessName, ...] = ("event", "competing") if cohort.has_competing else ("event",)
+        for k, name in enumerate(kinds):
+            fit, process = (
+                models.checked_cox_model(model._replace(process=name), horizon),
+                cohort.process(name),
+            )
+            own = _slots_at_failures(models, name)[slots][: lines.shape[2]] - process.bounds[arm]
+            self.values[k], lines[k] = (
+                fit.values[:, arm],
+                fit.increments[:, process.slots(arm)].cumsum(1)[:, own],
+            )
+        if censoring is not None:
+            models.censoring_weights(censoring, horizon)  # for its checks
+            self.censoring_scores, cumulative, _ = models.censoring_hazard(censoring)
+            lines[2] = cumulative[:, _slots_at_failures(models, censoring.process)[slots][: lines.shape[2]]]
+            lines[3] = (np.diff(lines[0] + lines[1], prepend=0.0) * lines[2]).cumsum(axis=1)
+        self.lines = Baselines(*lines)
+
+    def _scores(self, rows: slice) -> Floats:
+        return np.exp(np.clip(self.values @ self.columns[:, rows], -300, 300))
+
+    def _each(self, subjects: int, wanted: bool) -> Floats:
+        return np.zeros((len(self.edges) - 1 if self.whole else 1, subjects + WIDTH)) if wanted else _NOTHING
+
+    def predicted(self, weights: Floats, rows: slice = _ALL, each: bool = False) -> Floats:
+        """Σ weights × F by time, (B, T); or each subject's F, (m, T)."""
+        weights = np.ascontiguousarray(weights[:, rows])
+        edges, out = self.edges if self.whole else self._runs(), self._each(weights.shape[1], each)
+        sums = incidence.predicted(self._scores(rows), weights, self.lines, edges, out)
+        return (out[:, :-WIDTH].T if each else sums).cumsum(axis=1)
+
+    def _runs(self) -> Ints:
+        """Steps that follow one another with one kind of event act on F exactly as a single step does."""
+        event, competing = (np.asarray(np.diff(line[:, self.edges]).any(axis=0)) for line in self.lines[:2])
+        kind = event + 2 * competing
+        ends, kind = self.edges[1:][kind > 0], kind[kind > 0]
+        return np.r_[0, ends[:-1][(kind[:-1] != kind[1:]) | (kind[:-1] == 3)], self.edges[-1]]
+
+    def corrections(self, weights: Floats, rows: slice, each: bool = False) -> Floats:
+        """The same for C, over `rows` of this arm."""
+        cohort, out = self.models.cohort, self._each(rows.stop - rows.start, each)
+        scores = np.concatenate([self._scores(rows), self.censoring_scores[None, :, rows]])
+        last = self.last[rows.start - self.rows.start : rows.stop - self.rows.start]
+        subjects = np.ascontiguousarray(weights[:, rows]), last, cohort.event[rows], cohort.failure[rows]
+        sums = incidence.corrections(scores, *subjects, self.lines, self.edges, out)
+        return (out[:, :-WIDTH].T if each else sums).cumsum(axis=1)
+
+
+@shared
+def _slots_at_failures(models: FastModels, name: ProcessName) -> Ints:
+    """For each failure slot, a process's last slot at or before it; for censoring, strictly before it."""
+    if models.full is not None:
+        return _slots_at_failures(models.full, name)
+    failures = models.cohort.process("failure")
+    return models.cohort.process(name).slot(failures.times, failures.bounds, name in ("event", "competing"))
+
+
+@shared
+def _grid(models: FastModels, horizon: float) -> Grid:
+    return _grid(models.full, horizon) if models.full else time_grid(models.cohort, (horizon,))
+
+
+@shared
+def _arms(models: FastModels, model: Cox, censoring: Censoring | None, grid: Grid, whole: bool) -> list[_Arm]:
+    return [_Arm(models, arm, model, censoring, grid, whole) for arm in range(len(models.cohort.arms))]
+
+
+@shared
+def _mean_prediction(models: FastModels, model: Cox, grid: Grid, whole: bool) -> Floats:
+    sums = [arm.predicted(models.counts) for arm in _arms(models, model, None, grid, whole)]
+    total = models.counts.sum(axis=1)[:, None, None]
+    return np.stack([own if whole else own[:, -1:] for own in sums], axis=2) / total
+
+
+def _mean_correction(models: FastModels, method: Method, grid: Grid, whole: bool) -> Floats:
+    weights = models.propensity_weights(method.propensity)
+    arms = _arms(models, method.cox("event"), method.censoring_model, grid, whole)
+    sums = np.stack([arm.corrections(weights, arm.rows) for arm in arms], axis=2)
+    return (sums if whole else sums[:, -1:]) / models.arm_sums(weights)[:, None]
+
+
+def predictions(models: FastModels, b: int, method: Method, horizon: float) -> Floats:
+    """(n, J) values of F in resample b."""
+    found = []
+    for arm in _arms(models, method.cox("event"), None, _grid(models, horizon), False):
+        scores = np.exp(np.clip(arm.values[:, b : b + 1] @ arm.columns, -300, 300))
+        lines, each = Baselines(*(line[b : b + 1] for line in arm.lines)), arm._each(models.cohort.n, True)
+        incidence.predicted(scores, np.ones((1, models.cohort.n)), lines, arm._runs(), each)
+        found.append(each[0, :-WIDTH])
+    return np.column_stack(found)
+
+
+def gformula(models: FastModels, method: Method, horizon: float) -> Floats:
+    return _mean_prediction(models, method.cox("event"), _grid(models, horizon), False)[:, 0].copy()
+
+
+def gformula_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
+    return _mean_prediction(models, method.cox("event"), grid, True)
+
+
+def aipw(models: FastModels, method: Method, horizon: float) -> Floats:
+    if method.analytic:  # which is never resampled
+        return _by_subject(models, method, horizon)[0].copy()
+    return (
+        gformula(models, method, horizon)
+        + _mean_correction(models, method, _grid(models, horizon), False)[:, 0]
+    )
+
+
+def aipw_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
+    return gformula_curve(models, method, grid) + _mean_correction(models, method, grid, True)
+
+
+@shared
+def _by_subject(models: FastModels, method: Method, horizon: float) -> tuple[Floats, Floats]:
+    """The whole sample's estimate and its influence function, from one pass over the subjects."""
+    psi, weights = predictions(models, 0, method, horizon), models.propensity_weights(method.propensity)
+    estimate = psi.mean(axis=0)
+    psi -= estimate
+    for j, arm in enumerate(
+        _arms(models, method.cox("event"), method.censoring_model, _grid(models, horizon), False)
+    ):
+        c, share = (
+            arm.corrections(weights, arm.rows, True)[:, 0],
+            weights[0, arm.rows] / weights[0, arm.rows].sum(),
+        )
+        estimate[j] += share @ c
+        psi[arm.rows, j] += len(psi) * share * (c - share @ c)
+    return estimate, psi
+
+
+def aipw_influence(models: FastModels, method: Method, horizon: float, variance: str) -> Floats:
+    """ψ = F − Ē[F] + w (C − C̄)/Ē[w], which takes the working models as known."""
+    return _by_subject(models, method, horizon)[1]
+
+
+def aipw_curve_influence(models: FastModels, method: Method, grid: Grid, block: int) -> Iterator[Floats]:
+    arms = _arms(models, method.cox("event"), method.censoring_model, grid, True)
+    weights = models.propensity_weights(method.propensity)
+    mean_f, mean_c = gformula_curve(models, method, grid)[0], _mean_correction(models, method, grid, True)[0]
+    for j, own in enumerate(arms):
+        scale = models.cohort.n / weights[0, own.rows].sum()
+        for start in range(own.rows.start, own.rows.stop, block):
+            rows = slice(start, min(start + block, own.rows.stop))
+            psi = np.stack([arm.predicted(models.counts, rows, True) for arm in arms], axis=2) - mean_f
+            psi[:, :, j] += (
+                scale * weights[0, rows, None] * (own.corrections(weights, rows, True) - mean_c[:, j])
+            )
+            yield psi
