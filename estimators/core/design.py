@@ -3,6 +3,7 @@
 import ast
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -40,6 +41,11 @@ class DesignMatrix:
     indicator: Bools
     centre: Floats
     scale: Floats
+
+    @cached_property
+    def reach(self) -> Floats:
+        """(p,) each column's largest size, taken as at least 4."""
+        return np.maximum(np.maximum(self.columns.max(axis=1), -self.columns.min(axis=1)), 4.0)
 
 
 def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:

@@ -14,11 +14,12 @@ from estimators.core.grid import Grid
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem
 from estimators.core.sample import call_user_estimator
-from estimators.core.working_models import WorkingModels
+from estimators.core.working_models import TooRough, WorkingModels
 from estimators.errors import DataError
 
 Target = tuple[Method, float | Grid]
 Batch = tuple[int, Floats]  # the number of its first resample, and the counts
+ROUGH_RESAMPLES, ROUGH_SUBJECTS = 50, 10_000
 SKETCH = 500  # rows that stand for all subjects' influence on a curve
 
 
@@ -115,18 +116,29 @@ def add_bootstrap(
     resamples: int,
     rng: np.random.Generator,
     mapper: Callable[[Callable[[Batch], Any], Iterator[Batch]], Any] = map,
+    rough: bool = False,
 ) -> None:
     """Give a bootstrap SE to each result that needs one, refitting every model in every resample.
 
-    `mapper` applies a function to each batch, in order, and may do so in parallel.
+    `mapper` applies a function to each batch, in order, and may do so in parallel. `rough` allows errors of about
+    1e-6 in each resample, where they are lost in the SE: among many resamples of a cohort that is not large.
     """
     results = [result for result in results if result.bootstrapped]
     if not results or not resamples:
         return
     targets = [(result.method, result.grid or result.horizon) for result in results]
 
+    rough = rough and resamples >= ROUGH_RESAMPLES and full.cohort.n <= ROUGH_SUBJECTS
+
     def refit(batch: Batch) -> list[Outcome]:
-        return run(type(full)(full.cohort, batch[1], full, batch[0]), targets)
+        quick, exact = (type(full)(full.cohort, batch[1], full, batch[0], own) for own in (rough, False))
+        outcomes = []
+        for target in targets:
+            try:
+                outcomes.append(_run_one(quick, *target))
+            except TooRough:
+                outcomes.append(_run_one(exact, *target))
+        return outcomes
 
     batches = list(mapper(refit, draw_counts(full.cohort, resamples, full.batch_size(full.cohort.n), rng)))
     for result, outcomes in zip(results, zip(*batches, strict=True), strict=True):
@@ -148,12 +160,12 @@ def add_bootstrap(
 
 def draw_counts(cohort: Cohort, resamples: int, batch: int, rng: np.random.Generator) -> Iterator[Batch]:
     """Resample the subjects, as batches of counts. The draws do not depend on the batch size."""
-    n = cohort.n
+    n, order = cohort.n, cohort.position.argsort()
     for start in range(0, resamples, batch):
         size = min(batch, resamples - start)
         counts = np.empty((size, n))
         for row, drawn in zip(counts, rng.integers(n, size=(size, n), dtype=np.int32), strict=True):
-            row[cohort.position] = np.bincount(drawn, minlength=n)
+            row[:] = np.bincount(drawn, minlength=n).take(order)
         yield start + 1, counts
 
 
@@ -180,8 +192,8 @@ def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Outco
     if (unexplained := ~_finite(risks) & ~failed).any():
         models.problems.append(Occurrence(Problem(Kind.NOT_FINITE), unexplained))
     risks[failed | unexplained] = np.nan
-    if grid is None:
-        models.report(Kind.OUT_OF_RANGE, np.abs(risks - 0.5) > 0.5 + NEGLIGIBLE)
+    if grid is None and (outside := np.abs(risks - 0.5) > 0.5 + NEGLIGIBLE).any():
+        models.report(Kind.OUT_OF_RANGE, outside)
     merged: dict[Problem, Bools] = {}
     for problem, affected in models.problems:
         merged[problem] = merged.get(problem, False) | affected

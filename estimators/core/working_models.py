@@ -25,6 +25,10 @@ MAX_CENSORING_WEIGHT = 1 / np.finfo(float).eps
 _NO_SEED = np.random.SeedSequence(0)
 
 
+class TooRough(Exception):
+    """An estimate cannot be trusted from `rough` fits, and is to be computed from exact ones."""
+
+
 def shared(fit: Callable[Concatenate[Models, Key], Value]) -> Callable[Concatenate[Models, Key], Value]:
     """Compute once per batch, and hand the problems met on the way to everyone who uses the result."""
 
@@ -53,12 +57,16 @@ class WorkingModels(ABC):
     counts : (B, n) case weights, in the cohort's order
     full : the models of the whole sample, from which a back end may start its iterations
     first : the number of the batch's first resample. The whole sample is number 0.
+    rough : whether estimates need be right to only about 1e-6, which a back end may use to save time
     """
 
     estimators: ModuleType  # a function for each built-in estimator, curve and influence function
 
-    def __init__(self, cohort: Cohort, counts: Floats, full: Self | None = None, first: int = 0) -> None:
+    def __init__(
+        self, cohort: Cohort, counts: Floats, full: Self | None = None, first: int = 0, rough: bool = False
+    ) -> None:
         self.cohort, self.counts, self.full, self.first = cohort, counts, full, first
+        self.rough = rough
         self.seed: np.random.SeedSequence = full.seed if full else _NO_SEED  # for users' estimators
         self.cache: dict[tuple[Any, ...], tuple[Any, list[Occurrence]]] = {}
         self.problems: list[Occurrence] = []
@@ -94,6 +102,10 @@ class WorkingModels(ABC):
         self.report(Kind.RISK_SET, lowest_denominator <= 0)
         self.report(Kind.NEGATIVE_HAZARD, hazard < 0)
         return -np.expm1(-np.maximum(hazard, 0.0))
+
+    @classmethod  # noqa: B027
+    def warm_up(cls) -> None:
+        """Load whatever a first call would, so that it does not count against a time limit."""
 
     @staticmethod
     @abstractmethod

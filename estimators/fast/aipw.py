@@ -101,7 +101,7 @@ def _arms(models: FastModels, model: Cox, censoring: Censoring | None, grid: Gri
 @shared
 def _mean_prediction(models: FastModels, model: Cox, grid: Grid, whole: bool) -> Floats:
     sums = [arm.predicted(models.counts) for arm in _arms(models, model, None, grid, whole)]
-    total = models.counts.sum(axis=1)[:, None, None]
+    total = models.total(None, None)[:, None]
     return np.stack([own if whole else own[:, -1:] for own in sums], axis=2) / total
 
 

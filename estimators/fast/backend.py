@@ -1,7 +1,9 @@
 """The compiled back end, as the engine sees it."""
 
+import contextlib
 import sys
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from estimators.core.method import Method
 from estimators.core.problems import Coefficients
 from estimators.core.registry import BUILT_IN
 from estimators.core.specification import Censoring, Cox, Logistic
+from estimators.core.working_models import TooRough
 from estimators.fast import aipw, cipwr, estimators
 from estimators.fast.compilation import first_compilation
 from estimators.fast.models import FastModels
@@ -42,15 +45,19 @@ class FastBackend(FastModels):
     def prepare(cls) -> None:
         """Compile every kernel into the cache, unless that has been done on this kind of machine."""
         with first_compilation() as needed:
-            if not needed:
-                return
-            print("Compiling the kernels, once for this installation.", file=sys.stderr)
-            rows = np.arange(40)
-            cohort = Cohort(
-                pd.DataFrame({"x": np.sin(rows)}), np.arange(1.0, 41.0), rows % 3 > 0, rows % 2, (0, 1)
-            )
-            models = cls(cohort, np.ones((1, cohort.n)))
-            for estimator in BUILT_IN:
+            if needed:
+                print("Compiling the kernels, once for this installation.", file=sys.stderr)
+                cls.warm_up()
+
+    @classmethod
+    def warm_up(cls) -> None:
+        rows = np.arange(40)
+        cohort = Cohort(
+            pd.DataFrame({"x": np.sin(rows)}), np.arange(1.0, 41.0), rows % 3 > 0, rows % 2, (0, 1)
+        )
+        full = cls(cohort, np.ones((1, cohort.n)))
+        for estimator, models in product(BUILT_IN, (full, cls(cohort, full.counts, full, rough=True))):
+            with contextlib.suppress(TooRough):
                 models.risks(Method("", estimator, ("x",), ("x",), ("x",)), 30.0)
 
     def predict_propensity(self, b: int, terms: Terms) -> Floats:

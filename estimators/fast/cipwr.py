@@ -8,6 +8,7 @@ from estimators.core.method import Method
 from estimators.core.problems import DROPPED, Coefficients
 from estimators.core.risk_sets import RiskSets
 from estimators.core.specification import Censoring, Logistic
+from estimators.core.working_models import shared
 from estimators.fast.models import FastModels
 
 
@@ -41,7 +42,7 @@ def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
 def logistic_risks(models: FastModels, b: int, model: Logistic, horizon: float) -> Floats:
     """(n, J) predictions of the weighted outcome model."""
     beta = models.logistic_values(model, horizon)[b]
-    return np.exp(-np.logaddexp(0.0, -(beta @ models.cohort.design(model.terms).columns))).T
+    return 1 / (1 + np.exp(np.minimum(-beta @ models.cohort.design(model.terms).columns, 700))).T
 
 
 def _kept(models: FastModels, terms: Terms, fit: Coefficients, group: int) -> Floats:
@@ -53,8 +54,9 @@ def _solve(information: Floats, right: Floats) -> Floats:
     return np.asarray(np.linalg.lstsq(information, right, rcond=1e-14)[0], dtype=float)
 
 
-def _propensity_term(models: FastModels, terms: Terms, e: Floats, variance: str) -> Floats:
-    """Ē[e s]ᵀ H⁻¹ sᵢ for every arm; `e` and the result are (J, n)."""
+@shared
+def _propensity_scores(models: FastModels, terms: Terms, variance: str) -> tuple[Floats, Floats, Floats]:
+    """The kept columns, the (J − 1, n) residuals, and H⁻¹."""
     cohort, arms = models.cohort, len(models.cohort.arms)
     x, pi = _kept(models, terms, models.propensity_model(terms), 0), propensities(models, 0, terms).T[:-1]
     residual = (cohort.arm == np.arange(arms - 1)[:, None]) - pi
@@ -63,8 +65,16 @@ def _propensity_term(models: FastModels, terms: Terms, e: Floats, variance: str)
         for other in [k] if variance == "paper" else range(k + 1):
             block = (x * (pi[k] * ((k == other) - pi[other]))) @ x.T
             information[k, :, other] = information[other, :, k] = block
-    slopes = np.concatenate([(x * own) @ e.T for own in residual])
-    directions = _solve(information.reshape(len(slopes), -1), slopes).reshape(arms - 1, len(x), arms)
+    size = (arms - 1) * len(x)
+    return x, residual, _solve(information.reshape(size, size), np.eye(size))
+
+
+def _propensity_term(models: FastModels, terms: Terms, e: Floats, variance: str) -> Floats:
+    """Ē[e s]ᵀ H⁻¹ sᵢ for every arm; `e` and the result are (J, n)."""
+    (x, residual, inverse), arms = _propensity_scores(models, terms, variance), len(e)
+    directions = (inverse @ np.concatenate([x @ (own * e).T for own in residual])).reshape(
+        arms - 1, len(x), arms
+    )
     return sum((residual[k] * (directions[k].T @ x) for k in range(arms - 1)), np.zeros(1))
 
 

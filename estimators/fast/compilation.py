@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import binding
+from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +28,8 @@ _HELPER_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, **
 
 index: Callable[[int], int] = cast(Any, np.int64)
 """An integer that numba does not treat as a literal, for which it would compile each callee again."""
+flag: Callable[[bool], bool] = cast(Any, np.bool_)
+"""The same for a truth value."""
 
 
 def _cache_folder() -> Path | None:
@@ -84,6 +87,16 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
+def by_type(stub: Callable[..., Any]) -> Callable[[Callable[[Any], Any]], None]:
+    """Let a function of the first argument's numba type choose the helper that `stub` stands for."""
+
+    def register(choose: Callable[[Any], Any]) -> None:
+        options: Any = {key: value for key, value in _HELPER_OPTIONS.items() if key != "no_cpython_wrapper"}
+        overload(stub, jit_options=options, strict=False)(lambda first, *rest: choose(first))
+
+    return register
+
+
 @contextlib.contextmanager
 def first_compilation() -> Iterator[bool]:
     """Say whether the kernels have yet to be compiled, and let one process at a time do it."""
@@ -92,6 +105,16 @@ def first_compilation() -> Iterator[bool]:
         return
     from filelock import FileLock
 
-    with FileLock(CACHE / "lock"):
+    lock = FileLock(CACHE / "lock")
+    try:
+        lock.acquire()
+    except (NotImplementedError, OSError) as error:
+        raise OSError(
+            f"Cannot lock {CACHE}, where the compiled kernels are kept ({error}). Set NUMBA_CACHE_DIR to a "
+            "folder on a local disk."
+        ) from error
+    try:
         yield not (CACHE / "complete").exists()
         (CACHE / "complete").touch()
+    finally:
+        lock.release()

@@ -6,8 +6,8 @@ from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
 from estimators.core.specification import Censoring, ProcessName
-from estimators.core.working_models import shared
-from estimators.fast import zhang_schaubel
+from estimators.core.working_models import TooRough, shared
+from estimators.fast import cox, zhang_schaubel
 from estimators.fast.aipw import (  # noqa: F401
     aipw,
     aipw_curve,
@@ -21,6 +21,9 @@ from estimators.fast.interpolation import empty_groups
 from estimators.fast.models import FastModels
 from estimators.fast.pseudo_values import pseudo_values
 
+# Single precision fails CAIPW-ZS where its risk set cancels to this share of the cohort, or a hazard is huge.
+FRAGILE, WIDEST = 0.05, 1e12
+
 
 def _mean_outcome(models: FastModels, weights: Floats, horizon: float) -> Floats:
     """The weighted mean of Y in each arm, among the subjects whose outcome is known."""
@@ -32,8 +35,10 @@ def _mean_outcome(models: FastModels, weights: Floats, horizon: float) -> Floats
 
 def _arm_dot(models: FastModels, weights: Floats, values: Floats) -> Floats:
     """Σ weights × values within each arm, for values of shape (n,) or (B, n)."""
-    arms = (models.cohort.rows(arm) for arm in range(len(models.cohort.arms)))
-    return np.stack([np.einsum("...i,...i", weights[:, rows], values[..., rows]) for rows in arms], axis=1)
+    arms = [models.cohort.rows(arm) for arm in range(len(models.cohort.arms))]
+    if values.ndim == 1:
+        return np.stack([weights[:, rows] @ values[rows] for rows in arms], axis=1)
+    return np.stack([np.einsum("bi,bi->b", weights[:, rows], values[:, rows]) for rows in arms], axis=1)
 
 
 def naive(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -52,7 +57,7 @@ def cipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 def cipwr(models: FastModels, method: Method, horizon: float) -> Floats:
     sums, _ = models.logistic_predictions(method.logistic_model, horizon)
-    return sums / models.counts.sum(axis=1, keepdims=True)
+    return sums / models.total(None, None)
 
 
 def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -61,9 +66,7 @@ def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
     sums, own = models.logistic_predictions(method.logistic_model, horizon)
     residuals = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
     residuals -= _arm_dot(models, weights, own)
-    return (sums + residuals) / models.case_weights(None, method.censoring_model, horizon).sum(
-        axis=1, keepdims=True
-    )
+    return (sums + residuals) / models.total(method.censoring_model, horizon)
 
 
 def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -93,19 +96,32 @@ def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     sums = weighted_sums(models, method.propensity, method.censoring_model, horizon)
     numerator, denominator = (own.copy() for own in sums)
     _, values, increments = models.checked_cox_model(method.cox("event"), horizon)
-    zhang_schaubel.add_augmentation(
+    widest = zhang_schaubel.add_augmentation(
         line,
         models.counts,
         models.propensity_weights(method.propensity),
+        at_own_censoring(models, method.censoring_model, horizon),
         *models.censoring_hazard(method.censoring_model),
         models.padded(method.outcome),
         values,
         increments,
-        empty_groups(models.cohort.n),
+        empty_groups(models.cohort.n, models.rough),
         numerator,
         denominator,
     )
-    return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, sums[0], numerator, denominator))
+    hazard, lowest = zhang_schaubel.cumulative_hazard(line, sums[0], numerator, denominator)
+    if models.rough and (widest > WIDEST or (lowest < FRAGILE * models.cohort.n).any()):
+        raise TooRough
+    return models.risk_from_hazard(hazard, lowest)
+
+
+@shared
+def at_own_censoring(models: FastModels, censoring: Censoring, horizon: float) -> Floats:
+    line, inverse = timeline(models, censoring.process, horizon), np.empty_like(models.counts)
+    scores, cumulative, _ = models.censoring_hazard(censoring)
+    wanted = ~line.event & (line.last_event < line.end[models.cohort.arm])
+    cox.inverse_survival(scores, cumulative, line.last_censoring, wanted, models.counts, inverse)
+    return inverse
 
 
 @shared
@@ -116,7 +132,7 @@ def weighted_sums(
     numerator, denominator = np.zeros((2, len(models.counts), len(line.censoring_before)))
     weights, inverse = models.propensity_weights(propensity), models.censoring_weights(censoring, horizon)
     scores, cumulative, _ = models.censoring_hazard(censoring)
-    groups = empty_groups(models.cohort.n)
+    groups = empty_groups(models.cohort.n, models.rough)
     zhang_schaubel.weighted_sums(line, weights, inverse, scores, cumulative, groups, numerator, denominator)
     return numerator, denominator
 

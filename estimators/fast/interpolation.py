@@ -44,6 +44,9 @@ class Groups(NamedTuple):
     members, starts, keys : the subjects group by group, where each group starts, and its key or EXACT
     nodes : (2, WIDTH) the current group's nodes for decay and growth
     bands : (2, 2) where its two bands start, and one over their widths
+    constants : the identity matrix, the points on [0, 1], and their Lagrange factors
+
+    The sums over the nodes have the precision of `nodes` and `constants`.
     """
 
     decay: Floats
@@ -56,13 +59,16 @@ class Groups(NamedTuple):
     keys: Ints
     nodes: Floats
     bands: Floats
+    constants: Floats
 
 
-def empty_groups(n: int) -> Groups:
+def empty_groups(n: int, single: bool) -> Groups:
     decay, growth = np.zeros((2, n + WIDTH))
     key, pending, thin, members, starts, keys = np.zeros((6, n + 2), dtype=np.int64)
+    constants = np.vstack([_IDENTITY, _POINTS, _LAGRANGE]).astype("f4" if single else "f8")
+    nodes = np.zeros((2, WIDTH), constants.dtype)
     return Groups(
-        decay, growth, key, pending, thin, members, starts, keys, np.zeros((2, WIDTH)), np.zeros((2, 2))
+        decay, growth, key, pending, thin, members, starts, keys, nodes, np.zeros((2, 2)), constants
     )
 
 
@@ -125,9 +131,10 @@ def set_nodes(groups: Groups, group: int) -> None:
     """Put a group's nodes in `groups.nodes`."""
     key, nodes = groups.keys[group], groups.nodes
     if key == EXACT:
+        most = np.finfo(nodes.dtype).max
         for lane in range(WIDTH):
             row = groups.members[min(groups.starts[group] + lane, groups.starts[group + 1] - 1)]
-            nodes[0, lane], nodes[1, lane] = groups.decay[row], groups.growth[row]
+            nodes[0, lane], nodes[1, lane] = min(groups.decay[row], most), min(groups.growth[row], most)
         return
     step = key // GROWTH_BANDS
     high = FIRST_DECAY_BAND * DECAY_RATIO**step
@@ -146,9 +153,10 @@ def band(groups: Groups, group: int, axis: int) -> Band:
 
 
 @inline
-def spread(score: float, within: Band, position: int) -> Lanes:
+def spread(groups: Groups, score: float, within: Band, position: int) -> Lanes:
     """Each node's share of the subject at `position` in its group: the Lagrange polynomials at its score."""
     low, inverse_width, exact = within
     if exact:
-        return load(_IDENTITY, (position, 0))
-    return load(_LAGRANGE, 0) * others((score - low) * inverse_width - load(_POINTS, 0))
+        return load(groups.constants, (position, 0))
+    points, factors = load(groups.constants, (WIDTH, 0)), load(groups.constants, (WIDTH + 1, 0))
+    return factors * others((score - low) * inverse_width - points)

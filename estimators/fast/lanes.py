@@ -1,8 +1,9 @@
-"""A numba type for 16 doubles that the processor works on side by side.
+"""A numba type for 16 numbers that the processor works on side by side.
 
 numba calls the C library's scalar exp and log, and does not vectorise short loops. Those are most of a
 refit, so the kernels state their vector arithmetic outright. LLVM maps it to whatever the processor has.
-`Lanes` support + - * / with each other and with numbers. The functions here exist in compiled code only.
+`Lanes` support + - * / with each other and with numbers, and have the precision of the array that they were
+loaded from. The functions here exist in compiled code only.
 """
 
 import math
@@ -19,26 +20,27 @@ WIDTH = 16
 EXP_LIMIT = 700.0
 Lanes = Any
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_DOUBLES, _SINGLES = (ir.VectorType(kind, WIDTH) for kind in (ir.DoubleType(), ir.FloatType()))
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
 
 
 class LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, dtype: Any, vector: Any) -> None:
+        self.dtype, self.vector = dtype, vector
+        super().__init__(name=f"Lanes({dtype})")
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, kind.vector)
 
 
-_LANES = LanesType()
+_LANES = LanesType(types.float64, _DOUBLES)
+_BY_DTYPE = {types.float64: _LANES, types.float32: LanesType(types.float32, _SINGLES)}
 
 
 def _constant(value: float, kind: Any = _DOUBLES) -> Any:
@@ -51,24 +53,28 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     )
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+def _widen(context: Any, builder: Any, value: Any, kind: Any, target: LanesType) -> Any:
+    if kind == target:
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    return _shuffle(builder, builder.insert_element(_constant(0.0), number, ir.IntType(32)(0)), [0] * WIDTH)
+    if isinstance(kind, LanesType):
+        return builder.fptrunc(value, target.vector)
+    number = context.cast(builder, value, kind, target.dtype)
+    first = builder.insert_element(_constant(0.0, target.vector), number, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * WIDTH)
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
     @type_callable(function)
     def infer(context: Any) -> Any:
         def result(left: Any, right: Any) -> Any:
-            numeric = all(isinstance(kind, LanesType | types.Number) for kind in (left, right))
-            return _LANES if numeric and _LANES in (left, right) else None
+            lanes = {kind for kind in (left, right) if not isinstance(kind, types.Number)}
+            return lanes.pop() if len(lanes) == 1 and lanes <= set(_BY_DTYPE.values()) else None
 
         return result
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        left, right = (_widen(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        pairs = zip(args, signature.args, strict=True)
+        left, right = (_widen(context, builder, value, kind, signature.return_type) for value, kind in pairs)
         return getattr(builder, instruction)(left, right, flags=_FUSE)
 
     for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
@@ -91,37 +97,48 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     if getattr(config, "BOUNDSCHECK", False):
         end = [*index[:-1], builder.add(index[-1], index[-1].type(WIDTH - 1))]
         cgutils.get_item_pointer(context, builder, kind, array, end, boundscheck=True)
-    return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kind, array, index), _DOUBLES.as_pointer()
-    )
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(pointer, _BY_DTYPE[kind.dtype].vector.as_pointer())
 
 
-def _is_doubles(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+def _lanes_of(array: Any) -> LanesType | None:
+    return _BY_DTYPE.get(array.dtype) if isinstance(array, types.Array) and array.layout == "C" else None
 
 
 def _load(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8, typ=_DOUBLES)
+        return builder.load(
+            _address(context, builder, signature, args), align=4, typ=signature.return_type.vector
+        )
 
-    return (_LANES(array, index), generate) if _is_doubles(array) else None
+    lanes = _lanes_of(array)
+    return lanes and (lanes(array, index), generate)
 
 
 def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _widen(context, builder, args[2], signature.args[2])
-        builder.store(lanes, _address(context, builder, signature, args), align=8)
+        lanes = _widen(context, builder, args[2], signature.args[2], _BY_DTYPE[array.dtype])
+        builder.store(lanes, _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
-    return (types.none(array, index, value), generate) if _is_doubles(array) else None
+    return _lanes_of(array) and (types.none(array, index, value), generate)
 
 
-def _unary(result: Any, build: Callable[[Any, Any], Any]) -> Any:
+def _zeros(typing: Any, array: Any) -> Any:
+    lanes = _lanes_of(array)
+    return lanes and (lanes(array), lambda context, builder, signature, args: _constant(0.0, lanes.vector))
+
+
+def _unary(build: Callable[[Any, Any], Any], to_number: bool = False) -> Any:
+    """A number is taken as doubles."""
+
     def define(typing: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return build(builder, _widen(context, builder, args[0], signature.args[0]))
+        lanes = value if isinstance(value, LanesType) else _LANES
 
-        return result(value), generate
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return build(builder, _widen(context, builder, args[0], signature.args[0], lanes))
+
+        return (lanes.dtype if to_number else lanes)(value), generate
 
     return intrinsic(define)
 
@@ -146,32 +163,44 @@ def _others(builder: Any, x: Any, size: int = WIDTH) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    value = _constant(coefficients[-1])
+    value = _constant(coefficients[-1], x.type)
     for coefficient in reversed(coefficients[:-1]):
-        value = builder.fadd(builder.fmul(value, x, flags=_FUSE), _constant(coefficient), flags=_FUSE)
+        value = builder.fadd(builder.fmul(value, x, flags=_FUSE), _constant(coefficient, x.type), flags=_FUSE)
     return value
 
 
 def _clamp(builder: Any, x: Any) -> Any:
-    for comparison, limit in ((">", _constant(EXP_LIMIT)), ("<", _constant(-EXP_LIMIT))):
+    reach = EXP_LIMIT if x.type == _DOUBLES else 60.0
+    for comparison, limit in ((">", _constant(reach, x.type)), ("<", _constant(-reach, x.type))):
         x = builder.select(builder.fcmp_ordered(comparison, x, limit), limit, x)
     return x
 
 
+def _positive(builder: Any, x: Any) -> Any:
+    zero, one = _constant(0.0, x.type), _constant(1.0, x.type)
+    return builder.select(builder.fcmp_ordered(">", x, zero), one, zero)
+
+
 def _exp(builder: Any, x: Any) -> Any:
-    """exp(x) = 2^k exp(r) with |r| ≤ ln(2)/2, where Taylor's series to degree 11 errs by 1e-14."""
-    x = _clamp(builder, x)
-    shifted = _polynomial(builder, x, [_ROUNDER, 1 / math.log(2)])
-    k = builder.fsub(shifted, _constant(_ROUNDER))
-    for part in (_LN2_HIGH, _LN2_LOW):
-        x = builder.fsub(x, builder.fmul(k, _constant(part), flags=_FUSE), flags=_FUSE)
-    exponent = builder.add(builder.bitcast(shifted, _INTEGERS), _constant(1023, _INTEGERS))
-    power = builder.bitcast(builder.shl(exponent, _constant(52, _INTEGERS)), _DOUBLES)
-    return builder.fmul(_polynomial(builder, x, [1 / math.factorial(i) for i in range(12)]), power)
+    """exp(x) = 2^k exp(r) with |r| ≤ ln(2)/2, where Taylor's series errs by 1e-14, or by 2e-7 in singles."""
+    width, bits, bias, degree, ln2 = 64, 52, 1023, 11, (_LN2_HIGH, _LN2_LOW)
+    if x.type == _SINGLES:
+        width, bits, bias, degree, ln2 = 32, 23, 127, 6, (355 / 512, math.log(2) - 355 / 512)
+    x, integers = _clamp(builder, x), ir.VectorType(ir.IntType(width), WIDTH)
+    rounder = 1.5 * 2.0**bits  # adding it leaves the nearest integer in the low bits
+    shifted = _polynomial(builder, x, [rounder, 1 / math.log(2)])
+    k = builder.fsub(shifted, _constant(rounder, x.type))
+    for part in ln2:
+        x = builder.fsub(x, builder.fmul(k, _constant(part, x.type), flags=_FUSE), flags=_FUSE)
+    exponent = builder.add(builder.bitcast(shifted, integers), _constant(bias, integers))
+    power = builder.bitcast(builder.shl(exponent, _constant(bits, integers)), x.type)
+    return builder.fmul(_polynomial(builder, x, [1 / math.factorial(i) for i in range(degree + 1)]), power)
 
 
 def _log(builder: Any, x: Any) -> Any:
     """log(x) = k ln(2) + 2 atanh((m − 1)/(m + 1)) with x = 2^k m and m within a factor √2 of 1."""
+    if x.type == _SINGLES:
+        return builder.fptrunc(_log(builder, builder.fpext(x, _DOUBLES)), _SINGLES)
     one, root_half, two_to_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
     bits = builder.add(builder.bitcast(x, _INTEGERS), _constant(one - root_half, _INTEGERS))
     exponent = builder.or_(builder.lshr(bits, _constant(52, _INTEGERS)), _constant(two_to_52, _INTEGERS))
@@ -188,22 +217,19 @@ load: Callable[[Any, Any], Lanes] = cast(Any, intrinsic(_load))
 """load(array, index): the 16 values from `index` onwards, along the last axis. Bounds are not checked."""
 store: Callable[[Any, Any, Lanes], None] = cast(Any, intrinsic(_store))
 """store(array, index, value): the reverse of `load`."""
-splat: Callable[[float], Lanes] = _unary(_LANES, lambda builder, x: x)
+zeros: Callable[[Any], Lanes] = cast(Any, intrinsic(_zeros))
+"""zeros(array): 0 in every lane, in the array's precision."""
+splat: Callable[[float], Lanes] = _unary(lambda builder, x: x)
 """The same number in every lane."""
-total: Callable[[Lanes], float] = _unary(types.float64, _total)
+total: Callable[[Lanes], float] = _unary(_total, to_number=True)
 """The sum over the lanes."""
-others: Callable[[Lanes], Lanes] = _unary(_LANES, _others)
+others: Callable[[Lanes], Lanes] = _unary(_others)
 """In each lane, the product of the other lanes."""
-positive: Callable[[Lanes], Lanes] = _unary(
-    _LANES,
-    lambda builder, x: builder.select(
-        builder.fcmp_ordered(">", x, _constant(0.0)), _constant(1.0), _constant(0.0)
-    ),
-)
+positive: Callable[[Lanes], Lanes] = _unary(_positive)
 """1 in the lanes that are above 0, and 0 in the others."""
-clamp: Callable[[Lanes], Lanes] = _unary(_LANES, _clamp)
+clamp: Callable[[Lanes], Lanes] = _unary(_clamp)
 """Limit to ±EXP_LIMIT, the range of `exp`."""
-exp: Callable[[Lanes], Lanes] = _unary(_LANES, _exp)
+exp: Callable[[Lanes], Lanes] = _unary(_exp)
 """exp of the clamped value, so that it neither overflows nor underflows."""
-log: Callable[[Lanes], Lanes] = _unary(_LANES, _log)
+log: Callable[[Lanes], Lanes] = _unary(_log)
 """log, of positive values only."""

@@ -1,20 +1,20 @@
-"""The two log-likelihoods. Each leaves its score and information in the workspace."""
+"""The two log-likelihoods. Each leaves its score and information in the workspace, and its value if `valued`."""
 
 import numpy as np
 
 from estimators.core.arrays import Floats
 from estimators.fast.compilation import helper
-from estimators.fast.lanes import WIDTH, clamp, exp, load, log, splat, store, total
+from estimators.fast.lanes import WIDTH, clamp, exp, load, log, store, total, zeros
 from estimators.fast.workspace import Workspace, add_cross_products, dot, predictor
 
 
 @helper
-def logit_likelihood(work: Workspace, m: int, p: int, coefficients: Floats) -> float:
+def logit_likelihood(work: Workspace, m: int, p: int, coefficients: Floats, valued: bool) -> float:
     """Multinomial logit, whose last class is the reference. With one equation it is the logistic model."""
     x, fitted, scratch, equations = work.x, work.fitted, work.scratch, len(work.fitted)
-    likelihood = splat(0.0)
+    likelihood = zeros(work.x)
     for i in range(0, m, WIDTH):
-        denominator = splat(1.0)
+        denominator = zeros(x) + 1.0
         for k in range(equations):
             eta = clamp(predictor(x, i, coefficients, k * p, p))
             odds = exp(eta)
@@ -23,7 +23,8 @@ def logit_likelihood(work: Workspace, m: int, p: int, coefficients: Floats) -> f
             likelihood += load(work.response, (k, i)) * eta
         store(scratch, i, denominator)
     for i in range(0, m, WIDTH):
-        likelihood -= load(work.weight, i) * log(load(scratch, i))
+        if valued:
+            likelihood -= load(work.weight, i) * log(load(scratch, i))
         inverse = 1.0 / load(scratch, i)
         for k in range(equations):
             store(fitted, (k, i), load(fitted, (k, i)) * inverse)
@@ -56,7 +57,7 @@ def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Flo
         store(risk, (0, i), load(work.weight, i) * exp(predictor(x, i, coefficients, 0, p)))
     for j in range(0, columns, 4):  # four sums at once, since each has to wait for its last addition
         for stratum in range(len(work.strata) - 1):
-            s0 = s1 = s2 = s3 = 0.0
+            s0 = s1 = s2 = s3 = total(zeros(x))
             for position in range(work.strata[stratum, 0], work.strata[stratum + 1, 0]):
                 row = np.uint64(position)
                 r, slot = risk[0, row], np.uint64(work.slot[row])
@@ -80,14 +81,15 @@ def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Flo
 
 
 @helper
-def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats) -> float:
+def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats, valued: bool) -> float:
     """Cox's partial likelihood. The intercept's coefficient stays 0."""
     sums, scratch, hazard = work.sums, work.scratch, work.product
     risk_set_sums(work, m, jumps, p, coefficients, p)
-    partial = splat(0.0)
+    partial = zeros(work.x)
     for k in range(0, jumps, WIDTH):
         at_risk, weight = load(sums, (0, k)), load(work.jumps, k)
-        partial -= weight * log(at_risk)
+        if valued:
+            partial -= weight * log(at_risk)
         inverse = 1.0 / at_risk
         store(sums, (0, k), weight * inverse)
         store(scratch, k, 0.0 - weight)

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import index, kernel
-from estimators.fast.lanes import WIDTH, exp, load, splat, store, total
+from estimators.fast.lanes import WIDTH, exp, load, splat, store, total, zeros
 from estimators.fast.newton import maximise
 from estimators.fast.workspace import Workspace, gather, predictor
 
@@ -70,12 +70,12 @@ def predict(padded: Floats, coefficients: Floats, weights: Floats, own: Floats, 
     """
     p, n = len(padded), weights.shape[1]
     sums = np.empty((len(weights), len(bounds) - 1))
-    weight, fitted = np.zeros(padded.shape[1]), np.empty(padded.shape[1])
+    weight, fitted = np.zeros(padded.shape[1], padded.dtype), np.empty(padded.shape[1], padded.dtype)
     for b in range(len(weights)):
         for i in range(n):
             weight[i] = weights[b, i]
         for arm in range(len(bounds) - 1):
-            beta, partial = coefficients[b, arm], splat(0.0)
+            beta, partial = coefficients[b, arm], zeros(padded)
             for i in range(0, n, WIDTH):
                 risk = 1.0 / (1.0 + exp(0.0 - predictor(padded, i, beta, 0, p)))
                 store(fitted, i, risk)

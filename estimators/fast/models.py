@@ -1,6 +1,8 @@
 """The working models, as plain functions over the kernels. Arrays are (B, n) unless stated."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,18 +33,24 @@ class CoxFit(NamedTuple):
     increments: Floats
 
 
+def _sound(full: Coefficients | None) -> bool:
+    return full is not None and bool(full.converged.all()) and not full.states.any()
+
+
 class FastModels(WorkingModels):
     def arm_sums(self, values: Floats) -> Floats:
         """(B, J) sums within the arms, none of which is empty in a cohort that reaches the kernels."""
         return np.add.reduceat(values, self.cohort.bounds[:-1], axis=1)
 
     @shared
-    def padded(self, terms: Terms) -> Floats:
+    def padded(self, terms: Terms, single: bool = False) -> Floats:
         """The design, with room for a vector load past the last subject."""
         if self.full is not None:
-            return self.full.padded(terms)
+            return self.full.padded(terms, single)
         columns = self.cohort.design(terms).columns
-        return np.concatenate([columns, np.zeros((len(columns), WIDTH))], axis=1)
+        return np.concatenate(
+            [columns, np.zeros((len(columns), WIDTH))], axis=1, dtype="f4" if single else "f8"
+        )
 
     def _groups(self, pooled: bool) -> Ints:
         """The bounds of the subjects who share a fit."""
@@ -57,6 +65,19 @@ class FastModels(WorkingModels):
             values[:] = np.where(finite[..., None], full.values, 0.0)
         return Coefficients(values, np.zeros((*shape, p), dtype=np.int64), np.ones(shape, dtype=bool))
 
+    def _fit(
+        self, kernel: Callable[..., None], weights: Floats, start: Callable[[], tuple[Any, ...]], warm: bool
+    ) -> tuple[Any, ...]:
+        """Call `kernel(weights, single, *outputs)`. Resamples that a rough fit leaves are fitted again."""
+        outputs = start()
+        kernel(weights, self.rough and warm, *outputs)
+        if self.rough and warm and (left := ~outputs[2].all(axis=1)).any():
+            again = [values[left] for values in start()]
+            kernel(weights[left], False, *again)
+            for values, own in zip(outputs, again, strict=True):
+                values[left] = own
+        return outputs
+
     def _fit_logit(
         self,
         design: DesignMatrix,
@@ -66,10 +87,12 @@ class FastModels(WorkingModels):
         weights: Floats,
         full: Coefficients | None,
     ) -> Coefficients:
-        columns = design.columns
-        fit = self._start(full, len(bounds) - 1, equations, len(columns))
-        logit.fit_logit(columns, label, bounds, weights, workspace(bounds, len(columns), equations, 0), *fit)
-        return fit
+        def kernel(weights: Floats, single: bool, *fit: Any) -> None:
+            work = workspace(bounds, design, equations, 0, single)
+            logit.fit_logit(design.columns, label, bounds, weights, work, *fit)
+
+        start = partial(self._start, full, len(bounds) - 1, equations, len(design.names))
+        return Coefficients(*self._fit(kernel, weights, start, _sound(full)))
 
     @shared
     def propensity_model(self, terms: Terms) -> Coefficients:
@@ -105,15 +128,21 @@ class FastModels(WorkingModels):
     @shared
     def cox_model(self, model: Cox) -> CoxFit:
         cohort, process, groups = self.cohort, self.cohort.process(model.process), self._groups(model.pooled)
-        columns, arms = cohort.design(model.terms).columns, len(cohort.arms)
-        fit = self._start(
-            self.full.cox_model(model).fit if self.full else None, len(groups) - 1, 1, len(columns)
-        )
-        increments = np.zeros((len(self.counts), len(process.times)))
-        work = workspace(groups, len(columns), 1, arms if model.pooled else 1)
-        subjects = columns, process.order, process.last, process.jump, cohort.bounds
-        cox.fit_cox(*subjects, self.counts, model.ties == "efron", work, *fit, increments)
-        return CoxFit(fit, fit.by_arm(arms, len(columns)), increments)
+        design, arms = cohort.design(model.terms), len(cohort.arms)
+        full = self.full.cox_model(model).fit if self.full else None
+
+        def kernel(counts: Floats, single: bool, *outputs: Any) -> None:
+            work = workspace(groups, design, 1, arms if model.pooled else 1, single)
+            subjects = design.columns, process.order, process.last, process.jump, cohort.bounds
+            cox.fit_cox(*subjects, counts, model.ties == "efron", work, *outputs)
+
+        def start() -> tuple[Any, ...]:
+            increments = np.zeros((len(self.counts), len(process.times)))
+            return *self._start(full, len(groups) - 1, 1, len(design.names)), increments
+
+        *fitted, increments = self._fit(kernel, self.counts, start, _sound(full))
+        fit = Coefficients(*fitted)
+        return CoxFit(fit, fit.by_arm(arms, len(design.names)), increments)
 
     @shared
     def checked_cox_model(self, model: Cox, horizon: float) -> CoxFit:
@@ -136,9 +165,9 @@ class FastModels(WorkingModels):
     @shared
     def censoring_hazard(self, censoring: Censoring) -> Hazard:
         name = censoring.process
-        scores = np.ones_like(self.counts)
+        scores = np.empty_like(self.counts)
         if censoring.kind.hazard == "km":
-            jumps, at_risk = self.tally(name, name)
+            scores[:], (jumps, at_risk) = 1.0, self.tally(name, name)
             increments = jumps / np.maximum(at_risk, 1e-300)
             # A survival of 0 is reached only where no one is left to be weighted by it.
             steps = -np.log(np.maximum(1 - increments, 1e-300))
@@ -177,6 +206,16 @@ class FastModels(WorkingModels):
         return weights * self.censoring_weights(censoring, horizon)
 
     @shared
+    def total(self, censoring: Censoring | None, horizon: float | None) -> Floats:
+        """The (B, 1) sum of the counts, times R/G if there is a censoring model."""
+        weights = (
+            self.counts
+            if censoring is None or horizon is None
+            else self.case_weights(None, censoring, horizon)
+        )
+        return weights @ np.ones((self.cohort.n, 1))
+
+    @shared
     def logistic_predictions(self, model: Logistic, horizon: float) -> tuple[Floats, Floats]:
         """Each arm's predictions summed over everyone, (B, J), and each subject's own arm's prediction.
 
@@ -186,4 +225,4 @@ class FastModels(WorkingModels):
         (terms, propensity, censoring, _), beta = model, self.logistic_values(model, horizon)
         weights = self.case_weights(None, censoring, horizon) if propensity is None else self.counts
         own = np.empty_like(self.counts)
-        return logit.predict(self.padded(terms), beta, weights, own, self.cohort.bounds), own
+        return logit.predict(self.padded(terms, self.rough), beta, weights, own, self.cohort.bounds), own

@@ -1,5 +1,7 @@
 """Newton's method with step halving, for the logit and Cox models."""
 
+from typing import Any
+
 from estimators.core.arrays import Floats, Ints
 from estimators.core.problems import (
     COLLINEAR,
@@ -13,23 +15,60 @@ from estimators.core.problems import (
     RUNAWAY,
     UNBOUNDED,
 )
-from estimators.fast.compilation import helper, index
+from estimators.fast.compilation import by_type, flag, helper, index
 from estimators.fast.likelihoods import cox_likelihood, logit_likelihood
 from estimators.fast.workspace import Workspace, add_cross_products, cholesky, dot, solve
 
 # Newton's error is about the square of its last step, so these leave about 1e-9 in the coefficients.
 SMALL_DECREMENT, SMALL_STEP = 1e-6, 1e-4
+# A rough fit ends once no coefficient's step moves anyone's linear predictor by ROUGH_SHIFT. Under separation
+# each step moves someone's by about 1, so a rough fit cannot end there.
+ROUGH_DECREMENT, ROUGH_SHIFT, ROUGH_STEPS, ROUGH_PIVOT, ROUGH_REACH = 0.05, 0.04, 6, 1e-4, 50.0
 # Pivots of the information per unit of weight: one that calls for a look at the rank, and rounding noise.
 SUSPECT_PIVOT, ZERO_PIVOT = 1e-6, 1e-14
 
 
-@helper
 def maximise(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
     """Improve `coefficients` in place, mark the columns' `states`, and say whether it converged.
 
-    The model is Cox's if `jumps` is positive, and otherwise the logit. A start far from the maximum can
-    look like separation, so only a run from 0 may report trouble.
+    The model is Cox's if `jumps` is positive, and otherwise the logit. It exists in compiled code only, where
+    the workspace's precision picks one of the two functions below.
     """
+    raise NotImplementedError
+
+
+@by_type(maximise)
+def _choose(work: Any) -> Any:
+    return _roughly if work.types[Workspace._fields.index("x")].dtype.bitwidth == 32 else _carefully
+
+
+def _roughly(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
+    """A few full steps from the whole sample's fit. At any sign of trouble it leaves the fit to doubles."""
+    p, size, step = len(states), len(coefficients), work.step
+    floor = ROUGH_PIVOT * dot(work.x, index(0), work.weight, m)
+    for _ in range(ROUGH_STEPS):
+        largest = 0.0
+        for j in range(size):
+            work.skip[j] = j == 0 and jumps > 0
+            largest += abs(coefficients[j]) * work.reach[j % p]
+        if not largest < ROUGH_REACH:
+            return False
+        _evaluate(work, m, jumps, p, coefficients, flag(False))
+        if not cholesky(work.information, size, work.skip, 0.0, 0.0) > floor:
+            return False
+        solve(work.information, size, work.score, step)
+        decrement, small = 0.0, True
+        for j in range(size):
+            decrement += step[j] * work.score[j]
+            small &= abs(step[j]) * work.reach[j % p] < ROUGH_SHIFT
+            coefficients[j] += step[j]
+        if small and decrement < ROUGH_DECREMENT:
+            return True
+    return False
+
+
+def _carefully(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
+    """A start far from the maximum can look like separation, so only a run from 0 may report trouble."""
     warm = False
     for j in range(len(coefficients)):
         warm |= coefficients[j] != 0
@@ -50,23 +89,23 @@ def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
     weight = dot(work.x, index(0), work.weight, m)
     for j in range(size):
         work.skip[j] = j == 0 and jumps > 0
-    likelihood = _evaluate(work, m, jumps, p, coefficients)
+    likelihood = _evaluate(work, m, jumps, p, coefficients, flag(True))
     if not cholesky(factor, size, work.skip, 0.0, ZERO_PIVOT * weight) > SUSPECT_PIVOT * weight:
         _drop_collinear(work, m, states)
         for j in range(size):
             coefficients[j] = 0.0
             work.skip[j] = states[j % p] == DROPPED or (j == 0 and jumps > 0)
-        likelihood = _evaluate(work, m, jumps, p, coefficients)
+        likelihood = _evaluate(work, m, jumps, p, coefficients, flag(True))
         cholesky(factor, size, work.skip, 0.0, ZERO_PIVOT * weight)
 
     for _ in range(MAX_ITERATIONS):
         solve(factor, size, work.score, step)
-        decrement = largest = 0.0
+        decrement, small = 0.0, True
         for j in range(size):
             decrement += step[j] * work.score[j]
-            largest = max(largest, abs(step[j]))
+            small &= abs(step[j]) < SMALL_STEP
             coefficients[j] += step[j]
-        settled = decrement < SMALL_DECREMENT and largest < SMALL_STEP
+        settled = decrement < SMALL_DECREMENT and small
         if settled or decrement < max(FLAT, FLAT_PER_WEIGHT * weight):
             runaway = not settled and _largest_shift(work, m, p, size) > RUNAWAY
             for j in range(size):
@@ -75,7 +114,7 @@ def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
                     states[j % p] = UNBOUNDED
             return True
         previous, halvings = likelihood, 0
-        likelihood = _evaluate(work, m, jumps, p, coefficients)
+        likelihood = _evaluate(work, m, jumps, p, coefficients, flag(True))
         while not likelihood >= previous - 1e-12 * (abs(previous) + weight):
             halvings += 1
             if halvings > MAX_HALVINGS:
@@ -83,7 +122,7 @@ def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
             for j in range(size):
                 step[j] /= 2
                 coefficients[j] -= step[j]
-            likelihood = _evaluate(work, m, jumps, p, coefficients)
+            likelihood = _evaluate(work, m, jumps, p, coefficients, flag(True))
         cholesky(factor, size, work.skip, 0.0, ZERO_PIVOT * weight)
     return False
 
@@ -96,11 +135,11 @@ def _clear(matrix: Floats) -> None:
 
 
 @helper
-def _evaluate(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats) -> float:
+def _evaluate(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats, valued: bool) -> float:
     _clear(work.information)
     if jumps > 0:
-        return cox_likelihood(work, m, jumps, p, coefficients)
-    return logit_likelihood(work, m, p, coefficients)
+        return cox_likelihood(work, m, jumps, p, coefficients, valued)
+    return logit_likelihood(work, m, p, coefficients, valued)
 
 
 @helper

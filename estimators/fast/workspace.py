@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Floats, Ints
+from estimators.core.design import DesignMatrix
 from estimators.fast.compilation import helper, inline
-from estimators.fast.lanes import WIDTH, Lanes, load, splat, store, total
+from estimators.fast.lanes import WIDTH, Lanes, load, store, total, zeros
 
 
 class Workspace(NamedTuple):
     """Allocated once per batch. Rows past the last subject have weight 0, up to a multiple of WIDTH.
+
+    The arrays over subjects and jumps are singles in a rough fit, and otherwise doubles.
 
     Attributes
     ----------
@@ -22,6 +25,7 @@ class Workspace(NamedTuple):
     strata : Cox only: where each stratum's subjects and jumps end, after a row of zeros
     ties : Cox only: the first jump, the first subject and the size of each of Efron's ties; then a size of 0
     observed : the design columns summed with the weights in `response`
+    reach : each design column's largest size
     skip : the coefficients that are held where they are
     """
 
@@ -41,40 +45,43 @@ class Workspace(NamedTuple):
     score: Floats
     information: Floats
     step: Floats
+    reach: Floats
     skip: Ints
 
 
-def workspace(bounds: Ints, columns: int, equations: int, strata: int) -> Workspace:
+def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, single: bool) -> Workspace:
     """Room for the largest of the groups that `bounds` marks. A logit model has no `strata`."""
-    size = (int(np.diff(bounds).max()) // WIDTH + 2) * WIDTH + 8  # the 8 keeps rows off the same cache sets
-    padded, k, cox_size = -(-columns // 4) * 4, equations * columns, size if strata else 1
+    size = (int(np.diff(bounds).max()) // WIDTH + 2) * WIDTH + WIDTH  # the last keeps rows off one cache set
+    padded, k, cox_size = -(-len(design.names) // 4) * 4, equations * len(design.names), size if strata else 1
+    dtype = np.float32 if single else np.float64
+    rows, cox_rows = _aligned(padded + 2 * equations + 3, size, dtype), _aligned(padded + 1, cox_size, dtype)
     return Workspace(
         rows=np.zeros(size, dtype=np.int64),
-        x=_aligned(padded, size),
-        weight=_aligned(size),
-        response=_aligned(equations, size),
-        fitted=_aligned(equations, size),
+        x=rows[3 : 3 + padded],
+        weight=rows[0],
+        response=rows[-2 * equations : -equations],
+        fitted=rows[-equations:],
         slot=np.zeros(cox_size, dtype=np.int64),
-        jumps=_aligned(cox_size),
-        sums=_aligned(padded, cox_size),
+        jumps=cox_rows[0],
+        sums=cox_rows[1:],
         strata=np.zeros((strata + 1, 2), dtype=np.int64),
         ties=np.zeros((cox_size // 2 + 1, 3), dtype=np.int64),
-        scratch=_aligned(size),
-        product=_aligned(size),
+        scratch=rows[1],
+        product=rows[2],
         observed=np.zeros(k),
         score=np.zeros(k),
         information=np.zeros((k, k)),
         step=np.zeros(k),
+        reach=design.reach,
         skip=np.zeros(k, dtype=np.int64),
     )
 
 
-def _aligned(*shape: int) -> Floats:
+def _aligned(rows: int, size: int, dtype: type) -> Floats:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = shape[0] * (shape[1] if len(shape) > 1 else 1)
-    buffer = np.zeros(size + 8)
-    start = -buffer.__array_interface__["data"][0] // 8 % 8
-    return buffer[start : start + size].reshape(shape)
+    buffer: Floats = np.zeros(rows * size + WIDTH, dtype)
+    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+    return buffer[start : start + rows * size].reshape(rows, size)
 
 
 @helper
@@ -95,7 +102,7 @@ def gather(work: Workspace, columns: Floats, weights: Floats, m: int) -> None:
 @inline
 def predictor(x: Floats, i: int, coefficients: Floats, offset: int, p: int) -> Lanes:
     """The linear predictor of 16 subjects, with the p coefficients from `offset` on."""
-    eta = splat(coefficients[offset])
+    eta = coefficients[offset] * load(x, (0, i))
     for j in range(1, p):
         eta += coefficients[offset + j] * load(x, (j, i))
     return eta
@@ -104,7 +111,7 @@ def predictor(x: Floats, i: int, coefficients: Floats, offset: int, p: int) -> L
 @inline
 def dot(x: Floats, j: int, weights: Floats, m: int) -> float:
     """Σ weights × column j."""
-    partial = splat(0.0)
+    partial = zeros(x)
     for i in range(0, m, WIDTH):
         partial += load(weights, i) * load(x, (j, i))
     return total(partial)
@@ -124,7 +131,7 @@ def add_cross_products(
 ) -> None:
     """Add Σ weights x xᵀ, over the design columns from `first`, to the block of `out` at (row, column)."""
     for a in range(first, p):
-        partial = splat(0.0)
+        partial = zeros(x)
         for i in range(0, m, WIDTH):
             values = load(x, (a, i))
             weighted = load(weights, i) * values

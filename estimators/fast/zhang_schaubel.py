@@ -10,7 +10,7 @@ import numpy as np
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, kernel
 from estimators.fast.interpolation import DECAY, GROWTH, Groups, band, form_groups, set_nodes, spread
-from estimators.fast.lanes import WIDTH, exp, load, splat, store, total
+from estimators.fast.lanes import WIDTH, exp, load, store, total, zeros
 from estimators.fast.workspace import predictor
 
 
@@ -52,6 +52,7 @@ def weighted_sums(
 
     `weights` is count/π, and `inverse_survival` R/G. `scores` and `cumulative` are the censoring model.
     """
+    joining = np.zeros((numerator.shape[1], WIDTH), groups.nodes.dtype)  # the risk set, going back in time
     for b in range(len(weights)):
         for arm in range(len(line.end)):
             start, stop, end = line.bounds[arm], line.bounds[arm + 1], line.end[arm]
@@ -63,17 +64,18 @@ def weighted_sums(
             for group in range(form_groups(groups, weights[b], start, stop)):
                 set_nodes(groups, group)
                 nodes, within = load(groups.nodes, (GROWTH, 0)), band(groups, group, GROWTH)
-                begin, position = groups.starts[group], groups.starts[group + 1] - 1
-                mass = splat(0.0)
-                for slot in range(min(end, line.last_event[groups.members[position]]), line.first[arm], -1):
-                    if numerator[b, slot] == 0:
-                        continue
-                    while position >= begin and line.last_event[groups.members[position]] >= slot:
-                        row = groups.members[position]
-                        mass += weights[b, row] * spread(groups.growth[row], within, position - begin)
-                        position -= 1
-                    hazard = cumulative[b, line.censoring_before[slot]] / scale
-                    denominator[b, slot] += total(mass * exp(nodes * hazard))
+                begin, latest = groups.starts[group], line.first[arm]
+                for position in range(begin, groups.starts[group + 1]):
+                    row = np.uint64(groups.members[np.uint64(position)])
+                    latest = min(end, line.last_event[row])
+                    own = weights[b, row] * spread(groups, groups.growth[row], within, position - begin)
+                    store(joining, (latest, 0), load(joining, (latest, 0)) + own)
+                mass = zeros(groups.nodes)
+                for slot in range(latest, line.first[arm], -1):
+                    mass += load(joining, (slot, 0))
+                    store(joining, (slot, 0), 0.0)
+                    hazard = cumulative[b, np.uint64(line.censoring_before[np.uint64(slot)])] / scale
+                    denominator[b, np.uint64(slot)] += total(mass * exp(nodes * hazard))
 
 
 @helper
@@ -90,6 +92,7 @@ def add_augmentation(
     line: Timeline,
     counts: Floats,
     weights: Floats,
+    censored: Floats,
     scores: Floats,
     cumulative: Floats,
     increments: Floats,
@@ -99,18 +102,23 @@ def add_augmentation(
     groups: Groups,
     numerator: Floats,
     denominator: Floats,
-) -> None:
-    """Add CAIPW-ZS's terms Σ aᵢ(t) dΛᵢ(t) and Σ aᵢ(t) to Nₜ and Dₜ.
+) -> float:
+    """Add CAIPW-ZS's terms Σ aᵢ(t) dΛᵢ(t) and Σ aᵢ(t) to Nₜ and Dₜ, and return the largest node.
 
     aᵢ(t) starts at 1 − wᵢ, receives wᵢ exp(Λᶜᵢ(u)) dMᶜᵢ(u) at each censoring time, and shrinks by
     exp(−dΛᵢ(t)) at each event time. In that form exp(Λᵢ(u)), which can overflow, never appears.
 
     `scores`, `cumulative` and `increments` are the censoring model, and `padded`, `coefficients` and
-    `event_increments` the outcome model.
+    `event_increments` the outcome model. `censored` is exp(Λᶜᵢ) at the censoring of those who are censored
+    before the last event time, and otherwise 0.
     """
-    n = counts.shape[1]
-    inflow = np.zeros((numerator.shape[1] + 1, WIDTH))  # what the nodes receive before each event slot
-    mass = np.zeros((WIDTH + 2, WIDTH))
+    n, widest = counts.shape[1], 0.0
+    inflow = np.zeros(
+        (numerator.shape[1] + 1, WIDTH), groups.nodes.dtype
+    )  # what the nodes receive before each event slot
+    mass = np.zeros((WIDTH + 1, WIDTH), groups.nodes.dtype)
+    shares = np.empty((np.diff(line.bounds).max(), 2 * WIDTH), groups.nodes.dtype)
+    slots, hazards = np.empty(increments.shape[1], np.int64), np.empty((increments.shape[1], 2))
     for b in range(len(counts)):
         for arm in range(len(line.end)):
             first, end, largest = line.first[arm], line.end[arm], 0.0
@@ -124,30 +132,34 @@ def add_augmentation(
                 store(groups.growth, i, 0.0)
             hazard = cumulative[b, line.censoring_before[end]]
             scale = _scale_growth(groups, scores[b], hazard, line.bounds[arm], line.bounds[arm + 1])
+            jumping = index(0)
+            for slot in range(line.censoring_before[end], line.censoring_before[first], -1):
+                slots[jumping] = slot
+                hazards[jumping, 0], hazards[jumping, 1] = (
+                    cumulative[b, slot] / scale,
+                    increments[b, slot] / scale,
+                )
+                jumping += increments[b, slot] > 0
             for group in range(form_groups(groups, counts[b], index(0), n)):
                 set_nodes(groups, group)
-                _inflow(
-                    line,
-                    arm,
-                    groups,
-                    group,
-                    counts[b],
-                    weights[b],
-                    cumulative[b],
-                    increments[b],
-                    scale,
-                    mass,
-                    inflow,
+                widest = max(widest, groups.nodes[DECAY].max())
+                before, within = _inflow(
+                    line, arm, groups, group, counts[b], weights[b], censored[b], shares, inflow
                 )
-                nodes, state = load(groups.nodes, (DECAY, 0)), splat(0.0)
+                if within:
+                    reached, late = line.last_censoring[groups.members[before + within - 1]], index(0)
+                    while late < jumping and slots[late] > reached:
+                        late += 1
+                    own = slots[late:jumping], hazards[late:jumping]
+                    _compensate(line, groups, before, within, own[0], own[1], shares, mass, inflow)
+                nodes, state = load(groups.nodes, (DECAY, 0)), zeros(groups.nodes)
                 for slot in range(first + 1, end + 1):
-                    state += load(inflow, (slot, 0))
+                    jumps = nodes * (event_increments[b, np.uint64(slot)] / largest)
+                    state = (state + load(inflow, (slot, 0))) * exp(0.0 - jumps)
                     store(inflow, (slot, 0), 0.0)
-                    if event_increments[b, slot] > 0:
-                        jumps = nodes * (event_increments[b, slot] / largest)
-                        state *= exp(0.0 - jumps)
-                        numerator[b, slot] += total(state * jumps)
-                        denominator[b, slot] += total(state)
+                    numerator[b, np.uint64(slot)] += total(state * jumps)
+                    denominator[b, np.uint64(slot)] += total(state)
+    return widest
 
 
 @helper
@@ -158,61 +170,74 @@ def _inflow(
     group: int,
     counts: Floats,
     weights: Floats,
-    cumulative: Floats,
-    increments: Floats,
-    scale: float,
+    censored: Floats,
+    shares: Floats,
+    inflow: Floats,
+) -> tuple[int, int]:
+    """Add one group's starting values and its censorings to `inflow`.
+
+    Returns where the arm's own subjects start among the members, and their number. `shares` receives each
+    one's shares of the decay nodes, and its weight on the growth nodes.
+    """
+    members, begin, stop = groups.members, groups.starts[group], groups.starts[group + 1]
+    decay_band, growth_band = band(groups, group, DECAY), band(groups, group, GROWTH)
+    initial, before, within = zeros(groups.nodes), begin, index(0)
+    for position in range(begin, stop):
+        row = np.uint64(members[np.uint64(position)])
+        own = spread(groups, groups.decay[row], decay_band, position - begin)
+        before += members[np.uint64(position)] < line.bounds[arm]
+        if not line.bounds[arm] <= members[np.uint64(position)] < line.bounds[arm + 1]:
+            initial += counts[row] * own
+            continue
+        growth, weight, target = groups.growth[row], weights[row], (line.last_event[row] + 1, 0)
+        initial += (counts[row] - weight) * own
+        store(inflow, target, load(inflow, target) + (weight * censored[row]) * own)
+        store(shares, (within, 0), own)
+        store(
+            shares, (within, WIDTH), weight * growth * spread(groups, growth, growth_band, position - begin)
+        )
+        within += 1
+    start = (line.first[arm] + 1, 0)
+    store(inflow, start, load(inflow, start) + initial)
+    return before, within
+
+
+@helper
+def _compensate(
+    line: Timeline,
+    groups: Groups,
+    before: int,
+    within: int,
+    slots: Ints,
+    hazards: Floats,
+    shares: Floats,
     mass: Floats,
     inflow: Floats,
 ) -> None:
-    """Fill `inflow` for one group.
+    """Take one group's compensator out of `inflow`, at the censoring `slots`, which run backwards.
 
-    It goes back in time, so that subjects only ever join the risk set, and nothing cancels. `mass` holds
-    the weight at risk on each pair of growth and decay nodes, and two rows of scratch.
+    Back in time subjects only ever join the risk set, so nothing cancels. `mass` holds the weight at risk on
+    each pair of growth and decay nodes, and a row of scratch. `hazards` has each slot's Λᶜ and dΛᶜ.
     """
-    members, begin, end = groups.members, groups.starts[group], line.end[arm]
-    decay_band, growth_band = band(groups, group, DECAY), band(groups, group, GROWTH)
-    initial, before, within = splat(0.0), begin, index(0)
-    for position in range(begin, groups.starts[group + 1]):
-        row = members[np.uint64(position)]
-        before += row < line.bounds[arm]
-        own = line.bounds[arm] <= row < line.bounds[arm + 1]
-        within += own
-        if not own:
-            initial += counts[np.uint64(row)] * spread(
-                groups.decay[np.uint64(row)], decay_band, position - begin
-            )
-    start = (line.first[arm] + 1, 0)
-    store(inflow, start, load(inflow, start) + initial)
-    if within == 0:
-        return
-    for k in range(WIDTH + 2):
+    for k in range(WIDTH):
         store(mass, (k, 0), 0.0)
-    slot = min(line.censoring_before[end], line.last_censoring[members[before + within - 1]])
-    for position in range(before + within - 1, before - 1, -1):
-        subject = np.uint64(members[np.uint64(position)])
-        growth, weight = groups.growth[subject], weights[subject]
-        store(mass, (WIDTH, 0), weight * growth * spread(growth, growth_band, position - begin))
-        shares = spread(groups.decay[subject], decay_band, position - begin)
-        for k in range(WIDTH):
-            store(mass, (k, 0), load(mass, (k, 0)) + mass[WIDTH, k] * shares)
-        store(inflow, start, load(inflow, start) + shares * (counts[subject] - weight))
-        if not line.event[subject] and line.last_event[subject] < end:
-            target = (line.last_event[subject] + 1, 0)
-            censored = weight * np.exp(growth * cumulative[line.last_censoring[subject]] / scale)
-            store(inflow, target, load(inflow, target) + shares * censored)
-        until = line.censoring_before[line.first[arm]]
-        if position > before:
-            until = line.last_censoring[np.uint64(members[np.uint64(position - 1)])]
-        while slot > until:  # the compensator, at the times that the next subject does not reach
-            if increments[slot] > 0:
-                store(mass, (WIDTH + 1, 0), exp(load(groups.nodes, (GROWTH, 0)) * (cumulative[slot] / scale)))
-                even = odd = splat(0.0)
-                for k in range(0, WIDTH, 2):
-                    even += mass[WIDTH + 1, k] * load(mass, (k, 0))
-                    odd += mass[WIDTH + 1, k + 1] * load(mass, (k + 1, 0))
-                target = (line.next_event[slot], 0)
-                store(inflow, target, load(inflow, target) - (even + odd) * (increments[slot] / scale))
-            slot -= 1
+    waiting, nodes = within - 1, load(groups.nodes, (GROWTH, 0))
+    for step in range(len(slots)):
+        store(mass, (WIDTH, 0), exp(nodes * hazards[step, 0]) * hazards[step, 1])
+        while (
+            waiting >= 0
+            and line.last_censoring[np.uint64(groups.members[np.uint64(before + waiting)])] >= slots[step]
+        ):
+            own = load(shares, (waiting, 0))
+            for k in range(WIDTH):
+                store(mass, (k, 0), load(mass, (k, 0)) + shares[np.uint64(waiting), WIDTH + k] * own)
+            waiting -= 1
+        even = odd = zeros(groups.nodes)
+        for k in range(0, WIDTH, 2):
+            even += mass[WIDTH, k] * load(mass, (k, 0))
+            odd += mass[WIDTH, k + 1] * load(mass, (k + 1, 0))
+        target = (line.next_event[np.uint64(slots[step])], 0)
+        store(inflow, target, load(inflow, target) - (even + odd))
 
 
 @kernel
@@ -225,8 +250,9 @@ def cumulative_hazard(
         for arm in range(len(line.end)):
             summed, smallest = 0.0, np.inf
             for slot in range(line.first[arm] + 1, line.end[arm] + 1):
-                at_risk = denominator[b, slot] if events[b, slot] > 0 else np.inf
-                summed += numerator[b, slot] / at_risk
+                k = np.uint64(slot)
+                at_risk = denominator[b, k] + 1e300 * (not events[b, k] > 0)  # without a branch
+                summed += numerator[b, k] / at_risk
                 smallest = min(smallest, at_risk)
             hazard[b, arm], lowest[b, arm] = summed, smallest
     return hazard, lowest

@@ -20,7 +20,7 @@ def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None
     cohort = study.data_set(number)
     full = engine.whole_sample(cohort, backend)
     results = engine.point_estimates(full, [(method, horizon) for method in study.methods], study.variance)
-    engine.add_bootstrap(results, full, study.bootstrap, study.rng(number, BOOTSTRAP))
+    engine.add_bootstrap(results, full, study.bootstrap, study.rng(number, BOOTSTRAP), rough=True)
     wanted = estimands(study.design.arms)
     return Replicate(
         number=number,

@@ -134,3 +134,27 @@ def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
                 found.append(-best.fun > 1e-6)
                 assert bool(texts) == found[-1], (number, arm)
     assert 10 < sum(found) < len(found) - 10
+
+
+@pytest.mark.parametrize("n", [80, 1500])
+@pytest.mark.parametrize("scenario", ["setting1_40pct", "setting2_scenario2"])
+def test_rough_resamples_move_no_estimate_and_hardly_an_se(monkeypatch, scenario, n):
+    """At n = 80 many resamples separate, and each must still be found."""
+    study = plan(scenario, n=n, bootstrap=60).study
+    rough = [run_replicate(study, number) for number in range(1, 5)]
+    monkeypatch.setattr(engine, "ROUGH_RESAMPLES", 10**9)
+    exact = [run_replicate(study, number) for number in range(1, 5)]
+    pairs = [
+        pair
+        for a, b in zip(rough, exact, strict=True)
+        for pair in zip(a.rows.values(), b.rows.values(), strict=True)
+    ]
+    for a, b in pairs:
+        assert np.array_equal(a.estimates, b.estimates, equal_nan=True)
+        assert_allclose(a.ses, b.ses, rtol=1e-4)
+        assert (a.resample_failures, a.resample_warnings) == (b.resample_failures, b.resample_warnings)
+    assert (
+        any(b.failed_resamples for _, b in pairs)
+        if n == 80
+        else any((a.ses != b.ses).any() for a, b in pairs)
+    )
