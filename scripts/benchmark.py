@@ -1,6 +1,7 @@
 """Time the back ends, the workers, start-up and `estimate`, all in one run. It needs Linux or macOS.
 
-python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling]
+python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling] [command]
+python scripts/benchmark.py against CHECKOUT     # the speed of a study, over that in another checkout
 """
 
 import os
@@ -19,9 +20,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -29,10 +33,12 @@ from estimators import EstimationWarning, estimate
 from estimators.backends import backend_class
 from estimators.core.registry import REGISTRY
 from estimators.presentation.text import to_markdown
+from simstudy import simulate
 from simstudy.config.planning import plan
 from simstudy.run.replicate import run_replicate
-from simstudy.run.workers import compute
+from simstudy.run.workers import Computer
 
+ROOT = Path(__file__).resolve().parent.parent
 SCENARIO = "setting1_40pct"
 PARTS = {
     "Propensity models": ("propensity_model", "propensity_weights"),
@@ -44,9 +50,9 @@ PARTS = {
     "Naive, IPW and CIPW": ("naive", "ipw", "cipw"),
     "Pseudo-IPW": ("pseudo_ipw", "leave_one_out"),
     "CIPW-ZS": ("cipw_zs", "weighted_sums"),
-    "CAIPW-ZS": ("caipw_zs",),
+    "CAIPW-ZS": ("caipw_zs", "at_own_censoring"),
     "CAIPW-Wang and CIPWR": ("caipw_wang", "cipwr", "logistic_predictions"),
-    "CIPWR's SE": ("cipwr_influence",),
+    "CIPWR's SE": ("cipwr_influence", "_propensity_scores"),
 }
 
 
@@ -106,8 +112,9 @@ def backends() -> None:
 def workers() -> None:
     study, rates = plan(SCENARIO).study, defaultdict(list)
     for count in (1, 2) * 3:
-        list(compute(study, range(1, 5), count))
-        rates[count].append(100 / _seconds(partial(list, compute(study, range(1, 101), count))))
+        tasks = [(number, [method.label for method in study.methods]) for number in range(1, 101)]
+        list(Computer(study, count).compute(tasks[:4]))
+        rates[count].append(100 / _seconds(partial(list, Computer(study, count).compute(tasks))))
     one, two = (statistics.median(rates[count]) for count in (1, 2))
     rows = [(1, f"{one:.2f}", "1.00"), (2, f"{two:.2f}", f"{two / one:.2f}")]
     _show("Warm workers, median of three rounds", rows, ["Workers", "Replicates a second", "Ratio"])
@@ -148,16 +155,90 @@ def _analysis(n: int, method: str) -> Callable[[], Any]:
     return partial(estimate, data, **columns, horizon=130, method=method, bootstrap=0)
 
 
-def _cipwr_alone(n: int) -> tuple[int, str, str]:
-    _analysis(500, "cipwr")()
-    seconds = _seconds(_analysis(n, "cipwr"), 51 if n < 10_000 else 1)
-    return n, f"{seconds:.3g}", f"{_peak_megabytes():.0f}"
+def _with_competing(n: int, method: str) -> tuple[int, str, float, float]:
+    """Seconds and the process's peak, on the data of tests/data/competing.csv or on a larger draw like it."""
+    warnings.simplefilter("ignore", EstimationWarning)
+    data = pd.read_csv(ROOT / "tests" / "data" / "competing.csv").rename(columns={"status": "event"})
+    columns: dict[str, Any] = {
+        "time": "time",
+        "event": "event",
+        "treatment": "arm",
+        "competing": 2,
+        "horizon": 1,
+    }
+    columns |= {"propensity": "x1 + x2 + x4", "censoring": "x1 + x2 + x5", "outcome": "x1 + x2 + x3"}
+    work: Any = partial(estimate, **columns, method=method, se="analytic")
+    work(data)
+    if n != len(data):
+        data = simulate("competing_risks", n=n).rename(columns=str.lower)
+    return n, method, _seconds(partial(work, data), 101 if n < 10_000 else 1), _peak_megabytes()
 
 
 def one_cohort() -> None:
+    sizes, methods = zip(*product((1500, 100_000, 1_000_000), ("cipwr", "aipw")), strict=True)
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = list(pool.map(_cipwr_alone, (1500, 1_000_000)))
-    _show("CIPWR with its SE through estimate, warm", rows, ["n", "Seconds", "Peak of the process (MB)"])
+        found = list(pool.map(_with_competing, sizes, methods))
+    rows = [
+        (n, m, f"{s:.3g}", f"{s / found[k - k % 2][2]:.2f}", f"{peak:.0f}")
+        for k, (n, m, s, peak) in enumerate(found)
+    ]
+    columns = ["n", "Method", "Seconds", "Over CIPWR", "Peak of the process (MB)"]
+    _show("estimate with a competing event and the analytic SE, warm", rows, columns)
+
+
+def command() -> None:
+    rng, rows, names = np.random.default_rng(0), list[Any](), [f"x{k}" for k in range(10)]
+    for n in (40_000, 400_000, 1_000_000):
+        data = pd.DataFrame(rng.normal(size=(n, 10)).round(5), columns=names)
+        event_time, leaves = (
+            rng.exponential(np.exp(-0.3 * data["x0"])),
+            rng.exponential(2 * np.exp(0.3 * data["x1"])),
+        )
+        data = data.assign(
+            arm=rng.choice(list("ABC"), n), time=np.minimum(event_time, leaves), event=event_time < leaves
+        )
+        flags = [
+            "--time",
+            "time",
+            "--event",
+            "event",
+            "--treatment",
+            "arm",
+            "--horizon",
+            "1",
+            "--covariates",
+            *names,
+        ]
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(Path(folder, "cohort.csv"), index=False)
+            line = [sys.executable, "-m", "estimators", "cohort.csv", *flags]
+            seconds = _seconds(partial(subprocess.run, line, cwd=folder, check=True, capture_output=True))
+        rows.append((n, f"{seconds:.1f}", f"{1e6 * seconds / n:.0f}"))
+    _show(
+        "python -m estimators on a CSV with ten covariates, with its report",
+        rows,
+        ["Rows", "Seconds", "µs a row"],
+    )
+
+
+def against(checkout: str) -> None:
+    """The same command in this checkout and in another, in turns."""
+    seconds: dict[Path, list[float]] = {ROOT: [], Path(checkout).resolve(): []}
+    for replicates in (4, 400, 400, 400):  # the first round compiles
+        for root, own in seconds.items():
+            with tempfile.TemporaryDirectory() as folder:
+                line = [sys.executable, "-m", "simstudy", f"scenario={SCENARIO}", f"replicates={replicates}"]
+                work = partial(
+                    subprocess.run, [*line, f"output_dir={folder}"], cwd=root, check=True, capture_output=True
+                )
+                own.append(_seconds(work))
+    ours, theirs = (statistics.median(own[1:]) for own in seconds.values())
+    rows = [(f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}")]
+    _show(
+        f"400 replicates of {SCENARIO}, whole command, median of three",
+        rows,
+        ["Here (s)", "There (s)", "Ratio"],
+    )
 
 
 def scaling() -> None:
@@ -185,9 +266,13 @@ SECTIONS = {
     "startup": startup,
     "estimate": one_cohort,
     "scaling": scaling,
+    "command": command,
 }
 
 if __name__ == "__main__":
+    if len(sys.argv) == 3 and sys.argv[1] == "against":
+        against(sys.argv[2])
+        sys.exit()
     if set(sys.argv[1:]) - SECTIONS.keys():
         sys.exit(__doc__)
     for section in sys.argv[1:] or SECTIONS:

@@ -13,7 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PYTHON = Path(".venv", "Scripts", "python.exe") if os.name == "nt" else Path(".venv", "bin", "python")
 STUDY = ["-m", "simstudy", "scenario=setting1_40pct"]
-SUPPORTED = (3, 11), (3, 13)
+OLDEST = (3, 11)
 
 
 def install(requirement: str) -> None:
@@ -33,8 +33,8 @@ def install(requirement: str) -> None:
 def main(arguments: list[str]) -> int:
     if arguments[:1] not in (["study"], ["test"]):
         sys.exit(__doc__)
-    if not SUPPORTED[0] <= sys.version_info[:2] <= SUPPORTED[1]:
-        sys.exit(f"simstudy needs Python 3.11 to 3.13, and this is {sys.version.split()[0]}.")
+    if sys.version_info[:2] < OLDEST:
+        sys.exit(f"simstudy needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
     os.chdir(ROOT)
     if arguments[0] == "test":
         install(".[dev]")

@@ -3,7 +3,7 @@
     python scripts/reproduce.py
 
 The replicates stay in results/runs/paper, so an interrupted reproduction carries on. results/paper receives
-each run's summaries and config, and the report.
+each run's summaries, config and first replicate, and the report.
 """
 
 import shutil
@@ -20,6 +20,8 @@ from simstudy.report.build import build_report
 
 ROOT = Path(__file__).resolve().parent.parent
 KEPT = ("run.json", "config.yaml", "summary.csv", "comparisons.csv", "problems.csv")
+SCENARIOS = [name for name in scenario_names() if name != "like_cohort"]
+SAMPLE = "first_replicate.csv"  # which the tests compute again, to show that the results are not stale
 
 
 def agreement(summary: pd.DataFrame) -> pd.DataFrame:
@@ -38,7 +40,7 @@ def agreement(summary: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     runs, target = {}, ROOT / "results" / "paper"
-    for scenario in scenario_names():
+    for scenario in SCENARIOS:
         start = time.monotonic()
         runs[scenario] = run_study(scenario, output_dir=ROOT / "results" / "runs" / "paper")
         print(f"{scenario}: {time.monotonic() - start:.0f} s", flush=True)
@@ -49,6 +51,11 @@ def main() -> None:
             (new / scenario).mkdir(parents=True)
             for name in KEPT:
                 shutil.copy(run.folder / name, new / scenario)
+            assert run.replicates is not None
+            first = run.replicates.loc[
+                run.replicates["replicate"] == 1, ["method", "estimand", "estimate", "se"]
+            ]
+            first.to_csv(new / scenario / SAMPLE, index=False, lineterminator="\n")
         build_report(whole, new)
         shutil.rmtree(target, ignore_errors=True)
         shutil.copytree(new, target)

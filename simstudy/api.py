@@ -1,13 +1,17 @@
 """Run a study from Python."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from simstudy.config.build import check_formulas
-from simstudy.config.planning import plan
-from simstudy.errors import StudyError
+import pandas as pd
+
+from simstudy.config.build import build_job, check_on_data
+from simstudy.config.planning import composed, plan
+from simstudy.errors import StudyError, notify
 from simstudy.results import StudyResults
+from simstudy.run.replay import as_drawn
 from simstudy.run.runner import run_job
 
 
@@ -37,5 +41,25 @@ def run_study(
     job = plan(scenario, overrides=overrides, config_dir=config_dir, **options)
     if job.dry_run or job.replay is not None:
         raise StudyError("dry_run and replay are options of the command line.")
-    check_formulas(job.study)
+    for notice in check_on_data(job.study):
+        notify(notice)
     return run_job(job, progress)
+
+
+def simulate(
+    scenario: str | Mapping[str, Any],
+    *,
+    replicate: int = 1,
+    overrides: Sequence[str] = (),
+    config_dir: str | Path | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The data of one replicate, as a study with the same arguments draws them. Nothing is stored.
+
+    The columns are the covariates, `arm`, `time`, `event` (0, 1, or 2 for a competing event) and
+    `censor_time`. The other arguments are those of `run_study`, such as ``n=500`` and ``seed=7``.
+    """
+    if not isinstance(replicate, Integral) or replicate < 1:
+        raise StudyError(f"replicate must be a whole number from 1 up, not {replicate!r}.")
+    config = composed(scenario, overrides, config_dir, options)
+    return as_drawn(build_job(config, config.hydra, with_methods=False).study, int(replicate))

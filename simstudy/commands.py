@@ -1,17 +1,16 @@
 """What the small commands share: they end with a short message, not a traceback."""
 
 import contextlib
-import io
 import sys
 from collections.abc import Iterator
 
+from estimators.presentation.text import tolerant_output
 from simstudy.errors import StudyError
 
 
 @contextlib.contextmanager
 def short_errors() -> Iterator[None]:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not stop a job whose locale is ASCII
-        sys.stdout.reconfigure(errors="replace")
+    tolerant_output()
     try:
         yield
     except (StudyError, OSError) as error:

@@ -4,33 +4,48 @@ import argparse
 import sys
 from pathlib import Path
 
-import pandas as pd
-
 from estimators.files import write_atomically
+from estimators.presentation.text import to_spreadsheet
 from simstudy.commands import short_errors
 from simstudy.errors import StudyError
-from simstudy.store.manifest import MANIFEST, find_runs
+from simstudy.store.factors import factor_table
+from simstudy.store.manifest import MANIFEST, find_runs, read_manifest
 from simstudy.store.results import read_run
 
-COLUMNS = ["run", "scenario", "n", "estimand", "replicate", "method", "estimate", "se", "truth"]
+COLUMNS = [
+    "run",
+    "scenario",
+    "n",
+    "estimand",
+    "replicate",
+    "method",
+    "estimate",
+    "se",
+    "truth",
+    "lower",
+    "upper",
+]
 
 
 def export(folder: Path, output: Path) -> int:
     """Write every run at or below `folder`, with NA for a failed fit. Returns the number of rows."""
     if output.suffix != ".csv" or (output.exists() and (output.parent / MANIFEST).exists()):
         raise StudyError(f"The output must be a .csv file that is not one of a run's own, unlike {output}.")
-    tables = []
-    for path in find_runs(folder):
+    paths, parts, rows = find_runs(folder), list[bytes](), 0
+    factors = factor_table([(path, read_manifest(path)) for path in paths])
+    for k, path in enumerate(paths):
         run = read_run(path)
         if run.replicates is None:
             raise StudyError(f"{path} keeps only summaries. Run the study to get its replicates.")
         if run.partial:
             print(f"{path} is partial: {run.done} of {run.requested} replicates.", file=sys.stderr)
-        study = run._manifest
-        tables.append(run.replicates.assign(run=path.resolve().name, scenario=study.scenario, n=study.n))
-    table = pd.concat([table[COLUMNS] for table in tables if len(table)] or [pd.DataFrame(columns=COLUMNS)])
-    write_atomically(output, table.to_csv(index=False, na_rep="NA", lineterminator="\n"))
-    return len(table)
+        table = run.replicates.assign(**{key: column.iloc[k] for key, column in factors.items()})
+        parts.append(
+            to_spreadsheet(table[list(dict.fromkeys([*COLUMNS, *factors]))], "NA", header=not k).encode()
+        )
+        rows += len(table)
+    write_atomically(output, b"".join(parts))
+    return rows
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """What a run is, what it was asked for, and the versions that started it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,9 +18,12 @@ class Manifest:
     design : the design's parameters, as plain values
     methods : each method's estimator and models, by label, in the order of the tables
     reference : the label that RMSE ratios divide by
-    code : a digest of the code behind the numbers
+    code : a digest of the user's design and files, or the built-in design's version
+    solved : the design's values that were solved for its targets
+    probe : a few numbers from the design's draws, which show whether it still draws the same
     """
 
+    format_version: int
     id: str
     scenario: str
     description: str
@@ -34,15 +37,19 @@ class Manifest:
     backend: str
     reference: str | None
     truth_draws: int
+    level: float = 0.95
+    ratios: bool = False
     code: str
     design: dict[str, Any]
+    solved: dict[str, Any] = field(default_factory=dict)
     methods: dict[str, dict[str, Any]]
     truth: Truth
+    probe: list[float] | None = None
     versions: dict[str, str]
 
     @cached_property
     def estimands(self) -> list[Estimand]:
-        return estimands(self.design["arms"])
+        return estimands(self.design["arms"], self.ratios)
 
     def names(self, *kinds: EstimandKind) -> list[str]:
         """The names of the estimands of these kinds, or of all."""
@@ -61,21 +68,6 @@ class Manifest:
         return "; ".join(filter(None, [self.description, self.modified and f"modified by {self.modified}"]))
 
     @property
-    def identity(self) -> dict[str, Any]:
-        """Runs that agree in all of this share a folder."""
-        return {name: getattr(self, name) for name in IDENTITY}
-
-
-IDENTITY = (
-    "scenario",
-    "n",
-    "seed",
-    "bootstrap",
-    "variance",
-    "backend",
-    "reference",
-    "truth_draws",
-    "code",
-    "design",
-    "methods",
-)
+    def simulated(self) -> list[str]:
+        """The estimands that a replicate stores. The ratios follow from them."""
+        return self.names("difference", "risk")

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
+from simstudy.derived import NO_RATIO
 from simstudy.manifest import Manifest
 
-Z = NormalDist().inv_cdf(0.975)
+Z = NormalDist().inv_cdf(0.975)  # for Monte Carlo intervals
 ALL_PAIRS = "mean over pairs"
 NAN = float("nan")
 
@@ -24,12 +25,15 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     failed_resamples = _cube(replicates["failed_resamples"], manifest).sum(axis=0)
     warned = _cube(replicates["warnings"].notna(), manifest).sum(axis=0)
     censored, censored_mcse = _mean(_cube(replicates["censored"], manifest)[:, 0, 0])
+    lower, upper = (_cube(replicates[name], manifest) for name in ("lower", "upper"))
+    estimates = _cube(replicates["estimate"], manifest)
     reference = methods.index(study.reference) if study.reference else None
     rows = []
     for m, method in enumerate(methods):
-        for e, estimand in enumerate(manifest.names()):
+        for e, (estimand, kind, *_) in enumerate(manifest.estimands):
             x, value = errors[:, m, e], truth.values[estimand]
             y = np.full(len(x), NAN) if reference is None else errors[:, reference, e]
+            limits, has_estimate = (lower[:, m, e], upper[:, m, e]), np.isfinite(estimates[:, m, e])
             ratio, ratio_mcse = _paired_ratio(x[:, None], y[:, None], centred=False)
             rows.append(
                 {
@@ -41,17 +45,18 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
                     "truth_mcse": truth.mcse[estimand],
                     "requested": manifest.requested,
                     "partial": len(x) < manifest.requested,
-                    "replicates": int(np.isfinite(x).sum()),
-                    "failed": int(np.isnan(x).sum()),
+                    "replicates": int(has_estimate.sum()),
+                    "failed": int((~has_estimate).sum()),
                     **_accuracy(x[np.isfinite(x)]),
                     "rmse_ratio": ratio,
                     "rmse_ratio_mcse": ratio_mcse,
                     "paired": int(np.isfinite(x + y).sum()),
-                    **_intervals(x, ses[:, m, e]),
+                    **_intervals(ses[:, m, e], *limits, value),
                     "failed_resamples": int(failed_resamples[m, e]),
                     "warned": int(warned[m, e]),
                     "censored": censored,
                     "censored_mcse": censored_mcse,
+                    **_further(estimates[:, m, e], ses[:, m, e], *limits, value, tested=kind != "risk"),
                 }
             )
     return pd.DataFrame(rows)
@@ -88,6 +93,11 @@ def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
             for text in own[column].dropna():
                 counts.update(parse(text))
             rows += [(method, kind, reason, count) for reason, count in counts.most_common()]
+    no_ratio = replicates[replicates["failure"] == NO_RATIO].drop_duplicates(["replicate", "method"])
+    rows += [
+        (m, "failed ratio", NO_RATIO, count)
+        for m, count in no_ratio["method"].value_counts(sort=False).items()
+    ]
     return pd.DataFrame(rows, columns=["method", "kind", "reason", "count"])
 
 
@@ -123,16 +133,44 @@ def _accuracy(x: Floats) -> dict[str, float]:
     }
 
 
-def _intervals(x: Floats, se: Floats) -> dict[str, float]:
-    x, se = x[np.isfinite(x + se)], se[np.isfinite(x + se)]
-    (mean_se, mean_se_mcse), (coverage, _) = _mean(se), _mean((np.abs(x) <= Z * se).astype(float))
+def _share(holds: Any, among: Any) -> tuple[float, float]:
+    p = float(holds[among].mean()) if among.any() else NAN
+    return p, (p * (1 - p) / max(among.sum(), 1)) ** 0.5
+
+
+def _named(**pairs: tuple[float, float]) -> dict[str, float]:
     return {
-        "with_se": len(x),
-        "mean_se": mean_se,
-        "mean_se_mcse": mean_se_mcse,
-        "coverage": coverage,
-        "coverage_mcse": (coverage * (1 - coverage) / len(x)) ** 0.5 if len(x) else NAN,
+        key: v for name, pair in pairs.items() for key, v in zip((name, f"{name}_mcse"), pair, strict=True)
     }
+
+
+def _intervals(se: Floats, lower: Floats, upper: Floats, truth: float) -> dict[str, float]:
+    coverage = _share((lower <= truth) & (truth <= upper), ~np.isnan(lower + truth))
+    return {"with_se": int(np.isfinite(se).sum())} | _named(
+        mean_se=_mean(se[np.isfinite(se)]), coverage=coverage
+    )
+
+
+def _further(
+    estimate: Floats, se: Floats, lower: Floats, upper: Floats, truth: float, tested: bool
+) -> dict[str, float]:
+    """By the definitions of Morris, White and Crowther (Statistics in Medicine 2019)."""
+    estimate, se, has_interval = estimate[np.isfinite(estimate)], se[np.isfinite(se)], ~np.isnan(lower)
+    centre, sd, (variance, variance_mcse) = _mean(estimate)[0], _sd(estimate), _mean(se**2)
+    relative_mcse = variance_mcse / (2 * variance) if variance > 0 else NAN  # of the model SE
+    ratio = variance**0.5 / sd if sd > 0 else NAN
+    q1, median, q3 = np.quantile(estimate, [0.25, 0.5, 0.75]) if len(estimate) else (NAN,) * 3
+    return _named(
+        power=_share((lower > 0) | (upper < 0), has_interval & tested),
+        relative_bias=_mean((estimate - truth) / (truth if abs(truth) > 1e-10 else NAN)),
+        model_se=(variance**0.5, variance**0.5 * relative_mcse),
+        se_error=(
+            100 * (ratio - 1),
+            100 * ratio * (relative_mcse**2 + 1 / (2 * max(len(estimate) - 1, 1))) ** 0.5,
+        ),
+        coverage_bias_eliminated=_share((lower <= centre) & (centre <= upper), has_interval),
+        ci_width=_mean((upper - lower)[has_interval]),
+    ) | {"median_bias": median - truth, "iqr": q3 - q1}
 
 
 def _paired_ratio(x: Floats, y: Floats, centred: bool) -> tuple[float, float]:

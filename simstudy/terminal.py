@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from estimators.errors import listing
 from estimators.presentation.text import number, to_terminal, with_error
 from simstudy.store.results import Run
 
@@ -22,7 +23,8 @@ def truth_note(run: Run) -> str:
         error = max(truth.mcse.values())
         text += f", from {truth.draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
     censored = run.summary["censored"].iloc[0]
-    return text + (f"; {censored:.1%} censored." if run.done else ".")
+    solved = ", ".join(f"{key} = {value}" for key, value in run._manifest.solved.items())
+    return text + (f"; {censored:.1%} censored." if run.done else ".") + (solved and f" Solved: {solved}.")
 
 
 def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd.DataFrame:
@@ -49,17 +51,46 @@ def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd
     return pd.DataFrame(table | {"Failed": rows["failed"].tolist()})
 
 
+def further_table(run: Run) -> pd.DataFrame:
+    """The measures that `performance_table` has no room for."""
+    rows = pd.concat([run.summary[run.summary["estimand"] == name] for name in run._manifest.names()])
+    table = {"Estimand": rows["estimand"].tolist(), "Method": rows["method"].tolist()}
+    for title, measure, digits, scale in (
+        ("Rejects 0, %", "power", 1, 100),
+        ("Rel. bias %", "relative_bias", 1, 100),
+        ("Model SE", "model_se", 4, 1),
+        ("SE error %", "se_error", 1, 1),
+        ("Cover. without bias %", "coverage_bias_eliminated", 1, 100),
+        ("CI width", "ci_width", 4, 1),
+    ):
+        pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
+        table[title] = [with_error(value, mcse, digits) for value, mcse in pairs]
+    robust = {"Median bias": "median_bias", "IQR": "iqr"}
+    return pd.DataFrame(table | {title: [number(v, 4) for v in rows[name]] for title, name in robust.items()})
+
+
 def table_note(run: Run) -> str:
     reference = run._manifest.reference
     ratio = f"RMSE ratios are to {reference}" if reference else "There is no reference method for RMSE ratios"
-    return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of 95% Wald intervals."
+    return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of {intervals(run)}."
+
+
+def intervals(run: Run) -> str:
+    methods = run._manifest.methods
+    logit = [label for label, own in methods.items() if own.get("interval") == "logit"]
+    return f"{100 * run._manifest.level:g}% Wald intervals" + (
+        f", or logit ones for {listing(logit)}" if logit else ""
+    )
 
 
 def describe(run: Run) -> str:
     manifest, problems = run._manifest, run.problems
     lines = [": ".join(filter(None, (manifest.scenario, manifest.full_description))), protocol(run)]
     lines += [*filter(None, [manifest.provenance]), truth_note(run), ""]
-    lines += [to_terminal(performance_table(run, run._manifest.differences, errors=False)), table_note(run)]
+    lines += [
+        to_terminal(performance_table(run, manifest.names("difference", "log ratio"), errors=False)),
+        table_note(run),
+    ]
     for kind, own in problems.groupby("kind", sort=True):
         worst = own.loc[own["count"].idxmax()]
         lines.append(

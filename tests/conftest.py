@@ -3,8 +3,9 @@ import pytest
 from helpers import DATA
 
 from estimators.core.registry import REGISTRY
+from simstudy.config import build  # noqa: F401 (it registers the designs before DESIGNS is first saved)
 from simstudy.designs.base import DESIGNS
-from simstudy.designs.parametric import Parametric  # noqa: F401 (registered before DESIGNS is first saved)
+from simstudy.run import publishing, runner
 
 
 @pytest.fixture(autouse=True)
@@ -14,6 +15,25 @@ def registries_as_they_were():
     for registry, entries in saved:
         registry.clear()
         registry.update(entries)
+
+
+@pytest.fixture(autouse=True)
+def without_a_runs_own_figures(monkeypatch):
+    """They take longer than a small study does. Commands, and fixtures of a wider scope, still draw them."""
+    monkeypatch.setattr(publishing, "FIGURES", ())
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The replicates and methods that studies go on to compute, apart from their checks."""
+    tasks, original = [], runner._compute_and_store
+
+    def spy(job, folder, manifest, computer, wanted, *rest):
+        tasks.extend(wanted)
+        return original(job, folder, manifest, computer, wanted, *rest)
+
+    monkeypatch.setattr(runner, "_compute_and_store", spy)
+    return tasks
 
 
 @pytest.fixture

@@ -31,3 +31,7 @@ methods:
   cipwr_outcome: {label: CIPWR(wrong outcome), estimator: cipwr, outcome: X1 + X3}
   cipwr_propensity: {label: CIPWR(wrong propensity), estimator: cipwr, propensity: X1 + X4}
   cipwr_censoring: {label: CIPWR(wrong censoring), estimator: cipwr, censoring: X1 + X5}
+  aipw: {label: AIPW, estimator: aipw}
+  aipw_outcome: {label: AIPW(wrong outcome), estimator: aipw, outcome: X1 + X3}
+  aipw_propensity: {label: AIPW(wrong propensity), estimator: aipw, propensity: X1 + X4}
+  aipw_censoring: {label: AIPW(wrong censoring), estimator: aipw, censoring: X1 + X5}

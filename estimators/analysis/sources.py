@@ -1,6 +1,5 @@
 """A cohort's file, read for the arguments of `estimate`."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +14,20 @@ from estimators.reading.formats import FileOptions, read_table
 
 
 def read_cohort(
-    path: Path, arguments: dict[str, Any], options: FileOptions, record: Record, others: Iterable[str] = ()
+    path: Path, arguments: dict[str, Any], options: FileOptions, record: Record, every_column: bool = False
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table, and the arguments with the event's labels turned into its codes. `others` are read too."""
+    """The table, and the arguments with the event's labels turned into its codes."""
     roles = {role: arguments[role] for role in request.ROLES if arguments.get(role) is not None}
     formulas = [arguments[name] for name in ("covariates", *MODELS) if name in arguments]
 
     def used(names: list[str]) -> set[str]:
         return {
             *roles.values(),
-            *others,
             *(v for own in formulas for v in variables(request.terms(own, names))),
         }
 
     data, notes, labels = read_table(
-        path, roles, used, options, request.several(arguments.get("categorical"))
+        path, roles, used, options, request.several(arguments.get("categorical")), every_column
     )
     record.notes += [f"Data: {path.name}.", *notes]
     if labels and roles["event"] in data:

@@ -15,12 +15,12 @@ def tie_times(times: Floats, horizons: Sequence[float]) -> Floats:
     Whole numbers are exact. Other times count as single precision if they can all be stored in it, or if most
     of them are repeated, as when visit times went through a text file. A horizon always has that reach.
     """
-    distinct, place = np.unique(times, return_inverse=True)
+    distinct, place = np.unique(times.ravel(), return_inverse=True)
     finite = distinct[np.isfinite(distinct)]
     exact = (finite == finite.round()).all()
     with np.errstate(over="ignore"):
         single = not exact and (
-            2 * len(distinct) <= len(times) or (finite == finite.astype(np.float32)).all()
+            2 * len(finite) <= np.isfinite(times).sum() or (finite == finite.astype(np.float32)).all()
         )
     starts = np.ones(len(distinct), dtype=bool)
     starts[1 : len(finite)] = np.diff(finite) > np.maximum(

@@ -1,6 +1,7 @@
 """The G-formula and AIPW on the compiled working models: risks, curves and influence functions."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,13 +9,13 @@ from estimators.core.arrays import Floats, Ints
 from estimators.core.grid import Grid, time_grid
 from estimators.core.method import Method
 from estimators.core.specification import Censoring, Cox, ProcessName
-from estimators.core.working_models import shared
+from estimators.core.working_models import TooRough, shared
 from estimators.fast import incidence
 from estimators.fast.incidence import Baselines
 from estimators.fast.lanes import WIDTH
 from estimators.fast.models import FastModels
 
-_NOTHING = np.zeros((0, 0))
+SINGLE_REACH = 25.0  # of a linear predictor, in a rough resample
 _ALL = slice(None)
 
 
@@ -25,7 +26,8 @@ class _Arm:
         self, models: FastModels, arm: int, model: Cox, censoring: Censoring | None, grid: Grid, whole: bool
     ) -> None:
         cohort, failures, horizon = models.cohort, models.cohort.process("failure"), max(grid.horizons)
-        self.models, self.rows, self.whole = models, cohort.rows(arm), whole
+        self.cohort, self.rows, self.whole = cohort, cohort.rows(arm), whole
+        self.dtype: Any = np.float32 if models.rough else np.float64
         self.columns, slots = cohort.design(model.terms).columns, failures.slots(arm)
         self.last = failures.last[self.rows] - failures.bounds[arm]
         self.edges = np.append(0, failures.times[slots].searchsorted(grid.times, "right") - 1)
@@ -50,10 +52,14 @@ class _Arm:
         self.lines = Baselines(*lines)
 
     def _scores(self, rows: slice) -> Floats:
-        return np.exp(np.clip(self.values @ self.columns[:, rows], -300, 300))
+        eta = self.values @ self.columns[:, rows]
+        if self.dtype is np.float32 and not max(eta.max(), -eta.min()) < SINGLE_REACH:
+            raise TooRough
+        return np.exp(np.clip(eta, -300, 300, out=eta), dtype=self.dtype)
 
     def _each(self, subjects: int, wanted: bool) -> Floats:
-        return np.zeros((len(self.edges) - 1 if self.whole else 1, subjects + WIDTH)) if wanted else _NOTHING
+        steps = len(self.edges) - 1 if self.whole else 1
+        return np.zeros((steps if wanted else 0, subjects + WIDTH), self.dtype)
 
     def predicted(self, weights: Floats, rows: slice = _ALL, each: bool = False) -> Floats:
         """Σ weights × F by time, (B, T); or each subject's F, (m, T)."""
@@ -71,8 +77,10 @@ class _Arm:
 
     def corrections(self, weights: Floats, rows: slice, each: bool = False) -> Floats:
         """The same for C, over `rows` of this arm."""
-        cohort, out = self.models.cohort, self._each(rows.stop - rows.start, each)
-        scores = np.concatenate([self._scores(rows), self.censoring_scores[None, :, rows]])
+        cohort, out = self.cohort, self._each(rows.stop - rows.start, each)
+        scores = np.concatenate(
+            [self._scores(rows), self.censoring_scores[None, :, rows].clip(max=1e30)], dtype=self.dtype
+        )
         last = self.last[rows.start - self.rows.start : rows.stop - self.rows.start]
         subjects = np.ascontiguousarray(weights[:, rows]), last, cohort.event[rows], cohort.failure[rows]
         sums = incidence.corrections(scores, *subjects, self.lines, self.edges, out)
@@ -117,7 +125,10 @@ def predictions(models: FastModels, b: int, method: Method, horizon: float) -> F
     found = []
     for arm in _arms(models, method.cox("event"), None, _grid(models, horizon), False):
         scores = np.exp(np.clip(arm.values[:, b : b + 1] @ arm.columns, -300, 300))
-        lines, each = Baselines(*(line[b : b + 1] for line in arm.lines)), arm._each(models.cohort.n, True)
+        lines, each = (
+            Baselines(*(line[b : b + 1] for line in arm.lines)),
+            np.zeros((1, models.cohort.n + WIDTH)),
+        )
         incidence.predicted(scores, np.ones((1, models.cohort.n)), lines, arm._runs(), each)
         found.append(each[0, :-WIDTH])
     return np.column_stack(found)

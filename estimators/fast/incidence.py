@@ -16,7 +16,7 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, inline, kernel
-from estimators.fast.lanes import WIDTH, Lanes, exp, load, positive, splat, store, total
+from estimators.fast.lanes import WIDTH, Lanes, exp, load, positive, store, total, zeros
 
 
 class Baselines(NamedTuple):
@@ -44,7 +44,7 @@ def _chances(first: float, second: float, scores: Floats, i: int) -> tuple[Lanes
     if second == 0:
         return free, 1.0 - free
     if first == 0:
-        return free, splat(0.0)
+        return free, zeros(scores)
     return free, (1.0 - free) * a1 / a
 
 
@@ -79,12 +79,12 @@ def _collect(sums: Floats, out: Floats) -> None:
 def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, each: Floats) -> Floats:
     """Σ weights × dF in each step: (B, K), for steps that end at the slots `edges[1:]`.
 
-    `scores` is (2, B, m) and `weights` (B, m). For the whole sample, `each` may have m + WIDTH columns, and
+    `scores` is (2, B, m), and sets the precision; `weights` (B, m). For the whole sample, `each` may have m + WIDTH columns, and
     receives each subject's dF. Steps beyond its rows are added to the last.
     """
-    out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH))
+    out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
     steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((2, len(edges)))
-    drawn = np.ones((3, weights.shape[1] + WIDTH))
+    drawn = np.ones((3, weights.shape[1] + WIDTH), scores.dtype)
     for b in range(len(weights)):
         m = index(0)
         for i in range(weights.shape[1]):
@@ -93,7 +93,7 @@ def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, ea
         store(drawn, (2, m), 0.0)
         jumping = _jumping_steps(lines.event[b], lines.competing[b], edges, steps, hazards)
         for i in range(0, m, WIDTH):
-            survival = splat(1.0)
+            survival = zeros(scores) + 1.0
             for k in range(jumping):
                 free, h1 = _chances(hazards[0, k], hazards[1, k], drawn, i)
                 _record(survival * h1, load(drawn, (2, i)), steps[k], i, sums, each)
@@ -136,9 +136,11 @@ def corrections(
 
     `scores` has a third row, for censoring. `last` is each subject's last failure slot at risk.
     """
-    out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH))
+    out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
     steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((3, len(edges)))
-    drawn = np.ones((7, len(last) + WIDTH))  # three scores, the weight, the last step, and its dC and dB
+    drawn = np.ones(
+        (7, len(last) + WIDTH), scores.dtype
+    )  # three scores, the weight, the last step, and its dC and dB
     for b in range(len(weights)):
         m, k = index(0), index(-1)
         for i in range(len(last)):
@@ -146,7 +148,8 @@ def corrections(
                 k += 1
             if not weights[b, i] > 0:
                 continue
-            r1, r2, rc, to_c, to_b = scores[0, b, i], scores[1, b, i], scores[2, b, i], 0.0, 0.0
+            r1, r2, rc = np.float64(scores[0, b, i]), np.float64(scores[1, b, i]), np.float64(scores[2, b, i])
+            to_c = to_b = 0.0
             if 0 <= k < len(edges) - 1:
                 h, h1 = _part(lines, b, edges[k], last[i], r1, r2)
                 rest, rest1 = _part(lines, b, last[i], edges[k + 1], r1, r2)
@@ -163,7 +166,7 @@ def corrections(
         for k in range(jumping):
             hazards[2, k] = _middle(lines, b, edges[steps[k]], edges[steps[k] + 1])
         for i in range(0, m, WIDTH):
-            carried, latest = splat(0.0), drawn[4, min(i + WIDTH, m) - 1]
+            carried, latest = zeros(scores), drawn[4, min(i + WIDTH, m) - 1]
             for k in range(jumping):
                 free, h1 = _chances(hazards[0, k], hazards[1, k], drawn, i)
                 rise, carried = 0.0 - carried * h1, carried * free

@@ -21,9 +21,9 @@ from estimators.fast.workspace import Workspace, add_cross_products, cholesky, d
 
 # Newton's error is about the square of its last step, so these leave about 1e-9 in the coefficients.
 SMALL_DECREMENT, SMALL_STEP = 1e-6, 1e-4
-# A rough fit ends once no coefficient's step moves anyone's linear predictor by ROUGH_SHIFT. Under separation
+# A rough fit ends once its step cannot move anyone's linear predictor by ROUGH_SHIFT. Under separation
 # each step moves someone's by about 1, so a rough fit cannot end there.
-ROUGH_DECREMENT, ROUGH_SHIFT, ROUGH_STEPS, ROUGH_PIVOT, ROUGH_REACH = 0.05, 0.04, 6, 1e-4, 50.0
+ROUGH_DECREMENT, ROUGH_SHIFT, ROUGH_STEPS, ROUGH_PIVOT, ROUGH_REACH = 0.02, 0.06, 6, 1e-4, 50.0
 # Pivots of the information per unit of weight: one that calls for a look at the rank, and rounding noise.
 SUSPECT_PIVOT, ZERO_PIVOT = 1e-6, 1e-14
 
@@ -57,12 +57,12 @@ def _roughly(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
         if not cholesky(work.information, size, work.skip, 0.0, 0.0) > floor:
             return False
         solve(work.information, size, work.score, step)
-        decrement, small = 0.0, True
+        decrement = shift = 0.0
         for j in range(size):
             decrement += step[j] * work.score[j]
-            small &= abs(step[j]) * work.reach[j % p] < ROUGH_SHIFT
+            shift += abs(step[j]) * work.reach[j % p]
             coefficients[j] += step[j]
-        if small and decrement < ROUGH_DECREMENT:
+        if shift < ROUGH_SHIFT and decrement < ROUGH_DECREMENT:
             return True
     return False
 

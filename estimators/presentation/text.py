@@ -90,12 +90,16 @@ def to_latex(table: pd.DataFrame, caption: str, columns: Sequence[str] | None = 
     return "\n".join(lines) + "\n"
 
 
-def to_spreadsheet(table: pd.DataFrame) -> str:
-    """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
+def defused(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula starts with an apostrophe."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula and not re.fullmatch(r"[-+]?\d+(\.\d+)?", cell) else cell
 
-    def defuse(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if is_formula and not re.fullmatch(r"[-+]?\d+(\.\d+)?", cell) else cell
 
-    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(defuse))
-    return safe.rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+def to_spreadsheet(table: pd.DataFrame, missing: str = "", header: bool = True) -> str:
+    """CSV whose text is `defused`."""
+    safe = table.rename(columns=defused)
+    for name, column in safe.select_dtypes(exclude=["number", "bool"]).items():
+        if risky := {value: defused(value) for value in column.unique() if defused(value) is not value}:
+            safe[name] = column.astype(object).replace(risky)
+    return safe.to_csv(index=False, header=header, na_rep=missing, lineterminator="\n")

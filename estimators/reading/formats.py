@@ -1,5 +1,6 @@
 """Read a file into the table that `estimate` takes."""
 
+import contextlib
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -35,12 +36,17 @@ class Table(NamedTuple):
 
 
 def read_table(
-    path: Path, roles: dict[str, str], used: Used, options: FileOptions, categorical: Collection[str] = ()
+    path: Path,
+    roles: dict[str, str],
+    used: Used,
+    options: FileOptions,
+    categorical: Collection[str] = (),
+    others_too: bool = False,
 ) -> Table:
     """`roles` names the time, event and treatment columns, by which the header is found.
 
     `used` gives the columns that the analysis needs, from those in the file. Only they are looked at, so no
-    other can change a result or fail.
+    other can change a result or fail. With `others_too`, the rest are added if they can all be read.
     """
     if not path.is_file():
         raise DataError(
@@ -86,6 +92,10 @@ def read_table(
             table[name] = parser.text(table[name]) if typed else parser.labels(table[name])
     for name in (name for name in needed if name in labels and name not in (*timing, roles["event"])):
         table[name] = _labelled(table[name], labels[name], name in labelling, notes)
+    if others_too:
+        with contextlib.suppress(DataError):
+            whole = read_table(path, roles, lambda names: [*names, *needed], options, categorical).data
+            table = pd.concat([table[needed], whole.drop(columns=needed)], axis=1)
     return Table(table, notes, labels.get(roles["event"], {}))
 
 

@@ -1,5 +1,6 @@
 """Check a composed config, and build the `Job` that it describes."""
 
+import hashlib
 import inspect
 import re
 from collections.abc import Sequence
@@ -9,89 +10,136 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from estimators.core.formulas import as_terms
-from estimators.core.method import Method
-from estimators.core.registry import BACKENDS, VARIANCES, lookup
-from estimators.core.specification import CENSORING_KINDS, MODELS
-from estimators.errors import DataError, listing, unknown
+from estimators.core.estimands import estimands
+from estimators.core.formulas import misread_powers
+from estimators.core.registry import BACKENDS, VARIANCES
+from estimators.core.users_code import collected_warnings
+from estimators.errors import DataError, listing
 from simstudy.config.composition import first_cause
-from simstudy.config.fields import convert
-from simstudy.config.fingerprint import fingerprint
-from simstudy.config.plugins import load_plugin
-from simstudy.config.schema import Config, MethodConfig, ModelsConfig
-from simstudy.config.study import Job, Study
-from simstudy.designs.base import DESIGNS, OBSERVED, Design
+from simstudy.config.fields import choose, convert
+from simstudy.config.methods import build_methods
+from simstudy.config.plugins import find_file, load_plugins
+from simstudy.config.schema import Config, MethodConfig, TargetsConfig
+from simstudy.config.source import source_digest
+from simstudy.config.study import Job, Study, digest
+from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
+from simstudy.designs.base import DESIGNS, OBSERVED, Design, is_built_in
 from simstudy.designs.parametric import Parametric
+from simstudy.designs.targets import Targets, solve
 from simstudy.errors import StudyError
 
 MINIMA = {"n": 2, "replicates": 1, "bootstrap": 0, "seed": 0, "shards": 1, "truth_draws": 2}
+MAXIMA = {"n": 50_000_000, "replicates": 2_000_000, "bootstrap": 100_000, "truth_draws": 10**10}
+_OF_THE_STUDY = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios")
+_LOCAL = (
+    "n_jobs",
+    "output_dir",
+    "shards",
+    "shard",
+    "replay",
+    "dry_run",
+    "target_mcse",
+    "timeout",
+    "retry_failed",
+)
 
 
-def build_job(composed: DictConfig, hydra: Any) -> Job:
+def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Job:
     """`hydra` is Hydra's own node, which knows the scenario's file and the user's config folder."""
-    node = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    try:
-        config: Any = OmegaConf.to_object(OmegaConf.merge(Config, node))
-    except OmegaConfBaseException as error:
-        raise StudyError(first_cause(error)) from error
+    config = _typed(composed)
     scenario = config.scenario
     scenario.name = scenario.name or str(hydra.runtime.choices.scenario)
     scenario.methods = convert(dict[str, MethodConfig], scenario.methods, "scenario.methods")
     _check_options(config)
-    folders = [
-        Path(s.path) for s in hydra.runtime.config_sources if s.schema == "file" and s.provider != "main"
-    ]
-    for plugin in scenario.plugins:
-        load_plugin(plugin, [*folders, Path.cwd()])
-    design, methods = _design(scenario.design), _methods(config)
-    users = [method.estimator.function for _, method in sorted(methods.items()) if method.estimator.function]
+    sources = (
+        s for s in hydra.runtime.config_sources if s.schema in ("own", "file") and s.provider != "main"
+    )
+    folders = [*(Path(source.path) for source in sources), Path.cwd()]
+    load_plugins([find_file(plugin, "plugin", folders) for plugin in scenario.plugins])
+    design, solved = _with_targets(_design(scenario.design), scenario.targets)
+    config.n = config.n or design._size()
+    if config.n is None:
+        raise StudyError("n needs a value, since this design has no size of its own.")
+    try:
+        methods = build_methods(config) if with_methods else {}
+    except DataError as error:
+        raise StudyError(str(error)) from error
+    files = [_file_digest(find_file(name, "file", folders)) for name in scenario.files]
+
+    def code(own: Any, version: int) -> str:
+        return digest([source_digest(own), files]) if own else f"version {version}"
+
     study = Study(
         scenario=scenario.name,
         description=scenario.description,
-        modified=_modified(hydra.overrides.task),
-        provenance=scenario.provenance,
+        modified=_modified(hydra.overrides.task) if scenario.design["kind"] != "like_cohort" else "",
+        provenance=f"{scenario.provenance} {design._note()}".strip(),
         kind=scenario.design["kind"],
         design=design,
-        n=config.n,
-        seed=config.seed,
-        bootstrap=config.bootstrap,
-        variance=config.variance,
-        backend=config.backend,
+        solved=solved,
         methods=tuple(methods.values()),
         reference=methods[scenario.reference].label if scenario.reference in methods else None,
-        truth_draws=config.truth_draws,
-        code=fingerprint(config.backend, users if type(design) is Parametric else [type(design), *users]),
+        design_code=code(None if is_built_in(design) else type(design), design._version),
+        method_code={m.label: code(m.estimator.function, m.estimator.version) for m in methods.values()},
+        **{key: getattr(config, key) for key in _OF_THE_STUDY},
     )
-    return Job(
-        study=study,
-        replicates=config.replicates,
-        n_jobs=config.n_jobs,
-        output_dir=Path(config.output_dir).expanduser(),
-        shards=config.shards,
-        shard=config.shard or 0,
-        replay=config.replay,
-        dry_run=config.dry_run,
-        target_mcse=config.target_mcse,
-        config=_resolved(config),
-    )
+    if len(set(names := [e.name for e in estimands(design.arms, True)])) < len(names):
+        raise StudyError(f"The arms {listing(design.arms)} give two estimands the same name. Rename one.")
+    local = {key: getattr(config, key) for key in _LOCAL}
+    local |= {"output_dir": Path(config.output_dir).expanduser(), "shard": config.shard or 0}
+    return Job(study=study, replicates=config.replicates, config=_resolved(config), **local)
 
 
-def check_formulas(study: Study) -> None:
-    """Evaluate every formula on the first data set, so that a mistyped column stops the study at once."""
-    cohort = study.data_set(1)
-    cohort.data = cohort.data.drop(columns=list(OBSERVED))
+def _typed(composed: DictConfig) -> Any:
+    node = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    try:
+        return OmegaConf.to_object(OmegaConf.merge(Config, node))
+    except OmegaConfBaseException as error:
+        raise StudyError(first_cause(error)) from error
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _with_targets(design: Design, given: TargetsConfig) -> tuple[Design, dict[str, Any]]:
+    targets = convert(Targets, vars(given), "scenario.targets")
+    if targets.risks is None and targets.censored is None:
+        return design, {}
+    if type(design) is not Parametric:
+        raise StudyError("scenario.targets can solve only the parametric design.")
+    return solve(design, targets)
+
+
+def check_on_data(study: Study) -> list[str]:
+    """Try every method's formulas on the first data set, so that a mistake stops the study at once.
+
+    Returns what the user should hear about them.
+    """
+    with collected_warnings():  # the replicate itself counts them
+        cohort = study.data_set(1)
+    cohort.data, notices = cohort.data.drop(columns=list(OBSERVED)), []
     for method in study.methods:
-        for terms in (method.propensity, method.censoring, method.outcome):
+        if cohort.has_competing and method.estimator.no_competing:
+            raise StudyError(
+                f"Method {method.label} has no form for competing events: {method.estimator.no_competing}."
+            )
+        for terms in method.formulas.values():
             try:
                 cohort.design(terms)
             except DataError as error:
                 raise StudyError(f"Method {method.label}: {error}") from error
+            notices += misread_powers(terms)
+    return list(dict.fromkeys(notices))
 
 
 def _modified(overrides: Sequence[str]) -> str:
     """A description such as "40% censored" may be untrue once the design is overridden."""
     changes = [
-        line.replace("scenario.design.", "") for line in overrides if re.match(r"\W*scenario\.design", line)
+        re.sub(r"\+*scenario\.(design\.)?", "", line)
+        for line in overrides
+        if re.match(r"\W*scenario\.(design|targets)", line)
     ]
     return ", ".join(changes)
 
@@ -99,19 +147,24 @@ def _modified(overrides: Sequence[str]) -> str:
 def _resolved(config: Config) -> str:
     """Without the keys that say where and by which process the study ran."""
     node = OmegaConf.structured(config)
-    local = ("n_jobs", "output_dir", "shards", "shard", "replay", "dry_run", "target_mcse")
-    return OmegaConf.to_yaml(OmegaConf.masked_copy(node, [key for key in node if key not in local]))
+    return OmegaConf.to_yaml(OmegaConf.masked_copy(node, [key for key in node if key not in _LOCAL]))
 
 
 def _check_options(config: Config) -> None:
     for key, least in MINIMA.items():
-        if getattr(config, key) < least:
-            raise StudyError(f"{key} must be at least {least}, not {getattr(config, key)}.")
-    _choose("variance", config.variance, VARIANCES)
-    _choose("backend", config.backend, BACKENDS)
+        if (value := getattr(config, key)) is not None and not least <= value <= MAXIMA.get(key, value):
+            limit = f"at least {least}" if value < least else f"at most {MAXIMA[key]:,}"
+            raise StudyError(f"{key} must be {limit}, not {value:,}.")
+    choose("variance", config.variance, VARIANCES)
+    choose("backend", config.backend, BACKENDS)
     rules = (
         (config.bootstrap != 1, "bootstrap must be 0, or at least 2."),
         (config.n_jobs >= 1 or config.n_jobs == -1, "n_jobs must be at least 1, or -1 for all CPUs."),
+        (0 < config.level < 1, "level must be between 0 and 1, such as 0.95."),
+        (
+            config.timeout is None or 0 < config.timeout < 1e7,
+            "timeout must be a positive number of seconds, below 1e7.",
+        ),
         (config.target_mcse > 0, "target_mcse must be positive."),
         (config.replay is None or config.replay >= 1, "replay must be a replicate's number, from 1 up."),
         (config.replay is None or not config.dry_run, "Give replay or dry_run, not both."),
@@ -130,13 +183,8 @@ def _check_options(config: Config) -> None:
             raise StudyError(message)
 
 
-def _choose(what: str, value: Any, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise StudyError(unknown(what, value, choices))
-
-
 def _design(values: dict[str, Any]) -> Design:
-    _choose("scenario.design.kind", values.get("kind"), list(DESIGNS))
+    choose("scenario.design.kind", values.get("kind"), list(DESIGNS))
     kind = DESIGNS[values["kind"]]
     if inspect.isabstract(kind):
         raise StudyError(f"{kind.__name__} must define: {listing(sorted(kind.__abstractmethods__))}.")
@@ -146,43 +194,3 @@ def _design(values: dict[str, Any]) -> Design:
     if not 0 < design.horizon < float("inf"):
         raise StudyError(f"scenario.design.horizon must be a positive number, not {design.horizon}.")
     return design
-
-
-def _methods(config: Config) -> dict[str, Method]:
-    scenario = config.scenario
-    if not scenario.methods or config.methods == []:
-        raise StudyError("There are no methods to run: scenario.methods or methods is empty.")
-    for key in config.methods or ():
-        _choose("method", key, list(scenario.methods))
-    if scenario.reference is not None:
-        _choose("scenario.reference", scenario.reference, list(scenario.methods))
-    chosen = {key: entry for key, entry in scenario.methods.items() if key in (config.methods or [key])}
-    methods = {key: _method(key, entry, scenario.models) for key, entry in chosen.items()}
-    labels = [method.label for method in methods.values()]
-    if repeated := {label for label in labels if labels.count(label) > 1}:
-        raise StudyError(f"Two methods have the label {listing(sorted(repeated))}.")
-    return methods
-
-
-def _method(key: str, entry: MethodConfig, defaults: ModelsConfig) -> Method:
-    where = f"scenario.methods.{key}"
-    try:
-        estimator = lookup(entry.estimator)
-    except DataError as error:
-        raise StudyError(f"{where}: {error}") from error
-    _choose(f"{where}.censoring_model", entry.censoring_model, list(CENSORING_KINDS))
-    kind = CENSORING_KINDS[entry.censoring_model]
-    terms: dict[str, Any] = dict.fromkeys(MODELS, ())
-    for model in MODELS:
-        own = getattr(entry, model)
-        formula = getattr(defaults, model) if own is None else own
-        if model not in estimator.models:
-            if own is not None or (model == "censoring" and entry.censoring_model != "cox"):
-                raise StudyError(f"{where}: the estimator {estimator.name} takes no {model} model.")
-        elif model == "censoring" and kind.hazard != "cox":
-            continue
-        elif formula is not None:
-            terms[model] = as_terms(formula)
-        elif estimator.function is None:
-            raise StudyError(f"{where} needs a formula for its {model} model, there or in scenario.models.")
-    return Method(entry.label or key, estimator, **terms, censoring_kind=kind)

@@ -8,17 +8,21 @@ from typing import Any
 
 import yaml
 from hydra import compose as hydra_compose
-from hydra import initialize_config_dir
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from estimators.errors import unknown
 from simstudy.config import schema
+from simstudy.config.overrides import parse
+from simstudy.config.own_files import SUFFIXES, OwnFiles
 from simstudy.errors import StudyError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -28,89 +32,96 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 ConfigStore.instance().store(name="schema", node=schema.Config)
 
 
+OmegaConf.register_new_resolver(
+    "simstudy.unless", lambda other, value: None if other else value, replace=True
+)
+
+# A user's file may not have one of these names. It wins over any other built-in, which may be newer than it.
+_RESERVED = re.compile(
+    r"scenario/(setting1_([234]0pct|random|strong)|setting2_scenario[12]|stress_censoring_model)"
+    r"|setting/(one|one_censoring|one_methods|two)|hydra/launcher/slurm"
+)
+
+
 def scenario_names(folder: Path = CONF) -> list[str]:
-    return sorted(path.stem for path in (folder / "scenario").glob("*.yaml"))
+    return sorted(path.stem for path in (folder / "scenario").glob("*") if path.suffix in SUFFIXES)
 
 
-def search_path(config_dir: str | Path | None) -> list[str]:
-    """The override that adds a user's folder. Hydra would silently prefer a built-in of the same name."""
-    if config_dir is None:
-        return []
-    folder = Path(config_dir).resolve()
+def _own_folder(config_dir: str | Path) -> Path:
+    folder = Path(config_dir).expanduser().resolve()
     if not folder.is_dir():
         raise StudyError(f"The config folder {config_dir} does not exist.")
-    for own in folder.glob("*/**/*.yaml") if folder != CONF else ():
-        built_in = CONF / own.relative_to(folder)
-        if built_in.exists() and built_in.read_bytes() != own.read_bytes():
-            raise StudyError(f"{own} has the name of a built-in config, and would be ignored. Rename it.")
-    quoted = str(folder).replace('"', '\\"')
-    return [f'hydra.searchpath=["file://{quoted}"]']
+    for built_in in CONF.glob("*/**/*.yaml"):
+        name = built_in.relative_to(CONF).with_suffix("").as_posix()
+        for own in (folder / f"{name}{suffix}" for suffix in SUFFIXES if _RESERVED.fullmatch(name)):
+            if own.is_file() and own.read_bytes() != built_in.read_bytes():
+                raise StudyError(f"{own} has the name of a built-in config. Rename it.")
+    return folder
 
 
 @contextmanager
-def _hydra() -> Iterator[None]:
-    """Start Hydra on our configs, leaving a caller's own instance as it was."""
-    instance = GlobalHydra.instance()
+def started(config_dir: str | Path | None) -> Iterator[Hydra]:
+    """Hydra on a user's configs and then ours. A caller's own instance is left as it was."""
+    instance, path = GlobalHydra.instance(), create_config_search_path(f"file://{CONF}")
+    if config_dir is not None:
+        SourcesRegistry.instance().register(OwnFiles)
+        path.prepend("command-line", f"own://{_own_folder(config_dir)}", SearchPathQuery(provider="main"))
     previous, instance.hydra = instance.hydra, None
+    version.setbase("1.3")
     try:
-        with initialize_config_dir(str(CONF), job_name="simstudy", version_base="1.3"):
-            yield
+        yield Hydra.create_main_hydra2("simstudy", path)
     finally:
         GlobalHydra.instance().hydra = previous
 
 
 def compose(overrides: Sequence[str], config_dir: str | Path | None = None) -> DictConfig:
     """One run's config, with Hydra's own node."""
-    extra = search_path(config_dir)
-    for override in _parse(overrides):
+    for override in parse(overrides):
         if override.is_sweep_override():
             raise StudyError(f"{override.input_line} gives several values. Add -m to run a sweep.")
-    with _hydra():
+    with started(config_dir):
         try:
-            return hydra_compose("config", [*overrides, *extra], return_hydra_config=True)
+            return hydra_compose("config", list(overrides), return_hydra_config=True)
+        except RecursionError:
+            raise StudyError(
+                "A config includes itself through its defaults. Give yours another name."
+            ) from None
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-            raise StudyError(_explain(error, overrides, extra)) from error
+            raise StudyError(_explain(error, overrides)) from error
 
 
-def expand_sweep(overrides: Sequence[str], config_dir: str | Path | None) -> list[list[str]]:
+def without_globs(overrides: Sequence[str], config_dir: str | Path | None) -> list[str]:
+    """Name the scenarios that a glob matches. like_cohort is not among them, since it needs a file."""
+    own = scenario_names(Path(config_dir).expanduser()) if config_dir else []
+    names, lines = sorted({*scenario_names()} - {"like_cohort"} | {*own}), list(overrides)
+    for position, override in enumerate(parse(overrides)):
+        value: Any = override.value()
+        if hasattr(value, "filter") and override.key_or_group == "scenario":
+            if not (matches := value.filter(names)):
+                raise StudyError(unknown("scenario", lines[position].partition("=")[2], names))
+            lines[position] = f"scenario={','.join(matches)}"
+    return lines
+
+
+def expand_sweep(overrides: Sequence[str]) -> list[list[str]]:
     """The overrides of each run of a sweep."""
     from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
-    parsed = _parse(overrides)
-    names = scenario_names() + (scenario_names(Path(config_dir)) if config_dir else [])
-    for position, override in enumerate(parsed):
-        value: Any = override.value()
-        if hasattr(value, "filter") and override.key_or_group == "scenario":  # glob(...)
-            if not (matches := value.filter(names)):
-                raise StudyError(unknown("scenario", str(override.input_line).partition("=")[2], names))
-            parsed[position] = _parse([f"scenario={','.join(matches)}"])[0]
+    parsed = parse(overrides)
     try:
         return BasicSweeper.split_arguments(parsed, None)[0]
     except (HydraException, ValueError) as error:
         raise StudyError(f"Cannot expand the sweep: {error}") from error
 
 
-def _parse(overrides: Sequence[str]) -> list[Override]:
-    parser, parsed = OverridesParser.create(), []
-    for override in overrides:
-        try:
-            parsed += parser.parse_overrides([override])
-        except OverrideParseException as error:
-            raise StudyError(
-                f"Cannot read {override!r}. Write key=value, and quote a value with brackets or commas "
-                "twice, as in key=\"'C(site) + age'\"."
-            ) from error
-    return parsed
-
-
-def _explain(error: BaseException, overrides: Sequence[str], extra: list[str]) -> str:
+def _explain(error: BaseException, overrides: Sequence[str]) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if group == "hydra/launcher" and "submitit" in name and "submitit_local" not in error.options:
             return "This launcher needs the slurm extra: pip install hydra-submitit-launcher."
         return unknown(group, name, error.options)
     if match := re.match(r"Could not override '([^']*)'", str(error)):
-        return _unknown_key(match[1], overrides, extra)
+        return _unknown_key(match[1], overrides)
     return first_cause(error)
 
 
@@ -126,9 +137,9 @@ def first_cause(error: BaseException) -> str:
     return " ".join(str(cause).split("Config search path")[0].split())
 
 
-def _unknown_key(key: str, overrides: Sequence[str], extra: list[str]) -> str:
+def _unknown_key(key: str, overrides: Sequence[str]) -> str:
     groups = [line for line in overrides if re.match(r"(scenario|hydra/launcher)=", line)]
-    node: Any = hydra_compose("config", [*groups, *extra], return_hydra_config=True)
+    node: Any = hydra_compose("config", groups, return_hydra_config=True)
     if "/" in key:
         return unknown("config group", key, ("scenario", "hydra/launcher"))
     path: list[str] = []

@@ -5,6 +5,7 @@ OmegaConf's own typing stops short of this: it has no unions of dataclasses, nor
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
@@ -12,6 +13,11 @@ from estimators.errors import listing, unknown
 from simstudy.errors import StudyError
 
 _WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+
+
+def choose(what: str, value: Any, choices: Sequence[Any]) -> None:
+    if value not in choices:
+        raise StudyError(unknown(what, value, choices))
 
 
 def convert(kind: Any, value: Any, key: str) -> Any:
@@ -51,7 +57,7 @@ def _mapping(value: Any, key: str) -> dict[Any, Any]:
 
 
 def _instance(kind: Any, values: dict[str, Any], key: str) -> Any:
-    fields, hints = {field.name: field for field in dataclasses.fields(kind)}, get_type_hints(kind)
+    fields, hints = {f.metadata.get("key", f.name): f for f in dataclasses.fields(kind)}, get_type_hints(kind)
     for name in values:
         if name not in fields:
             raise StudyError(unknown(f"key in {key}", name, fields))
@@ -59,7 +65,10 @@ def _instance(kind: Any, values: dict[str, Any], key: str) -> Any:
     required = [name for name, f in fields.items() if f.default is absent and f.default_factory is absent]
     if missing := [name for name in required if name not in values]:
         raise StudyError(f"{key} needs a value for: {listing(missing)}.")
-    converted = {name: convert(hints[name], value, f"{key}.{name}") for name, value in values.items()}
+    converted = {
+        fields[name].name: convert(hints[fields[name].name], value, f"{key}.{name}")
+        for name, value in values.items()
+    }
     try:
         return kind(**converted)
     except ValueError as error:

@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from simstudy.config.build import build_job
-from simstudy.config.composition import compose
+from simstudy.config.composition import compose, first_cause
+from simstudy.config.overrides import as_meant, literal, plain
 from simstudy.config.study import Job
+from simstudy.errors import StudyError
 
 
 def plan(
@@ -19,20 +23,26 @@ def plan(
     config_dir: str | Path | None = None,
     **options: Any,
 ) -> Job:
-    if isinstance(overrides, str):
-        overrides = [overrides]
-    if not isinstance(scenario, str):
-        ConfigStore.instance().store(group="scenario", name="custom", node=dict(scenario))
-    lines = [f"{key}={_literal(value)}" for key, value in options.items()]
-    name = scenario if isinstance(scenario, str) else "custom"
-    config = compose([f"scenario={name}", *lines, *overrides], config_dir)
+    config = composed(scenario, overrides, config_dir, options)
     return build_job(config, config.hydra)
 
 
-def _literal(value: Any) -> str:
-    """A Python value in Hydra's override grammar."""
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(_literal, value))}]"
-    if isinstance(value, str | os.PathLike):
-        return "'" + os.fspath(value).replace("'", "\\'") + "'"
-    return "null" if value is None else str(value)
+def composed(
+    scenario: str | Mapping[str, Any],
+    overrides: Sequence[str],
+    config_dir: str | Path | None,
+    options: dict[str, Any],
+) -> DictConfig:
+    name = scenario if isinstance(scenario, str) else "custom"
+    if not isinstance(scenario, str):
+        try:
+            ConfigStore.instance().store(group="scenario", name=name, node=plain(scenario))
+        except OmegaConfBaseException as error:
+            raise StudyError(first_cause(error)) from error
+    if "output_dir" in options:
+        options = options | {"output_dir": os.path.expanduser(options["output_dir"])}
+    lines = [f"{key}={literal(value)}" for key, value in options.items()]
+    lines += [
+        as_meant(line, sweep=False) for line in ([overrides] if isinstance(overrides, str) else overrides)
+    ]
+    return compose([f"scenario={name}", *lines], config_dir)

@@ -1,34 +1,60 @@
 """Load a user's Python file, whose decorators register their designs and estimators."""
 
 import hashlib
+import importlib
 import sys
 import traceback
 import types
 from collections.abc import Sequence
 from pathlib import Path
 
-from simstudy.config.fingerprint import is_local, local_sources, note_loaded
+from estimators.core.registry import BUILT_IN, REGISTRY
+from simstudy.config.own_code import PLUGIN_PREFIX, own_modules
 from simstudy.errors import StudyError
 
-_helpers: set[str] = set()
+_before: set[str] = set()  # the modules that the caller had imported before the plugins were last loaded
+_added: list[str] = []  # the plugins' folders on sys.path, which must not serve a later plugin elsewhere
 
 
-def load_plugin(name: str, folders: Sequence[Path]) -> None:
-    """Run the file as it is now, and the files that it imports from its own folder."""
-    candidates = [(folder / name).resolve() for folder in folders]
+def find_file(name: str, what: str, folders: Sequence[Path]) -> Path:
+    candidates = [(folder / Path(name).expanduser()).resolve() for folder in folders]
     path = next((path for path in candidates if path.is_file()), None)
     if path is None:
-        raise StudyError(f"The plugin {name} was not found. Looked for: {', '.join(map(str, candidates))}.")
-    for helper in _helpers:
-        sys.modules.pop(helper, None)
-    note_loaded(local_sources(path))
-    module = types.ModuleType(f"simstudy_plugin_{hashlib.sha256(str(path).encode()).hexdigest()[:8]}")
+        looked = ", ".join(dict.fromkeys(map(str, candidates)))
+        raise StudyError(f"The {what} {name} was not found. Looked for: {looked}.")
+    return path
+
+
+def load_plugins(paths: Sequence[Path]) -> None:
+    """Run the files as they are now, and those that they import from their own folders."""
+    for entry in BUILT_IN:  # another scenario's plugin must not stand in for a built-in estimator here
+        if getattr(REGISTRY[entry.name].function, "__module__", "").startswith(PLUGIN_PREFIX):
+            REGISTRY[entry.name] = entry
+    if not paths:
+        return
+    earlier = [name for name in sys.modules if name.startswith(PLUGIN_PREFIX)]
+    folders = tuple(Path(str(sys.modules[name].__file__)).parent for name in earlier)
+    for name in {*earlier, *(own_modules(folders).keys() - _before)}:
+        del sys.modules[name]
+    _before.clear()
+    _before.update(sys.modules)
+    importlib.invalidate_caches()
+    for path in paths:
+        _load(path)
+
+
+def _load(path: Path) -> None:
+    module = types.ModuleType(PLUGIN_PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:8])
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
+    sys.path[:] = [entry for entry in sys.path if entry not in _added]
+    _added[:] = [
+        str(Path(str(m.__file__)).parent) for n, m in sys.modules.items() if n.startswith(PLUGIN_PREFIX)
+    ]
+    _added[:] = [entry for entry in dict.fromkeys(_added) if entry not in sys.path]
+    sys.path += _added
     # No bytecode cache: it misses an edit made within the same second that leaves the size as it was.
-    before, previous, sys.dont_write_bytecode = set(sys.modules), sys.dont_write_bytecode, True
+    previous, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
@@ -37,4 +63,3 @@ def load_plugin(name: str, folders: Sequence[Path]) -> None:
         raise StudyError(f"The plugin {path} failed to load:\n{details.rstrip()}") from error
     finally:
         sys.dont_write_bytecode = previous
-        _helpers.update(new for new in set(sys.modules) - before if is_local(sys.modules[new], path.parent))

@@ -18,6 +18,18 @@ class MethodConfig(ModelsConfig):
     estimator: str
     label: str | None = None
     censoring_model: str = "cox"
+    ties: str | None = None
+    se: str | None = None
+    interval: str | None = None
+    pooled: bool | None = None
+    options: dict[str, Any] | None = None
+
+
+@dataclass
+class TargetsConfig:
+    risks: Any = None
+    censored: float | None = None
+    censored_by: str | None = None
 
 
 @dataclass
@@ -26,6 +38,9 @@ class ScenarioConfig:
     description: str = ""
     provenance: str = ""
     plugins: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    n: int | None = 1500  # null is the design's own
+    targets: TargetsConfig = field(default_factory=TargetsConfig)
     design: dict[str, Any] = field(default_factory=dict)  # typed by the class that its `kind` names
     models: ModelsConfig = field(default_factory=ModelsConfig)
     # Each is a MethodConfig. Were OmegaConf told so, Hydra could not add one from the command line.
@@ -37,7 +52,7 @@ class ScenarioConfig:
 @dataclass
 class Config:
     scenario: ScenarioConfig = field(default_factory=ScenarioConfig)
-    n: int = MISSING
+    n: int | None = MISSING
     replicates: int = MISSING
     bootstrap: int = MISSING
     seed: int = MISSING
@@ -45,6 +60,10 @@ class Config:
     backend: str = MISSING
     methods: list[str] | None = None
     truth_draws: int = MISSING
+    level: float = MISSING
+    ratios: bool = MISSING
+    timeout: float | None = None
+    retry_failed: bool = MISSING
     n_jobs: int = MISSING
     output_dir: str = MISSING
     shards: int = MISSING

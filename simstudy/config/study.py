@@ -1,6 +1,5 @@
 """A study, frozen and checked: everything that decides its numbers, and how this process is to run it."""
 
-import dataclasses
 import hashlib
 import json
 from dataclasses import dataclass
@@ -11,19 +10,29 @@ from typing import Any
 import numpy as np
 
 from estimators.core.cohort import Cohort
+from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from simstudy.designs.base import Design, draw
+from simstudy.designs.base import Design, draw, randomness
 
-DATA, BOOTSTRAP = 0, 1
+DATA, BOOTSTRAP, METHODS = 0, 1, 2
+VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
 class Study:
-    """What decides the numbers of any one replicate. `reference` is the label that ratios divide by."""
+    """What decides the tables of a run.
+
+    Attributes
+    ----------
+    modified : the overrides of the design
+    solved : the design's values that were solved for its targets
+    reference : the label that RMSE ratios divide by
+    design_code, method_code : a digest of the user's code and files, or the version of a built-in part
+    """
 
     scenario: str
     description: str
@@ -31,6 +40,7 @@ class Study:
     provenance: str
     kind: str
     design: Design
+    solved: dict[str, Any]
     n: int
     seed: int
     bootstrap: int
@@ -39,26 +49,43 @@ class Study:
     methods: tuple[Method, ...]
     reference: str | None
     truth_draws: int
-    code: str
+    level: float
+    ratios: bool
+    design_code: str
+    method_code: dict[str, str]
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
         """The design, as plain values."""
-        return json.loads(json.dumps({"kind": self.kind, **dataclasses.asdict(self.design)}, default=repr))
+        return json.loads(json.dumps({"kind": self.kind, **self.design._parameters()}, default=repr))
+
+    def _describe(self, method: Method) -> dict[str, Any]:
+        """Methods with one `digest` give the same replicates, whatever their labels and companions."""
+        estimator, kind = method.estimator, method.censoring_kind
+        models = {
+            "estimator": estimator.name,
+            "propensity": _formula(method.propensity),
+            "censoring": _formula(method.censoring) if kind.hazard == "cox" else None,
+            "censoring_process": kind.process,
+            "outcome": _formula(method.outcome),
+        }
+        options = {
+            "ties": method.ties,
+            "pooled": method.pooled,
+            "se": method.se,
+            "options": dict(method.options),
+        }
+        errors = ("analytic", self.variance * estimator.analytic) if method.analytic else self.bootstrap
+        data = VERSION, self.design_code, self.parameters, self.n, self.seed
+        own = (method.key, method.se) if estimator.function else None
+        computed = digest(
+            [data, self.method_code[method.label], models, options | {"se": own}, errors, self.backend]
+        )
+        return models | options | {"interval": method.interval, "digest": computed}
 
     @cached_property
     def identity(self) -> dict[str, Any]:
         """Studies that agree in all of this share a folder."""
-        methods = {
-            method.label: {
-                "estimator": method.estimator.name,
-                "propensity": _formula(method.propensity),
-                "censoring": _formula(method.censoring) if method.censoring_kind.hazard == "cox" else None,
-                "censoring_process": method.censoring_kind.process,
-                "outcome": _formula(method.outcome),
-            }
-            for method in self.methods
-        }
         names = (
             "scenario",
             "n",
@@ -68,13 +95,16 @@ class Study:
             "backend",
             "reference",
             "truth_draws",
-            "code",
+            "level",
+            "ratios",
         )
-        return {name: getattr(self, name) for name in names} | {"design": self.parameters, "methods": methods}
+        methods = {method.label: self._describe(method) for method in self.methods}
+        own = {"code": self.design_code, "design": self.parameters, "methods": methods}
+        return {name: getattr(self, name) for name in names} | own
 
     @cached_property
     def id(self) -> str:
-        return _digest(self.identity)
+        return digest(self.identity)
 
     @property
     def folder_name(self) -> str:
@@ -82,19 +112,20 @@ class Study:
 
     @cached_property
     def _design_key(self) -> int:
-        return int(_digest(self.parameters)[:16], 16)
+        return int(digest(self.parameters)[:16], 16)
 
-    def rng(self, replicate: int, stream: int) -> np.random.Generator:
-        """The DATA or BOOTSTRAP stream: a function of the seed, the design, n and the replicate alone."""
-        key = (self._design_key, self.n, replicate, stream)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+    def stream(self, replicate: int, stream: int) -> np.random.SeedSequence:
+        """DATA, BOOTSTRAP or METHODS: a function of the seed, the design, n and the replicate alone."""
+        return np.random.SeedSequence(self.seed, spawn_key=(self._design_key, self.n, replicate, stream))
 
     def data_set(self, number: int) -> Cohort:
-        return draw(self.design, self.n, self.rng(number, DATA))
+        with randomness(self.design, self.stream(number, DATA)) as rng:
+            return draw(self.design, self.n, rng)
 
-    def truth_rng(self) -> np.random.Generator:
+    @property
+    def truth_seed(self) -> np.random.SeedSequence:
         """A simulated truth is the same at every n and seed."""
-        return np.random.default_rng(self._design_key)
+        return np.random.SeedSequence(self._design_key)
 
 
 @dataclass(frozen=True)
@@ -110,10 +141,13 @@ class Job:
     replay: int | None
     dry_run: bool
     target_mcse: float
+    timeout: float | None
+    retry_failed: bool
     config: str
 
     @property
     def folder(self) -> Path:
+        """The study's first folder. It gets another, with a number, if the results in this one no longer hold."""
         return self.output_dir / self.study.folder_name
 
     @property
@@ -122,5 +156,5 @@ class Job:
         return range(self.shard + 1, self.replicates + 1, self.shards)
 
 
-def _formula(terms: Any) -> str:
+def _formula(terms: Terms) -> str:
     return terms if isinstance(terms, str) else " + ".join(terms) or "1"

@@ -1,9 +1,10 @@
 """What a data-generating process provides, and how a data set is drawn from it."""
 
+import contextlib
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort
+from estimators.core.rounding import tie_times
+from estimators.core.users_code import seeded
 from simstudy.errors import StudyError
 
 OBSERVED = ("arm", "time", "event", "censor_time")
@@ -32,6 +35,9 @@ class Design(ABC):
     horizon: float
     arms: tuple[str, ...]
 
+    _version = 0  # a built-in design's, raised by any change to its draws or its truth
+    _continuous = False  # whether its times are never tied, so that rounding need not be looked for
+
     @abstractmethod
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         """The baseline covariates of n subjects."""
@@ -48,9 +54,25 @@ class Design(ABC):
     def censoring_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> ArrayLike:
         """The n censoring times under the given arms; infinite for those who are never censored."""
 
+    def competing_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> ArrayLike | None:
+        """The n times of a competing event, if there is one. At a tie the event itself comes first."""
+        return None
+
     def true_risks(self) -> ArrayLike | None:
         """Each arm's risk by the horizon. With None, it is found by a large simulation."""
         return None
+
+    def _parameters(self) -> dict[str, Any]:
+        """What defines the design, as plain values. The seeds derive from them."""
+        return dataclasses.asdict(self)
+
+    def _size(self) -> int | None:
+        """Its own number of subjects, if it has one."""
+        return None
+
+    def _note(self) -> str:
+        """What every report on it is to say."""
+        return ""
 
 
 DesignClass = TypeVar("DesignClass", bound=type[Design])
@@ -69,14 +91,27 @@ def register_design(name: str) -> Callable[[DesignClass], DesignClass]:
             raise StudyError("The design name 'parametric' is built in. Choose another.")
         if "__dataclass_fields__" not in vars(cls):
             dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        DESIGNS[name] = cls
+        if not (cls.__module__.startswith("simstudy.") and name in DESIGNS):  # a user's own name wins
+            DESIGNS[name] = cls
         return cls
 
     return register
 
 
+def is_built_in(design: Design) -> bool:
+    return type(design).__module__.startswith("simstudy.")
+
+
+@contextlib.contextmanager
+def randomness(design: Design, seed: np.random.SeedSequence) -> Iterator[np.random.Generator]:
+    """The generator for a design's methods. Any others that a user's design may draw from are seeded too."""
+    namespace = getattr(design.event_times, "__globals__", {})
+    with contextlib.nullcontext() if is_built_in(design) else seeded(seed, namespace):
+        yield np.random.default_rng(seed)
+
+
 def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
-    """One data set. Its table has the covariates and the OBSERVED columns."""
+    """One data set. Its table has the covariates and the OBSERVED columns; a competing `event` is 2."""
     x = covariates(design, n, rng)
     chances = np.asarray(design.propensities(x), dtype=float)
     if chances.shape != (n, len(design.arms)) or not (
@@ -87,13 +122,27 @@ def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
             f"{(n, len(design.arms))} whose rows sum to 1; it returned the shape {chances.shape}."
         )
     arm = (rng.random(n)[:, None] >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    event_time = times(design.event_times, x, arm, rng)
-    censor_time = times(design.censoring_times, x, arm, rng)
-    time = np.minimum(event_time, censor_time)
-    event = (event_time <= censor_time) & np.isfinite(time)
-    observed = {"arm": np.array(design.arms, dtype=object)[arm], "time": time, "event": event}
+    event_time, censor_time, rival_time = latent_times(design, x, arm, rng, censored=True)
+    time = np.minimum(np.minimum(event_time, censor_time), rival_time)
+    event = (event_time == time) & np.isfinite(time)
+    competing = (rival_time == time) & np.isfinite(time) & ~event
+    observed = {"arm": np.array(design.arms, dtype=object)[arm], "time": time}
+    observed["event"] = event + 2 * competing if np.isfinite(rival_time).any() else event
     data = pd.concat([x, pd.DataFrame({**observed, "censor_time": censor_time})], axis=1)
-    return Cohort(data, time, event, arm, design.arms, censor_time)
+    return Cohort(data, time, event, arm, design.arms, censor_time, competing)
+
+
+def latent_times(
+    design: Design, x: pd.DataFrame, arm: Ints, rng: np.random.Generator, censored: bool
+) -> Floats:
+    """(3, n) times of the event, of censoring and of the competing event."""
+    found = np.full((3, len(arm)), np.inf)
+    found[0] = _checked(design, "event_times", design.event_times(x, arm, rng), arm)
+    if censored:
+        found[1] = _checked(design, "censoring_times", design.censoring_times(x, arm, rng), arm)
+    if callable(design.competing_times) and (rival := design.competing_times(x, arm, rng)) is not None:
+        found[2] = _checked(design, "competing_times", rival, arm)
+    return found if design._continuous else tie_times(found, [design.horizon])
 
 
 def covariates(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -105,11 +154,11 @@ def covariates(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame
     return x.reset_index(drop=True)
 
 
-def times(method: Callable[..., ArrayLike], x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
-    values = np.asarray(method(x, arm, rng), dtype=float)
+def _checked(design: Design, method: str, times: ArrayLike, arm: Ints) -> Floats:
+    values = np.asarray(times, dtype=float)
     if values.shape != arm.shape or not (values >= 0).all():
         raise StudyError(
-            f"{method.__qualname__} must return {len(arm)} times, none negative or NaN; "
+            f"{type(design).__name__}.{method} must return {len(arm)} times, none negative or NaN; "
             f"it returned the shape {values.shape}, with {int((~(values >= 0)).sum())} such values."
         )
     return values

@@ -29,6 +29,11 @@ class Normal:
         density = np.exp(-(z**2) / 2)
         return self.mean + self.sd * z, density / density.sum()
 
+    def quantile(self, u: Floats) -> Floats:
+        from scipy.special import ndtri
+
+        return self.mean + self.sd * ndtri(u)
+
 
 @dataclass(frozen=True)
 class Bernoulli:
@@ -44,6 +49,9 @@ class Bernoulli:
 
     def quadrature(self, size: int) -> tuple[Floats, Floats]:
         return np.array([0.0, 1.0]), np.array([1 - self.p, self.p])
+
+    def quantile(self, u: Floats) -> Floats:
+        return (u > 1 - self.p).astype(float)
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,9 @@ class Uniform:
     def quadrature(self, size: int) -> tuple[Floats, Floats]:
         nodes, weights = np.polynomial.legendre.leggauss(size)
         return self.low + (self.high - self.low) * (nodes + 1) / 2, weights / 2
+
+    def quantile(self, u: Floats) -> Floats:
+        return self.low + (self.high - self.low) * u
 
 
 Covariate = Normal | Bernoulli | Uniform

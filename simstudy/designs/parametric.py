@@ -1,52 +1,76 @@
-"""The built-in design: independent covariates, a multinomial logit, and two regression models for times."""
+"""The built-in design: independent covariates, a multinomial logit, and regression models for the times."""
 
-from math import prod
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats, Ints
-from estimators.errors import unknown
 from simstudy.designs.base import Design, register_design
-from simstudy.designs.covariates import Covariate, Normal
-from simstudy.designs.times import PerArm, TimeLaw, of_arm
+from simstudy.designs.covariates import Covariate
+from simstudy.designs.predictors import Slopes, factors, predictor
+from simstudy.designs.quadrature import Predictors, comes_first
+from simstudy.designs.times import Never, PerArm, TimeLaw, coefficients
 from simstudy.errors import StudyError
 
-NORMAL_NODES, OTHER_NODES, MAX_NODES = 1001, 48, 5_000_000
+# Quadrature nodes for a truth without and with a competing event, and for a censored share.
+NODES, COMPETING_NODES, SHARE_NODES = 5_000_000, 200_000, 80_000
+AGREEMENT = 1e-6  # of a truth with that of a coarser rule
 
 
 @register_design("parametric")
 class Parametric(Design):
-    """Coefficients are keyed by covariate, or by "intercept". One that is left out is 0."""
+    """A coefficient that is left out is 0."""
 
     baseline: dict[str, Covariate]
     treatment: dict[str, PerArm]
     event: TimeLaw
     censoring: TimeLaw
+    competing: TimeLaw = field(default_factory=Never)
+
+    _version, _continuous = 1, True
 
     def __post_init__(self) -> None:
         if "intercept" in self.baseline:
             raise StudyError("a covariate cannot be called 'intercept'")
-        groups: dict[str, Any] = {"treatment": self.treatment}
-        for name, law in (("event", self.event), ("censoring", self.censoring)):
-            groups |= {name: vars(law), f"{name}.coefficients": coefficients(law)}
-        for group, values in groups.items():
+        laws = {name: getattr(self, name) for name in ("event", "censoring", "competing")}
+        slopes = {"treatment": self.treatment} | {
+            f"{n}.coefficients": coefficients(law) for n, law in laws.items()
+        }
+        for group, own in slopes.items():
+            self._check_terms(group, own)
+        for group, values in (slopes | {name: vars(law) for name, law in laws.items()}).items():
             for key, value in values.items():
-                if group not in ("event", "censoring") and key not in ("intercept", *self.baseline):
-                    raise StudyError(unknown(f"covariate in {group}", key, ("intercept", *self.baseline)))
                 if isinstance(value, tuple) and len(value) != len(self.arms):
                     raise StudyError(f"{group}.{key} has {len(value)} values for {len(self.arms)} arms")
 
+    def _check_terms(self, group: str, slopes: Slopes) -> None:
+        seen: dict[tuple[str, ...], str] = {}
+        for key in slopes:
+            try:
+                term = factors(str(key), self.baseline)
+            except StudyError as error:
+                raise StudyError(f"{group}: {error}") from error
+            if seen.setdefault(term, key) != key:
+                raise StudyError(f"{group} has one term twice, as {seen[term]} and {key}")
+
+    def _parameters(self) -> dict[str, Any]:
+        """A design without a competing event keeps the seeds that it had before there were any."""
+        values = super()._parameters()
+        return {
+            key: v for key, v in values.items() if key != "competing" or not isinstance(self.competing, Never)
+        }
+
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        # In sorted order, here and in `predictor`, so that the order of a config's keys changes nothing.
+        # In sorted order, so that the order of a config's keys changes nothing.
         columns = {name: self.baseline[name].draw(n, rng) for name in sorted(self.baseline)}
         return pd.DataFrame(columns, index=pd.RangeIndex(n))
 
     def propensities(self, x: pd.DataFrame) -> Floats:
-        eta = np.array([predictor(self.treatment, x, arm) for arm in range(len(self.arms))])
-        odds = np.exp(eta - eta.max(axis=0))
-        return (odds / odds.sum(axis=0)).T
+        return _shares(
+            np.array([predictor(self.treatment, x, arm, len(x)) for arm in range(len(self.arms))])
+        ).T
 
     def event_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
         return _draw_times(self.event, x, arm, rng)
@@ -54,39 +78,62 @@ class Parametric(Design):
     def censoring_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
         return _draw_times(self.censoring, x, arm, rng)
 
+    def competing_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats | None:
+        return None if isinstance(self.competing, Never) else _draw_times(self.competing, x, arm, rng)
+
     def true_risks(self) -> list[float] | None:
-        """By quadrature over the event's linear predictor, unless that needs too many nodes."""
-        risks = []
+        """By quadrature, if two rules within the budget agree."""
+        key = repr((self.baseline, self.event, self.competing, self.horizon, self.arms))
+        if key not in _TRUTHS:
+            _TRUTHS[key] = self._integrate()
+        return _TRUTHS[key]
+
+    def _integrate(self) -> list[float] | None:
+        laws, risks = (self.event, self.competing), []
         for arm in range(len(self.arms)):
-            slopes = {name: of_arm(value, arm) for name, value in coefficients(self.event).items()}
-            mean, variance, rules = slopes.pop("intercept", 0.0), 0.0, []
-            for name, slope in sorted(slopes.items()):
-                law = self.baseline[name]
-                if isinstance(law, Normal):  # their sum is one normal variable
-                    mean, variance = mean + slope * law.mean, variance + (slope * law.sd) ** 2
-                elif slope:
-                    nodes, weights = law.quadrature(OTHER_NODES)
-                    rules.append((slope * nodes, weights))
-            if NORMAL_NODES * prod(len(nodes) for nodes, _ in rules) > MAX_NODES:
+            predictors = Predictors(self.baseline, [(coefficients(law), arm) for law in laws])
+            budget, values = NODES if isinstance(self.competing, Never) else COMPETING_NODES, []
+            for fineness in (1.0, 0.8):
+                if (rule := predictors.product_rule(budget, fineness)) is None:
+                    return None
+                values.append(float(np.sum(rule[1] * comes_first(laws, rule[0], arm, self.horizon))))
+            if not abs(values[0] - values[1]) < AGREEMENT:
                 return None
-            eta, mass = Normal(mean=mean, sd=variance**0.5).quadrature(NORMAL_NODES)
-            for nodes, weights in rules:
-                eta, mass = np.add.outer(eta, nodes).ravel(), np.outer(mass, weights).ravel()
-            risks.append(float(1 - np.sum(mass * self.event.survival(self.horizon, eta, arm))))
+            risks.append(values[0])
         return risks
 
+    def rough_risk(self, arm: int) -> float:
+        """An arm's risk from the smaller rule that also serves the `censored_share`."""
+        laws = self.event, self.competing
+        etas, mass = self._rule([(coefficients(law), arm) for law in laws])
+        return float(np.sum(mass * comes_first(laws, etas, arm, self.horizon)))
 
-def coefficients(law: TimeLaw) -> dict[str, PerArm]:
-    return getattr(law, "coefficients", {})
+    def censored_share(self) -> float:
+        """The chance of being censored before the horizon and before any event."""
+        laws, arms, share = (self.censoring, self.event, self.competing), range(len(self.arms)), 0.0
+        for arm in arms:
+            etas, mass = self._rule(
+                [*((coefficients(law), arm) for law in laws), *((self.treatment, k) for k in arms)]
+            )
+            share += np.sum(mass * _shares(etas[3:])[arm] * comes_first(laws, etas[:3], arm, self.horizon))
+        return float(share)
+
+    def _rule(self, slopes: list[tuple[Slopes, int]]) -> tuple[Floats, Floats]:
+        predictors = Predictors(self.baseline, slopes)
+        few = len(predictors.laws) <= 2
+        return (
+            predictors.product_rule(SHARE_NODES // 8 if few else SHARE_NODES) or predictors.scattered_rule()
+        )
 
 
-def predictor(slopes: dict[str, PerArm], x: pd.DataFrame, arm: Ints | int) -> Floats:
-    eta = np.zeros(len(x))
-    for name in sorted(slopes):
-        eta += of_arm(slopes[name], arm) * (1.0 if name == "intercept" else x[name].to_numpy())
-    return eta
+_TRUTHS: dict[str, list[float] | None] = {}  # a sweep asks for each several times
+
+
+def _shares(eta: Floats) -> Floats:
+    odds = np.exp(eta - eta.max(axis=0))
+    return odds / odds.sum(axis=0)
 
 
 def _draw_times(law: TimeLaw, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
     u = rng.uniform(np.finfo(float).tiny, 1.0, len(x))
-    return law.inverse(u, predictor(coefficients(law), x, arm), arm)
+    return law.inverse(u, predictor(coefficients(law), x, arm, len(x)), arm)

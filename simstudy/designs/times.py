@@ -113,7 +113,7 @@ class UniformTime:
 
 @dataclass(frozen=True, kw_only=True)
 class Never:
-    """No censoring."""
+    """No such time."""
 
     distribution: Literal["never"] = "never"
 
@@ -125,3 +125,14 @@ class Never:
 
 
 TimeLaw = Logistic | Weibull | TwoPhase | UniformTime | Never
+
+
+def coefficients(law: TimeLaw) -> dict[str, PerArm]:
+    return getattr(law, "coefficients", {})
+
+
+def kinks(law: TimeLaw, arm: int) -> list[float]:
+    """The times at which the survival function is not smooth."""
+    return [
+        float(of_arm(vars(law)[name], arm)) for name in ("change_time", "low", "high") if name in vars(law)
+    ]

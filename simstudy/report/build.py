@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -10,46 +11,69 @@ from matplotlib.figure import Figure
 from estimators.files import write_atomically
 from estimators.presentation.pages import render_page
 from estimators.presentation.style import save
+from estimators.presentation.text import to_spreadsheet
 from simstudy import terminal
 from simstudy.errors import StudyError
-from simstudy.report import claims, paper
+from simstudy.report import claims, factor_plots, factorial, ozenne, paper
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.looks import MEASURES, MOST_PAIRS
-from simstudy.report.sweeps import find_sweeps, parameters, sweep_plot
+from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.tables import write_document, write_table
 from simstudy.report.zip_plot import zip_plot
+from simstudy.store.factors import combined
 from simstudy.store.manifest import find_runs
 from simstudy.store.results import Run, read_run
 
 Picture = tuple[bytes, str]  # a PNG and its caption
-_ZIP = f"Zip plot of the intervals, for up to {MOST_PAIRS} differences. Each panel gives its coverage."
+MOST_DETAILED = 6  # runs of one factorial study that each get figures of their own
+FACET_PANELS = 200  # beyond each measure's first faceted figure
+_RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity")
+_OF_REPLICATES = {
+    "zip": (
+        zip_plot,
+        f"Zip plot of the intervals, for up to {MOST_PAIRS} differences. Each panel gives its coverage.",
+    ),
+    "scatter": (scatter_plot, "One method's estimates against another's. On the line they agree."),
+}
 
 
 def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
     """Write report.html, tables/ and figures/ in `output`. Returns the page, and what to warn of."""
     runs, warnings = _load(folder)
-    chosen = paper.paper_runs(runs)
+    chosen, tables = paper.paper_runs(runs), output / "tables"
     if len(chosen) < 2:  # the paper's figures and claims compare scenarios
         chosen = {}
-    names = _names(runs)
-    sections = [_section(run, names[id(run)], runs, run in chosen.values(), folder, output) for run in runs]
-    judged = claims.claims_table(chosen) if chosen else None
-    coverage = claims.unusual_coverage(chosen)
+    write_atomically(tables / "all.csv", to_spreadsheet(combined(runs)))
+    grids, names = factorial.find_grids(runs), _names(runs)
+    places = {run: (grid, k) for grid in grids for k, run in enumerate(grid.runs)}
+    runs = [*places, *(run for run in runs if run not in places)]
+    overviews = [_overview(grid, k, output) for k, grid in enumerate(grids)]
+    sections = [
+        _section(run, names[run], places.get(run), run in chosen.values(), folder, output) for run in runs
+    ]
+    judged, beside = claims.claims_table(chosen) if chosen else None, ozenne.comparison(runs)
+    written = [name for overview in overviews for name in overview["written"]]
     if judged is not None:
         caption = "The paper's claims. A calibrated figure was used to choose our parameters."
-        write_table(output / "tables", "claims", judged, caption, widths=(7.2, 1.7, 3, 9.6, 2))
-    write_document(output / "tables", [*(["claims"] if chosen else []), *names.values()])
+        write_table(tables, "claims", judged, caption, widths=(7.2, 1.7, 3, 9.6, 2))
+        written.append("claims")
+    if beside is not None:
+        write_table(tables, "ozenne", beside, ozenne.CAPTION)
+        written.append("ozenne")
+    write_document(tables, [*written, *(names[run] for run in runs)])
     page = render_page(
         "simstudy.report",
         "study.html",
         title="Monte Carlo study of causal risk differences",
         warnings=warnings,
+        overviews=overviews,
         claims=judged,
         claim_flags=None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
         paper_n=next((run._manifest.n for run in chosen.values()), None),
-        coverage=coverage,
+        coverage=claims.unusual_coverage(chosen),
         paper_figures=_paper_figures(chosen, output),
-        sweeps=_sweep_figures(runs, output),
+        ozenne=beside,
+        ozenne_caption=ozenne.CAPTION,
         sections=sections,
     )
     write_atomically(output / "report.html", page)
@@ -77,54 +101,111 @@ def _load(folder: Path) -> tuple[list[Run], list[str]]:
     return sorted(runs, key=lambda run: (run._manifest.scenario, run._manifest.n)), warnings
 
 
-def _names(runs: Sequence[Run]) -> dict[int, str]:
+def _names(runs: Sequence[Run]) -> dict[Run, str]:
     """File names: the scenario's alone if that tells the runs apart."""
     scenarios = [run._manifest.scenario for run in runs]
-    names: dict[int, str] = {}
+    names: dict[Run, str] = {}
     for run, scenario in zip(runs, scenarios, strict=True):
-        alone = scenarios.count(scenario) == 1 and scenario not in ("claims", "tables")
+        alone = scenarios.count(scenario) == 1 and scenario not in _RESERVED
         name = scenario if alone else f"{scenario}-n{run._manifest.n}-{run._manifest.id[:8]}"
-        names[id(run)] = name if name not in names.values() else f"{name}-{len(names)}"
+        names[run] = name if name not in names.values() else f"{name}-{len(names)}"
     return names
 
 
-def _picture(figure: Figure, output: Path, name: str, caption: str, dpi: int = 300) -> Picture:
+def _picture(figure: Figure, output: Path, name: str, caption: str, dpi: int = 200) -> Picture:
     return save(figure, output / "figures", re.sub(r"[^\w.+=-]", "_", name), dpi).read_bytes(), caption
 
 
-def _section(
-    run: Run, name: str, runs: Sequence[Run], in_paper: bool, folder: Path, output: Path
-) -> dict[str, Any]:
-    manifest, own = run._manifest, parameters(run)
-    siblings = [other for other in map(parameters, runs) if other["scenario"] == own["scenario"]]
-    varying = [key for key in own if any(other.get(key, own[key]) != own[key] for other in siblings)]
-    changes = ", ".join(f"{key} = {str(own[key])[:8] if key == 'code' else own[key]}" for key in varying)
-    title = manifest.scenario + (f" ({changes})" if changes else "")
-    notes = [
-        manifest.full_description,
-        terminal.protocol(run),
-        manifest.provenance,
-        terminal.truth_note(run),
+def _overview(grid: factorial.Grid, number: int, output: Path) -> dict[str, Any]:
+    """A factorial study at a glance: its factors, its tables and each measure's figures."""
+    suffix, overall, cells = (
+        f"_{number + 1}" if number else "",
+        factorial.overall_table(grid),
+        factorial.cell_tables(grid),
+    )
+    factors = ", ".join(map(factorial.short, grid.levels))
+    caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {factors}. Fixed: {grid.constant}."
+    write_table(output / "tables", f"overall{suffix}", overall, caption)
+    of_cells = f"Bias, RMSE and coverage for {grid.differences[0]}. Fixed: {grid.constant}."
+    written = [
+        f"overall{suffix}",
+        *(f"by_run{suffix}" + f"_part{k + 1}" * (k > 0) for k in range(len(cells))),
     ]
+    for name, table in zip(written[1:], cells, strict=True):
+        write_table(output / "tables", name, table, of_cells)
+    layout, measures, spare = factor_plots.facets(grid), [], FACET_PANELS
+    for name in (name for name in MEASURES if grid.table[name].notna().any()):
+        label, more = MEASURES[name].label, len(layout.pages) - 1
+        pages = layout.pages if more * layout.panels <= spare else layout.pages[:1]
+        spare -= (len(pages) - 1) * layout.panels
+        loop = factor_plots.nested_loop_plot(grid, name)
+        pictures = [
+            _picture(
+                loop, output, f"nested_loop{suffix}_{name}", f"{label}: a nested-loop plot over {factors}."
+            )
+        ]
+        for k, page in enumerate(pages):
+            fixed, figure = (
+                factor_plots.describe(grid, page),
+                factor_plots.facet_plot(grid, name, layout, page),
+            )
+            text = f"{label} in facets" + (fixed and f", at {fixed}") + "."
+            text += f" The other {more} combinations are in tables/all.csv." * (len(pages) <= more)
+            pictures.append(_picture(figure, output, f"facets{suffix}_{name}" + f"_{k + 1}" * (k > 0), text))
+        measures.append((label, pictures))
+    size = prod(map(len, grid.levels.values()))
+    return {
+        "name": grid.name,
+        "about": f"{len(grid.runs)} runs"
+        + f" of {size} combinations" * (size > len(grid.runs))
+        + f". Fixed: {grid.constant}.",
+        "provenance": list(dict.fromkeys(filter(None, (run._manifest.provenance for run in grid.runs))))[:3],
+        "factors": factorial.factors_table(grid),
+        "overall": overall,
+        "caption": caption,
+        "cells": cells,
+        "of_cells": of_cells,
+        "measures": measures,
+        "written": written,
+    }
+
+
+def _section(
+    run: Run, name: str, place: tuple[factorial.Grid, int] | None, in_paper: bool, folder: Path, output: Path
+) -> dict[str, Any]:
+    manifest, fixed = (
+        run._manifest,
+        place[0].describe(place[0].cells.iloc[place[1]].to_dict()) if place else "",
+    )
+    title, brief = (
+        manifest.scenario + (fixed and f" ({fixed})"),
+        bool(place and len(place[0].runs) > MOST_DETAILED),
+    )
+    notes = [manifest.full_description, terminal.protocol(run), manifest.provenance, terminal.truth_note(run)]
     about = " ".join(note.rstrip(".") + "." for note in notes if note)
-    pairs = manifest.differences
-    table = terminal.performance_table(run, pairs)
+    table = terminal.performance_table(run, manifest.names("difference", "log ratio"))
     write_table(output / "tables", name, table, f"{title}. {about} {terminal.table_note(run)}", run.summary)
     pictures = [
-        _picture(dot_plot([run], measure), output, f"{name}_{measure}", f"{MEASURES[measure].label}.")
-        for measure in (() if in_paper else ("bias", "rmse_ratio", "coverage"))
+        _picture(
+            dot_plot([run], measure, fixed=fixed), output, f"{name}_{measure}", f"{MEASURES[measure].label}."
+        )
+        for measure in (() if in_paper or brief else ("bias", "rmse_ratio", "coverage"))
     ]
-    if run.replicates is not None and (figure := zip_plot(run)):
-        pictures.append(_picture(figure, output, f"{name}_zip", _ZIP, dpi=200))
-    elif run.replicates is None and (kept := folder / "figures" / f"{name}_zip.png").exists():
-        pictures.append((kept.read_bytes(), _ZIP))  # it cannot be drawn again without the replicates
+    for kind, (plot, caption) in () if brief else _OF_REPLICATES.items():
+        if run.replicates is not None and (figure := plot(run, fixed)):
+            pictures.append(_picture(figure, output, f"{name}_{kind}", caption, dpi=150))
+        elif run.replicates is None and (kept := folder / "figures" / f"{name}_{kind}.png").exists():
+            pictures.append((kept.read_bytes(), caption))  # it cannot be drawn again without the replicates
     return {
         "anchor": name,
         "title": title,
+        "brief": brief,
+        "folder": run.folder.resolve().name,
         "about": about,
         "note": terminal.table_note(run),
         "differences": table,
-        "risks": terminal.performance_table(run, manifest.names("risk")),
+        "risks": None if brief else terminal.performance_table(run, manifest.names("risk")),
+        "further": None if brief else terminal.further_table(run),
         "problems": run.problems.rename(columns=str.capitalize),
         "pictures": pictures,
         "versions": ", ".join(f"{package} {version}" for package, version in manifest.versions.items()),
@@ -137,18 +218,5 @@ def _paper_figures(chosen: dict[str, Run], output: Path) -> list[Picture]:
         runs = [chosen[scenario] for scenario in scenarios if scenario in chosen]
         runs = [run for run in runs if methods is None or run.summary["method"].isin(methods).any()]
         if runs:
-            pictures.append(_picture(dot_plot(runs, measure, methods, reach), output, name, caption))
-    return pictures
-
-
-def _sweep_figures(runs: Sequence[Run], output: Path) -> list[Picture]:
-    pictures = []
-    for sweep in find_sweeps(runs):
-        first = sweep.runs[0]._manifest
-        scenario, members = first.scenario, ", ".join(r.folder.resolve().name for r in sweep.runs)
-        name = f"sweep_{scenario}_{sweep.parameter}_{first.id[:8]}"
-        caption = (
-            f"{scenario} against {sweep.parameter}, for up to {MOST_PAIRS} differences. Runs: {members}."
-        )
-        pictures.append(_picture(sweep_plot(sweep), output, name, caption))
+            pictures.append(_picture(dot_plot(runs, measure, methods, reach), output, name, caption, dpi=300))
     return pictures

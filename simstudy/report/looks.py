@@ -1,6 +1,11 @@
 """How methods and measures appear in the figures."""
 
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from estimators.core.registry import REGISTRY, Estimator
 from estimators.presentation import style
@@ -22,12 +27,36 @@ class Measure(NamedTuple):
 
 MEASURES = {
     "bias": Measure("Bias", 0.0),
-    "emp_sd": Measure("Empirical SD"),
-    "mean_se": Measure("Mean SE"),
     "rmse": Measure("RMSE"),
+    "coverage": Measure("Coverage (%)", 95.0, 100.0, (85.0, 100.0), 1),
+    "power": Measure("Rejections of no difference (%)", None, 100.0, digits=1),
     "rmse_ratio": Measure("RMSE ratio", 1.0, limits=(0.0, 1.2), digits=2),
-    "coverage": Measure("Coverage of 95% intervals (%)", 95.0, 100.0, (85.0, 100.0), 1),
+    "emp_sd": Measure("Empirical SD"),
+    "relative_bias": Measure("Relative bias (%)", 0.0, 100.0),
+    "model_se": Measure("Model SE"),
+    "se_error": Measure("Error of the model SE (%)", 0.0),
+    "coverage_bias_eliminated": Measure("Coverage without the bias (%)", 95.0, 100.0),
+    "ci_width": Measure("Interval width"),
+    "median_bias": Measure("Median bias", 0.0),
+    "iqr": Measure("Interquartile range"),
 }
+BOUNDED = ("coverage", "power", "coverage_bias_eliminated", "median_bias", "iqr")
+_LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
+
+
+def measure_for(name: str, runs: Sequence[Run]) -> Measure:
+    """Coverage aims at the runs' own level."""
+    measure, levels = MEASURES[name], {100 * run._manifest.level for run in runs}
+    if not name.startswith("coverage"):
+        return measure
+    low = min(levels) - 10 if name == "coverage" else measure.limits[0]
+    return measure._replace(target=min(levels) if len(levels) == 1 else None, limits=(low, 100.0))
+
+
+def wild(summary: pd.DataFrame, name: str = "rmse") -> pd.Series:
+    """One run's rows whose measure a few absurd estimates have carried off, and which must not set a scale."""
+    usual = summary["iqr"].fillna(summary["emp_sd"]).groupby(summary["estimand"]).transform("max")
+    return ((summary["rmse"] > 1) | (summary["emp_sd"] > 5 * usual)) & (name not in BOUNDED)
 
 
 def look(run: Run, method: str) -> dict[str, Any]:
@@ -35,9 +64,28 @@ def look(run: Run, method: str) -> dict[str, Any]:
     return {"color": style.COLOURS[colour], "marker": marker, "markersize": 6 if marker == "*" else 3.4}
 
 
-def heading(run: Run) -> str:
+def line_looks(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
+    """Methods that share an estimator's colour and marker differ in line and fill."""
+    looks = {method: look(run, method) for run in runs for method in run._manifest.methods}
+    seen: Counter[str] = Counter()
+    for own in looks.values():
+        variant = seen[own["marker"]]
+        seen[own["marker"]] += 1
+        own |= {
+            "linestyle": _LINES[variant % 4],
+            "markerfacecolor": "white" if (variant + variant // 4) % 2 else own["color"],
+        }
+    return looks
+
+
+def heading(run: Run, fixed: str = "") -> str:
+    """`fixed` gives the factors that tell the run from others in the report."""
     manifest = run._manifest
     count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
     modified = "; modified" if manifest.modified else ""
     title = style.shorten(manifest.description or manifest.scenario, 80 - len(modified)) + modified
-    return f"{title} (n = {manifest.n}, {count} replicates)"
+    return f"{title} (n = {manifest.n}, {count} replicates)" + (fixed and f"\n{wrapped(fixed)}")
+
+
+def wrapped(text: str, width: int = 115) -> str:
+    return textwrap.fill(style.shorten(text, 5 * width), width)

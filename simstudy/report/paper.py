@@ -51,7 +51,7 @@ def built_in(scenario: str) -> dict[str, Any]:
 
 def paper_runs(runs: Sequence[Run]) -> dict[str, Run]:
     """The fullest unmodified run of each scenario, at the paper's n or else at the n with most scenarios."""
-    unmodified = [run for run in runs if _is_unmodified(run._manifest)]
+    unmodified = [run for run in runs if run._manifest.scenario in SCENARIOS and is_unmodified(run._manifest)]
     sizes = Counter(n for n, _ in {(run._manifest.n, run._manifest.scenario) for run in unmodified})
     n = max(sizes, key=lambda n: (sizes[n], n == PAPER_N, n), default=None)
 
@@ -63,10 +63,13 @@ def paper_runs(runs: Sequence[Run]) -> dict[str, Run]:
     return {run._manifest.scenario: run for run in chosen}
 
 
-def _is_unmodified(study: Manifest) -> bool:
+def is_unmodified(run: Manifest) -> bool:
     """The design and the methods' models are as shipped. Methods may have been added or left out."""
-    if study.scenario not in SCENARIOS:
-        return False
-    shipped = built_in(study.scenario)
-    same_methods = all(shipped["methods"].get(label, own) == own for label, own in study.methods.items())
-    return same_methods and all(getattr(study, key) == shipped[key] for key in ("design", "reference"))
+    shipped = built_in(run.scenario)
+    same_methods = all(
+        value == shipped["methods"][label][key]
+        for label, own in run.methods.items()
+        for key, value in own.items()
+        if label in shipped["methods"] and key != "digest"
+    )
+    return same_methods and all(getattr(run, key) == shipped[key] for key in ("design", "reference", "level"))

@@ -1,34 +1,41 @@
 """A dry run: the time a study will take, and the replicates that a target precision needs."""
 
+import contextlib
 import math
 import time
 
-from threadpoolctl import threadpool_limits
-
-from estimators.backends import backend_class
 from simstudy import measures
 from simstudy.config.study import Job
-from simstudy.run.replicate import run_replicate
-from simstudy.run.workers import worker_count
+from simstudy.derived import with_intervals
+from simstudy.run.reuse import Shelf, editions
+from simstudy.run.workers import Computer, worker_count
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate
-from simstudy.store.manifest import new_manifest
 
 PILOT_SECONDS, LEAST, MOST = 10.0, 3, 200
 
 
 def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
-    """Run the first few replicates in this process, and store nothing."""
-    manifest, backend = new_manifest(job), backend_class(job.study.backend)
-    pilot: list[Replicate] = []
-    start = time.monotonic()
-    with threadpool_limits(1):
-        while len(pilot) < LEAST or (len(pilot) < MOST and time.monotonic() - start < PILOT_SECONDS):
-            pilot.append(run_replicate(job.study, len(pilot) + 1, backend))
+    """Run the first few replicates on one worker, and store nothing."""
+    shelf, labels = Shelf(job), [method.label for method in job.study.methods]
+    edition, folder = next(iter(editions(job).items()), (1, job.folder))
+    manifest, pilot, start = shelf.manifest(edition), list[Replicate](), time.monotonic()
+    computer = Computer(job.study, timeout=job.timeout)
+    with contextlib.closing(
+        computer.compute([(number, labels) for number in range(1, MOST + 1)])
+    ) as replicates:
+        for replicate in replicates:
+            pilot.append(replicate)
+            if len(pilot) >= LEAST and time.monotonic() - start >= PILOT_SECONDS:
+                break
     seconds = sum(replicate.seconds for replicate in pilot[1:]) / (len(pilot) - 1)  # the first loads code
-    workers, have = worker_count(job.n_jobs, launcher_cpus), chunks.read_chunks(job.folder, manifest).numbers
-    left = sum(number not in have for number in job.share)
-    summary = measures.summarise(chunks.to_table(pilot, manifest), manifest)
+    workers, have = (
+        worker_count(job.n_jobs, launcher_cpus),
+        chunks.read_chunks(folder, manifest).fits()["replicate"],
+    )
+    left = len(set(job.share) - set(have))
+    summary = measures.summarise(with_intervals(chunks.to_table(pilot, manifest), manifest), manifest)
+    summary = summary[summary["estimand"].isin(manifest.simulated)]
     lines = [
         f"Dry run of {job.study.folder_name}: a pilot of {len(pilot)} replicates, {seconds:.3g} s each.",
         f"The {left} replicates left would take about {duration(left * seconds / workers)} on {workers} "

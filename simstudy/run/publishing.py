@@ -1,8 +1,9 @@
 """Finish a run's folder: its figures, and then its tables."""
 
 from estimators.files import holds
+from estimators.presentation.text import to_spreadsheet
 from simstudy.store.chunks import Stored
-from simstudy.store.results import Run, as_csv, write_tables
+from simstudy.store.results import Run, write_tables
 from simstudy.store.writing import write
 
 FIGURES = ("bias", "rmse_ratio", "coverage")
@@ -12,7 +13,7 @@ def publish(run: Run, stored: Stored) -> None:
     """The figures are drawn only if they are out of date."""
     paths = {name: [run.folder / "figures" / f"{name}.{kind}" for kind in ("pdf", "png")] for name in FIGURES}
     drawn = all(path.exists() for own in paths.values() for path in own)
-    if not (drawn and holds(run.folder / "summary.csv", as_csv(run.summary).encode())):
+    if not (drawn and holds(run.folder / "summary.csv", to_spreadsheet(run.summary).encode())):
         from estimators.presentation.style import render
         from simstudy.report.dot_plots import dot_plot
 

@@ -1,30 +1,33 @@
 """Compute one replicate again, and write out its data set and its estimates."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from estimators.backends import backend_class
 from estimators.core import sample
 from estimators.files import write_atomically
 from estimators.presentation.text import number as formatted
-from estimators.presentation.text import to_terminal
-from simstudy.config.study import Job
+from estimators.presentation.text import to_spreadsheet, to_terminal
+from simstudy.config.study import Job, Study
 from simstudy.run.replicate import run_replicate
+from simstudy.run.reuse import Shelf, editions
 from simstudy.store import chunks
-from simstudy.store.manifest import MANIFEST, new_manifest, read_manifest
+
+
+def as_drawn(study: Study, number: int) -> pd.DataFrame:
+    """A replicate's data in the order of their drawing."""
+    cohort = study.data_set(number)
+    return cohort.data.take(cohort.position).astype({"event": int})
 
 
 def replay(job: Job, number: int) -> str:
     """The stored results are left as they are. The traceback of a user's estimator goes to stderr."""
-    exists = (job.folder / MANIFEST).exists()
-    manifest = read_manifest(job.folder) if exists else new_manifest(job)
-    manifest = replace(manifest, methods=job.study.identity["methods"])  # in this job's order
-    target, cohort = job.folder / f"replay-{number}", job.study.data_set(number)
-    data = cohort.data.take(cohort.position).astype({"event": int})
-    write_atomically(target / "data.csv", data.to_csv(index=False))
+    edition, folder = next(iter(editions(job).items()), (1, job.folder))
+    manifest, target = Shelf(job).manifest(edition), folder / f"replay-{number}"
+    write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
     backend, handler, level = backend_class(job.study.backend), logging.StreamHandler(), sample.log.level
     sample.log.addHandler(handler)
     sample.log.setLevel(logging.DEBUG)
@@ -34,12 +37,12 @@ def replay(job: Job, number: int) -> str:
     finally:
         sample.log.removeHandler(handler)
         sample.log.setLevel(level)
-    write_atomically(target / "estimates.csv", table.to_csv(index=False))
-    stored = chunks.read_chunks(job.folder, manifest).table
+    write_atomically(target / "estimates.csv", to_spreadsheet(table))
+    stored = chunks.read_chunks(folder, manifest).table
     stored, now = stored.loc[stored["replicate"] == number, ["estimate", "se"]], table[["estimate", "se"]]
     if stored.empty:
         verdict = "This replicate is not stored, so there is nothing to compare it with."
-    elif np.allclose(stored, now, rtol=0, atol=1e-12, equal_nan=True):
+    elif stored.shape == now.shape and np.allclose(stored, now, rtol=0, atol=1e-12, equal_nan=True):
         verdict = "It equals the stored replicate."
     else:
         verdict = (

@@ -1,105 +1,171 @@
-"""Bring a run's folder up to the request: compute what is missing, store it as it comes, and publish."""
+"""Bring a run's folder up to the request: reuse what holds, compute the rest as it is stored, and publish."""
 
 import contextlib
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import pandas as pd
 from tqdm import tqdm
 
+from estimators.errors import listing
 from estimators.files import write_atomically
 from simstudy.config.study import Job
+from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
-from simstudy.results import StudyResults
+from simstudy.results import StudyResults, presentable
+from simstudy.run.checks import Checker
+from simstudy.run.pool import Task
 from simstudy.run.publishing import publish
+from simstudy.run.reuse import Shelf, editions
 from simstudy.run.signals import orderly_stop
-from simstudy.run.workers import compute, worker_count
+from simstudy.run.workers import Computer, worker_count
 from simstudy.store import chunks
-from simstudy.store.chunks import Replicate
-from simstudy.store.manifest import register
+from simstudy.store.chunks import Replicate, Stored
+from simstudy.store.manifest import versions
 from simstudy.store.results import assemble
+from simstudy.store.writing import write
 
 STORE_EVERY = 5.0  # seconds
 
 
-def notify(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
-
-
 def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -> StudyResults:
     """Run this shard's share. Whichever shard finds the study complete writes its summary and figures."""
-    manifest, notices = register(job)
+    workers, folder = worker_count(job.n_jobs, launcher_cpus), next(iter(editions(job).values()), job.folder)
+    if workers < job.n_jobs:
+        notify(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {workers} will be used.")
+    computer = Computer(job.study, workers, job.timeout, feared=_marker(folder, job).exists())
     try:
-        stored = chunks.resume(job.folder, manifest)
-        for path, reason in stored.damaged.items():
-            notices.append(f"{path.name} is damaged ({reason}). It is now in damaged/, and is recomputed.")
-        have = stored.numbers
-        if beyond := sum(number > job.replicates for number in have):
-            notices.append(
-                f"The summary is of the first {job.replicates} replicates; {beyond} more stay stored."
-            )
-        missing = [number for number in job.share if number not in have]
-        if stored.damaged and job.shards > 1:
-            notices.append("If that chunk was another shard's, run that shard again.")
-        workers = worker_count(job.n_jobs, launcher_cpus)
-        if workers < job.n_jobs:
-            notices.append(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {workers} will be used.")
-        for notice in notices:
-            notify(notice)
+        with orderly_stop():
+            shelf, checker = Shelf(job), Checker(computer)
+            folder, manifest = shelf.open(checker)
+            stored = _resume(job, folder, manifest)
+            if len(missing := _missing(job, stored)) and shelf.borrow(folder, manifest, missing, checker):
+                stored = chunks.read_chunks(folder, manifest)
+        tasks = _tasks(job, stored, manifest)
         if progress:
-            plan = (
-                f"{len(missing)} to compute with {_workers(min(workers, len(missing)))}"
-                if missing
-                else "none left"
-            )
-            notify(f"{job.study.folder_name}: {len(job.share) - len(missing)} replicates stored, {plan}.")
-        if missing:
-            _compute_and_store(job, manifest, missing, workers, progress)
-            stored = chunks.read_chunks(job.folder, manifest)
-        results = assemble(job.folder, manifest, stored)
+            notify(f"{folder.name}: {_plan(job, tasks, workers)}.")
+        if tasks:
+            with _marked(_marker(folder, job), computer, tasks):
+                _compute_and_store(
+                    job, folder, manifest, computer, tasks, stored.attempt + job.retry_failed, progress
+                )
+            stored = chunks.read_chunks(folder, manifest)
+        results = assemble(folder, manifest, stored)
         if not results.partial:
             publish(results, stored)
     except Exception:
         with contextlib.suppress(OSError):
-            write_atomically(_error_file(job), traceback.format_exc())
+            if folder.is_dir():
+                write_atomically(_error_file(folder, job), traceback.format_exc())
         raise
-    for path in [_error_file(job)] if results.partial else job.folder.glob("errors/*.txt"):
+    for path in [_error_file(folder, job)] if results.partial else folder.glob("errors/*.txt"):
         path.unlink(missing_ok=True)
-    return StudyResults(**vars(results))
+    return presentable(results)
 
 
-def _workers(count: int) -> str:
-    return "1 worker" if count == 1 else f"{count} workers"
+def _resume(job: Job, folder: Path, manifest: Manifest) -> Stored:
+    now, then, stored = versions(), manifest.versions, chunks.resume(folder, manifest)
+    if changes := [f"{name} {then[name]} (now {now[name]})" for name in then if now[name] != then[name]]:
+        notify(f"This study was started with {', '.join(changes)}. Each chunk records its own.")
+    for path, reason in stored.damaged.items():
+        notify(
+            f"{path.name} is damaged ({reason}). It is now in damaged/, and is recovered or computed again."
+        )
+    if stored.damaged and job.shards > 1:
+        notify("If that chunk was another shard's, run that shard again.")
+    numbers = stored.fits()["replicate"]
+    if beyond := numbers[numbers > job.replicates].nunique():
+        notify(f"The summary is of the first {job.replicates} replicates; {beyond} more stay stored.")
+    return stored
 
 
-def _error_file(job: Job) -> Path:
-    return job.folder / "errors" / f"shard-{job.shard}-of-{job.shards}.txt"
+def _missing(job: Job, stored: Stored) -> pd.MultiIndex:
+    """The (replicate, method) fits of this shard that are not stored."""
+    wanted = pd.MultiIndex.from_product([job.share, [method.label for method in job.study.methods]])
+    return wanted[~wanted.isin(pd.MultiIndex.from_frame(stored.fits()[["replicate", "method"]]))]
+
+
+def _tasks(job: Job, stored: Stored, manifest: Manifest) -> list[Task]:
+    """With `retry_failed`, also the stored failures, and a user's method wherever a resample failed."""
+    fits, users = stored.fits(), [method.label for method in job.study.methods if method.estimator.function]
+    failed = fits["failure"].notna() | ((fits["failed_resamples"] > 0) & fits["method"].isin(users))
+    failed = fits[failed & fits["replicate"].isin(job.share)]
+    wanted = list(_missing(job, stored))
+    if job.retry_failed and len(failed) and manifest.probe is None:
+        raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
+    if job.retry_failed:
+        wanted += zip(failed["replicate"], failed["method"], strict=True)
+    elif len(own := failed[failed["method"].isin(users)]):
+        notify(
+            f"{listing(own['method'].unique())} has stored failures. retry_failed=true computes them again."
+        )
+    tasks: dict[int, list[str]] = {}
+    for number, label in wanted:
+        tasks.setdefault(int(number), []).append(label)
+    return sorted(tasks.items())
+
+
+def _plan(job: Job, tasks: Sequence[Task], workers: int) -> str:
+    done, used = f"{len(job.share) - len(tasks)} replicates stored", min(workers, len(tasks))
+    labels = list(dict.fromkeys(label for _, own in tasks for label in own))
+    only = f", for {listing(labels, 4)} alone" if len(labels) < len(job.study.methods) else ""
+    return (
+        f"{done}, {len(tasks)} to compute with {used} worker{'s' * (used > 1)}{only}"
+        if tasks
+        else f"{done}, none left"
+    )
+
+
+def _error_file(folder: Path, job: Job) -> Path:
+    return folder / "errors" / f"shard-{job.shard}-of-{job.shards}.txt"
+
+
+def _marker(folder: Path, job: Job) -> Path:
+    return folder / f".running-{job.shard}-of-{job.shards}"
+
+
+@contextlib.contextmanager
+def _marked(marker: Path, computer: Computer, tasks: Sequence[Task]) -> Iterator[None]:
+    """If a user's estimator takes this very process down, the marker stays, and the next run keeps it apart."""
+    if any(method.estimator.function for method in computer.study.methods) and not computer.apart(tasks):
+        write(marker, "")
+    try:
+        yield
+    finally:
+        marker.unlink(missing_ok=True)
 
 
 def _compute_and_store(
-    job: Job, manifest: Manifest, numbers: Sequence[int], workers: int, show: bool
+    job: Job,
+    folder: Path,
+    manifest: Manifest,
+    computer: Computer,
+    tasks: Sequence[Task],
+    attempt: int,
+    show: bool,
 ) -> None:
     pending: list[Replicate] = []
     stored_at = time.monotonic()
     bar = tqdm(
         total=len(job.share),
-        initial=len(job.share) - len(numbers),
+        initial=len(job.share) - len(tasks),
         unit="rep",
         disable=not show,
         smoothing=0.02,
         mininterval=0.2 if sys.stderr.isatty() else 10,  # a log file keeps every update
     )
-    with orderly_stop(), bar, contextlib.closing(compute(job.study, numbers, workers)) as replicates:
+    with orderly_stop(), bar, contextlib.closing(computer.compute(tasks)) as replicates:
         try:
             for replicate in replicates:
                 pending.append(replicate)
                 bar.update()
                 # The next replicate may take as long as this one, and nothing is stored before it arrives.
                 if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:
-                    chunks.write_chunk(job.folder, pending, manifest)
+                    chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)
                     pending, stored_at = [], time.monotonic()
         finally:
             if pending:
-                chunks.write_chunk(job.folder, pending, manifest)
+                chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)

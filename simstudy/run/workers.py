@@ -1,117 +1,101 @@
 """Replicates in parallel, within the CPUs that this process may use."""
 
+import io
+import marshal
 import os
-import signal
 import sys
-import threading
-import time
-import warnings
+import types
 from collections.abc import Generator, Sequence
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from typing import Any
 
 import cloudpickle
 import joblib
 from threadpoolctl import threadpool_limits
 
 from estimators.backends import backend_class
-from simstudy.config.fingerprint import is_local
+from simstudy.config.own_code import PLUGIN_PREFIX, own_folders, own_modules
 from simstudy.config.study import Study
-from simstudy.errors import StudyError
+from simstudy.errors import StudyError, notify
+from simstudy.run.pool import ONE_THREAD, Pool, Task
 from simstudy.run.replicate import run_replicate
+from simstudy.run.worker import Parcel
 from simstudy.store.chunks import Replicate
 
 
-def allocation(launcher_cpus: int | None = None) -> int | None:
-    """The CPUs that Slurm, or else Hydra's launcher, gave this job. None outside of a job."""
-    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
-        if os.environ.get(name, "").isdigit():
-            return int(os.environ[name])
-    return launcher_cpus
-
-
 def worker_count(n_jobs: int, launcher_cpus: int | None = None) -> int:
-    wanted = joblib.cpu_count() if n_jobs == -1 else n_jobs
-    return min(wanted, allocation(launcher_cpus) or wanted)
+    """No more than Slurm gave this job, nor than Hydra's launcher did, as within a larger allocation."""
+    given = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"))
+    slurm, wanted = next((int(text) for text in given if text.isdigit()), None), n_jobs
+    return min(filter(None, [joblib.cpu_count() if wanted == -1 else wanted, slurm, launcher_cpus]))
 
 
-def compute(study: Study, numbers: Sequence[int], workers: int) -> Generator[Replicate, None, None]:
-    """Yield the replicates as they finish. Linear algebra gets one thread, here and in each worker."""
-    if min(workers, len(numbers)) <= 1:
-        backend = backend_class(study.backend)
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        """cloudpickle drops the name of a function's file, which a traceback needs."""
+        if isinstance(item, types.CodeType):
+            return marshal.loads, (marshal.dumps(item),)
+        return super().reducer_override(item)
+
+
+@dataclass(frozen=True)
+class Computer:
+    """How a study's replicates are computed.
+
+    With one worker they are computed in this process, where the calling program can watch its own estimator.
+    They move to a process apart for a `timeout`, for a plugin's estimator, and if a crash is `feared`.
+    """
+
+    study: Study
+    workers: int = 1
+    timeout: float | None = None
+    feared: bool = False
+
+    def apart(self, tasks: Sequence[Task]) -> bool:
+        labels = {label for _, own in tasks for label in own}
+        users = [
+            m.estimator.function for m in self.study.methods if m.estimator.function and m.label in labels
+        ]
+        plugins = any(str(getattr(own, "__module__", "")).startswith(PLUGIN_PREFIX) for own in users)
+        worthwhile = self.workers > 1 and (len(tasks) > 2 or bool(users))
+        return worthwhile or plugins or self.feared or self.timeout is not None
+
+    def compute(self, tasks: Sequence[Task]) -> Generator[Replicate, None, None]:
+        """Yield the replicates as they finish. Linear algebra gets one thread, here and in each worker."""
+        if not tasks:
+            return
+        if self.apart(tasks) and (parcel := self._pack()):
+            yield from Pool(self.study, parcel, tasks, self.timeout).results(min(self.workers, len(tasks)))
+            return
+        backend = backend_class(self.study.backend)
         with threadpool_limits(1):
-            yield from (_run(study, number, backend) for number in numbers)
-        return
-    parcel = _pack(study)
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        parallel = joblib.Parallel(min(workers, len(numbers)), return_as="generator_unordered")
-        results = parallel(joblib.delayed(_work)(parcel, tuple(sys.path), os.getpid(), k) for k in numbers)
-    try:
-        for result in results:  # noqa: UP028 (yield from would close it outside the filter below)
-            yield result
-    finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib's remark that an interrupted run left tasks undone
-            results.close()
+            for number, labels in tasks:
+                try:
+                    yield run_replicate(self.study, number, backend, labels)
+                except Exception as error:
+                    error.add_note(f"This happened in replicate {number}.")
+                    raise
 
-
-def _run(study: Study, number: int, backend: type) -> Replicate:
-    try:
-        return run_replicate(study, number, backend)
-    except Exception as error:
-        error.add_note(f"This happened in replicate {number}.")
-        raise
-
-
-def _pack(study: Study) -> bytes:
-    """A user's code travels by value, so that workers run what was fingerprinted even if its file changes."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    own = [m for name, m in list(sys.modules.items()) if name not in registered and is_local(m)]
-    own = [module for module in own if sys.modules.get(module.__name__) is module]
-    for module in set(own):
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(study)
-    except Exception as error:
-        raise StudyError(
-            f"Your design or estimator cannot be sent to the workers: {error}. "
-            "Create that object inside the function that uses it, or use n_jobs=1."
-        ) from error
-    finally:
-        for module in set(own):
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-def _work(parcel: bytes, path: tuple[str, ...], parent: int, number: int) -> Replicate:
-    if os.getpid() != parent:
-        _follow(parent)
-    study, backend = _unpack(parcel, path, os.getpid() != parent)
-    return _run(study, number, backend)
-
-
-@lru_cache(maxsize=1)
-def _unpack(parcel: bytes, path: tuple[str, ...], in_worker: bool) -> tuple[Study, type]:
-    if in_worker:  # it outlives a study, and the user's files may have changed since
-        sys.path += [entry for entry in path if entry not in sys.path]
-        sys.dont_write_bytecode = True
-        for name in [
-            name for name, m in list(sys.modules.items()) if is_local(m) and not name.startswith("__")
-        ]:
-            del sys.modules[name]
-    study = cloudpickle.loads(parcel)
-    return study, backend_class(study.backend)
-
-
-@cache
-def _follow(parent: int) -> None:
-    """Leave signals to the parent, which stores the finished work first; and never outlive it."""
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    def _pack(self) -> Parcel | None:
+        """A user's code travels by value, so that workers run what was digested even if its file changes."""
+        folders, registered = own_folders(), cloudpickle.list_registry_pickle_by_value()
+        own = [m for name, m in own_modules(folders).items() if name not in registered and m.__name__ == name]
+        for module in own:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            _Pickler(study := io.BytesIO()).dump(self.study)
+        except Exception as error:
+            cause = f"Your design or estimator cannot be sent to a worker: {error}."
+            if self.workers > 1 or self.timeout is not None:
+                raise StudyError(
+                    f"{cause} Create that object inside the function that uses it, or use n_jobs=1 and no timeout."
+                ) from error
+            notify(f"{cause} It runs in this process, where a crash would stop the study.")
+            return None
+        finally:
+            for module in own:
+                cloudpickle.unregister_pickle_by_value(module)
+        environment = dict(os.environ) | ONE_THREAD
+        return Parcel(
+            study.getvalue(), list(sys.path), folders, os.getcwd(), environment, self.timeout is not None
+        )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from estimators.core.arrays import Floats
@@ -37,68 +38,59 @@ SCHEMA = pa.schema(
 )
 
 
-class Replicate(NamedTuple):
-    """The results of M methods for E estimands.
+class Row(NamedTuple):
+    """One method's result in one replicate.
 
     Attributes
     ----------
-    estimates, ses : (M, E)
-    failures, warnings : for each method, why it has no estimate, and the caveats of its fits
-    failed_resamples, resample_failures : for each method, their number, and a JSON count by reason
-    resample_warnings : for each method, a JSON count of the resamples' caveats
-    censored : the share of subjects whose outcome at the horizon is unknown
+    estimates, ses : one for each estimand
+    failure, warnings : why it has no estimate, and the caveats of its fits
+    resample_failures, resample_warnings : JSON counts by reason
     """
 
-    number: int
     estimates: Floats
     ses: Floats
-    failures: list[str | None]
-    warnings: list[str | None]
-    failed_resamples: list[int]
-    resample_failures: list[str | None]
-    resample_warnings: list[str | None]
+    failure: str | None = None
+    warnings: str | None = None
+    failed_resamples: int = 0
+    resample_failures: str | None = None
+    resample_warnings: str | None = None
+
+
+class Replicate(NamedTuple):
+    """The rows of some methods by label, and the share of subjects whose outcome at the horizon is unknown."""
+
+    number: int
+    rows: dict[str, Row]
     censored: float
     seconds: float
 
 
 class Stored(NamedTuple):
-    """The sound rows, by replicate, method and estimand; and why each other chunk is unusable."""
+    """The sound rows, by replicate, method and estimand; why each other file is unusable; the latest retry."""
 
     table: pd.DataFrame
     damaged: dict[Path, str]
+    attempt: int = 0
 
-    @property
-    def numbers(self) -> set[int]:
-        return set(self.table["replicate"].unique().tolist())
+    def fits(self) -> pd.DataFrame:
+        """One row for each stored replicate and method."""
+        return (
+            self.table[self.table["estimand"] == self.table["estimand"].iloc[0]]
+            if len(self.table)
+            else self.table
+        )
 
 
 def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFrame:
-    methods, estimands = manifest.labels, manifest.names()
-
-    def per_method(name: str) -> np.ndarray:
-        values = [value for replicate in replicates for value in getattr(replicate, name)]
-        return np.repeat(np.array(values, dtype=object), len(estimands))
-
-    def per_replicate(name: str) -> np.ndarray:
-        return np.repeat(
-            [getattr(replicate, name) for replicate in replicates], len(methods) * len(estimands)
-        )
-
-    return pd.DataFrame(
-        {
-            "replicate": per_replicate("number"),
-            "method": np.tile(np.repeat(methods, len(estimands)), len(replicates)),
-            "estimand": np.tile(estimands, len(replicates) * len(methods)),
-            "estimate": np.ravel([replicate.estimates for replicate in replicates]),
-            "se": np.ravel([replicate.ses for replicate in replicates]),
-            "failure": per_method("failures"),
-            "warnings": per_method("warnings"),
-            "failed_resamples": per_method("failed_resamples").astype(np.int64),
-            "resample_failures": per_method("resample_failures"),
-            "resample_warnings": per_method("resample_warnings"),
-            "censored": per_replicate("censored"),
-        }
+    fits = [(own.number, label, *row, own.censored) for own in replicates for label, row in own.rows.items()]
+    table, names = (
+        pd.DataFrame(fits, columns=[name for name in SCHEMA.names if name != "estimand"]),
+        manifest.simulated,
     )
+    values = {name: np.concatenate(table[name].tolist()) for name in ("estimate", "se")}
+    table = table.take(np.repeat(np.arange(len(table)), len(names))).reset_index(drop=True)
+    return table.assign(estimand=np.tile(names, len(fits)), **values)[SCHEMA.names]
 
 
 def to_parquet(table: pd.DataFrame, manifest: Manifest, **extra: str) -> bytes:
@@ -108,50 +100,51 @@ def to_parquet(table: pd.DataFrame, manifest: Manifest, **extra: str) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def write_chunk(folder: Path, replicates: Sequence[Replicate], manifest: Manifest) -> None:
-    content = to_parquet(to_table(replicates, manifest), manifest, versions=json.dumps(versions()))
-    _store(folder, min(replicate.number for replicate in replicates), content)
+def write_chunk(folder: Path, table: pd.DataFrame, manifest: Manifest, attempt: int = 0) -> None:
+    """A retry has a later `attempt` than the failures that it is to replace."""
+    content = to_parquet(table, manifest, versions=json.dumps(versions()), attempt=str(attempt))
+    write(folder / "chunks" / f"{table['replicate'].min():06d}-{_checksum(content)}.parquet", content)
 
 
-def _store(folder: Path, first: int, content: bytes) -> None:
-    write(folder / "chunks" / f"{first:06d}-{_checksum(content)}.parquet", content)
-
-
-def read_chunks(folder: Path, manifest: Manifest) -> Stored:
-    """Read without changing anything. A folder that has lost its chunks/ is read from the combined file."""
-    paths = sorted((folder / "chunks").glob("[!.]*.parquet"))
-    if not (folder / "chunks").exists() and (folder / COMBINED).exists():
-        paths = [folder / COMBINED]
-    tables, damaged = [SCHEMA.empty_table()], {}
+def read_chunks(folder: Path, manifest: Manifest, combined: bool = True) -> Stored:
+    """Read without changing anything. The `combined` file supplies whatever the chunks have lost."""
+    paths = sorted((folder / "chunks").glob("[!.]*.parquet")) + [folder / COMBINED] * combined
+    tables, attempts, damaged = [SCHEMA.empty_table()], [0], {}
     for path in paths:
         try:
-            tables.append(_read(path, manifest))
+            own, attempt = _read(path, manifest)
         except FileNotFoundError:
-            continue  # another process has just set it aside
+            continue  # it is yet to be written, or another process has just set it aside
         except _Unusable as error:
             damaged[path] = str(error)
-    table = pa.concat_tables(tables).to_pandas()
-    method = table["method"].map({label: k for k, label in enumerate(manifest.labels)})
-    estimand = table["estimand"].map({name: k for k, name in enumerate(manifest.names())})
-    keys = table["replicate"].to_numpy(), method.to_numpy(dtype=np.int64), estimand.to_numpy(dtype=np.int64)
-    shape = (
-        int(keys[0].max(initial=0)) + 1,
-        len(manifest.labels),
-        len(manifest.names()),
+        else:
+            tables.append(own)
+            attempts.append(attempt)
+    whole = pa.concat_tables(tables)
+    orders = {"method": manifest.labels, "estimand": manifest.simulated}
+    method, estimand = (
+        pc.index_in(whole[k], pa.array(v)).fill_null(-1).to_numpy() for k, v in orders.items()
     )
-    _, first = np.unique(np.ravel_multi_index(keys, shape), return_index=True)  # two processes may overlap
-    return Stored(table.take(first).reset_index(drop=True), damaged)
+    place = (whole["replicate"].to_numpy() * len(manifest.labels) + method) * len(
+        manifest.simulated
+    ) + estimand
+    # Two processes may overlap, and a failure may have been tried again: the fullest result counts.
+    failed, lost = whole["failure"].is_valid().to_numpy(), whole["failed_resamples"].to_numpy()
+    order = np.lexsort((-np.repeat(attempts, [len(own) for own in tables]), lost, failed, place))
+    order = order[estimand[order] >= 0]
+    first = order[np.diff(place[order], prepend=-1) > 0]
+    return Stored(whole.take(first).to_pandas(), damaged, max(attempts))
 
 
 def resume(folder: Path, manifest: Manifest) -> Stored:
-    """Read in order to add more: damaged chunks are moved to damaged/, and never deleted."""
+    """Read in order to add more: damaged files are moved to damaged/, and never deleted."""
     stored = read_chunks(folder, manifest)
     for path in stored.damaged:
         (folder / "damaged").mkdir(exist_ok=True)
         with contextlib.suppress(FileNotFoundError):
             path.replace(folder / "damaged" / f"{path.name}.{uuid.uuid4().hex[:6]}")
-    if len(stored.table) and not (folder / "chunks").exists():
-        _store(folder, 1, to_parquet(stored.table, manifest))
+    if len(stored.table) > len(read_chunks(folder, manifest, combined=False).table):
+        write_chunk(folder, stored.table, manifest, stored.attempt)
     return stored
 
 
@@ -159,7 +152,7 @@ class _Unusable(Exception):
     pass
 
 
-def _read(path: Path, manifest: Manifest) -> pa.Table:
+def _read(path: Path, manifest: Manifest) -> tuple[pa.Table, int]:
     content = path.read_bytes()
     if path.name != COMBINED and _checksum(content) not in path.name:
         raise _Unusable("its checksum does not match")
@@ -175,7 +168,7 @@ def _read(path: Path, manifest: Manifest) -> pa.Table:
         raise _Unusable("it cannot be read") from error
     if details.get(b"study_id") != manifest.id.encode():
         raise _Unusable("it belongs to another study")
-    return table.replace_schema_metadata()
+    return table.replace_schema_metadata(), int(details.get(b"attempt", 0))
 
 
 def _checksum(content: bytes) -> str:

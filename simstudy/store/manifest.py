@@ -1,30 +1,47 @@
 """Read and write run.json."""
 
 import json
+import math
 import platform
 import re
-from dataclasses import replace
+from dataclasses import fields
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from simstudy.config.study import Job
+from simstudy.config.study import Job, digest
 from simstudy.designs.truth import Truth, find_truth
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.writing import write
 
-FORMAT_VERSION = 1
-MANIFEST = "run.json"
+FORMAT_VERSION = 2
+MANIFEST, CONFIG = "run.json", "config.yaml"
 
 _PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
-_KEYS = {"id", "study", "description", "provenance", "method_order", "requested", "truth", "versions"}
+_STUDY = (
+    "scenario",
+    "n",
+    "seed",
+    "bootstrap",
+    "variance",
+    "backend",
+    "reference",
+    "truth_draws",
+    "level",
+    "ratios",
+    "code",
+    "design",
+    "methods",
+)
 
 
 class DamagedManifest(StudyError):
     pass
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for name in _PACKAGES:
@@ -48,82 +65,61 @@ def read_manifest(folder: Path) -> Manifest:
     if not path.is_file():
         raise StudyError(f"{folder} is not a run's folder: it has no {MANIFEST}.")
     try:
-        manifest = json.loads(path.read_bytes())
-        version = int(manifest["format_version"])
-    except (ValueError, KeyError, TypeError):
-        manifest, version = {}, FORMAT_VERSION
-    check_version(version, path)
-    if not manifest.keys() >= _KEYS:
-        raise DamagedManifest(f"{path} is damaged. Running the study's command again rewrites it.")
-    return _from_json(manifest)
+        stored = json.loads(path.read_bytes())
+        check_version(int(stored["format_version"]), path)
+        return _from_json(stored)
+    except StudyError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise DamagedManifest(f"{path} is damaged. Running the study's command again rewrites it.") from error
 
 
 def _from_json(stored: dict[str, Any]) -> Manifest:
-    study, truth = stored["study"], stored["truth"]
-    description, *modified = re.split(r"(?:^|; )modified by ", stored["description"], maxsplit=1)
-    values, mcse = (dict(zip(truth["estimands"], truth[key], strict=True)) for key in ("values", "mcse"))
-    return Manifest(
-        **{key: stored[key] for key in ("id", "provenance", "requested", "versions")},
-        **study | {"methods": {label: study["methods"][label] for label in stored["method_order"]}},
-        description=description,
-        modified="".join(modified),
-        truth=Truth(values, mcse, truth["draws"]),
+    study, truth, order = stored.pop("study"), stored.pop("truth"), stored.pop("method_order")
+    if stored["format_version"] == 1:  # which kept both in one text
+        stored["description"], *modified = re.split(
+            r"(?:^|; )modified by ", stored["description"], maxsplit=1
+        )
+        stored["modified"] = "".join(modified)
+    values, mcse = (
+        {name: math.nan if v is None else v for name, v in zip(truth["estimands"], truth[key], strict=True)}
+        for key in ("values", "mcse")
     )
+    study["methods"] = {label: study["methods"][label] for label in order}
+    return Manifest(**stored, **study, truth=Truth(values, mcse, truth["draws"]))
 
 
 def _to_json(manifest: Manifest) -> dict[str, Any]:
-    values, mcse, draws = manifest.truth
-    return {
-        "format_version": FORMAT_VERSION,
-        "id": manifest.id,
-        "description": manifest.full_description,
-        "provenance": manifest.provenance,
-        "requested": manifest.requested,
-        "study": manifest.identity,
-        "method_order": list(manifest.methods),
-        "truth": {
-            "estimands": [*values],
-            "values": [*values.values()],
-            "mcse": [*mcse.values()],
-            "draws": draws,
-        },
-        "versions": manifest.versions,
+    values = {field.name: getattr(manifest, field.name) for field in fields(manifest)}
+    study, truth = {key: values.pop(key) for key in _STUDY}, values.pop("truth")
+    numbers = {
+        k: [None if math.isnan(v) else v for v in getattr(truth, k).values()] for k in ("values", "mcse")
     }
+    described = {"estimands": list(truth.values), **numbers, "draws": truth.draws}
+    return values | {"study": study, "method_order": manifest.labels, "truth": described}
 
 
-def new_manifest(job: Job, truth: Truth | None = None) -> Manifest:
+def new_manifest(
+    job: Job, truth: Truth | None = None, probe: list[float] | None = None, edition: int = 1
+) -> Manifest:
+    """Each edition of a study has an id of its own, so that their chunks cannot be mixed."""
     study = job.study
+    truth = truth or find_truth(study.design, study.truth_draws, study.truth_seed)
     return Manifest(
         **study.identity,
-        id=study.id,
-        description=study.description,
-        modified=study.modified,
-        provenance=study.provenance,
+        **{key: getattr(study, key) for key in ("description", "modified", "provenance", "solved")},
+        format_version=FORMAT_VERSION,
+        id=study.id if edition == 1 else digest([study.id, edition]),
         requested=job.replicates,
-        truth=truth or find_truth(study.design, study.truth_draws, study.truth_rng()),
+        truth=truth.with_ratios(study.design.arms, study.ratios),
+        probe=probe,
         versions=versions(),
     )
 
 
-def register(job: Job) -> tuple[Manifest, list[str]]:
-    """Create the job's folder, or record its request there. Returns the manifest, and notices to show."""
-    stored, notices = None, []
-    if (job.folder / MANIFEST).exists():
-        try:
-            stored = read_manifest(job.folder)
-        except DamagedManifest:
-            notices.append(f"{MANIFEST} was damaged, and has been written again.")
-    if stored and stored.id != job.study.id:
-        raise StudyError(f"{job.folder} holds a different study. Move it, or choose another output_dir.")
-    manifest = new_manifest(job, stored.truth if stored else None)
-    if stored:
-        now, then = manifest.versions, stored.versions
-        if changes := [f"{name} {then[name]} (now {now[name]})" for name in then if now[name] != then[name]]:
-            notices.append(f"This study was started with {', '.join(changes)}. Each chunk records its own.")
-        manifest = replace(manifest, versions=then)
-    write(job.folder / "config.yaml", job.config)
-    write(job.folder / MANIFEST, json.dumps(_to_json(manifest), indent=1, ensure_ascii=False) + "\n")
-    return manifest, notices
+def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:
+    write(folder / CONFIG, config)
+    write(folder / MANIFEST, json.dumps(_to_json(manifest), indent=1, ensure_ascii=False) + "\n")
 
 
 def find_runs(folder: Path) -> list[Path]:

@@ -1,11 +1,16 @@
 """A run's results: read from its folder, and written there."""
 
+import contextlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from estimators.presentation.text import defused, to_spreadsheet
 from simstudy import measures
+from simstudy.derived import with_intervals
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
@@ -24,7 +29,7 @@ class Run:
     ----------
     folder : where it is stored
     summary : performance measures, for each method and estimand
-    replicates : each estimate and SE with its truth; None if the folder keeps only summaries
+    replicates : each estimate and SE with its truth and its interval; None if the folder keeps only summaries
     comparisons : paired RMSE and variance ratios of every two methods
     problems : failures and warnings, counted by method and reason
     """
@@ -32,10 +37,16 @@ class Run:
     folder: Path
     summary: pd.DataFrame
     replicates: pd.DataFrame | None
-    comparisons: pd.DataFrame
     problems: pd.DataFrame
     _manifest: Manifest
     _damaged: dict[Path, str] = field(default_factory=dict)
+    _comparisons: pd.DataFrame | None = None  # as stored, in a folder without replicates
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        if self._comparisons is None and self.replicates is not None:
+            return measures.compare(self.replicates, self._manifest)
+        return self._comparisons
 
     @property
     def done(self) -> int:
@@ -52,17 +63,14 @@ class Run:
 
 
 def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
-    """Summarise the stored replicates, up to the number requested."""
-    table = stored.table[stored.table["replicate"] <= manifest.requested]
-    return Run(
-        folder,
-        summary=measures.summarise(table, manifest),
-        replicates=table.assign(truth=table["estimand"].map(manifest.truth.values)),
-        comparisons=measures.compare(table, manifest),
-        problems=measures.count_problems(table, manifest),
-        _manifest=manifest,
-        _damaged=stored.damaged,
+    """Summarise the replicates that every method has, up to the number requested."""
+    numbers = stored.table["replicate"].to_numpy()
+    whole = np.bincount(numbers)[numbers] == len(manifest.labels) * len(manifest.simulated)
+    table = with_intervals(
+        stored.table[whole & (numbers <= manifest.requested)].reset_index(drop=True), manifest
     )
+    summary, problems = measures.summarise(table, manifest), measures.count_problems(table, manifest)
+    return Run(folder, summary, table, problems, manifest, stored.damaged)
 
 
 def read_run(folder: Path) -> Run:
@@ -71,31 +79,40 @@ def read_run(folder: Path) -> Run:
     stored = read_chunks(folder, manifest)
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
         return assemble(folder, manifest, stored)
-    comparisons, problems, summary = (_read_table(folder / f"{name}.csv") for name in TABLES)
-    if len(summary) != len(manifest.labels) * len(manifest.names()):
+    comparisons, problems, summary = (_read_table(folder / f"{name}.csv", manifest) for name in TABLES)
+    if len(summary) != len(manifest.labels) * len(manifest.estimands):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
         )
-    return Run(folder, summary, None, comparisons, problems, manifest)
+    later = assemble(folder, manifest, stored).summary.columns.difference(summary.columns, sort=False)
+    summary = summary.assign(**dict.fromkeys(later, np.nan))  # measures that its format did not have
+    return Run(folder, summary, None, problems, manifest, _comparisons=comparisons)
 
 
-def _read_table(path: Path) -> pd.DataFrame:
+def summarised(folder: Path) -> int:
+    """How many replicates the folder's summary.csv rests on, or 0 if it has none that can be read."""
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        return int(
+            pd.read_csv(folder / "summary.csv", nrows=1, usecols=["replicates", "failed"]).iloc[0].sum()
+        )
+    return 0
+
+
+def _read_table(path: Path, manifest: Manifest) -> pd.DataFrame:
     try:
         if not path.read_bytes().endswith(b"\n"):
             raise ValueError("it is cut short")
-        return pd.read_csv(
+        table = pd.read_csv(
             path, dtype=_TEXT, keep_default_na=False, na_values=[""], float_precision="round_trip"
         )
     except (OSError, ValueError) as error:
         raise StudyError(f"Cannot read {path}: {error}") from error
+    names = {defused(name): name for name in (*manifest.labels, *manifest.names())}
+    return table.assign(**{key: table[key].replace(names) for key in _TEXT if key in table})
 
 
 def write_tables(run: Run, stored: Stored) -> None:
     """Write the files that derive from the chunks."""
-    write(run.folder / COMBINED, to_parquet(stored.table, run._manifest))
+    write(run.folder / COMBINED, to_parquet(with_intervals(stored.table, run._manifest), run._manifest))
     for name in TABLES:
-        write(run.folder / f"{name}.csv", as_csv(getattr(run, name)))
-
-
-def as_csv(table: pd.DataFrame) -> str:
-    return table.to_csv(index=False, lineterminator="\n")
+        write(run.folder / f"{name}.csv", to_spreadsheet(getattr(run, name)))

@@ -21,15 +21,17 @@ def assert_same(fast, reference):
     assert_allclose(fast.risks[["estimate", "se"]], reference.risks[["estimate", "se"]], atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("scenario", ["setting1_40pct", "setting2_scenario1", "setting2_scenario2"])
+@pytest.mark.parametrize(
+    "scenario", ["setting1_40pct", "setting2_scenario1", "setting2_scenario2", "competing_risks"]
+)
 def test_whole_replicates_agree(scenario):
     fast, reference = (
-        run_replicate(plan(scenario, backend=backend, bootstrap=3).study, 1)
+        run_replicate(plan(scenario, backend=backend, bootstrap=2).study, 1)
         for backend in ("fast", "reference")
     )
-    assert np.isfinite(fast.ses).all()
-    assert_allclose(fast.estimates, reference.estimates, atol=1e-6, rtol=0)
-    assert_allclose(fast.ses, reference.ses, atol=1e-6, rtol=0)
+    for ours, theirs in zip(fast.rows.values(), reference.rows.values(), strict=True):
+        assert np.isfinite(ours.ses).all()
+        assert_allclose(ours[:2], theirs[:2], atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(

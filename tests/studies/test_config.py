@@ -1,7 +1,14 @@
+import os
+from pathlib import Path
+
+import numpy as np
 import pytest
+import yaml
 from helpers import python
 
-from simstudy import StudyError, run_study
+from estimators.fast.compilation import CACHE
+from simstudy import StudyError, run_study, simulate
+from simstudy.config.composition import compose, without_globs
 from simstudy.config.planning import plan
 
 
@@ -14,12 +21,12 @@ from simstudy.config.planning import plan
         ("senario=setting1_40pct", "Did you mean 'scenario'"),
         ("scenario.design.horizn=5", "Did you mean 'horizon'"),
         ("+scenario.design.event.shape=2", "Unknown key in scenario.design.event 'shape'.*scale"),
-        ("+scenario.design.treatment.X9=1", "covariate in treatment 'X9'.*X1, X2"),
+        ("+scenario.design.treatment.X9=1", "treatment: Unknown covariate 'X9'.*X1, X2"),
         ("scenario.design.event.distribution=gamma", "Choose from: logistic, weibull"),
         ("scenario.design.event.scale=-1", "scale must be positive"),
         ("scenario.design.event.scale=wide", "scale must be a number"),
         ("scenario.design.treatment.X1=[1,2]", "2 values for 3 arms"),
-        ("scenario.design.kind=mine", "Choose from: parametric"),
+        ("scenario.design.kind=mine", "Choose from: .*parametric"),
         ("scenario.methods.cipw.estimator=cipww", "Did you mean 'cipw'"),
         ("+scenario.methods.cipw.censoring_model=weibull", "cox, km, observed"),
         ("+scenario.methods.ipw.outcome=X1", "takes no outcome model"),
@@ -37,6 +44,23 @@ from simstudy.config.planning import plan
         ("variance=exakt", "Did you mean 'exact'"),
         ("backend=slow", "fast, reference"),
         ("shards=4", "shard must be from 0 to 3"),
+        ("n=1000000000", "at most 50,000,000"),
+        ("n=1e9", "at most|n: Value"),
+        ("replicates=1000000000000", "at most 2,000,000"),
+        ("level=95", "between 0 and 1"),
+        ("timeout=0", "positive number of seconds"),
+        ("scenario.files=[absent.csv]", "absent.csv was not found"),
+        ("+scenario.methods.ipw.pooled=true", "no censoring or outcome regression"),
+        ("+scenario.methods.ipw.se=analytic", "no analytic SE"),
+        ("+scenario.methods.cipw_zs.ties=efron", "always has ties=breslow"),
+        ("+scenario.methods.cipw.options={a:1}", "takes no options"),
+        (
+            "+scenario.design.competing={distribution:uniform,low:0,high:300}",
+            "CIPW-ZS has no form for competing",
+        ),
+        ("+scenario.design.event.coefficients={X1*X2:1,X2*X1:1}", "one term twice"),
+        ("scenario.targets.risks=[0.2,0.3]", "2 values for 3 arms"),
+        ("scenario.targets.risks=1.2", "cannot be 1.2.*between 0.000 and 1.000"),
         ("n", "Write key=value"),
     ],
 )
@@ -49,9 +73,9 @@ def test_mistakes_are_refused_before_any_work(tmp_path, override, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["scenario=setting1"], "Choose from: setting1_20pct"),
-        (["-m", "variance=exact,papre"], "Did you mean 'paper'"),
-        (["-m", "scenario=glob(nothing*)"], "Choose from: setting1_20pct"),
+        (["scenario=setting1"], "Choose from: competing_risks"),
+        (["-m", "variance=exact,papre"], "This is in the run with variance=papre"),
+        (["-m", "scenario=glob(nothing*)"], "Choose from: competing_risks"),
         (["hydra/launcher=submitit_local"], "Add -m"),
     ],
 )
@@ -113,3 +137,96 @@ def test_what_makes_a_different_study():
         "overrides": ["scenario.design.horizon=130.0"],
     }
     assert plan("setting1_40pct", **same).folder == plan("setting1_40pct").folder
+
+
+def own_scenario(folder, text, name="mine.yaml", encoding="utf-8"):
+    (folder / "scenario").mkdir(exist_ok=True)
+    (folder / "scenario" / name).write_text("defaults: [setting1_40pct, _self_]\n" + text, encoding)
+    return plan(name.split(".")[0], config_dir=folder).study
+
+
+def test_labels_are_kept_as_typed(tmp_path):
+    assert own_scenario(tmp_path, "design: {arms: [1:1, 010, no]}").design.arms == ("1:1", "010", "no")
+    assert plan("setting1_40pct", overrides=["scenario.design.arms=[1:1,010,1.10]"]).study.design.arms == (
+        "1:1",
+        "010",
+        "1.10",
+    )
+    label = (
+        plan("setting1_40pct", overrides=["scenario.methods.naive.label=Naïve(c,c)"]).study.methods[0].label
+    )
+    assert label == "Naïve(c,c)"
+    with pytest.raises(StudyError, match=r"line 3, a comma ends the value after 'CIPWR\(c'"):
+        own_scenario(tmp_path, "methods:\n  mine: {label: CIPWR(c,c), estimator: cipwr}")
+    with pytest.raises(StudyError, match="horizon must be a number, not '0130'"):
+        own_scenario(tmp_path, "design: {horizon: 0130}")
+
+
+def test_files_in_utf_16_or_named_yml_and_numpy_numbers(tmp_path):
+    assert own_scenario(tmp_path, "description: Études", "other.yml", "utf-16").description == "Études"
+    scenario = {
+        "design": plan("setting2_scenario1").study.parameters
+        | {"horizon": np.float32(0.5), "arms": np.arange(3)}
+    }
+    assert simulate(scenario, n=np.int64(50))["arm"].isin(["0", "1", "2"]).sum() == 50
+
+
+@pytest.mark.parametrize("name", ["competing_risks", "like_cohort"])
+def test_a_users_scenario_keeps_a_name_that_is_now_built_in(tmp_path, name):
+    (tmp_path / "config.yaml").write_text("unrelated: 1\n")
+    assert own_scenario(tmp_path, "description: mine", f"{name}.yaml").description == "mine"
+
+
+@pytest.mark.parametrize(
+    "path", ["résultats", "~/runs", r"C:\Users\José\runs", r"\\server\share", "a b,(c)'d\\", "2024"]
+)
+def test_any_path_is_an_output_dir(path):
+    typed, given = (
+        plan("setting1_40pct", overrides=[f"output_dir={path}"]),
+        plan("setting1_40pct", output_dir=path),
+    )
+    assert typed.output_dir == given.output_dir == Path(path).expanduser()
+
+
+def test_hydras_flags_run_nothing_in_a_sweep(tmp_path):
+    shown = python("-m", "simstudy", "-m", "n=300,400", "--cfg", "job", cwd=tmp_path).stdout
+    assert [run["n"] for run in yaml.safe_load_all(shown)] == [300, 400]
+    assert (
+        "Run a Monte Carlo study"
+        in python("-m", "simstudy", "-m", "n=300,400", "--help", cwd=tmp_path).stdout
+    )
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_sweep_on_a_windows_console(tmp_path):
+    flags = (
+        "-m",
+        "n=200",
+        "replicates=2",
+        "bootstrap=0",
+        "methods=[naive]",
+        "scenario.methods.naive.label=薬",
+        "output_dir=~/é",
+    )
+    done = python(
+        "-m",
+        "simstudy",
+        *flags,
+        cwd=tmp_path,
+        env=os.environ
+        | {"PYTHONIOENCODING": "ascii", "HOME": str(tmp_path), "XDG_CACHE_HOME": str(CACHE.parent.parent)},
+    )
+    assert r"\u85ac" in done.stdout and [path.name for path in tmp_path.iterdir() if path.name[0] != "."] == [
+        "é"
+    ]
+
+
+def test_slurm_gets_one_kind_of_memory():
+    def launcher(*more):
+        return compose(["hydra/launcher=slurm", *more]).hydra.launcher
+
+    assert launcher().mem_per_cpu == "1G" and launcher("hydra.launcher.mem_gb=8").mem_per_cpu is None
+
+
+def test_a_glob_leaves_out_the_scenario_that_needs_a_file():
+    assert "like_cohort" not in without_globs(["scenario=glob(*)"], None)[0] != "scenario=glob(*)"

@@ -6,6 +6,7 @@ import pytest
 from helpers import DATA
 
 from simstudy import measures
+from simstudy.derived import with_intervals
 from simstudy.designs.truth import Truth
 from simstudy.store.manifest import read_manifest
 
@@ -24,10 +25,13 @@ def tables(errors, ses=None):
         truth=Truth(dict.fromkeys(names, 0.5), dict.fromkeys(names, 0), 0),
     )
     columns = {
-        "estimate": np.repeat(0.5 + errors, 3),
+        "estimate": np.outer(0.5 + errors, [1, 0, 1]).ravel(),
         "se": np.repeat(np.ones_like(errors) if ses is None else ses, 3),
     }
-    return pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0), manifest
+    table = pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0)
+    return with_intervals(
+        table.assign(method=np.tile(np.repeat(["A", "B"], 3), len(errors))), manifest
+    ), manifest
 
 
 def test_a_case_worked_on_paper():
@@ -50,6 +54,19 @@ def test_a_case_worked_on_paper():
         "mean_se": 2,
         "coverage": 0.5,
         "coverage_mcse": 0.125**0.5,
+        # The estimates with SEs are 1.5 ± 1.96 and 6.5 ± 5.88, and the mean of all three is 3.5.
+        "power": 0.5,
+        "relative_bias": 6,
+        "relative_bias_mcse": 2 * (7 / 3) ** 0.5,
+        "model_se": 5**0.5,
+        "model_se_mcse": (32 / (4 * 2 * 5)) ** 0.5,
+        "se_error": 100 * ((5 / 7) ** 0.5 - 1),
+        "se_error_mcse": 100 * (5 / 7) ** 0.5 * (32 / (4 * 2 * 25) + 1 / 4) ** 0.5,
+        "coverage_bias_eliminated": 0.5,
+        "ci_width": 4 * 1.959964,
+        "ci_width_mcse": 2 * 1.959964,
+        "median_bias": 2,
+        "iqr": 2.5,
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 

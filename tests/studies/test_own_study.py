@@ -9,8 +9,6 @@ from helpers import ROOT, python
 from scipy import stats
 
 from simstudy import StudyError, load_study, run_study
-from simstudy.config.fingerprint import fingerprint
-from simstudy.config.planning import plan
 from simstudy.status import status
 
 EXAMPLE = ROOT / "examples" / "own_study"
@@ -88,34 +86,6 @@ def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path):
     assert "raise KeyError('odd')" in replayed.stderr and "equals the stored" in replayed.stdout
 
 
-@pytest.mark.parametrize("place", ["import helper\n", "def later():\n    import helper\n"])
-def test_an_edit_to_an_imported_file_makes_a_new_study(mine, place):
-    (mine / "helper.py").write_text("FACTOR = 1\n")
-    (mine / "my_study.py").write_text((mine / "my_study.py").read_text() + place)
-    before = plan("frail_patients", config_dir=mine).folder
-    assert plan("frail_patients", config_dir=shutil.copytree(mine, mine.parent / "moved")).folder == before
-    (mine / "helper.py").write_text("FACTOR = 2\n")
-    assert plan("frail_patients", config_dir=mine).folder != before
-
-
-def test_notebook_code_counts_with_the_values_and_helpers_that_it_reads():
-    def digest(cell):
-        namespace = {"__name__": "__main__"}
-        exec(cell, namespace)
-        return fingerprint("fast", [namespace["mine"]])
-
-    cell = """
-CAP = [10]
-def helper(x, power=1):
-    return min(x, *CAP) ** power
-def mine(sample):
-    return helper(2)
-"""
-    edits = [("[10]", "[20]"), ("min(", "max("), ("power=1", "power=2"), ("(2)", "(3)"), ("**", "*")]
-    assert digest(cell) == digest("replicates = 5\n\n" + cell)
-    assert len({digest(cell), *(digest(cell.replace(*change)) for change in edits)}) == 6
-
-
 def test_a_study_defined_in_a_script_runs_in_workers_and_resumes(tmp_path):
     script = (EXAMPLE / "my_study.py").read_text() + (
         "\nimport sys, yaml, simstudy\n"
@@ -173,7 +143,7 @@ def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, l
     done = python(
         "-m", "simstudy", *(flag for flag in FLAGS if flag != "n=300"), *sweep, cwd=tmp_path, check=False
     )
-    assert done.returncode != 0 and "Job 0 failed (ValueError: no fourth)" in done.stderr
+    assert done.returncode != 0 and "Job 0 failed (ValueError: no fourth), with " in done.stderr
     logs = [*tmp_path.glob("out/_logs/*/0/simstudy.log"), *tmp_path.glob("out/_logs/*/.submitit/*/*.err")]
     assert sum("raise ValueError('no fourth')" in log.read_text("utf-8") for log in logs) == 1 + (
         launcher != "basic"
@@ -182,3 +152,12 @@ def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, l
         r"(?s)n300-\w+ +complete.*n301-\w+ +job failed +6 +3 +3.*replicate 4", status(tmp_path / "out")
     )
     assert len(pd.read_csv(next(tmp_path.glob("out/*n300*/summary.csv")))) == 24
+
+
+def test_the_cross_fitted_example(tmp_path):
+    folder, options = ROOT / "examples" / "cross_fitted", {"n": 900, "replicates": 30, "n_jobs": 2}
+    summary = run_study(
+        "cross_fitted", config_dir=folder, methods=["mine"], output_dir=tmp_path, **options
+    ).summary
+    assert (summary["with_se"] == 30).all() and (summary["bias"].abs() < 4 * summary["bias_mcse"]).all()
+    assert (summary["se_error"].abs() < 4 * summary["se_error_mcse"]).all()

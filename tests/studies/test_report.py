@@ -9,7 +9,6 @@ from simstudy import StudyError, load_study, run_study
 from simstudy.report import claims, paper
 from simstudy.report.build import build_report
 from simstudy.report.dot_plots import dot_plot
-from simstudy.report.sweeps import find_sweeps
 
 PAPER = ROOT / "results" / "paper"
 SMALL = {"replicates": 6, "bootstrap": 0, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1, "progress": False}
@@ -27,9 +26,9 @@ def verdict(runs, claim):
 
 
 def with_value(runs, scenario, table, method, column, value):
-    changed = getattr(runs[scenario], table).copy()
+    changed, field = getattr(runs[scenario], table).copy(), {"comparisons": "_comparisons"}.get(table, table)
     changed.loc[changed["method"] == method, column] = value
-    return runs | {scenario: dataclasses.replace(runs[scenario], **{table: changed})}
+    return runs | {scenario: dataclasses.replace(runs[scenario], **{field: changed})}
 
 
 def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path):
@@ -79,22 +78,14 @@ def test_a_value_off_the_axis_is_labelled(runs):
     assert ratio > ax.get_xlim()[1] and f"{ratio:.2f} →" in [text.get_text() for text in ax.texts]
 
 
-def test_a_sweep_with_a_partial_run(tmp_path):
-    label = ["scenario.methods.cipwr_cc.label='<i>_$x^$'"]
-    sweep = [
-        run_study("setting1_30pct", n=n, output_dir=tmp_path, overrides=label, **SMALL, **extra)
-        for n, extra in ((1000, {}), (300, {"shards": 2, "shard": 0}))
-    ]
-    ((parameter, values, _),) = find_sweeps(sweep)
-    assert (parameter, values) == ("n", [300, 1000])
-    page, warnings = build_report(tmp_path, tmp_path)
-    text = page.read_text("utf-8")
-    assert "partial: 3 of 6" in warnings[0] and warnings[0] in text and "<i>" not in text
-    assert "PARTIAL" in next(tmp_path.glob("tables/*n300*.md")).read_text("utf-8")
-    assert (
-        len(list(tmp_path.glob("figures/sweep_*_n_*.pdf"))) == 1
-        and len(list(tmp_path.glob("figures/*zip.pdf"))) == 2
-    )
+def test_the_ranking_follows_the_results(runs):
+    claim, changed = "smallest RMSE in Setting II", runs
+    assert verdict(runs, claim) == claims.FAILS
+    for scenario in paper.CROSSING:
+        changed = with_value(changed, scenario, "comparisons", "CAIPW-Wang(c,m)", "rmse_ratio", 1.1)
+        changed = with_value(changed, scenario, "comparisons", "Pseudo-IPW", "rmse_ratio", 1.1)
+        changed = with_value(changed, scenario, "comparisons", "CIPW-ZS", "rmse_ratio", 1.1)
+    assert verdict(changed, claim) == claims.HOLDS
 
 
 def test_a_modified_design_is_not_judged_as_the_papers(tmp_path):

@@ -9,7 +9,8 @@ from helpers import DATA, python
 from simstudy import StudyError, load_study, run_study
 from simstudy.config.planning import plan
 from simstudy.export import export
-from simstudy.run import pilot, runner, workers
+from simstudy.report.build import build_report
+from simstudy.run import pilot, workers
 from simstudy.run.replay import replay
 from simstudy.status import status
 
@@ -31,18 +32,6 @@ def folder(original, tmp_path):
     return shutil.copytree(original.folder, tmp_path / original.folder.name)
 
 
-@pytest.fixture
-def computed(monkeypatch):
-    numbers = []
-
-    def compute(study, wanted, count):
-        numbers.extend(wanted)
-        return workers.compute(study, wanted, count)
-
-    monkeypatch.setattr(runner, "compute", compute)
-    return numbers
-
-
 def test_the_folder_holds_everything(original):
     names = {str(path.relative_to(original.folder)) for path in original.folder.rglob("*.*")}
     assert {
@@ -57,7 +46,7 @@ def test_the_folder_holds_everything(original):
     assert {*fixed.split(), "rmse_ratio", "rmse_ratio_mcse", "coverage", "coverage_mcse"} <= set(summary)
     assert summary["estimand"][:6].tolist() == ["2 vs 1", "3 vs 1", "3 vs 2", "risk 1", "risk 2", "risk 3"]
     table = pq.read_table(original.folder / "replicates.parquet")
-    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"1")
+    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"2")
 
 
 def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
@@ -65,7 +54,7 @@ def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
     assert run(tmp_path).summary.equals(original.summary) and computed == []
     assert (folder / "figures" / "bias.png").stat().st_mtime_ns == written
     more = run(tmp_path, replicates=9)
-    assert computed == [7, 8, 9] and more.replicates.head(72).equals(original.replicates)
+    assert list(dict(computed)) == [7, 8, 9] and more.replicates.head(72).equals(original.replicates)
     assert run(tmp_path).summary.equals(original.summary)
     assert pd.read_parquet(folder / "replicates.parquet")["replicate"].max() == 9
 
@@ -93,8 +82,10 @@ def test_a_damaged_chunk_is_reported_kept_and_recomputed(
 ):
     chunk = min((folder / "chunks").iterdir())
     chunk.write_bytes(damage(chunk.read_bytes()))
+    assert not load_study(folder).partial  # the combined file has it too
+    (folder / "replicates.parquet").unlink()
     assert load_study(folder).partial and "is damaged" in status(folder)
-    assert run(tmp_path).replicates.equals(original.replicates) and 1 in computed
+    assert run(tmp_path).replicates.equals(original.replicates) and 1 in dict(computed)
     assert (
         f"{chunk.name} is damaged" in capsys.readouterr().err
         and len(list((folder / "damaged").iterdir())) == 1
@@ -120,20 +111,22 @@ def test_any_other_loss_is_repaired_without_computing(original, folder, tmp_path
 
 
 def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
-    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 2})
+    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 3})
     (folder / "run.json").write_text(newer)
     for action in (lambda: load_study(folder), lambda: run(tmp_path)):
-        with pytest.raises(StudyError, match="format version 2"):
+        with pytest.raises(StudyError, match="format version 3"):
             action()
     assert (folder / "run.json").read_text() == newer
 
 
-def test_format_version_1_opens_whole():
-    stored = load_study(DATA / "format_v1")
-    written = pd.read_csv(DATA / "format_v1" / "summary.csv")
+@pytest.mark.parametrize("name", ["format_v1", "format_v2"])
+def test_released_formats_open_whole(name, tmp_path):
+    stored = load_study(DATA / name)
+    assert export(DATA / name, tmp_path / "tidy.csv") == len(stored.replicates)
+    written = pd.read_csv(DATA / name / "summary.csv")
     assert not stored.partial and stored.replicates["failure"].notna().any()
     pd.testing.assert_frame_equal(stored.summary[list(written)], written)
-    combined = pd.read_parquet(DATA / "format_v1" / "replicates.parquet")
+    combined = pd.read_parquet(DATA / name / "replicates.parquet")
     pd.testing.assert_frame_equal(stored.replicates[list(combined)], combined)
 
 
@@ -183,3 +176,26 @@ def test_workers_keep_to_the_allocation(monkeypatch):
     assert (workers.worker_count(8), workers.worker_count(8, launcher_cpus=3)) == (8, 3)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert workers.worker_count(8) == workers.worker_count(-1) == 1
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")  # a local launcher's job within an allocation
+    assert workers.worker_count(8, launcher_cpus=2) == 2
+
+
+def test_nothing_that_holds_results_is_replaced_by_less(original, folder, tmp_path, computed):
+    whole = (folder / "replicates.parquet").read_bytes()
+    for chunk in (folder / "chunks").iterdir():
+        chunk.unlink()
+    assert run(tmp_path, replicates=2).done == 2 and (folder / "replicates.parquet").read_bytes() == whole
+    assert run(tmp_path).replicates.equals(original.replicates) and computed == []
+    shutil.rmtree(folder / "chunks")
+    (folder / "replicates.parquet").unlink()
+    assert run(tmp_path, replicates=2).folder != folder and load_study(folder).summary.equals(
+        original.summary
+    )
+
+
+def test_a_format_1_run_with_only_summaries_is_reported(tmp_path):
+    folder = shutil.copytree(DATA / "format_v1", tmp_path / "old", ignore=shutil.ignore_patterns("*.parquet"))
+    page, warnings = build_report(folder, folder)
+    stored = load_study(folder)
+    assert warnings == [] and f"{stored.summary['rmse'][0]:.4f}" in page.read_text("utf-8")
+    assert stored.summary["power"].isna().all() and len(stored.comparisons) == 8

@@ -11,7 +11,7 @@ account: null
 
 # A job starts one worker for each CPU, and a worker needs under 1 GB at the paper's sizes.
 cpus_per_task: 2
-mem_per_cpu: 1G
+mem_per_cpu: ${simstudy.unless:${.mem_gb},1G} # Slurm refuses to have both
 
 # Two minutes before its time limit a job is told to stop. It stores its work, goes back into the queue,
 # and carries on from there, up to max_num_timeout times.

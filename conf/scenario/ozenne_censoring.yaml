@@ -1,0 +1,15 @@
+defaults:
+  - /setting/ozenne
+  - _self_
+
+description: Ozenne and colleagues' design, with a wrong censoring model
+
+design:
+  censoring:
+    coefficients:
+      W1**2: 0.693147180559945
+      W4**2: -0.693147180559945
+      W6**2: -0.693147180559945
+
+models:
+  censoring: W2 + W3 + W4 + W5 + W7 + W8 + W9 + W10 + W11

@@ -1,0 +1,49 @@
+"""Our results in Ozenne and colleagues' design, beside theirs."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from estimators.presentation.text import with_error
+from simstudy.report.paper import is_unmodified
+from simstudy.store.results import Run
+
+CAPTION = (
+    "The difference in risk, which is truly 0. Theirs summarises the 5000 stored replicates of Ozenne, Scheike, "
+    "Staerk and Gerds (Biometrical Journal 2020; 62: 751). Their Cox models share one baseline across the arms "
+    "and their weights are not normalised, so only the first two rows need agree within Monte Carlo error."
+)
+_ROWS = (
+    "Censored",
+    "Aalen–Johansen, mean (SD)",
+    "G-formula, mean",
+    "AIPW, median (IQR)",
+    "CIPWR, median (IQR)",
+)
+THEIRS = {
+    "ozenne_correct": ("0.293", "0.1393 (0.0413)", "-0.0001", "-0.002 (0.061)", "–"),
+    "ozenne_treatment": ("0.293", "0.1180 (0.0387)", "0.0003", "0.003 (0.054)", "–"),
+    "ozenne_outcome": ("0.318", "0.1096 (0.0409)", "0.1359", "0.007 (0.075)", "–"),
+    "ozenne_censoring": ("0.232", "0.1441 (0.0369)", "-0.0003", "-0.001 (0.050)", "–"),
+}
+_METHODS = ("Aalen–Johansen", "G-formula", "AIPW", "CIPWR")
+
+
+def comparison(runs: Sequence[Run]) -> pd.DataFrame | None:
+    rows = []
+    for scenario, theirs in THEIRS.items():
+        own = [run for run in runs if run._manifest.scenario == scenario and run._manifest.n == 1000]
+        own = [
+            run for run in own if is_unmodified(run._manifest) and set(_METHODS) <= set(run._manifest.methods)
+        ]
+        if own:
+            summary = max(own, key=lambda run: run.done).summary.drop_duplicates("method").set_index("method")
+            crude, model, *robust = (summary.loc[method] for method in _METHODS)
+            ours = [
+                f"{crude['censored']:.3f}",
+                with_error(crude["bias"], crude["emp_sd"], 4),
+                f"{model['bias']:z.4f}",
+            ]
+            ours += [with_error(row["median_bias"], row["iqr"]) for row in robust]
+            rows += [(scenario, *cells) for cells in zip(_ROWS, theirs, ours, strict=True)]
+    return pd.DataFrame(rows, columns=["Scenario", "Figure", "Theirs", "Ours"]) if rows else None

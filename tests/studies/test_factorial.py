@@ -1,0 +1,165 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import sensitivity
+from helpers import ROOT, fit
+from numpy.testing import assert_allclose
+
+from estimators.core.registry import REGISTRY
+from simstudy import load_study, load_summaries, register_estimator, run_study, simulate
+from simstudy.config.planning import plan
+from simstudy.export import export
+from simstudy.report import build, factor_plots, factorial
+from simstudy.report.dot_plots import dot_plot
+from simstudy.report.scatter_plot import scatter_plot
+from simstudy.report.zip_plot import zip_plot
+from simstudy.run import publishing
+
+SMALL = {"replicates": 6, "bootstrap": 0, "n_jobs": 1, "progress": False}
+FORMULA, OPTION = "scenario.models.outcome", "scenario.methods.mine.options.shift"
+
+
+@pytest.fixture(scope="module")
+def grid(tmp_path_factory):
+    """2 × 2 × 2, with one run absent and one partial."""
+    folder = tmp_path_factory.mktemp("grid")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(publishing, "FIGURES", ())
+        register_estimator("shifted")(lambda sample: [0.5, 0.5 + sample.options["shift"], 0.5])
+        cells = [
+            (n, formula, shift) for n in (1000, 300) for formula in ("X1", "X1 + X2") for shift in (0.1, 0.2)
+        ]
+        for k, (n, formula, shift) in enumerate(cells[:-1]):
+            mine = f"+scenario.methods.mine={{label:'<i>_$x^$',estimator:shifted,options:{{shift:{shift}}}}}"
+            options = {"shards": 2, "shard": 0} if k == 0 else {}
+            overrides = [mine, f"{FORMULA}={formula}"]
+            run_study(
+                "setting1_30pct",
+                n=n,
+                overrides=overrides,
+                methods=["cipw", "cipwr_cc", "mine"],
+                output_dir=folder,
+                **SMALL,
+                **options,
+            )
+    del REGISTRY["shifted"]
+    return folder
+
+
+def test_one_table_has_every_run_with_its_factors(grid, tmp_path):
+    table = load_summaries(grid)
+    assert list(table)[:6] == ["run", "scenario", "n", FORMULA, OPTION, "method"] and len(table) == 7 * 3 * 6
+    mine = table.query("method == '<i>_$x^$' and estimand == '2 vs 1'")
+    assert_allclose(mine["bias"] + mine["truth"], mine[OPTION])
+    export(grid, tmp_path / "tidy.csv")
+    tidy = pd.read_csv(tmp_path / "tidy.csv")
+    assert len(tidy.groupby(["n", FORMULA, OPTION])) == 7 == tidy["run"].nunique()
+
+
+def test_the_report(grid, tmp_path, monkeypatch):
+    monkeypatch.setattr(build, "MEASURES", {name: build.MEASURES[name] for name in ("bias", "power")})
+    page, warnings = build.build_report(grid, tmp_path)
+    text = page.read_text("utf-8")
+    assert "partial: 3 of 6" in warnings[0] and warnings[0] in text and "<i>" not in text
+    assert "7 runs of 8 combinations" in text and text.index(OPTION) < text.index("<img")
+    assert {path.stem for path in tmp_path.glob("figures/*.pdf")} == {
+        f"{kind}_{m}" for kind in ("nested_loop", "facets") for m in ("bias", "power")
+    }
+    written = pd.read_csv(tmp_path / "tables" / "all.csv")
+    pd.testing.assert_frame_equal(
+        *(t.sort_values("run", kind="stable", ignore_index=True) for t in (written, load_summaries(grid)))
+    )
+    assert "Least RMSE" in (tmp_path / "tables" / "overall.tex").read_text("utf-8")
+
+
+def test_the_plots_put_each_run_in_its_place(grid):
+    (found,) = factorial.find_grids([load_study(path) for path in grid.iterdir()])
+    assert found.levels == {FORMULA: ["X1", "X1 + X2"], OPTION: [0.1, 0.2], "n": [300, 1000]}
+    truth = found.runs[0].summary["truth"][0]
+    line = factor_plots.nested_loop_plot(found, "bias").axes[0].lines[4]
+    assert_allclose(line.get_ydata()[::2] + truth, [0.1, 0.1, 0.2, 0.2, 0.1, 0.1, np.nan, 0.2])
+    layout = factor_plots.Facets("difference", [FORMULA], [{OPTION: 1}], 6)
+    figure = factor_plots.facet_plot(found, "bias", layout, {OPTION: 1})
+    assert "mine.options.shift = 0.2" in " ".join(figure.get_suptitle().split())
+    assert_allclose(figure.axes[3].lines[5].get_ydata() + truth, [np.nan, 0.2])
+
+
+def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed):
+    options = SMALL | {"methods": ["cipwr_cc"], "n": 400, "output_dir": tmp_path}
+    run_study("setting1_30pct", **options)
+    computed.clear()
+    results = run_study(
+        "setting1_30pct",
+        ratios=True,
+        level=0.8,
+        overrides=["+scenario.methods.cipwr_cc.interval=logit"],
+        **options,
+    )
+    models = {
+        "propensity": "X1 + X2 + X4",
+        "censoring": "X1 + X2 + X5",
+        "outcome": "X1 + X2 + X3",
+        "covariates": None,
+    }
+    direct = fit(
+        simulate("setting1_30pct", n=400, replicate=2),
+        horizon=130,
+        variance="paper",
+        level=0.8,
+        interval="logit",
+        **models,
+    )
+    own, ends = results.replicates.query("replicate == 2"), ["estimate", "lower", "upper"]
+    assert computed == [] and own["estimand"].iloc[6] == "log ratio 2 vs 1"
+    assert_allclose(
+        own[ends],
+        np.vstack([direct.differences[ends], direct.risks[ends], np.log(direct.ratios[ends])]),
+        atol=1e-9,
+    )
+    assert results.summary["truth"][6] == pytest.approx(np.log(0.5 / 0.36), abs=1e-5) and "80% Wald" in repr(
+        results
+    )
+
+
+def test_a_wild_value_is_counted_and_does_not_flatten_the_figures(tmp_path):
+    @register_estimator("wild")
+    def wild(sample):
+        return [0.4, 1e6 if sample.rng.random() < 0.15 else sample.outcome.mean(), 0.6]
+
+    options = SMALL | {
+        "replicates": 30,
+        "bootstrap": 3,
+        "methods": ["cipw", "w"],
+        "n": 400,
+        "output_dir": tmp_path,
+    }
+    run = run_study("setting1_30pct", overrides=["+scenario.methods.w={estimator:wild}"], **options)
+    (count,) = run.problems.query("kind == 'warning' and reason == 'the risk in arm 2 is outside 0 to 1'")[
+        "count"
+    ]
+    assert count == (run.replicates.query("estimand == 'risk 2'")["estimate"] > 1).sum() > 0
+    for figure in (dot_plot([run], "bias"), zip_plot(run), scatter_plot(run)):
+        figure.savefig(io.BytesIO(), format="png", dpi=20)
+        assert np.abs(figure.axes[0].get_xlim()).max() < 1
+
+
+def test_the_other_designs_are_the_sixty_that_were_fixed():
+    designs = list(sensitivity.designs())
+    assert len(designs) == 60 and len({tuple(own) for _, own in designs}) == 60
+    for scenario, overrides in (designs[0], designs[-1]):
+        design = plan(scenario, overrides=overrides).study.design
+        assert_allclose(design.true_risks(), sensitivity.TARGETS[scenario].risks, atol=1e-5)
+        assert design.censored_share() == pytest.approx(sensitivity.TARGETS[scenario].censored, abs=1e-5)
+
+
+def test_the_sensitivity_table_counts_each_designs_verdict():
+    runs = [load_study(ROOT / "results" / "paper" / name) for name in sensitivity.DRAWS]
+    table = sensitivity.tabulate(runs).set_index("Claim")
+    assert table.loc["Naive is biased in every scenario", ["Designs", "Holds %"]].tolist() == [3, 100]
+    assert table.loc["CIPWR(m,c) is unbiased in every scenario", ["Designs", "Does not hold %"]].tolist() == [
+        1,
+        100,
+    ]
+    assert 0.9 < table.loc["Variance of CAIPW-ZS over that of CIPWR in setting2_scenario1", "Lowest"] < 1.2

@@ -1,0 +1,94 @@
+"""Estimators that warn, crash, exit or hang."""
+
+import sys
+
+import pytest
+from helpers import python
+
+from simstudy import load_study, run_study
+
+PLUGIN = """
+import ctypes, os, time, warnings
+from pathlib import Path
+from simstudy import register_estimator
+
+@register_estimator("faulty")
+def faulty(sample):
+    if sample.rng.bit_generator.seed_seq.spawn_key[2] == 3 and not Path(__file__).with_name("mended").exists():
+        {fault}
+    return sample.outcome.groupby(sample.arm).mean()
+
+@register_estimator("sound")
+def sound(sample):
+    return sample.outcome.groupby(sample.arm).mean()
+"""
+METHODS = ["+scenario.methods.faulty={estimator:faulty}", "+scenario.methods.sound={estimator:sound}"]
+OPTIONS = {
+    "n": 200,
+    "replicates": 5,
+    "bootstrap": 2,
+    "methods": ["cipw", "faulty", "sound"],
+    "progress": False,
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.chdir(tmp_path)
+
+    def run(fault, **options):
+        (tmp_path / "plugin.py").write_text(PLUGIN.format(fault=fault))
+        return run_study(
+            "setting1_30pct", overrides=["scenario.plugins=[plugin.py]", *METHODS], **OPTIONS | options
+        )
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("fault", "options", "reason"),
+    [
+        ("ctypes.string_at(0)", {"n_jobs": 1}, "it crashed its process (SIGSEGV)"),
+        ("os.abort()", {"n_jobs": 2}, "it crashed its process (SIGABRT)"),
+        ("os._exit(0)", {"n_jobs": 1}, "it ended its process (exit code 0)"),
+        ("raise SystemExit(3)", {"n_jobs": 1}, "SystemExit: 3"),
+        ("time.sleep(500)", {"n_jobs": 1, "timeout": 3}, "it took longer than the timeout of 3 s"),
+    ],
+)
+def test_it_fails_for_that_replicate_alone_and_can_be_tried_again(
+    run, tmp_path, computed, fault, options, reason
+):
+    results = run(fault, **options)
+    failed = results.replicates.dropna(subset="failure")[["replicate", "method", "failure"]].drop_duplicates()
+    assert results.done == 5 and failed.to_numpy().tolist() == [[3, "faulty", reason]]
+    (tmp_path / "mended").touch()
+    computed.clear()
+    assert run(fault, **options).summary["failed"].sum() == 6 and computed == []
+    mended = run(fault, retry_failed=True, **options)
+    assert computed == [(3, ["faulty"])] and load_study(mended.folder).problems.empty
+    assert mended.replicates.equals(run(fault, output_dir="fresh", **options).replicates)
+
+
+def test_a_retry_shows_its_new_reason(run, tmp_path):
+    fault = "raise RuntimeError(Path('reason.txt').read_text())"
+    assert "FileNotFoundError" in run(fault, n_jobs=1).problems["reason"].item()
+    (tmp_path / "reason.txt").write_text("the next fault")
+    assert run(fault, n_jobs=1, retry_failed=True).problems["reason"].item() == "RuntimeError: the next fault"
+
+
+def test_warnings_are_counted_and_not_printed(run, capfd):
+    problems = run("warnings.warn('did not converge\\nDetails.', RuntimeWarning)", n_jobs=2).problems
+    text = "RuntimeWarning: did not converge"
+    assert problems.to_numpy().tolist() == [
+        ["faulty", "warning", text, 1],
+        ["faulty", "warning in a resample", text, 2],
+    ]
+    assert "converge" not in capfd.readouterr().err
+
+
+def test_a_scripts_own_estimator_that_takes_the_script_down_is_kept_apart_the_next_time(tmp_path):
+    call = f"import simstudy\nprint(simstudy.run_study('setting1_30pct', overrides={METHODS}, n_jobs=1, **{OPTIONS}).problems)"
+    (tmp_path / "script.py").write_text(PLUGIN.format(fault="os._exit(7)") + call)
+    assert python("script.py", cwd=tmp_path, check=False).returncode == 7
+    assert "exit code 7" in python("script.py", cwd=tmp_path).stdout
