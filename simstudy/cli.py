@@ -162,7 +162,8 @@ def execute(job: Job, launcher_cpus: int | None = None) -> None:
         results = run_job(job, launcher_cpus=launcher_cpus)
         if results.partial:
             print(
-                f"Shard {job.shard} is done. The study is partial: {results.done} of {job.replicates} replicates."
+                f"Shard {job.shard} is done. The study is partial: {results.done} of {job.replicates} "
+                "replicates."
             )
         else:
             print(f"\n{results!r}\n")

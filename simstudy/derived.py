@@ -12,7 +12,7 @@ NO_RATIO = "a risk is 0 or less, so it has no log ratio"
 
 
 def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """From the stored rows, in which each fit has all of its estimands in order, to the rows that users see."""
+    """From the stored rows, in which each fit has all its estimands in order, to those that users see."""
     stored, wanted, arms = len(manifest.simulated), manifest.estimands, len(manifest.design["arms"])
     estimates, ses = (table[name].to_numpy(dtype=float).reshape(-1, stored) for name in ("estimate", "se"))
     risks, errors = np.empty((len(ses), arms)), Errors.unknown(len(ses), arms)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from estimators.analysis import advice
 from estimators.analysis.findings import Cause, Record
+from estimators.analysis.preparation import usable
 from estimators.analysis.request import Request
 from estimators.analysis.weights import describe_weights, subject_weights, weight_name
 from estimators.core.cohort import Cohort
@@ -65,6 +66,7 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
     """Each warning names the methods and horizons that it concerns, unless that is all of them."""
     cohort = models.cohort
     found: dict[Cause, dict[Case, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    overlap = list(_of_overlap(models, usable(cohort, request.propensity))) if request.formulas else []
     weights: dict[object, list[Case]] = {}
     for result in sorted(results, key=lambda result: -result.resample_failures.total()):
         method = result.method
@@ -75,6 +77,7 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
                 key = method.weighted_by, result.horizon
                 weights[key] = weights[key] if key in weights else list(_of_weights(models, result))
                 cases += weights[key]
+            cases += overlap if method.formulas else []
         for name in method.estimator.cautions:
             cases += CHECKS[name](cohort, result.horizon)
         for case in cases:
@@ -138,17 +141,22 @@ def _of_resamples(result: Result, resamples: int) -> Iterator[Case]:
 def _of_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
     cohort, method, censoring = models.cohort, result.method, result.method.weighted_by
     weights = subject_weights(models, method.propensity, censoring, result.horizon)
-    scores = models.predict_propensity(0, method.propensity)
     for j, arm in enumerate(cohort.arms):
         own = describe_weights(weights[cohort.rows(j)])
         dominant = own["largest_share"] > 0.25 and own["subjects"] >= 20
         if own["largest"] > EXTREME_WEIGHT * own["mean"] or dominant:
             yield Case(
                 Cause.EXTREME_WEIGHTS,
-                f"in arm {arm} the largest is {own['largest']:.4g}, or {own['largest_share']:.1%} of the total, "
-                f"and the effective sample size is {own['effective_size']:.0f} of {own['subjects']}",
+                f"in arm {arm} the largest is {own['largest']:.4g}, or {own['largest_share']:.1%} of the "
+                f"total, and the effective sample size is {own['effective_size']:.0f} of {own['subjects']}",
                 weight_name(censoring),
             )
+
+
+def _of_overlap(models: WorkingModels, terms: Terms) -> Iterator[Case]:
+    """It matters to a method without weights too, which then extrapolates."""
+    cohort, scores = models.cohort, models.predict_propensity(0, terms)
+    for j, arm in enumerate(cohort.arms):
         if rare := int((scores[:, j] < RARE * np.diff(cohort.bounds)[j] / cohort.n).sum()):
             what = f"{rare} subjects have almost no chance of arm {arm}"
             yield Case(Cause.OVERLAP, what, f"propensity down to {scores[:, j].min():.2g}")

@@ -27,7 +27,7 @@ def _inverse(information: Floats) -> Floats:
 def _rows(
     design: DesignMatrix, kept: Ints, values: Floats, covariance: Floats, notes: list[str]
 ) -> Iterator[Row]:
-    """One equation in the covariates' own units. `values` and `covariance` are those of the `kept` columns."""
+    """One equation in the covariates' own units. `values` and `covariance` are the `kept` columns'."""
     to_units = np.diag(1 / design.scale)
     to_units[0, 1:] = -design.centre[1:] / design.scale[1:]
     to_units = to_units[:, kept]

@@ -91,7 +91,8 @@ def events(
             "name them with competing=CODE.",
         )
     if unseen := [code for code in competing if plain(code) not in values]:
-        text = f"No subject has the competing event {listing(map(_quoted, unseen))}: {column.name!r} has {shown}."
+        text = f"No subject has the competing event {listing(map(_quoted, unseen))}: "
+        text += f"{column.name!r} has {shown}."
         record.warn(Cause.EVENT_CODING, text)
     check_event_label(column.name, [str(value) for value in uniques if plain(value) in wanted], record)
     if not codes and re.fullmatch(r"(?i)cnsr|(is_?)?censor(ed|ing)?", str(column.name)):
@@ -110,8 +111,8 @@ def ask_for_codes(name: Hashable, shown: str) -> str:
 
 def check_event_label(name: Hashable, labels: Iterable[str], record: Record) -> None:
     for label in filter(_LIKE_CENSORING.search, labels):
-        text = f"{label!r} in column {name!r} counts as the event, but reads like censoring. If it is, {_NAME_IT}"
-        record.warn(Cause.EVENT_CODING, text)
+        text = f"{label!r} in column {name!r} counts as the event, but reads like censoring."
+        record.warn(Cause.EVENT_CODING, f"{text} If it is, {_NAME_IT}")
 
 
 def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
@@ -179,7 +180,8 @@ def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
     way_out = f"If they are categories, say so with categorical={column.name!r}."
     if numeric.all() and many:
         raise DataError(
-            f"Column {column.name!r} holds numbers as text. If they are measurements, convert them to numbers. {way_out}"
+            f"Column {column.name!r} holds numbers as text. If they are measurements, convert them to "
+            f"numbers. {way_out}"
         )
     if not numeric.all() and (many or nearly_all):
         words = first_rows(column, column.isin(counts.index[~numeric]))

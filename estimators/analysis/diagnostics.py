@@ -10,13 +10,14 @@ import pandas as pd
 
 from estimators.analysis import coefficients
 from estimators.analysis.findings import Cause, Findings
+from estimators.analysis.preparation import usable
 from estimators.analysis.weights import (
     censoring_weights_in_use,
     describe_weights,
     subject_weights,
     weight_name,
 )
-from estimators.core.specification import Censoring, Cox, Logistic
+from estimators.core.specification import MODELS, Censoring, Cox, Logistic
 from estimators.core.working_models import WorkingModels
 from estimators.errors import EstimationWarning, listing
 
@@ -34,7 +35,7 @@ class Diagnostics:
             findings.request,
             models,
         )
-        self._propensity = findings.request.formulas.get("propensity", ())
+        self._propensity = usable(findings.cohort, findings.request.propensity)
 
     def __repr__(self) -> str:
         return f"Diagnostics with the tables {', '.join(TABLES)}"
@@ -77,7 +78,7 @@ class Diagnostics:
         """
         cohort, request = self._cohort, self._request
         terms: dict[str, Any] = {}
-        for design in map(cohort.design, request.formulas.values()):
+        for design in (cohort.design(usable(cohort, getattr(request, model))) for model in MODELS):
             terms |= dict(zip(design.names[1:], design.columns[1:], strict=True))
         weights = subject_weights(self._models, self._propensity, None, 0.0)
         arms, rows = [cohort.rows(j) for j in range(len(cohort.arms))], []

@@ -59,7 +59,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Findings:
-    """`tables` has the public tables of `Estimates` by name, and `estimated` the methods and horizons in them."""
+    """`tables` has those of `Estimates` by name, and `estimated` the methods and horizons in them."""
 
     request: Request
     cohort: Cohort

@@ -11,7 +11,7 @@ from estimators.analysis.findings import Cause, Record
 from estimators.analysis.request import Request
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
-from estimators.core.formulas import misread_powers, missing_column, variables
+from estimators.core.formulas import Terms, misread_powers, missing_column, variables
 from estimators.core.rounding import tie_times
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing, unknown
@@ -171,3 +171,12 @@ def common_support(models: WorkingModels, request: Request, record: Record) -> C
         if isinstance(kept.data[name].dtype, pd.CategoricalDtype):
             kept.data[name] = kept.data[name].cat.remove_unused_categories()
     return _checked(kept, request, f"Trimming to common support removed {record.trimmed} subjects. ")
+
+
+def usable(cohort: Cohort, terms: Terms) -> Terms:
+    """For the diagnostics. The terms of a model that no method fits are unchecked, and may lack values."""
+    try:
+        cohort.design(terms)
+    except (DataError, TypeError):
+        return ()
+    return terms

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.analysis.findings import Findings
+from estimators.analysis.preparation import usable
 from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
 from estimators.core.specification import Censoring
@@ -58,7 +59,7 @@ def weight_table(models: WorkingModels, findings: Findings) -> pd.DataFrame:
     """A row for each subject analysed, in the input's order and with its index."""
     cohort, terms, names = (
         models.cohort,
-        findings.request.formulas.get("propensity", ()),
+        usable(models.cohort, findings.request.propensity),
         censoring_names(findings),
     )
     scores = models.predict_propensity(0, terms)

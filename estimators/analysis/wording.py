@@ -56,7 +56,8 @@ def _models(method: Method, fit: Findings) -> Iterator[str]:
     def regression(model: Cox | Logistic) -> str:
         kind = "Cox" if isinstance(model, Cox) else "logistic"
         ties = f", with {model.ties.title()}'s ties" if isinstance(model, Cox) and fit.cohort.tied else ""
-        return f"{kind} on {describe(model.terms)}, {'pooled over the arms' if model.pooled else 'in each arm'}{ties}"
+        where = "pooled over the arms" if model.pooled else "in each arm"
+        return f"{kind} on {describe(model.terms)}, {where}{ties}"
 
     if method.estimator.function is not None:
         offered = "; ".join(f"{model} on {describe(terms)}" for model, terms in method.formulas.items())

@@ -120,8 +120,8 @@ def add_bootstrap(
 ) -> None:
     """Give a bootstrap SE to each result that needs one, refitting every model in every resample.
 
-    `mapper` applies a function to each batch, in order, and may do so in parallel. `rough` allows errors of about
-    1e-6 in each resample, where they are lost in the SE: among many resamples of a cohort that is not large.
+    `mapper` applies a function to each batch, in order, and may do so in parallel. `rough` allows errors of
+    about 1e-6 in a resample, where they are lost in the SE: among many resamples of a cohort of modest size.
     """
     results = [result for result in results if result.bootstrapped]
     if not results or not resamples:
@@ -176,6 +176,9 @@ def run(models: WorkingModels, targets: Sequence[Target]) -> list[Outcome]:
 def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Outcome:
     models.problems, errors, (horizon, grid) = [], None, _horizon_and_grid(when)
     models.check_follow_up(horizon)
+    if models.cohort.has_competing and method.estimator.no_competing:
+        refusal = Problem(Kind.RAISED, detail="it has no form for competing events")
+        models.problems.append(Occurrence(refusal, np.ones(len(models.counts), dtype=bool)))
     usable, times = ~_failed(models), [] if grid is None else [len(grid.times) + len(grid.horizons)]
     risks = np.full((len(usable), *times, len(models.cohort.arms)), np.nan)
     if method.estimator.function is not None:

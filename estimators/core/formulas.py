@@ -146,8 +146,9 @@ def reads(factor: Any) -> list[str]:
 def check_width(width: int, terms: Terms) -> None:
     if width > MAX_COLUMNS:
         raise DataError(
-            f"The model '{textwrap.shorten(describe(terms), 120)}' needs {width} or more design columns; the limit is "
-            f"{MAX_COLUMNS}. Is one of its columns an identifier? Remove it, or merge categories."
+            f"The model '{textwrap.shorten(describe(terms), 120)}' needs {width} or more design "
+            f"columns; the limit is {MAX_COLUMNS}. Is one of its columns an identifier? Remove it, or "
+            "merge categories."
         )
 
 

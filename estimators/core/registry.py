@@ -1,7 +1,7 @@
 """The estimators by name. An entry says all that the rest of the code needs to know about one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 from estimators.errors import DataError, unknown
@@ -49,7 +49,7 @@ class Estimator:
     classical: Literal["complete cases", "product limit", "Nelson–Aalen"] | None = None
     cautions: tuple[str, ...] = ()
     look: tuple[str, str] = ("orange", "*")
-    function: Callable[..., Any] | None = None
+    function: Callable[..., Any] | None = field(default=None, hash=False)
 
     @property
     def models(self) -> tuple[str, ...]:

@@ -47,7 +47,7 @@ def on_observed_times(kind: CensoringKind) -> CensoringKind:
 
 
 class Cox(NamedTuple):
-    """A Cox model of one process. Each arm has its own baseline hazard, and unless `pooled` its own slopes."""
+    """A Cox model of one process. Each arm has its own baseline, and unless `pooled` its own slopes."""
 
     terms: Terms
     process: ProcessName

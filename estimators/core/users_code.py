@@ -48,6 +48,7 @@ def collected_warnings() -> Iterator[list[str]]:
     texts: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # the garbage collector's, about any earlier code
         try:
             yield texts
         finally:

@@ -79,8 +79,8 @@ def _collect(sums: Floats, out: Floats) -> None:
 def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, each: Floats) -> Floats:
     """Σ weights × dF in each step: (B, K), for steps that end at the slots `edges[1:]`.
 
-    `scores` is (2, B, m), and sets the precision; `weights` (B, m). For the whole sample, `each` may have m + WIDTH columns, and
-    receives each subject's dF. Steps beyond its rows are added to the last.
+    `scores` is (2, B, m), and sets the precision; `weights` is (B, m). For the whole sample, `each` may
+    have m + WIDTH columns, and receives each subject's dF. Steps beyond its rows are added to the last.
     """
     out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
     steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((2, len(edges)))

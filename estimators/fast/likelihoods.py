@@ -1,4 +1,4 @@
-"""The two log-likelihoods. Each leaves its score and information in the workspace, and its value if `valued`."""
+"""The two log-likelihoods. Each leaves its score and information in the workspace; `valued` adds its value."""
 
 import numpy as np
 

@@ -28,7 +28,7 @@ class FileOptions:
 
 
 class Table(NamedTuple):
-    """The data; notes on each guess that reading took; and the event column's labels by code, if it has any."""
+    """The data; notes on each guess that reading took; and any labels of the event, by code."""
 
     data: pd.DataFrame
     notes: list[str]

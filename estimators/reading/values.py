@@ -84,8 +84,8 @@ class Parser:
             marks = set()
         elif marks and padded:
             self.notes.append(
-                f"Column {column.name!r} was read as numbers. If values such as {padded} are codes, name it in "
-                "--categorical."
+                f"Column {column.name!r} was read as numbers. If values such as {padded} are codes, name "
+                "it in --categorical."
             )
         if not marks:
             return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index)

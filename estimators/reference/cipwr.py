@@ -52,7 +52,7 @@ def _propensity_score_and_information(
 def _censoring_term(
     models: ReferenceModels, method: Method, horizon: float, e: Floats, variance: str
 ) -> Floats:
-    """The arrays here are subjects by steps, with one step for each censoring. Efron's rule shapes `at_risk`."""
+    """The arrays are subjects by steps, with a step for each censoring. Efron's rule shapes `at_risk`."""
     censoring, cox, term = method.censoring_model, method.censoring_model.cox, np.zeros_like(e)
     hazards, (leaves, jump) = models.censoring_hazard(censoring, horizon), models.follow_up(censoring.process)
     for group, members in enumerate(models.groups(cox is not None and cox.pooled)):

@@ -23,7 +23,7 @@ from simstudy.config.schema import Config, MethodConfig, TargetsConfig
 from simstudy.config.source import source_digest
 from simstudy.config.study import Job, Study, digest
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
-from simstudy.designs.base import DESIGNS, OBSERVED, Design, is_built_in
+from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve
 from simstudy.errors import StudyError
@@ -57,7 +57,10 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
     folders = [*(Path(source.path) for source in sources), Path.cwd()]
     load_plugins([find_file(plugin, "plugin", folders) for plugin in scenario.plugins])
     design, solved = _with_targets(_design(scenario.design), scenario.targets)
-    config.n = config.n or design._size()
+    size, note, version = (
+        (design.size(), design.note(), design.version) if isinstance(design, BuiltIn) else (None, "", 0)
+    )
+    config.n = config.n or size
     if config.n is None:
         raise StudyError("n needs a value, since this design has no size of its own.")
     try:
@@ -73,13 +76,13 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
         scenario=scenario.name,
         description=scenario.description,
         modified=_modified(hydra.overrides.task) if scenario.design["kind"] != "like_cohort" else "",
-        provenance=f"{scenario.provenance} {design._note()}".strip(),
+        provenance=f"{scenario.provenance} {note}".strip(),
         kind=scenario.design["kind"],
         design=design,
         solved=solved,
         methods=tuple(methods.values()),
         reference=methods[scenario.reference].label if scenario.reference in methods else None,
-        design_code=code(None if is_built_in(design) else type(design), design._version),
+        design_code=code(None if is_built_in(design) else type(design), version),
         method_code={m.label: code(m.estimator.function, m.estimator.version) for m in methods.values()},
         **{key: getattr(config, key) for key in _OF_THE_STUDY},
     )
@@ -119,9 +122,10 @@ def check_on_data(study: Study) -> list[str]:
     """
     with collected_warnings():  # the replicate itself counts them
         cohort = study.data_set(1)
+    competing = cohort.data["event"].dtype != bool
     cohort.data, notices = cohort.data.drop(columns=list(OBSERVED)), []
     for method in study.methods:
-        if cohort.has_competing and method.estimator.no_competing:
+        if competing and method.estimator.no_competing:
             raise StudyError(
                 f"Method {method.label} has no form for competing events: {method.estimator.no_competing}."
             )
@@ -171,7 +175,7 @@ def _check_options(config: Config) -> None:
         (
             config.shard in range(config.shards) or (config.shard is None and config.shards == 1),
             f"With shards={config.shards}, shard must be from 0 to {config.shards - 1}. "
-            f"To run them all, use -m shard='range({config.shards})'.",
+            f'To run them all, use -m "shard=range({config.shards})".',
         ),
         (
             re.fullmatch(r"\w[\w.+=-]*", config.scenario.name or ""),

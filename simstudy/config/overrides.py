@@ -38,7 +38,7 @@ def literal(value: Any) -> str:
 
 
 def as_meant(line: str, sweep: bool) -> str:
-    """Quote what Hydra would refuse or alter: paths, accents, formulas with brackets, and labels like 1.10."""
+    """Quote what Hydra would refuse or alter: paths, accents, formulas, and labels like 1.10."""
     key, equals, value = line.partition("=")
     name = key.lstrip("+")
     if not equals or key.startswith("~") or value[:1] in ("'", '"'):
@@ -72,7 +72,7 @@ def parse(overrides: Sequence[str]) -> list[Override]:
             parsed += parser.parse_overrides([override])
         except OverrideParseException as error:
             raise StudyError(
-                f"Cannot read {override!r}. Write key=value, and put text within a list or a mapping in single "
-                "quotes, as in \"key={label:'CIPWR(c,c)'}\"."
+                f"Cannot read {override!r}. Write key=value, and put text within a list or a mapping in "
+                "single quotes, as in \"key={label:'CIPWR(c,c)'}\"."
             ) from error
     return parsed

@@ -173,7 +173,7 @@ def _statements(body: list[ast.stmt]) -> Iterator[ast.stmt]:
 
 
 def _parts_that_set(node: ast.stmt, names: set[str]) -> list[ast.AST]:
-    """A statement that binds one of the names, assigns into it, or calls one of its methods for the effect."""
+    """A statement that binds one of the names, assigns into it, or calls its method for the effect."""
     if isinstance(node, _DEFINITIONS):
         return [node] if node.name in names else []
     if isinstance(node, ast.Import | ast.ImportFrom):

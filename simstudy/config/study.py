@@ -1,5 +1,6 @@
 """A study, frozen and checked: everything that decides its numbers, and how this process is to run it."""
 
+import dataclasses
 import hashlib
 import json
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from simstudy.designs.base import Design, draw, randomness
+from simstudy.designs.base import BuiltIn, Design, draw, randomness
 
 DATA, BOOTSTRAP, METHODS = 0, 1, 2
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
@@ -57,7 +58,10 @@ class Study:
     @cached_property
     def parameters(self) -> dict[str, Any]:
         """The design, as plain values."""
-        return json.loads(json.dumps({"kind": self.kind, **self.design._parameters()}, default=repr))
+        own = (
+            self.design.parameters() if isinstance(self.design, BuiltIn) else dataclasses.asdict(self.design)
+        )
+        return json.loads(json.dumps({"kind": self.kind, **own}, default=repr))
 
     def _describe(self, method: Method) -> dict[str, Any]:
         """Methods with one `digest` give the same replicates, whatever their labels and companions."""
@@ -147,7 +151,7 @@ class Job:
 
     @property
     def folder(self) -> Path:
-        """The study's first folder. It gets another, with a number, if the results in this one no longer hold."""
+        """The study's first folder. A numbered one follows if the results in this one no longer hold."""
         return self.output_dir / self.study.folder_name
 
     @property

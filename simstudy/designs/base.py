@@ -35,9 +35,6 @@ class Design(ABC):
     horizon: float
     arms: tuple[str, ...]
 
-    _version = 0  # a built-in design's, raised by any change to its draws or its truth
-    _continuous = False  # whether its times are never tied, so that rounding need not be looked for
-
     @abstractmethod
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         """The baseline covariates of n subjects."""
@@ -62,15 +59,21 @@ class Design(ABC):
         """Each arm's risk by the horizon. With None, it is found by a large simulation."""
         return None
 
-    def _parameters(self) -> dict[str, Any]:
+
+class BuiltIn(Design):
+    """What our own designs have besides. On `Design` itself it could clash with a user's names."""
+
+    version = 0  # raised by any change to its draws or its truth
+
+    def parameters(self) -> dict[str, Any]:
         """What defines the design, as plain values. The seeds derive from them."""
         return dataclasses.asdict(self)
 
-    def _size(self) -> int | None:
+    def size(self) -> int | None:
         """Its own number of subjects, if it has one."""
         return None
 
-    def _note(self) -> str:
+    def note(self) -> str:
         """What every report on it is to say."""
         return ""
 
@@ -142,7 +145,7 @@ def latent_times(
         found[1] = _checked(design, "censoring_times", design.censoring_times(x, arm, rng), arm)
     if callable(design.competing_times) and (rival := design.competing_times(x, arm, rng)) is not None:
         found[2] = _checked(design, "competing_times", rival, arm)
-    return found if design._continuous else tie_times(found, [design.horizon])
+    return found if isinstance(design, BuiltIn) else tie_times(found, [design.horizon])
 
 
 def covariates(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame:

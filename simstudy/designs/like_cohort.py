@@ -27,7 +27,7 @@ from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing
 from estimators.reading import values
 from estimators.reading.formats import FileOptions
-from simstudy.designs.base import OBSERVED, Design, register_design
+from simstudy.designs.base import OBSERVED, BuiltIn, register_design
 from simstudy.errors import StudyError
 
 ROW = "_cohort_row"  # the column that says which of the cohort's subjects was drawn
@@ -36,7 +36,7 @@ _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
 
 
 class Hazard(NamedTuple):
-    """One arm's Cox model. `times` start at −∞, where the `cumulative` baseline is 0; `scores` are everyone's."""
+    """One arm's Cox model. The `cumulative` baseline starts at 0, at −∞; `scores` are everyone's."""
 
     times: Floats
     cumulative: Floats
@@ -58,7 +58,7 @@ class Fitted(NamedTuple):
 
 
 @register_design("like_cohort")
-class LikeCohort(Design):
+class LikeCohort(BuiltIn):
     """The fields that name the file and its columns mean what they do in `python -m estimators`.
 
     `effect` is "fitted", "none", or hazard ratios against the first arm: one for all others, or one each.
@@ -86,7 +86,7 @@ class LikeCohort(Design):
     na_values: tuple[str, ...] = values.NA_VALUES
     arms: tuple[str, ...] = ()
 
-    _version, _continuous = 1, True  # the file's times are tied already
+    version = 1
 
     def __post_init__(self) -> None:
         if self.arms not in ((), self._fitted.arms):
@@ -109,7 +109,7 @@ class LikeCohort(Design):
 
     @cached_property
     def _fitted(self) -> Fitted:
-        given = {key: value for key, value in super()._parameters().items() if key not in ("effect", "arms")}
+        given = {key: value for key, value in super().parameters().items() if key not in ("effect", "arms")}
         return _fit(self._content, self.effect != "fitted", **given)
 
     @cached_property
@@ -125,24 +125,24 @@ class LikeCohort(Design):
             hazards["competing"] = hazards["competing"][:1] * len(self.arms)
         return hazards
 
-    def _parameters(self) -> dict[str, Any]:
-        return super()._parameters() | {"file": f"sha256:{self._content}"}
+    def parameters(self) -> dict[str, Any]:
+        return super().parameters() | {"file": f"sha256:{self._content}"}
 
-    def _size(self) -> int:
+    def size(self) -> int:
         return len(self._fitted.data)
 
-    def _note(self) -> str:
+    def note(self) -> str:
         return " ".join(
             [
-                f"Covariates are resampled from a cohort of {self._size()} subjects. Treatment comes from a "
-                "multinomial logit, and all times from Cox models, fitted to it. These generating models favour "
-                "the estimators that share them, the G-formula above all.",
+                f"Covariates are resampled from a cohort of {self.size()} subjects. Treatment comes from a "
+                "multinomial logit, and all times from Cox models, fitted to it. These generating models "
+                "favour the estimators that share them, the G-formula above all.",
                 *self._fitted.notes,
             ]
         )
 
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        return self._fitted.data.take(rng.integers(self._size(), size=n))
+        return self._fitted.data.take(rng.integers(self.size(), size=n))
 
     def propensities(self, x: pd.DataFrame) -> Floats:
         return self._fitted.propensities[x[ROW].to_numpy()]
@@ -175,7 +175,7 @@ class LikeCohort(Design):
         risks = []
         for event, rival in zip(self._hazards["event"], self._hazards["competing"], strict=True):
             ends = np.append(rival.times[1:][rival.times[1:] < self.horizon], self.horizon)
-            free, risk = np.ones(self._size()), 0.0
+            free, risk = np.ones(self.size()), 0.0
             for reached, rivalry in zip(event.at(ends), rival.cumulative, strict=False):
                 remaining = np.exp(-event.scores * reached)
                 risk += np.mean((free - remaining) * np.exp(-rival.scores * rivalry))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats, Ints
-from simstudy.designs.base import Design, register_design
+from simstudy.designs.base import BuiltIn, register_design
 from simstudy.designs.covariates import Covariate
 from simstudy.designs.predictors import Slopes, factors, predictor
 from simstudy.designs.quadrature import Predictors, comes_first
@@ -20,7 +20,7 @@ AGREEMENT = 1e-6  # of a truth with that of a coarser rule
 
 
 @register_design("parametric")
-class Parametric(Design):
+class Parametric(BuiltIn):
     """A coefficient that is left out is 0."""
 
     baseline: dict[str, Covariate]
@@ -29,7 +29,7 @@ class Parametric(Design):
     censoring: TimeLaw
     competing: TimeLaw = field(default_factory=Never)
 
-    _version, _continuous = 1, True
+    version = 1
 
     def __post_init__(self) -> None:
         if "intercept" in self.baseline:
@@ -55,9 +55,9 @@ class Parametric(Design):
             if seen.setdefault(term, key) != key:
                 raise StudyError(f"{group} has one term twice, as {seen[term]} and {key}")
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         """A design without a competing event keeps the seeds that it had before there were any."""
-        values = super()._parameters()
+        values = super().parameters()
         return {
             key: v for key, v in values.items() if key != "competing" or not isinstance(self.competing, Never)
         }

@@ -1,4 +1,4 @@
-"""Linear predictors, whose coefficients are keyed by covariate, by a power or product of them, or "intercept"."""
+"""Linear predictors, with coefficients keyed by covariate, by a power or product, or by "intercept"."""
 
 import re
 from collections.abc import Collection, Mapping

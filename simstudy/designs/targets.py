@@ -118,6 +118,6 @@ def _root(reached: Callable[[float], float], target: float, name: str, reach: fl
                 return brentq(lambda shift: reached(shift) - target, side * near, side * far, xtol=1e-10)
     seen = [reached(side * width) for width in widths for side in (1, -1)]
     raise StudyError(
-        f"scenario.targets.{name} cannot be {target:g}. This design reaches values between {min(seen):.3f} and "
-        f"{max(seen):.3f}."
+        f"scenario.targets.{name} cannot be {target:g}. This design reaches values between "
+        f"{min(seen):.3f} and {max(seen):.3f}."
     )

@@ -124,7 +124,8 @@ def _overview(grid: factorial.Grid, number: int, output: Path) -> dict[str, Any]
         factorial.cell_tables(grid),
     )
     factors = ", ".join(map(factorial.short, grid.levels))
-    caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {factors}. Fixed: {grid.constant}."
+    caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {factors}."
+    caption += f" Fixed: {grid.constant}."
     write_table(output / "tables", f"overall{suffix}", overall, caption)
     of_cells = f"Bias, RMSE and coverage for {grid.differences[0]}. Fixed: {grid.constant}."
     written = [

@@ -48,7 +48,7 @@ SAID_TO_COVER = ("CIPW", "CIPW-ZS", *DOUBLY_ROBUST, "CIPWR-KM(c,c)", "CIPWR-ObsC
 
 
 class Finding(NamedTuple):
-    """Our figure in words, the verdict, and for a calibrated claim the numbers that are set against the paper's."""
+    """Our figure in words, the verdict, and a calibrated claim's numbers."""
 
     text: str
     verdict: str
@@ -288,7 +288,7 @@ def _ranking(scenarios: Sequence[str], runs: Runs) -> Finding:
         )
     ratio, error, rival, best, scenario = min(found)
     text = (
-        f"beaten in {verdicts.count(FAILS)} of {len(verdicts)} scenarios; the closest or best rival is {rival}, "
+        f"beaten in {verdicts.count(FAILS)} of {len(verdicts)} scenarios; the best rival is {rival}, "
         f"with {with_error(ratio, error)} times the RMSE of {best} in {scenario}"
     )
     return Finding(text, next(verdict for verdict in (FAILS, UNCLEAR, HOLDS) if verdict in verdicts))

@@ -16,7 +16,8 @@ from simstudy.store.results import Run
 
 COLUMNS = 3
 KEY = (
-    "\nIn (c,m), the first letter is for the propensity and censoring models, and the second for the outcome model:"
+    "\nIn (c,m), the first letter is for the propensity and censoring models, and the second for the "
+    "outcome model:"
     "\nc is correct, m is misspecified, and c* is a Cox model on the true predictors."
 )
 

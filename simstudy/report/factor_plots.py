@@ -58,7 +58,7 @@ def _legend_height(grid: Grid) -> float:
 
 @styled()
 def nested_loop_plot(grid: Grid, name: str) -> Figure:
-    """Every run side by side, above steps that show each factor's value. A run that is absent leaves a gap."""
+    """Every run side by side, above steps that show each factor's value. An absent run leaves a gap."""
     shape, differences = [len(own) for own in grid.levels.values()], grid.differences[:MOST_DIFFERENCES]
     if prod(shape) <= 3 * len(grid.runs):
         place, steps = (

@@ -54,7 +54,7 @@ def measure_for(name: str, runs: Sequence[Run]) -> Measure:
 
 
 def wild(summary: pd.DataFrame, name: str = "rmse") -> pd.Series:
-    """One run's rows whose measure a few absurd estimates have carried off, and which must not set a scale."""
+    """One run's rows whose measure a few absurd estimates have carried off, and which set no scale."""
     usual = summary["iqr"].fillna(summary["emp_sd"]).groupby(summary["estimand"]).transform("max")
     return ((summary["rmse"] > 1) | (summary["emp_sd"] > 5 * usual)) & (name not in BOUNDED)
 

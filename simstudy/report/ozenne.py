@@ -9,9 +9,10 @@ from simstudy.report.paper import is_unmodified
 from simstudy.store.results import Run
 
 CAPTION = (
-    "The difference in risk, which is truly 0. Theirs summarises the 5000 stored replicates of Ozenne, Scheike, "
-    "Staerk and Gerds (Biometrical Journal 2020; 62: 751). Their Cox models share one baseline across the arms "
-    "and their weights are not normalised, so only the first two rows need agree within Monte Carlo error."
+    "The difference in risk, which is truly 0. Theirs summarises the 5000 stored replicates of Ozenne, "
+    "Scheike, Staerk and Gerds (Biometrical Journal 2020; 62: 751). Their Cox models share one baseline "
+    "across the arms and their weights are not normalised, so only the first two rows of a scenario need "
+    "agree within Monte Carlo error."
 )
 _ROWS = (
     "Censored",

@@ -11,7 +11,7 @@ from simstudy.run.pool import TIMED_OUT
 from simstudy.run.workers import Computer
 from simstudy.store.chunks import Row
 
-# Other processors and libraries move an estimate by far less than this, and a rough bootstrap SE by less than that.
+# Other processors and libraries move an estimate, and a rough bootstrap's SE, by less than these.
 ESTIMATES, SES = {"rtol": 1e-8, "atol": 1e-9}, {"rtol": 1e-4, "atol": 1e-9}
 
 
@@ -75,8 +75,8 @@ class Checker:
             if not agrees(row, self.rows[number, label].estimates, self.rows[number, label].ses):
                 self.erratic.add(label)
                 notify(
-                    f"{label} gives another result each time that replicate {number} is computed, so its stored "
-                    "results are kept without a check. Draw its random numbers from sample.rng."
+                    f"{label} gives another result each time that replicate {number} is computed, so its "
+                    "stored results are kept without a check. Draw its random numbers from sample.rng."
                 )
         return {label: number for label, number in differing.items() if label not in self.erratic}
 

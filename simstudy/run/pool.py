@@ -1,6 +1,6 @@
 """Worker processes under supervision. A method that crashes or hangs one fails, and the replicate goes on.
 
-joblib's Parallel cannot say which task killed a worker, nor stop one task, so this drives its processes itself.
+joblib's Parallel cannot say which task killed a worker, nor stop one task, so this drives its processes.
 """
 
 import contextlib

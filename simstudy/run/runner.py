@@ -129,7 +129,7 @@ def _marker(folder: Path, job: Job) -> Path:
 
 @contextlib.contextmanager
 def _marked(marker: Path, computer: Computer, tasks: Sequence[Task]) -> Iterator[None]:
-    """If a user's estimator takes this very process down, the marker stays, and the next run keeps it apart."""
+    """If a user's estimator takes this process down, the marker stays, and the next run keeps it apart."""
     if any(method.estimator.function for method in computer.study.methods) and not computer.apart(tasks):
         write(marker, "")
     try:

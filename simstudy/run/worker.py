@@ -1,4 +1,4 @@
-"""The inside of a worker process. It says what it is about to run, so that a crash or a hang has a culprit."""
+"""The inside of a worker process. It says where it is, so that a crash or a hang has a culprit."""
 
 import contextlib
 import importlib

@@ -88,7 +88,8 @@ class Computer:
             cause = f"Your design or estimator cannot be sent to a worker: {error}."
             if self.workers > 1 or self.timeout is not None:
                 raise StudyError(
-                    f"{cause} Create that object inside the function that uses it, or use n_jobs=1 and no timeout."
+                    f"{cause} Create that object inside the function that uses it, or use n_jobs=1 and no "
+                    "timeout."
                 ) from error
             notify(f"{cause} It runs in this process, where a crash would stop the study.")
             return None

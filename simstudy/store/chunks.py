@@ -58,7 +58,7 @@ class Row(NamedTuple):
 
 
 class Replicate(NamedTuple):
-    """The rows of some methods by label, and the share of subjects whose outcome at the horizon is unknown."""
+    """The rows of some methods by label, and the share of subjects whose outcome is unknown."""
 
     number: int
     rows: dict[str, Row]
@@ -67,7 +67,7 @@ class Replicate(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """The sound rows, by replicate, method and estimand; why each other file is unusable; the latest retry."""
+    """The sound rows, by replicate, method and estimand; why other files are unusable; the last retry."""
 
     table: pd.DataFrame
     damaged: dict[Path, str]

@@ -44,7 +44,7 @@ def _flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def factor_table(runs: Sequence[tuple[Path, Manifest]]) -> pd.DataFrame:
-    """A row for each run: `run`, `scenario`, `n`, and each other key that varies. One that a run lacks is NaN."""
+    """A row for each run: `run`, `scenario`, `n`, and each other key that varies. One it lacks is NaN."""
     table = pd.DataFrame([settings(*run) for run in runs])
     varying = [key for key in table if key in ("scenario", "n") or table[key].nunique(dropna=False) > 1]
     names = [folder.resolve().name for folder, _ in runs]

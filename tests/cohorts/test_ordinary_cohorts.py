@@ -136,8 +136,8 @@ def test_the_header_says_what_each_method_fitted():
         fit(cohort(), method=["cipwr_cox", "caipw_wang", "gformula"], censoring_model="km", outcome="x")
     )
     assert (
-        "Censoring model: Cox on x + group, in each arm [CIPWR-Cox].\nCensoring model: Kaplan–Meier [CAIPW-Wang]."
-        in text
+        "Censoring model: Cox on x + group, in each arm [CIPWR-Cox].\n"
+        "Censoring model: Kaplan–Meier [CAIPW-Wang]." in text
     )
     assert "Outcome model: Cox on x, in each arm [G-formula]." in text
     assert "model:" not in repr(fit(cohort(), method="naive"))
@@ -349,3 +349,26 @@ def test_errors_that_cannot_be_right_fail(errors, message):
     register_estimator("mine")(lambda sample: Risks([0.2, 0.4, 0.5], **errors))
     with pytest.raises(FitError, match=message):
         fit(cohort(), method="mine")
+
+
+def test_poor_overlap_is_told_of_a_method_without_weights():
+    data = cohort().assign(x=lambda d: d["x"] + 4 * (d["arm"] == "C"))
+    assert warned(fit(data, method="gformula"), "Poor overlap", "arm C")
+
+
+@pytest.mark.parametrize(
+    ("slope", "way_out"),
+    [
+        (0, {"censoring_model": "km"}),
+        (0.6, {"censoring": "x"}),
+        (0.6, {"pooled": True}),
+        (2.5, {"method": "gformula"}),
+    ],
+)
+def test_the_ways_out_of_a_troubled_censoring_model_are_right_when_they_say_they_are(slope, way_out):
+    rng, n = np.random.default_rng(0), 80_000
+    x = rng.normal(size=n)
+    event_time, leaves = rng.exponential(np.exp(-0.7 * x)), rng.exponential(2 * np.exp(-slope * x))
+    data = pd.DataFrame({"x": x, "group": rng.choice(list("abc"), n), "arm": x + rng.logistic(size=n) > 0})
+    data = data.assign(time=np.minimum(event_time, leaves), event=event_time <= leaves)
+    assert_allclose(risks(data, **way_out), 1 - np.exp(-np.exp(0.7 * x)).mean(), atol=0.01)

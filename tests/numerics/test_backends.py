@@ -1,5 +1,6 @@
 import os
 
+import filelock
 import numba
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.method import Method
 from estimators.core.registry import REGISTRY
-from estimators.fast import lanes
+from estimators.fast import compilation, lanes
 from simstudy.config.planning import plan
 from simstudy.run.replicate import run_replicate
 
@@ -160,3 +161,13 @@ def test_rough_resamples_move_no_estimate_and_hardly_an_se(monkeypatch, scenario
         if n == 80
         else any((a.ses != b.ses).any() for a, b in pairs)
     )
+
+
+def test_a_file_system_without_locks_names_the_setting(tmp_path, monkeypatch):
+    def refuse(lock):
+        raise NotImplementedError("no flock")
+
+    monkeypatch.setattr(compilation, "CACHE", tmp_path)
+    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    with pytest.raises(OSError, match="Set NUMBA_CACHE_DIR"):
+        backend_class("fast")

@@ -156,6 +156,11 @@ def test_labels_are_kept_as_typed(tmp_path):
         plan("setting1_40pct", overrides=["scenario.methods.naive.label=Naïve(c,c)"]).study.methods[0].label
     )
     assert label == "Naïve(c,c)"
+    for formula in ("C(X4)", "X1 + I(X2**2)", "bs(X1, df=4)"):
+        assert (
+            plan("setting1_40pct", overrides=[f"scenario.models.outcome={formula}"]).study.methods[-1].outcome
+            == formula
+        )
     with pytest.raises(StudyError, match=r"line 3, a comma ends the value after 'CIPWR\(c'"):
         own_scenario(tmp_path, "methods:\n  mine: {label: CIPWR(c,c), estimator: cipwr}")
     with pytest.raises(StudyError, match="horizon must be a number, not '0130'"):

@@ -91,7 +91,7 @@ def test_the_committed_reproduction():
 
 @pytest.mark.parametrize("scenario", reproduce.SCENARIOS)
 def test_the_committed_results_are_those_of_todays_code(scenario):
-    """If this fails, a built-in part's numbers have changed: raise its version, and run scripts/reproduce.py."""
+    """If a built-in part's numbers have changed, raise its version and run scripts/reproduce.py."""
     folder, study = ROOT / "results" / "paper" / scenario, plan(scenario).study
     manifest, first = read_manifest(folder), pd.read_csv(folder / reproduce.SAMPLE)
     now = to_table([run_replicate(study, 1)], manifest)

@@ -14,7 +14,8 @@ from simstudy import register_estimator
 
 @register_estimator("faulty")
 def faulty(sample):
-    if sample.rng.bit_generator.seed_seq.spawn_key[2] == 3 and not Path(__file__).with_name("mended").exists():
+    replicate = sample.rng.bit_generator.seed_seq.spawn_key[2]
+    if replicate == 3 and not Path(__file__).with_name("mended").exists():
         {fault}
     return sample.outcome.groupby(sample.arm).mean()
 
@@ -88,7 +89,8 @@ def test_warnings_are_counted_and_not_printed(run, capfd):
 
 
 def test_a_scripts_own_estimator_that_takes_the_script_down_is_kept_apart_the_next_time(tmp_path):
-    call = f"import simstudy\nprint(simstudy.run_study('setting1_30pct', overrides={METHODS}, n_jobs=1, **{OPTIONS}).problems)"
+    call = "from simstudy import run_study\n"
+    call += f"print(run_study('setting1_30pct', overrides={METHODS}, n_jobs=1, **{OPTIONS}).problems)"
     (tmp_path / "script.py").write_text(PLUGIN.format(fault="os._exit(7)") + call)
     assert python("script.py", cwd=tmp_path, check=False).returncode == 7
     assert "exit code 7" in python("script.py", cwd=tmp_path).stdout

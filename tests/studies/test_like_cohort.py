@@ -94,7 +94,7 @@ def test_any_file_that_the_command_reads():
         "sheet": "cohort",
     }
     design = plan("like_cohort", overrides=overrides(DATA / "files" / "workspace.RData", **keys)).study.design
-    assert design.arms == ("Abiraterone", "Docetaxel") and design._size() == 200
+    assert design.arms == ("Abiraterone", "Docetaxel") and design.size() == 200
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ def test_global_random_numbers_are_seeded_and_restored(project, source):
     edit(
         project / "plugin.py",
         "    noise = sample.rng.normal(0,",
-        f"    noise = 0.1 * {source}.random() + 0 * np.sum(np.random.seed(1) or random.seed(1) or 0) * max(0,",
+        f"    noise = 0.1 * {source}.random()\n    np.random.seed(1), random.seed(1), max(0,",
     )
     edit(
         project / "plugin.py",
@@ -303,7 +303,7 @@ def numbers_of_the_built_in_parts():
     ):
         drawn = simulate(scenario, n=50, overrides=overrides)[["time", "event"]].mean().tolist()
         truth = plan(scenario, overrides=overrides).study.design.true_risks()
-        found[f"{kind} {DESIGNS[kind]._version}.{study.VERSION}"] = [*drawn, *truth]
+        found[f"{kind} {DESIGNS[kind].version}.{study.VERSION}"] = [*drawn, *truth]
     return found
 
 
