@@ -91,7 +91,8 @@ def _check_follow_up(
     if extrapolating:
         record.notes.append(
             f"{groups[0].share:.0%} of the subjects cannot be followed to time {groups[0].horizon:g}, "
-            f"because of {name}. For them, {listing(extrapolating)} can only extrapolate from the Cox outcome model."
+            f"because of {name}. For them, {listing(extrapolating)} can only extrapolate from the Cox "
+            "outcome model."
         )
     if affected:
         record.warn(Cause.UNREACHABLE, advice.for_unreachable(groups, affected))

@@ -1,4 +1,7 @@
-"""The two log-likelihoods. Each leaves its score and information in the workspace; `valued` adds its value."""
+"""The two log-likelihoods. Each leaves its score and information in the workspace.
+
+Unless it is `valued`, what it returns is meaningless, which spares the logarithms.
+"""
 
 import numpy as np
 
