@@ -10,9 +10,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.analysis import advice, columns
+from estimators.analysis import columns
 from estimators.analysis.estimate import DEFAULTS
 from estimators.analysis.findings import Cause, Record
+from estimators.analysis.follow_up import find_unreachable
 from estimators.analysis.preparation import prepare
 from estimators.analysis.request import read_request
 from estimators.analysis.sources import read_cohort
@@ -204,8 +205,12 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
         )
     for problem, _ in models.problems:
         if problem.fatal:
-            ways = advice.for_models([problem.model], request.pooled)
-            raise StudyError(" ".join([f"cannot fit the {problem}.", *ways]))
+            pool = (
+                "" if request.pooled or problem.model == "propensity" else "Set scenario.design.pooled=true. "
+            )
+            raise StudyError(
+                f"cannot fit the {problem}. {pool}Merge categories, or give that model fewer terms"
+            )
     notes = [
         text
         for cause, text in zip(record.causes, record.warnings, strict=True)
@@ -214,6 +219,11 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     notes += [f"{record.dropped} rows with missing values were dropped."] if record.dropped else []
     if caveats := dict.fromkeys(str(problem) for problem, _ in models.problems):
         notes.append(f"In the generating models: {listing(caveats, 3)}.")
+    for group in find_unreachable(models, request.covariates, list(request.horizons)):
+        notes.append(
+            f"In the cohort, {group.members} subjects cannot be followed to the horizon, because of "
+            f"{group.covariate}. A Cox model draws that only roughly, so this study flatters censoring weights."
+        )
     others = data.drop(columns=[*request.roles.values(), *request.covariates, *OBSERVED], errors="ignore")
     table = _covariates(cohort, request.covariates, others, request.categorical)
     ends = cohort.time[cohort.bounds[1:] - 1]

@@ -78,7 +78,7 @@ class _Worker:
         theirs.close()
         self.work: _Work | None = None
         self.step_began: float | None = None
-        self.reused = False
+        self.reused, self.imported = False, ""
 
     def send(self, message: Any) -> None:
         with contextlib.suppress(OSError):  # its death is found when it is next listened to
@@ -136,7 +136,10 @@ class Pool:
                 worker.stop()
 
     def _enlist(self) -> None:
+        while _idle and self.parcel.imported and _idle[-1].imported not in ("", self.parcel.imported):
+            _idle.pop().stop()
         worker = _idle.pop() if _idle else _Worker()
+        worker.imported = self.parcel.imported or worker.imported
         self.active.append(worker)
         worker.send(self.parcel)
 

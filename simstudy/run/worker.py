@@ -32,7 +32,10 @@ class Said(Enum):
 
 
 class Parcel(NamedTuple):
-    """A pickled study, and the surroundings that its code is to find."""
+    """A pickled study, and the surroundings that its code is to find.
+
+    `imported` identifies any of the user's code that a worker must import, and so cannot replace later.
+    """
 
     study: bytes
     path: list[str]
@@ -40,6 +43,7 @@ class Parcel(NamedTuple):
     directory: str
     environment: dict[str, str]
     warm: bool
+    imported: str
 
 
 def serve(pipe: Any, parent: int) -> None:

@@ -14,8 +14,9 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from estimators.backends import backend_class
-from simstudy.config.own_code import PLUGIN_PREFIX, own_folders, own_modules
+from simstudy.config.own_code import PLUGIN_PREFIX, is_own, own_folders, own_modules
 from simstudy.config.study import Study
+from simstudy.designs.base import is_built_in
 from simstudy.errors import StudyError, notify
 from simstudy.run.pool import ONE_THREAD, Pool, Task
 from simstudy.run.replicate import run_replicate
@@ -97,6 +98,17 @@ class Computer:
             for module in own:
                 cloudpickle.unregister_pickle_by_value(module)
         environment = dict(os.environ) | ONE_THREAD
-        return Parcel(
-            study.getvalue(), list(sys.path), folders, os.getcwd(), environment, self.timeout is not None
+        code: dict[str, Any] = (
+            {self.study.design_code: type(self.study.design)} if not is_built_in(self.study.design) else {}
         )
+        code |= {
+            self.study.method_code[m.label]: m.estimator.function
+            for m in self.study.methods
+            if m.estimator.function
+        }
+        homes = {key: str(getattr(item, "__module__", "")) for key, item in code.items()}
+        imported = "".join(
+            key for key, home in homes.items() if not is_own(home, sys.modules.get(home), folders)
+        )
+        warm = self.timeout is not None
+        return Parcel(study.getvalue(), list(sys.path), folders, os.getcwd(), environment, warm, imported)

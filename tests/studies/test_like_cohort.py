@@ -121,3 +121,9 @@ def test_the_power_curve_of_actg175(tmp_path):
         power["0.7", 300] < power["0.7", 1200] < power["0.5", 1200] > 0.9
         and (tmp_path / "power.png").exists()
     )
+
+
+def test_a_closing_date_is_told():
+    keys = {"time": "years", "treatment": "drug", "horizon": 5, "covariates": "age + year"}
+    study = plan("like_cohort", overrides=overrides(DATA / "files" / "registry.csv", **keys)).study
+    assert "1578 subjects cannot be followed to the horizon, because of year" in study.provenance

@@ -1,5 +1,6 @@
 """Pay only for what changed, and never mix results from before and after."""
 
+import importlib
 import json
 import random
 import shutil
@@ -312,3 +313,16 @@ def test_a_built_in_part_keeps_its_numbers_until_its_version_is_raised():
     recorded = json.loads((DATA / "versions.json").read_text())
     for part, numbers in numbers_of_the_built_in_parts().items():
         assert_allclose(numbers, recorded[part], atol=1e-8, err_msg=part)
+
+
+def test_a_reloaded_module_from_elsewhere_is_not_run_stale_by_a_waiting_worker(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    options = QUICK | {"n_jobs": 2, "replicates": 1, "methods": ["m"], "output_dir": tmp_path / "out"}
+    for risk in (0.25, 0.125):
+        text = "import simstudy\n@simstudy.register_estimator('far')\n"
+        text += f"def far(sample):\n    return [{risk}] * 3\n"
+        (tmp_path / "elsewhere.py").write_text(text)
+        monkeypatch.delitem(sys.modules, "elsewhere", raising=False)
+        importlib.import_module("elsewhere")
+        results = run_study("setting1_30pct", overrides=["+scenario.methods.m={estimator:far}"], **options)
+        assert results.replicates["estimate"].iloc[-1] == risk
