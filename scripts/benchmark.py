@@ -224,7 +224,7 @@ def command() -> None:
 def against(checkout: str) -> None:
     """The same command in this checkout and in another, in turns."""
     seconds: dict[Path, list[float]] = {ROOT: [], Path(checkout).resolve(): []}
-    for replicates in (4, 400, 400, 400):  # the first round compiles
+    for replicates in (4, 300, 300):  # the first round compiles
         for root, own in seconds.items():
             with tempfile.TemporaryDirectory() as folder:
                 line = [sys.executable, "-m", "simstudy", f"scenario={SCENARIO}", f"replicates={replicates}"]
@@ -232,10 +232,10 @@ def against(checkout: str) -> None:
                     subprocess.run, [*line, f"output_dir={folder}"], cwd=root, check=True, capture_output=True
                 )
                 own.append(_seconds(work))
-    ours, theirs = (statistics.median(own[1:]) for own in seconds.values())
+    ours, theirs = (statistics.mean(own[1:]) for own in seconds.values())
     rows = [(f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}")]
     _show(
-        f"400 replicates of {SCENARIO}, whole command, median of three",
+        f"300 replicates of {SCENARIO}, whole command, mean of two",
         rows,
         ["Here (s)", "There (s)", "Ratio"],
     )

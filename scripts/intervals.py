@@ -21,7 +21,7 @@ from simstudy.config.study import Study
 from simstudy.designs.parametric import Parametric
 from simstudy.run.replay import as_drawn
 
-REPLICATES, N = 1000, 600
+REPLICATES, N = 600, 600
 TIMES = np.linspace(0, 1, 201) ** 1.5
 COLUMNS: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm", "competing": 2, "horizon": 1}
 COLUMNS |= {"propensity": "X1 + X2 + X4", "censoring": "X1 + X2 + X5", "outcome": "X1 + X2 + X3"}

@@ -222,7 +222,8 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     for group in find_unreachable(models, request.covariates, list(request.horizons)):
         notes.append(
             f"In the cohort, {group.members} subjects cannot be followed to the horizon, because of "
-            f"{group.covariate}. A Cox model draws that only roughly, so this study flatters censoring weights."
+            f"{group.covariate}. A Cox model draws that only roughly, so this study flatters "
+            "censoring weights."
         )
     others = data.drop(columns=[*request.roles.values(), *request.covariates, *OBSERVED], errors="ignore")
     table = _covariates(cohort, request.covariates, others, request.categorical)

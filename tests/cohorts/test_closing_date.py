@@ -2,11 +2,9 @@
 
 import re
 
-import actg175
 import numpy as np
 import pandas as pd
 import pytest
-import synthetic_claims
 from helpers import DATA, cohort, fit, warned
 
 from estimators import FitError
@@ -93,10 +91,9 @@ def test_a_category_a_combination_and_an_unused_column_with_holes():
     assert warned(result, "holed >= 2020") and result.n == 6000
 
 
-@pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 def test_it_is_quiet_where_follow_up_is_sound(setting1):
+    """The two examples are held to this in their own tests."""
     every = list(setting1.filter(regex="^[xX]"))
-    results = [actg175.analyse(actg175.load()), synthetic_claims.analyse(synthetic_claims.generate())]
-    results.append(fit(setting1, time="time", horizon=130, covariates=every))
+    results = [fit(setting1, time="time", horizon=130, covariates=every)]
     results += [fit(cohort(150, seed=seed), method="naive") for seed in range(40)]
     assert len(every) == 5 and not any(warned(result, UNREACHABLE) for result in results)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import synthetic_claims
-from helpers import METHODS, TIED, cohort, fit
+from helpers import METHODS, TIED, cohort, fit, warned
 from lifelines import KaplanMeierFitter
 
 from estimators.presentation.style import VERMILION
@@ -80,6 +80,7 @@ def test_actg175_example(tmp_path):
         own = trial[trial["regimen"] == row.arm]
         unadjusted = 1 - KaplanMeierFitter().fit(own["days"], own["cens"]).predict(row.horizon)
         assert abs(row.estimate - unadjusted) < row.se
+    assert not warned(result, "next to no chance")
     assert result.n == 2139 and "ZDV+ddI vs ZDV" in result.save(tmp_path).read_text("utf-8")
 
 
@@ -89,5 +90,6 @@ def test_synthetic_claims_example(tmp_path):
     table = result.risks.merge(synthetic_claims.true_risks())
     z = ((table["estimate"] - table["truth"]) / table["se"]).abs().groupby(table["method"]).max()
     assert set(z.index) == {*METHODS, "cipwr_cox"} and table["se"].notna().all()
-    assert z[["cipw", "cipw_zs", "caipw_zs", "cipwr", "cipwr_cox"]].max() < 4 < z["naive"]
+    assert z[["cipw", "cipw_zs", "caipw_zs", "cipwr", "cipwr_cox", "aipw"]].max() < 4 < z["naive"]
+    assert not warned(result, "next to no chance")
     assert "synthetic" in result.save(tmp_path).read_text("utf-8")

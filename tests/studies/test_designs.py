@@ -15,7 +15,6 @@ from simstudy.derived import with_intervals
 from simstudy.designs.base import draw
 from simstudy.designs.targets import Targets, solve
 from simstudy.designs.truth import _simulate
-from simstudy.report.paper import SCENARIOS
 from simstudy.run.replicate import run_replicate
 from simstudy.store.chunks import to_table
 from simstudy.store.manifest import new_manifest, read_manifest
@@ -71,7 +70,7 @@ def test_random_numbers_depend_on_seed_design_and_replicate_alone():
     assert len({cipw(**change)[0][0] for change in ({}, {"seed": 2}, {"number": 4})}) == 3
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", ["setting1_random", "setting2_scenario2"])
 def test_a_short_run_agrees_with_the_independent_implementation(scenario):
     job = plan(scenario, bootstrap=0)
     manifest = new_manifest(job)

@@ -4,6 +4,12 @@ scenario:
   provenance: The model forms, covariates and censoring are the authors'. The treatment
     and event coefficients are ours, calibrated to figures in the paper's main text.
   plugins: []
+  files: []
+  'n': 1500
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
   design:
     kind: parametric
     horizon: 130
@@ -87,6 +93,11 @@ scenario:
       estimator: naive
       label: Naive
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     ipw:
       propensity: null
       censoring: null
@@ -94,6 +105,11 @@ scenario:
       estimator: ipw
       label: IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     pseudo_ipw:
       propensity: null
       censoring: null
@@ -101,6 +117,11 @@ scenario:
       estimator: pseudo_ipw
       label: Pseudo-IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw:
       propensity: null
       censoring: null
@@ -108,6 +129,11 @@ scenario:
       estimator: cipw
       label: CIPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_m:
       propensity: X1 + X4
       censoring: X1 + X5
@@ -115,6 +141,11 @@ scenario:
       estimator: cipw
       label: CIPW(m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_zs:
       propensity: null
       censoring: null
@@ -122,6 +153,11 @@ scenario:
       estimator: cipw_zs
       label: CIPW-ZS
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_cc:
       propensity: null
       censoring: null
@@ -129,6 +165,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(c,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_cm:
       propensity: null
       censoring: null
@@ -136,6 +177,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_mc:
       propensity: X1 + X4
       censoring: null
@@ -143,6 +189,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(m,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_cc:
       propensity: null
       censoring: null
@@ -150,6 +201,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(c,c*)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_cm:
       propensity: null
       censoring: null
@@ -157,6 +213,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_mc:
       propensity: X1 + X4
       censoring: X1 + X5
@@ -164,6 +225,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(m,c*)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_cc:
       propensity: null
       censoring: null
@@ -171,6 +237,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(c,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_cm:
       propensity: null
       censoring: null
@@ -178,6 +249,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_mc:
       propensity: X1 + X4
       censoring: X1 + X5
@@ -185,6 +261,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(m,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_km:
       propensity: null
       censoring: null
@@ -192,6 +273,11 @@ scenario:
       estimator: cipwr
       label: CIPWR-KM(c,c)
       censoring_model: km
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
   reference: cipw
   variance: paper
 'n': 1500
@@ -202,3 +288,5 @@ variance: paper
 backend: fast
 methods: null
 truth_draws: 4000000
+level: 0.95
+ratios: false

@@ -4,6 +4,12 @@ scenario:
   provenance: The model forms and covariates are the paper's. The treatment, event
     and censoring coefficients are ours, calibrated to figures in its main text.
   plugins: []
+  files: []
+  'n': 1500
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
   design:
     kind: parametric
     horizon: 130
@@ -92,6 +98,11 @@ scenario:
       estimator: naive
       label: Naive
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     ipw:
       propensity: null
       censoring: null
@@ -99,6 +110,11 @@ scenario:
       estimator: ipw
       label: IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     pseudo_ipw:
       propensity: null
       censoring: null
@@ -106,6 +122,11 @@ scenario:
       estimator: pseudo_ipw
       label: Pseudo-IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw:
       propensity: null
       censoring: null
@@ -113,6 +134,11 @@ scenario:
       estimator: cipw
       label: CIPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_m:
       propensity: X1 + X4
       censoring: X1 + X5
@@ -120,6 +146,11 @@ scenario:
       estimator: cipw
       label: CIPW(m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_zs:
       propensity: null
       censoring: null
@@ -127,6 +158,11 @@ scenario:
       estimator: cipw_zs
       label: CIPW-ZS
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_cc:
       propensity: null
       censoring: null
@@ -134,6 +170,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(c,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_cm:
       propensity: null
       censoring: null
@@ -141,6 +182,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_mc:
       propensity: X1 + X4
       censoring: null
@@ -148,6 +194,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(m,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_cc:
       propensity: null
       censoring: null
@@ -155,6 +206,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(c,c*)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_cm:
       propensity: null
       censoring: null
@@ -162,6 +218,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_mc:
       propensity: X1 + X4
       censoring: X1 + X5
@@ -169,6 +230,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(m,c*)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_cc:
       propensity: null
       censoring: null
@@ -176,6 +242,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(c,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_cm:
       propensity: null
       censoring: null
@@ -183,6 +254,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_mc:
       propensity: X1 + X4
       censoring: X1 + X5
@@ -190,6 +266,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(m,c)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
   reference: cipw
   variance: paper
 'n': 1500
@@ -200,3 +281,5 @@ variance: paper
 backend: fast
 methods: null
 truth_draws: 4000000
+level: 0.95
+ratios: false

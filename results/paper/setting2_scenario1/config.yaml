@@ -4,6 +4,12 @@ scenario:
   provenance: Covariates, treatment, censoring and horizon are the paper's. The two-phase
     event time is ours, calibrated to figures in its main text.
   plugins: []
+  files: []
+  'n': 1500
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
   design:
     kind: parametric
     arms:
@@ -60,6 +66,11 @@ scenario:
       estimator: naive
       label: Naive
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     ipw:
       propensity: null
       censoring: null
@@ -67,6 +78,11 @@ scenario:
       estimator: ipw
       label: IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     pseudo_ipw:
       propensity: null
       censoring: null
@@ -74,6 +90,11 @@ scenario:
       estimator: pseudo_ipw
       label: Pseudo-IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw:
       propensity: null
       censoring: null
@@ -81,6 +102,11 @@ scenario:
       estimator: cipw
       label: CIPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_zs:
       propensity: null
       censoring: null
@@ -88,6 +114,11 @@ scenario:
       estimator: cipw_zs
       label: CIPW-ZS
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_cm:
       propensity: null
       censoring: null
@@ -95,6 +126,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_cm:
       propensity: null
       censoring: null
@@ -102,6 +138,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_cm:
       propensity: null
       censoring: null
@@ -109,6 +150,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
   reference: cipw
   variance: paper
 'n': 1500
@@ -119,3 +165,5 @@ variance: paper
 backend: fast
 methods: null
 truth_draws: 4000000
+level: 0.95
+ratios: false

@@ -4,6 +4,12 @@ scenario:
   provenance: Covariates, treatment, censoring and horizon are the paper's. The two-phase
     event time is ours, calibrated to figures in its main text.
   plugins: []
+  files: []
+  'n': 1500
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
   design:
     kind: parametric
     arms:
@@ -63,6 +69,11 @@ scenario:
       estimator: naive
       label: Naive
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     ipw:
       propensity: null
       censoring: null
@@ -70,6 +81,11 @@ scenario:
       estimator: ipw
       label: IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     pseudo_ipw:
       propensity: null
       censoring: null
@@ -77,6 +93,11 @@ scenario:
       estimator: pseudo_ipw
       label: Pseudo-IPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw:
       propensity: null
       censoring: null
@@ -84,6 +105,11 @@ scenario:
       estimator: cipw
       label: CIPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_zs:
       propensity: null
       censoring: null
@@ -91,6 +117,11 @@ scenario:
       estimator: cipw_zs
       label: CIPW-ZS
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_wang_cm:
       propensity: null
       censoring: null
@@ -98,6 +129,11 @@ scenario:
       estimator: caipw_wang
       label: CAIPW-Wang(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_cm:
       propensity: null
       censoring: null
@@ -105,6 +141,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_cm:
       propensity: null
       censoring: null
@@ -112,6 +153,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(c,m)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
   reference: cipw
   variance: paper
 'n': 1500
@@ -122,3 +168,5 @@ variance: paper
 backend: fast
 methods: null
 truth_draws: 4000000
+level: 0.95
+ratios: false

@@ -3,6 +3,12 @@ scenario:
   description: One working model at a time leaves out a confounder; 40% censored
   provenance: This scenario is ours, and is not in the paper.
   plugins: []
+  files: []
+  'n': 1500
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
   design:
     kind: parametric
     horizon: 130
@@ -79,6 +85,11 @@ scenario:
       estimator: cipw
       label: CIPW
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_propensity:
       propensity: X1 + X4
       censoring: null
@@ -86,6 +97,11 @@ scenario:
       estimator: cipw
       label: CIPW(wrong propensity)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipw_censoring:
       propensity: null
       censoring: X1 + X5
@@ -93,6 +109,11 @@ scenario:
       estimator: cipw
       label: CIPW(wrong censoring)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs:
       propensity: null
       censoring: null
@@ -100,6 +121,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_outcome:
       propensity: null
       censoring: null
@@ -107,6 +133,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(wrong outcome)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_propensity:
       propensity: X1 + X4
       censoring: null
@@ -114,6 +145,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(wrong propensity)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     caipw_zs_censoring:
       propensity: null
       censoring: X1 + X5
@@ -121,6 +157,11 @@ scenario:
       estimator: caipw_zs
       label: CAIPW-ZS(wrong censoring)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr:
       propensity: null
       censoring: null
@@ -128,6 +169,11 @@ scenario:
       estimator: cipwr
       label: CIPWR
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_outcome:
       propensity: null
       censoring: null
@@ -135,6 +181,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(wrong outcome)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_propensity:
       propensity: X1 + X4
       censoring: null
@@ -142,6 +193,11 @@ scenario:
       estimator: cipwr
       label: CIPWR(wrong propensity)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
     cipwr_censoring:
       propensity: null
       censoring: X1 + X5
@@ -149,6 +205,59 @@ scenario:
       estimator: cipwr
       label: CIPWR(wrong censoring)
       censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
+    aipw:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: aipw
+      label: AIPW
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
+    aipw_outcome:
+      propensity: null
+      censoring: null
+      outcome: X1 + X3
+      estimator: aipw
+      label: AIPW(wrong outcome)
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
+    aipw_propensity:
+      propensity: X1 + X4
+      censoring: null
+      outcome: null
+      estimator: aipw
+      label: AIPW(wrong propensity)
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
+    aipw_censoring:
+      propensity: null
+      censoring: X1 + X5
+      outcome: null
+      estimator: aipw
+      label: AIPW(wrong censoring)
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
   reference: cipw
   variance: exact
 'n': 1500
@@ -159,3 +268,5 @@ variance: exact
 backend: fast
 methods: null
 truth_draws: 4000000
+level: 0.95
+ratios: false

@@ -1,0 +1,172 @@
+scenario:
+  name: ozenne_correct
+  description: Ozenne and colleagues' design, with every working model right
+  provenance: The design is that of Ozenne, Scheike, Staerk and Gerds (2020). None
+    of its parameters is ours.
+  plugins: []
+  files: []
+  'n': 1000
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
+  design:
+    kind: parametric
+    horizon: 8
+    arms:
+    - 0
+    - 1
+    baseline:
+      W1:
+        distribution: normal
+      W2:
+        distribution: normal
+      W3:
+        distribution: normal
+      W4:
+        distribution: normal
+      W5:
+        distribution: normal
+      W6:
+        distribution: normal
+      W7:
+        distribution: bernoulli
+      W8:
+        distribution: bernoulli
+      W9:
+        distribution: bernoulli
+      W10:
+        distribution: bernoulli
+      W11:
+        distribution: bernoulli
+      W12:
+        distribution: bernoulli
+    treatment:
+      W1:
+      - 0
+      - 0.693147180559945
+      W2:
+      - 0
+      - -0.693147180559945
+      W6:
+      - 0
+      - 0.693147180559945
+      W7:
+      - 0
+      - 0.693147180559945
+      W8:
+      - 0
+      - -0.693147180559945
+      W12:
+      - 0
+      - 0.693147180559945
+    event:
+      distribution: weibull
+      rate: 0.01
+      shape: 2
+      coefficients:
+        W1: 0.693147180559945
+        W3: 0.693147180559945
+        W6: 0.693147180559945
+        W7: 0.693147180559945
+        W9: 0.693147180559945
+        W12: 0.693147180559945
+    competing:
+      distribution: weibull
+      rate: 0.01
+      shape: 2
+      coefficients:
+        W1: -0.693147180559945
+        W5: 0.693147180559945
+        W6: 0.693147180559945
+        W7: -0.693147180559945
+        W11: 0.693147180559945
+        W12: 0.693147180559945
+    censoring:
+      distribution: weibull
+      rate: 0.02
+      shape: 2
+      coefficients:
+        W1: -0.693147180559945
+        W4: 0.693147180559945
+        W6: -0.693147180559945
+        W7: -0.693147180559945
+        W10: 0.693147180559945
+        W12: -0.693147180559945
+  models:
+    propensity: W1 + W2 + W3 + W4 + W5 + W6 + W7 + W8 + W9 + W10 + W11 + W12
+    censoring: W1 + W2 + W3 + W4 + W5 + W6 + W7 + W8 + W9 + W10 + W11 + W12
+    outcome: W1 + W2 + W3 + W4 + W5 + W6 + W7 + W8 + W9 + W10 + W11 + W12
+  methods:
+    aalen_johansen:
+      propensity: '1'
+      censoring: null
+      outcome: null
+      estimator: pseudo_ipw
+      label: Aalen–Johansen
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: null
+      options: null
+    cipw:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: cipw
+      label: CIPW
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: true
+      options: null
+    cipwr:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: cipwr
+      label: CIPWR
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: true
+      options: null
+    gformula:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: gformula
+      label: G-formula
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: true
+      options: null
+    aipw:
+      propensity: null
+      censoring: null
+      outcome: null
+      estimator: aipw
+      label: AIPW
+      censoring_model: cox
+      ties: null
+      se: null
+      interval: null
+      pooled: true
+      options: null
+  reference: cipw
+  variance: exact
+'n': 1000
+replicates: 2000
+bootstrap: 200
+seed: 1
+variance: exact
+backend: fast
+methods: null
+truth_draws: 4000000
+level: 0.95
+ratios: false
