@@ -1,6 +1,6 @@
-"""Check by simulation that the curves' bands, the time lost and the intervals of small arms cover.
+"""Check by simulation that the curves' bands, the time lost and CIPWR's intervals in hard cases cover.
 
-python scripts/intervals.py [bands] [small]
+python scripts/intervals.py [bands] [cipwr]
 """
 
 import sys
@@ -71,24 +71,23 @@ def bands() -> None:
     print(f"competing_risks, n = {N}, {REPLICATES} replicates\n\n{to_markdown(shares)}", flush=True)
 
 
-def small() -> None:
-    careful = "+scenario.methods.careful={estimator:cipwr,se:bootstrap,interval:logit}"
-    rows = []
-    for n in (120, 200, 300):
+def cipwr() -> None:
+    """Its default intervals and its careful ones, in small arms and under extreme weights."""
+    cases = [("setting1_30pct", "cipwr_cc", n, False) for n in (120, 200, 300)]
+    rows, columns = [], ["Scenario", "n", "Method", "Of", "Coverage", "Replicates"]
+    for scenario, default, n, pooled in [*cases, ("ozenne_correct", "cipwr", 1000, True)]:
+        careful = f"+scenario.methods.careful={{estimator:cipwr,se:bootstrap,interval:logit,pooled:{pooled}}}"
+        options: dict[str, Any] = {"methods": [default, "careful"], "variance": "exact", "progress": False}
         with tempfile.TemporaryDirectory() as folder:
-            options: dict[str, Any] = {
-                "methods": ["cipwr_cc", "careful"],
-                "variance": "exact",
-                "output_dir": folder,
-            }
-            summary = run_study("setting1_30pct", overrides=[careful], n=n, progress=False, **options).summary
+            summary = run_study(scenario, overrides=[careful], n=n, output_dir=folder, **options).summary
         for (method, is_risk), own in summary.groupby(["method", summary["estimand"].str.startswith("risk")]):
             span = f"{own['coverage'].min():.1%} to {own['coverage'].max():.1%}"
-            rows.append((n // 3, method, "risks" if is_risk else "differences", span, own["with_se"].min()))
-    print(to_markdown(pd.DataFrame(rows, columns=["Arm size", "Method", "Of", "Coverage", "Replicates"])))
+            of = "risks" if is_risk else "differences"
+            rows.append((scenario, n, method, of, span, own["with_se"].min()))
+    print(to_markdown(pd.DataFrame(rows, columns=columns)))
 
 
-SECTIONS = {"bands": bands, "small": small}
+SECTIONS = {"bands": bands, "cipwr": cipwr}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - SECTIONS.keys():

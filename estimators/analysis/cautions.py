@@ -44,7 +44,8 @@ _WORDS = {
         "which understates the doubt."
     ),
     Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.TRIM,
-    Cause.EXTREME_WEIGHTS: "Extreme weights: {}. No weight was clipped. " + advice.TRIM,
+    Cause.EXTREME_WEIGHTS: "Extreme weights: {}. No weight was clipped. Intervals may be too narrow. "
+    + advice.TRIM,
     Cause.SMALL_ARM: "Small arms: {}. These intervals tend to be too narrow. " + advice.SMALL_ARM,
     Cause.ABSENT_LEVEL: "{}, so the risk of such subjects under that arm is extrapolated. Merge categories. "
     + advice.TRIM,
