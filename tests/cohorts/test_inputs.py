@@ -167,8 +167,11 @@ def test_too_few_censored_subjects(method, data, censored):
     data.loc[(data["arm"] == "A") & ~data.index.isin(early[:censored]), "event"] = 1
     result = fit(data, method=method)
     assert result.risks["estimate"].between(0.3, 0.8).all()
-    words = "model in arm A", f"only {censored} censored", "x + group", "censoring_model='km'"
+    words = "model in arm A", f"only {censored} censored", "x + group"
     assert warned(result, *words) == (method in WITH_CENSORING_MODEL)
+    advising = [warning for warning in result.warnings if "censoring_model='km'" in warning]
+    assert len(advising) == (method in WITH_CENSORING_MODEL)
+    assert all("censoring model in arm A" in warning for warning in advising)
 
 
 def test_extreme_weights(method, data):
