@@ -165,7 +165,8 @@ def _statements(body: list[ast.stmt]) -> Iterator[ast.stmt]:
             yield from _statements(node.body)
         elif isinstance(node, ast.Import | ast.ImportFrom):
             if not hasattr(node, "_split"):
-                own = [type(node)(**vars(node) | {"names": [alias]}) for alias in node.names]
+                fields: list[dict[str, Any]] = [vars(node) | {"names": [alias]} for alias in node.names]
+                own = [type(node)(**one) for one in fields]
                 node._split = own  # type: ignore[union-attr]
             yield from node._split  # type: ignore[union-attr]
         else:
