@@ -4,6 +4,7 @@ import datetime
 import re
 import warnings
 
+import numpy as np
 import pandas as pd
 
 from estimators.analysis.columns import first_rows
@@ -33,7 +34,7 @@ def days_since(start: pd.Series, ends: list[pd.Series], notes: list[str]) -> lis
         dates.append(parsed)
     days = []
     for column, end in zip(ends, dates[1:], strict=True):
-        elapsed = (end.to_numpy() - dates[0].to_numpy()) / pd.Timedelta(days=1)
+        elapsed = (end.to_numpy() - dates[0].to_numpy()) / np.timedelta64(1, "D")
         if (elapsed < 0).any():
             raise DataError(
                 f"Column {column.name!r} is before {start.name!r}: {first_rows(column, elapsed < 0)}."
