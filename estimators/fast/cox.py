@@ -70,7 +70,7 @@ def _add_stratum(
     Written without branches on the data, which the processor could not predict.
     """
     start, jumps = work.strata[stratum, 0], work.strata[stratum, 1]
-    drawn = m = start
+    drawn = start
     for position in range(len(order) - 1, -1, -1):
         work.rows[np.uint64(drawn)] = order[np.uint64(position)]
         drawn += counts[np.uint64(order[np.uint64(position)])] > 0
@@ -79,14 +79,19 @@ def _add_stratum(
     for i in range(start, drawn):
         row = np.uint64(work.rows[np.uint64(i)])
         weight = counts[row] * jump[row]
-        pending += weight
         work.response[0, np.uint64(i)], work.slot[np.uint64(i)] = weight, jumps
+        if efron:  # each subject has a jump of their own
+            work.jumps[np.uint64(jumps)], slots[np.uint64(jumps)] = weight, last[row]
+            jumps += weight > 0
+            continue
+        pending += weight
         work.jumps[np.uint64(jumps)], slots[np.uint64(jumps)] = pending, last[row]
         ends_slot = (i == drawn - 1) | (last[np.uint64(work.rows[np.uint64(i + 1)])] != last[row])
-        closes = (pending > 0) & (efron | ends_slot)
-        jumps += closes
-        m += (i + 1 - m) * closes
-        pending *= 1 - closes
+        jumps += (pending > 0) & ends_slot
+        pending *= not ends_slot
+    m = drawn
+    while m > start and work.slot[m - 1] == jumps:  # they left before the first jump
+        m -= 1
     store(work.jumps, jumps, 0.0)
     store(work.response, (0, m), 0.0)
     work.strata[stratum + 1, 0], work.strata[stratum + 1, 1] = m, jumps

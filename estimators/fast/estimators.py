@@ -105,7 +105,7 @@ def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
         models.padded(method.outcome),
         values,
         increments,
-        empty_groups(models.cohort.n, models.rough),
+        empty_groups(line.bounds, numerator.shape[1], models.rough),
         numerator,
         denominator,
     )
@@ -132,7 +132,7 @@ def weighted_sums(
     numerator, denominator = np.zeros((2, len(models.counts), len(line.censoring_before)))
     weights, inverse = models.propensity_weights(propensity), models.censoring_weights(censoring, horizon)
     scores, cumulative, _ = models.censoring_hazard(censoring)
-    groups = empty_groups(models.cohort.n, models.rough)
+    groups = empty_groups(line.bounds, numerator.shape[1], models.rough)
     zhang_schaubel.weighted_sums(line, weights, inverse, scores, cumulative, groups, numerator, denominator)
     return numerator, denominator
 

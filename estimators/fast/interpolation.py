@@ -20,7 +20,7 @@ import numpy as np
 
 from estimators.core.arrays import Floats, Ints
 from estimators.fast.compilation import helper, index, inline
-from estimators.fast.lanes import WIDTH, Lanes, load, others
+from estimators.fast.lanes import WIDTH, Lanes, aligned, load, others, store, total, zeros
 
 FIRST_DECAY_BAND, DECAY_RATIO, GROWTH_WIDTH = 8.0, 3.0, 6.0
 GROWTH_BANDS = 4096  # a band's key is its decay band times this, plus its growth band
@@ -32,6 +32,7 @@ _ANGLES = (2 * np.arange(WIDTH) + 1) * np.pi / (2 * WIDTH)
 _POINTS = (1 + np.cos(_ANGLES)) / 2
 _IDENTITY = np.eye(WIDTH)
 _LAGRANGE = 1 / (_POINTS[:, None] - _POINTS + _IDENTITY).prod(axis=1)
+_FROM_MOMENTS = np.cos(np.outer(np.arange(WIDTH), _ANGLES)) * (2 - _IDENTITY[:, :1]) / WIDTH
 
 
 class Groups(NamedTuple):
@@ -40,18 +41,23 @@ class Groups(NamedTuple):
     Attributes
     ----------
     decay, growth, key : each subject's two scores, and the key of their bands
-    pending, thin : subjects who are yet to be grouped, and those who are set aside as exact
+    drawn, pending, thin : the subjects of the resample, those yet to be grouped, and those set aside as exact
     members, starts, keys : the subjects group by group, where each group starts, and its key or EXACT
     nodes : (2, WIDTH) the current group's nodes for decay and growth
     bands : (2, 2) where its two bands start, and one over their widths
-    constants : the identity matrix, the points on [0, 1], and their Lagrange factors
+    constants : the identity matrix, the points on [0, 1], their Lagrange factors, and each Chebyshev
+        polynomial's part in their Lagrange polynomials
+    staged : room for the scores and weights of a group, side by side
+    by_slot, by_subject : room for the sums, with a row for each event slot and each subject of an arm
+    by_node, by_step : the same for each node and each censoring slot of an arm, with the rows end to end
 
-    The sums over the nodes have the precision of `nodes` and `constants`.
+    The sums over the nodes have the precision of `nodes`.
     """
 
     decay: Floats
     growth: Floats
     key: Ints
+    drawn: Ints
     pending: Ints
     thin: Ints
     members: Ints
@@ -60,16 +66,25 @@ class Groups(NamedTuple):
     nodes: Floats
     bands: Floats
     constants: Floats
+    staged: Floats
+    by_slot: Floats
+    by_subject: Floats
+    by_node: Floats
+    by_step: Floats
 
 
-def empty_groups(n: int, single: bool) -> Groups:
-    decay, growth = np.zeros((2, n + WIDTH))
-    key, pending, thin, members, starts, keys = np.zeros((6, n + 2), dtype=np.int64)
-    constants = np.vstack([_IDENTITY, _POINTS, _LAGRANGE]).astype("f4" if single else "f8")
-    nodes = np.zeros((2, WIDTH), constants.dtype)
-    return Groups(
-        decay, growth, key, pending, thin, members, starts, keys, nodes, np.zeros((2, 2)), constants
-    )
+def empty_groups(bounds: Ints, slots: int, single: bool) -> Groups:
+    """Room for the arms that `bounds` marks, and for this many event slots."""
+    n, arm = int(bounds[-1]), int(np.diff(bounds).max())
+    dtype = np.float32 if single else np.float64
+    size = (n // WIDTH + 2) * WIDTH
+    decay, growth = aligned(2, size, np.float64)
+    lists = np.zeros((7, n + 2), dtype=np.int64)
+    nodes, constants = aligned(2, WIDTH, dtype), aligned(2 * WIDTH + 2, WIDTH, dtype)
+    constants[:] = np.vstack([_IDENTITY, _POINTS, _LAGRANGE, _FROM_MOMENTS])
+    room = [aligned(*shape, dtype) for shape in ((2, size), (slots + 1, WIDTH), (arm, 2 * WIDTH))]
+    room += [aligned(rows, WIDTH, dtype).ravel() for rows in (WIDTH, arm)]
+    return Groups._make([decay, growth, *lists, nodes, np.zeros((2, 2)), constants, *room])
 
 
 @inline
@@ -83,16 +98,28 @@ def _band_key(decay: float, growth: float) -> int:
 
 
 @helper
-def form_groups(groups: Groups, counts: Floats, start: int, stop: int) -> int:
-    """Group the drawn subjects between `start` and `stop`, each group in row order; return their number."""
+def list_drawn(groups: Groups, counts: Floats, start: int, stop: int) -> int:
+    """Put the subjects between `start` and `stop` whose count is not 0 in `drawn`; return their number."""
+    size = index(0)
+    for i in range(start, stop):
+        groups.drawn[np.uint64(size)] = i
+        size += counts[np.uint64(i)] > 0
+    return size
+
+
+@helper
+def form_groups(groups: Groups, size: int) -> int:
+    """Group the first `size` of `drawn`, each group in row order; return the number of groups."""
     pending, members, thin = groups.pending, groups.members, groups.thin
     waiting = placed = set_aside = number = index(0)
-    for i in range(start, stop):  # nearly everyone is in the first bands
-        row = np.uint64(i)
-        first = (groups.decay[row] < FIRST_DECAY_BAND) & (groups.growth[row] < GROWTH_WIDTH)
-        members[np.uint64(placed)] = pending[np.uint64(waiting)] = i
-        placed += (counts[row] > 0) & first
-        waiting += (counts[row] > 0) & (not first)
+    for i in range(size):  # nearly everyone is in the first bands
+        row = np.uint64(groups.drawn[i])
+        if groups.decay[row] < FIRST_DECAY_BAND and groups.growth[row] < GROWTH_WIDTH:
+            members[np.uint64(placed)] = row
+            placed += 1
+        else:
+            pending[np.uint64(waiting)] = row
+            waiting += 1
     for i in range(waiting):
         groups.key[pending[i]] = _band_key(groups.decay[pending[i]], groups.growth[pending[i]])
     key = begin = index(0)
@@ -160,3 +187,30 @@ def spread(groups: Groups, score: float, within: Band, position: int) -> Lanes:
         return load(groups.constants, (position, 0))
     points, factors = load(groups.constants, (WIDTH, 0)), load(groups.constants, (WIDTH + 1, 0))
     return factors * others((score - low) * inverse_width - points)
+
+
+@inline
+def spread_all(groups: Groups, group: int, scores: Floats, within: Band, weights: Floats) -> Lanes:
+    """Σ weight × `spread` over a group. It sums Chebyshev polynomials, for 16 subjects at a time."""
+    low, inverse_width, exact = within
+    staged, moments = groups.staged, groups.by_node
+    members = groups.members[groups.starts[group] : groups.starts[group + 1]]
+    for i in range(len(members)):
+        row = np.uint64(members[i])
+        staged[0, i], staged[1, i] = (scores[row] - low) * inverse_width, weights[row]
+    store(staged, (0, len(members)), 0.0)
+    store(staged, (1, len(members)), 0.0)
+    if exact:
+        return load(staged, (1, 0))
+    for k in range(WIDTH):
+        store(moments, k * WIDTH, 0.0)
+    for i in range(0, len(members), WIDTH):
+        x, term = 2.0 * load(staged, (0, i)) - 1.0, load(staged, (1, i))
+        following, twice = term * x, x + x
+        for k in range(WIDTH):
+            store(moments, k * WIDTH, load(moments, k * WIDTH) + term)
+            term, following = following, twice * following - term
+    shares = zeros(staged)
+    for k in range(WIDTH):
+        shares += total(load(moments, k * WIDTH)) * load(groups.constants, (WIDTH + 2 + k, 0))
+    return shares

@@ -3,7 +3,7 @@
 numba calls the C library's scalar exp and log, and does not vectorise short loops. Those are most of a
 refit, so the kernels state their vector arithmetic outright. LLVM maps it to whatever the processor has.
 `Lanes` support + - * / with each other and with numbers, and have the precision of the array that they were
-loaded from. The functions here exist in compiled code only.
+loaded from. Apart from `aligned`, the functions here exist in compiled code only.
 """
 
 import math
@@ -11,10 +11,13 @@ import operator
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from estimators.core.arrays import Floats
 
 WIDTH = 16
 EXP_LIMIT = 700.0
@@ -25,6 +28,13 @@ _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+
+
+def aligned(rows: int, size: int, dtype: Any) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    buffer: Floats = np.zeros(rows * size + WIDTH, dtype)
+    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+    return buffer[start : start + rows * size].reshape(rows, size)
 
 
 class LanesType(types.Type):

@@ -28,8 +28,8 @@ def fit_logit(
         for group in range(len(bounds) - 1):
             m = index(0)
             for i in range(bounds[group], bounds[group + 1]):
-                work.rows[m] = i
-                m += weights[b, i] > 0
+                work.rows[np.uint64(m)] = i
+                m += weights[b, np.uint64(i)] > 0
             if m == 0:
                 continue
             gather(work, columns, weights[b], m)

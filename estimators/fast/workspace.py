@@ -7,7 +7,7 @@ import numpy as np
 from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
 from estimators.fast.compilation import helper, inline
-from estimators.fast.lanes import WIDTH, Lanes, load, store, total, zeros
+from estimators.fast.lanes import WIDTH, Lanes, aligned, load, store, total, zeros
 
 
 class Workspace(NamedTuple):
@@ -54,7 +54,7 @@ def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, s
     size = (int(np.diff(bounds).max()) // WIDTH + 2) * WIDTH + WIDTH  # the last keeps rows off one cache set
     padded, k, cox_size = -(-len(design.names) // 4) * 4, equations * len(design.names), size if strata else 1
     dtype = np.float32 if single else np.float64
-    rows, cox_rows = _aligned(padded + 2 * equations + 3, size, dtype), _aligned(padded + 1, cox_size, dtype)
+    rows, cox_rows = aligned(padded + 2 * equations + 3, size, dtype), aligned(padded + 1, cox_size, dtype)
     return Workspace(
         rows=np.zeros(size, dtype=np.int64),
         x=rows[3 : 3 + padded],
@@ -75,13 +75,6 @@ def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, s
         reach=design.reach,
         skip=np.zeros(k, dtype=np.int64),
     )
-
-
-def _aligned(rows: int, size: int, dtype: type) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    buffer: Floats = np.zeros(rows * size + WIDTH, dtype)
-    start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
-    return buffer[start : start + rows * size].reshape(rows, size)
 
 
 @helper

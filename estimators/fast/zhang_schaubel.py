@@ -9,7 +9,17 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, kernel
-from estimators.fast.interpolation import DECAY, GROWTH, Groups, band, form_groups, set_nodes, spread
+from estimators.fast.interpolation import (
+    DECAY,
+    GROWTH,
+    Groups,
+    band,
+    form_groups,
+    list_drawn,
+    set_nodes,
+    spread,
+    spread_all,
+)
 from estimators.fast.lanes import WIDTH, exp, load, store, total, zeros
 from estimators.fast.workspace import predictor
 
@@ -52,16 +62,18 @@ def weighted_sums(
 
     `weights` is count/π, and `inverse_survival` R/G. `scores` and `cumulative` are the censoring model.
     """
-    joining = np.zeros((numerator.shape[1], WIDTH), groups.nodes.dtype)  # the risk set, going back in time
+    joining = groups.by_slot  # the risk set, going back in time
     for b in range(len(weights)):
         for arm in range(len(line.end)):
             start, stop, end = line.bounds[arm], line.bounds[arm + 1], line.end[arm]
             for i in range(start, stop):
-                if line.last_event[i] > end:
+                row = np.uint64(i)
+                if line.last_event[row] > end:
                     break
-                numerator[b, line.last_event[i]] += weights[b, i] * inverse_survival[b, i] * line.event[i]
+                weight = weights[b, row] * inverse_survival[b, row]
+                numerator[b, np.uint64(line.last_event[row])] += weight * line.event[row]
             scale = _scale_growth(groups, scores[b], cumulative[b, line.censoring_before[end]], start, stop)
-            for group in range(form_groups(groups, weights[b], start, stop)):
+            for group in range(form_groups(groups, list_drawn(groups, weights[b], start, stop))):
                 set_nodes(groups, group)
                 nodes, within = load(groups.nodes, (GROWTH, 0)), band(groups, group, GROWTH)
                 begin, latest = groups.starts[group], line.first[arm]
@@ -113,13 +125,11 @@ def add_augmentation(
     before the last event time, and otherwise 0.
     """
     n, widest = counts.shape[1], 0.0
-    inflow = np.zeros(
-        (numerator.shape[1] + 1, WIDTH), groups.nodes.dtype
-    )  # what the nodes receive before each event slot
-    mass = np.zeros((WIDTH + 1, WIDTH), groups.nodes.dtype)
-    shares = np.empty((np.diff(line.bounds).max(), 2 * WIDTH), groups.nodes.dtype)
+    inflow = groups.by_slot  # what the nodes receive before each event slot
+    mass, shares = groups.by_node, groups.by_subject
     slots, hazards = np.empty(increments.shape[1], np.int64), np.empty((increments.shape[1], 2))
     for b in range(len(counts)):
+        drawn = list_drawn(groups, counts[b], index(0), n)
         for arm in range(len(line.end)):
             first, end, largest = line.first[arm], line.end[arm], 0.0
             for slot in range(first, end + 1):
@@ -134,13 +144,13 @@ def add_augmentation(
             scale = _scale_growth(groups, scores[b], hazard, line.bounds[arm], line.bounds[arm + 1])
             jumping = index(0)
             for slot in range(line.censoring_before[end], line.censoring_before[first], -1):
-                slots[jumping] = slot
-                hazards[jumping, 0], hazards[jumping, 1] = (
-                    cumulative[b, slot] / scale,
-                    increments[b, slot] / scale,
-                )
-                jumping += increments[b, slot] > 0
-            for group in range(form_groups(groups, counts[b], index(0), n)):
+                k, source = np.uint64(jumping), np.uint64(slot)
+                slots[k], hazards[k, 0], hazards[k, 1] = slot, cumulative[b, source], increments[b, source]
+                jumping += increments[b, source] > 0
+            for step in range(jumping):
+                hazards[step, 0] /= scale
+                hazards[step, 1] /= scale
+            for group in range(form_groups(groups, drawn)):
                 set_nodes(groups, group)
                 widest = max(widest, groups.nodes[DECAY].max())
                 before, within = _inflow(
@@ -181,16 +191,16 @@ def _inflow(
     """
     members, begin, stop = groups.members, groups.starts[group], groups.starts[group + 1]
     decay_band, growth_band = band(groups, group, DECAY), band(groups, group, GROWTH)
-    initial, before, within = zeros(groups.nodes), begin, index(0)
+    initial = spread_all(groups, group, groups.decay, decay_band, counts)
+    before, after, within = begin, begin, index(0)
     for position in range(begin, stop):
+        before += members[np.uint64(position)] < line.bounds[arm]
+        after += members[np.uint64(position)] < line.bounds[arm + 1]
+    for position in range(before, after):
         row = np.uint64(members[np.uint64(position)])
         own = spread(groups, groups.decay[row], decay_band, position - begin)
-        before += members[np.uint64(position)] < line.bounds[arm]
-        if not line.bounds[arm] <= members[np.uint64(position)] < line.bounds[arm + 1]:
-            initial += counts[row] * own
-            continue
         growth, weight, target = groups.growth[row], weights[row], (line.last_event[row] + 1, 0)
-        initial += (counts[row] - weight) * own
+        initial -= weight * own
         store(inflow, target, load(inflow, target) + (weight * censored[row]) * own)
         store(shares, (within, 0), own)
         store(
@@ -217,25 +227,28 @@ def _compensate(
     """Take one group's compensator out of `inflow`, at the censoring `slots`, which run backwards.
 
     Back in time subjects only ever join the risk set, so nothing cancels. `mass` holds the weight at risk on
-    each pair of growth and decay nodes, and a row of scratch. `hazards` has each slot's Λᶜ and dΛᶜ.
+    each pair of growth and decay nodes, flat so that its offsets are constants. `hazards` has each slot's Λᶜ
+    and dΛᶜ.
     """
-    for k in range(WIDTH):
-        store(mass, (k, 0), 0.0)
-    waiting, nodes = within - 1, load(groups.nodes, (GROWTH, 0))
+    nodes, factors = load(groups.nodes, (GROWTH, 0)), groups.by_step
     for step in range(len(slots)):
-        store(mass, (WIDTH, 0), exp(nodes * hazards[step, 0]) * hazards[step, 1])
+        store(factors, step * WIDTH, exp(nodes * hazards[step, 0]) * hazards[step, 1])
+    for k in range(WIDTH):
+        store(mass, k * WIDTH, 0.0)
+    waiting = within - 1
+    for step in range(len(slots)):
         while (
             waiting >= 0
             and line.last_censoring[np.uint64(groups.members[np.uint64(before + waiting)])] >= slots[step]
         ):
             own = load(shares, (waiting, 0))
             for k in range(WIDTH):
-                store(mass, (k, 0), load(mass, (k, 0)) + shares[np.uint64(waiting), WIDTH + k] * own)
+                store(mass, k * WIDTH, load(mass, k * WIDTH) + shares[np.uint64(waiting), WIDTH + k] * own)
             waiting -= 1
         even = odd = zeros(groups.nodes)
         for k in range(0, WIDTH, 2):
-            even += mass[WIDTH, k] * load(mass, (k, 0))
-            odd += mass[WIDTH, k + 1] * load(mass, (k + 1, 0))
+            even += factors[np.uint64(step * WIDTH + k)] * load(mass, k * WIDTH)
+            odd += factors[np.uint64(step * WIDTH + k + 1)] * load(mass, (k + 1) * WIDTH)
         target = (line.next_event[np.uint64(slots[step])], 0)
         store(inflow, target, load(inflow, target) - (even + odd))
 
