@@ -21,7 +21,7 @@ from simstudy.config.study import Study
 from simstudy.designs.parametric import Parametric
 from simstudy.run.replay import as_drawn
 
-REPLICATES, N = 600, 600
+REPLICATES = 1000
 TIMES = np.linspace(0, 1, 201) ** 1.5
 COLUMNS: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm", "competing": 2, "horizon": 1}
 COLUMNS |= {"propensity": "X1 + X2 + X4", "censoring": "X1 + X2 + X5", "outcome": "X1 + X2 + X3"}
@@ -59,16 +59,17 @@ def covered(study: Study, number: int, truth: np.ndarray) -> list[tuple[str, str
 
 
 def bands() -> None:
-    study = plan("competing_risks", n=N).study
-    design = study.design
+    design = plan("competing_risks").study.design
     assert isinstance(design, Parametric)
     truth = np.array(
         [[replace(design, horizon=t).rough_risk(j) if t else 0 for j in range(3)] for t in TIMES]
     )
-    found = Parallel(-1)(delayed(covered)(study, k + 1, truth) for k in range(REPLICATES))
-    table = pd.DataFrame([row for own in found for row in own], columns=["method", "what", "holds"])
-    shares = table.pivot_table("holds", "method", "what", sort=False).map("{:.1%}".format).reset_index()
-    print(f"competing_risks, n = {N}, {REPLICATES} replicates\n\n{to_markdown(shares)}", flush=True)
+    for n in (600, 2400):
+        study = plan("competing_risks", n=n).study
+        found = Parallel(-1)(delayed(covered)(study, k + 1, truth) for k in range(REPLICATES))
+        table = pd.DataFrame([row for own in found for row in own], columns=["method", "what", "holds"])
+        shares = table.pivot_table("holds", "method", "what", sort=False).map("{:.1%}".format).reset_index()
+        print(f"competing_risks, n = {n}, {REPLICATES} replicates\n\n{to_markdown(shares)}", flush=True)
 
 
 def cipwr() -> None:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from helpers import cohort, fit, with_competing
 from numpy.testing import assert_allclose
+from scipy.special import logit
+from scipy.stats import binomtest, norm
 
 from estimators import DataError
 from estimators.core import grid
@@ -59,6 +61,17 @@ def test_the_band_of_a_distribution_function_has_the_known_critical_value():
     assert (
         0.045 < density * ((c - 1 / c) * span + 4 / c) < 0.09
     )  # above 0.05, since ours has finitely many steps
+
+
+def test_the_band_of_a_small_risk_reaches_the_exact_binomial_limits():
+    """Without censoring or covariates, the curve at its tenth step is a binomial proportion."""
+    data = cohort(4000, "AB").assign(event=1)
+    curve = fit(data, method="aipw", covariates=None, curves=True, se="analytic").curves.query("arm == 'A'")
+    n = (data["arm"] == "A").sum()
+    tenth = curve[curve["estimate"] > 9.5 / n].iloc[0]
+    c = (logit(tenth["band_upper"]) - logit(10 / n)) * (10 / n) * (1 - 10 / n) / tenth["se"]
+    exact = binomtest(10, n).proportion_ci(1 - 2 * norm.sf(c))
+    assert 0 < tenth["band_lower"] < exact.low and exact.high < tenth["band_upper"]
 
 
 @pytest.mark.parametrize("step", [None, 0.0001])
