@@ -224,7 +224,7 @@ def command() -> None:
 def against(checkout: str) -> None:
     """The same command in this checkout and in another, in turns."""
     seconds: dict[Path, list[float]] = {ROOT: [], Path(checkout).resolve(): []}
-    for replicates in (4, 300, 300):  # the first round compiles
+    for replicates in (4, 2000, 2000):  # the first round compiles
         for root, own in seconds.items():
             with tempfile.TemporaryDirectory() as folder:
                 line = [sys.executable, "-m", "simstudy", f"scenario={SCENARIO}", f"replicates={replicates}"]
@@ -235,7 +235,7 @@ def against(checkout: str) -> None:
     ours, theirs = (statistics.mean(own[1:]) for own in seconds.values())
     rows = [(f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}")]
     _show(
-        f"300 replicates of {SCENARIO}, whole command, mean of two",
+        f"All of {SCENARIO}, whole command, mean of two",
         rows,
         ["Here (s)", "There (s)", "Ratio"],
     )
