@@ -134,8 +134,8 @@ class Diagnostics:
         weighted = [m.label for m in self._findings.methods if m.weighted_by and m.weighted_by.terms]
         text = (
             f"The censoring model fails its proportional-hazards check, for {listing(terms, 4)}. The weights "
-            f"of {listing(weighted)} may be wrong. Compare with method='aipw', which survives that if its "
-            "Cox outcome model is right."
+            f"of {listing(weighted)} may be wrong. The estimate of method='aipw' survives that, if its Cox "
+            "outcome model is right."
         )
         self._findings.record.warn(Cause.HAZARDS, text)
         warnings.warn(text, EstimationWarning, stacklevel=4)
