@@ -14,7 +14,7 @@ from estimators.analysis.request import Request
 from estimators.analysis.weights import describe_weights, subject_weights, weight_name
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
-from estimators.core.estimands import NEGLIGIBLE
+from estimators.core.estimands import is_interior
 from estimators.core.formulas import Terms, describe
 from estimators.core.problems import Kind
 from estimators.core.specification import Logistic
@@ -219,7 +219,7 @@ def _of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
     for arm, risk, size, se in zip(
         cohort.arms, result.risks, np.diff(cohort.bounds), result.errors.risks, strict=True
     ):
-        if not NEGLIGIBLE < risk < 1 - NEGLIGIBLE:
+        if not is_interior(risk):
             yield Case(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
         if size <= SMALL_ARM and np.isfinite(se) and not careful:
             yield Case(Cause.SMALL_ARM, f"arm {arm} has {size} subjects")

@@ -11,7 +11,15 @@ from estimators.analysis.request import Request
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
-from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand, arm_risks, comparisons, logit_limits
+from estimators.core.estimands import (
+    NEGLIGIBLE,
+    Errors,
+    Estimand,
+    arm_risks,
+    comparisons,
+    is_interior,
+    logit_limits,
+)
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
 MULTIPLIERS = 4000
@@ -52,10 +60,11 @@ def _curve(result: Result, estimand: Estimand, cohort: Cohort, level: float) -> 
     start = max(_band_start(cohort, arm, times) for arm in (estimand.arm, estimand.base))
     if result.deviations is not None and start < len(times):
         critical = max(z, _critical(estimand.value(result.deviations[:, start : len(times)]), level))
-        band[:] = estimand.limits(risks, errors, critical, "logit")
         lowest, highest = _risk_band(risks, errors.risks, critical)
         if estimand.kind == "risk":
             band[:] = lowest[:, estimand.arm], highest[:, estimand.arm]
+        else:
+            band[:] = estimand.limits(risks, errors, critical, "logit")
         # A risk never falls, so before the start it lies between 0 and its upper limit there.
         band[0, :start] = 0.0 if estimand.kind == "risk" else -highest[start, estimand.base]
         band[1, :start] = highest[start, estimand.arm]
@@ -72,7 +81,7 @@ def _curve(result: Result, estimand: Estimand, cohort: Cohort, level: float) -> 
 def _risk_band(risks: Floats, ses: Floats, critical: float) -> tuple[Floats, Floats]:
     """The wider of the logit and arcsine limits. With few events, each is too short on one side."""
     lower, upper = logit_limits(risks, ses, critical)
-    p = np.where((risks > NEGLIGIBLE) & (risks < 1 - NEGLIGIBLE), risks, np.nan)
+    p = np.where(is_interior(risks), risks, np.nan)
     angle, margin = np.arcsin(np.sqrt(p)), critical * ses / (2 * np.sqrt(p * (1 - p)))
     low, high = np.sin(np.clip([angle - margin, angle + margin], 0, np.pi / 2)) ** 2
     return np.fmin(lower, low), np.fmax(upper, high)

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Bools, Floats
 
 EstimandKind = Literal["difference", "risk", "log ratio"]
 INTERVALS = ("wald", "logit")
@@ -92,9 +92,14 @@ def _positive(risk: Floats) -> Floats:
     return np.where(risk > NEGLIGIBLE, risk, np.nan)
 
 
+def is_interior(risk: Floats) -> Bools:
+    """Whether a risk lies between 0 and 1 by more than rounding."""
+    return (risk > NEGLIGIBLE) & (risk < 1 - NEGLIGIBLE)
+
+
 def logit_limits(p: Floats, se: Floats, z: float | Floats) -> tuple[Floats, Floats]:
     """A risk of 0 or 1, or beyond, has no logit, and keeps its Wald limits."""
-    inside = (p > NEGLIGIBLE) & (p < 1 - NEGLIGIBLE)
+    inside = is_interior(p)
     q = np.where(inside, p, 0.5)
     factor = np.exp(np.minimum(z * se / (q * (1 - q)), 300))
     lower, upper = q / (q + (1 - q) * factor), q / (q + (1 - q) / factor)

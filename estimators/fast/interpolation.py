@@ -20,7 +20,7 @@ import numpy as np
 
 from estimators.core.arrays import Floats, Ints
 from estimators.fast.compilation import helper, index, inline
-from estimators.fast.lanes import WIDTH, Lanes, aligned, load, others, store, total, zeros
+from estimators.fast.lanes import WIDTH, Lanes, aligned, load, others, padded_size, store, total, zeros
 
 FIRST_DECAY_BAND, DECAY_RATIO, GROWTH_WIDTH = 8.0, 3.0, 6.0
 GROWTH_BANDS = 4096  # a band's key is its decay band times this, plus its growth band
@@ -33,6 +33,7 @@ _POINTS = (1 + np.cos(_ANGLES)) / 2
 _IDENTITY = np.eye(WIDTH)
 _LAGRANGE = 1 / (_POINTS[:, None] - _POINTS + _IDENTITY).prod(axis=1)
 _FROM_MOMENTS = np.cos(np.outer(np.arange(WIDTH), _ANGLES)) * (2 - _IDENTITY[:, :1]) / WIDTH
+_CONSTANTS = np.vstack([_IDENTITY, _POINTS, _LAGRANGE, _FROM_MOMENTS])
 
 
 class Groups(NamedTuple):
@@ -77,11 +78,11 @@ def empty_groups(bounds: Ints, slots: int, single: bool) -> Groups:
     """Room for the arms that `bounds` marks, and for this many event slots."""
     n, arm = int(bounds[-1]), int(np.diff(bounds).max())
     dtype = np.float32 if single else np.float64
-    size = (n // WIDTH + 2) * WIDTH
+    size = padded_size(n)
     decay, growth = aligned(2, size, np.float64)
     lists = np.zeros((7, n + 2), dtype=np.int64)
-    nodes, constants = aligned(2, WIDTH, dtype), aligned(2 * WIDTH + 2, WIDTH, dtype)
-    constants[:] = np.vstack([_IDENTITY, _POINTS, _LAGRANGE, _FROM_MOMENTS])
+    nodes, constants = aligned(2, WIDTH, dtype), aligned(len(_CONSTANTS), WIDTH, dtype)
+    constants[:] = _CONSTANTS
     room = [aligned(*shape, dtype) for shape in ((2, size), (slots + 1, WIDTH), (arm, 2 * WIDTH))]
     room += [aligned(rows, WIDTH, dtype).ravel() for rows in (WIDTH, arm)]
     return Groups._make([decay, growth, *lists, nodes, np.zeros((2, 2)), constants, *room])
@@ -95,16 +96,6 @@ def _band_key(decay: float, growth: float) -> int:
         0 if decay < FIRST_DECAY_BAND else 1 + int(math.log(decay / FIRST_DECAY_BAND) / math.log(DECAY_RATIO))
     )
     return step * GROWTH_BANDS + int(growth / GROWTH_WIDTH)
-
-
-@helper
-def list_drawn(groups: Groups, counts: Floats, start: int, stop: int) -> int:
-    """Put the subjects between `start` and `stop` whose count is not 0 in `drawn`; return their number."""
-    size = index(0)
-    for i in range(start, stop):
-        groups.drawn[np.uint64(size)] = i
-        size += counts[np.uint64(i)] > 0
-    return size
 
 
 @helper

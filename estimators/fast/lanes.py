@@ -3,7 +3,7 @@
 numba calls the C library's scalar exp and log, and does not vectorise short loops. Those are most of a
 refit, so the kernels state their vector arithmetic outright. LLVM maps it to whatever the processor has.
 `Lanes` support + - * / with each other and with numbers, and have the precision of the array that they were
-loaded from. Apart from `aligned`, the functions here exist in compiled code only.
+loaded from. Apart from `padded_size` and `aligned`, the functions here exist in compiled code only.
 """
 
 import math
@@ -28,6 +28,11 @@ _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+
+
+def padded_size(n: int) -> int:
+    """A whole number of vectors, with room for one more after n values."""
+    return (n // WIDTH + 2) * WIDTH
 
 
 def aligned(rows: int, size: int, dtype: Any) -> Floats:

@@ -6,7 +6,7 @@ from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, splat, store, total, zeros
 from estimators.fast.newton import maximise
-from estimators.fast.workspace import Workspace, gather, predictor
+from estimators.fast.workspace import Workspace, gather, list_drawn, predictor
 
 
 @kernel
@@ -26,10 +26,7 @@ def fit_logit(
     """
     for b in range(len(weights)):
         for group in range(len(bounds) - 1):
-            m = index(0)
-            for i in range(bounds[group], bounds[group + 1]):
-                work.rows[np.uint64(m)] = i
-                m += weights[b, np.uint64(i)] > 0
+            m = list_drawn(work.rows, weights[b], bounds[group], bounds[group + 1])
             if m == 0:
                 continue
             gather(work, columns, weights[b], m)

@@ -13,7 +13,7 @@ from estimators.core.problems import UNBOUNDED, Coefficients, fit_problems
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
-from estimators.fast.lanes import WIDTH, aligned
+from estimators.fast.lanes import aligned, padded_size
 from estimators.fast.workspace import workspace
 
 
@@ -48,7 +48,7 @@ class FastModels(WorkingModels):
         if self.full is not None:
             return self.full.padded(terms, single)
         columns = self.cohort.design(terms).columns
-        padded = aligned(len(columns), (self.cohort.n // WIDTH + 2) * WIDTH, "f4" if single else "f8")
+        padded = aligned(len(columns), padded_size(self.cohort.n), "f4" if single else "f8")
         padded[:, : self.cohort.n] = columns
         return padded
 

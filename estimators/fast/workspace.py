@@ -6,8 +6,8 @@ import numpy as np
 
 from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
-from estimators.fast.compilation import helper, inline
-from estimators.fast.lanes import WIDTH, Lanes, aligned, load, store, total, zeros
+from estimators.fast.compilation import helper, index, inline
+from estimators.fast.lanes import WIDTH, Lanes, aligned, load, padded_size, store, total, zeros
 
 
 class Workspace(NamedTuple):
@@ -51,7 +51,7 @@ class Workspace(NamedTuple):
 
 def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, single: bool) -> Workspace:
     """Room for the largest of the groups that `bounds` marks. A logit model has no `strata`."""
-    size = (int(np.diff(bounds).max()) // WIDTH + 2) * WIDTH + WIDTH  # the last keeps rows off one cache set
+    size = padded_size(int(np.diff(bounds).max())) + WIDTH  # the last keeps rows off one cache set
     padded, k, cox_size = -(-len(design.names) // 4) * 4, equations * len(design.names), size if strata else 1
     dtype = np.float32 if single else np.float64
     rows, cox_rows = aligned(padded + 2 * equations + 3, size, dtype), aligned(padded + 1, cox_size, dtype)
@@ -75,6 +75,16 @@ def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, s
         reach=design.reach,
         skip=np.zeros(k, dtype=np.int64),
     )
+
+
+@helper
+def list_drawn(rows: Ints, weights: Floats, start: int, stop: int) -> int:
+    """Put the subjects of positive weight between `start` and `stop` in `rows`; return their number."""
+    size = index(0)
+    for i in range(start, stop):
+        rows[np.uint64(size)] = i
+        size += weights[np.uint64(i)] > 0
+    return size
 
 
 @helper

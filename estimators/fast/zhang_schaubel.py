@@ -15,13 +15,12 @@ from estimators.fast.interpolation import (
     Groups,
     band,
     form_groups,
-    list_drawn,
     set_nodes,
     spread,
     spread_all,
 )
 from estimators.fast.lanes import WIDTH, exp, load, store, total, zeros
-from estimators.fast.workspace import predictor
+from estimators.fast.workspace import list_drawn, predictor
 
 
 class Timeline(NamedTuple):
@@ -73,7 +72,7 @@ def weighted_sums(
                 weight = weights[b, row] * inverse_survival[b, row]
                 numerator[b, np.uint64(line.last_event[row])] += weight * line.event[row]
             scale = _scale_growth(groups, scores[b], cumulative[b, line.censoring_before[end]], start, stop)
-            for group in range(form_groups(groups, list_drawn(groups, weights[b], start, stop))):
+            for group in range(form_groups(groups, list_drawn(groups.drawn, weights[b], start, stop))):
                 set_nodes(groups, group)
                 nodes, within = load(groups.nodes, (GROWTH, 0)), band(groups, group, GROWTH)
                 begin, latest = groups.starts[group], line.first[arm]
@@ -129,7 +128,7 @@ def add_augmentation(
     mass, shares = groups.by_node, groups.by_subject
     slots, hazards = np.empty(increments.shape[1], np.int64), np.empty((increments.shape[1], 2))
     for b in range(len(counts)):
-        drawn = list_drawn(groups, counts[b], index(0), n)
+        drawn = list_drawn(groups.drawn, counts[b], index(0), n)
         for arm in range(len(line.end)):
             first, end, largest = line.first[arm], line.end[arm], 0.0
             for slot in range(first, end + 1):
