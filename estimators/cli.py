@@ -9,18 +9,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from estimators.analysis import request
 from estimators.analysis.estimate import DEFAULTS
-from estimators.analysis.findings import Record
 from estimators.analysis.procedure import analyse
 from estimators.analysis.result import Estimates
-from estimators.analysis.sources import read_cohort
 from estimators.core.estimands import INTERVALS
 from estimators.core.formulas import check_length
 from estimators.core.method import STANDARD_ERRORS
 from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
 from estimators.core.specification import CENSORING_KINDS, MODELS, TIES
 from estimators.errors import DataError, EstimationWarning
+from estimators.inputs import request
+from estimators.inputs.record import Record
+from estimators.inputs.sources import read_cohort
 from estimators.presentation.text import tolerant_output
 from estimators.reading.containers import FORMATS
 from estimators.reading.formats import FileOptions
@@ -160,7 +160,7 @@ def _run(arguments: dict[str, Any]) -> None:
 
 
 def _check_output(source: Path, folder: Path, horizons: Sequence[float]) -> None:
-    from estimators.analysis.report import outputs
+    from estimators.report.saving import outputs
 
     if blocked := [place for place in (folder, *folder.parents) if place.is_file()]:
         raise DataError(f"--output must be a folder, and {blocked[0]} is a file.")

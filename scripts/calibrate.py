@@ -15,7 +15,7 @@ from estimators.presentation.text import to_terminal
 from simstudy.config.planning import plan
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve, value_of
-from simstudy.report.claims import PUBLISHED
+from simstudy.published.claims import PUBLISHED
 
 TARGETS = {
     name: Targets(risks, share / 100, "late_ratio" if name.startswith("setting2") else "censoring")

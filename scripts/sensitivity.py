@@ -19,9 +19,9 @@ from estimators.presentation.text import to_terminal
 from simstudy import StudyError, run_study
 from simstudy.config.overrides import literal
 from simstudy.config.planning import plan
-from simstudy.report import claims
+from simstudy.published import claims
 from simstudy.report.tables import write_table
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent
 DRAWS = {"setting1_40pct": 30, "setting2_scenario1": 15, "setting2_scenario2": 15}

@@ -9,8 +9,8 @@ from estimators.presentation.text import to_spreadsheet
 from simstudy.commands import short_errors
 from simstudy.errors import StudyError
 from simstudy.store.factors import factor_table
-from simstudy.store.manifest import MANIFEST, find_runs, read_manifest
-from simstudy.store.results import read_run
+from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
+from simstudy.store.runs import read_run
 
 COLUMNS = [
     "run",

@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from simstudy.store.factors import combined
-from simstudy.store.manifest import find_runs
-from simstudy.store.results import Run, read_run
+from simstudy.store.run_json import find_runs
+from simstudy.store.runs import Run, read_run
 from simstudy.terminal import describe
 
 

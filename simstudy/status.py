@@ -10,8 +10,8 @@ from estimators.errors import listing
 from estimators.presentation.text import to_terminal
 from simstudy.commands import short_errors
 from simstudy.errors import StudyError
-from simstudy.store.manifest import find_runs
-from simstudy.store.results import Run, read_run
+from simstudy.store.run_json import find_runs
+from simstudy.store.runs import Run, read_run
 
 
 def status(folder: Path) -> str:

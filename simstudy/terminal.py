@@ -4,7 +4,7 @@ import pandas as pd
 
 from estimators.errors import listing
 from estimators.presentation.text import number, to_terminal, with_error
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 
 def protocol(run: Run) -> str:

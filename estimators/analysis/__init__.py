@@ -1,1 +1,1 @@
-"""The analysis of one cohort: checks, estimates, intervals, diagnostics and the report."""
+"""`estimate`: the steps of one cohort's analysis, and its result."""

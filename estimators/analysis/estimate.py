@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.analysis.findings import Record
 from estimators.analysis.procedure import analyse
-from estimators.analysis.request import read_request
 from estimators.analysis.result import Estimates
 from estimators.errors import EstimationWarning
+from estimators.inputs.record import Record
+from estimators.inputs.request import read_request
 
 Covariates = str | Sequence[str] | None
 

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.analysis import advice
-from estimators.analysis.cautions import add_cautions
-from estimators.analysis.curves import curve_tables
-from estimators.analysis.findings import Cause, Findings, Record
-from estimators.analysis.follow_up import find_unreachable
-from estimators.analysis.idle import idle_options
-from estimators.analysis.intervals import tables
-from estimators.analysis.preparation import common_support, find_arm, prepare
-from estimators.analysis.request import Request
 from estimators.backends import backend_class
+from estimators.checks import advice
+from estimators.checks.cautions import add_cautions
+from estimators.checks.findings import Findings
+from estimators.checks.follow_up import find_unreachable
+from estimators.checks.idle import idle_options
 from estimators.core import engine
 from estimators.core.engine import Result
 from estimators.core.formulas import variables
 from estimators.core.grid import time_grid
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, listing
+from estimators.inference.curves import curve_tables
+from estimators.inference.intervals import tables
+from estimators.inputs.preparation import common_support, find_arm, prepare
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request
 
 
 def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
@@ -61,7 +62,9 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
     if idle := idle_options(request, attempted):
         record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
     frames = tables(results, cohort.arms, reference, request.level, request.simultaneous)
-    frames |= curve_tables(curves, full.cohort, reference, request) if curves else {}
+    frames |= (
+        curve_tables(curves, full.cohort, reference, request.level, request.simultaneous) if curves else {}
+    )
     resampled = [result for result in results if result.bootstrapped]
     frames["resamples"] = pd.DataFrame(
         [(r.method.label, r.horizon, request.bootstrap, r.resample_failures.total()) for r in resampled],

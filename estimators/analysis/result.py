@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from estimators.analysis import wording
-from estimators.analysis.diagnostics import Diagnostics
-from estimators.analysis.findings import Findings
-from estimators.analysis.weights import weight_table
 from estimators.backends import backend_class
+from estimators.checks.diagnostics import Diagnostics
+from estimators.checks.findings import Findings
+from estimators.checks.weights import weight_table
 from estimators.core.engine import whole_sample
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, unknown
+from estimators.report import wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +69,7 @@ class Estimates:
 
     def forest_plot(self, horizon: float | None = None) -> "Figure":
         """The differences by pair and method, at one horizon: by default, the last."""
-        from estimators.analysis.figures import forest_plot
+        from estimators.report.figures import forest_plot
 
         horizons = self._findings.horizons
         if horizon is not None and horizon not in horizons:
@@ -78,7 +78,7 @@ class Estimates:
 
     def curve_plot(self, method: str | None = None) -> "Figure":
         """Each arm's curve with its band, the numbers at risk, and the differences. By default, AIPW's."""
-        from estimators.analysis.curve_figure import curve_plot
+        from estimators.report.curve_figure import curve_plot
 
         if self.curves is None:
             raise DataError("There are no curves: ask for them with curves=True.")
@@ -89,7 +89,7 @@ class Estimates:
 
     def save(self, folder: str | Path) -> Path:
         """Write the tables, the figures and report.html, replacing earlier ones. Returns the report."""
-        from estimators.analysis.report import save
+        from estimators.report.saving import save
 
         return save(self._findings, self.diagnostics, Path(folder))
 

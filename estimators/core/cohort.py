@@ -1,8 +1,8 @@
 """A cohort, sorted once, and the counting processes that the tie rules define on it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,7 @@ from estimators.core.formulas import Terms
 from estimators.core.specification import Logistic, ProcessName
 
 
-@dataclass(frozen=True)
-class Process:
+class Process(NamedTuple):
     """The times at which one counting process jumps, arm by arm.
 
     Attributes

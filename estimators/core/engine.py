@@ -23,7 +23,7 @@ ROUGH_RESAMPLES, ROUGH_SUBJECTS = 50, 10_000
 SKETCH = 500  # rows that stand for all subjects' influence on a curve
 
 
-class Outcome(NamedTuple):
+class BatchRisks(NamedTuple):
     """A target's (B, J) risks or (B, T + H, J) curves, NaN in the resamples that failed."""
 
     risks: Floats
@@ -130,19 +130,19 @@ def add_bootstrap(
 
     rough = rough and resamples >= ROUGH_RESAMPLES and full.cohort.n <= ROUGH_SUBJECTS
 
-    def refit(batch: Batch) -> list[Outcome]:
+    def refit(batch: Batch) -> list[BatchRisks]:
         quick, exact = (type(full)(full.cohort, batch[1], full, batch[0], own) for own in (rough, False))
-        outcomes = []
+        refits = []
         for target in targets:
             try:
-                outcomes.append(_run_one(quick, *target))
+                refits.append(_run_one(quick, *target))
             except TooRough:
-                outcomes.append(_run_one(exact, *target))
-        return outcomes
+                refits.append(_run_one(exact, *target))
+        return refits
 
     batches = list(mapper(refit, draw_counts(full.cohort, resamples, full.batch_size(full.cohort.n), rng)))
-    for result, outcomes in zip(results, zip(*batches, strict=True), strict=True):
-        for risks, problems, _ in outcomes:
+    for result, refits in zip(results, zip(*batches, strict=True), strict=True):
+        for risks, problems, _ in refits:
             counted = np.zeros(len(risks), dtype=bool)  # a failed resample counts once, for its first cause
             for problem, affected in problems:
                 if not problem.fatal:
@@ -150,7 +150,7 @@ def add_bootstrap(
                 elif (affected & ~counted).any():
                     result.resample_failures[problem] += int((affected & ~counted).sum())
                     counted |= affected
-        draws = np.concatenate([outcome.risks for outcome in outcomes])
+        draws = np.concatenate([refitted.risks for refitted in refits])
         draws = draws[_finite(draws)]
         # The survivors of a bootstrap that mostly failed say little about the sampling variation.
         if len(draws) >= max(2, resamples / 2):
@@ -169,11 +169,11 @@ def draw_counts(cohort: Cohort, resamples: int, batch: int, rng: np.random.Gener
         yield start + 1, counts
 
 
-def run(models: WorkingModels, targets: Sequence[Target]) -> list[Outcome]:
+def run(models: WorkingModels, targets: Sequence[Target]) -> list[BatchRisks]:
     return [_run_one(models, method, when) for method, when in targets]
 
 
-def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Outcome:
+def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> BatchRisks:
     models.problems, errors, (horizon, grid) = [], None, _horizon_and_grid(when)
     models.check_follow_up(horizon)
     if models.cohort.has_competing and method.estimator.no_competing:
@@ -200,7 +200,7 @@ def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Outco
     merged: dict[Problem, Bools] = {}
     for problem, affected in models.problems:
         merged[problem] = merged.get(problem, False) | affected
-    return Outcome(risks, [Occurrence(*entry) for entry in merged.items()], errors)
+    return BatchRisks(risks, [Occurrence(*entry) for entry in merged.items()], errors)
 
 
 def _finite(risks: Floats) -> Bools:

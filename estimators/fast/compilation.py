@@ -35,7 +35,10 @@ flag: Callable[[bool], bool] = cast(Any, np.bool_)
 def _cache_folder() -> Path | None:
     here = Path(__file__).parent
     digest = hashlib.sha256()
-    for source in [*sorted(here.glob("*.py")), here.parent / "core" / "problems.py"]:
+    for source in [
+        *sorted(here.glob("*.py")),
+        *(here.parent / "core" / name for name in ("problems.py", "cohort.py")),
+    ]:
         digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
     config: Any = numba.config
     machine = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), config.BOUNDSCHECK

@@ -1,8 +1,12 @@
 """The Cox model and its baseline hazard, with Efron's ties or Breslow's."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.cohort import Process
+from estimators.core.problems import Coefficients
 from estimators.fast.compilation import helper, index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, store
 from estimators.fast.likelihoods import risk_set_sums
@@ -10,26 +14,40 @@ from estimators.fast.newton import maximise
 from estimators.fast.workspace import Workspace, dot, gather, predictor
 
 
+class CensoringHazard(NamedTuple):
+    """A censoring model: survival is exp(−scores × cumulative), over the (B, g) slots of its process."""
+
+    scores: Floats
+    cumulative: Floats
+    increments: Floats
+
+
+class CoxFit(NamedTuple):
+    """The fit, its (B, J, p) values for each arm, and the (B, g) jumps of the baseline hazards."""
+
+    fit: Coefficients
+    values: Floats
+    increments: Floats
+
+
 @kernel
 def fit_cox(
     columns: Floats,
-    order: Ints,
-    last: Ints,
-    jump: Bools,
+    process: Process,
     bounds: Ints,
     counts: Floats,
     efron: bool,
     work: Workspace,
-    coefficients: Floats,
-    states: Ints,
-    converged: Bools,
+    fit: Coefficients,
     increments: Floats,
 ) -> None:
-    """Fit one `Process` in each resample and group. A group is one arm, or all arms as strata.
+    """Fit each resample and group. A group is one arm, or all arms as strata.
 
-    `coefficients` holds the starting values. It, `states` and `converged` receive the `Coefficients`, and
-    `increments` (B, g), which starts at 0, the jumps of the baseline hazard.
+    `fit` holds the starting values, and receives the result. `increments` (B, g), which starts at 0,
+    receives the jumps of the baseline hazard.
     """
+    order, last, jump = process.order, process.last, process.jump
+    coefficients, states, converged = fit
     p, slots = len(columns), np.empty(len(work.rows), dtype=np.int64)
     for b in range(len(counts)):
         for group in range(coefficients.shape[1]):

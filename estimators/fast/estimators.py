@@ -79,9 +79,8 @@ def leave_one_out(models: FastModels, horizon: float) -> Floats:
     cohort, process, values = models.cohort, models.cohort.process("failure"), np.empty_like(models.counts)
     failures, at_risk = models.tally("failure", "failure")
     events = models.tally("failure", "event")[0] if cohort.has_competing else failures
-    subjects = process.last, cohort.event, cohort.failure, cohort.bounds
     end = process.slot_of_horizon(horizon, inclusive=True)
-    pseudo_values(*subjects, process.bounds, end, events, failures, at_risk, values)
+    pseudo_values(process, cohort.event, cohort.bounds, end, (events, failures, at_risk), values)
     return values
 
 
@@ -94,22 +93,19 @@ def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
 def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     line = timeline(models, method.censoring_model.process, horizon)
     sums = weighted_sums(models, method.propensity, method.censoring_model, horizon)
-    numerator, denominator = (own.copy() for own in sums)
-    _, values, increments = models.checked_cox_model(method.cox("event"), horizon)
+    augmented = sums.copy()
     widest = zhang_schaubel.add_augmentation(
         line,
         models.counts,
         models.propensity_weights(method.propensity),
         at_own_censoring(models, method.censoring_model, horizon),
-        *models.censoring_hazard(method.censoring_model),
+        models.censoring_hazard(method.censoring_model),
         models.padded(method.outcome),
-        values,
-        increments,
-        empty_groups(line.bounds, numerator.shape[1], models.rough),
-        numerator,
-        denominator,
+        models.checked_cox_model(method.cox("event"), horizon),
+        empty_groups(line.bounds, sums.shape[2], models.rough),
+        augmented,
     )
-    hazard, lowest = zhang_schaubel.cumulative_hazard(line, sums[0], numerator, denominator)
+    hazard, lowest = zhang_schaubel.cumulative_hazard(line, sums[0], *augmented)
     if models.rough and (widest > WIDEST or (lowest < FRAGILE * models.cohort.n).any()):
         raise TooRough
     return models.risk_from_hazard(hazard, lowest)
@@ -125,16 +121,14 @@ def at_own_censoring(models: FastModels, censoring: Censoring, horizon: float) -
 
 
 @shared
-def weighted_sums(
-    models: FastModels, propensity: Terms, censoring: Censoring, horizon: float
-) -> tuple[Floats, Floats]:
+def weighted_sums(models: FastModels, propensity: Terms, censoring: Censoring, horizon: float) -> Floats:
+    """Nₜ and Dₜ, (2, B, g)."""
     line = timeline(models, censoring.process, horizon)
-    numerator, denominator = np.zeros((2, len(models.counts), len(line.censoring_before)))
+    sums = np.zeros((2, len(models.counts), len(line.censoring_before)))
     weights, inverse = models.propensity_weights(propensity), models.censoring_weights(censoring, horizon)
-    scores, cumulative, _ = models.censoring_hazard(censoring)
-    groups = empty_groups(line.bounds, numerator.shape[1], models.rough)
-    zhang_schaubel.weighted_sums(line, weights, inverse, scores, cumulative, groups, numerator, denominator)
-    return numerator, denominator
+    groups = empty_groups(line.bounds, sums.shape[2], models.rough)
+    zhang_schaubel.weighted_sums(line, weights, inverse, models.censoring_hazard(censoring), groups, sums)
+    return sums
 
 
 @shared

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.arrays import Floats, Ints
+from estimators.core.problems import Coefficients
 from estimators.fast.compilation import index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, splat, store, total, zeros
 from estimators.fast.newton import maximise
@@ -11,19 +12,13 @@ from estimators.fast.workspace import Workspace, gather, list_drawn, predictor
 
 @kernel
 def fit_logit(
-    columns: Floats,
-    label: Ints,
-    bounds: Ints,
-    weights: Floats,
-    work: Workspace,
-    coefficients: Floats,
-    states: Ints,
-    converged: Bools,
+    columns: Floats, label: Ints, bounds: Ints, weights: Floats, work: Workspace, fit: Coefficients
 ) -> None:
     """Fit the classes in `label`, in each resample and in each group that `bounds` marks.
 
-    `coefficients` holds the starting values. It, `states` and `converged` receive the `Coefficients`.
+    `fit` holds the starting values, and receives the result.
     """
+    coefficients, states, converged = fit
     for b in range(len(weights)):
         for group in range(len(bounds) - 1):
             m = list_drawn(work.rows, weights[b], bounds[group], bounds[group + 1])

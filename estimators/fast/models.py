@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,24 +13,9 @@ from estimators.core.problems import UNBOUNDED, Coefficients, fit_problems
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
+from estimators.fast.cox import CensoringHazard, CoxFit
 from estimators.fast.lanes import aligned, padded_size
 from estimators.fast.workspace import workspace
-
-
-class Hazard(NamedTuple):
-    """A censoring model: survival is exp(−scores × cumulative), over the (B, g) slots of its process."""
-
-    scores: Floats
-    cumulative: Floats
-    increments: Floats
-
-
-class CoxFit(NamedTuple):
-    """The fit, its (B, J, p) values for each arm, and the (B, g) jumps of the baseline hazards."""
-
-    fit: Coefficients
-    values: Floats
-    increments: Floats
 
 
 def _sound(full: Coefficients | None) -> bool:
@@ -89,7 +74,7 @@ class FastModels(WorkingModels):
     ) -> Coefficients:
         def kernel(weights: Floats, single: bool, *fit: Any) -> None:
             work = workspace(bounds, design, equations, 0, single)
-            logit.fit_logit(design.columns, label, bounds, weights, work, *fit)
+            logit.fit_logit(design.columns, label, bounds, weights, work, Coefficients(*fit))
 
         start = partial(self._start, full, len(bounds) - 1, equations, len(design.names))
         return Coefficients(*self._fit(kernel, weights, start, _sound(full)))
@@ -133,8 +118,8 @@ class FastModels(WorkingModels):
 
         def kernel(counts: Floats, single: bool, *outputs: Any) -> None:
             work = workspace(groups, design, 1, arms if model.pooled else 1, single)
-            subjects = design.columns, process.order, process.last, process.jump, cohort.bounds
-            cox.fit_cox(*subjects, counts, model.ties == "efron", work, *outputs)
+            fit, efron = Coefficients(*outputs[:3]), model.ties == "efron"
+            cox.fit_cox(design.columns, process, cohort.bounds, counts, efron, work, fit, outputs[3])
 
         def start() -> tuple[Any, ...]:
             increments = np.zeros((len(self.counts), len(process.times)))
@@ -163,7 +148,7 @@ class FastModels(WorkingModels):
         return jumps, at_risk
 
     @shared
-    def censoring_hazard(self, censoring: Censoring) -> Hazard:
+    def censoring_hazard(self, censoring: Censoring) -> CensoringHazard:
         name = censoring.process
         scores = np.empty_like(self.counts)
         if censoring.kind.hazard == "km":
@@ -178,7 +163,7 @@ class FastModels(WorkingModels):
             steps = increments
         cumulative = np.empty_like(steps)
         cox.accumulate(steps, self.cohort.process(name).bounds, cumulative)
-        return Hazard(scores, cumulative, increments)
+        return CensoringHazard(scores, cumulative, increments)
 
     @shared
     def weighting_slots(self, name: ProcessName, horizon: float) -> Ints:

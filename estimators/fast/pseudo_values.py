@@ -3,20 +3,17 @@
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.cohort import Process
 from estimators.fast.compilation import kernel
 
 
 @kernel
 def pseudo_values(
-    last: Ints,
+    process: Process,
     event: Bools,
-    failure: Bools,
     bounds: Ints,
-    slot_bounds: Ints,
     end: Ints,
-    events: Floats,
-    failures: Floats,
-    at_risk: Floats,
+    tallies: tuple[Floats, Floats, Floats],
     out: Floats,
 ) -> None:
     """N F − (N − 1) F₋ᵢ within each arm, leaving out one copy of subject i.
@@ -25,8 +22,10 @@ def pseudo_values(
     fewer event too, and the later times are as they were. So F₋ᵢ joins a part from the left to one from the
     right: `ahead`, the risk of someone who is still free of both kinds of event.
 
-    The slots are those of the failures, and `end` is each arm's slot of the horizon.
+    The `process` is that of the failures, and `end` is each arm's slot of the horizon.
     """
+    last, failure, slot_bounds = process.last, process.jump, process.bounds
+    events, failures, at_risk = tallies
     ahead, without, relief = np.empty((3, events.shape[1]))
     for b in range(len(out)):
         for arm in range(len(end)):

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, kernel
+from estimators.fast.cox import CensoringHazard, CoxFit
 from estimators.fast.interpolation import (
     DECAY,
     GROWTH,
@@ -51,16 +52,15 @@ def weighted_sums(
     line: Timeline,
     weights: Floats,
     inverse_survival: Floats,
-    scores: Floats,
-    cumulative: Floats,
+    censoring: CensoringHazard,
     groups: Groups,
-    numerator: Floats,
-    denominator: Floats,
+    sums: Floats,
 ) -> None:
-    """Add CIPW-ZS's Nₜ and Dₜ to two (B, g) arrays over the event slots.
+    """Add CIPW-ZS's Nₜ and Dₜ to the (2, B, g) `sums` over the event slots.
 
-    `weights` is count/π, and `inverse_survival` R/G. `scores` and `cumulative` are the censoring model.
+    `weights` is count/π, and `inverse_survival` R/G.
     """
+    scores, cumulative, numerator, denominator = censoring.scores, censoring.cumulative, sums[0], sums[1]
     joining = groups.by_slot  # the risk set, going back in time
     for b in range(len(weights)):
         for arm in range(len(line.end)):
@@ -104,28 +104,29 @@ def add_augmentation(
     counts: Floats,
     weights: Floats,
     censored: Floats,
-    scores: Floats,
-    cumulative: Floats,
-    increments: Floats,
+    censoring: CensoringHazard,
     padded: Floats,
-    coefficients: Floats,
-    event_increments: Floats,
+    outcome: CoxFit,
     groups: Groups,
-    numerator: Floats,
-    denominator: Floats,
+    sums: Floats,
 ) -> float:
     """Add CAIPW-ZS's terms Σ aᵢ(t) dΛᵢ(t) and Σ aᵢ(t) to Nₜ and Dₜ, and return the largest node.
 
     aᵢ(t) starts at 1 − wᵢ, receives wᵢ exp(Λᶜᵢ(u)) dMᶜᵢ(u) at each censoring time, and shrinks by
     exp(−dΛᵢ(t)) at each event time. In that form exp(Λᵢ(u)), which can overflow, never appears.
 
-    `scores`, `cumulative` and `increments` are the censoring model, and `padded`, `coefficients` and
-    `event_increments` the outcome model. `censored` is exp(Λᶜᵢ) at the censoring of those who are censored
-    before the last event time, and otherwise 0.
+    `padded` is the design of the `outcome` model. `censored` is exp(Λᶜᵢ) at the censoring of those who are
+    censored before the last event time, and otherwise 0.
     """
+    scores, cumulative, increments = censoring
+    coefficients, event_increments, numerator, denominator = (
+        outcome.values,
+        outcome.increments,
+        sums[0],
+        sums[1],
+    )
     n, widest = counts.shape[1], 0.0
     inflow = groups.by_slot  # what the nodes receive before each event slot
-    mass, shares = groups.by_node, groups.by_subject
     slots, hazards = np.empty(increments.shape[1], np.int64), np.empty((increments.shape[1], 2))
     for b in range(len(counts)):
         drawn = list_drawn(groups.drawn, counts[b], index(0), n)
@@ -152,15 +153,13 @@ def add_augmentation(
             for group in range(form_groups(groups, drawn)):
                 set_nodes(groups, group)
                 widest = max(widest, groups.nodes[DECAY].max())
-                before, within = _inflow(
-                    line, arm, groups, group, counts[b], weights[b], censored[b], shares, inflow
-                )
+                before, within = _inflow(line, arm, groups, group, counts[b], weights[b], censored[b])
                 if within:
                     reached, late = line.last_censoring[groups.members[before + within - 1]], index(0)
                     while late < jumping and slots[late] > reached:
                         late += 1
                     own = slots[late:jumping], hazards[late:jumping]
-                    _compensate(line, groups, before, within, own[0], own[1], shares, mass, inflow)
+                    _compensate(line, groups, before, within, own[0], own[1])
                 nodes, state = load(groups.nodes, (DECAY, 0)), zeros(groups.nodes)
                 for slot in range(first + 1, end + 1):
                     jumps = nodes * (event_increments[b, np.uint64(slot)] / largest)
@@ -173,21 +172,14 @@ def add_augmentation(
 
 @helper
 def _inflow(
-    line: Timeline,
-    arm: int,
-    groups: Groups,
-    group: int,
-    counts: Floats,
-    weights: Floats,
-    censored: Floats,
-    shares: Floats,
-    inflow: Floats,
+    line: Timeline, arm: int, groups: Groups, group: int, counts: Floats, weights: Floats, censored: Floats
 ) -> tuple[int, int]:
     """Add one group's starting values and its censorings to `inflow`.
 
     Returns where the arm's own subjects start among the members, and their number. `shares` receives each
     one's shares of the decay nodes, and its weight on the growth nodes.
     """
+    shares, inflow = groups.by_subject, groups.by_slot
     members, begin, stop = groups.members, groups.starts[group], groups.starts[group + 1]
     decay_band, growth_band = band(groups, group, DECAY), band(groups, group, GROWTH)
     initial = spread_all(groups, group, groups.decay, decay_band, counts)
@@ -213,15 +205,7 @@ def _inflow(
 
 @helper
 def _compensate(
-    line: Timeline,
-    groups: Groups,
-    before: int,
-    within: int,
-    slots: Ints,
-    hazards: Floats,
-    shares: Floats,
-    mass: Floats,
-    inflow: Floats,
+    line: Timeline, groups: Groups, before: int, within: int, slots: Ints, hazards: Floats
 ) -> None:
     """Take one group's compensator out of `inflow`, at the censoring `slots`, which run backwards.
 
@@ -230,6 +214,7 @@ def _compensate(
     and dΛᶜ.
     """
     nodes, factors = load(groups.nodes, (GROWTH, 0)), groups.by_step
+    shares, mass, inflow = groups.by_subject, groups.by_node, groups.by_slot
     for step in range(len(slots)):
         store(factors, step * WIDTH, exp(nodes * hazards[step, 0]) * hazards[step, 1])
     for k in range(WIDTH):

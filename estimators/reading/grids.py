@@ -25,7 +25,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-Row = tuple[int, list[str]]  # its number in the file, and its cells
+NumberedRow = tuple[int, list[str]]  # its number in the file, and its cells
 Used = Callable[[list[str]], Collection[str]]  # the columns that are needed, from those that there are
 
 
@@ -77,7 +77,7 @@ def read_text(
     return _table(_rows(text, delimiter, strict=True), wanted, used, notes), delimiter
 
 
-def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, strict: bool) -> Iterator[NumberedRow]:
     csv.field_size_limit(2**31 - 1)
     reader, line = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True), 1
     cells: list[str] = []
@@ -114,14 +114,14 @@ def read_excel(
     return _table(grids[sheet], wanted, used, notes)
 
 
-def _cells(frame: Any) -> Iterator[Row]:
+def _cells(frame: Any) -> Iterator[NumberedRow]:
     for number, values in enumerate(frame.itertuples(index=False), start=1):
         cells = ["" if pd.isna(value) else str(value) for value in values]
         if any(map(str.strip, cells)):
             yield number, cells
 
 
-def _unmerged(rows: list[Row], wanted: Collection[str], used: Used) -> list[Row]:
+def _unmerged(rows: list[NumberedRow], wanted: Collection[str], used: Used) -> list[NumberedRow]:
     """A header over two rows has each name in the lower cell, or in the upper if the two are merged."""
     best = max(range(min(len(rows), TOP)), key=lambda k: _matches(rows[k][1], wanted), default=0)
     for k in (k for k in (best - 1, best) if 0 <= k < len(rows) - 1 and rows[k][0] + 1 == rows[k + 1][0]):
@@ -140,13 +140,15 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _usual_width(rows: Sequence[Row]) -> int:
+def _usual_width(rows: Sequence[NumberedRow]) -> int:
     return max(
         Counter(_filled(cells) for _, cells in rows).items(), key=lambda item: item[::-1], default=(0, 0)
     )[0]
 
 
-def _table(rows: Iterable[Row], wanted: Collection[str], used: Used, notes: list[str]) -> pd.DataFrame:
+def _table(
+    rows: Iterable[NumberedRow], wanted: Collection[str], used: Used, notes: list[str]
+) -> pd.DataFrame:
     """Each row is labelled with its number in the file, so that errors point to what the user sees.
 
     The columns that are not `used` are left empty.

@@ -13,7 +13,7 @@ from estimators.reference.aipw import (  # noqa: F401
     gformula_curve,
 )
 from estimators.reference.cipwr import influence as cipwr_influence  # noqa: F401
-from estimators.reference.models import Hazard, ReferenceModels
+from estimators.reference.models import ArmHazard, ReferenceModels
 
 
 def _mean(values: Floats | Bools, weights: Floats | Bools) -> Floats:
@@ -102,7 +102,7 @@ def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, aug
 
 
 def _martingale_integral(
-    models: ReferenceModels, own: Bools, censoring: Hazard, outcome: Hazard, times: Floats
+    models: ReferenceModels, own: Bools, censoring: ArmHazard, outcome: ArmHazard, times: Floats
 ) -> Floats:
     """Sᵢ(t) Σ_{u<t} exp(Λᶜᵢ(u) + Λᵢ(u)) dMᶜᵢ(u), for the arm's subjects at each event time.
 

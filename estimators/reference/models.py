@@ -15,7 +15,7 @@ from estimators.core.working_models import WorkingModels, shared
 from estimators.reference import fitting
 
 
-class Hazard(NamedTuple):
+class ArmHazard(NamedTuple):
     """One arm's hazard model: a subject's survival is exp(−score × the sum of `steps` so far).
 
     Attributes
@@ -118,7 +118,7 @@ class ReferenceModels(WorkingModels):
         return np.where(self.in_arm, 1 / self.propensity(terms), 0.0)
 
     @shared
-    def cox_model(self, model: Cox) -> tuple[Coefficients, list[Hazard]]:
+    def cox_model(self, model: Cox) -> tuple[Coefficients, list[ArmHazard]]:
         (time, jump), (ranks, _) = self.follow_up(model.process), self.ranked_follow_up(model.process)
         x, counts = self.design(model.terms), self.counts[0, self.rows]
         distinct = np.diff(self.rows, prepend=-1) > 0  # each subject's first copy
@@ -138,22 +138,22 @@ class ReferenceModels(WorkingModels):
                 increments[k] = jumps[k] * np.mean(
                     1 / (at_risk[k] - tied[k] * np.arange(subjects[k]) / subjects[k])
                 )
-            hazards.append(Hazard(times, increments, increments, scores))
+            hazards.append(ArmHazard(times, increments, increments, scores))
         return fit, hazards
 
     @shared
-    def kaplan_meier(self, name: ProcessName) -> list[Hazard]:
+    def kaplan_meier(self, name: ProcessName) -> list[ArmHazard]:
         (time, jump), (ranks, _) = self.follow_up(name), self.ranked_follow_up(name)
         hazards = []
         for own in self.in_arm.T:
             table = KaplanMeierFitter().fit(ranks[own], jump[own]).event_table
             increments = (table["observed"] / table["at_risk"])[table["observed"] > 0].to_numpy()
             steps = -np.log1p(-increments)
-            hazards.append(Hazard(np.unique(time[own & jump]), increments, steps, np.ones(len(time))))
+            hazards.append(ArmHazard(np.unique(time[own & jump]), increments, steps, np.ones(len(time))))
         return hazards
 
     @shared
-    def hazards(self, model: Cox, horizon: float) -> list[Hazard]:
+    def hazards(self, model: Cox, horizon: float) -> list[ArmHazard]:
         """Each arm's model, with the problems of those whose hazard jumps early enough to matter."""
         fit, hazards = self.cox_model(model)
         early = np.less_equal if model.of_outcome else np.less
@@ -163,7 +163,7 @@ class ReferenceModels(WorkingModels):
         )
         return hazards
 
-    def censoring_hazard(self, censoring: Censoring, horizon: float) -> list[Hazard]:
+    def censoring_hazard(self, censoring: Censoring, horizon: float) -> list[ArmHazard]:
         if censoring.kind.hazard == "km":
             return self.kaplan_meier(censoring.process)
         assert censoring.cox is not None

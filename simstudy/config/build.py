@@ -18,15 +18,15 @@ from estimators.errors import DataError, listing
 from simstudy.config.composition import first_cause
 from simstudy.config.fields import choose, convert
 from simstudy.config.methods import build_methods
-from simstudy.config.plugins import find_file, load_plugins
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
-from simstudy.config.source import source_digest
 from simstudy.config.study import Job, Study, digest
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
 from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve
 from simstudy.errors import StudyError
+from simstudy.user_code.plugins import find_file, load_plugins
+from simstudy.user_code.source import source_digest
 
 MINIMA = {"n": 2, "replicates": 1, "bootstrap": 0, "seed": 0, "shards": 1, "truth_draws": 2}
 MAXIMA = {"n": 50_000_000, "replicates": 2_000_000, "bootstrap": 100_000, "truth_draws": 10**10}

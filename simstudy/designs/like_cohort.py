@@ -10,14 +10,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.analysis import columns
 from estimators.analysis.estimate import DEFAULTS
-from estimators.analysis.findings import Cause, Record
-from estimators.analysis.follow_up import find_unreachable
-from estimators.analysis.preparation import prepare
-from estimators.analysis.request import read_request
-from estimators.analysis.sources import read_cohort
 from estimators.backends import backend_class
+from estimators.checks.follow_up import find_unreachable
 from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.engine import whole_sample
@@ -26,6 +21,11 @@ from estimators.core.risk_sets import RiskSets
 from estimators.core.specification import Cox
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing
+from estimators.inputs import columns
+from estimators.inputs.preparation import prepare
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import read_request
+from estimators.inputs.sources import read_cohort
 from estimators.reading import values
 from estimators.reading.formats import FileOptions
 from simstudy.designs.base import OBSERVED, BuiltIn, register_design
@@ -36,7 +36,7 @@ Codes = str | tuple[str, ...] | None
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
 
 
-class Hazard(NamedTuple):
+class FittedHazard(NamedTuple):
     """One arm's Cox model. The `cumulative` baseline starts at 0, at −∞; `scores` are everyone's."""
 
     times: Floats
@@ -48,12 +48,12 @@ class Hazard(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The cohort's covariates and its models, with a `Hazard` for each arm, and each arm's last time."""
+    """The cohort's covariates and its models, with a hazard for each arm, and each arm's last time."""
 
     data: pd.DataFrame
     arms: tuple[str, ...]
     propensities: Floats
-    hazards: dict[str, list[Hazard]]
+    hazards: dict[str, list[FittedHazard]]
     ends: Floats
     notes: list[str]
 
@@ -114,7 +114,7 @@ class LikeCohort(BuiltIn):
         return _fit(self._content, self.effect != "fitted", **given)
 
     @cached_property
-    def _hazards(self) -> dict[str, list[Hazard]]:
+    def _hazards(self) -> dict[str, list[FittedHazard]]:
         """With a set effect, every arm has the first one's hazards, times its ratio for the event."""
         hazards = dict(self._fitted.hazards)
         if self.effect != "fitted":
@@ -231,7 +231,7 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     return Fitted(table, tuple(map(str, cohort.arms)), propensities, hazards, ends, notes)
 
 
-def _hazards(models: WorkingModels, model: Cox) -> list[Hazard]:
+def _hazards(models: WorkingModels, model: Cox) -> list[FittedHazard]:
     cohort, fit, found = models.cohort, models.cox_coefficients(model), []
     design = cohort.design(model.terms)
     models.problems += fit_problems(model.name, fit, design, cohort.arms)
@@ -240,7 +240,7 @@ def _hazards(models: WorkingModels, model: Cox) -> list[Hazard]:
         sets = RiskSets(
             cohort.process(model.process), arm, cohort.rows(arm), scores[cohort.rows(arm)], model.ties
         )
-        found.append(Hazard(sets.times, sets.by_slot(sets.hazard).cumsum(), scores))
+        found.append(FittedHazard(sets.times, sets.by_slot(sets.hazard).cumsum(), scores))
     return found
 
 

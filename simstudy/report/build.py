@@ -14,15 +14,16 @@ from estimators.presentation.style import save
 from estimators.presentation.text import to_spreadsheet
 from simstudy import terminal
 from simstudy.errors import StudyError
-from simstudy.report import claims, factor_plots, factorial, ozenne, paper
+from simstudy.published import claims, ozenne, paper
+from simstudy.report import factor_plots, factorial
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.looks import MEASURES, MOST_PAIRS
 from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.tables import write_document, write_table
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.factors import combined
-from simstudy.store.manifest import find_runs
-from simstudy.store.results import Run, read_run
+from simstudy.store.run_json import find_runs
+from simstudy.store.runs import Run, read_run
 
 Picture = tuple[bytes, str]  # a PNG and its caption
 MOST_DETAILED = 6  # runs of one factorial study that each get figures of their own

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
 from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look, measure_for, wild
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 COLUMNS = 3
 KEY = (

@@ -12,7 +12,7 @@ import pandas as pd
 from estimators.presentation.text import number
 from simstudy.report.looks import wild
 from simstudy.store.factors import factor_table
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 ABSENT = "–"
 METHODS_IN_A_TABLE = 6

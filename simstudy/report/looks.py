@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.core.registry import REGISTRY, Estimator
 from estimators.presentation import style
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 MOST_PAIRS = 6  # the differences that fit side by side
 TITLE: dict[str, Any] = {"x": 0.005, "ha": "left", "fontweight": "bold", "fontsize": 7.5}

@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.report.looks import TITLE, heading, look
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 COLUMNS, MOST_POINTS = 5, 1000
 

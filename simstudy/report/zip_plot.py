@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
 from simstudy.report.looks import MOST_PAIRS, TITLE, heading
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 MISSED = "#8c3500"
 

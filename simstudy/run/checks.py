@@ -9,7 +9,7 @@ from simstudy.designs.truth import exact_risks
 from simstudy.errors import notify
 from simstudy.run.pool import TIMED_OUT
 from simstudy.run.workers import Computer
-from simstudy.store.chunks import Row
+from simstudy.store.chunks import MethodResult
 
 # Other processors and libraries move an estimate, and a rough bootstrap's SE, by less than these.
 ESTIMATES, SES = {"rtol": 1e-8, "atol": 1e-9}, {"rtol": 1e-4, "atol": 1e-9}
@@ -36,7 +36,7 @@ def same_design(now: list[float] | None, then: list[float] | None) -> bool:
     return len(now) == len(then) and np.allclose(now, then, rtol=1e-9, atol=1e-12)
 
 
-def agrees(row: Row, estimates: np.ndarray, ses: np.ndarray) -> bool:
+def agrees(row: MethodResult, estimates: np.ndarray, ses: np.ndarray) -> bool:
     pairs = (row.estimates, estimates, ESTIMATES), (row.ses, ses, SES)
     return all(np.allclose(now, then, own["rtol"], own["atol"], equal_nan=True) for now, then, own in pairs)
 
@@ -46,7 +46,7 @@ class Checker:
 
     def __init__(self, computer: Computer) -> None:
         self.computer = computer
-        self.rows: dict[tuple[int, str], Row] = {}
+        self.rows: dict[tuple[int, str], MethodResult] = {}
         self.erratic: set[str] = set()
 
     def changed(self, table: pd.DataFrame) -> dict[str, int]:
@@ -80,7 +80,7 @@ class Checker:
                 )
         return {label: number for label, number in differing.items() if label not in self.erratic}
 
-    def _compute(self, wanted: list[tuple[int, str]]) -> dict[tuple[int, str], Row]:
+    def _compute(self, wanted: list[tuple[int, str]]) -> dict[tuple[int, str], MethodResult]:
         tasks = [
             (k, [label for number, label in wanted if number == k]) for k in sorted({k for k, _ in wanted})
         ]

@@ -26,7 +26,7 @@ from simstudy.config.study import Study
 from simstudy.errors import StudyError
 from simstudy.run.replicate import Step, steps
 from simstudy.run.worker import Parcel, Said, serve
-from simstudy.store.chunks import Replicate, Row
+from simstudy.store.chunks import MethodResult, Replicate
 
 Task = tuple[int, Sequence[str]]  # a replicate's number, and the labels of the methods to run on it
 TIMED_OUT = "it took longer than the timeout"
@@ -64,7 +64,7 @@ class _Work:
     number: int
     labels: Sequence[str]
     steps: list[Step]
-    rows: dict[str, Row] = field(default_factory=dict)
+    rows: dict[str, MethodResult] = field(default_factory=dict)
     censored: float = math.nan
     started: float | None = None
 
@@ -210,7 +210,7 @@ class Pool:
             work.steps[:0] = [(label,) for label in step]
         else:
             nothing = np.full(len(estimands(self.study.design.arms)), np.nan)
-            work.rows[step[0]] = Row(nothing, nothing, reason)
+            work.rows[step[0]] = MethodResult(nothing, nothing, reason)
         self._replace(worker)
         if work.steps:
             self.resumed.append(work)

@@ -3,7 +3,7 @@
 from estimators.files import holds
 from estimators.presentation.text import to_spreadsheet
 from simstudy.store.chunks import Stored
-from simstudy.store.results import Run, write_tables
+from simstudy.store.runs import Run, write_tables
 from simstudy.store.writing import write
 
 FIGURES = ("bias", "rmse_ratio", "coverage")

@@ -13,7 +13,7 @@ from estimators.core.problems import Problem
 from estimators.core.users_code import collected_warnings
 from estimators.core.working_models import WorkingModels
 from simstudy.config.study import BOOTSTRAP, METHODS, Study
-from simstudy.store.chunks import Replicate, Row
+from simstudy.store.chunks import MethodResult, Replicate
 
 Step = tuple[str, ...]
 """The labels of methods that are run together, and share the fits of each resample."""
@@ -40,14 +40,14 @@ class Drawn:
         self.censored = float(1 - cohort.known(study.design.horizon).mean())
         self.full = engine.whole_sample(cohort, backend, study.stream(number, METHODS))
 
-    def run(self, step: Step) -> dict[str, Row]:
+    def run(self, step: Step) -> dict[str, MethodResult]:
         study, wanted = self.study, estimands(self.study.design.arms)
         targets = [(method, study.design.horizon) for method in study.methods if method.label in step]
         results = engine.point_estimates(self.full, targets, study.variance)
         rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
         engine.add_bootstrap(results, self.full, study.bootstrap, rng, rough=True)
         return {
-            result.method.label: Row(
+            result.method.label: MethodResult(
                 estimates=np.array([estimand.value(result.risks) for estimand in wanted]),
                 ses=np.array([estimand.se(result.risks, result.errors) for estimand in wanted]),
                 failure=result.failure and str(result.failure),

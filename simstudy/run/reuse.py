@@ -15,8 +15,8 @@ from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.run.checks import Checker, probe, same_design
 from simstudy.store import chunks
-from simstudy.store.manifest import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
-from simstudy.store.results import summarised
+from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
+from simstudy.store.runs import summarised
 
 
 def editions(job: Job) -> dict[int, Path]:

@@ -24,8 +24,8 @@ from simstudy.run.signals import orderly_stop
 from simstudy.run.workers import Computer, worker_count
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
-from simstudy.store.manifest import versions
-from simstudy.store.results import assemble
+from simstudy.store.run_json import versions
+from simstudy.store.runs import assemble
 from simstudy.store.writing import write
 
 STORE_EVERY = 5.0  # seconds

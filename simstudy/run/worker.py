@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from estimators.backends import backend_class
-from simstudy.config.own_code import own_modules
 from simstudy.run.replicate import Drawn
+from simstudy.user_code.modules import own_modules
 
 IDLE_SECONDS = 300
 

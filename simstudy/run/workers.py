@@ -14,7 +14,6 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from estimators.backends import backend_class
-from simstudy.config.own_code import PLUGIN_PREFIX, is_own, own_folders, own_modules
 from simstudy.config.study import Study
 from simstudy.designs.base import is_built_in
 from simstudy.errors import StudyError, notify
@@ -22,6 +21,7 @@ from simstudy.run.pool import ONE_THREAD, Pool, Task
 from simstudy.run.replicate import run_replicate
 from simstudy.run.worker import Parcel
 from simstudy.store.chunks import Replicate
+from simstudy.user_code.modules import PLUGIN_PREFIX, is_own, own_folders, own_modules
 
 
 def worker_count(n_jobs: int, launcher_cpus: int | None = None) -> int:

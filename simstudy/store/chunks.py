@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from estimators.core.arrays import Floats
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
-from simstudy.store.manifest import FORMAT_VERSION, check_version, versions
+from simstudy.store.run_json import FORMAT_VERSION, check_version, versions
 from simstudy.store.writing import write
 
 COMBINED = "replicates.parquet"
@@ -38,7 +38,7 @@ SCHEMA = pa.schema(
 )
 
 
-class Row(NamedTuple):
+class MethodResult(NamedTuple):
     """One method's result in one replicate.
 
     Attributes
@@ -61,7 +61,7 @@ class Replicate(NamedTuple):
     """The rows of some methods by label, and the share of subjects whose outcome is unknown."""
 
     number: int
-    rows: dict[str, Row]
+    rows: dict[str, MethodResult]
     censored: float
     seconds: float
 

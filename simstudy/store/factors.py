@@ -11,8 +11,8 @@ import yaml
 
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
-from simstudy.store.manifest import CONFIG
-from simstudy.store.results import Run
+from simstudy.store.run_json import CONFIG
+from simstudy.store.runs import Run
 
 _RECORDED = ("scenario", "n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios")
 _NOT_FACTORS = (

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from estimators import DataError, register_estimator
-from estimators.analysis.intervals import largest_normal
 from estimators.core.estimands import comparisons
+from estimators.inference.intervals import largest_normal
 
 hazards_may_fail = pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 

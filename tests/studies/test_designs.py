@@ -17,7 +17,7 @@ from simstudy.designs.targets import Targets, solve
 from simstudy.designs.truth import _simulate
 from simstudy.run.replicate import run_replicate
 from simstudy.store.chunks import to_table
-from simstudy.store.manifest import new_manifest, read_manifest
+from simstudy.store.run_json import new_manifest, read_manifest
 
 
 @pytest.mark.parametrize("scenario", calibrate.TARGETS)

@@ -8,7 +8,7 @@ from helpers import DATA
 from simstudy import measures
 from simstudy.derived import with_intervals
 from simstudy.designs.truth import Truth
-from simstudy.store.manifest import read_manifest
+from simstudy.store.run_json import read_manifest
 
 NAN = np.nan
 

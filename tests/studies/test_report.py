@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, python
 
 from simstudy import StudyError, load_study, run_study
-from simstudy.report import claims, paper
+from simstudy.published import claims, paper
 from simstudy.report.build import build_report
 from simstudy.report.dot_plots import dot_plot
 

@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose
 from estimators.core.registry import BUILT_IN
 from simstudy import load_study, register_estimator, run_study, simulate
 from simstudy.config import study
-from simstudy.config.own_code import is_own
 from simstudy.config.planning import plan
-from simstudy.config.source import source_digest
 from simstudy.designs.base import DESIGNS
+from simstudy.user_code.modules import is_own
+from simstudy.user_code.source import source_digest
 
 PLUGIN = '''
 """Two estimators and a design."""

@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.columns import first_rows
 from estimators.errors import DataError
+from estimators.inputs.columns import first_rows
 
 _CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d\d.*))?"
 _YEAR_LAST = re.compile(r"^(?P<a>\d{1,2})[-/. ]+(?P<b>\d{1,2})[-/. ]+(?P<year>\d{4}|\d\d)" + _CLOCK + "$")

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.findings import Findings
-from estimators.analysis.preparation import usable
+from estimators.checks.findings import Findings
 from estimators.core.arrays import Floats
 from estimators.core.formulas import Terms
 from estimators.core.specification import Censoring
 from estimators.core.working_models import WorkingModels
+from estimators.inputs.preparation import usable
 
 
 def weight_name(censoring: Censoring | None) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.findings import Findings
+from estimators.checks.findings import Findings
 from estimators.core.formulas import describe
 from estimators.core.method import Method
 from estimators.core.registry import CIPWR_FORMS, REGISTRY

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimators.analysis.figures import NotebookFigure
-from estimators.analysis.findings import Findings
-from estimators.analysis.wording import method_label, percent
+from estimators.checks.findings import Findings
 from estimators.presentation import style
 from estimators.presentation.style import shorten
+from estimators.report.figures import NotebookFigure
+from estimators.report.wording import method_label, percent
 
 _COLOURS = (style.BLACK, style.VERMILION, style.BLUE, style.GREEN, style.ORANGE, style.PURPLE, style.SKY)
 _LINES = ("-", (0, (5, 1.5)), (0, (1.5, 1)), (0, (5, 1, 1, 1)))

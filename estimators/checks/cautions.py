@@ -7,11 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.analysis import advice
-from estimators.analysis.findings import Cause, Record
-from estimators.analysis.preparation import usable
-from estimators.analysis.request import Request
-from estimators.analysis.weights import describe_weights, subject_weights, weight_name
+from estimators.checks import advice
+from estimators.checks.weights import describe_weights, subject_weights, weight_name
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
 from estimators.core.estimands import is_interior
@@ -20,6 +17,9 @@ from estimators.core.problems import Kind
 from estimators.core.specification import Logistic
 from estimators.core.working_models import WorkingModels
 from estimators.errors import listing
+from estimators.inputs.preparation import usable
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request
 
 EVENTS_PER_COEFFICIENT = 5
 EXTREME_WEIGHT = 20  # times the arm's mean weight

@@ -1,14 +1,8 @@
-"""All that an analysis found, as plain data. Words, figures and files are made from this."""
+"""What the analyst is to be told, collected as an analysis goes."""
 
 from bisect import bisect_right
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
-
-import pandas as pd
-
-from estimators.analysis.request import Request
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
 
 
 class Cause(IntEnum):
@@ -55,23 +49,3 @@ class Record:
             self.warnings.insert(place, text)
         elif text not in self.warnings[place - 1]:
             self.warnings[place - 1] += f" {text}"
-
-
-@dataclass(frozen=True)
-class Findings:
-    """`tables` has those of `Estimates` by name, and `estimated` the methods and horizons in them."""
-
-    request: Request
-    cohort: Cohort
-    record: Record
-    tables: dict[str, pd.DataFrame]
-    estimated: list[tuple[Method, float]]
-    standard_errors: dict[str, str]  # where each method's came from
-
-    @property
-    def methods(self) -> list[Method]:
-        return list(dict.fromkeys(method for method, _ in self.estimated))
-
-    @property
-    def horizons(self) -> list[float]:
-        return sorted({horizon for _, horizon in self.estimated})

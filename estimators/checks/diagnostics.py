@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.analysis import coefficients
-from estimators.analysis.findings import Cause, Findings
-from estimators.analysis.preparation import usable
-from estimators.analysis.weights import (
+from estimators.checks import coefficients
+from estimators.checks.findings import Findings
+from estimators.checks.weights import (
     censoring_weights_in_use,
     describe_weights,
     subject_weights,
@@ -20,6 +19,8 @@ from estimators.analysis.weights import (
 from estimators.core.specification import MODELS, Censoring, Cox, Logistic
 from estimators.core.working_models import WorkingModels
 from estimators.errors import EstimationWarning, listing
+from estimators.inputs.preparation import usable
+from estimators.inputs.record import Cause
 
 REJECTED = 0.05
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")

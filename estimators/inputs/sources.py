@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.analysis import columns, request
-from estimators.analysis.findings import Record
 from estimators.core.formulas import variables
 from estimators.core.specification import MODELS
 from estimators.errors import DataError, listing
+from estimators.inputs import columns, request
+from estimators.inputs.record import Record
 from estimators.reading.formats import FileOptions, read_table
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.analysis.weights import subject_weights
+from estimators.checks.weights import subject_weights
 from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
 from estimators.core.formulas import Terms
@@ -15,7 +15,6 @@ from estimators.core.risk_sets import RiskSets
 from estimators.core.specification import Cox, Logistic
 from estimators.core.working_models import WorkingModels
 
-Row = dict[str, Any]
 ALL_ARMS = "all"
 _NOTES = {ESTIMATED: "", DROPPED: "dropped: constant or collinear", UNBOUNDED: "separation: no finite value"}
 
@@ -26,7 +25,7 @@ def _inverse(information: Floats) -> Floats:
 
 def _rows(
     design: DesignMatrix, kept: Ints, values: Floats, covariance: Floats, notes: list[str]
-) -> Iterator[Row]:
+) -> Iterator[dict[str, Any]]:
     """One equation in the covariates' own units. `values` and `covariance` are the `kept` columns'."""
     to_units = np.diag(1 / design.scale)
     to_units[0, 1:] = -design.centre[1:] / design.scale[1:]
@@ -42,7 +41,7 @@ def _notes(states: Ints, converged: bool) -> list[str]:
     return [_NOTES[state] if converged else "no convergence" for state in states]
 
 
-def propensity_rows(models: WorkingModels, terms: Terms) -> Iterator[Row]:
+def propensity_rows(models: WorkingModels, terms: Terms) -> Iterator[dict[str, Any]]:
     cohort, design = models.cohort, models.cohort.design(terms)
     values, states, converged = (own[0, 0] for own in models.propensity_coefficients(terms))
     kept, pi = np.flatnonzero(states != DROPPED), models.predict_propensity(0, terms).T[1:]
@@ -56,7 +55,7 @@ def propensity_rows(models: WorkingModels, terms: Terms) -> Iterator[Row]:
             yield {"arm": cohort.arms[k + 1]} | row
 
 
-def logistic_rows(models: WorkingModels, model: Logistic, horizon: float) -> Iterator[Row]:
+def logistic_rows(models: WorkingModels, model: Logistic, horizon: float) -> Iterator[dict[str, Any]]:
     """With a sandwich SE that takes the weights as known."""
     cohort, design = models.cohort, models.cohort.logistic_design(model)
     weights = subject_weights(models, model.propensity, model.censoring, horizon)
@@ -102,14 +101,14 @@ def _cox_groups(models: WorkingModels, model: Cox) -> Iterator[_CoxGroup]:
     )
 
 
-def cox_rows(models: WorkingModels, model: Cox) -> Iterator[Row]:
+def cox_rows(models: WorkingModels, model: Cox) -> Iterator[dict[str, Any]]:
     for fit in _cox_groups(models, model):
         notes = fit.notes if fit.times else ["nothing to fit: no such event in this arm"] * len(fit.notes)
         _, *slopes = _rows(fit.design, fit.kept, fit.values[fit.kept], fit.covariance, notes)
         yield from ({"arm": fit.label} | row for row in slopes)
 
 
-def hazard_test_rows(models: WorkingModels, model: Cox) -> Iterator[Row]:
+def hazard_test_rows(models: WorkingModels, model: Cox) -> Iterator[dict[str, Any]]:
     """Grambsch and Therneau's test of each term: scaled Schoenfeld residuals against Kaplan–Meier time."""
     for fit in _cox_groups(models, model):
         statistics = np.full(len(fit.notes), np.nan)

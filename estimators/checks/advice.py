@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from estimators.analysis.follow_up import Unreachable
+from estimators.checks.follow_up import Unreachable
 from estimators.core.cohort import Cohort
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Problem

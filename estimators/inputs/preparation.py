@@ -5,16 +5,16 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from estimators.analysis import columns
-from estimators.analysis.dates import days_since
-from estimators.analysis.findings import Cause, Record
-from estimators.analysis.request import Request
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms, misread_powers, missing_column, variables
 from estimators.core.rounding import tie_times
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing, unknown
+from estimators.inputs import columns
+from estimators.inputs.dates import days_since
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request
 
 MAX_PROPENSITY_COEFFICIENTS = 2000
 

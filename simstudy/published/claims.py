@@ -14,8 +14,8 @@ import pandas as pd
 
 from estimators.presentation.text import with_error
 from simstudy.measures import ALL_PAIRS, Z
-from simstudy.report.paper import CROSSING, SCENARIOS, built_in
-from simstudy.store.results import Run
+from simstudy.published.paper import CROSSING, SCENARIOS, built_in
+from simstudy.store.runs import Run
 
 Runs = Mapping[str, Run]
 HOLDS, FAILS, UNCLEAR, ABSENT = "holds", "does not hold", "inconclusive", "not evaluated"

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.config.own_code import PLUGIN_PREFIX, is_installed, is_own, own_folders
+from simstudy.user_code.modules import PLUGIN_PREFIX, is_installed, is_own, own_folders
 
 _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 

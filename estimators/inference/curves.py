@@ -6,8 +6,6 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.intervals import Estimate, table
-from estimators.analysis.request import Request
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
@@ -20,13 +18,14 @@ from estimators.core.estimands import (
     is_interior,
     logit_limits,
 )
+from estimators.inference.intervals import Estimate, table
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
 MULTIPLIERS = 4000
 
 
 def curve_tables(
-    results: Sequence[Result], cohort: Cohort, reference: int | None, request: Request
+    results: Sequence[Result], cohort: Cohort, reference: int | None, level: float, simultaneous: bool
 ) -> dict[str, pd.DataFrame]:
     risks, differences = arm_risks(cohort.arms), comparisons(cohort.arms, "difference", reference)
     areas = []
@@ -37,14 +36,14 @@ def curve_tables(
             areas.append(Estimate(result.method.label, horizon, result.risks[k], errors, "wald"))
 
     def curves(wanted: list[Estimand]) -> pd.DataFrame:
-        parts = [_curve(result, estimand, cohort, request.level) for result in results for estimand in wanted]
+        parts = [_curve(result, estimand, cohort, level) for result in results for estimand in wanted]
         return pd.concat(parts, ignore_index=True)
 
     return {
         "curves": curves(risks),
         "curve_differences": curves(differences),
-        "time_lost": table(areas, risks, cohort.arms, request.level, False),
-        "time_lost_differences": table(areas, differences, cohort.arms, request.level, request.simultaneous),
+        "time_lost": table(areas, risks, cohort.arms, level, False),
+        "time_lost_differences": table(areas, differences, cohort.arms, level, simultaneous),
     }
 
 

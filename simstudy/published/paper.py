@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from simstudy.config.planning import plan
 from simstudy.manifest import Manifest
-from simstudy.store.results import Run
+from simstudy.store.runs import Run
 
 BY_CENSORING = ("setting1_random", "setting1_20pct", "setting1_30pct", "setting1_40pct")
 BY_ASSOCIATION = ("setting1_30pct", "setting1_strong")

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from estimators.analysis.findings import Findings
-from estimators.analysis.wording import method_label, percent
+from estimators.checks.findings import Findings
 from estimators.presentation.style import (
     BLUE,
     GREY,
@@ -20,6 +19,7 @@ from estimators.presentation.style import (
     styled,
     with_fonts,
 )
+from estimators.report.wording import method_label, percent
 
 MOST_PAIRS, MOST_TERMS, BALANCED = 28, 40, 0.1
 _EXCLUDES: dict[str, Any] = {"color": VERMILION, "marker": "s", "markersize": 4, "linewidth": 1.7}

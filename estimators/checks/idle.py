@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from estimators.analysis.request import Request
 from estimators.core.engine import Result
 from estimators.core.registry import CIPWR_FORMS
 from estimators.core.specification import MODELS, Cox
+from estimators.inputs.request import Request
 
 
 def idle_options(request: Request, results: Sequence[Result]) -> list[str]:

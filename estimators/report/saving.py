@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.analysis import figures, wording
-from estimators.analysis.curve_figure import curve_plot
-from estimators.analysis.diagnostics import REJECTED, TABLES, Diagnostics
-from estimators.analysis.findings import Findings
+from estimators.checks.diagnostics import REJECTED, TABLES, Diagnostics
+from estimators.checks.findings import Findings
 from estimators.core.registry import BUILT_IN
 from estimators.files import write_atomically
 from estimators.presentation import style
 from estimators.presentation.pages import render_page
 from estimators.presentation.text import number, to_spreadsheet
+from estimators.report import figures, wording
+from estimators.report.curve_figure import curve_plot
 
 ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences")
 WRITTEN = (*ESTIMATES, "curves", "curve_differences")
@@ -50,7 +50,7 @@ def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
         horizons.append(section)
     balance = checks["balance"]
     page = render_page(
-        "estimators.analysis",
+        "estimators.report",
         "analysis.html",
         title=f"Risk of {request.event} by {request.treatment}",
         settings=wording.settings(fit),

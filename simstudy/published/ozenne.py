@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from estimators.presentation.text import with_error
-from simstudy.report.paper import is_unmodified
-from simstudy.store.results import Run
+from simstudy.published.paper import is_unmodified
+from simstudy.store.runs import Run
 
 CAPTION = (
     "The difference in risk, which is truly 0. Theirs summarises the 5000 stored replicates of Ozenne, "

@@ -14,7 +14,7 @@ from simstudy.derived import with_intervals
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
-from simstudy.store.manifest import read_manifest
+from simstudy.store.run_json import read_manifest
 from simstudy.store.writing import write
 
 TABLES = ("comparisons", "problems", "summary")  # the summary last, so that it marks a finished folder

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from estimators.core.registry import BUILT_IN, REGISTRY
-from simstudy.config.own_code import PLUGIN_PREFIX, own_modules
 from simstudy.errors import StudyError
+from simstudy.user_code.modules import PLUGIN_PREFIX, own_modules
 
 _before: set[str] = set()  # the modules that the caller had imported before the plugins were last loaded
 _added: list[str] = []  # the plugins' folders on sys.path, which must not serve a later plugin elsewhere

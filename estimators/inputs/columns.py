@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.findings import Cause, Record
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.formulas import MAX_COLUMNS
 from estimators.errors import DataError, listing
+from estimators.inputs.record import Cause, Record
 
 MAX_ARMS = 20
 EVENT_WORDS = {"1": True, "true": True, "t": True, "yes": True, "y": True}

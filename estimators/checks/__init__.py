@@ -1,0 +1,1 @@
+"""What an analysis found, the warnings that it gives, and its diagnostics."""

@@ -1,0 +1,30 @@
+"""All that an analysis found, as plain data. Words, figures and files are made from this."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from estimators.core.cohort import Cohort
+from estimators.core.method import Method
+from estimators.inputs.record import Record
+from estimators.inputs.request import Request
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`tables` has those of `Estimates` by name, and `estimated` the methods and horizons in them."""
+
+    request: Request
+    cohort: Cohort
+    record: Record
+    tables: dict[str, pd.DataFrame]
+    estimated: list[tuple[Method, float]]
+    standard_errors: dict[str, str]  # where each method's came from
+
+    @property
+    def methods(self) -> list[Method]:
+        return list(dict.fromkeys(method for method, _ in self.estimated))
+
+    @property
+    def horizons(self) -> list[float]:
+        return sorted({horizon for _, horizon in self.estimated})

@@ -1,0 +1,1 @@
+"""From a user's arguments and table to a checked request and a cohort."""

@@ -1,0 +1,1 @@
+"""Published studies, and our results beside theirs."""

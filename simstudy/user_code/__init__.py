@@ -1,0 +1,1 @@
+"""A user's own Python: which modules are theirs, loading them, and telling when they change."""
