@@ -12,11 +12,10 @@ from typing import Any
 from estimators.analysis.estimate import DEFAULTS
 from estimators.analysis.procedure import analyse
 from estimators.analysis.result import Estimates
-from estimators.core.estimands import INTERVALS
 from estimators.core.formulas import check_length
-from estimators.core.method import STANDARD_ERRORS
-from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
-from estimators.core.specification import CENSORING_KINDS, MODELS, TIES
+from estimators.core.method import OPTIONS
+from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
+from estimators.core.specification import MODELS
 from estimators.errors import DataError, EstimationWarning
 from estimators.inputs import request
 from estimators.inputs.record import Record
@@ -66,18 +65,18 @@ def _parser() -> argparse.ArgumentParser:
     add("covariates", "column names, or one formula (which is code), for all three models", **terms)
     for model in MODELS:
         add(model, f"the same, for the {model} model", **terms)
-    add("censoring_model", "default: cox", choices=CENSORING_KINDS)
-    add("pooled", "let the arms share the outcome and censoring coefficients", action="store_true")
-    add("ties", "in Cox models (default: efron)", choices=TIES)
+    for name, option in OPTIONS.items():
+        if option.kind is bool:
+            add(name, option.help, action="store_true")
+        else:
+            text = option.help + f" (default: {option.default})" * (option.default is not None)
+            add(name, text, type=tidy if option.kind is str else option.kind, choices=option.choices or None)
     add("curves", "also give whole curves and the time lost, from aipw or gformula", action="store_true")
     add("errors", "skip keeps the methods and horizons that succeed (default: raise)", choices=request.ERRORS)
     add("trim", "keep only the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
     add("level", "confidence level (default: 0.95)", type=float)
     add("simultaneous", "add intervals that hold jointly over the pairs", action="store_true")
-    add("se", "default: each method's own", choices=STANDARD_ERRORS)
-    add("interval", "default: wald", choices=INTERVALS)
-    add("variance", "CIPWR's standard error (default: exact)", choices=VARIANCES)
     add("bootstrap", "resamples for the other methods (default: 200)", type=int, metavar="B")
     add("seed", "for the bootstrap (default: 1)", type=int)
     add("n_jobs", "workers for the bootstrap (default: all CPUs)", type=int, metavar="N")

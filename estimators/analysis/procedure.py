@@ -50,7 +50,7 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
         _require_propensity(full, request)
         full = engine.whole_sample(common_support(full, request, record), backend, seed)
     targets = [(method, horizon) for method in request.methods for horizon in request.horizons]
-    attempted = engine.point_estimates(full, targets, request.variance)
+    attempted = engine.point_estimates(full, targets)
     unreachable = _check_follow_up(full, request, attempted, record)
     failures = _failures(attempted, full, request, unreachable, record)
     results = [result for result in attempted if result.failure is None]
@@ -133,7 +133,7 @@ def _curves(full: WorkingModels, results: Sequence[Result], request: Request, re
         targets.append((method, time_grid(full.cohort, horizons)))
     if steps := [len(grid.times) for _, grid in targets if grid.coarse]:
         record.notes.append(f"With so many event times, the Cox-based risks were summed in {steps[0]} steps.")
-    curves = engine.point_estimates(full, targets if request.curves else [], request.variance)
+    curves = engine.point_estimates(full, targets if request.curves else [])
     for result in (result for result in curves if result.failure is not None):
         raise FitError(f"Cannot estimate the curve of {result.method.label}: {result.failure}.")
     return curves
@@ -147,9 +147,7 @@ def _standard_errors(results: Sequence[Result], request: Request) -> dict[str, s
     for result in results:
         method = result.method
         formula = (
-            f"{request.variance} formula"
-            if method.estimator.analytic
-            else "formula, with the models as known"
+            f"{method.variance} formula" if method.estimator.analytic else "formula, with the models as known"
         )
         own = formula if method.analytic else "the estimator's own"
         found[method.label] = resampled if result.bootstrapped else own

@@ -90,7 +90,7 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
         text = _WORDS[cause].format(_together(list(own), 8 if cause is Cause.DROPPED_TERM else 3))
         ways = [
             way
-            for way in advice.for_models([case.model for case in own], request.pooled)
+            for way in advice.for_models([case.model for case in own], request.options["pooled"])
             if way not in advised
         ]
         advised += ways  # each is given once, with the gravest cause that it helps

@@ -64,7 +64,7 @@ def whole_sample(
     return models
 
 
-def point_estimates(full: WorkingModels, targets: Sequence[Target], variance: str) -> list[Result]:
+def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Result]:
     """Estimate on the whole sample, with the analytic SE where that is the method's."""
     results = []
     for given, when in targets:
@@ -81,7 +81,7 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target], variance: st
         elif not method.analytic:
             result.bootstrapped = True
         elif grid is None:
-            result.errors = _errors(full.influence(method, horizon, variance) / full.cohort.n)
+            result.errors = _errors(full.influence(method, horizon) / full.cohort.n)
         else:
             result.errors, result.deviations = _curve_errors(full, method, grid)
     return results

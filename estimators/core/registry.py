@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeVar
 from estimators.errors import DataError, unknown
 
 UserFunction = TypeVar("UserFunction", bound=Callable[..., Any])
-VARIANCES = ("exact", "paper")
 BACKENDS = ("fast", "reference")
 
 

@@ -106,13 +106,13 @@ class Sample:
     def censoring_survival(self) -> pd.Series:
         """The probability of being uncensored just before the observed time or the horizon, if earlier."""
         return pd.Series(
-            self._predict(self._models.predict_uncensored, self._method.censoring_model, self.horizon)
+            self._predict(self._models.predict_uncensored, self._method.censoring_spec, self.horizon)
         )
 
     def outcome_risk(self, model: str = "logistic") -> pd.DataFrame:
         """The risk under each arm, from CIPWR's weighted "logistic" model or from "cox" models."""
         if model == "logistic":
-            risks = self._predict(self._models.predict_logistic, self._method.logistic_model, self.horizon)
+            risks = self._predict(self._models.predict_logistic, self._method.logistic_spec, self.horizon)
         elif model == "cox":
             risks = self._predict(self._models.predict_cox, self._method, self.horizon)
         else:

@@ -42,8 +42,10 @@ CENSORING_KINDS = {
 }
 
 
-def on_observed_times(kind: CensoringKind) -> CensoringKind:
-    return next(k for k in CENSORING_KINDS.values() if k.hazard == kind.hazard and k.observed)
+def on_observed_times(name: str) -> str:
+    return next(
+        k.name for k in CENSORING_KINDS.values() if k.hazard == CENSORING_KINDS[name].hazard and k.observed
+    )
 
 
 class Cox(NamedTuple):

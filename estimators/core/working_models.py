@@ -118,11 +118,11 @@ class WorkingModels(ABC):
         risks = self.compute(name, lambda: getattr(self.estimators, name)(self, method, horizon))
         return risks.reshape(len(self.counts), -1)
 
-    def influence(self, method: Method, horizon: float, variance: str) -> Floats:
+    def influence(self, method: Method, horizon: float) -> Floats:
         """The (n, J) influence function that the estimator declares, for the whole sample."""
         name = method.estimator.influence
         assert name is not None
-        return self.compute(name, lambda: getattr(self.estimators, name)(self, method, horizon, variance))
+        return self.compute(name, lambda: getattr(self.estimators, name)(self, method, horizon))
 
     def curves(self, method: Method, grid: Grid) -> Floats:
         """(B, T, J) estimates at the grid's times."""

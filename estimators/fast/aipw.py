@@ -115,7 +115,7 @@ def _mean_prediction(models: FastModels, model: Cox, grid: Grid, whole: bool) ->
 
 def _mean_correction(models: FastModels, method: Method, grid: Grid, whole: bool) -> Floats:
     weights = models.propensity_weights(method.propensity)
-    arms = _arms(models, method.cox("event"), method.censoring_model, grid, whole)
+    arms = _arms(models, method.cox("event"), method.censoring_spec, grid, whole)
     sums = np.stack([arm.corrections(weights, arm.rows) for arm in arms], axis=2)
     return (sums if whole else sums[:, -1:]) / models.arm_sums(weights)[:, None]
 
@@ -162,7 +162,7 @@ def _by_subject(models: FastModels, method: Method, horizon: float) -> tuple[Flo
     estimate = psi.mean(axis=0)
     psi -= estimate
     for j, arm in enumerate(
-        _arms(models, method.cox("event"), method.censoring_model, _grid(models, horizon), False)
+        _arms(models, method.cox("event"), method.censoring_spec, _grid(models, horizon), False)
     ):
         c, share = (
             arm.corrections(weights, arm.rows, True)[:, 0],
@@ -173,13 +173,13 @@ def _by_subject(models: FastModels, method: Method, horizon: float) -> tuple[Flo
     return estimate, psi
 
 
-def aipw_influence(models: FastModels, method: Method, horizon: float, variance: str) -> Floats:
+def aipw_influence(models: FastModels, method: Method, horizon: float) -> Floats:
     """ψ = F − Ē[F] + w (C − C̄)/Ē[w], which takes the working models as known."""
     return _by_subject(models, method, horizon)[1]
 
 
 def aipw_curve_influence(models: FastModels, method: Method, grid: Grid, block: int) -> Iterator[Floats]:
-    arms = _arms(models, method.cox("event"), method.censoring_model, grid, True)
+    arms = _arms(models, method.cox("event"), method.censoring_spec, grid, True)
     weights = models.propensity_weights(method.propensity)
     mean_f, mean_c = gformula_curve(models, method, grid)[0], _mean_correction(models, method, grid, True)[0]
     for j, own in enumerate(arms):

@@ -12,10 +12,10 @@ from estimators.core.working_models import shared
 from estimators.fast.models import FastModels
 
 
-def influence(models: FastModels, method: Method, horizon: float, variance: str) -> Floats:
+def influence(models: FastModels, method: Method, horizon: float) -> Floats:
     """ψ, of shape (n, J): n times the derivative of each arm's risk in each subject's case weight."""
-    cohort, model, arms = models.cohort, method.logistic_model, np.arange(len(models.cohort.arms))
-    v = models.case_weights(method.propensity, method.censoring_model, horizon)[0]
+    cohort, model, arms = models.cohort, method.logistic_spec, np.arange(len(models.cohort.arms))
+    v = models.case_weights(method.propensity, method.censoring_spec, horizon)[0]
     fitted = logistic_risks(models, 0, model, horizon)
     m, slopes = fitted[np.arange(cohort.n), cohort.arm], fitted * (1 - fitted)
     residual, e = v * (cohort.outcome(horizon) - m), np.zeros((len(arms), cohort.n))
@@ -25,8 +25,8 @@ def influence(models: FastModels, method: Method, horizon: float, variance: str)
         own = np.vstack([cohort.arm[rows] == members[:, None], x[:, rows]])
         a = np.vstack([np.diag(slopes[:, members].sum(axis=0)), x @ slopes[:, members]])
         e[members, rows] = _solve((own * (v * m * (1 - m))[rows]) @ own.T, a).T @ own * residual[rows]
-    psi = e - _propensity_term(models, method.propensity, e, variance)
-    _add_censoring_term(models, method.censoring_model, horizon, e, variance, psi)
+    psi = e - _propensity_term(models, method.propensity, e, method.variance)
+    _add_censoring_term(models, method.censoring_spec, horizon, e, method.variance, psi)
     return psi.T + fitted - fitted.mean(axis=0)
 
 

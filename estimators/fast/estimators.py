@@ -51,22 +51,22 @@ def ipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 def cipw(models: FastModels, method: Method, horizon: float) -> Floats:
     return _mean_outcome(
-        models, models.case_weights(method.propensity, method.censoring_model, horizon), horizon
+        models, models.case_weights(method.propensity, method.censoring_spec, horizon), horizon
     )
 
 
 def cipwr(models: FastModels, method: Method, horizon: float) -> Floats:
-    sums, _ = models.logistic_predictions(method.logistic_model, horizon)
+    sums, _ = models.logistic_predictions(method.logistic_spec, horizon)
     return sums / models.total(None, None)
 
 
 def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
     """The mean of wY − (w − 1)h is that of h over everyone, plus that of w(Y − h) in the arm."""
-    weights = models.case_weights(method.propensity, method.censoring_model, horizon)
-    sums, own = models.logistic_predictions(method.logistic_model, horizon)
+    weights = models.case_weights(method.propensity, method.censoring_spec, horizon)
+    sums, own = models.logistic_predictions(method.logistic_spec, horizon)
     residuals = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
     residuals -= _arm_dot(models, weights, own)
-    return (sums + residuals) / models.total(method.censoring_model, horizon)
+    return (sums + residuals) / models.total(method.censoring_spec, horizon)
 
 
 def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -85,21 +85,21 @@ def leave_one_out(models: FastModels, horizon: float) -> Floats:
 
 
 def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
-    line = timeline(models, method.censoring_model.process, horizon)
-    numerator, denominator = weighted_sums(models, method.propensity, method.censoring_model, horizon)
+    line = timeline(models, method.censoring_spec.process, horizon)
+    numerator, denominator = weighted_sums(models, method.propensity, method.censoring_spec, horizon)
     return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, numerator, numerator, denominator))
 
 
 def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
-    line = timeline(models, method.censoring_model.process, horizon)
-    sums = weighted_sums(models, method.propensity, method.censoring_model, horizon)
+    line = timeline(models, method.censoring_spec.process, horizon)
+    sums = weighted_sums(models, method.propensity, method.censoring_spec, horizon)
     augmented = sums.copy()
     widest = zhang_schaubel.add_augmentation(
         line,
         models.counts,
         models.propensity_weights(method.propensity),
-        at_own_censoring(models, method.censoring_model, horizon),
-        models.censoring_hazard(method.censoring_model),
+        at_own_censoring(models, method.censoring_spec, horizon),
+        models.censoring_hazard(method.censoring_spec),
         models.padded(method.outcome),
         models.checked_cox_model(method.cox("event"), horizon),
         empty_groups(line.bounds, sums.shape[2], models.rough),

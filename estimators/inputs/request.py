@@ -1,7 +1,7 @@
 """The arguments of `estimate`, checked and frozen."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
@@ -9,12 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.core.estimands import INTERVALS
 from estimators.core.formulas import Terms, as_terms, check_length, variables
-from estimators.core.method import STANDARD_ERRORS, Method
-from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY, VARIANCES
+from estimators.core.method import OPTIONS, Method
+from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 from estimators.core.rounding import SINGLE
-from estimators.core.specification import CENSORING_KINDS, MODELS, TIES, CensoringKind, on_observed_times
+from estimators.core.specification import MODELS, on_observed_times
 from estimators.errors import DataError, unknown
 
 MISSING, ERRORS = ("error", "drop"), ("raise", "skip")
@@ -33,8 +32,6 @@ class Request:
     propensity: Terms
     censoring: Terms
     outcome: Terms
-    censoring_model: str
-    variance: str
     bootstrap: int
     seed: int
     trim: bool
@@ -46,28 +43,20 @@ class Request:
     missing: str
     categorical: tuple[str, ...]
     n_jobs: int
-    ties: str
-    se: str | None
-    interval: str
     errors: str
     start: str | None
-    pooled: bool
     competing_codes: tuple[Any, ...]
     curves: bool
+    options: dict[str, Any]  # those of a `Method`, as they were given
     own_terms: tuple[str, ...]  # the models that were given terms of their own
     left_out: tuple[str, ...]  # of "all"
 
     def __post_init__(self) -> None:
         options = {
-            "censoring_model": tuple(CENSORING_KINDS),
-            "variance": VARIANCES,
             "backend": BACKENDS,
             "missing": MISSING,
-            "ties": TIES,
-            "se": (None, *STANDARD_ERRORS),
-            "interval": INTERVALS,
             "errors": ERRORS,
-            **dict.fromkeys(("trim", "simultaneous", "pooled", "curves"), (False, True)),
+            **dict.fromkeys(("trim", "simultaneous", "curves"), (False, True)),
         }
         for option, choices in options.items():
             if getattr(self, option) not in choices:
@@ -133,29 +122,20 @@ class Request:
         """Those in which a missing value matters."""
         return list(dict.fromkeys([*self.roles.values(), *self.covariates]))
 
-    @property
-    def censoring_kind(self) -> CensoringKind:
-        kind = CENSORING_KINDS[self.censoring_model]
-        return kind if self.censor_time is None else on_observed_times(kind)
-
     @cached_property
     def methods(self) -> list[Method]:
-        return [
-            Method(
-                name,
-                REGISTRY["cipwr" if name in CIPWR_FORMS else name],
-                self.propensity,
-                self.censoring,
-                self.outcome,
-                CENSORING_KINDS[CIPWR_FORMS[name][1]] if name in CIPWR_FORMS else self.censoring_kind,
-                self.ties,
-                self.pooled,
-                self.se,
-                self.interval,
-                key=name,
-            )
-            for name in self.names
-        ]
+        return [self._method(name) for name in self.names]
+
+    def _method(self, name: str) -> Method:
+        estimator = REGISTRY["cipwr" if name in CIPWR_FORMS else name]
+        method = Method(
+            name, estimator, self.propensity, self.censoring, self.outcome, key=name, **self.options
+        )
+        if name in CIPWR_FORMS:
+            return replace(method, censoring_model=CIPWR_FORMS[name][1])
+        if self.censor_time is not None:
+            return replace(method, censoring_model=on_observed_times(method.censoring_model))
+        return method
 
 
 def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
@@ -176,6 +156,7 @@ def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
     values["categorical"] = tuple(map(str, several(given["categorical"])))
     return data, Request(
         **values,
+        options={name: given[name] for name in OPTIONS},
         horizons=horizons(given["horizon"]),
         names=chosen,
         event_codes=several(given["event_code"]),

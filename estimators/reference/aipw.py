@@ -24,9 +24,9 @@ def terms(models: ReferenceModels, method: Method, horizon: float, corrected: bo
             q[:, k] = h1[:, k] + (1 - h[:, k]) * q[:, k + 1]
         f[:, arm] = q[:, 0]
         if corrected:
-            models.uncensored(method.censoring_model, horizon)  # for its checks
+            models.uncensored(method.censoring_spec, horizon)  # for its checks
             censoring, time = (
-                models.censoring_hazard(method.censoring_model, horizon)[arm],
+                models.censoring_hazard(method.censoring_spec, horizon)[arm],
                 models.time[own, None],
             )
             dn1, dn = ((time == u) & flag[own, None] for flag in (models.event, models.failure))
@@ -46,7 +46,7 @@ def aipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     return f.mean(axis=0) + np.average(c, axis=0, weights=w)
 
 
-def aipw_influence(models: ReferenceModels, method: Method, horizon: float, variance: str) -> Floats:
+def aipw_influence(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     (f, c), w = terms(models, method, horizon, corrected=True), models.propensity_weights(method.propensity)
     return f - f.mean(axis=0) + w * (c - np.average(c, axis=0, weights=w)) / w.mean(axis=0)
 
@@ -60,6 +60,6 @@ def aipw_curve(models: ReferenceModels, method: Method, grid: Grid) -> Floats:
 
 
 def aipw_curve_influence(models: ReferenceModels, method: Method, grid: Grid, block: int) -> Iterator[Floats]:
-    psi = np.stack([aipw_influence(models, method, time, "exact") for time in grid.times], axis=1)
+    psi = np.stack([aipw_influence(models, method, time) for time in grid.times], axis=1)
     for own in models.in_arm.T:
         yield from np.split(psi[own], range(block, own.sum(), block))

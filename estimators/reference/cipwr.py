@@ -9,13 +9,13 @@ from estimators.core.problems import DROPPED
 from estimators.reference.models import ReferenceModels
 
 
-def influence(models: ReferenceModels, method: Method, horizon: float, variance: str) -> Floats:
+def influence(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     """ψ, of shape (n, J). Sums stand in for the averages Ē, whose factors of n cancel."""
-    model, arms = method.logistic_model, len(models.cohort.arms)
+    model, arms = method.logistic_spec, len(models.cohort.arms)
     fitted, y = models.logistic_risks(model, horizon), models.outcome(horizon)
     m, states = fitted[models.in_arm], models.logistic_model(model, horizon).states[0]
     weights = models.propensity_weights(method.propensity).sum(axis=1)
-    weights = weights * models.censoring_weights(method.censoring_model, horizon)
+    weights = weights * models.censoring_weights(method.censoring_spec, horizon)
     e = np.empty_like(fitted)
     for arm in range(arms):
         x = under_arm = models.cohort.logistic_design(model).columns.T
@@ -26,18 +26,16 @@ def influence(models: ReferenceModels, method: Method, horizon: float, variance:
         kept, v = states[group] != DROPPED, weights * models.groups(model.pooled)[group]
         x, a = x[:, kept], under_arm[:, kept].T @ (fitted * (1 - fitted))[:, arm]
         e[:, arm] = x @ _inverse(x.T @ (x * (v * m * (1 - m))[:, None])) @ a * v * (y - m)
-    s, h = _propensity_score_and_information(models, method, variance)
+    s, h = _propensity_score_and_information(models, method)
     psi = fitted - fitted.mean(axis=0) + e - s @ (_inverse(h) @ (s.T @ e))
-    return psi + _censoring_term(models, method, horizon, e, variance)
+    return psi + _censoring_term(models, method, horizon, e)
 
 
 def _inverse(information: Floats) -> Floats:
     return pinvh(information, rtol=1e-14) if information.size else information
 
 
-def _propensity_score_and_information(
-    models: ReferenceModels, method: Method, variance: str
-) -> tuple[Floats, Floats]:
+def _propensity_score_and_information(models: ReferenceModels, method: Method) -> tuple[Floats, Floats]:
     """With the last arm as the reference, which matters to the paper's block-diagonal shortcut."""
     x = models.design(method.propensity)[
         :, models.propensity_model(method.propensity).states[0, 0] != DROPPED
@@ -46,14 +44,14 @@ def _propensity_score_and_information(
     score = np.hstack([x * (own - p)[:, None] for own, p in zip(models.in_arm.T, pi, strict=False)])
     arms = range(len(pi))
     blocks = [[x.T @ (x * (pi[j] * ((j == k) - pi[k]))[:, None]) for k in arms] for j in arms]
-    return score, block_diag(*(blocks[j][j] for j in arms)) if variance == "paper" else np.block(blocks)
+    return score, block_diag(*(blocks[j][j] for j in arms)) if method.variance == "paper" else np.block(
+        blocks
+    )
 
 
-def _censoring_term(
-    models: ReferenceModels, method: Method, horizon: float, e: Floats, variance: str
-) -> Floats:
+def _censoring_term(models: ReferenceModels, method: Method, horizon: float, e: Floats) -> Floats:
     """The arrays are subjects by steps, with a step for each censoring. Efron's rule shapes `at_risk`."""
-    censoring, cox, term = method.censoring_model, method.censoring_model.cox, np.zeros_like(e)
+    censoring, cox, term = method.censoring_spec, method.censoring_spec.cox, np.zeros_like(e)
     hazards, (leaves, jump) = models.censoring_hazard(censoring, horizon), models.follow_up(censoring.process)
     for group, members in enumerate(models.groups(cox is not None and cox.pooled)):
         if not (members & jump & (leaves < horizon)).any():
@@ -76,7 +74,7 @@ def _censoring_term(
             s0 = at_risk.sum(axis=0)
             martingale, mean = tied / size - at_risk / s0, at_risk.T @ w[own] / s0[:, None]
             weighted, er = np.minimum(models.time[own, None], horizon) > u, e[own] * r
-            q = np.outer(u < horizon, er.sum(axis=0)) if variance == "paper" else weighted.T @ er
+            q = np.outer(u < horizon, er.sum(axis=0)) if method.variance == "paper" else weighted.T @ er
             remaining = 1.0 if cox else np.where(u < horizon, 1 - size / s0, 1.0)  # Kaplan–Meier's factor
             term[own] += martingale @ (q / (s0 * remaining)[:, None])
             score_residuals[own] = w[own] * martingale.sum(axis=1, keepdims=True) - martingale @ mean

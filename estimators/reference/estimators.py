@@ -33,19 +33,19 @@ def ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 def cipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     w = models.propensity_weights(method.propensity)
     return _mean(
-        models.outcome(horizon), w * models.censoring_weights(method.censoring_model, horizon)[:, None]
+        models.outcome(horizon), w * models.censoring_weights(method.censoring_spec, horizon)[:, None]
     )
 
 
 def cipwr(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    return models.logistic_risks(method.logistic_model, horizon).mean(axis=0)
+    return models.logistic_risks(method.logistic_spec, horizon).mean(axis=0)
 
 
 def caipw_wang(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     w, y = models.propensity_weights(method.propensity), models.outcome(horizon)[:, None]
-    h = models.logistic_risks(method.logistic_model, horizon)
+    h = models.logistic_risks(method.logistic_spec, horizon)
     return np.average(
-        w * y - (w - 1) * h, axis=0, weights=models.censoring_weights(method.censoring_model, horizon)
+        w * y - (w - 1) * h, axis=0, weights=models.censoring_weights(method.censoring_spec, horizon)
     )
 
 
@@ -81,11 +81,11 @@ def caipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 
 def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, augmented: bool) -> Floats:
     weights = models.propensity_weights(method.propensity)
-    models.uncensored(method.censoring_model, horizon)  # for its checks
+    models.uncensored(method.censoring_spec, horizon)  # for its checks
     hazards, lowest = [], []
     for arm, own in enumerate(models.in_arm.T):
         time, event, w = models.time[own, None], models.event[own, None], weights[:, arm]
-        censoring = models.censoring_hazard(method.censoring_model, horizon)[arm]
+        censoring = models.censoring_hazard(method.censoring_spec, horizon)[arm]
         times = np.unique(time[event & (time <= horizon)])
         inverse_survival = np.exp(np.outer(censoring.scores[own], censoring.before(times)))
         at_risk = np.where(time >= times, w[own, None] * inverse_survival, 0.0)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from estimators.checks.findings import Findings
 from estimators.core.formulas import describe
-from estimators.core.method import Method
+from estimators.core.method import OPTIONS, Method
 from estimators.core.registry import CIPWR_FORMS, REGISTRY
 from estimators.core.specification import Cox, Logistic
 from estimators.errors import listing
@@ -36,15 +36,15 @@ def settings(fit: Findings) -> list[str]:
     sizes = ", ".join(f"{arm}: {size}" for arm, size in zip(cohort.arms, np.diff(cohort.bounds), strict=True))
     users: dict[str, list[str]] = defaultdict(list)
     for method in fit.methods:
-        for line in (*_models(method, fit), f"Standard errors: {fit.standard_errors[method.label]}"):
+        options = [option.words(method) for option in OPTIONS.values() if not option.idle(method)]
+        errors = f"Standard errors: {fit.standard_errors[method.label]}"
+        for line in filter(None, (*_models(method, fit), errors, *options)):
             users[line].append(method_label(method.label))
-    order = "Propensity", "Censoring", "Outcome", "Models", "Standard"
+    order = {word: k for k, word in enumerate(("Propensity", "Censoring", "Outcome", "Models", "Standard"))}
     lines = [
         line + (f" [{', '.join(users[line])}]." if len(users[line]) < len(fit.methods) else ".")
-        for line in sorted(users, key=lambda line: order.index(line.split()[0].rstrip(":")))
+        for line in sorted(users, key=lambda line: order.get(line.split()[0].rstrip(":"), len(order)))
     ]
-    if request.interval == "logit":
-        lines.append("Intervals: on the logit scale for risks, and from those by MOVER for comparisons.")
     what = "Cumulative incidence" if request.competing_codes else "Risk"
     event = request.event + (f" = {listing(request.event_codes)}" if request.event_codes else "")
     rivals = f", with {listing(request.competing_codes)} as competing," if request.competing_codes else ""
@@ -76,7 +76,7 @@ def _models(method: Method, fit: Findings) -> Iterator[str]:
             + ", for each kind of event" * fit.cohort.has_competing
         )
     elif method.estimator.outcome is not None:
-        yield f"Outcome model: {regression(method.logistic_model)}"
+        yield f"Outcome model: {regression(method.logistic_spec)}"
 
 
 def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:

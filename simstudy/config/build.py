@@ -12,7 +12,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from estimators.core.estimands import estimands
 from estimators.core.formulas import misread_powers
-from estimators.core.registry import BACKENDS, VARIANCES
+from estimators.core.method import OPTIONS
+from estimators.core.registry import BACKENDS
 from estimators.core.users_code import collected_warnings
 from estimators.errors import DataError, listing
 from simstudy.config.composition import first_cause
@@ -159,7 +160,7 @@ def _check_options(config: Config) -> None:
         if (value := getattr(config, key)) is not None and not least <= value <= MAXIMA.get(key, value):
             limit = f"at least {least}" if value < least else f"at most {MAXIMA[key]:,}"
             raise StudyError(f"{key} must be {limit}, not {value:,}.")
-    choose("variance", config.variance, VARIANCES)
+    choose("variance", config.variance, OPTIONS["variance"].choices)
     choose("backend", config.backend, BACKENDS)
     rules = (
         (config.bootstrap != 1, "bootstrap must be 0, or at least 2."),

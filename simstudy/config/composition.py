@@ -67,11 +67,14 @@ def started(config_dir: str | Path | None) -> Iterator[Hydra]:
         SourcesRegistry.instance().register(OwnFiles)
         path.prepend("command-line", f"own://{_own_folder(config_dir)}", SearchPathQuery(provider="main"))
     previous, instance.hydra = instance.hydra, None
+    base = version.VersionBase.instance()
+    callers_base = base.getbase()
     version.setbase("1.3")
     try:
         yield Hydra.create_main_hydra2("simstudy", path)
     finally:
         GlobalHydra.instance().hydra = previous
+        version.VersionBase.instance().version_base = callers_base
 
 
 def compose(overrides: Sequence[str], config_dir: str | Path | None = None) -> DictConfig:

@@ -1,9 +1,11 @@
 """The typed schema of the configs. conf/config.yaml has the default values."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from typing import Any
 
 from omegaconf import MISSING
+
+from estimators.core.method import OPTIONS
 
 
 @dataclass
@@ -13,15 +15,16 @@ class ModelsConfig:
     outcome: str | None = None
 
 
+MethodOptions: Any = make_dataclass(
+    "MethodOptions", [(name, option.kind | None, field(default=None)) for name, option in OPTIONS.items()]
+)
+"""A key for each option of a method. None is a key that is not given."""
+
+
 @dataclass(kw_only=True)
-class MethodConfig(ModelsConfig):
+class MethodConfig(MethodOptions, ModelsConfig):
     estimator: str
     label: str | None = None
-    censoring_model: str = "cox"
-    ties: str | None = None
-    se: str | None = None
-    interval: str | None = None
-    pooled: bool | None = None
     options: dict[str, Any] | None = None
 
 

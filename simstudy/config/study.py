@@ -13,6 +13,7 @@ import numpy as np
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
+from estimators.core.specification import CENSORING_KINDS
 from simstudy.designs.base import BuiltIn, Design, draw, randomness
 
 DATA, BOOTSTRAP, METHODS = 0, 1, 2
@@ -65,7 +66,7 @@ class Study:
 
     def _describe(self, method: Method) -> dict[str, Any]:
         """Methods with one `digest` give the same replicates, whatever their labels and companions."""
-        estimator, kind = method.estimator, method.censoring_kind
+        estimator, kind = method.estimator, CENSORING_KINDS[method.censoring_model]
         models = {
             "estimator": estimator.name,
             "propensity": _formula(method.propensity),
@@ -79,7 +80,7 @@ class Study:
             "se": method.se,
             "options": dict(method.options),
         }
-        errors = ("analytic", self.variance * estimator.analytic) if method.analytic else self.bootstrap
+        errors = ("analytic", method.variance * estimator.analytic) if method.analytic else self.bootstrap
         data = VERSION, self.design_code, self.parameters, self.n, self.seed
         own = (method.key, method.se) if estimator.function else None
         computed = digest(

@@ -206,7 +206,9 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     for problem, _ in models.problems:
         if problem.fatal:
             pool = (
-                "" if request.pooled or problem.model == "propensity" else "Set scenario.design.pooled=true. "
+                ""
+                if given["pooled"] or problem.model == "propensity"
+                else "Set scenario.design.pooled=true. "
             )
             raise StudyError(
                 f"cannot fit the {problem}. {pool}Merge categories, or give that model fewer terms"

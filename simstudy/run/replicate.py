@@ -43,7 +43,7 @@ class Drawn:
     def run(self, step: Step) -> dict[str, MethodResult]:
         study, wanted = self.study, estimands(self.study.design.arms)
         targets = [(method, study.design.horizon) for method in study.methods if method.label in step]
-        results = engine.point_estimates(self.full, targets, study.variance)
+        results = engine.point_estimates(self.full, targets)
         rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
         engine.add_bootstrap(results, self.full, study.bootstrap, rng, rough=True)
         return {

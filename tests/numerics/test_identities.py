@@ -114,9 +114,9 @@ def test_row_order_arm_labels_and_units_change_nothing():
 )
 def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step, options):
     data, nudge = as_cohort(with_competing(cohort(240, step=step))), 1e-3
-    method = Method("cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, CENSORING_KINDS[kind], **options)
+    method = Method("cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, kind, variance="exact", **options)
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
-    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0, "exact")
+    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0)
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=2e-4)
 
 
@@ -169,5 +169,5 @@ def test_aipws_influence_is_the_derivative_when_there_is_nothing_to_estimate(bac
     data, nudge = as_cohort(with_competing(cohort(120, step=0.125).assign(event=1))), 1e-4
     method = Method("aipw", REGISTRY["aipw"])
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
-    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0, "exact")
+    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0)
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=1e-6)

@@ -4,8 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from helpers import python
+from helpers import ROOT, python
+from hydra import version
 
+from estimators import estimate
+from estimators.cli import main
+from estimators.core.method import OPTIONS
 from estimators.fast.compilation import CACHE
 from simstudy import StudyError, run_study, simulate
 from simstudy.config.composition import compose, without_globs
@@ -235,3 +239,20 @@ def test_slurm_gets_one_kind_of_memory():
 
 def test_a_glob_leaves_out_the_scenario_that_needs_a_file():
     assert "like_cohort" not in without_globs(["scenario=glob(*)"], None)[0] != "scenario=glob(*)"
+
+
+def test_a_callers_hydra_version_base_is_restored(monkeypatch):
+    base = version.VersionBase.instance()
+    monkeypatch.setattr(base, "version_base", base.version_base)
+    version.setbase("1.2")
+    plan("setting1_30pct")
+    assert str(version.getbase()) == "1.2"
+
+
+def test_every_option_is_an_argument_with_the_same_default_and_a_flag(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    shown = capsys.readouterr().out
+    for name, option in OPTIONS.items():
+        assert estimate.__kwdefaults__[name] == option.default and f"--{name}" in shown
+        assert f"`{name}`" in (ROOT / "docs" / "cohort.md").read_text("utf-8")

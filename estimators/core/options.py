@@ -1,0 +1,35 @@
+"""How an option of a method is declared. The declarations are the fields of `Method`."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, NamedTuple
+
+from estimators.errors import DataError, unknown
+
+
+class Option(NamedTuple):
+    """All that the flags, the scenario keys, the checks and the header need to know.
+
+    Attributes
+    ----------
+    choices : the values allowed besides the default, if they can be listed
+    kind : the type of a value that is typed
+    idle : given a method, why the option has no effect on it; or None if it has one
+    words : given a method on which it has an effect, what the header says of it, if anything
+    """
+
+    default: Any
+    help: str
+    choices: tuple[Any, ...] = ()
+    kind: type = str
+    idle: Callable[[Any], str | None] = lambda method: None
+    words: Callable[[Any], str | None] = lambda method: None
+
+    def check(self, name: str, value: Any) -> None:
+        choices = (False, True) if self.kind is bool else self.choices
+        if choices and value not in (self.default, *choices):
+            raise DataError(unknown(name, value, choices))
+
+
+def option(default: Any, help: str, *choices: Any, **rest: Any) -> Any:
+    return field(default=default, metadata={"option": Option(default, help, choices, **rest)})
