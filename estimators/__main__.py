@@ -2,7 +2,10 @@
 
 import sys
 
-from estimators.cli import main
+from estimators.starting import importing
+
+with importing(__name__):
+    from estimators.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -35,8 +35,8 @@ from estimators.core.registry import REGISTRY
 from estimators.presentation.text import to_markdown
 from simstudy import simulate
 from simstudy.config.planning import plan
+from simstudy.run.dispatch import Workers
 from simstudy.run.replicate import run_replicate
-from simstudy.run.workers import Computer
 
 ROOT = Path(__file__).resolve().parent.parent
 SCENARIO = "setting1_40pct"
@@ -113,8 +113,8 @@ def workers() -> None:
     study, rates = plan(SCENARIO).study, defaultdict(list)
     for count in (1, 2) * 3:
         tasks = [(number, [method.label for method in study.methods]) for number in range(1, 101)]
-        list(Computer(study, count).compute(tasks[:4]))
-        rates[count].append(100 / _seconds(partial(list, Computer(study, count).compute(tasks))))
+        list(Workers(count).compute(study, tasks[:4]))
+        rates[count].append(100 / _seconds(partial(list, Workers(count).compute(study, tasks))))
     one, two = (statistics.median(rates[count]) for count in (1, 2))
     rows = [(1, f"{one:.2f}", "1.00"), (2, f"{two:.2f}", f"{two / one:.2f}")]
     _show("Warm workers, median of three rounds", rows, ["Workers", "Replicates a second", "Ratio"])

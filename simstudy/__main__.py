@@ -1,6 +1,9 @@
 """`python -m simstudy`. The task lives in an importable module, because submitit pickles it."""
 
-from simstudy.cli import main
+from estimators.starting import importing
+
+with importing(__name__):
+    from simstudy.cli import main
 
 if __name__ == "__main__":
     main()

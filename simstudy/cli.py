@@ -18,10 +18,10 @@ from simstudy.config.composition import compose, expand_sweep, first_cause, star
 from simstudy.config.overrides import as_meant
 from simstudy.config.study import Job
 from simstudy.errors import StudyError, notify
+from simstudy.run.dispatch import WorkerKilled
 from simstudy.run.pilot import dry_run
-from simstudy.run.pool import WorkerKilled
 from simstudy.run.replay import replay
-from simstudy.run.reuse import Shelf
+from simstudy.run.reuse import StoredRuns
 from simstudy.run.runner import run_job
 from simstudy.store.writing import WriteError
 
@@ -120,7 +120,7 @@ def _checked(config: DictConfig) -> Job:
 
 def _check_sweep(runs: list[list[str]], folder: str | None) -> None:
     """Check every run, and then announce them all, so that `status` shows those that have yet to start."""
-    shelves, common = {}, set.intersection(*map(set, runs))
+    studies, common = {}, set.intersection(*map(set, runs))
     for own in runs:
         try:
             job = _checked(compose(own, folder))
@@ -128,18 +128,18 @@ def _check_sweep(runs: list[list[str]], folder: str | None) -> None:
             if swept := [line for line in own if line not in common]:
                 error.add_note(f"This is in the run with {' '.join(swept)}.")
             raise
-        if not job.dry_run and job.replay is None and job.folder not in shelves:
-            shelves[job.folder] = Shelf(job)
+        if not job.dry_run and job.replay is None and job.folder not in studies:
+            studies[job.folder] = StoredRuns(job)
     if (
-        len(shelves)
+        len(studies)
         < (distinct := len({tuple(k for k in own if not k.startswith("shard=")) for own in runs}))
-        and shelves
+        and studies
     ):
         notify(
-            f"These {distinct} configs make only {len(shelves)} different studies: some keys change nothing."
+            f"These {distinct} configs make only {len(studies)} different studies: some keys change nothing."
         )
-    for shelf in shelves.values():
-        shelf.announce()
+    for earlier in studies.values():
+        earlier.announce()
 
 
 def _run_here(job: Job) -> None:

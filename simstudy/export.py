@@ -4,13 +4,16 @@ import argparse
 import sys
 from pathlib import Path
 
-from estimators.files import write_atomically
-from estimators.presentation.text import to_spreadsheet
-from simstudy.commands import short_errors
-from simstudy.errors import StudyError
-from simstudy.store.factors import factor_table
-from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
-from simstudy.store.runs import read_run
+from estimators.starting import importing
+
+with importing(__name__):
+    from estimators.files import write_atomically
+    from estimators.presentation.text import to_spreadsheet
+    from simstudy.commands import short_errors
+    from simstudy.errors import StudyError
+    from simstudy.store.factors import factor_table
+    from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
+    from simstudy.store.runs import read_run
 
 COLUMNS = [
     "run",

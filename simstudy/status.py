@@ -4,14 +4,17 @@ import argparse
 from itertools import groupby
 from pathlib import Path
 
-import pandas as pd
+from estimators.starting import importing
 
-from estimators.errors import listing
-from estimators.presentation.text import to_terminal
-from simstudy.commands import short_errors
-from simstudy.errors import StudyError
-from simstudy.store.run_json import find_runs
-from simstudy.store.runs import Run, read_run
+with importing(__name__):
+    import pandas as pd
+
+    from estimators.errors import listing
+    from estimators.presentation.text import to_terminal
+    from simstudy.commands import short_errors
+    from simstudy.errors import StudyError
+    from simstudy.store.run_json import find_runs
+    from simstudy.store.runs import Run, read_run
 
 
 def status(folder: Path) -> str:

@@ -53,7 +53,9 @@ class Method:
         False,
         "let the arms share the outcome and censoring coefficients",
         kind=bool,
-        idle=lambda m: None if m.regressions(False) or m.estimator.function else "has no regression to pool",
+        idle=lambda m: (
+            None if m.regressions(False) or m.estimator.function else "has no censoring or outcome regression"
+        ),
     )
     se: str | None = option(
         None,

@@ -3,11 +3,14 @@
 import contextlib
 import hashlib
 import random
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+
+_ONE_AT_A_TIME = threading.RLock()  # warning filters and global seeds are shared by a process's threads
 
 
 def name_seed(name: str) -> int:
@@ -46,7 +49,7 @@ def _reseed(source: Any, stream: np.random.SeedSequence, restore: contextlib.Exi
 def collected_warnings() -> Iterator[list[str]]:
     """On leaving, the list holds the first line of each different warning. None of them is printed."""
     texts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ResourceWarning)  # the garbage collector's, about any earlier code
         try:

@@ -14,7 +14,7 @@ from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
 from estimators.core.specification import CENSORING_KINDS
-from simstudy.designs.base import BuiltIn, Design, draw, randomness
+from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 
 DATA, BOOTSTRAP, METHODS = 0, 1, 2
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
@@ -55,6 +55,12 @@ class Study:
     ratios: bool
     design_code: str
     method_code: dict[str, str]
+
+    @property
+    def own_code(self) -> dict[str, Any]:
+        """The user's design and estimators, by their digests."""
+        own = {self.method_code[m.label]: m.estimator.function for m in self.methods if m.estimator.function}
+        return own | ({} if is_built_in(self.design) else {self.design_code: type(self.design)})
 
     @cached_property
     def parameters(self) -> dict[str, Any]:

@@ -4,8 +4,11 @@ import argparse
 import sys
 from pathlib import Path
 
-from simstudy.commands import short_errors
-from simstudy.report.build import build_report
+from estimators.starting import importing
+
+with importing(__name__):
+    from simstudy.commands import short_errors
+    from simstudy.report.build import build_report
 
 
 def main() -> None:

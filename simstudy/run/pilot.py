@@ -7,8 +7,8 @@ import time
 from simstudy import measures
 from simstudy.config.study import Job
 from simstudy.derived import with_intervals
-from simstudy.run.reuse import Shelf, editions
-from simstudy.run.workers import Computer, worker_count
+from simstudy.run.dispatch import Workers, worker_count
+from simstudy.run.reuse import StoredRuns, numbered_folders
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate
 
@@ -17,17 +17,18 @@ PILOT_SECONDS, LEAST, MOST = 10.0, 3, 200
 
 def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
     """Run the first few replicates on one worker, and store nothing."""
-    shelf, labels = Shelf(job), [method.label for method in job.study.methods]
-    edition, folder = next(iter(editions(job).items()), (1, job.folder))
-    manifest, pilot, start = shelf.manifest(edition), list[Replicate](), time.monotonic()
-    computer = Computer(job.study, timeout=job.timeout)
+    earlier, labels = StoredRuns(job), [method.label for method in job.study.methods]
+    serial, folder = next(iter(numbered_folders(job).items()), (1, job.folder))
+    manifest, pilot, start = earlier.manifest(serial), list[Replicate](), time.monotonic()
+    computer = Workers(timeout=job.timeout)
     with contextlib.closing(
-        computer.compute([(number, labels) for number in range(1, MOST + 1)])
+        computer.compute(job.study, [(number, labels) for number in range(1, MOST + 1)])
     ) as replicates:
         for replicate in replicates:
             pilot.append(replicate)
             if len(pilot) >= LEAST and time.monotonic() - start >= PILOT_SECONDS:
                 break
+    pilot = [own._replace(rows={label: own.rows[label] for label in labels}) for own in pilot]
     seconds = sum(replicate.seconds for replicate in pilot[1:]) / (len(pilot) - 1)  # the first loads code
     workers, have = (
         worker_count(job.n_jobs, launcher_cpus),

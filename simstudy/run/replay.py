@@ -13,7 +13,7 @@ from estimators.presentation.text import number as formatted
 from estimators.presentation.text import to_spreadsheet, to_terminal
 from simstudy.config.study import Job, Study
 from simstudy.run.replicate import run_replicate
-from simstudy.run.reuse import Shelf, editions
+from simstudy.run.reuse import StoredRuns, numbered_folders
 from simstudy.store import chunks
 
 
@@ -25,8 +25,8 @@ def as_drawn(study: Study, number: int) -> pd.DataFrame:
 
 def replay(job: Job, number: int) -> str:
     """The stored results are left as they are. The traceback of a user's estimator goes to stderr."""
-    edition, folder = next(iter(editions(job).items()), (1, job.folder))
-    manifest, target = Shelf(job).manifest(edition), folder / f"replay-{number}"
+    serial, folder = next(iter(numbered_folders(job).items()), (1, job.folder))
+    manifest, target = StoredRuns(job).manifest(serial), folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
     backend, handler, level = backend_class(job.study.backend), logging.StreamHandler(), sample.log.level
     sample.log.addHandler(handler)

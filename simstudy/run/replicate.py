@@ -2,7 +2,9 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -60,16 +62,37 @@ class Drawn:
         }
 
 
-def run_replicate(
-    study: Study, number: int, backend: type[WorkingModels] | None = None, labels: Sequence[str] | None = None
+def run_steps(
+    study: Study,
+    number: int,
+    wanted: Sequence[Step],
+    backend: type[WorkingModels] | None = None,
+    at: Callable[[int], AbstractContextManager[Any]] = nullcontext,
 ) -> Replicate:
-    backend, labels = backend or backend_class(study.backend), labels or [m.label for m in study.methods]
-    start = time.perf_counter()
-    drawn = Drawn(study, number, backend)
-    rows = {label: row for step in steps(study, labels) for label, row in drawn.run(step).items()}
-    return Replicate(
-        number, {label: rows[label] for label in labels}, drawn.censored, time.perf_counter() - start
-    )
+    """`at` surrounds the drawing, as place −1, and then each step."""
+    backend, start = backend or backend_class(study.backend), time.perf_counter()
+    rows: dict[str, MethodResult] = {}
+    try:
+        with at(-1):
+            drawn = Drawn(study, number, backend)
+        for place, step in enumerate(wanted):
+            with at(place):
+                rows |= drawn.run(step)
+    except Exception as error:
+        error.add_note(f"This happened in replicate {number}.")
+        raise
+    return Replicate(number, rows, drawn.censored, time.perf_counter() - start)
+
+
+def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None = None) -> Replicate:
+    labels = [method.label for method in study.methods]
+    done = run_steps(study, number, steps(study, labels), backend)
+    return done._replace(rows={label: done.rows[label] for label in labels})
+
+
+def failed(study: Study, step: Step, reason: str) -> dict[str, MethodResult]:
+    nothing = np.full(len(estimands(study.design.arms)), np.nan)
+    return dict.fromkeys(step, MethodResult(nothing, nothing, reason))
 
 
 def _counts(counts: dict[Problem, int]) -> str | None:

@@ -13,13 +13,13 @@ from simstudy.config.study import Job
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
-from simstudy.run.checks import Checker, probe, same_design
+from simstudy.run.verification import Checker, probe, same_design
 from simstudy.store import chunks
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
 from simstudy.store.runs import summarised
 
 
-def editions(job: Job) -> dict[int, Path]:
+def numbered_folders(job: Job) -> dict[int, Path]:
     """The study's folders by number, the latest first."""
     pattern = re.compile(re.escape(job.study.folder_name) + r"(?:-(\d+))?")
     paths = job.output_dir.glob(f"{job.study.folder_name}*")
@@ -27,7 +27,7 @@ def editions(job: Job) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
-class Shelf:
+class StoredRuns:
     """The runs in one output folder, as one job sees them."""
 
     def __init__(self, job: Job) -> None:
@@ -49,32 +49,32 @@ class Shelf:
                     found[path.parent] = other
         return found
 
-    def manifest(self, edition: int = 1, stored: Manifest | None = None) -> Manifest:
+    def manifest(self, serial: int = 1, stored: Manifest | None = None) -> Manifest:
         known = (
             [stored]
             if stored
             else [m for m in self.alike.values() if m.truth_draws == self.job.study.truth_draws]
         )
         truth: Truth | None = known[0].truth if known and known[0].truth.draws else None
-        manifest = new_manifest(self.job, truth, stored.probe if stored else self.probe, edition)
+        manifest = new_manifest(self.job, truth, stored.probe if stored else self.probe, serial)
         return replace(manifest, versions=stored.versions) if stored else manifest
 
     def announce(self) -> None:
         """Give a study that has no folder yet its first, so that `status` shows it before it starts."""
-        if not editions(self.job):
+        if not numbered_folders(self.job):
             write_manifest(self.job.folder, self.manifest(), self.job.config)
 
     def open(self, checker: Checker) -> tuple[Path, Manifest]:
-        """The latest edition whose results still hold, or else a new one. The others are left as they are."""
+        """The latest serial whose results still hold, or else a new one. The others are left as they are."""
         if self.probe is None:
             notify(
                 "The design draws other data each time, so no result can be checked, replayed or taken from "
                 "another run. Draw every random number from rng."
             )
-        existing, reasons = editions(self.job), []
-        for edition, folder in existing.items():
+        existing, reasons = numbered_folders(self.job), []
+        for serial, folder in existing.items():
             stored = _read(folder)
-            manifest = self.manifest(edition, stored)
+            manifest = self.manifest(serial, stored)
             if stored and stored.id != manifest.id:
                 raise StudyError(f"{folder} holds a different study. Move it, or choose another output_dir.")
             if reason := self._outdated(folder, manifest, checker):
@@ -84,9 +84,9 @@ class Shelf:
                 notify(f"{MANIFEST} was damaged, and has been written again.")
             break
         else:
-            edition = max(existing, default=0) + 1
-            folder = self.job.folder.with_name(self.job.folder.name + f"-{edition}" * (edition > 1))
-            manifest = self.manifest(edition)
+            serial = max(existing, default=0) + 1
+            folder = self.job.folder.with_name(self.job.folder.name + f"-{serial}" * (serial > 1))
+            manifest = self.manifest(serial)
         for reason in reasons[:1]:
             notify(reason)
         write_manifest(folder, manifest, self.job.config)

@@ -16,12 +16,11 @@ from simstudy.config.study import Job
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
-from simstudy.run.checks import Checker
-from simstudy.run.pool import Task
+from simstudy.run.dispatch import Task, Workers, worker_count
 from simstudy.run.publishing import publish
-from simstudy.run.reuse import Shelf, editions
+from simstudy.run.reuse import StoredRuns, numbered_folders
 from simstudy.run.signals import orderly_stop
-from simstudy.run.workers import Computer, worker_count
+from simstudy.run.verification import Checker
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions
@@ -33,22 +32,25 @@ STORE_EVERY = 5.0  # seconds
 
 def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -> StudyResults:
     """Run this shard's share. Whichever shard finds the study complete writes its summary and figures."""
-    workers, folder = worker_count(job.n_jobs, launcher_cpus), next(iter(editions(job).values()), job.folder)
+    workers, folder = (
+        worker_count(job.n_jobs, launcher_cpus),
+        next(iter(numbered_folders(job).values()), job.folder),
+    )
     if workers < job.n_jobs:
         notify(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {workers} will be used.")
-    computer = Computer(job.study, workers, job.timeout, feared=_marker(folder, job).exists())
+    computer = Workers(workers, job.timeout, earlier_crash=_marker(folder, job).exists())
     try:
         with orderly_stop():
-            shelf, checker = Shelf(job), Checker(computer)
-            folder, manifest = shelf.open(checker)
+            earlier, checker = StoredRuns(job), Checker(job.study, computer)
+            folder, manifest = earlier.open(checker)
             stored = _resume(job, folder, manifest)
-            if len(missing := _missing(job, stored)) and shelf.borrow(folder, manifest, missing, checker):
+            if len(missing := _missing(job, stored)) and earlier.borrow(folder, manifest, missing, checker):
                 stored = chunks.read_chunks(folder, manifest)
         tasks = _tasks(job, stored, manifest)
         if progress:
             notify(f"{folder.name}: {_plan(job, tasks, workers)}.")
         if tasks:
-            with _marked(_marker(folder, job), computer, tasks):
+            with _marked(_marker(folder, job), job, computer, tasks):
                 _compute_and_store(
                     job, folder, manifest, computer, tasks, stored.attempt + job.retry_failed, progress
                 )
@@ -128,9 +130,11 @@ def _marker(folder: Path, job: Job) -> Path:
 
 
 @contextlib.contextmanager
-def _marked(marker: Path, computer: Computer, tasks: Sequence[Task]) -> Iterator[None]:
+def _marked(marker: Path, job: Job, computer: Workers, tasks: Sequence[Task]) -> Iterator[None]:
     """If a user's estimator takes this process down, the marker stays, and the next run keeps it apart."""
-    if any(method.estimator.function for method in computer.study.methods) and not computer.apart(tasks):
+    if any(method.estimator.function for method in job.study.methods) and not computer.apart(
+        job.study, tasks
+    ):
         write(marker, "")
     try:
         yield
@@ -142,7 +146,7 @@ def _compute_and_store(
     job: Job,
     folder: Path,
     manifest: Manifest,
-    computer: Computer,
+    computer: Workers,
     tasks: Sequence[Task],
     attempt: int,
     show: bool,
@@ -157,7 +161,7 @@ def _compute_and_store(
         smoothing=0.02,
         mininterval=0.2 if sys.stderr.isatty() else 10,  # a log file keeps every update
     )
-    with orderly_stop(), bar, contextlib.closing(computer.compute(tasks)) as replicates:
+    with orderly_stop(), bar, contextlib.closing(computer.compute(job.study, tasks)) as replicates:
         try:
             for replicate in replicates:
                 pending.append(replicate)

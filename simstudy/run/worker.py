@@ -1,6 +1,7 @@
-"""The inside of a worker process. It says where it is, so that a crash or a hang has a culprit."""
+"""What runs inside a joblib worker. A local one notes where it is, so that a crash or hang has a culprit."""
 
 import contextlib
+import faulthandler
 import importlib
 import os
 import pickle
@@ -8,100 +9,128 @@ import signal
 import sys
 import threading
 import time
-import traceback
-from enum import Enum, auto
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
+from threadpoolctl import ThreadpoolController
 
 from estimators.backends import backend_class
-from simstudy.run.replicate import Drawn
+from simstudy.config.study import Study
+from simstudy.run.replicate import Step, run_steps
+from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import own_modules
 
-IDLE_SECONDS = 300
+LOADING, DRAWING = -2, -1  # where a worker is before its first step
+TIMEOUT_MARK = "Timeout"  # which is also how faulthandler begins
+STUDY_FILE = "study.pickle"
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
+]
 
 
-class Said(Enum):
-    """A worker's messages. After DRAWN, and after each ROWS but the last, it starts its next step."""
+class Surroundings(NamedTuple):
+    """What a user's code is to find in a local worker, which outlives a study."""
 
-    READY = auto()
-    DRAWN = auto()
-    ROWS = auto()
-    RAISED = auto()
-
-
-class Parcel(NamedTuple):
-    """A pickled study, and the surroundings that its code is to find.
-
-    `imported` identifies any of the user's code that a worker must import, and so cannot replace later.
-    """
-
-    study: bytes
     path: list[str]
-    folders: tuple[Path, ...]
     directory: str
     environment: dict[str, str]
-    warm: bool
-    imported: str
 
 
-def serve(pipe: Any, parent: int) -> None:
-    """Take a `Parcel` for each study, and then (number, steps) for each replicate."""
-    _follow(parent)
-    folders: tuple[Path, ...] = ()
-    with contextlib.suppress(EOFError, ConnectionError):
-        while True:
-            message = pipe.recv()
-            try:
-                if message is None:  # the study is over, and another may follow
-                    if not pipe.poll(IDLE_SECONDS):
-                        return
-                elif isinstance(message, Parcel):
-                    _settle_in(message, folders)
-                    study, folders = cloudpickle.loads(message.study), message.folders
-                    backend = backend_class(study.backend)
-                    if message.warm:
-                        backend.warm_up()
-                    pipe.send((Said.READY, None))
-                else:
-                    drawn = Drawn(study, message[0], backend)
-                    pipe.send((Said.DRAWN, drawn.censored))
-                    for step in message[1]:
-                        pipe.send((Said.ROWS, drawn.run(step)))
-                    sys.stdout.flush()
-            except Exception as error:
-                pipe.send((Said.RAISED, (_portable(error), traceback.format_exc())))
+def start(parent: int, installed_code: str) -> None:
+    """Leave signals to the parent, which stores the finished work first; and never outlive it.
 
-
-def _settle_in(parcel: Parcel, earlier: tuple[Path, ...]) -> None:
-    """A worker outlives a study, and the user's files, folder and environment may have changed since."""
-    for name in own_modules((*earlier, *parcel.folders)):
-        del sys.modules[name]
-    sys.path[:], sys.dont_write_bytecode = parcel.path, True
-    importlib.invalidate_caches()
-    os.chdir(parcel.directory)
-    os.environ.clear()
-    os.environ.update(parcel.environment)
-
-
-def _portable(error: Exception) -> Exception:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
-
-
-def _follow(parent: int) -> None:
-    """Leave signals to the parent, which stores the finished work first; and never outlive it."""
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    joblib replaces its workers when these arguments change, which is what `installed_code` is for.
+    """
+    for number in _SIGNALS:  # a handler, because a user's subprocess would inherit SIG_IGN
+        signal.signal(number, lambda *_: None)
+    if os.name != "posix":
+        return
+    os.setpgid(0, 0)  # so that its subprocesses can be ended with it
+    os.register_at_fork(after_in_child=lambda: [signal.signal(number, signal.SIG_DFL) for number in _SIGNALS])
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
-        os._exit(1)
+        end_process(os.getpid())
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def end_process(pid: int) -> None:
+    """With its subprocesses, where the system allows that."""
+    with contextlib.suppress(OSError):
+        os.killpg(pid, signal.SIGKILL) if os.name == "posix" else os.kill(pid, signal.SIGTERM)
+
+
+def run_locally(folder: Path, timeout: float | None, number: int, steps: Sequence[Step]) -> Replicate:
+    """`folder` has the study, and receives this worker's note."""
+    at = partial(_noted, folder / f"{os.getpid()}.note", number, timeout)
+    with at(LOADING):
+        study = _settle_in(folder, timeout is not None)
+    with _portable_errors():
+        return run_steps(study, number, steps, at=at)
+
+
+def run_anywhere(study: bytes, number: int, steps: Sequence[Step]) -> Replicate:
+    """For a backend of the user's, whose workers may be threads, or on other machines."""
+    loaded = _unpickled(study)
+    with _thread_pools().limit(limits=1), _portable_errors():
+        return run_steps(loaded, number, steps)
+
+
+_unpickled, _thread_pools = lru_cache(maxsize=1)(pickle.loads), cache(ThreadpoolController)
+
+
+@lru_cache(maxsize=1)
+def _settle_in(folder: Path, warm: bool) -> Study:
+    around, pickled = pickle.loads((folder / STUDY_FILE).read_bytes())
+    for name in own_modules():
+        del sys.modules[name]
+    sys.path[:], sys.dont_write_bytecode = around.path, True
+    importlib.invalidate_caches()
+    os.chdir(around.directory)
+    threads = {name: value for name, value in os.environ.items() if name.endswith("_THREADS")}
+    os.environ.clear()
+    os.environ.update(around.environment | threads)
+    study: Study = pickle.loads(pickled)
+    backend = backend_class(study.backend)
+    if warm:
+        backend.warm_up()
+    return study
+
+
+@contextlib.contextmanager
+def _noted(path: Path, number: int, timeout: float | None, place: int) -> Iterator[None]:
+    """The note is empty between places. A step that outlasts `timeout` marks it, and ends the process."""
+    with path.open("w", buffering=1) as note, contextlib.ExitStack() as undo:
+        print(number, place, file=note)
+        undo.callback(note.truncate, 0)
+        if timeout is not None and place >= 0:
+
+            def expire() -> None:
+                print(TIMEOUT_MARK, file=note)
+                end_process(os.getpid())
+
+            timer = threading.Timer(timeout, expire)
+            timer.start()
+            undo.callback(timer.cancel)
+            # The timer cannot run while compiled code holds the interpreter's lock.
+            faulthandler.dump_traceback_later(timeout + 1, exit=True, file=note)
+            undo.callback(faulthandler.cancel_dump_traceback_later)
+        yield
+        sys.stdout.flush()
+
+
+@contextlib.contextmanager
+def _portable_errors() -> Iterator[Any]:
+    try:
+        yield
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            raise RuntimeError(f"{type(error).__name__}: {error}") from error
+        raise

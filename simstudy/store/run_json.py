@@ -100,16 +100,16 @@ def _to_json(manifest: Manifest) -> dict[str, Any]:
 
 
 def new_manifest(
-    job: Job, truth: Truth | None = None, probe: list[float] | None = None, edition: int = 1
+    job: Job, truth: Truth | None = None, probe: list[float] | None = None, serial: int = 1
 ) -> Manifest:
-    """Each edition of a study has an id of its own, so that their chunks cannot be mixed."""
+    """Each serial of a study has an id of its own, so that their chunks cannot be mixed."""
     study = job.study
     truth = truth or find_truth(study.design, study.truth_draws, study.truth_seed)
     return Manifest(
         **study.identity,
         **{key: getattr(study, key) for key in ("description", "modified", "provenance", "solved")},
         format_version=FORMAT_VERSION,
-        id=study.id if edition == 1 else digest([study.id, edition]),
+        id=study.id if serial == 1 else digest([study.id, serial]),
         requested=job.replicates,
         truth=truth.with_ratios(study.design.arms, study.ratios),
         probe=probe,

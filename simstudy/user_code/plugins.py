@@ -10,7 +10,7 @@ from pathlib import Path
 
 from estimators.core.registry import BUILT_IN, REGISTRY
 from simstudy.errors import StudyError
-from simstudy.user_code.modules import PLUGIN_PREFIX, own_modules
+from simstudy.user_code.modules import PLUGIN_PREFIX, nearby_modules
 
 _before: set[str] = set()  # the modules that the caller had imported before the plugins were last loaded
 _added: list[str] = []  # the plugins' folders on sys.path, which must not serve a later plugin elsewhere
@@ -32,9 +32,7 @@ def load_plugins(paths: Sequence[Path]) -> None:
             REGISTRY[entry.name] = entry
     if not paths:
         return
-    earlier = [name for name in sys.modules if name.startswith(PLUGIN_PREFIX)]
-    folders = tuple(Path(str(sys.modules[name].__file__)).parent for name in earlier)
-    for name in {*earlier, *(own_modules(folders).keys() - _before)}:
+    for name in nearby_modules(script_too=False).keys() - _before:
         del sys.modules[name]
     _before.clear()
     _before.update(sys.modules)

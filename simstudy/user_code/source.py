@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.user_code.modules import PLUGIN_PREFIX, is_installed, is_own, own_folders
+from simstudy.user_code.modules import PLUGIN_PREFIX, is_own
 
 _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 
@@ -35,7 +35,7 @@ def source_digest(item: Any) -> str:
 class _Reader:
     def __init__(self) -> None:
         self.parts: list[str] = []
-        self.folders, self.trees, self.seen = own_folders(), dict[str, ast.Module | None](), dict[int, Any]()
+        self.trees, self.seen = dict[str, ast.Module | None](), dict[int, Any]()
 
     def add(self, item: Any, wanted: bool = False, mutable: bool = True) -> None:
         """A library's function or class counts only if it is `wanted` itself."""
@@ -70,7 +70,7 @@ class _Reader:
             self.add(tuple(getattr(item, "__dict__", {}).items()), mutable=False)
 
     def _is_own(self, name: str | None) -> bool:
-        return is_own(name or "__main__", sys.modules.get(name or ""), self.folders)
+        return is_own(name or "__main__", sys.modules.get(name or ""))
 
     def _add_class(self, kind: type) -> None:
         with contextlib.suppress(OSError, TypeError):
@@ -240,9 +240,7 @@ def _imported(node: ast.AST, source: Path) -> Iterator[tuple[Path, set[str] | No
             .strip(".")
             .split(".")
         )
-        for root in source.parents[level - 1 : level] if level else own_folders():
-            if not level and is_installed(path[0], root):
-                continue
+        for root in source.parents[level - 1 : level] if level else (source.parent,):
             for depth in range(len(path), 0, -1):
                 stem = root.joinpath(*path[:depth])
                 if file := next(

@@ -2,13 +2,14 @@
 
 import sys
 
+import psutil
 import pytest
-from helpers import python
+from helpers import python, wait_for
 
 from simstudy import load_study, run_study
 
 PLUGIN = """
-import ctypes, os, time, warnings
+import ctypes, os, subprocess, time, warnings
 from pathlib import Path
 from simstudy import register_estimator
 
@@ -55,6 +56,11 @@ def run(tmp_path, monkeypatch):
         ("os._exit(0)", {"n_jobs": 1}, "it ended its process (exit code 0)"),
         ("raise SystemExit(3)", {"n_jobs": 1}, "SystemExit: 3"),
         ("time.sleep(500)", {"n_jobs": 1, "timeout": 3}, "it took longer than the timeout of 3 s"),
+        (
+            "ctypes.PyDLL(None).sleep(500)",
+            {"n_jobs": 2, "timeout": 2},
+            "it took longer than the timeout of 2 s",
+        ),
     ],
 )
 def test_it_fails_for_that_replicate_alone_and_can_be_tried_again(
@@ -69,6 +75,14 @@ def test_it_fails_for_that_replicate_alone_and_can_be_tried_again(
     mended = run(fault, retry_failed=True, **options)
     assert computed == [(3, ["faulty"])] and load_study(mended.folder).problems.empty
     assert mended.replicates.equals(run(fault, output_dir="fresh", **options).replicates)
+
+
+def test_a_subprocess_can_be_terminated_and_ends_with_its_timed_out_worker(run, tmp_path):
+    fault = "a, b = (subprocess.Popen(['sleep', '500']) for _ in 'ab'); a.terminate(); a.wait(); "
+    results = run(fault + "Path('pid').write_text(str(b.pid)); b.wait()", n_jobs=1, timeout=2)
+    assert "longer than the timeout" in results.problems["reason"].item()
+    pid = int((tmp_path / "pid").read_text())
+    wait_for(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE, 20)
 
 
 def test_a_retry_shows_its_new_reason(run, tmp_path):

@@ -98,6 +98,19 @@ def test_the_same_command_carries_on(unbroken, tmp_path, blow, code, message):
     assert outputs(tmp_path) == unbroken and "complete" in status(tmp_path / "out")
 
 
+@pytest.mark.parametrize("moment", ["importing", "starting workers"])
+def test_ctrl_c_during_start_up_prints_no_traceback(tmp_path, moment):
+    with started(prepared(tmp_path)) as process:
+        own = psutil.Process(process.pid)
+        if moment == "importing":
+            wait_for(lambda: any("numpy" in part.path for part in own.memory_maps()))
+        else:
+            wait_for(lambda: any("LokyProcess" in str(child.cmdline()) for child in own.children()))
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=100)[1]
+    assert process.returncode == 130 and "Traceback" not in errors
+
+
 def test_a_disk_that_fills_up(unbroken, tmp_path):
     def limit():  # room for the manifest and the config, but not for a chunk
         resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))

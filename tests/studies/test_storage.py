@@ -10,7 +10,7 @@ from simstudy import StudyError, load_study, run_study
 from simstudy.config.planning import plan
 from simstudy.export import export
 from simstudy.report.build import build_report
-from simstudy.run import pilot, workers
+from simstudy.run import dispatch, pilot
 from simstudy.run.replay import replay
 from simstudy.status import status
 
@@ -173,11 +173,11 @@ def test_a_dry_run_plans_and_stores_nothing(original, tmp_path, monkeypatch):
 def test_workers_keep_to_the_allocation(monkeypatch):
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
     monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
-    assert (workers.worker_count(8), workers.worker_count(8, launcher_cpus=3)) == (8, 3)
+    assert (dispatch.worker_count(8), dispatch.worker_count(8, launcher_cpus=3)) == (8, 3)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert workers.worker_count(8) == workers.worker_count(-1) == 1
+    assert dispatch.worker_count(8) == dispatch.worker_count(-1) == 1
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")  # a local launcher's job within an allocation
-    assert workers.worker_count(8, launcher_cpus=2) == 2
+    assert dispatch.worker_count(8, launcher_cpus=2) == 2
 
 
 def test_nothing_that_holds_results_is_replaced_by_less(original, folder, tmp_path, computed):

@@ -7,8 +7,7 @@ from estimators.core.users_code import collected_warnings
 from simstudy.config.study import Study
 from simstudy.designs.truth import exact_risks
 from simstudy.errors import notify
-from simstudy.run.pool import TIMED_OUT
-from simstudy.run.workers import Computer
+from simstudy.run.dispatch import TIMED_OUT, Workers
 from simstudy.store.chunks import MethodResult
 
 # Other processors and libraries move an estimate, and a rough bootstrap's SE, by less than these.
@@ -44,8 +43,8 @@ def agrees(row: MethodResult, estimates: np.ndarray, ses: np.ndarray) -> bool:
 class Checker:
     """Computes each replicate that it needs once, however many folders are compared with it."""
 
-    def __init__(self, computer: Computer) -> None:
-        self.computer = computer
+    def __init__(self, study: Study, computer: Workers) -> None:
+        self.study, self.computer = study, computer
         self.rows: dict[tuple[int, str], MethodResult] = {}
         self.erratic: set[str] = set()
 
@@ -86,6 +85,6 @@ class Checker:
         ]
         return {
             (own.number, label): row
-            for own in self.computer.compute(tasks)
+            for own in self.computer.compute(self.study, tasks)
             for label, row in own.rows.items()
         }
