@@ -1,11 +1,10 @@
 """What follows from the stored estimates and SEs without simulating: the log ratios, and every interval."""
 
-from statistics import NormalDist
-
 import numpy as np
 import pandas as pd
 
 from estimators.core.estimands import Errors
+from estimators.inference.intervals import Fits, measured
 from simstudy.manifest import Manifest
 
 NO_RATIO = "a risk is 0 or less, so it has no log ratio"
@@ -21,21 +20,14 @@ def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
             risks[:, estimand.arm], errors.risks[:, estimand.arm] = estimates[:, column], ses[:, column]
         else:
             errors.pairs[:, estimand.arm, estimand.base] = ses[:, column]
-    z, (lower, upper) = NormalDist().inv_cdf((1 + manifest.level) / 2), np.empty((2, len(ses), len(wanted)))
-    kinds = (
-        table["method"]
-        .iloc[::stored]
-        .map({k: own.get("interval", "wald") for k, own in manifest.methods.items()})
+    logit = [label for label, own in manifest.methods.items() if own.get("interval") == "logit"]
+    found = measured(
+        Fits(risks, errors, table["method"].iloc[::stored].isin(logit).to_numpy()), wanted, manifest.level
     )
-    for interval in kinds.unique():
-        rows = (kinds == interval).to_numpy()
-        own = risks[rows], Errors(errors.risks[rows], errors.pairs[rows])
-        for column, estimand in enumerate(wanted):
-            lower[rows, column], upper[rows, column] = estimand.limits(*own, z, interval)
-    if ratios := wanted[stored:]:
+    lower, upper = found["lower"], found["upper"]
+    if wanted[stored:]:
         places = np.minimum(np.arange(len(wanted)), stored - 1) + stored * np.arange(len(ses))[:, None]
-        estimates = np.column_stack([estimates, *(ratio.value(risks) for ratio in ratios)])
-        ses = np.column_stack([ses, *(ratio.se(risks, errors) for ratio in ratios)])
+        estimates, ses = found["estimate"], found["se"]
         table = table.take(places.ravel()).reset_index(drop=True)
         table = table.assign(
             estimand=np.tile(manifest.names(), len(ses)), estimate=estimates.ravel(), se=ses.ravel()

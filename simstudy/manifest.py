@@ -20,7 +20,7 @@ class Manifest:
     reference : the label that RMSE ratios divide by
     code : a digest of the user's design and files, or the built-in design's version
     solved : the design's values that were solved for its targets
-    probe : a few numbers from the design's draws, which show whether it still draws the same
+    sample_sums : a few numbers from the design's draws, which show whether it still draws the same
     """
 
     format_version: int
@@ -44,7 +44,7 @@ class Manifest:
     solved: dict[str, Any] = field(default_factory=dict)
     methods: dict[str, dict[str, Any]]
     truth: Truth
-    probe: list[float] | None = None
+    sample_sums: list[float] | None = None
     versions: dict[str, str]
 
     @cached_property

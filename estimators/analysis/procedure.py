@@ -14,12 +14,13 @@ from estimators.checks.follow_up import find_unreachable
 from estimators.checks.idle import idle_options
 from estimators.core import engine
 from estimators.core.engine import Result
+from estimators.core.estimands import arm_risks, comparisons
 from estimators.core.formulas import variables
 from estimators.core.grid import time_grid
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, listing
 from estimators.inference.curves import curve_tables
-from estimators.inference.intervals import tables
+from estimators.inference.intervals import Fits, table
 from estimators.inputs.preparation import common_support, find_arm, prepare
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
@@ -61,7 +62,16 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
     add_cautions(results, full, request, record)
     if idle := idle_options(request, attempted):
         record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
-    frames = tables(results, cohort.arms, reference, request.level, request.simultaneous)
+    wanted = {
+        "risks": arm_risks(cohort.arms),
+        "differences": comparisons(cohort.arms, "difference", reference),
+        "ratios": comparisons(cohort.arms, "log ratio", reference),
+    }
+    keys, fits = [(result.method.label, result.horizon) for result in results], Fits.of(results)
+    frames = {
+        name: table(keys, fits, own, cohort.arms, request.level, request.simultaneous)
+        for name, own in wanted.items()
+    }
     frames |= (
         curve_tables(curves, full.cohort, reference, request.level, request.simultaneous) if curves else {}
     )

@@ -8,8 +8,10 @@ import contextlib
 import getpass
 import hashlib
 import os
+import shutil
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +23,8 @@ from llvmlite import binding
 from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+UNUSED_DAYS = 14  # after which other folders of machine code are deleted
 
 # Fused multiply-add is the only liberty taken with IEEE arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -53,10 +57,19 @@ def _cache_folder() -> Path | None:
             folder = root() / digest.hexdigest()[:16]
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
+            os.utime(folder)
+            _prune(folder.parent)
             return folder
     message = "No writable cache folder, so every process compiles the kernels anew. Set NUMBA_CACHE_DIR."
     warnings.warn(message, stacklevel=2)
     return None
+
+
+def _prune(root: Path) -> None:
+    for folder in root.glob("[0-9a-f]" * 16):
+        with contextlib.suppress(OSError):
+            if time.time() - folder.stat().st_mtime > UNUSED_DAYS * 86400:
+                shutil.rmtree(folder)
 
 
 def _private_temporary_folder() -> Path:

@@ -1,6 +1,7 @@
 """Risk curves and their differences, with pointwise intervals and simultaneous bands; and the time lost."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -18,7 +19,7 @@ from estimators.core.estimands import (
     is_interior,
     logit_limits,
 )
-from estimators.inference.intervals import Estimate, table
+from estimators.inference.intervals import Fits, table
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
 MULTIPLIERS = 4000
@@ -28,12 +29,15 @@ def curve_tables(
     results: Sequence[Result], cohort: Cohort, reference: int | None, level: float, simultaneous: bool
 ) -> dict[str, pd.DataFrame]:
     risks, differences = arm_risks(cohort.arms), comparisons(cohort.arms, "difference", reference)
-    areas = []
+    keys, areas = [], []
     for result in results:
         assert result.grid is not None
         for k, horizon in enumerate(result.grid.horizons, start=len(result.grid.times)):
-            errors = Errors(result.errors.risks[k], result.errors.pairs[k])
-            areas.append(Estimate(result.method.label, horizon, result.risks[k], errors, "wald"))
+            keys.append((result.method.label, horizon))
+            areas.append(
+                replace(result, risks=result.risks[k], errors=Errors(*(own[k] for own in result.errors)))
+            )
+    lost = Fits.of(areas)._replace(logit=np.zeros(len(areas), dtype=bool))
 
     def curves(wanted: list[Estimand]) -> pd.DataFrame:
         parts = [_curve(result, estimand, cohort, level) for result in results for estimand in wanted]
@@ -42,8 +46,8 @@ def curve_tables(
     return {
         "curves": curves(risks),
         "curve_differences": curves(differences),
-        "time_lost": table(areas, risks, cohort.arms, level, False),
-        "time_lost_differences": table(areas, differences, cohort.arms, level, simultaneous),
+        "time_lost": table(keys, lost, risks, cohort.arms, level, False),
+        "time_lost_differences": table(keys, lost, differences, cohort.arms, level, simultaneous),
     }
 
 

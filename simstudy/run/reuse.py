@@ -13,7 +13,7 @@ from simstudy.config.study import Job
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
-from simstudy.run.verification import Checker, probe, same_design
+from simstudy.run.verification import Checker, same_design, sample_sums
 from simstudy.store import chunks
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
 from simstudy.store.runs import summarised
@@ -31,7 +31,7 @@ class StoredRuns:
     """The runs in one output folder, as one job sees them."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.probe = job, probe(job.study)
+        self.job, self.sample_sums = job, sample_sums(job.study)
 
     @cached_property
     def alike(self) -> dict[Path, Manifest]:
@@ -45,7 +45,7 @@ class StoredRuns:
                     study.design_code,
                     study.seed,
                 )
-                if same and self.probe is not None and same_design(self.probe, other.probe):
+                if same and self.sample_sums is not None and same_design(self.sample_sums, other.sample_sums):
                     found[path.parent] = other
         return found
 
@@ -56,7 +56,7 @@ class StoredRuns:
             else [m for m in self.alike.values() if m.truth_draws == self.job.study.truth_draws]
         )
         truth: Truth | None = known[0].truth if known and known[0].truth.draws else None
-        manifest = new_manifest(self.job, truth, stored.probe if stored else self.probe, serial)
+        manifest = new_manifest(self.job, truth, stored.sample_sums if stored else self.sample_sums, serial)
         return replace(manifest, versions=stored.versions) if stored else manifest
 
     def announce(self) -> None:
@@ -66,7 +66,7 @@ class StoredRuns:
 
     def open(self, checker: Checker) -> tuple[Path, Manifest]:
         """The latest serial whose results still hold, or else a new one. The others are left as they are."""
-        if self.probe is None:
+        if self.sample_sums is None:
             notify(
                 "The design draws other data each time, so no result can be checked, replayed or taken from "
                 "another run. Draw every random number from rng."
@@ -94,12 +94,12 @@ class StoredRuns:
 
     def _outdated(self, folder: Path, manifest: Manifest, checker: Checker) -> str | None:
         unseen = "Has a file that the code reads changed, or a library? List such files in scenario.files."
-        if not same_design(self.probe, manifest.probe):
+        if not same_design(self.sample_sums, manifest.sample_sums):
             return f"the design now draws other data, or has another truth. {unseen}"
         stored = chunks.read_chunks(folder, manifest)
         if summarised(folder) > max(stored.fits()["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
-        if self.probe is not None and (changed := checker.changed(stored.table)):
+        if self.sample_sums is not None and (changed := checker.changed(stored.table)):
             return (
                 f"{listing(changed)} now gives another result in replicate {min(changed.values())}. {unseen}"
             )

@@ -96,7 +96,7 @@ def _tasks(job: Job, stored: Stored, manifest: Manifest) -> list[Task]:
     failed = fits["failure"].notna() | ((fits["failed_resamples"] > 0) & fits["method"].isin(users))
     failed = fits[failed & fits["replicate"].isin(job.share)]
     wanted = list(_missing(job, stored))
-    if job.retry_failed and len(failed) and manifest.probe is None:
+    if job.retry_failed and len(failed) and manifest.sample_sums is None:
         raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
     if job.retry_failed:
         wanted += zip(failed["replicate"], failed["method"], strict=True)

@@ -14,7 +14,7 @@ from simstudy.store.chunks import MethodResult
 ESTIMATES, SES = {"rtol": 1e-8, "atol": 1e-9}, {"rtol": 1e-4, "atol": 1e-9}
 
 
-def probe(study: Study) -> list[float] | None:
+def sample_sums(study: Study) -> list[float] | None:
     """The exact truth and a sum over each column of two data sets; or None if the design does not repeat."""
     with collected_warnings():  # the replicates themselves count them
         first, again, second = (_sums(study, number) for number in (1, 1, 2))

@@ -81,6 +81,7 @@ def _from_json(stored: dict[str, Any]) -> Manifest:
             r"(?:^|; )modified by ", stored["description"], maxsplit=1
         )
         stored["modified"] = "".join(modified)
+    stored["sample_sums"] = stored.pop("probe", None)
     values, mcse = (
         {name: math.nan if v is None else v for name, v in zip(truth["estimands"], truth[key], strict=True)}
         for key in ("values", "mcse")
@@ -91,6 +92,7 @@ def _from_json(stored: dict[str, Any]) -> Manifest:
 
 def _to_json(manifest: Manifest) -> dict[str, Any]:
     values = {field.name: getattr(manifest, field.name) for field in fields(manifest)}
+    values["probe"] = values.pop("sample_sums")
     study, truth = {key: values.pop(key) for key in _STUDY}, values.pop("truth")
     numbers = {
         k: [None if math.isnan(v) else v for v in getattr(truth, k).values()] for k in ("values", "mcse")
@@ -100,7 +102,7 @@ def _to_json(manifest: Manifest) -> dict[str, Any]:
 
 
 def new_manifest(
-    job: Job, truth: Truth | None = None, probe: list[float] | None = None, serial: int = 1
+    job: Job, truth: Truth | None = None, sample_sums: list[float] | None = None, serial: int = 1
 ) -> Manifest:
     """Each serial of a study has an id of its own, so that their chunks cannot be mixed."""
     study = job.study
@@ -112,7 +114,7 @@ def new_manifest(
         id=study.id if serial == 1 else digest([study.id, serial]),
         requested=job.replicates,
         truth=truth.with_ratios(study.design.arms, study.ratios),
-        probe=probe,
+        sample_sums=sample_sums,
         versions=versions(),
     )
 

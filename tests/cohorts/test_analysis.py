@@ -11,7 +11,7 @@ from scipy import stats
 
 from estimators import DataError, register_estimator
 from estimators.core.estimands import comparisons
-from estimators.inference.intervals import largest_normal
+from estimators.inference.simultaneous import largest_normal
 
 hazards_may_fail = pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 

@@ -171,3 +171,12 @@ def test_a_file_system_without_locks_names_the_setting(tmp_path, monkeypatch):
     monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
     with pytest.raises(OSError, match="Set NUMBA_CACHE_DIR"):
         backend_class("fast")
+
+
+def test_folders_of_kernels_that_are_long_unused_are_deleted(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    for name, when in {"a" * 16: (0, 0), "b" * 16: None, "notes": (0, 0)}.items():
+        (tmp_path / "simstudy" / name).mkdir(parents=True)
+        os.utime(tmp_path / "simstudy" / name, when)
+    own = compilation._cache_folder()
+    assert {path.name for path in own.parent.iterdir()} == {own.name, "b" * 16, "notes"}

@@ -1,0 +1,52 @@
+"""Critical values and p-values that hold jointly over several comparisons."""
+
+from functools import cache
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.core.estimands import Errors, Estimand
+
+
+def covariance_factor(values: Floats, errors: Errors, wanted: list[Estimand]) -> Floats | None:
+    """A matrix whose cross-product is the covariance of the comparisons, if that is known."""
+    if not wanted:
+        return None
+    arms = sorted({k for estimand in wanted for k in (estimand.arm, estimand.base)})
+    gradient = np.array([[(k == e.arm) - (k == e.base) for e in wanted] for k in arms], dtype=float)
+    covariance = -(errors.pairs[np.ix_(arms, arms)] ** 2) / 2  # which serves for differences
+    if wanted[0].kind == "log ratio":
+        gradient /= values[arms, None]
+        covariance = np.array([[errors.covariance(j, k) for k in arms] for j in arms])
+    if np.isnan(covariance).any():
+        return None
+    variances, directions = np.linalg.eigh(gradient.T @ covariance @ gradient)
+    return (directions * np.sqrt(np.where(variances > 1e-12 * variances[-1], variances, 0))).T
+
+
+def largest_normal(factor: Floats, level: float, statistics: Floats) -> tuple[float, Floats]:
+    """The `level` quantile of max |z @ factor| for standard normal z, and its tail beyond each statistic.
+
+    z is a chi-distributed length times a direction. The length is integrated exactly, and the direction
+    over fixed points, so the result involves no random numbers.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import chdtrc
+
+    _, sizes, rotation = np.linalg.svd(factor, full_matrices=False)
+    factor = (sizes[:, None] * rotation)[sizes > 1e-8 * sizes[0]]
+    reach = np.abs(_directions(len(factor)) @ factor).max(axis=1)
+
+    def tail(value: float) -> float:
+        return float(chdtrc(len(factor), (value / reach) ** 2).mean())
+
+    return brentq(lambda value: tail(value) - (1 - level), 0, 40), np.array([tail(v) for v in statistics])
+
+
+@cache
+def _directions(dimension: int) -> Floats:
+    from scipy.special import ndtri
+    from scipy.stats.qmc import Sobol
+
+    points = ndtri(Sobol(dimension, scramble=False).random_base2(15) + 2.0**-16)
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
