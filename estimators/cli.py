@@ -4,7 +4,6 @@ import argparse
 import re
 import sys
 import time
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from estimators.core.formulas import check_length
 from estimators.core.method import OPTIONS
 from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 from estimators.core.specification import MODELS
-from estimators.errors import DataError, EstimationWarning
+from estimators.errors import DataError
 from estimators.inputs import request
 from estimators.inputs.record import Record
 from estimators.inputs.sources import read_cohort
@@ -146,10 +145,6 @@ def _run(arguments: dict[str, Any]) -> None:
     fit = Estimates(
         analyse(*request.read_request(DEFAULTS | arguments | {"data": data}), record, progress=True)
     )
-    announce("Checking the working models")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # it is printed with the others
-        _ = fit.diagnostics.proportional_hazards
     fit.warnings[:] = map(_in_flags, fit.warnings)
     print(fit, flush=True)
     announce("Writing the report")

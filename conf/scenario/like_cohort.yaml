@@ -16,6 +16,7 @@ design:
   censoring: ${.covariates}
   outcome: ${.covariates}
   pooled: false
+  fit_until: horizon
   effect: fitted # none, or hazard ratios against the first arm
   # As in python -m estimators.
   event_code: null

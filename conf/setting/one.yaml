@@ -7,6 +7,7 @@ provenance: >-
   The model forms and covariates are the paper's. The treatment, event and censoring coefficients are ours,
   calibrated to figures in its main text.
 variance: paper
+fit_until: end # the Cox models use all follow-up, as in the authors' code
 reference: cipw
 
 design:

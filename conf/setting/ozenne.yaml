@@ -3,6 +3,8 @@
 # its negative, and the treatment does nothing.
 provenance: The design is that of Ozenne, Scheike, Staerk and Gerds (2020). None of its parameters is ours.
 n: 1000
+variance: exact
+fit_until: end # the Cox models use all follow-up, as in the authors' code
 reference: cipw
 
 design:

@@ -4,6 +4,7 @@ provenance: >-
   Covariates, treatment, censoring and horizon are the paper's. The two-phase event time is ours, calibrated
   to figures in its main text.
 variance: paper
+fit_until: end # the Cox models use all follow-up, as in the authors' code
 reference: cipw
 
 design:

@@ -50,6 +50,7 @@ def estimate(
     pooled: bool = False,
     competing: Any = None,
     curves: bool = False,
+    fit_until: str = "horizon",
 ) -> Estimates:
     """Estimate each arm's risk of the event by the horizon, and the differences and ratios between arms.
 
@@ -83,6 +84,7 @@ def estimate(
     pooled : let the arms share the coefficients of the outcome and censoring models
     competing : the value, or values, of `event` that mean a competing event
     curves : also give whole curves up to the last horizon, and the time lost, from "aipw" and "gformula"
+    fit_until : "horizon" fits the Cox models to the follow-up until then, and "end" to all of it
 
     Raises
     ------

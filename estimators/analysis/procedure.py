@@ -9,6 +9,7 @@ import pandas as pd
 from estimators.backends import backend_class
 from estimators.checks import advice
 from estimators.checks.cautions import add_cautions
+from estimators.checks.cox_models import check_hazards, fitted_follow_up
 from estimators.checks.findings import Findings
 from estimators.checks.follow_up import find_unreachable
 from estimators.checks.idle import idle_options
@@ -52,6 +53,7 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
         full = engine.whole_sample(common_support(full, request, record), backend, seed)
     targets = [(method, horizon) for method in request.methods for horizon in request.horizons]
     attempted = engine.point_estimates(full, targets)
+    attempted = _with_the_curves_fits(full, attempted) if request.curves else attempted
     unreachable = _check_follow_up(full, request, attempted, record)
     failures = _failures(attempted, full, request, unreachable, record)
     results = [result for result in attempted if result.failure is None]
@@ -59,6 +61,8 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
     if request.bootstrap:
         rng = np.random.default_rng(request.seed)
         engine.add_bootstrap([*results, *curves], full, request.bootstrap, rng, _mapper(request, progress))
+    record.notes += fitted_follow_up(full, results)
+    check_hazards(full, results, record)
     add_cautions(results, full, request, record)
     if idle := idle_options(request, attempted):
         record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
@@ -133,6 +137,20 @@ def _failures(
         skipped = [f"{label} at horizon {horizon:g}" for label, horizon, own in found if own == reason]
         record.warn(Cause.SKIPPED, f"Skipped {listing(skipped, 12)}: {reason}")
     return found
+
+
+def _with_the_curves_fits(full: WorkingModels, results: list[Result]) -> list[Result]:
+    """A method with a curve has the Cox fits of its last horizon at the earlier ones too."""
+    sound = sorted(
+        (r for r in results if not r.failure and r.method.estimator.curves), key=lambda r: r.horizon
+    )
+    last = {result.method.label: result.method for result in sound}
+    return [
+        r
+        if last.get(r.method.label, r.method) is r.method
+        else engine.point_estimates(full, [(last[r.method.label], r.horizon)])[0]
+        for r in results
+    ]
 
 
 def _curves(full: WorkingModels, results: Sequence[Result], request: Request, record: Record) -> list[Result]:

@@ -58,6 +58,5 @@ def for_unreachable(groups: Sequence[Unreachable], affected: Sequence[str]) -> s
         f"{group.horizon:g}: {group.reached} of these {group.members} were{later and f' (and {later})'}. No "
         f"weight can stand in for them, so these methods may be far off: {listing(affected, 12)}. Use "
         f"method='gformula' with {name} in outcome=TERMS, which extrapolates from the others. Or {earlier}"
-        f"leave out these subjects; if they are late entrants before a closing date, then also leave {name} "
-        "out of censoring=TERMS."
+        "leave out these subjects."
     )

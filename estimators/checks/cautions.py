@@ -43,6 +43,11 @@ _WORDS = {
         "{}. A risk of 0 or less has no ratios, and one of 0 or 1, or beyond, has only a Wald interval, "
         "which understates the doubt."
     ),
+    Cause.LAST_SUBJECTS: (
+        "No one is followed to the horizon in {}, where the last subjects all have an event. Those who were "
+        "censored are taken to have had one too, so the risk rests on the last subjects. If follow-up simply "
+        "ended, choose an earlier horizon."
+    ),
     Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.TRIM,
     Cause.EXTREME_WEIGHTS: "Extreme weights: {}. No weight was clipped. Intervals may be too narrow. "
     + advice.TRIM,
@@ -73,7 +78,7 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
         method = result.method
         cases = [*_of_fits(result), *_of_resamples(result, request.bootstrap), *_of_risks(cohort, result)]
         if method.estimator.function is None:
-            cases += _of_thin_models(cohort, result)
+            cases += _of_thin_models(models, result)
             if method.estimator.propensity:
                 key = method.weighted_by, result.horizon
                 weights[key] = weights[key] if key in weights else list(_of_weights(models, result))
@@ -121,6 +126,8 @@ def _of_fits(result: Result) -> Iterator[Case]:
             cause, words = _OF_FITS[problem.kind]
             model = problem.model if problem.kind is Kind.AT_LIMIT else None
             yield Case(cause, words.format(problem.detail), problem.where, model)
+        elif problem.kind is Kind.LAST_SUBJECTS:
+            yield Case(Cause.LAST_SUBJECTS, f"arm {problem.arm}")
         elif problem.kind is not Kind.OUT_OF_RANGE:  # which is told with its value
             yield Case(Cause.ESTIMATOR, str(problem).rstrip("."))
 
@@ -163,7 +170,8 @@ def _of_overlap(models: WorkingModels, terms: Terms) -> Iterator[Case]:
             yield Case(Cause.OVERLAP, what, f"propensity down to {scores[:, j].min():.2g}")
 
 
-def _of_thin_models(cohort: Cohort, result: Result) -> Iterator[Case]:
+def _of_thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
+    cohort = models.cohort
     method, horizon, arms = result.method, result.horizon, range(len(cohort.arms))
     supports: list[tuple[str, Terms, int | None, int, str]] = []
     for j in arms if method.estimator.propensity else ():
@@ -179,7 +187,7 @@ def _of_thin_models(cohort: Cohort, result: Result) -> Iterator[Case]:
                     (events, "events"), (cohort.known(horizon)[rows].sum() - events, "non-events")
                 )
             else:
-                process = cohort.process(model.process)
+                process = cohort.process_of(models.settled(model))
                 matters = (process.times[process.last[rows][process.jump[rows]]] < horizon).any()
                 count = process.jump[rows].sum() * (matters or model.of_outcome)
                 what = "events" if model.of_outcome else "censored subjects"

@@ -82,7 +82,7 @@ class _CoxGroup:
         for arm in range(len(cohort.arms)) if model.pooled else [group]:
             x = self.design.columns[self.kept, cohort.rows(arm)]
             scores = np.exp(np.clip(self.values[self.kept] @ x, -700, 700))
-            sets = RiskSets(cohort.process(model.process), arm, cohort.rows(arm), scores, model.ties)
+            sets = RiskSets(cohort, cohort.process_of(models.settled(model)), arm, scores, model.ties)
             means, own = sets.moments(x)
             information += own
             residuals.append(
@@ -90,7 +90,7 @@ class _CoxGroup:
             )
             at_risk = np.bincount(sets.last, minlength=len(sets.tied))[::-1].cumsum()[::-1]
             clocks.append(1 - np.cumprod(1 - sets.tied / np.maximum(at_risk, 1))[sets.last[sets.jump]])
-            self.times += len(sets.times) - 1
+            self.times += int(np.count_nonzero(sets.tied))
         self.covariance, self.clock = _inverse(information), np.concatenate(clocks)
         self.residuals = np.concatenate(residuals, axis=-1).reshape(len(self.kept), len(self.clock))
 
@@ -117,7 +117,7 @@ def hazard_test_rows(models: WorkingModels, model: Cox) -> Iterator[dict[str, An
             slopes = fit.covariance @ (fit.residuals @ clock)
             statistics[fit.kept] = len(clock) * slopes**2 / (np.diag(fit.covariance) * (clock @ clock))
         for term, statistic, note in list(zip(fit.design.names, statistics, fit.notes, strict=True))[1:]:
-            note = note or ("not tested: too few censoring times" if np.isnan(statistic) else "")
+            note = note or ("not tested: too few times" if np.isnan(statistic) else "")
             statistic = math.nan if note else abs(statistic)
             p_value = math.erfc(math.sqrt(statistic / 2))
             yield {"arm": fit.label, "term": term, "statistic": statistic, "p_value": p_value, "note": note}

@@ -1,6 +1,5 @@
 """Tables for judging an analysis."""
 
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import coefficients
+from estimators.checks.cox_models import cox_models, hazard_tests
 from estimators.checks.findings import Findings
 from estimators.checks.weights import (
     censoring_weights_in_use,
@@ -18,11 +18,8 @@ from estimators.checks.weights import (
 )
 from estimators.core.specification import MODELS, Censoring, Cox, Logistic
 from estimators.core.working_models import WorkingModels
-from estimators.errors import EstimationWarning, listing
 from estimators.inputs.preparation import usable
-from estimators.inputs.record import Cause
 
-REJECTED = 0.05
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")
 
 
@@ -115,53 +112,34 @@ class Diagnostics:
 
     @cached_property
     def proportional_hazards(self) -> pd.DataFrame:
-        """A test of each Cox censoring model. `adjusted_p_value` is Bonferroni's, over a model's rows."""
-        with np.errstate(all="ignore"):
-            tested = (
-                (model, coefficients.hazard_test_rows(self._models, model)) for model in self._cox_models
-            )
-            rows = [{"model": self._name(m)} | row for m, own in tested if not m.of_outcome for row in own]
-        table = pd.DataFrame(rows, columns=["model", "arm", "term", "statistic", "p_value", "note"])
-        tests = table.groupby("model")["p_value"].transform("count")
-        table.insert(5, "adjusted_p_value", (table["p_value"].astype(float) * tests).clip(upper=1))
-        if len(failed := table[table["adjusted_p_value"] < REJECTED]):
-            self._warn_of_hazards(failed)
-        return table
-
-    def _warn_of_hazards(self, failed: pd.DataFrame) -> None:
-        terms = dict.fromkeys(
-            f"{row.term} in arm {row.arm}" for row in failed.sort_values("p_value").itertuples()
-        )
-        weighted = [m.label for m in self._findings.methods if m.weighted_by and m.weighted_by.terms]
-        text = (
-            f"The censoring model fails its proportional-hazards check, for {listing(terms, 4)}. The weights "
-            f"of {listing(weighted)} may be wrong. The estimate of method='aipw' survives that, if its Cox "
-            "outcome model is right."
-        )
-        self._findings.record.warn(Cause.HAZARDS, text)
-        warnings.warn(text, EstimationWarning, stacklevel=4)
+        """A test of each Cox model, over the follow-up that was fitted."""
+        rows = [
+            self._keys(model) | row for model in self._cox_models for row in hazard_tests(self._models, model)
+        ]
+        columns = ["model", "arm", "term", "statistic", "p_value", "adjusted_p_value", "note", "horizon"]
+        return pd.DataFrame(rows, columns=columns)
 
     @cached_property
     def _cox_models(self) -> list[Cox]:
-        fitted = (
-            model for m in self._findings.methods for model in m.regressions(self._cohort.has_competing)
+        return list(
+            cox_models((method for method, _ in self._findings.estimated), self._cohort.has_competing)
         )
-        return list(dict.fromkeys(model for model in fitted if isinstance(model, Cox) and model.terms))
 
     def _ties(self, model: Cox | None) -> str:
         """What tells a model from its twin, when the Zhang–Schaubel methods keep Breslow's ties."""
         twinned = model and model.ties == "breslow" and model._replace(ties="efron") in self._cox_models
         return ", Breslow's ties" if twinned else ""
 
-    def _name(self, model: Cox) -> str:
-        return model.name + " (observed times)" * (model.process == "observed_censoring") + self._ties(model)
+    def _keys(self, model: Cox) -> dict[str, Any]:
+        name = model.name + " (observed times)" * (model.process == "observed_censoring") + self._ties(model)
+        return {"model": name, "horizon": model.horizon or np.nan}
 
     def _coefficient_rows(self) -> Iterator[dict[str, Any]]:
         if "propensity" in self._request.formulas:
             for row in coefficients.propensity_rows(self._models, self._propensity):
                 yield {"model": "propensity"} | row
         for cox in self._cox_models:
-            yield from ({"model": self._name(cox)} | row for row in coefficients.cox_rows(self._models, cox))
+            yield from (self._keys(cox) | row for row in coefficients.cox_rows(self._models, cox))
         for method, horizon in self._findings.estimated:
             for model in method.regressions(competing=False):
                 if isinstance(model, Logistic):

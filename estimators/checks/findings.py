@@ -23,7 +23,7 @@ class Findings:
 
     @property
     def methods(self) -> list[Method]:
-        return list(dict.fromkeys(method for method, _ in self.estimated))
+        return list({method.label: method for method, _ in self.estimated}.values())
 
     @property
     def horizons(self) -> list[float]:

@@ -51,7 +51,7 @@ def censoring_weights_in_use(findings: Findings) -> list[tuple[Censoring, float]
 def censoring_names(findings: Findings) -> dict[Censoring, str]:
     """Each kind's name, and the ties too where two models differ in nothing else."""
     models = dict.fromkeys(censoring for censoring, _ in censoring_weights_in_use(findings))
-    kinds = [censoring.kind for censoring in models]
+    kinds = [kind for kind, _ in {(c.kind, c.cox and c.cox.ties) for c in models}]
     return {c: c.kind.name + (f"_{c.cox.ties}" if c.cox and kinds.count(c.kind) > 1 else "") for c in models}
 
 
@@ -67,7 +67,9 @@ def weight_table(models: WorkingModels, findings: Findings) -> pd.DataFrame:
     table |= {f"propensity_{arm}": scores[:, j] for j, arm in enumerate(cohort.arms)}
     table["treatment_weight"] = subject_weights(models, terms, None, 0.0)
     for censoring, horizon in censoring_weights_in_use(findings):
-        suffix = f"_{names[censoring]}" * (len(names) > 1) + f"_{horizon:.10g}" * (len(findings.horizons) > 1)
+        suffix = f"_{names[censoring]}" * (len(set(names.values())) > 1) + f"_{horizon:.10g}" * (
+            len(findings.horizons) > 1
+        )
         table[f"censoring_weight{suffix}"] = subject_weights(models, None, censoring, horizon)
         table[f"weight{suffix}"] = table["treatment_weight"] * table[f"censoring_weight{suffix}"]
     return pd.DataFrame(table).set_axis(cohort.data.index).take(cohort.subject.argsort())

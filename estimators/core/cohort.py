@@ -10,7 +10,7 @@ import pandas as pd
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.design import DesignMatrix, design_matrix
 from estimators.core.formulas import Terms
-from estimators.core.specification import Logistic, ProcessName
+from estimators.core.specification import Cox, Logistic, ProcessName
 
 
 class Process(NamedTuple):
@@ -85,7 +85,7 @@ class Cohort:
         self.arms = tuple(arms)
         self.bounds = self.arm.searchsorted(np.arange(len(arms) + 1)).astype(np.int64)
         self._designs: dict[Terms, DesignMatrix] = {}
-        self._processes: dict[ProcessName, Process] = {}
+        self._processes: dict[Hashable, Process] = {}
 
     def subset(self, keep: Bools) -> "Cohort":
         rows = self.position[keep[self.position]]
@@ -133,6 +133,16 @@ class Cohort:
             self._processes[name] = self._build_process(name)
         return self._processes[name]
 
+    def process_of(self, model: Cox) -> Process:
+        """Jumps after the model's `until` are plain exits from the risk set."""
+        process = self.process(model.process)
+        if not model.until:
+            return process
+        if (key := (model.process, model.until)) not in self._processes:
+            early = process.times[process.last] <= np.array(model.until)[self.arm]
+            self._processes[key] = process._replace(jump=process.jump & early)
+        return self._processes[key]
+
     def last_at_risk_of_censoring(self, process: Process) -> Ints:
         """Each subject's last slot in the censoring risk set, which an event leaves just before its time."""
         before, at = (process.slot(self.time, self.bounds, inclusive) for inclusive in (False, True))
@@ -145,7 +155,7 @@ class Cohort:
             order = np.lexsort((~jump, time, self.arm))
         elif name == "observed_censoring":
             assert self.censor_time is not None
-            time, jump = self.censor_time, np.ones(self.n, dtype=bool)
+            time, jump = self.censor_time, np.isfinite(self.censor_time)
             order = np.lexsort((time, self.arm))
         rows = [self.rows(arm) for arm in range(len(self.arms))]
         times = [np.append(-np.inf, np.unique(time[own][jump[own]])) for own in rows]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import NEGLIGIBLE, Errors
 from estimators.core.grid import Grid
-from estimators.core.method import Method
+from estimators.core.method import OPTIONS, Method
 from estimators.core.problems import Kind, Occurrence, Problem
 from estimators.core.sample import call_user_estimator
 from estimators.core.working_models import TooRough, WorkingModels
@@ -68,9 +68,17 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Resu
     """Estimate on the whole sample, with the analytic SE where that is the method's."""
     results = []
     for given, when in targets:
-        method, (horizon, grid) = given.on(full.cohort), _horizon_and_grid(when)
+        horizon, grid = _horizon_and_grid(when)
+        method = given.on(full.cohort, horizon)
         (risks,), met, own = _run_one(full, method, when)
-        failure = next((problem for problem, _ in met if problem.fatal), None)
+        failure = _first_failure(met)
+        if failure and _may_look_further(method, failure):
+            longer = replace(method, fit_until="end")
+            again = _run_one(full, longer, when)
+            if not _first_failure(again.problems):
+                (risks,), met, own = again
+                met.append(Occurrence(Problem(Kind.ALL_FOLLOW_UP, "each Cox"), np.ones(1, dtype=bool)))
+                method, failure = longer, None
         caveats = [problem for problem, _ in met if not problem.fatal]
         result = Result(method, horizon, grid, risks, Errors.unknown(*risks.shape), failure, caveats)
         results.append(result)
@@ -85,6 +93,17 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Resu
         else:
             result.errors, result.deviations = _curve_errors(full, method, grid)
     return results
+
+
+def _first_failure(met: list[Occurrence]) -> Problem | None:
+    return next((problem for problem, _ in met if problem.fatal), None)
+
+
+def _may_look_further(method: Method, failure: Problem) -> bool:
+    """Whether Cox fits that end at the horizon may be behind it, as by a censoring survival of 0."""
+    of_fits = failure.model not in (None, "propensity")
+    of_sums = failure.kind is Kind.NOT_FINITE and method.estimator.function is None
+    return method.fit_until == "horizon" and not OPTIONS["fit_until"].idle(method) and (of_fits or of_sums)
 
 
 def _horizon_and_grid(when: float | Grid) -> tuple[float, Grid | None]:

@@ -49,6 +49,14 @@ class Method:
         *TIES,
         idle=lambda m: f"always has ties={m.estimator.ties}" if m.estimator.ties else _cox_idle(m),
     )
+    fit_until: str = option(
+        "horizon",
+        "how much follow-up the Cox models use",
+        "horizon",
+        "end",
+        idle=_cox_idle,
+        words=lambda m: "Cox fits: over all follow-up" if m.fit_until == "end" else None,
+    )
     pooled: bool = option(
         False,
         "let the arms share the outcome and censoring coefficients",
@@ -85,14 +93,15 @@ class Method:
     )
     key: str = ""
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    horizon: float | None = None  # of its Cox fits, once it is `on` a cohort
 
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():
             declared.check(name, getattr(self, name))
 
-    def on(self, cohort: Cohort) -> "Method":
+    def on(self, cohort: Cohort, horizon: float) -> "Method":
         """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
-        return self if cohort.tied else replace(self, ties="breslow")
+        return replace(self, ties=self.ties if cohort.tied else "breslow", horizon=self.horizon or horizon)
 
     @property
     def analytic(self) -> bool:
@@ -102,7 +111,8 @@ class Method:
 
     def cox(self, process: ProcessName) -> Cox:
         terms = self.outcome if process in ("event", "competing") else self.censoring
-        return Cox(terms, process, self.estimator.ties or self.ties, self.pooled)
+        horizon = self.horizon if self.fit_until == "horizon" else None
+        return Cox(terms, process, self.estimator.ties or self.ties, self.pooled, horizon)
 
     @cached_property
     def censoring_spec(self) -> Censoring:

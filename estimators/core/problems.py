@@ -33,6 +33,11 @@ class Kind(Enum):
     NO_CONVERGENCE = True, "{where}: no convergence with {detail}"
     EMPTY_ARM = True, "arm {arm} is empty"
     SHORT_FOLLOW_UP = True, "follow-up in arm {arm} ends before the horizon"
+    LAST_SUBJECTS = (
+        False,
+        "no one in arm {arm} is followed to the horizon, so its risk rests on its last subjects",
+    )
+    ALL_FOLLOW_UP = False, "{where}: no solution up to the horizon, so it was fitted to all follow-up"
     ALL_CENSORED = True, "{where}: a censoring survival of 0 before the horizon"
     RISK_SET = False, "Zhang–Schaubel risk set in arm {arm} is not positive"
     NEGATIVE_HAZARD = False, "negative Zhang–Schaubel hazard in arm {arm}, risk set to 0"

@@ -1,11 +1,34 @@
 """Sums over the risk sets of one arm's fitted hazard model, in linear time."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import Process
+from estimators.core.cohort import Cohort, Process
+
+
+class ArmHazard(NamedTuple):
+    """One arm's hazard model: a subject's survival is exp(−score × the sum of `steps` so far).
+
+    Attributes
+    ----------
+    times, increments : the jump times, and the baseline hazard at each
+    steps : the increments for Cox; −log(1 − increment) for Kaplan–Meier
+    scores : (n,) risk scores of all subjects, whatever their arm
+    """
+
+    times: Floats
+    increments: Floats
+    steps: Floats
+    scores: Floats
+
+    def before(self, times: Floats) -> Floats:
+        return np.append(0.0, self.steps.cumsum())[self.times.searchsorted(times, "left")]
+
+    def at(self, times: Floats) -> Floats:
+        return np.append(0.0, self.steps.cumsum())[self.times.searchsorted(times, "right")]
 
 
 class RiskSets:
@@ -21,7 +44,8 @@ class RiskSets:
     hazard : for each step, one over the sum of r at risk
     """
 
-    def __init__(self, process: Process, arm: int, rows: slice, scores: Floats, ties: str) -> None:
+    def __init__(self, cohort: Cohort, process: Process, arm: int, scores: Floats, ties: str) -> None:
+        rows = cohort.rows(arm)
         self.times, self.scores = process.times[process.slots(arm)], scores
         self.last, self.jump = process.last[rows] - process.bounds[arm], process.jump[rows]
         self.tied = np.bincount(self.last[self.jump], minlength=len(self.times))

@@ -49,12 +49,18 @@ def on_observed_times(name: str) -> str:
 
 
 class Cox(NamedTuple):
-    """A Cox model of one process. Each arm has its own baseline, and unless `pooled` its own slopes."""
+    """A Cox model of one process. Each arm has its own baseline, and unless `pooled` its own slopes.
+
+    `horizon` asks for a fit that looks no further, and None for one over all follow-up.
+    `WorkingModels.settled` turns the first into `until`: each arm's last time at which a jump counts.
+    """
 
     terms: Terms
     process: ProcessName
     ties: str = "efron"
     pooled: bool = False
+    horizon: float | None = None
+    until: tuple[float, ...] = ()
 
     @property
     def name(self) -> str:

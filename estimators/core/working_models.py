@@ -13,7 +13,8 @@ from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.grid import Grid
 from estimators.core.method import Method
-from estimators.core.problems import Coefficients, Kind, Occurrence, Problem
+from estimators.core.problems import UNBOUNDED, Coefficients, Kind, Occurrence, Problem, fit_problems
+from estimators.core.risk_sets import ArmHazard, RiskSets
 from estimators.core.specification import Censoring, Cox, Logistic
 
 Models = TypeVar("Models", bound="WorkingModels")
@@ -22,6 +23,7 @@ Value = TypeVar("Value")
 
 # A censoring survival below 1 / this is zero to machine precision.
 MAX_CENSORING_WEIGHT = 1 / np.finfo(float).eps
+JUMPS_PER_COLUMN = 10  # a Cox fit with fewer by the horizon looks further
 _NO_SEED = np.random.SeedSequence(0)
 
 
@@ -82,16 +84,64 @@ class WorkingModels(ABC):
 
     @shared
     def check_follow_up(self, horizon: float) -> None:
-        """Every arm needs someone who is followed up to the horizon."""
+        """An arm needs someone who is followed to the horizon, unless its last subjects all have an event."""
         cohort = self.cohort
-        empty, short = np.zeros((2, len(self.counts), len(cohort.arms)), dtype=bool)
+        empty, short, thin = np.zeros((3, len(self.counts), len(cohort.arms)), dtype=bool)
         for arm in range(len(cohort.arms)):
-            counts = self.counts[:, cohort.rows(arm)]
-            short[:, arm] = counts[:, cohort.time[cohort.rows(arm)].searchsorted(horizon) :].sum(axis=1) == 0
-            if short[:, arm].any():
-                empty[:, arm] = counts.sum(axis=1) == 0
+            rows = cohort.rows(arm)
+            drawn, time, failure = self.counts[:, rows], cohort.time[rows], cohort.failure[rows]
+            ended = drawn[:, time.searchsorted(horizon) :].sum(axis=1) == 0
+            empty[:, arm] = ended & (drawn.sum(axis=1) == 0) if ended.any() else False
+            if ended.any() and len(time):
+                short[:, arm] = ended & ~failure[::-1][(drawn[:, ::-1] > 0).argmax(axis=1)]
+                thin[:, arm] = ended & (self.full is None and not failure.all())
         self.report(Kind.EMPTY_ARM, empty)
         self.report(Kind.SHORT_FOLLOW_UP, short & ~empty)
+        self.report(Kind.LAST_SUBJECTS, thin & ~short)
+
+    def settled(self, model: Cox) -> Cox:
+        """The model with how far each arm's fit looks. That is decided once, on the whole sample."""
+        return model if model.horizon is None else (self.full or self)._settle(model)[0]
+
+    @shared
+    def _settle(self, model: Cox) -> tuple[Cox, Bools]:
+        """Also the (1, J) arms that use all follow-up because their shorter fit has no solution."""
+        cohort, process, horizon = self.cohort, self.cohort.process(model.process), model.horizon
+        assert horizon is not None
+        design = cohort.design(model.terms)
+        needed, ends = JUMPS_PER_COLUMN * (len(design.names) - 1), np.empty(len(cohort.arms))
+        for arm in [None] if model.pooled else range(len(cohort.arms)):
+            rows = slice(None) if arm is None else cohort.rows(arm)
+            times = np.sort(process.times[process.last[rows][process.jump[rows]]])
+            enough = np.r_[0.0, times, np.inf][min(needed, len(times) + 1)]
+            ends[arm] = max(enough, horizon if model.of_outcome else np.nextafter(horizon, 0))
+        with np.errstate(all="ignore"):
+            fit = self.cox_coefficients(model._replace(horizon=None, until=tuple(ends.tolist())))
+        unsolved = ~fit.converged | ((fit.states == UNBOUNDED) & ~design.indicator).any(axis=2)
+        unsolved = unsolved & np.isfinite(ends)
+        return model._replace(
+            horizon=None, until=tuple(np.where(unsolved[0], np.inf, ends).tolist())
+        ), unsolved
+
+    def baselines(self, model: Cox) -> list[ArmHazard]:
+        """Each arm's fitted hazard in the whole sample. The baseline goes on over all follow-up."""
+        cohort, design, found = self.cohort, self.cohort.design(model.terms), []
+        for arm, gamma in enumerate(
+            self.cox_coefficients(model).by_arm(len(cohort.arms), len(design.names))[0]
+        ):
+            scores = np.exp(np.clip(gamma @ design.columns, -300, 300))
+            sets = RiskSets(cohort, cohort.process(model.process), arm, scores[cohort.rows(arm)], model.ties)
+            increments = sets.by_slot(sets.hazard)[1:]
+            found.append(ArmHazard(sets.times[1:], increments, increments, scores))
+        return found
+
+    def check_cox(self, model: Cox, fit: Coefficients, needed: Bools) -> None:
+        """Record the problems of the (B, J) arms whose hazard jumps early enough to matter."""
+        self.problems += fit_problems(
+            model.name, fit, self.cohort.design(model.terms), self.cohort.arms, needed
+        )
+        if self.full is None and model.horizon is not None:
+            self.report(Kind.ALL_FOLLOW_UP, self._settle(model)[1] & needed, model.name)
 
     def check_censoring_weights(self, largest: Floats) -> None:
         """Refuse a censoring survival of 0, given the (B, J) largest weights."""

@@ -84,7 +84,7 @@ def _add_censoring_term(
     """Add pᵀ Ω⁻¹ Uᵢ + Σᵤ q(u) dMᵢ(u)/s₀(u) to the (J, n) `psi`."""
     cohort, process, cox = models.cohort, models.cohort.process(censoring.process), censoring.cox
     hazard, slots = models.censoring_hazard(censoring), models.weighting_slots(censoring.process, horizon)
-    arms = range(len(cohort.arms))
+    arms, process = range(len(cohort.arms)), cohort.process_of(models.settled(cox)) if cox else process
     for group, members in enumerate([arms] if cox and cox.pooled else [[arm] for arm in arms]):
         w = _kept(models, cox.terms, models.cox_model(cox).fit, group)[1:] if cox else np.empty((0, cohort.n))
         information, p, strata = np.zeros((len(w), len(w))), np.zeros((len(w), len(e))), []
@@ -92,7 +92,7 @@ def _add_censoring_term(
             continue  # the weights are 1, whatever the model
         for arm in members:
             rows = cohort.rows(arm)
-            sets = RiskSets(process, arm, rows, hazard.scores[0, rows], cox.ties if cox else "breslow")
+            sets = RiskSets(cohort, process, arm, hazard.scores[0, rows], cox.ties if cox else "breslow")
             weighted_at, early = slots[rows] - process.bounds[arm], sets.times[sets.slot] < horizon
             means, own_information = sets.moments(w[:, rows])
             information += own_information

@@ -8,6 +8,7 @@ import contextlib
 import getpass
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -43,7 +44,10 @@ def _cache_folder() -> Path | None:
         *sorted(here.glob("*.py")),
         *(here.parent / "core" / name for name in ("problems.py", "cohort.py")),
     ]:
-        digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
+        if source.parent != here or re.search(
+            r"(?m)^(@kernel|@helper|import numba|from numba)", source.read_text("utf-8")
+        ):
+            digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
     config: Any = numba.config
     machine = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), config.BOUNDSCHECK
     digest.update(repr((machine, numba.__version__, sys.version, str(here))).encode())

@@ -112,7 +112,9 @@ class FastModels(WorkingModels):
 
     @shared
     def cox_model(self, model: Cox) -> CoxFit:
-        cohort, process, groups = self.cohort, self.cohort.process(model.process), self._groups(model.pooled)
+        if model.horizon is not None:
+            return self.cox_model(self.settled(model))
+        cohort, process, groups = self.cohort, self.cohort.process_of(model), self._groups(model.pooled)
         design, arms = cohort.design(model.terms), len(cohort.arms)
         full = self.full.cox_model(model).fit if self.full else None
 
@@ -135,8 +137,7 @@ class FastModels(WorkingModels):
         fitted, process = self.cox_model(model), self.cohort.process(model.process)
         spans = zip(process.bounds, process.slot_of_horizon(horizon, model.of_outcome), strict=False)
         needed = np.stack([fitted.increments[:, first : end + 1].any(axis=1) for first, end in spans], axis=1)
-        design = self.cohort.design(model.terms)
-        self.problems += fit_problems(model.name, fitted.fit, design, self.cohort.arms, needed)
+        self.check_cox(model, fitted.fit, needed)
         return fitted
 
     @shared

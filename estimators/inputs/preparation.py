@@ -129,7 +129,7 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
         )
         if not len(time):
             raise DataError(f"{context}Arm {label} has no subjects left.")
-        if time[-1] < horizon:
+        if time[-1] < horizon and not cohort.failure[cohort.rows(arm)][-1]:
             raise DataError(
                 f"{context}The horizon {horizon:.10g} is beyond the follow-up of arm {label}, whose "
                 f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier horizon"

@@ -14,6 +14,7 @@ class Cause(IntEnum):
     FORMULA = auto()
     SPELLING = auto()
     SKIPPED = auto()
+    LAST_SUBJECTS = auto()
     DEGENERATE_RISK = auto()
     HAZARDS = auto()
     OVERLAP = auto()

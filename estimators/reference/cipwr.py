@@ -52,7 +52,8 @@ def _propensity_score_and_information(models: ReferenceModels, method: Method) -
 def _censoring_term(models: ReferenceModels, method: Method, horizon: float, e: Floats) -> Floats:
     """The arrays are subjects by steps, with a step for each censoring. Efron's rule shapes `at_risk`."""
     censoring, cox, term = method.censoring_spec, method.censoring_spec.cox, np.zeros_like(e)
-    hazards, (leaves, jump) = models.censoring_hazard(censoring, horizon), models.follow_up(censoring.process)
+    hazards = models.censoring_hazard(censoring, horizon)
+    leaves, jump = models.fitted_follow_up(cox) if cox else models.follow_up(censoring.process)
     for group, members in enumerate(models.groups(cox is not None and cox.pooled)):
         if not (members & jump & (leaves < horizon)).any():
             continue

@@ -4,6 +4,7 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats
 from estimators.core.method import Method
+from estimators.core.risk_sets import ArmHazard
 from estimators.reference.aipw import (  # noqa: F401
     aipw,
     aipw_curve,
@@ -13,7 +14,7 @@ from estimators.reference.aipw import (  # noqa: F401
     gformula_curve,
 )
 from estimators.reference.cipwr import influence as cipwr_influence  # noqa: F401
-from estimators.reference.models import ArmHazard, ReferenceModels
+from estimators.reference.models import ReferenceModels
 
 
 def _mean(values: Floats | Bools, weights: Floats | Bools) -> Floats:

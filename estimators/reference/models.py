@@ -1,7 +1,6 @@
 """The working models on one resample, whose counts have become repeated rows."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from lifelines import KaplanMeierFitter
@@ -10,31 +9,10 @@ from scipy.special import expit, softmax
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.formulas import Terms
 from estimators.core.problems import Coefficients, fit_problems
+from estimators.core.risk_sets import ArmHazard
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
 from estimators.core.working_models import WorkingModels, shared
 from estimators.reference import fitting
-
-
-class ArmHazard(NamedTuple):
-    """One arm's hazard model: a subject's survival is exp(−score × the sum of `steps` so far).
-
-    Attributes
-    ----------
-    times, increments : the jump times, and the baseline hazard at each
-    steps : the increments for Cox; −log(1 − increment) for Kaplan–Meier
-    scores : (n,) risk scores of all subjects, whatever their arm
-    """
-
-    times: Floats
-    increments: Floats
-    steps: Floats
-    scores: Floats
-
-    def before(self, times: Floats) -> Floats:
-        return np.append(0.0, self.steps.cumsum())[self.times.searchsorted(times, "left")]
-
-    def at(self, times: Floats) -> Floats:
-        return np.append(0.0, self.steps.cumsum())[self.times.searchsorted(times, "right")]
 
 
 def _together(fits: list[fitting.Fit]) -> Coefficients:
@@ -88,7 +66,12 @@ class ReferenceModels(WorkingModels):
         if name == "censoring":  # an event leaves just before a censoring at the same time
             return np.where(self.failure, np.nextafter(self.time, -np.inf), self.time), ~self.failure
         assert self.cohort.censor_time is not None
-        return self.cohort.censor_time[self.rows], np.ones(len(self.rows), dtype=bool)
+        return self.cohort.censor_time[self.rows], np.isfinite(self.cohort.censor_time[self.rows])
+
+    def fitted_follow_up(self, model: Cox) -> tuple[Floats, Bools]:
+        """The same, without the jumps that lie beyond the model's fit."""
+        (time, jump), until = self.follow_up(model.process), self.settled(model).until
+        return time, jump & (time <= np.array(until)[self.arm]) if until else jump
 
     def ranked_follow_up(self, name: ProcessName) -> tuple[Floats, Bools]:
         """The same in ranks, which is all that the Cox model and Kaplan–Meier use, and never negative."""
@@ -119,7 +102,9 @@ class ReferenceModels(WorkingModels):
 
     @shared
     def cox_model(self, model: Cox) -> tuple[Coefficients, list[ArmHazard]]:
-        (time, jump), (ranks, _) = self.follow_up(model.process), self.ranked_follow_up(model.process)
+        if model.horizon is not None:
+            return self.cox_model(self.settled(model))
+        (time, jump), (ranks, _) = self.fitted_follow_up(model), self.ranked_follow_up(model.process)
         x, counts = self.design(model.terms), self.counts[0, self.rows]
         distinct = np.diff(self.rows, prepend=-1) > 0  # each subject's first copy
         groups = [own & distinct for own in self.groups(model.pooled)]
@@ -158,9 +143,7 @@ class ReferenceModels(WorkingModels):
         fit, hazards = self.cox_model(model)
         early = np.less_equal if model.of_outcome else np.less
         needed = np.array([[early(hazard.times, horizon).any() for hazard in hazards]])
-        self.problems += fit_problems(
-            model.name, fit, self.cohort.design(model.terms), self.cohort.arms, needed
-        )
+        self.check_cox(model, fit, needed)
         return hazards
 
     def censoring_hazard(self, censoring: Censoring, horizon: float) -> list[ArmHazard]:

@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.checks.diagnostics import REJECTED, TABLES, Diagnostics
+from estimators.checks.cox_models import REJECTED
+from estimators.checks.diagnostics import TABLES, Diagnostics
 from estimators.checks.findings import Findings
 from estimators.core.registry import BUILT_IN
 from estimators.files import write_atomically

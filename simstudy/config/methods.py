@@ -40,10 +40,12 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
     except DataError as error:
         raise StudyError(f"{where}: {error}") from error
     method = Method(entry.label or str(key), estimator, key=str(key), options=entry.options or {}, **own)
-    common: dict[str, Any] = {"variance": config.variance}
-    for name, value in common.items():
-        if name not in own and not OPTIONS[name].idle(shared := replace(method, **{name: value})):
-            method = shared
+    for name in OPTIONS:
+        value = getattr(config if name == "variance" else config.scenario, name)
+        if name not in own and value is not None:
+            OPTIONS[name].check(f"scenario.{name}", value)
+            shared = replace(method, **{name: value})
+            method = method if OPTIONS[name].idle(shared) else shared
     for name, value in own.items():
         anyway = getattr(estimator, name, None) or OPTIONS[name].default
         if value != anyway and (reason := OPTIONS[name].idle(method)):

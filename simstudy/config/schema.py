@@ -36,7 +36,9 @@ class TargetsConfig:
 
 
 @dataclass
-class ScenarioConfig:
+class ScenarioConfig(MethodOptions):
+    """Its options are those of every method on which they have an effect."""
+
     name: str | None = None  # the file's name, unless it is given
     description: str = ""
     provenance: str = ""
@@ -49,7 +51,7 @@ class ScenarioConfig:
     # Each is a MethodConfig. Were OmegaConf told so, Hydra could not add one from the command line.
     methods: dict[str, Any] = field(default_factory=dict)
     reference: str | None = None
-    variance: str = "exact"
+    variance: str = OPTIONS["variance"].default
 
 
 @dataclass

@@ -12,7 +12,7 @@ import numpy as np
 
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
-from estimators.core.method import Method
+from estimators.core.method import OPTIONS, Method
 from estimators.core.specification import CENSORING_KINDS
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 
@@ -84,6 +84,11 @@ class Study:
             "ties": method.ties,
             "pooled": method.pooled,
             "se": method.se,
+            **(
+                {}
+                if method.fit_until == "end" or OPTIONS["fit_until"].idle(method)
+                else {"fit_until": "horizon"}
+            ),
             "options": dict(method.options),
         }
         errors = ("analytic", method.variance * estimator.analytic) if method.analytic else self.bootstrap

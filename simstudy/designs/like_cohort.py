@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from dataclasses import field
+from dataclasses import field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -16,8 +16,7 @@ from estimators.checks.follow_up import find_unreachable
 from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.engine import whole_sample
-from estimators.core.problems import fit_problems
-from estimators.core.risk_sets import RiskSets
+from estimators.core.risk_sets import ArmHazard
 from estimators.core.specification import Cox
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing
@@ -36,24 +35,13 @@ Codes = str | tuple[str, ...] | None
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
 
 
-class FittedHazard(NamedTuple):
-    """One arm's Cox model. The `cumulative` baseline starts at 0, at −∞; `scores` are everyone's."""
-
-    times: Floats
-    cumulative: Floats
-    scores: Floats
-
-    def at(self, times: Floats) -> Floats:
-        return self.cumulative[self.times.searchsorted(times, "right") - 1]
-
-
 class Fitted(NamedTuple):
     """The cohort's covariates and its models, with a hazard for each arm, and each arm's last time."""
 
     data: pd.DataFrame
     arms: tuple[str, ...]
     propensities: Floats
-    hazards: dict[str, list[FittedHazard]]
+    hazards: dict[str, list[ArmHazard]]
     ends: Floats
     notes: list[str]
 
@@ -75,6 +63,7 @@ class LikeCohort(BuiltIn):
     outcome: str | None = None
     effect: Literal["fitted", "none"] | float | tuple[float, ...] = "fitted"
     pooled: bool = False
+    fit_until: Literal["horizon", "end"] = "horizon"
     event_code: Codes = None
     competing: Codes = None
     categorical: Codes = None
@@ -114,7 +103,7 @@ class LikeCohort(BuiltIn):
         return _fit(self._content, self.effect != "fitted", **given)
 
     @cached_property
-    def _hazards(self) -> dict[str, list[FittedHazard]]:
+    def _hazards(self) -> dict[str, list[ArmHazard]]:
         """With a set effect, every arm has the first one's hazards, times its ratio for the event."""
         hazards = dict(self._fitted.hazards)
         if self.effect != "fitted":
@@ -122,12 +111,14 @@ class LikeCohort(BuiltIn):
                 1.0, np.ones(len(self.arms) - 1) * (1.0 if self.effect == "none" else self.effect)
             )
             first = hazards["event"][0]
-            hazards["event"] = [first._replace(cumulative=first.cumulative * ratio) for ratio in ratios]
+            hazards["event"] = [first._replace(steps=first.steps * ratio) for ratio in ratios]
             hazards["competing"] = hazards["competing"][:1] * len(self.arms)
         return hazards
 
     def parameters(self) -> dict[str, Any]:
-        return super().parameters() | {"file": f"sha256:{self._content}"}
+        """With all follow-up it keeps the seeds that it had before there was a choice."""
+        values = super().parameters() | {"file": f"sha256:{self._content}"}
+        return {key: value for key, value in values.items() if (key, value) != ("fit_until", "end")}
 
     def size(self) -> int:
         return len(self._fitted.data)
@@ -161,7 +152,7 @@ class LikeCohort(BuiltIn):
         """The first of the cohort's own times by which the hazard exceeds an exponential variate."""
         times, needed, rows = np.empty(len(arm)), rng.exponential(size=len(arm)), x[ROW].to_numpy()
         for j, hazard in enumerate(self._hazards[name]):
-            reached = hazard.cumulative.searchsorted(
+            reached = hazard.steps.cumsum().searchsorted(
                 needed[arm == j] / hazard.scores[rows[arm == j]], "right"
             )
             times[arm == j] = np.append(hazard.times, np.inf)[reached]
@@ -175,9 +166,9 @@ class LikeCohort(BuiltIn):
         """The mean over the cohort of P(T ≤ horizon, T ≤ the competing time)."""
         risks = []
         for event, rival in zip(self._hazards["event"], self._hazards["competing"], strict=True):
-            ends = np.append(rival.times[1:][rival.times[1:] < self.horizon], self.horizon)
+            ends = np.append(rival.times[rival.times < self.horizon], self.horizon)
             free, risk = np.ones(self.size()), 0.0
-            for reached, rivalry in zip(event.at(ends), rival.cumulative, strict=False):
+            for reached, rivalry in zip(event.at(ends), np.append(0.0, rival.steps.cumsum()), strict=False):
                 remaining = np.exp(-event.scores * reached)
                 risk += np.mean((free - remaining) * np.exp(-rival.scores * rivalry))
                 free = remaining
@@ -199,7 +190,7 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     models = whole_sample(cohort, backend_class("fast"))
     propensities, hazards = models.predict_propensity(0, request.propensity), {}
     for name in ("event", "competing", "censoring"):
-        model = request.methods[0].cox(name)
+        model = replace(request.methods[0], horizon=request.horizons[0]).cox(name)
         hazards[name] = _hazards(
             models, model._replace(pooled=True) if set_effect and model.of_outcome else model
         )
@@ -233,17 +224,9 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     return Fitted(table, tuple(map(str, cohort.arms)), propensities, hazards, ends, notes)
 
 
-def _hazards(models: WorkingModels, model: Cox) -> list[FittedHazard]:
-    cohort, fit, found = models.cohort, models.cox_coefficients(model), []
-    design = cohort.design(model.terms)
-    models.problems += fit_problems(model.name, fit, design, cohort.arms)
-    for arm, gamma in enumerate(fit.by_arm(len(cohort.arms), len(design.names))[0]):
-        scores = np.exp(np.clip(gamma @ design.columns, -300, 300))
-        sets = RiskSets(
-            cohort.process(model.process), arm, cohort.rows(arm), scores[cohort.rows(arm)], model.ties
-        )
-        found.append(FittedHazard(sets.times, sets.by_slot(sets.hazard).cumsum(), scores))
-    return found
+def _hazards(models: WorkingModels, model: Cox) -> list[ArmHazard]:
+    models.check_cox(model, models.cox_coefficients(model), np.ones((1, len(models.cohort.arms)), dtype=bool))
+    return models.baselines(model)
 
 
 def _covariates(

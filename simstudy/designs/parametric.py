@@ -28,12 +28,15 @@ class Parametric(BuiltIn):
     event: TimeLaw
     censoring: TimeLaw
     competing: TimeLaw = field(default_factory=Never)
+    end_of_follow_up: float | None = None
 
     version = 1
 
     def __post_init__(self) -> None:
         if "intercept" in self.baseline:
             raise StudyError("a covariate cannot be called 'intercept'")
+        if self.end_of_follow_up is not None and self.end_of_follow_up < self.horizon:
+            raise StudyError("end_of_follow_up cannot be before the horizon")
         laws = {name: getattr(self, name) for name in ("event", "censoring", "competing")}
         slopes = {"treatment": self.treatment} | {
             f"{n}.coefficients": coefficients(law) for n, law in laws.items()
@@ -56,8 +59,8 @@ class Parametric(BuiltIn):
                 raise StudyError(f"{group} has one term twice, as {seen[term]} and {key}")
 
     def parameters(self) -> dict[str, Any]:
-        """A design without a competing event keeps the seeds that it had before there were any."""
-        values = super().parameters()
+        """A design keeps the seeds that it had before there were the keys that it does not use."""
+        values = {key: value for key, value in super().parameters().items() if value is not None}
         return {
             key: v for key, v in values.items() if key != "competing" or not isinstance(self.competing, Never)
         }
@@ -76,7 +79,7 @@ class Parametric(BuiltIn):
         return _draw_times(self.event, x, arm, rng)
 
     def censoring_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
-        return _draw_times(self.censoring, x, arm, rng)
+        return np.minimum(_draw_times(self.censoring, x, arm, rng), self.end_of_follow_up or np.inf)
 
     def competing_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats | None:
         return None if isinstance(self.competing, Never) else _draw_times(self.competing, x, arm, rng)

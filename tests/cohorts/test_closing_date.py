@@ -49,8 +49,8 @@ def test_each_way_out_is_right_when_the_year_affects_the_risk(dropout):
     assert bias.abs().max() > 0.04 and "year >= 2020" in wrong.warnings[0] and 1.5 < earlier < 3
     for own, options in (
         (data, {"method": "gformula"}),
-        (data, {"horizon": earlier, "censoring": "age"}),
-        (data.query("year < 2020"), {"censoring": "age"}),
+        (data, {"horizon": earlier}),
+        (data.query("year < 2020"), {}),
     ):
         result, bias = errors(own, **options)
         assert bias.abs().max() < 0.01 and not warned(result, UNREACHABLE), options  # about 3 SEs

@@ -114,7 +114,9 @@ def test_row_order_arm_labels_and_units_change_nothing():
 )
 def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step, options):
     data, nudge = as_cohort(with_competing(cohort(240, step=step))), 1e-3
-    method = Method("cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, kind, variance="exact", **options)
+    method = Method(
+        "cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, kind, variance="exact", horizon=1.0, **options
+    )
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
     influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0)
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=2e-4)

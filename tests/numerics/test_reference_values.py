@@ -9,6 +9,9 @@ CASES = json.loads((DATA / "expected.json").read_text())
 LATER = json.loads((DATA / "expected_competing.json").read_text())
 for case in CASES.values():
     case["arguments"]["ties"] = "breslow"
+for case in (*CASES.values(), *LATER.values()):
+    case["arguments"] |= {"fit_until": "end", "variance": "exact"}
+TARGETS = json.loads((DATA / "expected_targets.json").read_text())
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 
 
@@ -73,3 +76,14 @@ def test_aipw_is_close_to_risk_regressions():
     table = fit(pd.read_csv(DATA / case["file"]), case["arguments"], method="aipw", se="analytic").risks
     assert_allclose(table["estimate"], [0.38541, 0.49726, 0.43466], atol=3e-4)
     assert_allclose(table["se"], [0.02595, 0.02508, 0.02719], rtol=0.01)
+
+
+@each_backend
+@pytest.mark.parametrize("name", list(TARGETS)[:4])
+def test_the_defaults_and_targets(name, backend):
+    case = TARGETS[name]
+    data, arguments = pd.read_csv(DATA / case["file"]), case["arguments"] | {"backend": backend}
+    for method in case["risk"].keys() - {"ipw_km"}:
+        assert_allclose(
+            fit(data, arguments, method=method).risks["estimate"], case["risk"][method], rtol=1e-6
+        )
