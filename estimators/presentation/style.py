@@ -3,19 +3,16 @@
 import contextlib
 import io
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
-from matplotlib import font_manager
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 from PIL import Image
 
 from estimators.files import write_atomically
+from estimators.presentation.fonts import families, font_for, with_fonts
 
-FONT = "DejaVu Sans"
 PAGE_WIDTH = 7.1  # inches: a journal's two columns
 
 # Okabe and Ito's palette, for colour blindness. Colour is never the only cue, for greyscale.
@@ -28,6 +25,7 @@ _SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a label from the data stays a $
     "font.size": 7.5,
     "axes.titlesize": 8,
+    "axes.titley": 1.0,  # which spares measuring the axes for each title
     "figure.titlesize": 9,
     "figure.labelsize": 8,
     "axes.linewidth": 0.6,
@@ -47,7 +45,7 @@ _SETTINGS: Any = {
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
     """Our settings, as a context or a decorator."""
-    with matplotlib.style.context(["default", _SETTINGS]):
+    with matplotlib.style.context(["default", _SETTINGS, {"font.family": families()}]):
         yield
 
 
@@ -56,48 +54,33 @@ def shorten(text: object, limit: int = 40) -> str:
     line = " ".join(str(text).split())
     if len(line) > limit:
         line = line[: limit - 1 - limit // 3] + "…" + line[-(limit // 3) :]
-    return "".join(c if _font_for(c) else f"[{ord(c):X}]" for c in line)
-
-
-_fallbacks: dict[str, None] = {}  # the installed fonts that labels have needed
-
-
-@cache
-def _font_for(character: str) -> str | None:
-    """An installed font that has the character. Without one it is written as its code point, not as a box."""
-    fonts = font_manager.fontManager.ttflist
-    upright = (font for font in fonts if font.style == "normal" and "Last Resort" not in font.name)
-    for font in sorted(
-        upright,
-        key=lambda font: (font.name != FONT, font.name not in _fallbacks, "Sans" not in font.name, font.name),
-    ):
-        with contextlib.suppress(OSError, RuntimeError):
-            if font_manager.get_font(font.fname).get_char_index(ord(character)):
-                _fallbacks[font.name] = None
-                return font.name
-    return None
-
-
-def with_fonts(figure: Figure) -> Figure:
-    """Let each text fall back on the fonts that its characters need."""
-    for text in figure.findobj(Text) if set(_fallbacks) - {FONT} else ():
-        text.set_fontfamily(list(dict.fromkeys([FONT, *_fallbacks])))
-    return figure
+    return "".join(c if font_for(c) else f"[{ord(c):X}]" for c in line)
 
 
 @styled()
 def render(figure: Figure, kind: str, dpi: int = 300) -> bytes:
-    """A "pdf" without a date, so that equal figures are equal files, or a "png" of 128 colours."""
+    """A "png", or a "pdf" without a date, so that equal figures are equal files."""
+    if (layout := figure.get_layout_engine()) is not None:
+        _lay_out(with_fonts(figure), layout)
     buffer = io.BytesIO()
-    with_fonts(figure).savefig(
-        buffer, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else {}
-    )
-    figure.set_layout_engine("none")  # laid out once, which halves the time of the next format
-    if kind == "png":
-        image, buffer = Image.open(buffer).convert("RGB"), io.BytesIO()
-        palette = image.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-        palette.save(buffer, "png", dpi=(dpi, dpi))
+    if kind == "pdf":
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata={"CreationDate": None})
+        return buffer.getvalue()
+    figure.savefig(buffer, format="rgba", dpi=dpi)
+    size = int(figure.get_figwidth() * dpi), len(buffer.getvalue()) // (4 * int(figure.get_figwidth() * dpi))
+    image, buffer = Image.frombytes("RGBA", size, buffer.getvalue()).convert("RGB"), io.BytesIO()
+    image.save(buffer, "png", dpi=(dpi, dpi), compress_level=3)
     return buffer.getvalue()
+
+
+def _lay_out(figure: Figure, layout: Any) -> None:
+    """Once, where matplotlib would do it for each format and then draw each format twice."""
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if not axis.get_label_text():  # or every tick is measured again to place the empty label
+            axis.set_label_coords(0.5, 0.5)
+    layout.execute(figure)
+    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
 
 
 def save(figure: Figure, folder: Path, name: str, dpi: int = 300) -> Path:

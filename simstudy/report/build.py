@@ -1,22 +1,20 @@
 """Assemble the report on a folder of runs."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from estimators.files import write_atomically
 from estimators.presentation.pages import render_page
-from estimators.presentation.style import save
 from estimators.presentation.text import to_spreadsheet
 from simstudy import terminal
 from simstudy.errors import StudyError
 from simstudy.published import claims, ozenne, paper
 from simstudy.report import factor_plots, factorial
 from simstudy.report.dot_plots import dot_plot
+from simstudy.report.drawing import Picture, Pictures
 from simstudy.report.looks import MEASURES, MOST_PAIRS
 from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.tables import write_document, write_table
@@ -25,7 +23,6 @@ from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run
 
-Picture = tuple[bytes, str]  # a PNG and its caption
 MOST_DETAILED = 6  # runs of one factorial study that each get figures of their own
 FACET_PANELS = 200  # beyond each measure's first faceted figure
 _RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity")
@@ -45,12 +42,14 @@ def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
     if len(chosen) < 2:  # the paper's figures and claims compare scenarios
         chosen = {}
     write_atomically(tables / "all.csv", to_spreadsheet(combined(runs)))
+    drawing = Pictures(output / "figures")
     grids, names = factorial.find_grids(runs), _names(runs)
     places = {run: (grid, k) for grid in grids for k, run in enumerate(grid.runs)}
     runs = [*places, *(run for run in runs if run not in places)]
-    overviews = [_overview(grid, k, output) for k, grid in enumerate(grids)]
+    overviews = [_overview(grid, k, output, drawing) for k, grid in enumerate(grids)]
     sections = [
-        _section(run, names[run], places.get(run), run in chosen.values(), folder, output) for run in runs
+        _section(run, names[run], places.get(run), run in chosen.values(), folder, output, drawing)
+        for run in runs
     ]
     judged, beside = claims.claims_table(chosen) if chosen else None, ozenne.comparison(runs)
     written = [name for overview in overviews for name in overview["written"]]
@@ -62,6 +61,8 @@ def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
         write_table(tables, "ozenne", beside, ozenne.CAPTION)
         written.append("ozenne")
     write_document(tables, [*written, *(names[run] for run in runs)])
+    paper_figures = _paper_figures(chosen, drawing)
+    drawing.draw()
     page = render_page(
         "simstudy.report",
         "study.html",
@@ -72,7 +73,7 @@ def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
         claim_flags=None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
         paper_n=next((run._manifest.n for run in chosen.values()), None),
         coverage=claims.unusual_coverage(chosen),
-        paper_figures=_paper_figures(chosen, output),
+        paper_figures=paper_figures,
         ozenne=beside,
         ozenne_caption=ozenne.CAPTION,
         sections=sections,
@@ -113,17 +114,14 @@ def _names(runs: Sequence[Run]) -> dict[Run, str]:
     return names
 
 
-def _picture(figure: Figure, output: Path, name: str, caption: str, dpi: int = 200) -> Picture:
-    return save(figure, output / "figures", re.sub(r"[^\w.+=-]", "_", name), dpi).read_bytes(), caption
-
-
-def _overview(grid: factorial.Grid, number: int, output: Path) -> dict[str, Any]:
+def _overview(grid: factorial.Grid, number: int, output: Path, drawing: Pictures) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
     suffix, overall, cells = (
         f"_{number + 1}" if number else "",
         factorial.overall_table(grid),
         factorial.cell_tables(grid),
     )
+    grid = replace(grid, runs=[run.summary_only() for run in grid.runs])
     factors = ", ".join(map(factorial.short, grid.levels))
     caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {factors}."
     caption += f" Fixed: {grid.constant}."
@@ -140,20 +138,15 @@ def _overview(grid: factorial.Grid, number: int, output: Path) -> dict[str, Any]
         label, more = MEASURES[name].label, len(layout.pages) - 1
         pages = layout.pages if more * layout.panels <= spare else layout.pages[:1]
         spare -= (len(pages) - 1) * layout.panels
-        loop = factor_plots.nested_loop_plot(grid, name)
+        text = f"{label}: a nested-loop plot over {factors}."
         pictures = [
-            _picture(
-                loop, output, f"nested_loop{suffix}_{name}", f"{label}: a nested-loop plot over {factors}."
-            )
+            drawing.add(f"nested_loop{suffix}_{name}", text, factor_plots.nested_loop_plot, grid, name)
         ]
         for k, page in enumerate(pages):
-            fixed, figure = (
-                factor_plots.describe(grid, page),
-                factor_plots.facet_plot(grid, name, layout, page),
-            )
+            fixed, file = factor_plots.describe(grid, page), f"facets{suffix}_{name}" + f"_{k + 1}" * (k > 0)
             text = f"{label} in facets" + (fixed and f", at {fixed}") + "."
             text += f" The other {more} combinations are in tables/all.csv." * (len(pages) <= more)
-            pictures.append(_picture(figure, output, f"facets{suffix}_{name}" + f"_{k + 1}" * (k > 0), text))
+            pictures.append(drawing.add(file, text, factor_plots.facet_plot, grid, name, layout, page))
         measures.append((label, pictures))
     size = prod(map(len, grid.levels.values()))
     return {
@@ -173,7 +166,13 @@ def _overview(grid: factorial.Grid, number: int, output: Path) -> dict[str, Any]
 
 
 def _section(
-    run: Run, name: str, place: tuple[factorial.Grid, int] | None, in_paper: bool, folder: Path, output: Path
+    run: Run,
+    name: str,
+    place: tuple[factorial.Grid, int] | None,
+    in_paper: bool,
+    folder: Path,
+    output: Path,
+    drawing: Pictures,
 ) -> dict[str, Any]:
     manifest, fixed = (
         run._manifest,
@@ -188,16 +187,23 @@ def _section(
     table = terminal.performance_table(run, manifest.names("difference", "log ratio"))
     write_table(output / "tables", name, table, f"{title}. {about} {terminal.table_note(run)}", run.summary)
     pictures = [
-        _picture(
-            dot_plot([run], measure, fixed=fixed), output, f"{name}_{measure}", f"{MEASURES[measure].label}."
+        drawing.add(
+            f"{name}_{measure}",
+            f"{MEASURES[measure].label}.",
+            dot_plot,
+            [run.summary_only()],
+            measure,
+            None,
+            None,
+            fixed,
         )
         for measure in (() if in_paper or brief else ("bias", "rmse_ratio", "coverage"))
     ]
     for kind, (plot, caption) in () if brief else _OF_REPLICATES.items():
-        if run.replicates is not None and (figure := plot(run, fixed)):
-            pictures.append(_picture(figure, output, f"{name}_{kind}", caption, dpi=150))
-        elif run.replicates is None and (kept := folder / "figures" / f"{name}_{kind}.png").exists():
-            pictures.append((kept.read_bytes(), caption))  # it cannot be drawn again without the replicates
+        if run.replicates is not None:
+            pictures.append(drawing.add(f"{name}_{kind}", caption, plot, run, fixed, dpi=150))
+        elif (kept := folder / "figures" / f"{name}_{kind}.png").exists():
+            pictures.append(Picture(caption, kept.read_bytes()))  # it cannot be drawn again without them
     return {
         "anchor": name,
         "title": title,
@@ -214,11 +220,11 @@ def _section(
     }
 
 
-def _paper_figures(chosen: dict[str, Run], output: Path) -> list[Picture]:
+def _paper_figures(chosen: dict[str, Run], drawing: Pictures) -> list[Picture]:
     pictures = []
     for name, measure, scenarios, caption, methods, reach in paper.FIGURES:
-        runs = [chosen[scenario] for scenario in scenarios if scenario in chosen]
+        runs = [chosen[scenario].summary_only() for scenario in scenarios if scenario in chosen]
         runs = [run for run in runs if methods is None or run.summary["method"].isin(methods).any()]
         if runs:
-            pictures.append(_picture(dot_plot(runs, measure, methods, reach), output, name, caption, dpi=300))
+            pictures.append(drawing.add(name, caption, dot_plot, runs, measure, methods, reach, dpi=300))
     return pictures

@@ -34,8 +34,8 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
         _panel(axes[methods.index(method), pairs.index(str(estimand))], own, reach, level)
     for ax in axes[:-1].ravel():
         ax.set_xticks([])
-    for ax in axes[:, 1:].ravel():
-        ax.set_yticks([])
+    for ax in axes[:, 0]:
+        ax.set_yticks([0, 50, level])
     for ax, estimand in zip(axes[0], pairs, strict=True):
         ax.set_title(shorten(estimand, 100 // max(len(pairs), 3)))
     for ax, method in zip(axes[:, 0], methods, strict=True):
@@ -60,6 +60,6 @@ def _panel(ax: Any, rows: pd.DataFrame, reach: float, level: float) -> None:
     ax.axvline(0, color=BLACK, linewidth=0.5)
     ax.axhline(level, color=BLACK, linewidth=0.5, linestyle=(0, (3, 2)))
     ax.text(0.02, 0.06, f"{100 * (~missed).mean():.1f}%", transform=ax.transAxes, fontsize=6.5)
-    ax.set(xlim=(-reach, reach), ylim=(0, 100), yticks=[0, 50, level])
+    ax.set(xlim=(-reach, reach), ylim=(0, 100), yticks=[])
     ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
     ax.tick_params(labelsize=6)

@@ -7,8 +7,9 @@ import re
 import signal
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,7 +98,8 @@ class Workers:
         pickled = self._pickled(study, required=True)
         calls = [delayed(worker.run_anywhere)(pickled, *task) for task in work.items()]
         if backend.supports_return_generator:
-            yield from _closed(Parallel(self.count, return_as="generator_unordered")(calls))
+            with _closed(Parallel(self.count, return_as="generator_unordered")(calls)) as results:
+                yield from results
             return
         for start in range(0, len(calls), 8 * self.count):  # so that work is still stored as it goes
             yield from Parallel(self.count)(calls[start : start + 8 * self.count])
@@ -147,10 +149,11 @@ class _LocalRun:
             size, ahead = max(self.workers.count, 2), 2 * count if count > 1 else 1
             parallel = Parallel(size, return_as="generator_unordered", batch_size=1, pre_dispatch=ahead)
         call = delayed(worker.run_locally)
-        with parallel:
+        with parallel, contextlib.ExitStack() as stack:
             with _ctrl_c_held():
-                results = parallel(call(self.folder, self.workers.timeout, k, self.work[k]) for k in numbers)
-            yield from _closed(results)
+                calls = (call(self.folder, self.workers.timeout, k, self.work[k]) for k in numbers)
+                results = stack.enter_context(_closed(parallel(calls)))
+            yield from results
 
     def _blame(self, error: BrokenExecutor) -> None:
         notes: list[list[str]] = []
@@ -192,11 +195,11 @@ class _LocalRun:
             self.failures[number] |= failed(self.study, step, reason)
 
 
-def _closed(results: Any) -> Iterable[Replicate]:
+@contextlib.contextmanager
+def _closed(results: Any) -> Iterator[Iterator[Replicate]]:
     """A study that stops early does so on purpose, which joblib would warn of."""
     try:
-        for result in results:  # noqa: UP028 (yield from would close it outside the filter)
-            yield result
+        yield (result for result in results)  # a wrapper, so that only the lines below close it
     finally:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -206,9 +209,16 @@ def _closed(results: Any) -> Iterable[Replicate]:
 @contextlib.contextmanager
 def _ctrl_c_held() -> Iterator[None]:
     """A new worker inherits this, so that Ctrl-C cannot reach it before it has its own handler."""
-    previous = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT]) if os.name == "posix" else None
+    if os.name != "posix" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    heard: list[int] = []  # by another thread, which would stop this one halfway through starting a worker
+    handler = signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
     finally:
-        if previous is not None:
-            signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+        signal.signal(signal.SIGINT, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    for number in heard:
+        signal.raise_signal(number)

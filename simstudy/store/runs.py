@@ -1,7 +1,7 @@
 """A run's results: read from its folder, and written there."""
 
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -47,6 +47,9 @@ class Run:
         if self._comparisons is None and self.replicates is not None:
             return measures.compare(self.replicates, self._manifest)
         return self._comparisons
+
+    def summary_only(self) -> "Run":
+        return replace(self, replicates=None)
 
     @property
     def done(self) -> int:

@@ -1,3 +1,4 @@
+import io
 import shutil
 import subprocess
 
@@ -8,7 +9,10 @@ import pytest
 import synthetic_claims
 from helpers import METHODS, TIED, cohort, fit, warned
 from lifelines import KaplanMeierFitter
+from matplotlib.figure import Figure
+from PIL import Image
 
+from estimators.presentation import style
 from estimators.presentation.style import VERMILION
 from estimators.presentation.text import to_latex, to_markdown
 from simstudy.report.tables import write_document, write_table
@@ -93,3 +97,12 @@ def test_synthetic_claims_example(tmp_path):
     assert z[["cipw", "cipw_zs", "caipw_zs", "cipwr", "cipwr_cox", "aipw"]].max() < 4 < z["naive"]
     assert not warned(result, "next to no chance")
     assert "synthetic" in result.save(tmp_path).read_text("utf-8")
+
+
+def test_a_png_keeps_every_colour():
+    figure, colours = (
+        Figure(figsize=(3, 1)),
+        np.random.default_rng(0).integers(256, size=(1, 300, 3), dtype=np.uint8),
+    )
+    figure.add_axes((0, 0, 1, 1), frameon=False).imshow(colours, aspect="auto", interpolation="nearest")
+    assert (np.asarray(Image.open(io.BytesIO(style.render(figure, "png", 100))))[50] == colours[0]).all()

@@ -272,7 +272,7 @@ def test_a_library_is_not_the_users_code_wherever_it_lies(tmp_path):
     (tmp_path / "lib-1.0.dist-info" / "RECORD").write_text("lib/__init__.py,,\n")
     assert is_own("mine.part", module(tmp_path / "mine" / "part.py"))
     assert not is_own("lib", module(tmp_path / "lib" / "__init__.py"))
-    assert not is_own("other", module(tmp_path / "target" / "other" / "__init__.py"))
+    assert not is_own("other", module(tmp_path / "site-packages" / "other" / "__init__.py"))
     assert not is_own("numpy", np)
 
 

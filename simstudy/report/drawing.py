@@ -1,0 +1,55 @@
+"""Draw a report's figures, on every CPU."""
+
+import gc
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed
+from matplotlib.figure import Figure
+
+from estimators.presentation.style import save
+
+WORTH_WORKERS = 8  # figures, since a worker takes as long to start as a few do to draw
+
+
+@dataclass
+class Picture:
+    """`png` is filled in by `Pictures.draw`, and stays None if there was nothing to draw."""
+
+    caption: str
+    png: bytes | None = None
+
+
+class Pictures:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.pictures, self.calls = folder.resolve(), list[Picture](), list[Any]()
+
+    def add(
+        self, name: str, caption: str, plot: Callable[..., Figure | None], *arguments: Any, dpi: int = 200
+    ) -> Picture:
+        self.calls.append(
+            delayed(_draw)(partial(plot, *arguments), self.folder, re.sub(r"[^\w.+=-]", "_", name), dpi)
+        )
+        self.pictures.append(Picture(caption))
+        return self.pictures[-1]
+
+    def draw(self) -> None:
+        parallel = Parallel(-1 if len(self.calls) >= WORTH_WORKERS else 1, batch_size=1, max_nbytes=None)
+        for picture, png in zip(self.pictures, parallel(self.calls), strict=True):
+            picture.png = png
+
+
+def _draw(plot: Callable[[], Figure | None], folder: Path, name: str, dpi: int) -> bytes | None:
+    """A figure is many small objects, which the garbage collector would go through again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        figure = plot()
+        return None if figure is None else save(figure, folder, name, dpi).read_bytes()
+    finally:
+        if collecting:
+            gc.enable()
