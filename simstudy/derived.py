@@ -22,7 +22,15 @@ def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
             errors.pairs[:, estimand.arm, estimand.base] = ses[:, column]
     logit = [label for label, own in manifest.methods.items() if own.get("interval") == "logit"]
     found = measured(
-        Fits(risks, errors, table["method"].iloc[::stored].isin(logit).to_numpy()), wanted, manifest.level
+        Fits(
+            risks,
+            errors,
+            table["method"].iloc[::stored].isin(logit).to_numpy(),
+            np.full((len(risks), 1), np.inf),
+            np.full((2, *errors.pairs.shape), np.nan),
+        ),
+        wanted,
+        manifest.level,
     )
     lower, upper = found["lower"], found["upper"]
     if wanted[stored:]:

@@ -15,6 +15,7 @@ DATA = ROOT / "tests" / "data"
 METHODS = list(REGISTRY)
 TIED = {"time": "days", "event": "er_visit", "treatment": "drug", "horizon": 182}
 TIED |= {"covariates": "age + region + metastatic"}
+OLDER = {"fit_until": "end", "variance": "exact", "interval": "wald"}
 SIMPLE = {"time": "time", "event": "event", "treatment": "arm", "horizon": 1.0, "covariates": ["x", "group"]}
 
 

@@ -29,7 +29,7 @@ def estimate(
     outcome: Covariates = None,
     censoring_model: str = "cox",
     censor_time: str | None = None,
-    variance: str = "exact",
+    variance: str = "hc3",
     bootstrap: int = 200,
     seed: int = 1,
     trim: bool = False,
@@ -44,13 +44,18 @@ def estimate(
     progress: bool = True,
     ties: str = "efron",
     se: str | None = None,
-    interval: str = "wald",
+    interval: str = "logit",
     errors: str = "raise",
     start: str | None = None,
     pooled: bool = False,
     competing: Any = None,
     curves: bool = False,
     fit_until: str = "horizon",
+    weights: str | None = None,
+    cluster: str | None = None,
+    population: str = "ATE",
+    focal: Hashable | None = None,
+    truncate: float | None = None,
 ) -> Estimates:
     """Estimate each arm's risk of the event by the horizon, and the differences and ratios between arms.
 
@@ -65,7 +70,7 @@ def estimate(
     propensity, censoring, outcome : the same, for one model. A model with neither has no covariates.
     censoring_model : "cox" or "km". With `censor_time`, either is fitted to that.
     censor_time : a column with the censoring time of everyone, those with an event included
-    variance : CIPWR's standard error, "exact" or "paper"
+    variance : CIPWR's standard error, "hc3", "exact" or "paper"
     bootstrap, seed : resamples for the other methods' standard errors (0 for none), and their seed
     trim : keep only the subjects in the common support, and refit once
     backend : "fast" or "reference"
@@ -77,14 +82,19 @@ def estimate(
     categorical : covariates that are categories although they hold numbers
     n_jobs, progress : the bootstrap's workers (-1 for all CPUs), and whether it shows a progress bar
     ties : "efron" or "breslow", in the Cox models. The Zhang–Schaubel estimators always use Breslow's.
-    se : None for each method's own; "bootstrap" for all; "analytic" for those that have it
-    interval : "wald", or "logit", which is better in small arms
+    se : None for each method's own; "bootstrap" or "jackknife" for all; "analytic" for those that have it
+    interval : "logit", or "wald", which is too narrow in small arms
     errors : "raise", or "skip" to keep the methods and horizons that succeed
     start : a column of dates. `time` and `censor_time` are then dates too, and horizons are in days.
     pooled : let the arms share the coefficients of the outcome and censoring models
     competing : the value, or values, of `event` that mean a competing event
-    curves : also give whole curves up to the last horizon, and the time lost, from "aipw" and "gformula"
+    curves : also give whole curves up to the last horizon, and the time lost, where a method has them
     fit_until : "horizon" fits the Cox models to the follow-up until then, and "end" to all of it
+    weights : a column of sampling or matching weights. Their scale does not matter.
+    cluster : a column of hospitals, matched sets or repeated subjects, which the SEs then allow for
+    population, focal : whom the risks describe: "ATE" for everyone, "ATT" for those in the `focal` arm, or
+        "ATO" for the overlap population
+    truncate : a quantile, such as 0.99, to which each arm's treatment weights are lowered
 
     Raises
     ------

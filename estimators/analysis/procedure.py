@@ -14,15 +14,17 @@ from estimators.checks.findings import Findings
 from estimators.checks.follow_up import find_unreachable
 from estimators.checks.idle import idle_options
 from estimators.core import engine
+from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
 from estimators.core.estimands import arm_risks, comparisons
 from estimators.core.formulas import variables
 from estimators.core.grid import time_grid
+from estimators.core.resampling import Batch, Mapper, add_resampled_errors
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, listing
 from estimators.inference.curves import curve_tables
 from estimators.inference.intervals import Fits, table
-from estimators.inputs.preparation import common_support, find_arm, prepare
+from estimators.inputs.preparation import common_support, prepare
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
@@ -41,11 +43,10 @@ def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool
 
 def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
     cohort = prepare(data, request, record)
-    if request.left_out:
-        record.notes.append(
-            f"Left out, for lack of a form for competing events: {listing(request.left_out)}."
-        )
-    reference = None if request.reference is None else find_arm(cohort, request.reference)
+    for what in dict.fromkeys(request.left_out.values()):
+        names = listing(name for name, own in request.left_out.items() if own == what)
+        record.notes.append(f"Left out, for lack of a form for {what}: {names}.")
+    reference = None if request.reference is None else cohort.arm_named(request.reference, "reference arm")
     backend, seed = backend_class(request.backend), np.random.SeedSequence(request.seed)
     full = engine.whole_sample(cohort, backend, seed)
     if request.trim:
@@ -58,9 +59,9 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
     failures = _failures(attempted, full, request, unreachable, record)
     results = [result for result in attempted if result.failure is None]
     curves = _curves(full, results, request, record)
-    if request.bootstrap:
-        rng = np.random.default_rng(request.seed)
-        engine.add_bootstrap([*results, *curves], full, request.bootstrap, rng, _mapper(request, progress))
+    rng = np.random.default_rng(request.seed)
+    add_resampled_errors([*results, *curves], full, request.bootstrap, rng, _mapper(request, progress))
+    record.notes += _truncation(full, results)
     record.notes += fitted_follow_up(full, results)
     check_hazards(full, results, record)
     add_cautions(results, full, request, record)
@@ -79,14 +80,21 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
     frames |= (
         curve_tables(curves, full.cohort, reference, request.level, request.simultaneous) if curves else {}
     )
-    resampled = [result for result in results if result.bootstrapped]
+    resampled = [result for result in results if result.resampled]
+    if request.options["population"] != "ATE":
+        frames = {
+            name: own.assign(population=own["method"].map(_populations(results)))
+            for name, own in frames.items()
+        }
     frames["resamples"] = pd.DataFrame(
-        [(r.method.label, r.horizon, request.bootstrap, r.resample_failures.total()) for r in resampled],
+        [(r.method.label, r.horizon, r.resamples, r.resample_failures.total()) for r in resampled],
         columns=["method", "horizon", "requested", "failed"],
     )
     frames["failures"] = pd.DataFrame(failures, columns=["method", "horizon", "reason"])
     estimated = [(result.method, result.horizon) for result in results]
-    return Findings(request, full.cohort, record, frames, estimated, _standard_errors(results, request))
+    return Findings(
+        request, full.cohort, record, frames, estimated, _standard_errors(results, full.cohort, request)
+    )
 
 
 def _check_follow_up(
@@ -159,7 +167,7 @@ def _curves(full: WorkingModels, results: Sequence[Result], request: Request, re
     for method in dict.fromkeys(result.method for result in results if result.method.estimator.curves):
         horizons = tuple(result.horizon for result in results if result.method == method)
         targets.append((method, time_grid(full.cohort, horizons)))
-    if steps := [len(grid.times) for _, grid in targets if grid.coarse]:
+    if steps := [len(grid.times) for method, grid in targets if grid.coarse and method.estimator.outcome]:
         record.notes.append(f"With so many event times, the Cox-based risks were summed in {steps[0]} steps.")
     curves = engine.point_estimates(full, targets if request.curves else [])
     for result in (result for result in curves if result.failure is not None):
@@ -167,18 +175,51 @@ def _curves(full: WorkingModels, results: Sequence[Result], request: Request, re
     return curves
 
 
-def _standard_errors(results: Sequence[Result], request: Request) -> dict[str, str]:
-    resampled = (
-        f"{request.bootstrap} bootstrap resamples (seed {request.seed})" if request.bootstrap else "none"
-    )
-    found = {}
+def _populations(results: Sequence[Result]) -> dict[str, str]:
+    return {r.method.label: r.method.population if r.method.models else "unadjusted" for r in results}
+
+
+def _truncation(full: WorkingModels, results: Sequence[Result]) -> list[str]:
+    treatments = {
+        r.method.treatment for r in results if r.method.estimator.propensity and r.method.treatment.truncate
+    }
+    notes, cohort = [], full.cohort
+    for treatment in treatments:
+        lowered, caps = (
+            np.add.reduceat(1 * full.lowered(treatment), cohort.bounds[:-1]),
+            full.caps(treatment)[cohort.bounds[:-1]],
+        )
+        counts = (
+            f"{k} in arm {arm} (to {cap:.4g})" for k, arm, cap in zip(lowered, cohort.arms, caps, strict=True)
+        )
+        notes.append(f"Truncation lowered these numbers of weights: {', '.join(counts)}.")
+    return notes
+
+
+def _standard_errors(results: Sequence[Result], cohort: Cohort, request: Request) -> dict[str, str]:
+    found, clusters = {}, f"{cohort.units} clusters of {cohort.sampling[1]}" * cohort.clustered
     for result in results:
-        method = result.method
+        method, drawn = (
+            result.method,
+            f"{request.bootstrap} bootstrap resamples" + (clusters and f" of the {clusters}"),
+        )
         formula = (
             f"{method.variance} formula" if method.estimator.analytic else "formula, with the models as known"
         )
-        own = formula if method.analytic else "the estimator's own"
-        found[method.label] = resampled if result.bootstrapped else own
+        text = {
+            "bootstrap": f"{drawn} (seed {request.seed})" if request.bootstrap else "none",
+            "jackknife": f"jackknife of the {clusters or f'{cohort.n} subjects'}",
+            "analytic": formula + (clusters and f", summed in the {clusters}"),
+            "own": "the estimator's own",
+        }[result.source]
+        text += f", with t on {result.df:g} degrees of freedom" * bool(
+            np.isfinite(result.df) and text != "none"
+        )
+        if result.limits is not None:
+            text += ", and its own limits"
+        elif result.source == "own" and method.interval == "logit" and np.isnan(result.errors.risks).any():
+            text += ", with Wald intervals where they are too few for logit ones"
+        found[method.label] = text
     return found
 
 
@@ -191,19 +232,21 @@ def _require_propensity(full: WorkingModels, request: Request) -> None:
             )
 
 
-def _mapper(request: Request, progress: bool) -> Callable[..., Iterator[Any]]:
+def _mapper(request: Request, progress: bool) -> Mapper:
     """Threads for the kernels, which release the GIL, and processes for Python code, which does not."""
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
-
     compiled = request.backend == "fast" and not any(m.estimator.function for m in request.methods)
 
-    def apply(refit: Callable[[engine.Batch], Any], batches: Iterator[engine.Batch]) -> Iterator[Any]:
+    def apply(
+        refit: Callable[[Batch], Any], batches: Iterator[Batch], name: str, count: int
+    ) -> Iterator[Any]:
+        from joblib import Parallel, delayed
+        from tqdm import tqdm
+
         parallel = Parallel(
             request.n_jobs, prefer="threads" if compiled else "processes", return_as="generator"
         )
         with tqdm(
-            total=request.bootstrap, desc="Bootstrap", unit=" resamples", disable=not progress, delay=0.5
+            total=count, desc=name.capitalize(), unit=" resamples", disable=not progress, delay=0.5
         ) as bar:
             for outcomes in parallel(delayed(refit)(batch) for batch in batches):
                 bar.update(len(outcomes[0][0]))

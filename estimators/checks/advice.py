@@ -8,8 +8,12 @@ from estimators.core.method import Method
 from estimators.core.problems import Kind, Problem
 from estimators.errors import listing
 
-SMALL_ARM = "Use se='bootstrap' with interval='logit'."
-TRIM = "With trim=True, the risks are those of the subjects who could have had every treatment."
+SMALL_ARM = "Use interval='logit', with CIPWR's variance='hc3' or with se='bootstrap'."
+OVERLAP = (
+    "With population='ATO' or trim=True, the risks are those of the subjects who could have had every "
+    "treatment. That changes the question."
+)
+JACKKNIFE = "Intervals may be too narrow, and se='jackknife' covers better."
 SKIP = "To keep the methods and horizons that succeed, use errors='skip'."
 _POOL = "Share the coefficients between the arms with pooled=True."
 _OUTCOME = "Merge categories, or leave terms that do not predict the event out of outcome=TERMS."

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import advice
-from estimators.checks.weights import describe_weights, subject_weights, weight_name
+from estimators.checks.balance import balance
+from estimators.checks.weights import describe_weights, subject_weights, treatment_of, weight_name
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
 from estimators.core.estimands import is_interior
 from estimators.core.formulas import Terms, describe
+from estimators.core.method import MOST_DELETIONS
 from estimators.core.problems import Kind
-from estimators.core.specification import Logistic
+from estimators.core.specification import Logistic, Treatment
 from estimators.core.working_models import WorkingModels
 from estimators.errors import listing
-from estimators.inputs.preparation import usable
+from estimators.inference.intervals import quantile
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
@@ -25,7 +27,12 @@ EVENTS_PER_COEFFICIENT = 5
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
 COARSE = 0.0025  # the understatement of a risk
-SMALL_ARM = 100
+SMALL_ARM, TINY_ARM = (
+    100,
+    30,
+)  # subjects, up to which the older intervals fail, and below which ours are untried
+FEW_CLUSTERS = 10
+CHANCE = 0.001  # of an imbalance that is taken to be real
 
 
 class Case(NamedTuple):
@@ -35,6 +42,7 @@ class Case(NamedTuple):
     what: str
     place: str = ""
     model: str | None = None
+    ways_out: tuple[str, ...] = ()
 
 
 _WORDS = {
@@ -48,19 +56,23 @@ _WORDS = {
         "censored are taken to have had one too, so the risk rests on the last subjects. If follow-up simply "
         "ended, choose an earlier horizon."
     ),
-    Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.TRIM,
-    Cause.EXTREME_WEIGHTS: "Extreme weights: {}. No weight was clipped. Intervals may be too narrow. "
-    + advice.TRIM,
-    Cause.SMALL_ARM: "Small arms: {}. These intervals tend to be too narrow. " + advice.SMALL_ARM,
+    Cause.FEW_CLUSTERS: "Few clusters: {}. The SEs then say little about the variation between clusters.",
+    Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.OVERLAP,
+    Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
+    Cause.IMBALANCE: (
+        "After weighting, the arms still differ by more than chance in {}. Add these terms to "
+        "propensity=TERMS, or if they are there, powers or interactions of them."
+    ),
+    Cause.SMALL_ARM: "Small arms: {}.",
     Cause.ABSENT_LEVEL: "{}, so the risk of such subjects under that arm is extrapolated. Merge categories. "
-    + advice.TRIM,
+    + advice.OVERLAP,
     Cause.SEPARATION: "Fitted at the limit, with {}.",
     Cause.THIN_MODEL: "Too few data for a stable fit: {}.",
     Cause.COARSE_TIME: "Time is coarse: {}. CIPWR does not.",
     Cause.ESTIMATOR: "{}.",
     Cause.FAILED_RESAMPLES: "{}. An SE rests on the others and may be too small, and needs half of them.",
     Cause.DROPPED_TERM: "Constant or collinear terms: {}.",
-    Cause.RESAMPLES: "Some bootstrap resamples, which count all the same, had {}.",
+    Cause.RESAMPLES: "Some bootstrap resamples or jackknife deletions, which count all the same, had {}.",
 }
 _OF_FITS = {
     Kind.DROPPED_TERM: (Cause.DROPPED_TERM, "dropped {}"),
@@ -72,32 +84,37 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
     """Each warning names the methods and horizons that it concerns, unless that is all of them."""
     cohort = models.cohort
     found: dict[Cause, dict[Case, list[Result]]] = defaultdict(lambda: defaultdict(list))
-    overlap = list(_of_overlap(models, usable(cohort, request.propensity))) if request.formulas else []
+    treatment = treatment_of(cohort, request)
+    overlap = list(_of_overlap(models, treatment)) if request.formulas else []
+    weighting = any(r.method.estimator.propensity and not r.method.estimator.function for r in results)
+    imbalance = list(_of_imbalance(models, treatment, request)) if weighting else []
     weights: dict[object, list[Case]] = {}
     for result in sorted(results, key=lambda result: -result.resample_failures.total()):
         method = result.method
-        cases = [*_of_fits(result), *_of_resamples(result, request.bootstrap), *_of_risks(cohort, result)]
+        cases = [*_of_fits(result), *_of_resamples(result), *_of_risks(cohort, result)]
         if method.estimator.function is None:
             cases += _of_thin_models(models, result)
             if method.estimator.propensity:
-                key = method.weighted_by, result.horizon
+                key = method.weighted_by, result.horizon, result.source == "jackknife"
                 weights[key] = weights[key] if key in weights else list(_of_weights(models, result))
-                cases += weights[key]
+                cases += weights[key] + imbalance
             cases += overlap if method.formulas else []
         for name in method.estimator.cautions:
             cases += CHECKS[name](cohort, result.horizon)
         for case in cases:
             found[case.cause][case].append(result)
-    for case in _of_absent_levels(cohort, request):
+    for case in (*_of_absent_levels(cohort, request, treatment), *_of_clusters(cohort)):
         found[case.cause][case] = list(results)
     advised: list[str] = []
     for cause, own in sorted(found.items()):
+        advised += [advice.OVERLAP] * (advice.OVERLAP in _WORDS[cause])
         text = _WORDS[cause].format(_together(list(own), 8 if cause is Cause.DROPPED_TERM else 3))
         ways = [
             way
             for way in advice.for_models([case.model for case in own], request.options["pooled"])
             if way not in advised
         ]
+        ways += [way for way in dict.fromkeys(w for case in own for w in case.ways_out) if way not in advised]
         advised += ways  # each is given once, with the gravest cause that it helps
         scope = _scope([result for concerned in own.values() for result in concerned], request)
         record.warn(cause, " ".join(filter(None, [text[0].upper() + text[1:], *ways, scope])))
@@ -114,7 +131,7 @@ def _together(cases: Sequence[Case], most: int) -> str:
 def _scope(results: Sequence[Result], request: Request) -> str:
     methods = [name for name in request.names if any(result.method.label == name for result in results)]
     horizons = sorted({result.horizon for result in results})
-    scope = [listing(methods, 12)] if len(methods) < len(request.names) else []
+    scope = [listing(methods, 12)] if len(methods) < len(request.methods) else []
     if len(horizons) < len(request.horizons):
         scope.append(f"horizon {listing(f'{horizon:g}' for horizon in horizons)}")
     return f"[{'; '.join(scope)}]" if scope else ""
@@ -132,10 +149,11 @@ def _of_fits(result: Result) -> Iterator[Case]:
             yield Case(Cause.ESTIMATOR, str(problem).rstrip("."))
 
 
-def _of_resamples(result: Result, resamples: int) -> Iterator[Case]:
+def _of_resamples(result: Result) -> Iterator[Case]:
     if failed := result.resample_failures.total():
         ((reason, _),) = result.resample_failures.most_common(1)
-        what = f"{failed} of {resamples} bootstrap resamples failed"
+        kind = "bootstrap resamples" if result.source == "bootstrap" else "jackknife deletions"
+        what = f"{failed} of {result.resamples} {kind} failed"
         model = reason.model if reason.kind is not Kind.ALL_CENSORED else None
         yield Case(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", model)
     for problem, _ in result.resample_caveats.most_common():
@@ -148,7 +166,13 @@ def _of_resamples(result: Result, resamples: int) -> Iterator[Case]:
 
 def _of_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
     cohort, method, censoring = models.cohort, result.method, result.method.weighted_by
-    weights = subject_weights(models, method.propensity, censoring, result.horizon)
+    weights = subject_weights(models, method.treatment, censoring, result.horizon)
+    ways = (
+        *["No weight was truncated."] * (method.truncate is None),
+        *[advice.JACKKNIFE if cohort.units <= MOST_DELETIONS else "Intervals may be too narrow."]
+        * (result.source != "jackknife"),
+        *[advice.OVERLAP] * (method.population != "ATO"),
+    )
     for j, arm in enumerate(cohort.arms):
         own = describe_weights(weights[cohort.rows(j)])
         dominant = own["largest_share"] > 0.25 and own["subjects"] >= 20
@@ -158,16 +182,44 @@ def _of_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
                 f"in arm {arm} the largest is {own['largest']:.4g}, or {own['largest_share']:.1%} of the "
                 f"total, and the effective sample size is {own['effective_size']:.0f} of {own['subjects']}",
                 weight_name(censoring),
+                ways_out=ways,
             )
 
 
-def _of_overlap(models: WorkingModels, terms: Terms) -> Iterator[Case]:
+def _of_overlap(models: WorkingModels, treatment: Treatment) -> Iterator[Case]:
     """It matters to a method without weights too, which then extrapolates."""
-    cohort, scores = models.cohort, models.predict_propensity(0, terms)
-    for j, arm in enumerate(cohort.arms):
-        if rare := int((scores[:, j] < RARE * np.diff(cohort.bounds)[j] / cohort.n).sum()):
+    cohort, scores = models.cohort, models.predict_propensity(0, treatment.terms)
+    shares, scores = np.bincount(cohort.arm, cohort.weights) / cohort.n, scores[_described(cohort, treatment)]
+    for arm, own, share in zip(cohort.arms, scores.T, shares, strict=True):
+        if rare := int((own < RARE * share).sum()):
             what = f"{rare} subjects have almost no chance of arm {arm}"
-            yield Case(Cause.OVERLAP, what, f"propensity down to {scores[:, j].min():.2g}")
+            yield Case(Cause.OVERLAP, what, f"propensity down to {own.min():.2g}")
+
+
+def _described(cohort: Cohort, treatment: Treatment) -> slice:
+    """The subjects whose risk is needed under every arm. The overlap population can do without any."""
+    if treatment.population == "ATT":
+        return cohort.rows(cohort.arm_named(treatment.focal))
+    return slice(None if treatment.population == "ATE" else 0)
+
+
+def _of_imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[Case]:
+    cohort = models.cohort
+    found = balance(cohort, request, subject_weights(models, treatment))
+    tests = max(len(found.terms), 1) * len(cohort.arms) * (len(cohort.arms) - 1)
+    critical = quantile(1 - CHANCE / tests, cohort.units - 1 if cohort.clustered else np.inf)
+    for k in (k for k in np.argsort(-found.after) if found.z[k] > critical):
+        yield Case(Cause.IMBALANCE, found.terms[k], f"a standardised difference of {found.after[k]:.2f}")
+
+
+def _of_clusters(cohort: Cohort) -> Iterator[Case]:
+    if cohort.clustered and cohort.units < FEW_CLUSTERS:
+        yield Case(Cause.FEW_CLUSTERS, f"there are only {cohort.units}")
+    for j, arm in enumerate(cohort.arms if cohort.clustered else ()):
+        if (count := len(np.unique(cohort.cluster[cohort.rows(j)]))) <= 2:
+            yield Case(
+                Cause.FEW_CLUSTERS, f"arm {arm} lies in {'one cluster' if count == 1 else 'two clusters'}"
+            )
 
 
 def _of_thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
@@ -223,24 +275,36 @@ def _of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
         first = cohort.time[cohort.event].min()
         yield Case(Cause.NO_EVENTS, f"by time {result.horizon:g}", f"the first is at {first:.6g}")
         return
-    careful = result.bootstrapped and result.method.interval == "logit"
-    for arm, risk, size, se in zip(
-        cohort.arms, result.risks, np.diff(cohort.bounds), result.errors.risks, strict=True
-    ):
+    method = result.method
+    careful = method.interval == "logit" and (
+        result.resampled or (method.variance == "hc3" and method.estimator.analytic)
+    )
+    for j, (arm, risk, se) in enumerate(zip(cohort.arms, result.risks, result.errors.risks, strict=True)):
         if not is_interior(risk):
             yield Case(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
-        if size <= SMALL_ARM and np.isfinite(se) and not careful:
-            yield Case(Cause.SMALL_ARM, f"arm {arm} has {size} subjects")
+        size = round(describe_weights(cohort.weights[cohort.rows(j)])["effective_size"])
+        what = f"arm {arm} has {size} subjects" + " in effect, given their weights" * cohort.weighted
+        if np.isfinite(se) and not careful and size <= SMALL_ARM:
+            yield Case(
+                Cause.SMALL_ARM, what, ways_out=("These intervals tend to be too narrow.", advice.SMALL_ARM)
+            )
+        elif np.isfinite(se) and size < TINY_ARM:
+            yield Case(Cause.SMALL_ARM, what, ways_out=("With so few, any interval is rough.",))
 
 
-def _of_absent_levels(cohort: Cohort, request: Request) -> Iterator[Case]:
+def _of_absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
     for name in request.covariates:
         column = cohort.data[name]
         for j, arm in enumerate(cohort.arms if isinstance(column.dtype, pd.CategoricalDtype) else ()):
-            present = np.bincount(column.cat.codes.iloc[cohort.rows(j)], minlength=len(column.cat.categories))
-            if not present.all():
-                absent = listing(column.cat.categories[present == 0], 5)
-                yield Case(Cause.ABSENT_LEVEL, f"no one in arm {arm} has {name} = {absent}")
+            codes, levels = column.cat.codes.to_numpy(), column.cat.categories
+            needed, present = (
+                np.bincount(codes[rows], minlength=len(levels)) > 0
+                for rows in (_described(cohort, treatment), cohort.rows(j))
+            )
+            if (absent := needed & ~present).any():
+                yield Case(
+                    Cause.ABSENT_LEVEL, f"no one in arm {arm} has {name} = {listing(levels[absent], 5)}"
+                )
 
 
 CHECKS = {"coarse time": _of_coarse_time}

@@ -8,19 +8,28 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import coefficients
+from estimators.checks.balance import balance
 from estimators.checks.cox_models import cox_models, hazard_tests
 from estimators.checks.findings import Findings
 from estimators.checks.weights import (
     censoring_weights_in_use,
     describe_weights,
     subject_weights,
+    treatment_of,
     weight_name,
 )
-from estimators.core.specification import MODELS, Censoring, Cox, Logistic
+from estimators.core.arrays import Floats
+from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.core.working_models import WorkingModels
-from estimators.inputs.preparation import usable
 
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")
+
+
+def _quartiles(values: Floats, weights: Floats) -> Floats:
+    """With the range. Equal weights give numpy's default rule."""
+    order = values.argsort()
+    middles = weights[order].cumsum() - (weights[order] + weights[order[0]]) / 2
+    return np.interp(np.linspace(0, middles[-1], 5), middles, values[order])
 
 
 class Diagnostics:
@@ -33,7 +42,8 @@ class Diagnostics:
             findings.request,
             models,
         )
-        self._propensity = usable(findings.cohort, findings.request.propensity)
+        self._treatment = treatment_of(findings.cohort, findings.request)
+        self._propensity = self._treatment.terms
 
     def __repr__(self) -> str:
         return f"Diagnostics with the tables {', '.join(TABLES)}"
@@ -53,6 +63,12 @@ class Diagnostics:
             for j, arm in enumerate(cohort.arms):
                 keys = {"horizon": horizon, "arm": arm, "subjects": len(known[cohort.rows(j)])}
                 rows.append(keys | {name: own[cohort.rows(j)].sum() for name, own in flags.items()})
+                if cohort.weighted:
+                    weights = cohort.weights[cohort.rows(j)]
+                    rows[-1]["weighted_subjects"] = weights.sum()
+                    rows[-1]["weighted_events"] = weights @ flags["events"][cohort.rows(j)]
+                if cohort.clustered:
+                    rows[-1]["clusters"] = len(np.unique(cohort.cluster[cohort.rows(j)]))
         return pd.DataFrame(rows).drop(columns=[] if self._request.competing_codes else "competing")
 
     @cached_property
@@ -60,7 +76,7 @@ class Diagnostics:
         """The spread of the propensity for each treatment, among the subjects of each arm."""
         cohort, scores = self._cohort, self._models.predict_propensity(0, self._propensity)
         rows = [
-            (treatment, arm, *np.quantile(scores[cohort.rows(j), k], [0, 0.25, 0.5, 0.75, 1]))
+            (treatment, arm, *_quartiles(scores[cohort.rows(j), k], cohort.weights[cohort.rows(j)]))
             for k, treatment in enumerate(cohort.arms)
             for j, arm in enumerate(cohort.arms)
         ]
@@ -70,24 +86,9 @@ class Diagnostics:
 
     @cached_property
     def balance(self) -> pd.DataFrame:
-        """The largest standardised difference between two arms, before and after propensity weighting.
-
-        Both are divided by the root of the arms' mean unweighted variance.
-        """
-        cohort, request = self._cohort, self._request
-        terms: dict[str, Any] = {}
-        for design in (cohort.design(usable(cohort, getattr(request, model))) for model in MODELS):
-            terms |= dict(zip(design.names[1:], design.columns[1:], strict=True))
-        weights = subject_weights(self._models, self._propensity, None, 0.0)
-        arms, rows = [cohort.rows(j) for j in range(len(cohort.arms))], []
-        for term, values in terms.items():
-            sd = np.sqrt(np.mean([values[own].var(ddof=len(values[own]) > 1) for own in arms])) or np.nan
-            means = [
-                [np.average(values[own], weights=w[own]) for own in arms]
-                for w in (np.ones(cohort.n), weights)
-            ]
-            rows.append((term, *(np.ptp(means, axis=1) / sd)))
-        return pd.DataFrame(rows, columns=["term", "before", "after"])
+        """Each term's largest standardised difference between two arms, without any weights and with them."""
+        found = balance(self._cohort, self._request, subject_weights(self._models, self._treatment))
+        return pd.DataFrame({"term": found.terms, "before": found.before, "after": found.after})
 
     @cached_property
     def weights(self) -> pd.DataFrame:
@@ -96,7 +97,7 @@ class Diagnostics:
         kinds += censoring_weights_in_use(self._findings)
         rows = []
         for censoring, horizon in kinds:
-            weights = subject_weights(self._models, self._propensity, censoring, horizon)
+            weights = subject_weights(self._models, self._treatment, censoring, horizon)
             for j, arm in enumerate(self._cohort.arms):
                 name = weight_name(censoring) + self._ties(censoring and censoring.cox)
                 keys = {"weights": name, "horizon": horizon, "arm": arm}

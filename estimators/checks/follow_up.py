@@ -128,7 +128,8 @@ def _largest(cohort: Cohort, axes: list[_Axis], arm: int | None, horizon: float)
 def _earlier(time: Floats, failure: Bools, group: Bools, horizon: float) -> float | None:
     candidates = sorted({float(f"{horizon * k / 50:.2g}") for k in range(1, 50)})
     inside, outside = (_free(time[own], ~failure[own], candidates) for own in (group, ~group))
-    alike = int(np.logical_and.accumulate(inside >= 0.95 * outside).sum())
+    # While none of the others is censored, a censoring model has no solution if any of the group is.
+    alike = int(np.logical_and.accumulate(inside >= np.where(outside < 1, 0.95 * outside, 1)).sum())
     return candidates[alike - 1] if alike else None
 
 

@@ -12,9 +12,9 @@ from estimators.inputs.request import Request
 
 def idle_options(request: Request, results: Sequence[Result]) -> list[str]:
     """Each with its reason."""
-    methods = request.methods
+    methods = list({result.method.label: result.method for result in results}.values())
     users = any(method.estimator.function for method in methods)  # they may ask for any model
-    resampled = request.bootstrap and any(result.bootstrapped for result in results)
+    resampled = request.bootstrap and any(result.source == "bootstrap" for result in results)
     stray = [
         name for name in request.categorical if name not in (*request.named_covariates, request.treatment)
     ]
@@ -22,6 +22,11 @@ def idle_options(request: Request, results: Sequence[Result]) -> list[str]:
         "censor_time": (request.censor_time and "censor_time" not in request.roles, "no method uses it"),
         "bootstrap": (request.bootstrap not in (0, 200) and not resampled, "no method is bootstrapped"),
         "seed": (request.seed != 1 and not (resampled or users), "no method is bootstrapped"),
+        "covariates": (request.unused_covariates, "propensity, censoring and outcome all have their own"),
+        "se='bootstrap'": (
+            request.options["se"] == "bootstrap" and not request.bootstrap,
+            "bootstrap is 0, so there are no SEs",
+        ),
         "categorical": (stray, f"no model has {', '.join(stray)}"),
     }
     rules |= {
@@ -30,7 +35,9 @@ def idle_options(request: Request, results: Sequence[Result]) -> list[str]:
     }
     found = [f"{option} ({reason})" for option, (idle, reason) in rules.items() if idle]
     for name, value in request.options.items():
-        reasons = [(method.label, _reason(method, name)) for method in methods]
+        reasons = [(method.label, _reason(method, name)) for method in request.methods]
+        if name == "variance" and all(result.resampled for result in results):
+            reasons = [(method.label, "is resampled") for method in methods]
         if value != OPTIONS[name].default and all(reason for _, reason in reasons):
             found.append(f"{name} ({listing((f'{label} {reason}' for label, reason in reasons), 3)})")
     return found

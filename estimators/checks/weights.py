@@ -5,29 +5,40 @@ import pandas as pd
 
 from estimators.checks.findings import Findings
 from estimators.core.arrays import Floats
-from estimators.core.formulas import Terms
-from estimators.core.specification import Censoring
+from estimators.core.cohort import Cohort
+from estimators.core.specification import Censoring, Treatment
 from estimators.core.working_models import WorkingModels
 from estimators.inputs.preparation import usable
+from estimators.inputs.request import Request
 
 
 def weight_name(censoring: Censoring | None) -> str:
     return "propensity" if censoring is None else f"propensity × {censoring.kind.label}"
 
 
+def treatment_of(cohort: Cohort, request: Request) -> Treatment:
+    """The weights that the request describes, whether or not a method uses them."""
+    population, focal, truncate = (request.options[name] for name in ("population", "focal", "truncate"))
+    return Treatment(
+        usable(cohort, request.propensity), population, focal if population == "ATT" else None, truncate
+    )
+
+
 def subject_weights(
-    models: WorkingModels, propensity: Terms | None, censoring: Censoring | None, horizon: float
+    models: WorkingModels,
+    treatment: Treatment | None,
+    censoring: Censoring | None = None,
+    horizon: float = 0.0,
 ) -> Floats:
-    """1/π if there is a propensity model, times R/G if there is a censoring model."""
-    cohort = models.cohort
+    """The sampling weights, times any treatment weights, times R/G if there is a censoring model."""
+    weights = models.cohort.weights
     with np.errstate(all="ignore"):
-        weights = np.ones(cohort.n)
-        if propensity is not None:
-            weights /= models.predict_propensity(0, propensity)[np.arange(cohort.n), cohort.arm]
+        if treatment is not None:
+            weights = weights * np.minimum(models.untruncated(treatment), models.caps(treatment))
         if censoring is None:
             return weights
         return np.where(
-            cohort.known(horizon), weights / models.predict_uncensored(0, censoring, horizon), 0.0
+            models.cohort.known(horizon), weights / models.predict_uncensored(0, censoring, horizon), 0.0
         )
 
 
@@ -57,19 +68,19 @@ def censoring_names(findings: Findings) -> dict[Censoring, str]:
 
 def weight_table(models: WorkingModels, findings: Findings) -> pd.DataFrame:
     """A row for each subject analysed, in the input's order and with its index."""
-    cohort, terms, names = (
-        models.cohort,
-        usable(models.cohort, findings.request.propensity),
-        censoring_names(findings),
-    )
-    scores = models.predict_propensity(0, terms)
+    cohort, names = models.cohort, censoring_names(findings)
+    treatment = treatment_of(cohort, findings.request)
+    scores = models.predict_propensity(0, treatment.terms)
     table = {"arm": pd.Index(cohort.arms, tupleize_cols=False)[cohort.arm]}
     table |= {f"propensity_{arm}": scores[:, j] for j, arm in enumerate(cohort.arms)}
-    table["treatment_weight"] = subject_weights(models, terms, None, 0.0)
+    table |= {"sampling_weight": cohort.weights} if cohort.weighted else {}
+    table["treatment_weight"] = subject_weights(models, treatment)
     for censoring, horizon in censoring_weights_in_use(findings):
         suffix = f"_{names[censoring]}" * (len(set(names.values())) > 1) + f"_{horizon:.10g}" * (
             len(findings.horizons) > 1
         )
-        table[f"censoring_weight{suffix}"] = subject_weights(models, None, censoring, horizon)
+        table[f"censoring_weight{suffix}"] = (
+            subject_weights(models, None, censoring, horizon) / cohort.weights
+        )
         table[f"weight{suffix}"] = table["treatment_weight"] * table[f"censoring_weight{suffix}"]
     return pd.DataFrame(table).set_axis(cohort.data.index).take(cohort.subject.argsort())

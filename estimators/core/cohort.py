@@ -1,8 +1,10 @@
 """A cohort, sorted once, and the counting processes that the tie rules define on it."""
 
+import copy
+import re
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.design import DesignMatrix, design_matrix
 from estimators.core.formulas import Terms
 from estimators.core.specification import Cox, Logistic, ProcessName
+from estimators.errors import DataError, listing, unknown
 
 
 class Process(NamedTuple):
@@ -45,6 +48,21 @@ class Process(NamedTuple):
     def slot_of_horizon(self, horizon: float, inclusive: bool) -> Ints:
         """Each arm's last slot before (or at) the horizon."""
         return self.slot(np.full(len(self.bounds) - 1, horizon), np.arange(len(self.bounds)), inclusive)
+
+
+def plain(value: Any) -> str:
+    """A value in a form in which 1, 1.0 and " 1" are equal, as are "Yes" and "yes"."""
+    text = str(value).strip().casefold()
+    return text.removesuffix(".0") if re.fullmatch(r"-?\d+\.0", text) else text
+
+
+def checked_weights(column: pd.Series) -> Floats:
+    numbers = column if column.dtype.kind in "iufb" else pd.to_numeric(column.astype(object), "coerce")
+    values = numbers.to_numpy(dtype=float, na_value=np.nan)
+    if (wrong := ~((values >= 0) & np.isfinite(values))).any():
+        found = listing((f"{value} in row {row}" for row, value in column[wrong].items()), 5)
+        raise DataError(f"The weights in column {column.name!r} must be numbers from 0 up, not {found}.")
+    return values
 
 
 class Cohort:
@@ -84,6 +102,8 @@ class Cohort:
         self.censor_time = None if censor_time is None else censor_time[order]
         self.arms = tuple(arms)
         self.bounds = self.arm.searchsorted(np.arange(len(arms) + 1)).astype(np.int64)
+        self.sampling: tuple[str | None, str | None] = None, None  # the columns of weights and of clusters
+        self.weights, self.cluster, self.units = np.ones(self.n), np.empty(0, dtype=np.int64), self.n
         self._designs: dict[Terms, DesignMatrix] = {}
         self._processes: dict[Hashable, Process] = {}
 
@@ -91,7 +111,55 @@ class Cohort:
         rows = self.position[keep[self.position]]
         known = None if self.censor_time is None else self.censor_time[rows]
         columns = self.time[rows], self.event[rows], self.arm[rows], self.arms, known, self.competing[rows]
-        return Cohort(self.data.take(rows), *columns, self.subject[rows].argsort().argsort())
+        return Cohort(self.data.take(rows), *columns, self.subject[rows].argsort().argsort()).sampled(
+            *self.sampling
+        )
+
+    def sampled(self, weights: str | None, cluster: str | None) -> "Cohort":
+        """With these columns as its `weights`, scaled to a mean of 1, and as its `cluster`, numbered from 0.
+
+        Rows of weight 0 are left out. `units` counts the clusters, or without any the subjects.
+        """
+        if (weights, cluster) == self.sampling:
+            return self
+        own = copy.copy(self)
+        own.sampling = weights, cluster
+        if weights is not None:
+            values = checked_weights(self.data[weights])
+            if not values.all():
+                return own.subset(values > 0)
+            own.weights = values / values.max(initial=0)
+            own.weights /= own.weights.sum() / max(self.n, 1) or 1.0
+        if cluster is not None:
+            own.cluster, labels = pd.factorize(self.data[cluster], sort=True)
+            own.units = len(labels)
+            if (own.cluster < 0).any():
+                raise DataError(f"The cluster column {cluster!r} has missing values.")
+        return own
+
+    @property
+    def weighted(self) -> bool:
+        return self.sampling[0] is not None
+
+    @property
+    def clustered(self) -> bool:
+        return self.sampling[1] is not None
+
+    def by_unit(self, values: Floats) -> Floats:
+        """(n, k) influences as those of independent units: summed within clusters, times √(G/(G − 1))."""
+        if not self.clustered:
+            return values
+        sums = np.array([np.bincount(self.cluster, column, self.units) for column in values.T], dtype=float)
+        return sums.reshape(-1, self.units).T * np.sqrt(self.units / max(self.units - 1, 1))
+
+    def arm_named(self, label: Hashable | None, what: str = "arm") -> int:
+        """An arm's position, however its label is typed. None is −1."""
+        if label is None:
+            return -1
+        for same in (str, plain):
+            if same(label) in (labels := [same(arm) for arm in self.arms]):
+                return labels.index(same(label))
+        raise DataError(unknown(what, label, self.arms))
 
     @cached_property
     def tied(self) -> bool:

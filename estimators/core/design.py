@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -23,6 +23,8 @@ from estimators.core.formulas import (
 )
 from estimators.errors import DataError, listing
 
+Columns = tuple[list[tuple[str, Any]], dict[str, Any]]  # the named columns, and each factor's first level
+
 
 @dataclass(frozen=True)
 class DesignMatrix:
@@ -34,6 +36,7 @@ class DesignMatrix:
     names : the p column names, the intercept first
     indicator : (p,) which columns take at most two values
     centre, scale : (p,) what was subtracted from each column, and what it was then divided by
+    first_levels : for each factor's level that has no column, the columns of its other levels
     """
 
     columns: Floats
@@ -41,6 +44,7 @@ class DesignMatrix:
     indicator: Bools
     centre: Floats
     scale: Floats
+    first_levels: dict[str, list[int]] = field(default_factory=dict)
 
     @cached_property
     def reach(self) -> Floats:
@@ -53,7 +57,7 @@ def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:
     for name in variables(terms):
         if name not in data.columns:
             raise DataError(missing_column(name, terms, list(data.columns)))
-    named = _from_formula(data, terms) if isinstance(terms, str) else _from_columns(data, terms)
+    named, levels = _from_formula(data, terms) if isinstance(terms, str) else _from_columns(data, terms)
     check_width(len(named), terms)
     names = ("Intercept", *(name for name, _ in named))
     columns = np.array([np.ones(len(data)), *(values for _, values in named)], dtype=float)
@@ -70,12 +74,28 @@ def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:
     columns -= centre[:, None]
     columns /= scale[:, None]
     columns[1:][constant[1:]] = 0.0
-    return DesignMatrix(columns, names, indicator, centre, scale)
+    others = {
+        factor: [
+            j
+            for j, name in enumerate(names)
+            if re.fullmatch(rf"{re.escape(factor)}\[T\.(?:(?!\]:).)*\]", name)
+        ]
+        for factor in levels
+    }
+    first = {
+        _whole(f"{factor}[T.{level}]"): others[factor] for factor, level in levels.items() if others[factor]
+    }
+    return DesignMatrix(columns, names, indicator, centre, scale, first)
 
 
-def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> list[tuple[str, Any]]:
+def _whole(name: str) -> str:
+    return re.sub(r"(\[(T\.)?-?\d+)\.0\]", r"\1]", name)
+
+
+def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> Columns:
     check_width(sum(max(_levels(data[name]) - 1, 1) for name in names), names)
     named: list[tuple[str, Any]] = []
+    levels = {}
     for name in names:
         if pd.api.types.is_numeric_dtype(data[name]):
             named.append((name, data[name].to_numpy(dtype=float)))
@@ -83,13 +103,14 @@ def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> list[tuple[str,
         factor = pd.Categorical(data[name])
         if (factor.codes < 0).any():
             raise DataError(f"Column {name!r} has missing values.")
+        levels[name] = factor.categories[0]
         if len(factor.categories) == 1:  # kept, so that it is reported as constant
             named.append((name, np.zeros(len(data))))
         named += [(f"{name}[T.{level}]", factor.codes == k) for k, level in enumerate(factor.categories) if k]
-    return named
+    return named, levels
 
 
-def _from_formula(data: pd.DataFrame, formula: str) -> list[tuple[str, Any]]:
+def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
     parsed = parse(formula)
     # A lower bound on the width, so that C(id) is refused before its matrix is built.
     check_width(sum(prod(_width(data, factor) for factor in term.factors) for term in parsed) - 1, formula)
@@ -100,9 +121,12 @@ def _from_formula(data: pd.DataFrame, formula: str) -> list[tuple[str, Any]]:
     except Exception as error:
         raise DataError(f"Cannot evaluate the formula {formula!r}: {first_line(error)}") from error
     columns = zip(matrix.model_spec.column_names, np.asarray(matrix, dtype=float).T, strict=True)
-    return [
-        (re.sub(r"(\[(T\.)?-?\d+)\.0\]", r"\1]", name), own) for name, own in columns if name != "Intercept"
-    ]
+    named, levels = [(_whole(name), own) for name, own in columns if name != "Intercept"], {}
+    for factor, (_, state) in matrix.model_spec.encoder_state.items():
+        for level in state.get("categories", ()):
+            if _whole(f"{factor}[T.{level}]") not in dict(named):
+                levels[factor] = level
+    return named, levels
 
 
 def _widened(data: pd.DataFrame, formula: str) -> pd.DataFrame:

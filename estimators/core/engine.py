@@ -1,9 +1,9 @@
-"""Run methods on a cohort and on its bootstrap resamples. The simulation and `estimate` both end here."""
+"""Run methods on a cohort and take any analytic SEs. The simulation and `estimate` both end here."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from estimators.core.estimands import NEGLIGIBLE, Errors
 from estimators.core.grid import Grid
 from estimators.core.method import OPTIONS, Method
 from estimators.core.problems import Kind, Occurrence, Problem
+from estimators.core.risks import OwnErrors
 from estimators.core.sample import call_user_estimator
-from estimators.core.working_models import TooRough, WorkingModels
+from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
 
 Target = tuple[Method, float | Grid]
-Batch = tuple[int, Floats]  # the number of its first resample, and the counts
-ROUGH_RESAMPLES, ROUGH_SUBJECTS = 50, 10_000
+FEW_CLUSTERS = 200  # up to which the jackknife is the default
 SKETCH = 500  # rows that stand for all subjects' influence on a curve
 
 
@@ -28,7 +28,7 @@ class BatchRisks(NamedTuple):
 
     risks: Floats
     problems: list[Occurrence]
-    errors: Errors | None = None  # a user's estimator may bring its own
+    own: OwnErrors
 
 
 @dataclass
@@ -38,8 +38,11 @@ class Result:
     Attributes
     ----------
     risks : (J,), or as `Grid.with_areas` has them. NaN if the method failed, with the reason in `failure`.
-    bootstrapped : whether the `errors` are left to the bootstrap
-    deviations : for a grid, (m, T + H, J) values whose cross-products are about the covariance
+    source : of the `errors`: "analytic", "own", "bootstrap" or "jackknife"
+    df, limits : the degrees of freedom of its intervals, and any that a user's estimator gave itself
+    deviations : values whose cross-products are about the covariance: (m, T + H, J) for a grid, and
+        otherwise (G, J), if they are by cluster
+    resamples : how many resamples or deletions were asked for
     resample_failures, resample_caveats : how many resamples met each problem
     """
 
@@ -50,10 +53,17 @@ class Result:
     errors: Errors
     failure: Problem | None
     caveats: list[Problem]
-    bootstrapped: bool = False
+    source: str = "bootstrap"
+    df: float = np.inf
+    limits: Floats | None = None
+    resamples: int = 0
     deviations: Floats | None = None
     resample_failures: Counter[Problem] = field(default_factory=Counter)
     resample_caveats: Counter[Problem] = field(default_factory=Counter)
+
+    @property
+    def resampled(self) -> bool:
+        return self.source in ("bootstrap", "jackknife")
 
 
 def whole_sample(
@@ -70,11 +80,11 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Resu
     for given, when in targets:
         horizon, grid = _horizon_and_grid(when)
         method = given.on(full.cohort, horizon)
-        (risks,), met, own = _run_one(full, method, when)
+        (risks,), met, own = run_one(full, method, when)
         failure = _first_failure(met)
         if failure and _may_look_further(method, failure):
             longer = replace(method, fit_until="end")
-            again = _run_one(full, longer, when)
+            again = run_one(full, longer, when)
             if not _first_failure(again.problems):
                 (risks,), met, own = again
                 met.append(Occurrence(Problem(Kind.ALL_FOLLOW_UP, "each Cox"), np.ones(1, dtype=bool)))
@@ -82,17 +92,36 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Resu
         caveats = [problem for problem, _ in met if not problem.fatal]
         result = Result(method, horizon, grid, risks, Errors.unknown(*risks.shape), failure, caveats)
         results.append(result)
-        if failure is not None:
-            continue
-        if own is not None and method.se != "bootstrap":
-            result.errors = own
-        elif not method.analytic:
-            result.bootstrapped = True
-        elif grid is None:
-            result.errors = _errors(full.influence(method, horizon) / full.cohort.n)
-        else:
-            result.errors, result.deviations = _curve_errors(full, method, grid)
+        result.source = _source(method, full.cohort, own)
+        if failure is None:
+            _add_known_errors(result, full, own)
     return results
+
+
+def _source(method: Method, cohort: Cohort, own: OwnErrors) -> str:
+    few = cohort.clustered and cohort.units <= FEW_CLUSTERS
+    if method.se in ("bootstrap", "jackknife"):
+        return method.se
+    if own.errors is not None:
+        return "own"
+    if method.analytic and (method.se == "analytic" or not few):
+        return "analytic"
+    return "jackknife" if few else "bootstrap"
+
+
+def _add_known_errors(result: Result, full: WorkingModels, own: OwnErrors) -> None:
+    cohort, overruled = full.cohort, result.resampled and own.errors is not None
+    result.df = float(
+        own.df if own.df and not overruled else cohort.units - 1 if cohort.clustered else np.inf
+    )
+    if result.source == "own":
+        assert own.errors is not None
+        result.errors, result.limits = own.errors, own.limits
+    elif result.source == "analytic" and result.grid is not None:
+        result.errors, result.deviations = _curve_errors(full, result.method, result.grid)
+    elif result.source == "analytic":
+        deviations = cohort.by_unit(full.influence(result.method, result.horizon) / cohort.n)
+        result.errors, result.deviations = errors_from(deviations), deviations if cohort.clustered else None
 
 
 def _first_failure(met: list[Occurrence]) -> Problem | None:
@@ -114,7 +143,7 @@ def _cross_products(deviations: Floats) -> Floats:
     return np.moveaxis(deviations, 0, -1) @ np.moveaxis(deviations, 0, -2)
 
 
-def _errors(deviations: Floats) -> Errors:
+def errors_from(deviations: Floats) -> Errors:
     return Errors.from_covariance(_cross_products(deviations))
 
 
@@ -129,71 +158,12 @@ def _curve_errors(full: WorkingModels, method: Method, grid: Grid) -> tuple[Erro
     return Errors.from_covariance(covariance), sketch
 
 
-def add_bootstrap(
-    results: Sequence[Result],
-    full: WorkingModels,
-    resamples: int,
-    rng: np.random.Generator,
-    mapper: Callable[[Callable[[Batch], Any], Iterator[Batch]], Any] = map,
-    rough: bool = False,
-) -> None:
-    """Give a bootstrap SE to each result that needs one, refitting every model in every resample.
-
-    `mapper` applies a function to each batch, in order, and may do so in parallel. `rough` allows errors of
-    about 1e-6 in a resample, where they are lost in the SE: among many resamples of a cohort of modest size.
-    """
-    results = [result for result in results if result.bootstrapped]
-    if not results or not resamples:
-        return
-    targets = [(result.method, result.grid or result.horizon) for result in results]
-
-    rough = rough and resamples >= ROUGH_RESAMPLES and full.cohort.n <= ROUGH_SUBJECTS
-
-    def refit(batch: Batch) -> list[BatchRisks]:
-        quick, exact = (type(full)(full.cohort, batch[1], full, batch[0], own) for own in (rough, False))
-        refits = []
-        for target in targets:
-            try:
-                refits.append(_run_one(quick, *target))
-            except TooRough:
-                refits.append(_run_one(exact, *target))
-        return refits
-
-    batches = list(mapper(refit, draw_counts(full.cohort, resamples, full.batch_size(full.cohort.n), rng)))
-    for result, refits in zip(results, zip(*batches, strict=True), strict=True):
-        for risks, problems, _ in refits:
-            counted = np.zeros(len(risks), dtype=bool)  # a failed resample counts once, for its first cause
-            for problem, affected in problems:
-                if not problem.fatal:
-                    result.resample_caveats[problem] += int(affected.sum())
-                elif (affected & ~counted).any():
-                    result.resample_failures[problem] += int((affected & ~counted).sum())
-                    counted |= affected
-        draws = np.concatenate([refitted.risks for refitted in refits])
-        draws = draws[_finite(draws)]
-        # The survivors of a bootstrap that mostly failed say little about the sampling variation.
-        if len(draws) >= max(2, resamples / 2):
-            deviations = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-            result.errors, result.deviations = _errors(deviations), deviations if result.grid else None
-
-
-def draw_counts(cohort: Cohort, resamples: int, batch: int, rng: np.random.Generator) -> Iterator[Batch]:
-    """Resample the subjects, as batches of counts. The draws do not depend on the batch size."""
-    n, order = cohort.n, cohort.position.argsort()
-    for start in range(0, resamples, batch):
-        size = min(batch, resamples - start)
-        counts = np.empty((size, n))
-        for row, drawn in zip(counts, rng.integers(n, size=(size, n), dtype=np.int32), strict=True):
-            row[:] = np.bincount(drawn, minlength=n).take(order)
-        yield start + 1, counts
-
-
 def run(models: WorkingModels, targets: Sequence[Target]) -> list[BatchRisks]:
-    return [_run_one(models, method, when) for method, when in targets]
+    return [run_one(models, method, when) for method, when in targets]
 
 
-def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> BatchRisks:
-    models.problems, errors, (horizon, grid) = [], None, _horizon_and_grid(when)
+def run_one(models: WorkingModels, method: Method, when: float | Grid) -> BatchRisks:
+    models.problems, errors, (horizon, grid) = [], OwnErrors(), _horizon_and_grid(when)
     models.check_follow_up(horizon)
     if models.cohort.has_competing and method.estimator.no_competing:
         refusal = Problem(Kind.RAISED, detail="it has no form for competing events")
@@ -211,7 +181,7 @@ def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Batch
         except DataError as error:  # a formula that has no value on these data
             models.problems.append(Occurrence(Problem(Kind.RAISED, detail=str(error)), usable))
     failed = _failed(models)
-    if (unexplained := ~_finite(risks) & ~failed).any():
+    if (unexplained := ~finite(risks) & ~failed).any():
         models.problems.append(Occurrence(Problem(Kind.NOT_FINITE), unexplained))
     risks[failed | unexplained] = np.nan
     if grid is None and (outside := np.abs(risks - 0.5) > 0.5 + NEGLIGIBLE).any():
@@ -222,7 +192,7 @@ def _run_one(models: WorkingModels, method: Method, when: float | Grid) -> Batch
     return BatchRisks(risks, [Occurrence(*entry) for entry in merged.items()], errors)
 
 
-def _finite(risks: Floats) -> Bools:
+def finite(risks: Floats) -> Bools:
     return np.asarray(np.isfinite(risks).reshape(len(risks), -1).all(axis=1))
 
 

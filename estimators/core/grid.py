@@ -9,6 +9,7 @@ from estimators.core.cohort import Cohort, Process
 
 MOST_TIMES = 4096  # distinct times of events, of either kind, that each get a step of their own
 COARSE_STEPS = 1024
+MOST_RESAMPLED_TIMES, RESAMPLE_STEPS = 1024, 32  # the same for a resample, which only feeds an SE
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ def time_grid(cohort: Cohort, horizons: tuple[float, ...]) -> Grid:
     within = cohort.time <= max(horizons)
     times = np.unique(cohort.time[cohort.failure & within])
     if coarse := len(times) > MOST_TIMES:
-        times = _thinned(cohort, times)
+        times = _thinned(cohort, times, COARSE_STEPS)
     times = np.union1d(times, (0.0, *horizons))
     centres = np.repeat(times[:, None], len(cohort.arms), axis=1)
     for arm in range(len(cohort.arms)) if coarse else ():
@@ -50,7 +51,15 @@ def time_grid(cohort: Cohort, horizons: tuple[float, ...]) -> Grid:
     return Grid(horizons, times, centres, coarse)
 
 
-def _thinned(cohort: Cohort, times: Floats) -> Floats:
+def resample_grid(cohort: Cohort, grid: Grid) -> Grid:
+    """A few of the grid's times, if it has many."""
+    if not grid.coarse and len(grid.times) <= MOST_RESAMPLED_TIMES:
+        return grid
+    times = np.union1d(_thinned(cohort, grid.times, RESAMPLE_STEPS), (0.0, *grid.horizons))
+    return Grid(grid.horizons, times, grid.centres[grid.times.searchsorted(times)], True)
+
+
+def _thinned(cohort: Cohort, times: Floats, steps: int) -> Floats:
     """Steps that hold equal shares of the events and of the hazards. A heavy time is a step by itself."""
     clock = np.zeros(len(times))
     for name in ("failure", "censoring"):
@@ -59,7 +68,7 @@ def _thinned(cohort: Cohort, times: Floats) -> Floats:
                 own = cohort.process(name).times[cohort.process(name).slots(arm)]
                 passed = rises.cumsum()[own.searchsorted(times, "right" if name == "failure" else "left") - 1]
                 clock += passed / (passed[-1] or 1.0)
-    clock *= COARSE_STEPS / clock[-1]
+    clock *= steps / clock[-1]
     ends = np.diff(np.floor(clock), prepend=0.0) > 0
     ends[:-1] |= np.diff(clock) > 1
     return times[ends]

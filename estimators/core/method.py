@@ -1,14 +1,16 @@
 """A method: an estimator with its formulas and options, and the working models that follow from them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import INTERVALS
 from estimators.core.formulas import Terms
 from estimators.core.options import Option, option
+from estimators.core.populations import POPULATIONS, describe
 from estimators.core.registry import Estimator
 from estimators.core.specification import (
     CENSORING_KINDS,
@@ -17,12 +19,23 @@ from estimators.core.specification import (
     Cox,
     Logistic,
     ProcessName,
+    Treatment,
 )
+from estimators.errors import DataError
+
+MOST_DELETIONS = 5000  # of a jackknife
+MOST_LEVERAGE = 0.9  # in variance="hc3"
 
 
 def _cox_idle(method: "Method") -> str | None:
     fitted = any(isinstance(model, Cox) for model in method.regressions(competing=False))
     return None if fitted or method.estimator.function else "has no Cox model"
+
+
+def _population_words(method: "Method") -> str:
+    if not (method.formulas or method.estimator.outcome):
+        return "Population: each arm's own subjects, without adjustment"
+    return f"Population: {describe(method.population, method.focal)}"
 
 
 @dataclass(frozen=True)
@@ -69,20 +82,22 @@ class Method:
         None,
         "the standard error, in place of each method's own",
         "bootstrap",
+        "jackknife",
         "analytic",
         idle=lambda m: (
             "has no analytic SE" if m.se == "analytic" and not (m.analytic or m.estimator.function) else None
         ),
     )
     variance: str = option(
-        "exact",
+        "hc3",
         "the formula of CIPWR's analytic SE",
+        "hc3",
         "exact",
         "paper",
         idle=lambda m: None if m.analytic and m.estimator.analytic else "does not use CIPWR's analytic SE",
     )
     interval: str = option(
-        "wald",
+        "logit",
         "the kind of confidence interval",
         *INTERVALS,
         words=lambda m: (
@@ -91,6 +106,41 @@ class Method:
             else None
         ),
     )
+    population: str = option(
+        "ATE",
+        "whom the risks describe: everyone, those in the focal arm, or the overlap population",
+        *POPULATIONS,
+        words=_population_words,
+    )
+    focal: Hashable | None = option(
+        None,
+        "the arm whose subjects population ATT means",
+        valid=(lambda value: isinstance(value, Hashable), "one arm's label"),
+        idle=lambda m: None if m.population == "ATT" else "is not for population='ATT'",
+    )
+    truncate: float | None = option(
+        None,
+        "a quantile, such as 0.99, to which each arm's treatment weights are lowered",
+        kind=float,
+        valid=(
+            lambda value: isinstance(value, Real) and 0.5 <= float(value) <= 1,
+            "a quantile from 0.5 to 1, such as 0.99",
+        ),
+        idle=lambda m: (
+            None
+            if m.estimator.propensity and not m.estimator.function
+            else "has no treatment weights of ours"
+        ),
+        words=lambda m: m.truncate and f"Treatment weights: lowered to each arm's {m.truncate:g} quantile",
+    )
+    weights: str | None = option(
+        None,
+        "a column of sampling or matching weights",
+        words=lambda m: m.weights and f"Subjects are weighted by {m.weights}",
+    )
+    cluster: str | None = option(None, "a column of hospitals, matched sets or repeated subjects")
+    level: float = 0.95  # for a user's estimator that returns its own limits
+    aims_only: bool = False  # a user's estimator need not read its `population`, which only chooses a truth
     key: str = ""
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     horizon: float | None = None  # of its Cox fits, once it is `on` a cohort
@@ -102,6 +152,29 @@ class Method:
     def on(self, cohort: Cohort, horizon: float) -> "Method":
         """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
         return replace(self, ties=self.ties if cohort.tied else "breslow", horizon=self.horizon or horizon)
+
+    def refusal(self, competing: bool) -> str | None:
+        """Why it cannot be run as it is set, on data with or without a competing event."""
+        if competing and self.estimator.no_competing:
+            return f"has no form for competing events: {self.estimator.no_competing}. Use method='aipw'"
+        if self.weights is not None and self.estimator.no_weights:
+            return f"has no form for weights: {self.estimator.no_weights}. Use method='ipw_km'"
+        if self.population == "ATT" and self.focal is None:
+            return "needs focal=ARM, the arm whose subjects population='ATT' means"
+        return None
+
+    def check_on(self, cohort: Cohort, curves: bool) -> None:
+        """`cohort` has the method's weights and clusters."""
+        cohort.arm_named(self.treatment.focal, "focal arm")
+        if self.cluster is not None and cohort.units < 2:
+            raise DataError(f"Column {self.cluster!r} has only one cluster.")
+        if self.se == "jackknife" and cohort.units > MOST_DELETIONS:
+            raise DataError(
+                f"The jackknife needs {cohort.units} refits, one for each subject or cluster; "
+                f"the limit is {MOST_DELETIONS}. Use se='bootstrap'."
+            )
+        if curves and self.estimator.curves and self.analytic and self.cluster is not None:
+            raise DataError("A curve's analytic SE has no form for clusters. Leave out se='analytic'.")
 
     @property
     def analytic(self) -> bool:
@@ -115,14 +188,30 @@ class Method:
         return Cox(terms, process, self.estimator.ties or self.ties, self.pooled, horizon)
 
     @cached_property
+    def treatment(self) -> Treatment:
+        """A user's estimator is offered the plain weights, and tilts them itself."""
+        if self.estimator.function is not None:
+            return Treatment(self.propensity)
+        return Treatment(
+            self.propensity, self.population, self.focal if self.population == "ATT" else None, self.truncate
+        )
+
+    @cached_property
+    def averaged_over(self) -> Treatment:
+        """The population, without what its averaging weights do not depend on."""
+        return self.treatment._replace(
+            terms=self.propensity if self.population == "ATO" else (), truncate=None
+        )
+
+    @cached_property
     def censoring_spec(self) -> Censoring:
         kind = CENSORING_KINDS["km" if self.estimator.censoring == "km" else self.censoring_model]
         return Censoring(kind, self.cox(kind.process) if kind.hazard == "cox" else None)
 
     @cached_property
     def logistic_spec(self) -> Logistic:
-        propensity = None if self.estimator.outcome == "logistic" else self.propensity
-        return Logistic(self.outcome, propensity, self.censoring_spec, self.pooled)
+        treatment = None if self.estimator.outcome == "logistic" else self.treatment
+        return Logistic(self.outcome, treatment, self.censoring_spec, self.pooled)
 
     @property
     def weighted_by(self) -> Censoring | None:
@@ -130,10 +219,16 @@ class Method:
         return self.censoring_spec if self.estimator.censoring else None
 
     @property
+    def models(self) -> tuple[str, ...]:
+        """The overlap population takes a propensity model, even where the estimator has none."""
+        own = self.estimator.models
+        return ("propensity", *own) if own and self.population == "ATO" and "propensity" not in own else own
+
+    @property
     def formulas(self) -> dict[str, Terms]:
         """The terms of each model that the method may fit."""
         unused = () if self.censoring_spec.cox else ("censoring",)
-        return {model: getattr(self, model) for model in self.estimator.models if model not in unused}
+        return {model: getattr(self, model) for model in self.models if model not in unused}
 
     def regressions(self, competing: bool) -> list[Cox | Logistic]:
         """The censoring and outcome regressions that the estimator declares."""

@@ -14,6 +14,7 @@ class Option(NamedTuple):
     ----------
     choices : the values allowed besides the default, if they can be listed
     kind : the type of a value that is typed
+    valid : for other values than `choices`, a test and what it asks for
     idle : given a method, why the option has no effect on it; or None if it has one
     words : given a method on which it has an effect, what the header says of it, if anything
     """
@@ -22,6 +23,7 @@ class Option(NamedTuple):
     help: str
     choices: tuple[Any, ...] = ()
     kind: type = str
+    valid: tuple[Callable[[Any], bool], str] = (lambda value: True, "")
     idle: Callable[[Any], str | None] = lambda method: None
     words: Callable[[Any], str | None] = lambda method: None
 
@@ -29,6 +31,8 @@ class Option(NamedTuple):
         choices = (False, True) if self.kind is bool else self.choices
         if choices and value not in (self.default, *choices):
             raise DataError(unknown(name, value, choices))
+        if value is not None and not self.valid[0](value):
+            raise DataError(f"{name} must be {self.valid[1]}, not {value!r}.")
 
 
 def option(default: Any, help: str, *choices: Any, **rest: Any) -> Any:

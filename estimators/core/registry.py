@@ -24,11 +24,12 @@ class Estimator:
     analytic : whether its standard error comes from that by default, and not from the bootstrap
     curves : whether the back ends also have NAME_curve, and with `influence`, NAME_curve_influence
     no_competing : why it has no form for competing events, if it has none
+    no_weights : the same for sampling weights
     unreachable : what it does about subjects who cannot be followed to the horizon. It "drops" them, takes
         them to be like the others ("exchanges"), or "extrapolates" from its outcome model.
     version : raised by any change to its numbers, so that studies do not reuse results from before
     classical : what it reduces to without covariates, with Kaplan–Meier weights. The tests hold it to that.
-    cautions : the checks in `analysis.cautions` that concern it, besides those of its models and weights
+    cautions : the checks in `checks.cautions` that concern it, besides those of its models and weights
     look : its colour, as named in `presentation.style`, and its marker
     function : a user's own estimator, which may ask for any of the working models
     """
@@ -43,6 +44,7 @@ class Estimator:
     analytic: bool = False
     curves: bool = False
     no_competing: str | None = None
+    no_weights: str | None = None
     unreachable: Literal["drops", "exchanges", "extrapolates"] = "drops"
     version: int = 1
     classical: Literal["complete cases", "product limit", "Nelson–Aalen"] | None = None
@@ -71,6 +73,7 @@ REGISTRY = {
         Estimator(
             "pseudo_ipw",
             "Pseudo-IPW",
+            no_weights="a pseudo-value leaves out one subject, whatever their weight",
             unreachable="exchanges",
             classical="product limit",
             look=("purple", "^"),
@@ -135,6 +138,14 @@ REGISTRY = {
             unreachable="extrapolates",
             classical="product limit",
             look=("teal", "X"),
+        ),
+        Estimator(
+            "ipw_km",
+            "IPW-KM",
+            curves=True,
+            unreachable="exchanges",
+            classical="product limit",
+            look=("wine", "p"),
         ),
     )
 }

@@ -41,7 +41,9 @@ class RiskSets:
     ----------
     scores : the arm's risk scores r
     slot, fraction : for each step, its slot within the arm, and that fraction
-    hazard : for each step, one over the sum of r at risk
+    weights : the arm's sampling weights k
+    size : for each step, the mean k of the subjects who jump at its time
+    inverse, hazard : for each step, one over the sum of k r at risk; and that times its size
     """
 
     def __init__(self, cohort: Cohort, process: Process, arm: int, scores: Floats, ties: str) -> None:
@@ -53,7 +55,13 @@ class RiskSets:
         self.efron = ties == "efron" and self.tied.max() > 1
         rank = np.arange(len(self.slot)) - (self.tied.cumsum() - self.tied)[self.slot]
         self.fraction = rank / self.tied[self.slot] * self.efron
-        self.hazard = 1 / self._at_risk(scores)
+        self.weights = cohort.weights[rows]
+        self.size = (
+            np.bincount(self.last, self.weights * self.jump, len(self.times))[self.slot]
+            / self.tied[self.slot]
+        )
+        self.inverse = 1 / self._at_risk(self.weights * scores)
+        self.hazard = self.size * self.inverse
 
     def from_slot_on(self, slot: Ints, values: Floats) -> Floats:
         """For each step, the sum of the values of subjects whose `slot` is the step's or later."""
@@ -70,7 +78,7 @@ class RiskSets:
 
     def mean(self, column: Floats) -> Floats:
         """For each step, a covariate's mean over the risk set."""
-        return self._at_risk(self.scores * column) * self.hazard
+        return self._at_risk(self.weights * self.scores * column) * self.inverse
 
     def at_jump(self, values: Floats) -> Floats:
         """For each subject, the mean of the values over the steps at their own jump, or 0 without one."""
@@ -84,8 +92,8 @@ class RiskSets:
         return self.scores * total
 
     def integral(self, values: Floats) -> Floats:
-        """Σ values dMᵢ."""
-        return self.at_jump(values) - self.compensator(values)
+        """kᵢ Σ values dMᵢ."""
+        return self.weights * (self.at_jump(values) - self.compensator(values))
 
     @cached_property
     def expected(self) -> Floats:
@@ -94,4 +102,4 @@ class RiskSets:
     def moments(self, columns: Floats) -> tuple[Floats, Floats]:
         """The (p, steps) risk-set means of the arm's (p, n) columns, and the (p, p) information."""
         means = np.array([self.mean(column) for column in columns]).reshape(len(columns), len(self.slot))
-        return means, (columns * self.expected) @ columns.T - means @ means.T
+        return means, (columns * (self.weights * self.expected)) @ columns.T - (means * self.size) @ means.T

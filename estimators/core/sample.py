@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import warnings
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem
-from estimators.core.risks import read
+from estimators.core.risks import OwnErrors, read
 from estimators.core.users_code import collected_warnings, name_seed, seeded
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, unknown
@@ -36,6 +36,7 @@ class Sample:
     ----------
     horizon : the time at which the risk is wanted
     arms : the arm labels, in order
+    level : the confidence level, for an estimator that returns its own limits
     """
 
     def __init__(self, models: WorkingModels, b: int, method: Method, horizon: float) -> None:
@@ -45,7 +46,8 @@ class Sample:
         self._rows = drawn[self._order]
         stream = *models.seed.spawn_key, models.first + b, name_seed(method.key)
         self._seed = np.random.SeedSequence(models.seed.entropy, spawn_key=stream)
-        self.horizon = horizon
+        self._read: set[str] = set()
+        self.horizon, self.level = horizon, method.level
         self.arms: list[Hashable] = list(models.cohort.arms)
 
     @cached_property
@@ -67,6 +69,50 @@ class Sample:
     def subject(self) -> pd.Series:
         """Which subject each row is, from 0 to n − 1. Copies in a resample have the same number."""
         return pd.Series(self._cohort.subject[self._rows], name="subject")
+
+    @property
+    def weights(self) -> pd.Series:
+        """The sampling weights, whose mean is 1 in the whole data set. Without any, they are all 1."""
+        self._read.add("weights")
+        return pd.Series(self._cohort.weights[self._rows], name="weights")
+
+    @property
+    def cluster(self) -> pd.Series:
+        """Each row's value of the cluster column. Without one, each subject is a cluster."""
+        self._read.add("cluster")
+        name = self._cohort.sampling[1]
+        own = self.subject if name is None else self._cohort.data[name].take(self._rows)
+        return own.reset_index(drop=True).rename("cluster")
+
+    @property
+    def population(self) -> str:
+        """Whom the risks are to describe: "ATE", "ATO", or "ATT" for those in the `focal` arm."""
+        self._read.add("population")
+        return self._method.population
+
+    @property
+    def focal(self) -> Hashable | None:
+        """The label of the focal arm, for "ATT"."""
+        return (
+            self.arms[self._cohort.arm_named(self._method.focal)]
+            if self._method.population == "ATT"
+            else None
+        )
+
+    def _heeded(self, own: OwnErrors) -> OwnErrors:
+        """An estimator that was not written for weights, a population or clusters must not ignore them."""
+        method = self._method
+        needed = {
+            "weights": method.weights is not None,
+            "population": method.population != "ATE" and not method.aims_only,
+        }
+        for name in (name for name, matters in needed.items() if matters and name not in self._read):
+            raise FitError(f"it never reads sample.{name}, so it would ignore the {name} that you gave")
+        if own.errors is not None and self._cohort.clustered and "cluster" not in self._read:
+            if self._models.full is None:
+                warnings.warn("its own SEs are not used, since it never reads sample.cluster", stacklevel=1)
+            return OwnErrors()
+        return own
 
     @property
     def competing(self) -> pd.Series:
@@ -131,17 +177,18 @@ class Sample:
 
 def call_user_estimator(
     models: WorkingModels, method: Method, horizon: float, usable: Any
-) -> tuple[Floats, Errors | None]:
+) -> tuple[Floats, OwnErrors]:
     """Run a user's function on each usable resample. If it raises, that resample fails and no other."""
     function, arms = method.estimator.function, models.cohort.arms
     assert function is not None
-    risks, errors = np.full((len(models.counts), len(arms)), np.nan), None
+    risks, errors = np.full((len(models.counts), len(arms)), np.nan), OwnErrors()
     found, namespace = models.problems, getattr(function, "__globals__", {})
     for b in np.flatnonzero(usable).tolist():
         models.problems, sample, met = [], Sample(models, b, method, horizon), []
         try:
             with collected_warnings() as warned, seeded(sample._seed, namespace):
-                risks[b], errors = read(function(sample), arms)
+                values, own = read(function(sample), arms)
+                errors, risks[b] = sample._heeded(own), values
         except MemoryError:  # the machine's fault, so it must not be stored as the estimator's
             raise
         except _ModelFailed as error:

@@ -1,5 +1,6 @@
 """Which working model is meant. Equal specifications share one fit."""
 
+from collections.abc import Hashable
 from typing import Literal, NamedTuple
 
 from estimators.core.formulas import Terms
@@ -48,6 +49,15 @@ def on_observed_times(name: str) -> str:
     )
 
 
+class Treatment(NamedTuple):
+    """Weights h/π from a propensity model, for a population, and capped at each arm's `truncate` quantile."""
+
+    terms: Terms
+    population: str = "ATE"
+    focal: Hashable | None = None
+    truncate: float | None = None
+
+
 class Cox(NamedTuple):
     """A Cox model of one process. Each arm has its own baseline, and unless `pooled` its own slopes.
 
@@ -88,10 +98,10 @@ class Censoring(NamedTuple):
 
 
 class Logistic(NamedTuple):
-    """A logistic model of the outcome, with weights R/G, times 1/π if there is a `propensity` model."""
+    """A logistic model of the outcome, with weights R/G, times any `treatment` weights."""
 
     terms: Terms
-    propensity: Terms | None
+    treatment: Treatment | None
     censoring: Censoring
     pooled: bool = False
 

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 
+from estimators.core import populations
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
@@ -15,7 +16,7 @@ from estimators.core.grid import Grid
 from estimators.core.method import Method
 from estimators.core.problems import UNBOUNDED, Coefficients, Kind, Occurrence, Problem, fit_problems
 from estimators.core.risk_sets import ArmHazard, RiskSets
-from estimators.core.specification import Censoring, Cox, Logistic
+from estimators.core.specification import Censoring, Cox, Logistic, Treatment
 
 Models = TypeVar("Models", bound="WorkingModels")
 Key = ParamSpec("Key")
@@ -56,7 +57,8 @@ class WorkingModels(ABC):
 
     Parameters
     ----------
-    counts : (B, n) case weights, in the cohort's order
+    draws : (B, n) how often each subject is drawn, in the cohort's order. Times the cohort's sampling
+        weights, they are the `counts`: the case weights of every fit and every mean.
     full : the models of the whole sample, from which a back end may start its iterations
     first : the number of the batch's first resample. The whole sample is number 0.
     rough : whether estimates need be right to only about 1e-6, which a back end may use to save time
@@ -65,9 +67,10 @@ class WorkingModels(ABC):
     estimators: ModuleType  # a function for each built-in estimator, curve and influence function
 
     def __init__(
-        self, cohort: Cohort, counts: Floats, full: Self | None = None, first: int = 0, rough: bool = False
+        self, cohort: Cohort, draws: Floats, full: Self | None = None, first: int = 0, rough: bool = False
     ) -> None:
-        self.cohort, self.counts, self.full, self.first = cohort, counts, full, first
+        self.cohort, self.draws, self.full, self.first = cohort, draws, full, first
+        self.counts = draws * cohort.weights if cohort.weighted else draws
         self.rough = rough
         self.seed: np.random.SeedSequence = full.seed if full else _NO_SEED  # for users' estimators
         self.cache: dict[tuple[Any, ...], tuple[Any, list[Occurrence]]] = {}
@@ -143,6 +146,27 @@ class WorkingModels(ABC):
         if self.full is None and model.horizon is not None:
             self.report(Kind.ALL_FOLLOW_UP, self._settle(model)[1] & needed, model.name)
 
+    @shared
+    def untruncated(self, treatment: Treatment) -> Floats:
+        """The whole sample's (n,) weights h/π, without the sampling weights."""
+        scores, focal = self.predict_propensity(0, treatment.terms), self.cohort.arm_named(treatment.focal)
+        return (
+            populations.tilt(scores, treatment.population, focal)
+            / scores[np.arange(len(scores)), self.cohort.arm]
+        )
+
+    @shared
+    def caps(self, treatment: Treatment) -> Floats:
+        """(n,) the most that each subject's h/π may be. It is found once, on the whole sample."""
+        if self.full is not None or treatment.truncate is None:
+            return self.full.caps(treatment) if self.full else np.full(self.cohort.n, np.inf)
+        by_arm = np.split(self.untruncated(treatment), self.cohort.bounds[1:-1])
+        return np.array([np.quantile(own, treatment.truncate) for own in by_arm])[self.cohort.arm]
+
+    def lowered(self, treatment: Treatment) -> Bools:
+        """The whole sample's truncated subjects, leaving aside those above the cap by rounding."""
+        return self.untruncated(treatment) > self.caps(treatment) * (1 + 1e-12)
+
     def check_censoring_weights(self, largest: Floats) -> None:
         """Refuse a censoring survival of 0, given the (B, J) largest weights."""
         self.report(Kind.ALL_CENSORED, ~(largest < MAX_CENSORING_WEIGHT), "censoring")
@@ -198,7 +222,7 @@ class WorkingModels(ABC):
     # Predictions in resample b. They have one row per drawn subject, so they follow `repeated(b)`.
 
     def repeated(self, b: int) -> Any:
-        return np.repeat(np.arange(self.cohort.n), self.counts[b].astype(np.int64))
+        return np.repeat(np.arange(self.cohort.n), self.draws[b].astype(np.int64))
 
     @abstractmethod
     def predict_propensity(self, b: int, terms: Terms) -> Floats:

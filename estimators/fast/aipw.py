@@ -1,14 +1,13 @@
 """The G-formula and AIPW on the compiled working models: risks, curves and influence functions."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from estimators.core.arrays import Floats, Ints
-from estimators.core.grid import Grid, time_grid
+from estimators.core.grid import Grid, resample_grid, time_grid
 from estimators.core.method import Method
-from estimators.core.specification import Censoring, Cox, ProcessName
+from estimators.core.specification import Censoring, Cox, ProcessName, Treatment
 from estimators.core.working_models import TooRough, shared
 from estimators.fast import incidence
 from estimators.fast.incidence import Baselines
@@ -27,7 +26,7 @@ class _Arm:
     ) -> None:
         cohort, failures, horizon = models.cohort, models.cohort.process("failure"), max(grid.horizons)
         self.cohort, self.rows, self.whole = cohort, cohort.rows(arm), whole
-        self.dtype: Any = np.float32 if models.rough else np.float64
+        self.rough, self.single = models.rough, models.rough or (models.full is not None and grid.coarse)
         self.columns, slots = cohort.design(model.terms).columns, failures.slots(arm)
         self.last = failures.last[self.rows] - failures.bounds[arm]
         self.edges = np.append(0, failures.times[slots].searchsorted(grid.times, "right") - 1)
@@ -52,20 +51,23 @@ class _Arm:
         self.lines = Baselines(*lines)
 
     def _scores(self, rows: slice) -> Floats:
+        """They set the precision of the sums."""
         eta = self.values @ self.columns[:, rows]
-        if self.dtype is np.float32 and not max(eta.max(), -eta.min()) < SINGLE_REACH:
+        if self.single and max(eta.max(), -eta.min()) < SINGLE_REACH:
+            return np.exp(eta, dtype=np.float32)
+        if self.rough:
             raise TooRough
-        return np.exp(np.clip(eta, -300, 300, out=eta), dtype=self.dtype)
+        return np.exp(np.clip(eta, -300, 300, out=eta))
 
-    def _each(self, subjects: int, wanted: bool) -> Floats:
+    def _each(self, scores: Floats, wanted: bool) -> Floats:
         steps = len(self.edges) - 1 if self.whole else 1
-        return np.zeros((steps if wanted else 0, subjects + WIDTH), self.dtype)
+        return np.zeros((steps if wanted else 0, scores.shape[2] + WIDTH), scores.dtype)
 
     def predicted(self, weights: Floats, rows: slice = _ALL, each: bool = False) -> Floats:
         """Σ weights × F by time, (B, T); or each subject's F, (m, T)."""
-        weights = np.ascontiguousarray(weights[:, rows])
-        edges, out = self.edges if self.whole else self._runs(), self._each(weights.shape[1], each)
-        sums = incidence.predicted(self._scores(rows), weights, self.lines, edges, out)
+        weights, scores = np.ascontiguousarray(weights[:, rows]), self._scores(rows)
+        edges, out = self.edges if self.whole else self._runs(), self._each(scores, each)
+        sums = incidence.predicted(scores, weights, self.lines, edges, out)
         return (out[:, :-WIDTH].T if each else sums).cumsum(axis=1)
 
     def _runs(self) -> Ints:
@@ -77,10 +79,11 @@ class _Arm:
 
     def corrections(self, weights: Floats, rows: slice, each: bool = False) -> Floats:
         """The same for C, over `rows` of this arm."""
-        cohort, out = self.cohort, self._each(rows.stop - rows.start, each)
+        cohort, scores = self.cohort, self._scores(rows)
         scores = np.concatenate(
-            [self._scores(rows), self.censoring_scores[None, :, rows].clip(max=1e30)], dtype=self.dtype
+            [scores, self.censoring_scores[None, :, rows].clip(max=1e30)], dtype=scores.dtype
         )
+        out = self._each(scores, each)
         last = self.last[rows.start - self.rows.start : rows.stop - self.rows.start]
         subjects = np.ascontiguousarray(weights[:, rows]), last, cohort.event[rows], cohort.failure[rows]
         sums = incidence.corrections(scores, *subjects, self.lines, self.edges, out)
@@ -98,7 +101,63 @@ def _slots_at_failures(models: FastModels, name: ProcessName) -> Ints:
 
 @shared
 def _grid(models: FastModels, horizon: float) -> Grid:
-    return _grid(models.full, horizon) if models.full else time_grid(models.cohort, (horizon,))
+    return (
+        _for_resamples(models.full, _grid(models.full, horizon))
+        if models.full
+        else time_grid(models.cohort, (horizon,))
+    )
+
+
+@shared
+def _for_resamples(full: FastModels, grid: Grid) -> Grid:
+    return resample_grid(full.cohort, grid)
+
+
+@shared
+def _baseline_rises(models: FastModels, model: Cox, grid: Grid) -> Floats:
+    """(B, T, J) rises of the baseline hazards in each step."""
+    process, increments, rises = models.cohort.process("event"), models.cox_model(model).increments, []
+    for slots in map(process.slots, range(len(models.cohort.arms))):
+        ends = process.times[slots].searchsorted(grid.times, "right") - 1
+        rises.append(np.diff(increments[:, slots].cumsum(axis=1)[:, ends], prepend=0.0))
+    return np.stack(rises, axis=2)
+
+
+@shared
+def _slopes(full: FastModels, model: Cox, over: Treatment, grid: Grid) -> Floats:
+    rises = np.diff(_mean_prediction(full, model, over, grid, True)[0], axis=0, prepend=0.0)
+    return rises / np.maximum(_baseline_rises(full, model, grid)[0], 1e-300)
+
+
+def _filled_in(
+    models: FastModels, method: Method, coarse: Grid, grid: Grid, curves: Floats, events: Floats | None = None
+) -> Floats:
+    """Resamples' curves on `grid`, from those on a `coarse` part of it.
+
+    Within a coarse step a curve rises with the resample's own baseline hazard, times the whole sample's
+    slope in that hazard. AIPW's also jumps by the (B, n) weights of its `events`.
+    """
+    cohort, knots = models.cohort, grid.times.searchsorted(coarse.times)
+    assert models.full is not None
+    step = np.maximum(coarse.times.searchsorted(grid.times), 1)
+    rises, slopes = (
+        _baseline_rises(models, method.cox("event"), grid),
+        _slopes(models.full, method.cox("event"), method.averaged_over, grid),
+    )
+    filled = np.empty_like(rises)
+    for arm in range(len(cohort.arms)):
+        rows, hazard = cohort.rows(arm), (rises[:, :, arm] * slopes[:, arm]).cumsum(axis=1)
+        jumps = np.zeros_like(hazard)
+        if events is not None:
+            sums = np.pad((events[:, rows] * cohort.event[rows]).cumsum(axis=1), ((0, 0), (1, 0)))
+            jumps = sums[:, cohort.time[rows].searchsorted(grid.times, "right")]
+        smooth, (start, end) = (
+            curves[:, :, arm] - jumps[:, knots],
+            hazard[:, knots[[step - 1, step]]].swapaxes(0, 1),
+        )
+        share = (hazard - start) / np.maximum(end - start, 1e-300)
+        filled[:, :, arm] = jumps + smooth[:, step - 1] + share * (smooth[:, step] - smooth[:, step - 1])
+    return filled
 
 
 @shared
@@ -107,14 +166,14 @@ def _arms(models: FastModels, model: Cox, censoring: Censoring | None, grid: Gri
 
 
 @shared
-def _mean_prediction(models: FastModels, model: Cox, grid: Grid, whole: bool) -> Floats:
-    sums = [arm.predicted(models.counts) for arm in _arms(models, model, None, grid, whole)]
-    total = models.total(None, None)[:, None]
+def _mean_prediction(models: FastModels, model: Cox, over: Treatment, grid: Grid, whole: bool) -> Floats:
+    sums = [arm.predicted(models.averaging(over)) for arm in _arms(models, model, None, grid, whole)]
+    total = models.total(over)[:, None]
     return np.stack([own if whole else own[:, -1:] for own in sums], axis=2) / total
 
 
 def _mean_correction(models: FastModels, method: Method, grid: Grid, whole: bool) -> Floats:
-    weights = models.propensity_weights(method.propensity)
+    weights = models.propensity_weights(method.treatment)
     arms = _arms(models, method.cox("event"), method.censoring_spec, grid, whole)
     sums = np.stack([arm.corrections(weights, arm.rows) for arm in arms], axis=2)
     return (sums if whole else sums[:, -1:]) / models.arm_sums(weights)[:, None]
@@ -135,11 +194,15 @@ def predictions(models: FastModels, b: int, method: Method, horizon: float) -> F
 
 
 def gformula(models: FastModels, method: Method, horizon: float) -> Floats:
-    return _mean_prediction(models, method.cox("event"), _grid(models, horizon), False)[:, 0].copy()
+    return _mean_prediction(models, method.cox("event"), method.averaged_over, _grid(models, horizon), False)[
+        :, 0
+    ].copy()
 
 
 def gformula_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
-    return _mean_prediction(models, method.cox("event"), grid, True)
+    coarse = _for_resamples(models.full, grid) if models.full else grid
+    curves = _mean_prediction(models, method.cox("event"), method.averaged_over, coarse, True)
+    return curves if coarse is grid else _filled_in(models, method, coarse, grid, curves)
 
 
 def aipw(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -152,15 +215,28 @@ def aipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 
 def aipw_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
-    return gformula_curve(models, method, grid) + _mean_correction(models, method, grid, True)
+    coarse = _for_resamples(models.full, grid) if models.full else grid
+    corrections = _mean_correction(models, method, coarse, True)
+    if coarse is not grid:
+        totals = models.arm_sums(models.propensity_weights(method.treatment))[:, models.cohort.arm]
+        events = models.case_weights(method.treatment, method.censoring_spec, max(grid.horizons)) / totals
+        corrections = _filled_in(models, method, coarse, grid, corrections, events)
+    return gformula_curve(models, method, grid) + corrections
+
+
+def _influence_weights(models: FastModels, method: Method) -> Floats:
+    """k a/Ē[k a]. The overlap population is itself estimated, which puts w² in the place of the first a."""
+    averaging, over = models.averaging(method.averaged_over)[0], method.averaged_over
+    own = models.cohort.weights * models.untruncated(over) ** 2 if over.population == "ATO" else averaging
+    return own / averaging.mean()
 
 
 @shared
 def _by_subject(models: FastModels, method: Method, horizon: float) -> tuple[Floats, Floats]:
     """The whole sample's estimate and its influence function, from one pass over the subjects."""
-    psi, weights = predictions(models, 0, method, horizon), models.propensity_weights(method.propensity)
-    estimate = psi.mean(axis=0)
-    psi -= estimate
+    psi, weights = predictions(models, 0, method, horizon), models.propensity_weights(method.treatment)
+    estimate = np.average(psi, axis=0, weights=models.averaging(method.averaged_over)[0])
+    psi = (psi - estimate) * _influence_weights(models, method)[:, None]
     for j, arm in enumerate(
         _arms(models, method.cox("event"), method.censoring_spec, _grid(models, horizon), False)
     ):
@@ -180,13 +256,15 @@ def aipw_influence(models: FastModels, method: Method, horizon: float) -> Floats
 
 def aipw_curve_influence(models: FastModels, method: Method, grid: Grid, block: int) -> Iterator[Floats]:
     arms = _arms(models, method.cox("event"), method.censoring_spec, grid, True)
-    weights = models.propensity_weights(method.propensity)
+    weights = models.propensity_weights(method.treatment)
     mean_f, mean_c = gformula_curve(models, method, grid)[0], _mean_correction(models, method, grid, True)[0]
+    shares = _influence_weights(models, method)
     for j, own in enumerate(arms):
         scale = models.cohort.n / weights[0, own.rows].sum()
         for start in range(own.rows.start, own.rows.stop, block):
             rows = slice(start, min(start + block, own.rows.stop))
             psi = np.stack([arm.predicted(models.counts, rows, True) for arm in arms], axis=2) - mean_f
+            psi *= shares[rows, None, None]
             psi[:, :, j] += (
                 scale * weights[0, rows, None] * (own.corrections(weights, rows, True) - mean_c[:, j])
             )

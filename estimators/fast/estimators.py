@@ -3,9 +3,9 @@
 import numpy as np
 
 from estimators.core.arrays import Floats
-from estimators.core.formulas import Terms
+from estimators.core.grid import Grid
 from estimators.core.method import Method
-from estimators.core.specification import Censoring, ProcessName
+from estimators.core.specification import Censoring, ProcessName, Treatment
 from estimators.core.working_models import TooRough, shared
 from estimators.fast import cox, zhang_schaubel
 from estimators.fast.aipw import (  # noqa: F401
@@ -46,31 +46,57 @@ def naive(models: FastModels, method: Method, horizon: float) -> Floats:
 
 
 def ipw(models: FastModels, method: Method, horizon: float) -> Floats:
-    return _mean_outcome(models, models.propensity_weights(method.propensity), horizon)
+    return _mean_outcome(models, models.propensity_weights(method.treatment), horizon)
 
 
 def cipw(models: FastModels, method: Method, horizon: float) -> Floats:
     return _mean_outcome(
-        models, models.case_weights(method.propensity, method.censoring_spec, horizon), horizon
+        models, models.case_weights(method.treatment, method.censoring_spec, horizon), horizon
     )
 
 
 def cipwr(models: FastModels, method: Method, horizon: float) -> Floats:
-    sums, _ = models.logistic_predictions(method.logistic_spec, horizon)
-    return sums / models.total(None, None)
+    sums, _ = models.logistic_predictions(method.logistic_spec, horizon, method.averaged_over)
+    return sums / models.total(method.averaged_over)
 
 
 def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
-    """The mean of wY − (w − 1)h is that of h over everyone, plus that of w(Y − h) in the arm."""
-    weights = models.case_weights(method.propensity, method.censoring_spec, horizon)
-    sums, own = models.logistic_predictions(method.logistic_spec, horizon)
+    """The mean of wY − (w − a)h is that of h over the population, plus that of w(Y − h) in the arm."""
+    weights = models.case_weights(method.treatment, method.censoring_spec, horizon)
+    averaging = method.averaged_over, method.censoring_spec, horizon
+    sums, own = models.logistic_predictions(method.logistic_spec, horizon, *averaging)
     residuals = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
     residuals -= _arm_dot(models, weights, own)
-    return (sums + residuals) / models.total(method.censoring_spec, horizon)
+    return (sums + residuals) / models.total(*averaging)
+
+
+def ipw_km(models: FastModels, method: Method, horizon: float) -> Floats:
+    return _aalen_johansen(models, method.treatment, np.array([horizon]))[:, 0]
+
+
+def ipw_km_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
+    return _aalen_johansen(models, method.treatment, grid.times)
+
+
+def _aalen_johansen(models: FastModels, treatment: Treatment, times: Floats) -> Floats:
+    process, (failures, at_risk) = (
+        models.cohort.process("failure"),
+        models.tally("failure", "failure", treatment),
+    )
+    events = models.tally("failure", "event", treatment)[0] if models.cohort.has_competing else failures
+    curves = np.empty((len(events), len(times), len(models.cohort.arms)))
+    for arm in range(curves.shape[2]):
+        wanted = process.times[process.slots(arm)].searchsorted(times, "right") - 1
+        slots = slice(process.bounds[arm], process.bounds[arm] + wanted[-1] + 1)
+        inverse = 1 / np.maximum(at_risk[:, slots], 1e-300)
+        rises = events[:, slots] * inverse
+        rises[:, 1:] *= np.cumprod(1 - failures[:, slots] * inverse, axis=1)[:, :-1]
+        curves[:, :, arm] = rises.cumsum(axis=1)[:, wanted]
+    return curves
 
 
 def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
-    weights = models.propensity_weights(method.propensity)
+    weights = models.propensity_weights(method.treatment)
     return _arm_dot(models, weights, leave_one_out(models, horizon)) / models.arm_sums(weights)
 
 
@@ -86,18 +112,17 @@ def leave_one_out(models: FastModels, horizon: float) -> Floats:
 
 def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     line = timeline(models, method.censoring_spec.process, horizon)
-    numerator, denominator = weighted_sums(models, method.propensity, method.censoring_spec, horizon)
+    numerator, denominator = weighted_sums(models, method.treatment, method.censoring_spec, horizon)
     return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, numerator, numerator, denominator))
 
 
 def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     line = timeline(models, method.censoring_spec.process, horizon)
-    sums = weighted_sums(models, method.propensity, method.censoring_spec, horizon)
+    sums = weighted_sums(models, method.treatment, method.censoring_spec, horizon)
     augmented = sums.copy()
     widest = zhang_schaubel.add_augmentation(
         line,
-        models.counts,
-        models.propensity_weights(method.propensity),
+        (models.counts, models.averaging(method.averaged_over), models.propensity_weights(method.treatment)),
         at_own_censoring(models, method.censoring_spec, horizon),
         models.censoring_hazard(method.censoring_spec),
         models.padded(method.outcome),
@@ -106,7 +131,7 @@ def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
         augmented,
     )
     hazard, lowest = zhang_schaubel.cumulative_hazard(line, sums[0], *augmented)
-    if models.rough and (widest > WIDEST or (lowest < FRAGILE * models.cohort.n).any()):
+    if models.rough and (widest > WIDEST or (lowest < FRAGILE * models.total(method.averaged_over)).any()):
         raise TooRough
     return models.risk_from_hazard(hazard, lowest)
 
@@ -121,11 +146,11 @@ def at_own_censoring(models: FastModels, censoring: Censoring, horizon: float) -
 
 
 @shared
-def weighted_sums(models: FastModels, propensity: Terms, censoring: Censoring, horizon: float) -> Floats:
+def weighted_sums(models: FastModels, treatment: Treatment, censoring: Censoring, horizon: float) -> Floats:
     """Nₜ and Dₜ, (2, B, g)."""
     line = timeline(models, censoring.process, horizon)
     sums = np.zeros((2, len(models.counts), len(line.censoring_before)))
-    weights, inverse = models.propensity_weights(propensity), models.censoring_weights(censoring, horizon)
+    weights, inverse = models.propensity_weights(treatment), models.censoring_weights(censoring, horizon)
     groups = empty_groups(line.bounds, sums.shape[2], models.rough)
     zhang_schaubel.weighted_sums(line, weights, inverse, models.censoring_hazard(censoring), groups, sums)
     return sums

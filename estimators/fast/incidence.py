@@ -18,6 +18,8 @@ from estimators.core.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, inline, kernel
 from estimators.fast.lanes import WIDTH, Lanes, exp, load, positive, store, total, zeros
 
+BLOCK = 1024 * WIDTH  # subjects after which the sums move to doubles
+
 
 class Baselines(NamedTuple):
     """(B, g) values at the arm's failure slots.
@@ -71,7 +73,7 @@ def _record(rise: Lanes, weight: Lanes, k: int, i: int, sums: Floats, each: Floa
 @helper
 def _collect(sums: Floats, out: Floats) -> None:
     for k in range(len(out)):
-        out[k] = total(load(sums, (k, 0)))
+        out[k] += total(load(sums, (k, 0)))
         store(sums, (k, 0), 0.0)
 
 
@@ -82,7 +84,7 @@ def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, ea
     `scores` is (2, B, m), and sets the precision; `weights` is (B, m). For the whole sample, `each` may
     have m + WIDTH columns, and receives each subject's dF. Steps beyond its rows are added to the last.
     """
-    out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
+    out, sums = np.zeros((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
     steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((2, len(edges)))
     drawn = np.ones((3, weights.shape[1] + WIDTH), scores.dtype)
     for b in range(len(weights)):
@@ -98,6 +100,8 @@ def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, ea
                 free, h1 = _chances(hazards[0, k], hazards[1, k], drawn, i)
                 _record(survival * h1, load(drawn, (2, i)), steps[k], i, sums, each)
                 survival *= free
+            if (i + WIDTH) % BLOCK == 0:
+                _collect(sums, out[b])
         _collect(sums, out[b])
     return out
 
@@ -136,7 +140,7 @@ def corrections(
 
     `scores` has a third row, for censoring. `last` is each subject's last failure slot at risk.
     """
-    out, sums = np.empty((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
+    out, sums = np.zeros((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
     steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((3, len(edges)))
     drawn = np.ones(
         (7, len(last) + WIDTH), scores.dtype
@@ -178,5 +182,7 @@ def corrections(
                     rise += ending * load(drawn, (5, i)) - inverse * h1
                     carried += ending * load(drawn, (6, i)) - inverse * (1.0 - free)
                 _record(rise, load(drawn, (3, i)), steps[k], i, sums, each)
+            if (i + WIDTH) % BLOCK == 0:
+                _collect(sums, out[b])
         _collect(sums, out[b])
     return out

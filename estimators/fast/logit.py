@@ -55,6 +55,24 @@ def inverse_propensity(
 
 
 @kernel
+def tilts(padded: Floats, coefficients: Floats, focal: int, out: Floats) -> None:
+    """h: the propensity for the `focal` arm, or if that is −1, one over the sum of all 1/π."""
+    p, equations, values = len(padded), coefficients.shape[2] // len(padded), np.empty(padded.shape[1])
+    for b in range(len(out)):
+        for i in range(0, out.shape[1], WIDTH):
+            own, everyone, inverses = splat(1.0), splat(1.0), splat(1.0)
+            for k in range(equations):
+                odds = exp(predictor(padded, i, coefficients[b, 0], k * p, p))
+                everyone += odds
+                inverses += 1.0 / odds
+                if k == focal:
+                    own = odds
+            store(values, i, (1.0 / inverses if focal < 0 else own) / everyone)
+        for i in range(out.shape[1]):
+            out[b, i] = values[i]
+
+
+@kernel
 def predict(padded: Floats, coefficients: Floats, weights: Floats, own: Floats, bounds: Ints) -> Floats:
     """Each arm's logistic predictions, summed over everyone with `weights`, as a (B, J) array.
 

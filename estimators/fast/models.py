@@ -10,7 +10,7 @@ from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
 from estimators.core.formulas import Terms
 from estimators.core.problems import UNBOUNDED, Coefficients, fit_problems
-from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
+from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
 from estimators.fast.cox import CensoringHazard, CoxFit
@@ -89,16 +89,36 @@ class FastModels(WorkingModels):
         return fit
 
     @shared
-    def propensity_weights(self, terms: Terms) -> Floats:
-        """count / π, in the subject's own arm."""
+    def propensity_weights(self, treatment: Treatment) -> Floats:
+        """count × h/π, in the subject's own arm."""
+        terms = treatment.terms
+        if treatment.truncate is not None:
+            whole = self.propensity_weights(treatment._replace(truncate=None))
+            return np.minimum(whole, self.counts * self.caps(treatment))
+        if treatment.population != "ATE":
+            return self.propensity_weights(Treatment(terms)) * self.tilt(treatment)
         weights, alpha = np.empty_like(self.counts), self.propensity_model(terms).values
         logit.inverse_propensity(self.padded(terms), self.cohort.bounds, self.counts, alpha, weights)
         return weights
 
     @shared
+    def tilt(self, treatment: Treatment) -> Floats:
+        h, alpha = np.empty_like(self.counts), self.propensity_model(treatment.terms).values
+        logit.tilts(self.padded(treatment.terms), alpha, self.cohort.arm_named(treatment.focal), h)
+        return h
+
+    @shared
+    def averaging(self, over: Treatment, censoring: Censoring | None = None, horizon: float = 0.0) -> Floats:
+        """count × a, for an average over the population; times R/G if there is a censoring model."""
+        weights = self.counts if censoring is None else self.case_weights(None, censoring, horizon)
+        if over.population == "ATT":
+            return weights * (self.cohort.arm == self.cohort.arm_named(over.focal))
+        return weights * self.tilt(over) if over.population == "ATO" else weights
+
+    @shared
     def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
         cohort, full = self.cohort, self.full.logistic_model(model, horizon) if self.full else None
-        weights = self.case_weights(model.propensity, model.censoring, horizon)
+        weights = self.case_weights(model.treatment, model.censoring, horizon)
         label, design = (~cohort.outcome(horizon)).astype(np.int64), cohort.logistic_design(model)
         fit = self._fit_logit(design, label, 1, self._groups(model.pooled), weights, full)
         self.problems += fit_problems(model.name, fit, design, cohort.arms)
@@ -141,11 +161,14 @@ class FastModels(WorkingModels):
         return fitted
 
     @shared
-    def tally(self, name: ProcessName, jumping: ProcessName) -> tuple[Floats, Floats]:
+    def tally(
+        self, name: ProcessName, jumping: ProcessName, treatment: Treatment | None = None
+    ) -> tuple[Floats, Floats]:
         """At each slot of one process, the (B, g) weight that jumps in another, and the weight at risk."""
         process, jump = self.cohort.process(name), self.cohort.process(jumping).jump
         jumps, at_risk = np.zeros((2, len(self.counts), len(process.times)))
-        kaplan_meier.tally(process.last, jump, process.bounds, self.counts, jumps, at_risk)
+        weights = self.counts if treatment is None else self.propensity_weights(treatment)
+        kaplan_meier.tally(process.last, jump, process.bounds, weights, jumps, at_risk)
         return jumps, at_risk
 
     @shared
@@ -186,29 +209,19 @@ class FastModels(WorkingModels):
         return weights
 
     @shared
-    def case_weights(self, propensity: Terms | None, censoring: Censoring, horizon: float) -> Floats:
-        """count × R/G, times 1/π if there is a propensity model."""
-        weights = self.counts if propensity is None else self.propensity_weights(propensity)
+    def case_weights(self, treatment: Treatment | None, censoring: Censoring, horizon: float) -> Floats:
+        """count × R/G, times any treatment weights."""
+        weights = self.counts if treatment is None else self.propensity_weights(treatment)
         return weights * self.censoring_weights(censoring, horizon)
 
     @shared
-    def total(self, censoring: Censoring | None, horizon: float | None) -> Floats:
-        """The (B, 1) sum of the counts, times R/G if there is a censoring model."""
-        weights = (
-            self.counts
-            if censoring is None or horizon is None
-            else self.case_weights(None, censoring, horizon)
-        )
-        return weights @ np.ones((self.cohort.n, 1))
+    def total(self, *averaging: Any) -> Floats:
+        """The (B, 1) sum of the `averaging` weights."""
+        return self.averaging(*averaging) @ np.ones((self.cohort.n, 1))
 
     @shared
-    def logistic_predictions(self, model: Logistic, horizon: float) -> tuple[Floats, Floats]:
-        """Each arm's predictions summed over everyone, (B, J), and each subject's own arm's prediction.
-
-        The sum has the weights that the fit leaves to be applied: the counts if it is weighted by the
-        propensity (CIPWR), and otherwise count × R/G (CAIPW-Wang).
-        """
-        (terms, propensity, censoring, _), beta = model, self.logistic_values(model, horizon)
-        weights = self.case_weights(None, censoring, horizon) if propensity is None else self.counts
-        own = np.empty_like(self.counts)
-        return logit.predict(self.padded(terms, self.rough), beta, weights, own, self.cohort.bounds), own
+    def logistic_predictions(self, model: Logistic, horizon: float, *averaging: Any) -> tuple[Floats, Floats]:
+        """Each arm's predictions summed with the `averaging` weights, and each subject's in their own arm."""
+        beta, own = self.logistic_values(model, horizon), np.empty_like(self.counts)
+        padded, weights = self.padded(model.terms, self.rough), self.averaging(*averaging)
+        return logit.predict(padded, beta, weights, own, self.cohort.bounds), own

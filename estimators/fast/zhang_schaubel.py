@@ -101,8 +101,7 @@ def _scale_growth(groups: Groups, scores: Floats, largest_hazard: float, start: 
 @kernel
 def add_augmentation(
     line: Timeline,
-    counts: Floats,
-    weights: Floats,
+    case_weights: tuple[Floats, Floats, Floats],
     censored: Floats,
     censoring: CensoringHazard,
     padded: Floats,
@@ -112,13 +111,14 @@ def add_augmentation(
 ) -> float:
     """Add CAIPW-ZS's terms Σ aᵢ(t) dΛᵢ(t) and Σ aᵢ(t) to Nₜ and Dₜ, and return the largest node.
 
-    aᵢ(t) starts at 1 − wᵢ, receives wᵢ exp(Λᶜᵢ(u)) dMᶜᵢ(u) at each censoring time, and shrinks by
-    exp(−dΛᵢ(t)) at each event time. In that form exp(Λᵢ(u)), which can overflow, never appears.
+    aᵢ(t) starts at the averaging weight less wᵢ, receives wᵢ exp(Λᶜᵢ(u)) dMᶜᵢ(u) at each censoring time,
+    and shrinks by exp(−dΛᵢ(t)) at each event time. So exp(Λᵢ(u)), which can overflow, never appears.
 
-    `padded` is the design of the `outcome` model. `censored` is exp(Λᶜᵢ) at the censoring of those who are
-    censored before the last event time, and otherwise 0.
+    The `case_weights` are the counts, and those times the averaging weights and times w. `padded` is the
+    design of the `outcome` model. `censored` is exp(Λᶜᵢ) at the censoring of those who are censored
+    before the last event time, and otherwise 0.
     """
-    scores, cumulative, increments = censoring
+    (counts, averaging, weights), (scores, cumulative, increments) = case_weights, censoring
     coefficients, event_increments, numerator, denominator = (
         outcome.values,
         outcome.increments,
@@ -153,7 +153,7 @@ def add_augmentation(
             for group in range(form_groups(groups, drawn)):
                 set_nodes(groups, group)
                 widest = max(widest, groups.nodes[DECAY].max())
-                before, within = _inflow(line, arm, groups, group, counts[b], weights[b], censored[b])
+                before, within = _inflow(line, arm, groups, group, averaging[b], weights[b], censored[b])
                 if within:
                     reached, late = line.last_censoring[groups.members[before + within - 1]], index(0)
                     while late < jumping and slots[late] > reached:

@@ -19,7 +19,7 @@ from estimators.core.estimands import (
     is_interior,
     logit_limits,
 )
-from estimators.inference.intervals import Fits, table
+from estimators.inference.intervals import Fits, quantile, table
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
 MULTIPLIERS = 4000
@@ -53,7 +53,7 @@ def curve_tables(
 
 def _curve(result: Result, estimand: Estimand, cohort: Cohort, level: float) -> pd.DataFrame:
     assert result.grid is not None
-    times, z = result.grid.times, NormalDist().inv_cdf((1 + level) / 2)
+    times, z = result.grid.times, float(quantile((1 + level) / 2, result.df))
     risks, errors = result.risks[: len(times)], Errors(*(own[: len(times)] for own in result.errors))
     lower, upper = estimand.limits(risks, errors, z, result.method.interval)
     keys = {"method": result.method.label, "time": times, "arm": [cohort.arms[estimand.arm]] * len(times)}
@@ -62,7 +62,8 @@ def _curve(result: Result, estimand: Estimand, cohort: Cohort, level: float) -> 
     band = np.full((2, len(times)), np.nan)
     start = max(_band_start(cohort, arm, times) for arm in (estimand.arm, estimand.base))
     if result.deviations is not None and start < len(times):
-        critical = max(z, _critical(estimand.value(result.deviations[:, start : len(times)]), level))
+        critical = _critical(estimand.value(result.deviations[:, start : len(times)]), level)
+        critical = max(z, float(quantile(NormalDist().cdf(critical), result.df)))
         lowest, highest = _risk_band(risks, errors.risks, critical)
         if estimand.kind == "risk":
             band[:] = lowest[:, estimand.arm], highest[:, estimand.arm]

@@ -24,23 +24,26 @@ def covariance_factor(values: Floats, errors: Errors, wanted: list[Estimand]) ->
     return (directions * np.sqrt(np.where(variances > 1e-12 * variances[-1], variances, 0))).T
 
 
-def largest_normal(factor: Floats, level: float, statistics: Floats) -> tuple[float, Floats]:
-    """The `level` quantile of max |z @ factor| for standard normal z, and its tail beyond each statistic.
+def largest_statistic(
+    factor: Floats, level: float, statistics: Floats, df: float = np.inf
+) -> tuple[float, Floats]:
+    """The `level` quantile of max |z @ factor| for z normal or t, and its tail beyond each statistic.
 
-    z is a chi-distributed length times a direction. The length is integrated exactly, and the direction
+    z is a length times a direction. The length is integrated exactly, and the direction
     over fixed points, so the result involves no random numbers.
     """
     from scipy.optimize import brentq
-    from scipy.special import chdtrc
+    from scipy.special import chdtrc, fdtrc
 
     _, sizes, rotation = np.linalg.svd(factor, full_matrices=False)
     factor = (sizes[:, None] * rotation)[sizes > 1e-8 * sizes[0]]
     reach = np.abs(_directions(len(factor)) @ factor).max(axis=1)
 
     def tail(value: float) -> float:
-        return float(chdtrc(len(factor), (value / reach) ** 2).mean())
+        k, squares = len(factor), (value / reach) ** 2
+        return float((chdtrc(k, squares) if np.isinf(df) else fdtrc(k, df, squares / k)).mean())
 
-    return brentq(lambda value: tail(value) - (1 - level), 0, 40), np.array([tail(v) for v in statistics])
+    return brentq(lambda value: tail(value) - (1 - level), 0, 1e6), np.array([tail(v) for v in statistics])
 
 
 @cache

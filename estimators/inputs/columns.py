@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.cohort import plain
 from estimators.core.formulas import MAX_COLUMNS
 from estimators.errors import DataError, listing
 from estimators.inputs.record import Cause, Record
@@ -33,12 +34,6 @@ def first_rows(column: pd.Series, wrong: Any) -> str:
 
 def _quoted(value: Any) -> str:
     return repr(value[:40]) if isinstance(value, str) else str(value)
-
-
-def plain(value: Any) -> str:
-    """A value in a form in which 1, 1.0 and " 1" are equal, as are "Yes" and "yes"."""
-    text = str(value).strip().casefold()
-    return text.removesuffix(".0") if re.fullmatch(r"-?\d+\.0", text) else text
 
 
 def times(column: pd.Series) -> Floats:
@@ -127,17 +122,17 @@ def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
         raise DataError(
             f"The treatment column {name!r} has only one arm: {first_rows(column, column.notna())}."
         )
-    factor = _factor(column, record)
+    found = factor(column, record)
     if isinstance(column.dtype, pd.CategoricalDtype) and count < len(column.cat.categories):
-        unused = column.cat.categories.difference(factor.categories)
+        unused = column.cat.categories.difference(found.categories)
         record.warn(
             Cause.EMPTY_CATEGORY,
             f"No subject is in the categories {listing(unused)} of {name!r}, so they are not arms.",
         )
-    labels = factor.categories.tolist()
+    labels = found.categories.tolist()
     if all(isinstance(label, float) and label.is_integer() for label in labels):
         labels = [int(label) for label in labels]
-    return factor.codes.astype(np.int64), labels
+    return found.codes.astype(np.int64), labels
 
 
 def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
@@ -168,7 +163,7 @@ def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
             f"The covariate {name!r} has {len(counts)} categories in {len(column)} rows; the limit is "
             f"{MAX_COLUMNS}, or half of the rows. Is it an identifier? Remove it, or merge categories."
         )
-    return _factor(column, record)
+    return factor(column, record)
 
 
 def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
@@ -188,19 +183,19 @@ def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
         raise DataError(f"Column {column.name!r} holds numbers, but also {words}. Correct these. {way_out}")
 
 
-def _factor(column: pd.Series, record: Record) -> pd.Categorical:
+def factor(column: pd.Series, record: Record) -> pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        factor = pd.Categorical(column).remove_unused_categories().as_unordered()
+        found = pd.Categorical(column).remove_unused_categories().as_unordered()
     else:
         mixed = pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
-        factor = pd.Categorical((column.astype(str) if mixed else column).to_numpy())
-    if alike := _alike(factor.categories):
+        found = pd.Categorical((column.astype(str) if mixed else column).to_numpy())
+    if alike := _alike(found.categories):
         record.warn(
             Cause.SPELLING,
             f"Column {column.name!r} has values that differ only in case or spacing, and they count as "
             f"different: {listing(map(repr, alike))}.",
         )
-    return factor
+    return found
 
 
 def _alike(values: Iterable[Any]) -> list[Any]:

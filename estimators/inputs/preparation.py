@@ -1,16 +1,14 @@
 """From a user's table to a `Cohort`: every check of the data happens here, before any fit."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats
-from estimators.core.cohort import Cohort
+from estimators.core.cohort import Cohort, checked_weights
 from estimators.core.formulas import Terms, misread_powers, missing_column, variables
 from estimators.core.rounding import tie_times
 from estimators.core.working_models import WorkingModels
-from estimators.errors import DataError, listing, unknown
+from estimators.errors import DataError, listing
 from estimators.inputs import columns
 from estimators.inputs.dates import days_since
 from estimators.inputs.record import Cause, Record
@@ -23,7 +21,7 @@ def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     _check_names(data, request)
     if not any(method.estimator.function for method in request.methods):
         data = data[list(dict.fromkeys([*request.columns, *request.named_covariates]))]
-    data = _complete_cases(data, request, record).copy(deep=False)
+    data = _weighted_rows(_complete_cases(data, request, record), request, record).copy(deep=False)
     arm, arms = columns.arms(data[request.treatment], record)
     event, competing = columns.events(
         data[request.event], request.event_codes, request.competing_codes, record
@@ -34,17 +32,21 @@ def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     for terms in request.formulas.values():
         for text in misread_powers(terms):
             record.warn(Cause.FORMULA, text)
+    weights, cluster = request.options["weights"], request.options["cluster"]
+    if cluster is not None and cluster not in (*request.covariates, request.treatment):
+        data[cluster] = columns.factor(data[cluster], record)
     order = np.arange(len(data))
     if request.bootstrap and not all(method.analytic for method in request.methods):
         # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
         values = [data[name] for name in request.covariates]
         keys = [v.cat.codes if isinstance(v.dtype, pd.CategoricalDtype) else v for v in values]
+        keys += [] if weights is None else [checked_weights(data[weights])]
         order = np.lexsort(
             [*([] if censor_time is None else [censor_time]), arm, *keys, competing, event, time]
         )
     known = None if censor_time is None else censor_time[order]
     observed = time[order], event[order], arm[order], arms, known, competing[order]
-    return _checked(Cohort(data.take(order), *observed, subject=order), request)
+    return _checked(Cohort(data.take(order), *observed, subject=order).sampled(weights, cluster), request)
 
 
 def _check_names(data: pd.DataFrame, request: Request) -> None:
@@ -62,6 +64,8 @@ def _check_names(data: pd.DataFrame, request: Request) -> None:
 def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
     if data.empty:
         raise DataError("The data have no rows.")
+    if (weights := request.options["weights"]) is not None:  # a missing weight is not a missing subject
+        checked_weights(data[weights])
     absent = {name: _is_missing(data[name]) for name in request.columns}
     incomplete = np.any(list(absent.values()), axis=0)
     if not incomplete.any():
@@ -78,6 +82,16 @@ def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.
     record.dropped = int(incomplete.sum())
     record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {where} with missing values: {counts}.")
     return data[~incomplete]
+
+
+def _weighted_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
+    if (name := request.options["weights"]) is None or (positive := checked_weights(data[name]) > 0).all():
+        return data
+    if not positive.any():
+        raise DataError(f"Every weight in column {name!r} is 0.")
+    record.weightless = int((~positive).sum())
+    record.notes.append(f"{record.weightless} rows have a weight of 0, and were left out.")
+    return data[positive]
 
 
 def _is_missing(column: pd.Series) -> Bools:
@@ -137,6 +151,8 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
             )
     for terms in request.formulas.values():
         cohort.design(terms)
+    for method in request.methods:
+        method.check_on(cohort, request.curves)
     size = len(cohort.design(request.formulas.get("propensity", ())).names) * (len(cohort.arms) - 1)
     if size > MAX_PROPENSITY_COEFFICIENTS:
         raise DataError(
@@ -144,13 +160,6 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
             "Use fewer arms or fewer terms."
         )
     return cohort
-
-
-def find_arm(cohort: Cohort, label: Hashable) -> int:
-    for same in (str, columns.plain):
-        if same(label) in (labels := [same(arm) for arm in cohort.arms]):
-            return labels.index(same(label))
-    raise DataError(unknown("reference arm", label, cohort.arms))
 
 
 def common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:

@@ -16,9 +16,11 @@ class Cause(IntEnum):
     SKIPPED = auto()
     LAST_SUBJECTS = auto()
     DEGENERATE_RISK = auto()
+    FEW_CLUSTERS = auto()
     HAZARDS = auto()
     OVERLAP = auto()
     EXTREME_WEIGHTS = auto()
+    IMBALANCE = auto()
     DROPPED_ROWS = auto()
     SMALL_ARM = auto()
     ABSENT_LEVEL = auto()
@@ -38,6 +40,7 @@ class Record:
     """What became of the rows, and what the analyst is to be told: one warning for each of the `causes`."""
 
     dropped: int = 0
+    weightless: int = 0
     trimmed: int = 0
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

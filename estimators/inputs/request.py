@@ -17,8 +17,8 @@ from estimators.core.specification import MODELS, on_observed_times
 from estimators.errors import DataError, unknown
 
 MISSING, ERRORS = ("error", "drop"), ("raise", "skip")
-ROLES = ("time", "event", "treatment", "censor_time", "start")
-MAX_HORIZONS, MAX_RESAMPLES, MAX_CURVE_RESAMPLES = 1000, 100_000, 5000
+ROLES = ("time", "event", "treatment", "censor_time", "start", "weights", "cluster")
+MAX_HORIZONS, MAX_CURVE_HORIZONS, MAX_RESAMPLES, MAX_CURVE_RESAMPLES = 1000, 100, 100_000, 5000
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,8 @@ class Request:
     curves: bool
     options: dict[str, Any]  # those of a `Method`, as they were given
     own_terms: tuple[str, ...]  # the models that were given terms of their own
-    left_out: tuple[str, ...]  # of "all"
+    unused_covariates: bool
+    every: bool  # whether "all" was asked for, which leaves out the methods that cannot be run
 
     def __post_init__(self) -> None:
         options = {
@@ -74,22 +75,24 @@ class Request:
         for option, (holds, rule) in rules.items():
             if not holds:
                 raise DataError(f"{option} must be {rule}, not {getattr(self, option)!r}.")
+        if self.curves and len(self.horizons) > MAX_CURVE_HORIZONS:
+            raise DataError(
+                f"There are {len(self.horizons)} horizons; with curves the limit is {MAX_CURVE_HORIZONS}. "
+                "A curve already has the risk at every time, so give only the horizons that you will report."
+            )
         self._check_methods()
         if len({self.time, self.event, self.treatment}) < 3:
             raise DataError("time, event and treatment must be three different columns.")
         for role, name in self.roles.items():
-            if name in self.named_covariates:
+            if name in self.named_covariates and role not in ("weights", "cluster"):
                 raise DataError(f"Column {name!r} is the {role} column, so it cannot also be a covariate.")
 
     def _check_methods(self) -> None:
         for method in self.methods:
             if method.weighted_by and method.weighted_by.kind.observed and self.censor_time is None:
                 raise DataError(f"The method {method.label} needs censor_time=COLUMN.")
-            if self.competing_codes and method.estimator.no_competing:
-                raise DataError(
-                    f"The method {method.label} has no form for competing events: "
-                    f"{method.estimator.no_competing}. Use method='aipw'."
-                )
+            if reason := method.refusal(bool(self.competing_codes)):
+                raise DataError(f"The method {method.label} {reason}.")
         if self.curves and not any(method.estimator.curves for method in self.methods):
             able = " or ".join(name for name, entry in REGISTRY.items() if entry.curves)
             raise DataError(f"Curves need an estimator that models time: add {able} to the methods.")
@@ -99,6 +102,7 @@ class Request:
         """The columns that are not covariates. A censoring time that no method uses is left out."""
         observed = any(method.weighted_by and method.weighted_by.kind.observed for method in self.methods)
         roles = {"time": self.time, "event": self.event, "treatment": self.treatment, "start": self.start}
+        roles |= {role: self.options[role] for role in ("weights", "cluster")}
         roles["censor_time"] = self.censor_time if observed else None
         return {role: name for role, name in roles.items() if name is not None}
 
@@ -124,12 +128,33 @@ class Request:
 
     @cached_property
     def methods(self) -> list[Method]:
-        return [self._method(name) for name in self.names]
+        return [self._method(name) for name in self.names if name not in self.left_out]
+
+    @cached_property
+    def left_out(self) -> dict[str, str]:
+        """Those of "all" that have no form for these data, each with what for."""
+        forms = {
+            "competing events": ("no_competing", self.competing_codes),
+            "weights": ("no_weights", self.options["weights"]),
+        }
+        return {
+            name: what
+            for name, entry in REGISTRY.items()
+            for what, (lack, used) in forms.items()
+            if self.every and used and getattr(entry, lack)
+        }
 
     def _method(self, name: str) -> Method:
         estimator = REGISTRY["cipwr" if name in CIPWR_FORMS else name]
         method = Method(
-            name, estimator, self.propensity, self.censoring, self.outcome, key=name, **self.options
+            name,
+            estimator,
+            self.propensity,
+            self.censoring,
+            self.outcome,
+            key=name,
+            level=self.level,
+            **self.options,
         )
         if name in CIPWR_FORMS:
             return replace(method, censoring_model=CIPWR_FORMS[name][1])
@@ -149,9 +174,9 @@ def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
     names = [str(name) for name in data.columns]
     data = data.copy(deep=False)
     data.columns = pd.Index(names, dtype=object)
-    chosen = method_names(given["method"], bool(several(given["competing"])))
+    chosen = method_names(given["method"])
+    given = given | {role: str(given[role]) for role in ROLES if given[role] is not None}
     values = {field.name: given[field.name] for field in fields(Request) if field.name in given}
-    values |= {role: str(given[role]) for role in ROLES if given[role] is not None}
     values |= {m: terms(given["covariates"] if given[m] is None else given[m], names) for m in MODELS}
     values["categorical"] = tuple(map(str, several(given["categorical"])))
     return data, Request(
@@ -162,7 +187,9 @@ def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
         event_codes=several(given["event_code"]),
         competing_codes=several(given["competing"]),
         own_terms=tuple(model for model in MODELS if given[model] is not None and values[model]),
-        left_out=tuple(name for name in REGISTRY if "all" in several(given["method"]) and name not in chosen),
+        unused_covariates=bool(several(given["covariates"]))
+        and all(given[model] is not None for model in MODELS),
+        every="all" in several(given["method"]),
     )
 
 
@@ -191,9 +218,8 @@ def horizons(value: Any) -> tuple[float, ...]:
     return tuple(v for k, v in enumerate(numbers) if all(abs(v - w) > 2 * SINGLE * v for w in numbers[:k]))
 
 
-def method_names(value: Any, competing: bool) -> tuple[str, ...]:
-    every = [name for name, entry in REGISTRY.items() if not (competing and entry.no_competing)]
-    names = [name for given in several(value) for name in (every if given == "all" else [given])]
+def method_names(value: Any) -> tuple[str, ...]:
+    names = [name for given in several(value) for name in (REGISTRY if given == "all" else [given])]
     for name in names or [value]:
         if not isinstance(name, str) or name not in (*REGISTRY, *CIPWR_FORMS):
             raise DataError(unknown("method", name, ["all", *REGISTRY, *CIPWR_FORMS]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from estimators.core.cohort import plain
 from estimators.core.formulas import variables
 from estimators.core.specification import MODELS
 from estimators.errors import DataError, listing
@@ -39,26 +40,22 @@ def _event_codes(
     column: pd.Series, labels: dict[Any, str], arguments: dict[str, Any], record: Record
 ) -> dict[str, Any]:
     """A labelled event may be named by label or by code. Say which labels count, and check them."""
-    present = {columns.plain(code): labels.get(code) for code in sorted(column.dropna().unique())}
+    present = {plain(code): labels.get(code) for code in sorted(column.dropna().unique())}
 
     def codes(given: Any) -> list[str]:
         named = [
-            [c for c, label in present.items() if columns.plain(label) == columns.plain(v)] or [v]
+            [c for c, label in present.items() if plain(label) == plain(v)] or [v]
             for v in request.several(given)
         ]
         return [code for own in named for code in own]
 
     found = {name: codes(arguments.get(name)) for name in ("event_code", "competing")}
-    rest = {
-        code: label for code, label in present.items() if code not in map(columns.plain, found["competing"])
-    }
-    events = [columns.plain(code) for code in found["event_code"]]
+    rest = {code: label for code, label in present.items() if code not in map(plain, found["competing"])}
+    events = [plain(code) for code in found["event_code"]]
     if not events and set(rest) <= {"0", "1"}:
         events = ["1"]
-    elif not events and all(columns.plain(label) in columns.EVENT_WORDS for label in rest.values()):
-        events = found["event_code"] = [
-            c for c, label in rest.items() if columns.EVENT_WORDS[columns.plain(label)]
-        ]
+    elif not events and all(plain(label) in columns.EVENT_WORDS for label in rest.values()):
+        events = found["event_code"] = [c for c, label in rest.items() if columns.EVENT_WORDS[plain(label)]]
     elif not events:
         shown = listing(f"{code} ({label})" if label else code for code, label in present.items())
         raise DataError(columns.ask_for_codes(column.name, shown))

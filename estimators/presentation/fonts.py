@@ -25,7 +25,7 @@ def families() -> list[str]:
     options = subset.Options(layout_features=[], legacy_kern=True, name_IDs=["*"], notdef_outline=True)
     options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
     for weight in (400, 700):
-        whole = font_manager.findfont(font_manager.FontProperties([FONT], weight=weight))
+        whole = font_manager.findfont(font_manager.FontProperties(family=[FONT], weight=weight))
         cutter, path = subset.Subsetter(options), str(folder / f"{weight}.ttf")
         cutter.populate(unicodes=_COMMON)
         with subset.load_font(str(whole), options) as font:

@@ -19,7 +19,13 @@ PAGE_WIDTH = 7.1  # inches: a journal's two columns
 BLACK, GREY, ORANGE, SKY, GREEN = "#000000", "#767676", "#E69F00", "#56B4E9", "#009E73"
 BLUE, VERMILION, PURPLE = "#0072B2", "#D55E00", "#CC79A7"
 COLOURS = {"black": BLACK, "grey": GREY, "orange": ORANGE, "sky": SKY, "green": GREEN, "blue": BLUE}
-COLOURS |= {"vermilion": VERMILION, "purple": PURPLE, "brown": "#8C510A", "teal": "#005F5F"}
+COLOURS |= {
+    "vermilion": VERMILION,
+    "purple": PURPLE,
+    "brown": "#8C510A",
+    "teal": "#005F5F",
+    "wine": "#882255",
+}
 
 _SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a label from the data stays a $

@@ -75,8 +75,8 @@ def read_table(
         ) from error
     names = list(table.columns)
     needed = [name for name in used(names) if names.count(name) == 1]
-    timing = {name for role, name in roles.items() if role not in ("event", "treatment")}
-    labelling = {*categorical, roles["treatment"]}
+    timing = {name for role, name in roles.items() if role in ("time", "censor_time", "start")}
+    labelling = {*categorical, *(name for role, name in roles.items() if role in ("treatment", "cluster"))}
     typed = kind not in ("text", "Excel")
     texts = [n for n in needed if not typed or pd.api.types.infer_dtype(table[n]) in ("string", "empty")]
     measured = [n for n in texts if n in (*timing, roles["event"]) or not (typed or n in labelling)]

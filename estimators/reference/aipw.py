@@ -38,17 +38,24 @@ def terms(models: ReferenceModels, method: Method, horizon: float, corrected: bo
 
 
 def gformula(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    return terms(models, method, horizon, corrected=False)[0].mean(axis=0)
+    f = terms(models, method, horizon, corrected=False)[0]
+    return np.average(f, axis=0, weights=models.averaging(method.averaged_over))
 
 
 def aipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    (f, c), w = terms(models, method, horizon, corrected=True), models.propensity_weights(method.propensity)
-    return f.mean(axis=0) + np.average(c, axis=0, weights=w)
+    (f, c), w = terms(models, method, horizon, corrected=True), models.propensity_weights(method.treatment)
+    return np.average(f, axis=0, weights=models.averaging(method.averaged_over)) + np.average(
+        c, axis=0, weights=w
+    )
 
 
 def aipw_influence(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    (f, c), w = terms(models, method, horizon, corrected=True), models.propensity_weights(method.propensity)
-    return f - f.mean(axis=0) + w * (c - np.average(c, axis=0, weights=w)) / w.mean(axis=0)
+    (f, c), w = terms(models, method, horizon, corrected=True), models.propensity_weights(method.treatment)
+    a, over = models.averaging(method.averaged_over), method.averaged_over
+    own = models.k * models.untruncated(over) ** 2 if over.population == "ATO" else a
+    return own[:, None] * (f - np.average(f, axis=0, weights=a)) / a.mean() + w * (
+        c - np.average(c, axis=0, weights=w)
+    ) / w.mean(axis=0)
 
 
 def gformula_curve(models: ReferenceModels, method: Method, grid: Grid) -> Floats:

@@ -1,10 +1,11 @@
 """The influence function of CIPWR, term by term as in docs/methods.md."""
 
 import numpy as np
-from scipy.linalg import block_diag, pinvh
+from scipy.linalg import pinvh
 
 from estimators.core.arrays import Floats
-from estimators.core.method import Method
+from estimators.core.method import MOST_LEVERAGE, Method
+from estimators.core.populations import multinomial_information, tilt_slopes
 from estimators.core.problems import DROPPED
 from estimators.reference.models import ReferenceModels
 
@@ -14,9 +15,10 @@ def influence(models: ReferenceModels, method: Method, horizon: float) -> Floats
     model, arms = method.logistic_spec, len(models.cohort.arms)
     fitted, y = models.logistic_risks(model, horizon), models.outcome(horizon)
     m, states = fitted[models.in_arm], models.logistic_model(model, horizon).states[0]
-    weights = models.propensity_weights(method.propensity).sum(axis=1)
+    weights = models.propensity_weights(method.treatment).sum(axis=1)
     weights = weights * models.censoring_weights(method.censoring_spec, horizon)
-    e = np.empty_like(fitted)
+    e, leverage, averaging = np.empty_like(fitted), np.zeros(len(m)), models.averaging(method.averaged_over)
+    share = averaging[:, None] / averaging.mean()
     for arm in range(arms):
         x = under_arm = models.cohort.logistic_design(model).columns.T
         if model.pooled:
@@ -24,10 +26,12 @@ def influence(models: ReferenceModels, method: Method, horizon: float) -> Floats
             under_arm[:, 1:arms] = np.arange(1, arms) == arm
         group = 0 if model.pooled else arm
         kept, v = states[group] != DROPPED, weights * models.groups(model.pooled)[group]
-        x, a = x[:, kept], under_arm[:, kept].T @ (fitted * (1 - fitted))[:, arm]
-        e[:, arm] = x @ _inverse(x.T @ (x * (v * m * (1 - m))[:, None])) @ a * v * (y - m)
-    s, h = _propensity_score_and_information(models, method)
-    psi = fitted - fitted.mean(axis=0) + e - s @ (_inverse(h) @ (s.T @ e))
+        x, a = x[:, kept], under_arm[:, kept].T @ (share * fitted * (1 - fitted))[:, arm]
+        solved, own = x @ _inverse(x.T @ (x * (v * m * (1 - m))[:, None])), models.in_arm[:, arm]
+        e[:, arm], leverage[own] = solved @ a * v * (y - m), (v * m * (1 - m) * (solved * x).sum(axis=1))[own]
+    spread = share * (fitted - np.average(fitted, axis=0, weights=averaging))
+    capped = np.minimum(leverage, MOST_LEVERAGE)[:, None] * (method.variance == "hc3")
+    psi = spread + e / (1 - capped) + _propensity_term(models, method, e, spread)
     return psi + _censoring_term(models, method, horizon, e)
 
 
@@ -35,18 +39,22 @@ def _inverse(information: Floats) -> Floats:
     return pinvh(information, rtol=1e-14) if information.size else information
 
 
-def _propensity_score_and_information(models: ReferenceModels, method: Method) -> tuple[Floats, Floats]:
+def _propensity_term(models: ReferenceModels, method: Method, e: Floats, spread: Floats) -> Floats:
     """With the last arm as the reference, which matters to the paper's block-diagonal shortcut."""
-    x = models.design(method.propensity)[
-        :, models.propensity_model(method.propensity).states[0, 0] != DROPPED
-    ]
-    pi = models.propensity(method.propensity)[:, :-1].T
-    score = np.hstack([x * (own - p)[:, None] for own, p in zip(models.in_arm.T, pi, strict=False)])
-    arms = range(len(pi))
-    blocks = [[x.T @ (x * (pi[j] * ((j == k) - pi[k]))[:, None]) for k in arms] for j in arms]
-    return score, block_diag(*(blocks[j][j] for j in arms)) if method.variance == "paper" else np.block(
-        blocks
+    treatment, focal = method.treatment, models.cohort.arm_named(method.treatment.focal)
+    x = models.design(treatment.terms)[:, models.propensity_model(treatment.terms).states[0, 0] != DROPPED]
+    pi = models.propensity(treatment.terms)
+    s, t = (
+        np.hstack([x * own[:, None] for own in slopes.T[:-1]])
+        for slopes in (models.in_arm - pi, tilt_slopes(pi, treatment.population, focal))
     )
+    information = multinomial_information(x.T, pi.T[:-1], models.k)
+    if method.variance == "paper":
+        information *= np.kron(np.eye(pi.shape[1] - 1), np.ones((x.shape[1],) * 2))
+    gradient = (t - s).T @ (e * ~models.lowered(treatment)[:, None]) + t.T @ spread * (
+        treatment.population == "ATO"
+    )
+    return models.k[:, None] * s @ _inverse(information) @ gradient
 
 
 def _censoring_term(models: ReferenceModels, method: Method, horizon: float, e: Floats) -> Floats:
@@ -69,17 +77,21 @@ def _censoring_term(models: ReferenceModels, method: Method, horizon: float, e: 
             own = models.in_arm[:, arm]
             u, r = np.sort(leaves[own & jump]), hazards[arm].scores[own, None]
             tied = (leaves[own, None] == u) & jump[own, None]
-            size = tied.sum(axis=0)
+            size, k = tied.sum(axis=0), models.k[own, None]
             fraction = (np.arange(len(u)) - u.searchsorted(u)) / size if cox and cox.ties == "efron" else 0
-            at_risk = r * ((leaves[own, None] >= u) - tied * fraction)
+            at_risk, step = (
+                k * r * ((leaves[own, None] >= u) - tied * fraction),
+                (k * tied).sum(axis=0) / size,
+            )
             s0 = at_risk.sum(axis=0)
-            martingale, mean = tied / size - at_risk / s0, at_risk.T @ w[own] / s0[:, None]
+            hazard, mean = step / s0, at_risk.T @ w[own] / s0[:, None]
+            martingale = k * tied / size - at_risk * hazard
             weighted, er = np.minimum(models.time[own, None], horizon) > u, e[own] * r
             q = np.outer(u < horizon, er.sum(axis=0)) if method.variance == "paper" else weighted.T @ er
-            remaining = 1.0 if cox else np.where(u < horizon, 1 - size / s0, 1.0)  # Kaplan–Meier's factor
+            remaining = 1.0 if cox else np.where(u < horizon, 1 - size * hazard, 1.0)  # Kaplan–Meier's factor
             term[own] += martingale @ (q / (s0 * remaining)[:, None])
             score_residuals[own] = w[own] * martingale.sum(axis=1, keepdims=True) - martingale @ mean
-            omega += w[own].T @ (w[own] * (at_risk @ (1 / s0))[:, None]) - mean.T @ mean
-            p += (w[own] * (weighted @ (1 / s0))[:, None] - (weighted / s0) @ mean).T @ er
+            omega += w[own].T @ (w[own] * (at_risk @ hazard)[:, None]) - (mean.T * step) @ mean
+            p += (w[own] * (weighted @ hazard)[:, None] - (weighted * hazard) @ mean).T @ er
         term += score_residuals @ _inverse(omega) @ p
     return term

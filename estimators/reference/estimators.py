@@ -3,6 +3,7 @@
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats
+from estimators.core.grid import Grid
 from estimators.core.method import Method
 from estimators.core.risk_sets import ArmHazard
 from estimators.reference.aipw import (  # noqa: F401
@@ -23,38 +24,61 @@ def _mean(values: Floats | Bools, weights: Floats | Bools) -> Floats:
 
 
 def naive(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    return _mean(models.outcome(horizon), models.in_arm & models.known(horizon)[:, None])
+    return _mean(models.outcome(horizon), models.in_arm * (models.k * models.known(horizon))[:, None])
 
 
 def ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    w = models.propensity_weights(method.propensity)
+    w = models.propensity_weights(method.treatment)
     return _mean(models.outcome(horizon), w * models.known(horizon)[:, None])
 
 
 def cipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    w = models.propensity_weights(method.propensity)
+    w = models.propensity_weights(method.treatment)
     return _mean(
         models.outcome(horizon), w * models.censoring_weights(method.censoring_spec, horizon)[:, None]
     )
 
 
 def cipwr(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    return models.logistic_risks(method.logistic_spec, horizon).mean(axis=0)
+    m = models.logistic_risks(method.logistic_spec, horizon)
+    return np.average(m, axis=0, weights=models.averaging(method.averaged_over))
 
 
 def caipw_wang(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    w, y = models.propensity_weights(method.propensity), models.outcome(horizon)[:, None]
+    w, y = models.propensity_weights(method.treatment), models.outcome(horizon)[:, None]
     h = models.logistic_risks(method.logistic_spec, horizon)
-    return np.average(
-        w * y - (w - 1) * h, axis=0, weights=models.censoring_weights(method.censoring_spec, horizon)
+    a, known = (
+        models.averaging(method.averaged_over),
+        models.censoring_weights(method.censoring_spec, horizon),
     )
+    return known @ (w * y - (w - a[:, None]) * h) / (known @ a)
+
+
+def ipw_km(models: ReferenceModels, method: Method, horizon: float) -> Floats:
+    return _aalen_johansen(models, method, np.array([horizon]))[0]
+
+
+def ipw_km_curve(models: ReferenceModels, method: Method, grid: Grid) -> Floats:
+    return _aalen_johansen(models, method, grid.times)[None]
+
+
+def _aalen_johansen(models: ReferenceModels, method: Method, times: Floats) -> Floats:
+    curves = []
+    for own, w in zip(models.in_arm.T, models.propensity_weights(method.treatment).T, strict=True):
+        u = np.unique(models.time[own & models.failure])[:, None]
+        events, failures = (
+            ((models.time == u) & flag) @ w / ((models.time >= u) @ w)
+            for flag in (models.event, models.failure)
+        )
+        curves.append((times[:, None] >= u.T) @ (np.append(1.0, np.cumprod(1 - failures))[:-1] * events))
+    return np.transpose(curves)
 
 
 def pseudo_ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     values = np.empty(len(models.time))
     for own in models.in_arm.T:
         values[own] = pseudo_values(models.time[own], models.event[own], models.failure[own], horizon)
-    return _mean(values, models.propensity_weights(method.propensity))
+    return _mean(values, models.propensity_weights(method.treatment))
 
 
 def pseudo_values(time: Floats, event: Bools, failure: Bools, horizon: float) -> Floats:
@@ -81,7 +105,7 @@ def caipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 
 
 def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, augmented: bool) -> Floats:
-    weights = models.propensity_weights(method.propensity)
+    weights = models.propensity_weights(method.treatment)
     models.uncensored(method.censoring_spec, horizon)  # for its checks
     hazards, lowest = [], []
     for arm, own in enumerate(models.in_arm.T):
@@ -93,7 +117,9 @@ def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, aug
         numerator, denominator = (at_risk * ((time == times) & event)).sum(axis=0), at_risk.sum(axis=0)
         if augmented:
             outcome = models.hazards(method.cox("event"), horizon)[arm]
-            a = (1 - w[:, None]) * np.exp(-np.outer(outcome.scores, outcome.at(times)))
+            a = (models.averaging(method.averaged_over) - w)[:, None] * np.exp(
+                -np.outer(outcome.scores, outcome.at(times))
+            )
             a[own] += w[own, None] * _martingale_integral(models, own, censoring, outcome, times)
             numerator += outcome.scores @ a * outcome.increments[: len(times)]
             denominator += a.sum(axis=0)

@@ -14,6 +14,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from estimators.core import problems
 from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.populations import multinomial_information
 
 
 class Fit(NamedTuple):
@@ -41,10 +42,30 @@ class WeightedLogit:
         return -(self.x.T * (self.weights * fitted * (1 - fitted))) @ self.x
 
 
-class WeightedEfron:
-    """Efron's partial likelihood with case weights. PHReg has none, and would tie a row to its own copies."""
+class WeightedMultinomial:
+    """The same for statsmodels' MNLogit."""
 
-    def __init__(self, x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats) -> None:
+    def __init__(self, y: Ints, x: Floats, weights: Floats) -> None:
+        self.model, self.x, self.weights = MNLogit(y, x, check_rank=False), x, weights
+
+    def loglike(self, alpha: Floats) -> float:
+        return self.weights @ self.model.loglikeobs(alpha).sum(axis=1)
+
+    def score(self, alpha: Floats) -> Floats:
+        return self.weights @ self.model.score_obs(alpha)
+
+    def hessian(self, alpha: Floats) -> Floats:
+        pi = self.model.predict(alpha.reshape(-1, self.x.shape[1]).T).T[1:]
+        return -multinomial_information(self.x.T, pi, self.weights)
+
+
+class WeightedCox:
+    """The partial likelihood with case weights. PHReg has none, and would tie a row to its own copies."""
+
+    def __init__(
+        self, x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, efron: bool
+    ) -> None:
+        self.efron = efron
         self.x, self.weights, self.observed = x, weights, (weights * jump) @ x
         keys = np.unique(np.column_stack([strata, time])[jump], axis=0)
         self.sets = [((strata == k) & (time >= u), (strata == k) & (time == u) & jump) for k, u in keys]
@@ -57,7 +78,7 @@ class WeightedEfron:
             np.zeros((len(beta), len(beta))),
         )
         for at_risk, tied in self.sets:
-            weight, fraction = self.weights[tied].mean(), np.arange(tied.sum()) / tied.sum()
+            weight, fraction = self.weights[tied].mean(), self.efron * np.arange(tied.sum()) / tied.sum()
             s0 = r[at_risk].sum() - fraction * r[tied].sum()
             means = (r[at_risk] @ x[at_risk] - np.outer(fraction, r[tied] @ x[tied])) / s0[:, None]
             exposure = r * (at_risk * (1 / s0).sum() - tied * (fraction / s0).sum())
@@ -76,9 +97,9 @@ class WeightedEfron:
         return self._terms(beta)[2]
 
 
-def multinomial(x: Floats, arm: Ints) -> Fit:
+def multinomial(x: Floats, arm: Ints, weights: Floats) -> Fit:
     """The multinomial logit, whose reference is the first arm."""
-    return _fit(x, _independent(x), int(arm.max()), lambda kept: MNLogit(arm, kept, check_rank=False))
+    return _fit(x, _independent(x), int(arm.max()), lambda kept: WeightedMultinomial(arm, kept, weights))
 
 
 def logistic(x: Floats, y: Bools, weights: Floats) -> Fit:
@@ -86,19 +107,21 @@ def logistic(x: Floats, y: Bools, weights: Floats) -> Fit:
     return _fit(x, _independent(x), 1, lambda kept: WeightedLogit(y, kept, weights))
 
 
-def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, counts: Floats, ties: str) -> Fit:
+def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, ties: str) -> Fit:
     """The Cox model on distinct subjects. The intercept, which `x` starts with, gets the coefficient 0."""
     if not jump.any():
         return Fit(np.zeros((1, x.shape[1])), np.zeros(x.shape[1], dtype=np.int64), True)
     first = np.array([time[jump & (strata == k)].min(initial=np.inf) for k in range(strata.max() + 1)])
     risk = time >= first[strata]
-    x, time, jump, strata, counts = x[risk], time[risk], jump[risk], strata[risk], counts[risk]
-    rows = np.repeat(np.arange(len(x)), counts.astype(np.int64))
+    x, time, jump, strata, weights = x[risk], time[risk], jump[risk], strata[risk], weights[risk]
+    whole = (weights == weights.round()).all()
+    rows = np.repeat(np.arange(len(x)), weights.astype(np.int64) if whole else 1)
     tied = len(np.unique(np.column_stack([strata, time])[jump], axis=0)) < jump.sum()
 
     def build(columns: Floats) -> Any:
-        if ties == "efron" and tied:
-            return WeightedEfron(columns[np.unique(rows, return_index=True)[1]], time, jump, strata, counts)
+        if (ties == "efron" and tied) or not whole:
+            distinct = columns[np.unique(rows, return_index=True)[1]]
+            return WeightedCox(distinct, time, jump, strata, weights, ties == "efron")
         return PHReg(time[rows], columns, status=1.0 * jump[rows], strata=strata[rows], ties="breslow")
 
     kept = _independent(x[rows])

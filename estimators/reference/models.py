@@ -1,16 +1,17 @@
-"""The working models on one resample, whose counts have become repeated rows."""
+"""The working models on one resample, whose draws have become repeated rows."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
-from lifelines import KaplanMeierFitter
 from scipy.special import expit, softmax
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.formulas import Terms
+from estimators.core.populations import tilt
 from estimators.core.problems import Coefficients, fit_problems
 from estimators.core.risk_sets import ArmHazard
-from estimators.core.specification import Censoring, Cox, Logistic, ProcessName
+from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
 from estimators.core.working_models import WorkingModels, shared
 from estimators.reference import fitting
 
@@ -23,9 +24,14 @@ def _together(fits: list[fitting.Fit]) -> Coefficients:
 class ReferenceModels(WorkingModels):
     @cached_property
     def rows(self) -> Ints:
-        if (self.counts != self.counts.round()).any():
-            raise ValueError("The reference back end repeats rows, so its case weights are whole numbers.")
+        if (self.draws != self.draws.round()).any():
+            raise ValueError("The reference back end repeats rows, so its draws are whole numbers.")
         return self.repeated(0)
+
+    @cached_property
+    def k(self) -> Floats:
+        """The sampling weights."""
+        return self.cohort.weights[self.rows]
 
     @cached_property
     def time(self) -> Floats:
@@ -84,7 +90,7 @@ class ReferenceModels(WorkingModels):
 
     @shared
     def propensity_model(self, terms: Terms) -> Coefficients:
-        fit = _together([fitting.multinomial(self.design(terms), self.arm)])
+        fit = _together([fitting.multinomial(self.design(terms), self.arm, self.k)])
         self.problems += fit_problems("propensity", fit, self.cohort.design(terms), self.cohort.arms)
         return fit
 
@@ -96,9 +102,21 @@ class ReferenceModels(WorkingModels):
         return softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)
 
     @shared
-    def propensity_weights(self, terms: Terms) -> Floats:
-        """w = I(Z = j)/π, (n, J)."""
-        return np.where(self.in_arm, 1 / self.propensity(terms), 0.0)
+    def propensity_weights(self, treatment: Treatment) -> Floats:
+        """k w, with w = I(Z = j) h/π, (n, J)."""
+        pi, focal = self.propensity(treatment.terms), self.cohort.arm_named(treatment.focal)
+        w = np.minimum(
+            tilt(pi, treatment.population, focal)[:, None] / pi, self.caps(treatment)[self.rows, None]
+        )
+        return np.where(self.in_arm, self.k[:, None] * w, 0.0)
+
+    def averaging(self, over: Treatment) -> Floats:
+        """k a."""
+        if over.population == "ATO":
+            return self.k * tilt(self.propensity(over.terms), "ATO", -1)
+        return (
+            self.k * (self.arm == self.cohort.arm_named(over.focal)) if over.population == "ATT" else self.k
+        )
 
     @shared
     def cox_model(self, model: Cox) -> tuple[Coefficients, list[ArmHazard]]:
@@ -114,11 +132,12 @@ class ReferenceModels(WorkingModels):
         hazards = []
         for own, gamma in zip(self.in_arm.T, fit.by_arm(len(self.cohort.arms), x.shape[1])[0], strict=True):
             scores = np.exp(np.clip(x @ gamma, -700, 700))
-            times, slot, jumps = np.unique(time[own & jump], return_inverse=True, return_counts=True)
+            times, slot = np.unique(time[own & jump], return_inverse=True)
+            jumps = np.bincount(slot, self.k[own & jump])
             order = np.argsort(time[own])
-            at_risk = scores[own][order][::-1].cumsum()[::-1][time[own][order].searchsorted(times)]
+            at_risk = (self.k * scores)[own][order][::-1].cumsum()[::-1][time[own][order].searchsorted(times)]
             increments = jumps / at_risk
-            subjects, tied = (np.bincount(slot, values[own & jump]) for values in (distinct, scores))
+            subjects, tied = (np.bincount(slot, values[own & jump]) for values in (distinct, self.k * scores))
             for k in np.flatnonzero(subjects > 1) if model.ties == "efron" else ():
                 increments[k] = jumps[k] * np.mean(
                     1 / (at_risk[k] - tied[k] * np.arange(subjects[k]) / subjects[k])
@@ -128,12 +147,16 @@ class ReferenceModels(WorkingModels):
 
     @shared
     def kaplan_meier(self, name: ProcessName) -> list[ArmHazard]:
+        from lifelines import KaplanMeierFitter  # which is slow to load
+
         (time, jump), (ranks, _) = self.follow_up(name), self.ranked_follow_up(name)
         hazards = []
         for own in self.in_arm.T:
-            table = KaplanMeierFitter().fit(ranks[own], jump[own]).event_table
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about its variance under weights, which is not used
+                table = KaplanMeierFitter().fit(ranks[own], jump[own], weights=self.k[own]).event_table
             increments = (table["observed"] / table["at_risk"])[table["observed"] > 0].to_numpy()
-            steps = -np.log1p(-increments)
+            steps = -np.log1p(-np.minimum(increments, 1))
             hazards.append(ArmHazard(np.unique(time[own & jump]), increments, steps, np.ones(len(time))))
         return hazards
 
@@ -158,7 +181,7 @@ class ReferenceModels(WorkingModels):
         survival, until = np.empty(len(self.time)), np.minimum(self.time, horizon)
         for own, hazard in zip(self.in_arm.T, self.censoring_hazard(censoring, horizon), strict=True):
             survival[own] = np.exp(-hazard.scores[own] * hazard.before(until[own]))
-        smallest = [survival[own & self.known(horizon)].min() for own in self.in_arm.T]
+        smallest = [survival[own & self.known(horizon)].min(initial=1) for own in self.in_arm.T]
         self.check_censoring_weights(1 / np.array([smallest]))
         return survival
 
@@ -168,7 +191,7 @@ class ReferenceModels(WorkingModels):
 
     @shared
     def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
-        w = self.in_arm if model.propensity is None else self.propensity_weights(model.propensity)
+        w = self.k[:, None] if model.treatment is None else self.propensity_weights(model.treatment)
         weights, design = (
             w.sum(axis=1) * self.censoring_weights(model.censoring, horizon),
             self.cohort.logistic_design(model),

@@ -11,7 +11,7 @@ from estimators.checks.findings import Findings
 from estimators.presentation import style
 from estimators.presentation.style import shorten
 from estimators.report.figures import NotebookFigure
-from estimators.report.wording import method_label, percent
+from estimators.report.wording import method_label, percent, whom
 
 _COLOURS = (style.BLACK, style.VERMILION, style.BLUE, style.GREEN, style.ORANGE, style.PURPLE, style.SKY)
 _LINES = ("-", (0, (5, 1.5)), (0, (1.5, 1)), (0, (5, 1, 1, 1)))
@@ -65,7 +65,8 @@ def curve_plot(findings: Findings, method: str) -> Figure:
     bands = (
         f", with {percent(request.level)} simultaneous bands" if curves["band_lower"].notna().any() else ""
     )
-    top.set_title(f"Adjusted {what.lower()} by {method_label(method)}{bands}", loc="left")
+    title = style.shorten(f"Adjusted {what.lower()}{whom(findings)}", 70)
+    top.set_title(f"{title} by {method_label(method)}{bands}", loc="left", wrap=True)
     return style.with_fonts(figure)
 
 

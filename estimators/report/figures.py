@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from estimators.checks.balance import BALANCED
 from estimators.checks.findings import Findings
 from estimators.presentation.style import (
     BLUE,
@@ -19,9 +20,9 @@ from estimators.presentation.style import (
     styled,
     with_fonts,
 )
-from estimators.report.wording import method_label, percent
+from estimators.report.wording import method_label, percent, whom
 
-MOST_PAIRS, MOST_TERMS, BALANCED = 28, 40, 0.1
+MOST_PAIRS, MOST_TERMS = 28, 40
 _EXCLUDES: dict[str, Any] = {"color": VERMILION, "marker": "s", "markersize": 4, "linewidth": 1.7}
 _INCLUDES: dict[str, Any] = {
     "color": "#444444",
@@ -80,7 +81,8 @@ def forest_plot(findings: Findings, horizon: float) -> Figure:
         range(len(methods)), [shorten(method_label(m)) + " (no SE)" * int(bare[m]) for m in methods]
     )
     kind = f"{prefix.replace('_', ' ')}{percent(level)} intervals"
-    figure.suptitle(f"Risk differences at time {differences['horizon'].iloc[0]:g}, with {kind}{note}")
+    title = shorten(f"Risk differences{whom(findings)}", 60)
+    figure.suptitle(f"{title} at time {horizon:g}, with {kind}{note}", wrap=True)
     handles = [Line2D([], [], **look) for look in (_EXCLUDES, _INCLUDES)]
     figure.legend(
         handles, ["Interval excludes 0", "Interval includes 0"], loc="outside lower center", ncols=2

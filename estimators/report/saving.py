@@ -53,7 +53,7 @@ def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
     page = render_page(
         "estimators.report",
         "analysis.html",
-        title=f"Risk of {request.event} by {request.treatment}",
+        title=f"Risk of {request.event} by {request.treatment}{wording.whom(fit)}",
         settings=wording.settings(fit),
         warnings=fit.record.warnings,
         horizons=horizons,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks.findings import Findings
+from estimators.core import populations
 from estimators.core.formulas import describe
 from estimators.core.method import OPTIONS, Method
 from estimators.core.registry import CIPWR_FORMS, REGISTRY
@@ -28,6 +29,12 @@ def p_value(value: Any) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
+
+
+def whom(fit: Findings) -> str:
+    """For titles, if the risks are not everyone's."""
+    population, focal = fit.request.options["population"], fit.request.options["focal"]
+    return "" if population == "ATE" else f" in {populations.describe(population, focal)}"
 
 
 def settings(fit: Findings) -> list[str]:
@@ -65,8 +72,10 @@ def _models(method: Method, fit: Findings) -> Iterator[str]:
         return
     if not method.formulas:
         yield "Models: none"
-    if method.estimator.propensity:
+    if "propensity" in method.formulas:
         yield f"Propensity model: {describe(method.propensity)}"
+    if method.estimator.unreachable == "exchanges" and not method.weighted_by:
+        yield "Censoring: taken to be independent of the covariates within each arm"
     if censoring := method.weighted_by:
         observed = f", fitted to {fit.request.censor_time}" if censoring.kind.observed else ""
         yield f"Censoring model: {regression(censoring.cox) if censoring.cox else 'Kaplan–Meier'}{observed}"
@@ -105,7 +114,9 @@ def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
     tables = {"Risks": "risks", "Risk differences": "differences", "Risk ratios": "ratios"}
     if "time_lost" in fit.tables:
         tables |= {"Time lost": "time_lost", "Differences in time lost": "time_lost_differences"}
-    return {title: formatted(fit.tables[name], fit.request.level) for title, name in tables.items()}
+    return {
+        title + whom(fit): formatted(fit.tables[name], fit.request.level) for title, name in tables.items()
+    }
 
 
 def as_text(fit: Findings) -> str:

@@ -12,6 +12,8 @@ from simstudy.config.fields import choose
 from simstudy.config.schema import Config, MethodConfig, ModelsConfig
 from simstudy.errors import StudyError
 
+_IN_STUDIES: dict[str, Any] = {"interval": "wald"}  # as in methods papers
+
 
 def build_methods(config: Config) -> dict[str, Method]:
     scenario = config.scenario
@@ -39,7 +41,15 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
         estimator = lookup(entry.estimator)
     except DataError as error:
         raise StudyError(f"{where}: {error}") from error
-    method = Method(entry.label or str(key), estimator, key=str(key), options=entry.options or {}, **own)
+    method = Method(
+        entry.label or str(key),
+        estimator,
+        key=str(key),
+        options=entry.options or {},
+        level=config.level,
+        aims_only=True,
+        **_IN_STUDIES | own,
+    )
     for name in OPTIONS:
         value = getattr(config if name == "variance" else config.scenario, name)
         if name not in own and value is not None:
@@ -52,6 +62,8 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
             raise StudyError(f"{where}.{name} has no effect: {estimator.name} {reason}.")
     if entry.options and estimator.function is None:
         raise StudyError(f"{where}: {estimator.name} takes no options, which are for your own estimators.")
+    if reason := method.refusal(competing=False):
+        raise StudyError(f"{where}: {estimator.name} {reason}.")
     return replace(method, **_formulas(method, entry, config.scenario.models, where))
 
 
@@ -61,7 +73,7 @@ def _formulas(method: Method, entry: MethodConfig, defaults: ModelsConfig, where
         own = getattr(entry, model)
         formula = getattr(defaults, model) if own is None else own
         if model not in method.formulas:
-            if own is not None and model not in estimator.models:
+            if own is not None and model not in method.models:
                 raise StudyError(f"{where}: the estimator {estimator.name} takes no {model} model.")
         elif formula is not None:
             terms[model] = check_length(as_terms(formula))

@@ -12,6 +12,7 @@ from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.estimands import estimands
 from estimators.core.problems import Problem
+from estimators.core.resampling import add_resampled_errors
 from estimators.core.users_code import collected_warnings
 from estimators.core.working_models import WorkingModels
 from simstudy.config.study import BOOTSTRAP, METHODS, Study
@@ -47,7 +48,7 @@ class Drawn:
         targets = [(method, study.design.horizon) for method in study.methods if method.label in step]
         results = engine.point_estimates(self.full, targets)
         rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
-        engine.add_bootstrap(results, self.full, study.bootstrap, rng, rough=True)
+        add_resampled_errors(results, self.full, study.bootstrap, rng, rough=True)
         return {
             result.method.label: MethodResult(
                 estimates=np.array([estimand.value(result.risks) for estimand in wanted]),

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import ROOT, TIED, cohort, fit, python, risks
+from helpers import OLDER, ROOT, TIED, cohort, fit, python, risks
 from lifelines import CoxPHFitter
 from lifelines.statistics import proportional_hazard_test
 from numpy.testing import assert_allclose
@@ -11,7 +11,7 @@ from scipy import stats
 
 from estimators import DataError, register_estimator
 from estimators.core.estimands import comparisons
-from estimators.inference.simultaneous import largest_normal
+from estimators.inference.simultaneous import largest_statistic
 
 hazards_may_fail = pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 
@@ -21,7 +21,7 @@ def test_tables_have_their_columns_and_order(tied):
     assert list(result.risks) == ["method", "horizon", "arm", *measures]
     assert (
         list(result.differences)
-        == list(result.ratios)
+        == list(result.ratios)[:-2]
         == ["method", "horizon", "arm", "reference", *measures, "p_value"]
     )
     assert (result.differences["arm"] + result.differences["reference"]).tolist() == [
@@ -38,13 +38,13 @@ def test_tables_have_their_columns_and_order(tied):
 def test_intervals_against_the_textbook_for_two_proportions():
     data = cohort(arms="AB").assign(event=1)
     (p, q), (n, m) = (data["time"] <= 1).groupby(data["arm"]).mean(), data.groupby("arm").size()
-    result, z = fit(data, covariates=None, level=0.9), stats.norm.ppf(0.95)
+    result, z = fit(data, covariates=None, level=0.9, **OLDER), stats.norm.ppf(0.95)
     se, log_se = np.sqrt(p * (1 - p) / n + q * (1 - q) / m), np.sqrt((1 - p) / (p * n) + (1 - q) / (q * m))
     difference = [q - p, se, q - p - z * se, q - p + z * se, 2 * stats.norm.sf(abs(q - p) / se)]
     limits = q / p * np.exp([-z * log_se, z * log_se])
     ratio = [q / p, q / p * log_se, *limits, 2 * stats.norm.sf(abs(np.log(q / p)) / log_se)]
     assert_allclose(result.differences.iloc[0, 4:].astype(float), difference, rtol=1e-6)
-    assert_allclose(result.ratios.iloc[0, 4:].astype(float), ratio, rtol=1e-6)
+    assert_allclose(result.ratios.iloc[0, 4:-2].astype(float), ratio, rtol=1e-6)
 
 
 def test_reference_arm_and_categorical_order(tied):
@@ -58,7 +58,7 @@ def test_reference_arm_and_categorical_order(tied):
 @pytest.mark.parametrize("arms", [2, 3, 4, 8])
 def test_simultaneous_critical_value_is_tukeys_for_equal_independent_arms(arms):
     pairs = np.array([pair.value(np.eye(arms)) for pair in comparisons(range(arms), "difference")])
-    critical, (tail,) = largest_normal(pairs.T / np.sqrt(2), 0.95, np.array([2.5]))
+    critical, (tail,) = largest_statistic(pairs.T / np.sqrt(2), 0.95, np.array([2.5]))
     assert critical == pytest.approx(stats.studentized_range.ppf(0.95, arms, np.inf) / np.sqrt(2), abs=2e-3)
     assert tail == pytest.approx(stats.studentized_range.sf(2.5 * np.sqrt(2), arms, np.inf), rel=5e-3)
 
@@ -178,7 +178,7 @@ def test_a_column_name_is_never_code(tmp_path):
 def test_coefficient_tables_equal_direct_fits():
     data = cohort().assign(x=lambda frame: 60 + 10 * frame["x"])
     table = (
-        fit(data, method=["cipwr", "caipw_zs"], covariates="x")
+        fit(data, method=["cipwr", "caipw_zs"], covariates="x", **OLDER)
         .diagnostics.coefficients.set_index(["model", "arm"])
         .sort_index()
     )
@@ -222,7 +222,7 @@ def test_the_hazards_check_finds_a_censoring_effect_that_reverses():
 
 @hazards_may_fail
 def test_the_hazards_check_is_that_of_lifelines(tied):
-    table = fit(tied, TIED, covariates="age + metastatic").diagnostics.proportional_hazards
+    table = fit(tied, TIED, covariates="age + metastatic", **OLDER).diagnostics.proportional_hazards
     for arm, own in tied.groupby("drug"):
         # An event leaves the censoring risk set first.
         own = own.assign(t=own["days"] + 1 - own["er_visit"] / 2, left=1 - own["er_visit"])
@@ -236,7 +236,7 @@ def test_the_hazards_check_is_that_of_lifelines(tied):
 @hazards_may_fail
 def test_pooled_coefficients_equal_a_stratified_fit_with_efrons_ties(tied):
     table = fit(
-        tied, TIED, method="gformula", covariates="age + metastatic", pooled=True
+        tied, TIED, method="gformula", covariates="age + metastatic", pooled=True, **OLDER
     ).diagnostics.coefficients
     cox = sm.PHReg(
         tied["days"], tied[["age", "metastatic"]], tied["er_visit"], strata=tied["drug"], ties="efron"

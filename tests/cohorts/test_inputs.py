@@ -119,8 +119,14 @@ def test_one_arm(method, data):
 
 def test_constant_and_collinear_covariates_are_dropped(method, data):
     extra = data.assign(constant=7.0, same="all", twice=2 * data["x"] + 1)
-    result = fit(extra, method=method, covariates=["x", "group", "constant", "same", "twice"], bootstrap=4)
-    assert_same(result, fit(data, method=method, bootstrap=4))
+    result = fit(
+        extra,
+        method=method,
+        covariates=["x", "group", "constant", "same", "twice"],
+        bootstrap=4,
+        fit_until="end",
+    )
+    assert_same(result, fit(data, method=method, bootstrap=4, fit_until="end"))
     for name in ("constant", "same", "twice"):
         assert warned(result, f"dropped {name}") == (method != "naive")
 

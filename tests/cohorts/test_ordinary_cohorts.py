@@ -148,24 +148,26 @@ def test_logit_intervals_worked_from_the_formula():
     p, n = (data["time"] <= 1).groupby(data["arm"]).mean().to_numpy(), data.groupby("arm").size().to_numpy()
     margin = stats.norm.ppf(0.975) / np.sqrt(n * p * (1 - p))
     low, high = expit(logit(p) - margin), expit(logit(p) + margin)
-    result = fit(data, covariates=None, interval="logit")
+    result = fit(data, covariates=None, variance="exact")
     assert_allclose(result.risks[["lower", "upper"]], np.c_[low, high], atol=1e-8)
     down, up = np.hypot(p[1] - low[1], high[0] - p[0]), np.hypot(high[1] - p[1], p[0] - low[0])
     assert_allclose(
         result.differences[["lower", "upper"]], [[p[1] - p[0] - down, p[1] - p[0] + up]], atol=1e-8
     )
     edge = fit(
-        data, covariates=None, interval="logit", level=1 - result.differences["p_value"][0]
+        data, covariates=None, variance="exact", level=1 - result.differences["p_value"][0]
     ).differences
     assert edge[["lower", "upper"]].abs().min(axis=None) < 1e-8
 
 
 def test_a_small_arm_is_warned_of_until_the_advice_is_taken():
     data = cohort(180, "AB")
-    assert warned(fit(data, covariates="x"), "Small arms", "se='bootstrap'", "interval='logit'")
-    careful = fit(data, covariates="x", se="bootstrap", interval="logit", bootstrap=400)
-    assert not warned(careful, "Small arms") and careful.resamples["method"].tolist() == ["cipwr"]
-    assert_allclose(careful.risks["se"], fit(data, covariates="x").risks["se"], rtol=0.2)
+    for older in ({"variance": "exact"}, {"interval": "wald"}):
+        assert warned(fit(data, covariates="x", **older), "Small arms", "variance='hc3'", "interval='logit'")
+    default, resampled = fit(data, covariates="x"), fit(data, covariates="x", se="bootstrap", bootstrap=400)
+    assert not warned(default, "Small arms") and not warned(resampled, "Small arms")
+    assert_allclose(resampled.risks["se"], default.risks["se"], rtol=0.2)
+    assert warned(fit(data[:50], covariates=None), "Small arms", "any interval is rough")
 
 
 def test_one_warning_for_each_cause_with_the_gravest_first():

@@ -104,5 +104,5 @@ def test_a_png_keeps_every_colour():
         Figure(figsize=(3, 1)),
         np.random.default_rng(0).integers(256, size=(1, 300, 3), dtype=np.uint8),
     )
-    figure.add_axes((0, 0, 1, 1), frameon=False).imshow(colours, aspect="auto", interpolation="nearest")
+    figure.figimage(colours.repeat(100, axis=0))
     assert (np.asarray(Image.open(io.BytesIO(style.render(figure, "png", 100))))[50] == colours[0]).all()

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from estimators import Estimates
 from estimators.cli import main
-from estimators.presentation import style
+from estimators.presentation import fonts, style
 
 FILES = DATA / "files"
 COHORT = pd.read_csv(FILES / "reference.csv")
@@ -21,6 +21,8 @@ ARGUMENTS = {
     "event": "event",
     "treatment": "drug",
     "horizon": 180,
+    "fit_until": "end",
+    "variance": "exact",
     "covariates": "age + region + bmi",
 }
 DATES = "--start", "index_date", "--time", "end_date"
@@ -148,7 +150,7 @@ def test_labels_without_a_font_can_be_told_apart(monkeypatch):
     monkeypatch.setattr(
         font_manager.fontManager,
         "ttflist",
-        [f for f in font_manager.fontManager.ttflist if f.name == style.FONT],
+        [f for f in font_manager.fontManager.ttflist if f.name == fonts.FONT],
     )
     style._font_for.cache_clear()
     try:

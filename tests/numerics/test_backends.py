@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from estimators.backends import backend_class
-from estimators.core import engine
+from estimators.core import engine, resampling
 from estimators.core.method import Method
 from estimators.core.registry import REGISTRY
 from estimators.fast import compilation, lanes
@@ -145,7 +145,7 @@ def test_rough_resamples_move_no_estimate_and_hardly_an_se(monkeypatch, scenario
     """At n = 80 many resamples separate, and each must still be found."""
     study = plan(scenario, n=n, bootstrap=60).study
     rough = [run_replicate(study, number) for number in range(1, 5)]
-    monkeypatch.setattr(engine, "ROUGH_RESAMPLES", 10**9)
+    monkeypatch.setattr(resampling, "ROUGH_RESAMPLES", 10**9)
     exact = [run_replicate(study, number) for number in range(1, 5)]
     pairs = [
         pair

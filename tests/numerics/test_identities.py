@@ -31,7 +31,7 @@ def as_cohort(data):
 
 
 def weighted(data, counts, method):
-    models = backend_class("fast")(data, counts)
+    models = backend_class("fast")(data, counts, engine.whole_sample(data, backend_class("fast")))
     return engine.run(models, [(method, 1.0)])[0][0]
 
 
@@ -86,7 +86,9 @@ def test_case_weights_equal_repeated_rows(name, step):
     ordered[0, sorted_data.position] = counts
     found = weighted(sorted_data, ordered, Method(name, REGISTRY[name], TERMS, TERMS, TERMS, ties="breslow"))
     assert_allclose(
-        found[0], risks(data.loc[data.index.repeat(counts)], method=name, ties="breslow"), atol=1e-8
+        found[0],
+        risks(data.loc[data.index.repeat(counts)], method=name, ties="breslow", fit_until="end"),
+        atol=1e-8,
     )
 
 
@@ -125,8 +127,8 @@ def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step, op
 def test_the_bootstrap_se_is_the_sd_over_refitted_resamples():
     data = cohort(200).sort_values("time", ignore_index=True)
     drawn = np.random.default_rng(5).integers(200, size=(6, 200), dtype=np.int32)
-    by_hand = np.array([risks(data.iloc[rows], method="caipw_zs") for rows in drawn])
-    result = fit(data, method="caipw_zs", bootstrap=6, seed=5)
+    by_hand = np.array([risks(data.iloc[rows], method="caipw_zs", fit_until="end") for rows in drawn])
+    result = fit(data, method="caipw_zs", bootstrap=6, seed=5, fit_until="end")
     assert_allclose(result.risks["se"], by_hand.std(axis=0, ddof=1), atol=1e-7)
     assert_allclose(result.differences["se"][0], (by_hand[:, 1] - by_hand[:, 0]).std(ddof=1), atol=1e-7)
 

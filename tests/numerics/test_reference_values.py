@@ -23,7 +23,7 @@ def test_risks(name, backend):
     found = dict(list(fit(data, arguments, method="all").risks.groupby("method")))
     found["cipwr_km"] = fit(data, arguments, censoring_model="km").risks
     found["cipwr_observed"] = fit(data, arguments, censor_time=case["censor_time"]).risks
-    assert found.keys() - case["risk"].keys() == {"gformula", "aipw"}
+    assert found.keys() - case["risk"].keys() == {"gformula", "aipw", "ipw_km"}
     for method in case["risk"]:
         table = found[method]
         assert table["arm"].tolist() == case["arms"]
@@ -79,11 +79,50 @@ def test_aipw_is_close_to_risk_regressions():
 
 
 @each_backend
-@pytest.mark.parametrize("name", list(TARGETS)[:4])
+@pytest.mark.parametrize("name", TARGETS)
 def test_the_defaults_and_targets(name, backend):
     case = TARGETS[name]
     data, arguments = pd.read_csv(DATA / case["file"]), case["arguments"] | {"backend": backend}
-    for method in case["risk"].keys() - {"ipw_km"}:
-        assert_allclose(
-            fit(data, arguments, method=method).risks["estimate"], case["risk"][method], rtol=1e-6
-        )
+    arguments |= {"cluster": None} if backend == "reference" else {}  # its jackknife is compared elsewhere
+    for method, expected in case["risk"].items():
+        result = fit(data, arguments, method=method)
+        assert_allclose(result.risks["estimate"], expected, rtol=1e-6, err_msg=method)
+        if arguments.get("cluster"):
+            assert_allclose(every_se(result), case["jackknife_se"][method], rtol=1e-4, err_msg=method)
+    for variance, expected in case.get("cipwr_se", {}).items():
+        assert_allclose(every_se(fit(data, arguments, variance=variance)), expected, rtol=1e-4)
+
+
+def every_se(result):
+    return [*result.risks["se"], *result.differences["se"]]
+
+
+@each_backend
+@pytest.mark.parametrize(
+    ("options", "risks", "ses"),
+    [
+        ({"population": "ATO"}, [0.290036, 0.403598, 0.351340], [0.020284, 0.021348, 0.022918]),
+        ({"population": "ATT", "focal": 1}, [0.290581, 0.403375, 0.349064], [0.020325, 0.022166, 0.023469]),
+        (
+            {"population": "ATT", "focal": 1, "weights": "weight"},
+            [0.301939, 0.395422, 0.346545],
+            [0.021921, 0.023178, 0.025616],
+        ),
+        (
+            {"population": "ATO", "weights": "weight", "cluster": "site"},
+            [0.298415, 0.401266, 0.352846],
+            [0.018355, 0.019850, 0.025126],
+        ),
+        (
+            {"weights": "weight", "propensity": [], "censoring_model": "km"},
+            [0.381906, 0.485204, 0.439415],
+            [0.027079, 0.027954, 0.028264],
+        ),
+    ],
+)
+def test_psweight_weightit_and_survfit(options, risks, ses, backend):
+    """R's PSweight 1.2.0 and WeightIt 1.4.0 without censoring, and in the last row survival 3.5-3 with it."""
+    data, arguments = pd.read_csv(DATA / "survey.csv"), TARGETS["default"]["arguments"] | options
+    data = data if "censoring_model" in options else data.replace({"status": {0: 2}})
+    table = fit(data, arguments, outcome="1", variance="exact", se="analytic", backend=backend).risks
+    assert_allclose(table[["estimate", "se"]].T, [risks, ses], atol=1.5e-6)
