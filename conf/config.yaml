@@ -8,13 +8,15 @@ n: ${scenario.n} # 1500, unless the scenario has its own
 replicates: 2000
 bootstrap: 200
 seed: 1
-variance: ${scenario.variance} # CIPWR's standard error: exact or paper
+variance: ${scenario.variance} # CIPWR's standard error: hc3, exact or paper
 backend: fast # or reference
 methods: null # a list of the scenario's method keys; null runs them all
 truth_draws: 4000000 # subjects simulated for a design without a closed-form truth
 level: 0.95 # of the intervals
 ratios: false # also summarise the log risk ratios
+time_lost: false # also summarise the time lost, for the methods that have curves
 
+fresh: false # reuse nothing, and leave what is stored
 timeout: null # seconds allowed to one method on one replicate
 retry_failed: false # compute the stored failures again
 n_jobs: -1 # -1 uses every CPU that the process or its Slurm job is allowed

@@ -112,7 +112,7 @@ def backends() -> None:
 def workers() -> None:
     study, rates = plan(SCENARIO).study, defaultdict(list)
     for count in (1, 2) * 3:
-        tasks = [(number, [method.label for method in study.methods]) for number in range(1, 101)]
+        tasks = [(number, study.fits) for number in range(1, 101)]
         list(Workers(count).compute(study, tasks[:4]))
         rates[count].append(100 / _seconds(partial(list, Workers(count).compute(study, tasks))))
     one, two = (statistics.median(rates[count]) for count in (1, 2))

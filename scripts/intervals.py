@@ -4,9 +4,9 @@ python scripts/intervals.py [bands] [cipwr]
 """
 
 import sys
-import tempfile
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,10 @@ from simstudy.designs.parametric import Parametric
 from simstudy.run.replay import as_drawn
 
 REPLICATES = 1000
+RUNS = Path(__file__).resolve().parent.parent / "results" / "runs" / "intervals"
 TIMES = np.linspace(0, 1, 201) ** 1.5
 COLUMNS: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm", "competing": 2, "horizon": 1}
+COLUMNS |= {"fit_until": "end", "interval": "wald"}  # as in the scenario
 COLUMNS |= {"propensity": "X1 + X2 + X4", "censoring": "X1 + X2 + X5", "outcome": "X1 + X2 + X3"}
 
 
@@ -72,20 +74,51 @@ def bands() -> None:
         print(f"competing_risks, n = {n}, {REPLICATES} replicates\n\n{to_markdown(shares)}", flush=True)
 
 
+CASES = {
+    "Arms of 40": ("setting1_30pct", 120, []),
+    "Arms of 67": ("setting1_30pct", 200, []),
+    "Arms of 100": ("setting1_30pct", 300, []),
+    "Arms of 500": ("setting1_30pct", 1500, []),
+    "Risks of 3, 5 and 8%": ("setting1_30pct", 1500, ["+scenario.targets.risks=[0.03,0.05,0.08]"]),
+    "Arms of about 750, 190 and 60": (
+        "setting1_30pct",
+        1000,
+        ["scenario.design.treatment.intercept=[0,-1.5,-2.5]"],
+    ),
+    "Extreme weights": ("ozenne_correct", 1000, []),
+}
+DEFAULT = "fit_until:horizon,variance:hc3,interval:logit"
+KINDS = {"older": "fit_until:end,variance:exact", "default": DEFAULT, "jackknife": f"{DEFAULT},se:jackknife"}
+
+
 def cipwr() -> None:
-    """Its default intervals and its careful ones, in small arms and under extreme weights."""
-    cases = [("setting1_30pct", "cipwr_cc", n, False) for n in (120, 200, 300)]
-    rows, columns = [], ["Scenario", "n", "Method", "Of", "Coverage", "Replicates"]
-    for scenario, default, n, pooled in [*cases, ("ozenne_correct", "cipwr", 1000, True)]:
-        careful = f"+scenario.methods.careful={{estimator:cipwr,se:bootstrap,interval:logit,pooled:{pooled}}}"
-        options: dict[str, Any] = {"methods": [default, "careful"], "variance": "exact", "progress": False}
-        with tempfile.TemporaryDirectory() as folder:
-            summary = run_study(scenario, overrides=[careful], n=n, output_dir=folder, **options).summary
-        for (method, is_risk), own in summary.groupby(["method", summary["estimand"].str.startswith("risk")]):
-            span = f"{own['coverage'].min():.1%} to {own['coverage'].max():.1%}"
-            of = "risks" if is_risk else "differences"
-            rows.append((scenario, n, method, of, span, own["with_se"].min()))
-    print(to_markdown(pd.DataFrame(rows, columns=columns)))
+    """Its default intervals beside the older ones, and under extreme weights the jackknife's."""
+    rows = []
+    for case, (scenario, n, overrides) in CASES.items():
+        extreme = scenario.startswith("ozenne")
+        for kind in list(KINDS)[: 2 + extreme]:
+            method = f"+scenario.methods.m={{estimator:cipwr,pooled:{extreme},{KINDS[kind]}}}"
+            options: dict[str, Any] = {"n": n, "seed": 2, "replicates": 1000 if kind == "jackknife" else 2000}
+            summary = run_study(
+                scenario,
+                overrides=[*overrides, method],
+                methods=["m"],
+                output_dir=RUNS,
+                progress=False,
+                **options,
+            ).summary
+            parts = (
+                own["coverage"] for _, own in summary.groupby(summary["estimand"].str.startswith("risk"))
+            )
+            rows.append(
+                (
+                    case,
+                    kind,
+                    *(f"{own.min():.1%} to {own.max():.1%}" for own in parts),
+                    summary["with_se"].min(),
+                )
+            )
+    print(to_markdown(pd.DataFrame(rows, columns=["Case", "Interval", "Differences", "Risks", "Replicates"])))
 
 
 SECTIONS = {"bands": bands, "cipwr": cipwr}

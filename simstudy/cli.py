@@ -14,7 +14,14 @@ from omegaconf.errors import OmegaConfBaseException
 from estimators.presentation.text import tolerant_output
 from simstudy.commands import short_errors
 from simstudy.config.build import build_job, check_on_data
-from simstudy.config.composition import compose, expand_sweep, first_cause, started, without_globs
+from simstudy.config.composition import (
+    compose,
+    configured_sweep,
+    expand_sweep,
+    first_cause,
+    started,
+    without_globs,
+)
 from simstudy.config.overrides import as_meant
 from simstudy.config.study import Job
 from simstudy.errors import StudyError, notify
@@ -67,6 +74,10 @@ def main() -> None:
             arguments.multirun or "hydra.mode=MULTIRUN" in arguments.overrides,
         )
         overrides = [as_meant(line, sweep) for line in arguments.overrides]
+        if folder or any("hydra.sweeper" in line for line in overrides):  # our own configs hold no sweep
+            in_file, params = configured_sweep(without_globs(overrides, folder), folder)
+            sweep = sweep or in_file
+            overrides = [as_meant(line, sweep) for line in (*params * sweep, *arguments.overrides)]
         overrides = without_globs(overrides, folder) if sweep else overrides
         runs = expand_sweep(overrides) if sweep else [overrides]
         if (

@@ -16,6 +16,12 @@ def short_errors() -> Iterator[None]:
     except (StudyError, OSError) as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
         sys.exit(2 if isinstance(error, StudyError) else 1)
+    except MemoryError:
+        print(
+            "Error: out of memory. What was stored is safe. Lower n or n_jobs, or ask for more memory.",
+            file=sys.stderr,
+        )
+        sys.exit(1)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

@@ -14,6 +14,7 @@ with importing(__name__):
     from simstudy.store.factors import factor_table
     from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
     from simstudy.store.runs import read_run
+    from simstudy.store.versions import find_versions, traces, version_columns
 
 COLUMNS = [
     "run",
@@ -27,6 +28,8 @@ COLUMNS = [
     "truth",
     "lower",
     "upper",
+    "horizon",
+    "population",
 ]
 
 
@@ -36,6 +39,8 @@ def export(folder: Path, output: Path) -> int:
         raise StudyError(f"The output must be a .csv file that is not one of a run's own, unlike {output}.")
     paths, parts, rows = find_runs(folder), list[bytes](), 0
     factors = factor_table([(path, read_manifest(path)) for path in paths])
+    summaries, traced = zip(*((run.summary_only(), traces(run)) for run in map(read_run, paths)), strict=True)
+    versions = find_versions(summaries, traced)
     for k, path in enumerate(paths):
         run = read_run(path)
         if run.replicates is None:
@@ -43,9 +48,8 @@ def export(folder: Path, output: Path) -> int:
         if run.partial:
             print(f"{path} is partial: {run.done} of {run.requested} replicates.", file=sys.stderr)
         table = run.replicates.assign(**{key: column.iloc[k] for key, column in factors.items()})
-        parts.append(
-            to_spreadsheet(table[list(dict.fromkeys([*COLUMNS, *factors]))], "NA", header=not k).encode()
-        )
+        table = version_columns(table[list(dict.fromkeys([*COLUMNS, *factors]))], versions[k], versions)
+        parts.append(to_spreadsheet(table, "NA", header=not k).encode())
         rows += len(table)
     write_atomically(output, b"".join(parts))
     return rows

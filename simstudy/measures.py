@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from itertools import permutations
+from itertools import permutations, product
 from statistics import NormalDist
 from typing import Any
 
@@ -10,71 +10,66 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
-from simstudy.derived import NO_RATIO
 from simstudy.manifest import Manifest
 
 Z = NormalDist().inv_cdf(0.975)  # for Monte Carlo intervals
 ALL_PAIRS = "mean over pairs"
+NO_RATIO = "a risk is 0 or less, so it has no log ratio"
 NAN = float("nan")
 
 
 def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """One row for each method and estimand, from rows in the order of `read_chunks`."""
-    study, truth, methods = manifest, manifest.truth, manifest.labels
-    errors, ses = _errors(replicates, manifest), _cube(replicates["se"], manifest)
-    failed_resamples = _cube(replicates["failed_resamples"], manifest).sum(axis=0)
-    warned = _cube(replicates["warnings"].notna(), manifest).sum(axis=0)
-    censored, censored_mcse = _mean(_cube(replicates["censored"], manifest)[:, 0, 0])
-    lower, upper = (_cube(replicates[name], manifest) for name in ("lower", "upper"))
-    estimates = _cube(replicates["estimate"], manifest)
-    reference = methods.index(study.reference) if study.reference else None
-    rows = []
-    for m, method in enumerate(methods):
-        for e, (estimand, kind, *_) in enumerate(manifest.estimands):
-            x, value = errors[:, m, e], truth.values[estimand]
-            y = np.full(len(x), NAN) if reference is None else errors[:, reference, e]
-            limits, has_estimate = (lower[:, m, e], upper[:, m, e]), np.isfinite(estimates[:, m, e])
-            ratio, ratio_mcse = _paired_ratio(x[:, None], y[:, None], centred=False)
-            rows.append(
-                {
-                    "scenario": study.scenario,
-                    "n": study.n,
-                    "method": method,
-                    "estimand": estimand,
-                    "truth": value,
-                    "truth_mcse": truth.mcse[estimand],
-                    "requested": manifest.requested,
-                    "partial": len(x) < manifest.requested,
-                    "replicates": int(has_estimate.sum()),
-                    "failed": int((~has_estimate).sum()),
-                    **_accuracy(x[np.isfinite(x)]),
-                    "rmse_ratio": ratio,
-                    "rmse_ratio_mcse": ratio_mcse,
-                    "paired": int(np.isfinite(x + y).sum()),
-                    **_intervals(ses[:, m, e], *limits, value),
-                    "failed_resamples": int(failed_resamples[m, e]),
-                    "warned": int(warned[m, e]),
-                    "censored": censored,
-                    "censored_mcse": censored_mcse,
-                    **_further(estimates[:, m, e], ses[:, m, e], *limits, value, tested=kind != "risk"),
-                }
-            )
+    """One row for each method, horizon and estimand, from rows in the order of `read_chunks`."""
+    names = ("estimate", "se", "lower", "upper", "censored", "failed_resamples")
+    estimates, ses, lower, upper, censored, failed_resamples = (
+        _by_cell(replicates[n], manifest) for n in names
+    )
+    errors, warned = (
+        estimates - manifest.cells[["truth"]].to_numpy(),
+        _by_cell(replicates["warnings"].notna(), manifest),
+    )
+    places, rows = _places(manifest), []
+    for k, cell in enumerate(manifest.cells.itertuples()):
+        x, reference = errors[k], places.get((manifest.reference, cell.horizon, cell.estimand))
+        y = np.full(len(x), NAN) if reference is None else errors[reference]
+        has_estimate = np.isfinite(estimates[k])
+        rows.append(
+            {
+                "scenario": manifest.scenario,
+                "n": manifest.n,
+                **{name: getattr(cell, name) for name in ("method", "estimand", "truth", "truth_mcse")},
+                "requested": manifest.requested,
+                "partial": len(x) < manifest.requested,
+                "replicates": int(has_estimate.sum()),
+                "failed": int((~has_estimate).sum()),
+                **_accuracy(x[np.isfinite(x)]),
+                **_named(rmse_ratio=_paired_ratio(x[:, None], y[:, None], centred=False)),
+                "paired": int(np.isfinite(x + y).sum()),
+                **_intervals(ses[k], lower[k], upper[k], cell.truth),
+                "failed_resamples": int(failed_resamples[k].sum()),
+                "warned": int(warned[k].sum()),
+                **_named(censored=_mean(censored[k])),
+                **_further(estimates[k], ses[k], lower[k], upper[k], cell.truth, tested=cell.kind != "risk"),
+                **{"horizon": cell.horizon, "population": cell.population, "level": manifest.level},
+            }
+        )
     return pd.DataFrame(rows)
 
 
 def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """The paired RMSE and variance ratios of every two methods, for each difference and for their mean."""
-    errors, pairs = _errors(replicates, manifest), manifest.differences
-    selections = {name: [manifest.names().index(name)] for name in pairs}
-    selections[ALL_PAIRS] = [e for (e,) in selections.values()]
+    errors, places = _by_cell(replicates["estimate"] - replicates["truth"], manifest), _places(manifest)
+    selections = {name: [name] for name in manifest.names("difference")} | {ALL_PAIRS: manifest.differences}
     rows = []
-    for (m, method), (k, other) in permutations(enumerate(manifest.labels), 2):
-        for estimand, chosen in selections.items():
-            x, y = errors[:, m, chosen], errors[:, k, chosen]
+    for (method, other), horizon, (estimand, names) in product(
+        permutations(manifest.labels, 2), manifest.horizons, selections.items()
+    ):
+        if all((label, horizon, names[0]) in places for label in (method, other)):
+            x, y = (errors[[places[label, horizon, name] for name in names]].T for label in (method, other))
             ratios = (*_paired_ratio(x, y, centred=False), *_paired_ratio(x, y, centred=True))
-            rows.append((method, other, estimand, int(np.isfinite(x + y)[:, 0].sum()), *ratios))
+            rows.append((method, other, estimand, int(np.isfinite(x + y)[:, 0].sum()), *ratios, horizon))
     measures = "rmse_ratio", "rmse_ratio_mcse", "variance_ratio", "variance_ratio_mcse"
-    return pd.DataFrame(rows, columns=["method", "versus", "estimand", "paired", *measures])
+    return _table(rows, ["method", "versus", "estimand", "paired", *measures], manifest)
 
 
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
@@ -86,31 +81,37 @@ def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
         "resample_failures": ("failed resample", json.loads),
         "resample_warnings": ("warning in a resample", json.loads),
     }
-    rows = []
-    for method, own in once.groupby("method", sort=False):
+    rows, keys = [], ["method", "horizon"]
+    for (method, horizon), own in once.groupby(keys, sort=False):
         for column, (kind, parse) in kinds.items():
             counts: Counter[str] = Counter()
             for text in own[column].dropna():
                 counts.update(parse(text))
-            rows += [(method, kind, reason, count) for reason, count in counts.most_common()]
-    no_ratio = replicates[replicates["failure"] == NO_RATIO].drop_duplicates(["replicate", "method"])
-    rows += [
-        (m, "failed ratio", NO_RATIO, count)
-        for m, count in no_ratio["method"].value_counts(sort=False).items()
-    ]
-    return pd.DataFrame(rows, columns=["method", "kind", "reason", "count"])
+            rows += [(method, kind, reason, count, horizon) for reason, count in counts.most_common()]
+    no_ratio = replicates[replicates["failure"] == NO_RATIO].drop_duplicates(["replicate", *keys])
+    for (method, horizon), count in no_ratio.groupby(keys, sort=False).size().items():
+        rows.append((method, "failed ratio", NO_RATIO, count, horizon))
+    return _table(rows, ["method", "kind", "reason", "count"], manifest)
 
 
-def _cube(column: pd.Series, manifest: Manifest) -> Floats:
-    """By replicate, method and estimand."""
-    shape = len(manifest.labels), len(manifest.names())
-    return column.to_numpy(dtype=float).reshape(-1, *shape)
+def _table(rows: list[Any], columns: list[str], manifest: Manifest) -> pd.DataFrame:
+    """Each row ends with its horizon, which is shown if there are several."""
+    table = pd.DataFrame(rows, columns=[*columns, "horizon"])
+    return table if len(manifest.horizons) > 1 else table[columns]
 
 
-def _errors(replicates: pd.DataFrame, manifest: Manifest) -> Floats:
-    return _cube(replicates["estimate"], manifest) - np.array(
-        [manifest.truth.values[name] for name in manifest.names()]
-    )
+def _by_cell(column: pd.Series, manifest: Manifest) -> Floats:
+    """A row for each of the manifest's cells, and a column for each replicate."""
+    return column.to_numpy(dtype=float).reshape(-1, len(manifest.cells)).T
+
+
+def _places(manifest: Manifest) -> dict[tuple[Any, ...], int]:
+    return {
+        key: k
+        for k, key in enumerate(
+            manifest.cells[["method", "horizon", "estimand"]].itertuples(index=False, name=None)
+        )
+    }
 
 
 def _sd(x: Floats) -> float:

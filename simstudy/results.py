@@ -1,6 +1,6 @@
 """Results as users get them: one run's tables with a printed form, or many runs' in one table."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run
+from simstudy.store.versions import find_versions, traces
 from simstudy.terminal import describe
 
 
@@ -29,5 +30,8 @@ def load_study(folder: str | Path) -> StudyResults:
 
 def load_summaries(folder: str | Path) -> pd.DataFrame:
     """The summary of every run at or below a folder, with a column for each config key that varies."""
-    runs = (replace(read_run(path), replicates=None) for path in find_runs(Path(folder).expanduser()))
-    return combined([run for run in runs if run.done])
+    runs, traced = [], []
+    for run in (run for run in map(read_run, find_runs(Path(folder).expanduser())) if run.done):
+        traced.append(traces(run))
+        runs.append(run.summary_only())
+    return combined(runs, find_versions(runs, traced))

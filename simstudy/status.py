@@ -28,7 +28,7 @@ def status(folder: Path) -> str:
             notes.append(f"{name}: {error}")
             continue
         errors = sorted(path.glob("errors/*.txt"))
-        failed = int(run.summary.drop_duplicates("method")["failed"].sum())
+        failed = int(run.summary.drop_duplicates(["method", "horizon"])["failed"].sum())
         state = "job failed" if errors else "partial" if run.partial else "complete"
         state = "not started" if state == "partial" and not run.done else state
         rows.append(

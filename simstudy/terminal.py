@@ -1,9 +1,14 @@
 """A run's results in words and in a table, for the terminal and for the reports."""
 
+from itertools import product
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from estimators.errors import listing
-from estimators.presentation.text import number, to_terminal, with_error
+from estimators.presentation.text import decimals, number, to_terminal, with_error
+from simstudy.manifest import Manifest
 from simstudy.store.runs import Run
 
 
@@ -16,28 +21,61 @@ def protocol(run: Run) -> str:
     )
 
 
+def whom(manifest: Manifest, label: str) -> str:
+    target = manifest.target(label, 0.0)
+    return (
+        target.population
+        + f" of {target.focal}" * bool(target.focal)
+        + f", weighted by {target.weights}" * bool(target.weights)
+    )
+
+
 def truth_note(run: Run) -> str:
-    truth = run._manifest.truth
-    text = "True risks " + ", ".join(number(truth.values[name], 4) for name in run._manifest.names("risk"))
-    if truth.draws:
-        error = max(truth.mcse.values())
-        text += f", from {truth.draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
-    censored = run.summary["censored"].iloc[0]
-    solved = ", ".join(f"{key} = {value}" for key, value in run._manifest.solved.items())
-    return text + (f"; {censored:.1%} censored." if run.done else ".") + (solved and f" Solved: {solved}.")
+    manifest, parts = run._manifest, {}
+    for label, horizon in product(manifest.labels, manifest.horizons):
+        truth = manifest.truths[manifest.target(label, horizon)]
+        where = [f"at time {horizon:g}"] * run.has_horizons + [
+            f"for {whom(manifest, label)}"
+        ] * manifest.has_populations
+        risks = [truth.values[name] for name in manifest.names("risk", lost=False)]
+        parts[" ".join(where)] = ", ".join(number(risk, max(4, decimals(risks, 3))) for risk in risks)
+    text = "True risks " + "; ".join(
+        f"{where}: {risks}" if where else risks for where, risks in parts.items()
+    )
+    if simulated := [
+        own for target in manifest.targets if (own := manifest.truths[target]).draws and not target.lost
+    ]:
+        error = np.nanmax([v for own in simulated for v in own.mcse.values()])
+        text += f", from {simulated[0].draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
+    censored = ", ".join(f"{share:.1%}" for share in run.summary.drop_duplicates("horizon")["censored"])
+    solved = ", ".join(f"{key} = {value}" for key, value in manifest.solved.items())
+    return text + (f"; {censored} censored." if run.done else ".") + (solved and f" Solved: {solved}.")
+
+
+def _rows(run: Run, estimands: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The summary by horizon and estimand, and the columns that say what each row is of."""
+    rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
+    rows, manifest = rows.sort_values("horizon", kind="stable"), run._manifest
+    keys = {"Horizon": [f"{horizon:g}" for horizon in rows["horizon"]]} if len(manifest.horizons) > 1 else {}
+    keys |= {"Estimand": rows["estimand"].tolist(), "Method": rows["method"].tolist()}
+    return rows, keys | (
+        {"Population": [whom(manifest, k) for k in rows["method"]]} if manifest.has_populations else {}
+    )
 
 
 def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd.DataFrame:
     """Formatted measures. The bias always has its Monte Carlo SE, and the others do if `errors` is set."""
-    rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
+    rows, keys = _rows(run, estimands)
 
     def cells(measure: str, digits: int, scale: float = 1.0) -> list[str]:
         pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
-        return [with_error(v, mcse if errors or measure == "bias" else None, digits) for v, mcse in pairs]
+        bare = not errors and measure != "bias"
+        return [
+            number(v, max(digits, decimals(e, 1))) if bare else with_error(v, e, digits) for v, e in pairs
+        ]
 
     table = {
-        "Estimand": rows["estimand"].tolist(),
-        "Method": rows["method"].tolist(),
+        **keys,
         "Bias": cells("bias", 4),
         "Emp. SD": cells("emp_sd", 4),
         "Mean SE": cells("mean_se", 4),
@@ -53,8 +91,7 @@ def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd
 
 def further_table(run: Run) -> pd.DataFrame:
     """The measures that `performance_table` has no room for."""
-    rows = pd.concat([run.summary[run.summary["estimand"] == name] for name in run._manifest.names()])
-    table = {"Estimand": rows["estimand"].tolist(), "Method": rows["method"].tolist()}
+    rows, table = _rows(run, run._manifest.names())
     for title, measure, digits, scale in (
         ("Rejects 0, %", "power", 1, 100),
         ("Rel. bias %", "relative_bias", 1, 100),
@@ -66,7 +103,13 @@ def further_table(run: Run) -> pd.DataFrame:
         pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
         table[title] = [with_error(value, mcse, digits) for value, mcse in pairs]
     robust = {"Median bias": "median_bias", "IQR": "iqr"}
-    return pd.DataFrame(table | {title: [number(v, 4) for v in rows[name]] for title, name in robust.items()})
+    return pd.DataFrame(
+        table
+        | {
+            title: [number(v, max(4, decimals(rows["bias_mcse"], 1))) for v in rows[name]]
+            for title, name in robust.items()
+        }
+    )
 
 
 def table_note(run: Run) -> str:
@@ -76,11 +119,15 @@ def table_note(run: Run) -> str:
 
 
 def intervals(run: Run) -> str:
-    methods = run._manifest.methods
+    methods, level = run._manifest.methods, f"{100 * run._manifest.level:g}%"
     logit = [label for label, own in methods.items() if own.get("interval") == "logit"]
-    return f"{100 * run._manifest.level:g}% Wald intervals" + (
-        f", or logit ones for {listing(logit)}" if logit else ""
-    )
+    text = f"{level} Wald intervals" + (f", or logit ones for {listing(logit)}" if logit else "")
+    for column, what in (("df", "t is used for {}"), ("own_lower", "{} brings its own limits")):
+        if run.replicates is not None and len(
+            labels := run.replicates.loc[run.replicates[column].notna(), "method"].unique()
+        ):
+            text += f"; {what.format(listing(labels))}"
+    return text
 
 
 def describe(run: Run) -> str:

@@ -2,6 +2,8 @@
 description: Data sets shaped like a cohort
 n: null # the cohort's own
 reference: cipw
+interval: logit # as estimate gives them
+fit_until: ${.design.fit_until}
 
 design:
   kind: like_cohort
@@ -38,6 +40,7 @@ models: # the formulas that the methods fit
 methods:
   naive: {label: Naive, estimator: naive}
   pseudo_ipw: {label: Pseudo-IPW, estimator: pseudo_ipw}
+  ipw_km: {label: IPW-KM, estimator: ipw_km}
   cipw: {label: CIPW, estimator: cipw, pooled: "${...design.pooled}"}
   cipwr: {label: CIPWR, estimator: cipwr, pooled: "${...design.pooled}"}
   gformula: {label: G-formula, estimator: gformula, pooled: "${...design.pooled}"}

@@ -56,5 +56,6 @@ methods:
   aalen_johansen: {label: Aalen–Johansen, estimator: pseudo_ipw, propensity: "1"}
   cipw: {label: CIPW, estimator: cipw, pooled: true}
   cipwr: {label: CIPWR, estimator: cipwr, pooled: true}
+  cipwr_hc3: {label: CIPWR(hc3), estimator: cipwr, pooled: true, variance: hc3, interval: logit}
   gformula: {label: G-formula, estimator: gformula, pooled: true}
   aipw: {label: AIPW, estimator: aipw, pooled: true}

@@ -37,12 +37,16 @@ class Errors(NamedTuple):
 
 
 class Estimand(NamedTuple):
-    """`arm` and `base` are positions among the arms. A risk is its own base. `risks` are (..., J) below."""
+    """`arm` and `base` are positions among the arms. A risk is its own base. `risks` are (..., J) below.
+
+    With `lost`, each arm's time lost stands in for its risk.
+    """
 
     name: str
     kind: EstimandKind
     arm: int
     base: int
+    lost: bool = False
 
     def value(self, risks: Floats) -> Floats:
         own, base = (self._scale(risks[..., k]) for k in (self.arm, self.base))
@@ -125,4 +129,11 @@ def estimands(arms: Sequence[Hashable], ratios: bool = False) -> list[Estimand]:
         *comparisons(arms, "difference"),
         *arm_risks(arms),
         *(comparisons(arms, "log ratio") if ratios else ()),
+    ]
+
+
+def times_lost(arms: Sequence[Hashable]) -> list[Estimand]:
+    return [
+        e._replace(name=f"time lost {e.name.removeprefix('risk ' * (e.kind == 'risk'))}", lost=True)
+        for e in estimands(arms)
     ]

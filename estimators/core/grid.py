@@ -51,11 +51,12 @@ def time_grid(cohort: Cohort, horizons: tuple[float, ...]) -> Grid:
     return Grid(horizons, times, centres, coarse)
 
 
-def resample_grid(cohort: Cohort, grid: Grid) -> Grid:
-    """A few of the grid's times, if it has many."""
+def resample_grid(cohort: Cohort, grid: Grid, curves: bool) -> Grid:
+    """A few of the grid's times, if it has many. One heavy subject can bend a smaller cohort's curve."""
     if not grid.coarse and len(grid.times) <= MOST_RESAMPLED_TIMES:
         return grid
-    times = np.union1d(_thinned(cohort, grid.times, RESAMPLE_STEPS), (0.0, *grid.horizons))
+    steps = RESAMPLE_STEPS * (max(40_000 // cohort.n, 1) if curves else 1)
+    times = np.union1d(_thinned(cohort, grid.times, steps), (0.0, *grid.horizons))
     return Grid(grid.horizons, times, grid.centres[grid.times.searchsorted(times)], True)
 
 

@@ -31,3 +31,9 @@ def tie_times(times: Floats, horizons: Sequence[float]) -> Floats:
     for horizon in horizons:
         values[run[np.abs(distinct - horizon) <= (DOUBLE if exact else SINGLE) * horizon]] = horizon
     return values[run][place].reshape(times.shape)
+
+
+def tied_horizon(times: Floats, horizon: float) -> float:
+    """For times that are already tied with one another: the one within rounding of the horizon, if any."""
+    near = times[np.abs(times - horizon) <= SINGLE * horizon]
+    return float(near.max()) if len(near) and not (times == times.round()).all() else horizon

@@ -102,15 +102,15 @@ def _slots_at_failures(models: FastModels, name: ProcessName) -> Ints:
 @shared
 def _grid(models: FastModels, horizon: float) -> Grid:
     return (
-        _for_resamples(models.full, _grid(models.full, horizon))
+        _for_resamples(models.full, _grid(models.full, horizon), False)
         if models.full
         else time_grid(models.cohort, (horizon,))
     )
 
 
 @shared
-def _for_resamples(full: FastModels, grid: Grid) -> Grid:
-    return resample_grid(full.cohort, grid)
+def _for_resamples(full: FastModels, grid: Grid, curves: bool) -> Grid:
+    return resample_grid(full.cohort, grid, curves)
 
 
 @shared
@@ -200,7 +200,7 @@ def gformula(models: FastModels, method: Method, horizon: float) -> Floats:
 
 
 def gformula_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
-    coarse = _for_resamples(models.full, grid) if models.full else grid
+    coarse = _for_resamples(models.full, grid, True) if models.full else grid
     curves = _mean_prediction(models, method.cox("event"), method.averaged_over, coarse, True)
     return curves if coarse is grid else _filled_in(models, method, coarse, grid, curves)
 
@@ -215,7 +215,7 @@ def aipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 
 def aipw_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
-    coarse = _for_resamples(models.full, grid) if models.full else grid
+    coarse = _for_resamples(models.full, grid, True) if models.full else grid
     corrections = _mean_correction(models, method, coarse, True)
     if coarse is not grid:
         totals = models.arm_sums(models.propensity_weights(method.treatment))[:, models.cohort.arm]

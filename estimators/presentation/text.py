@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _NUMERIC = re.compile(r"[-−<>]?\s?\d[-−\d.,%()e+ ]*(to [-−\d.%)]+)?( \*)?|–|")
@@ -40,7 +41,15 @@ def number(value: Any, digits: int = 3) -> str:
     return "–" if pd.isna(value) else f"{value:z.{digits}f}"
 
 
+def decimals(errors: Any, figures: int = 2) -> int:
+    """How many it takes to show that many figures of the smallest error. One of 0, or none, asks for none."""
+    sizes = np.abs(np.asarray(errors, dtype=float))
+    sizes = sizes[(sizes > 1e-8) & np.isfinite(sizes)]
+    return max(figures - 1 - int(np.floor(np.log10(sizes.min()))), 0) if sizes.size else 0
+
+
 def with_error(value: Any, error: Any, digits: int = 3) -> str:
+    digits = max(digits, decimals(error, 1))
     return number(value, digits) + ("" if pd.isna(value) or pd.isna(error) else f" ({number(error, digits)})")
 
 

@@ -10,28 +10,40 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from estimators.core.estimands import estimands
+from estimators.core.estimands import estimands, times_lost
 from estimators.core.formulas import misread_powers
 from estimators.core.method import OPTIONS
-from estimators.core.registry import BACKENDS
+from estimators.core.registry import BACKENDS, REGISTRY
 from estimators.core.users_code import collected_warnings
-from estimators.errors import DataError, listing
+from estimators.errors import DataError, listing, unknown
+from estimators.inputs.request import horizons
 from simstudy.config.composition import first_cause
 from simstudy.config.fields import choose, convert
 from simstudy.config.methods import build_methods
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
-from simstudy.config.study import Job, Study, digest
+from simstudy.config.study import Job, Study
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
 from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve
 from simstudy.errors import StudyError
+from simstudy.user_code.fingerprint import Fingerprint, fingerprint
 from simstudy.user_code.plugins import find_file, load_plugins
-from simstudy.user_code.source import source_digest
 
 MINIMA = {"n": 2, "replicates": 1, "bootstrap": 0, "seed": 0, "shards": 1, "truth_draws": 2}
 MAXIMA = {"n": 50_000_000, "replicates": 2_000_000, "bootstrap": 100_000, "truth_draws": 10**10}
-_OF_THE_STUDY = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios")
+MOST_HORIZONS = 100
+_OF_THE_STUDY = (
+    "n",
+    "seed",
+    "bootstrap",
+    "variance",
+    "backend",
+    "truth_draws",
+    "level",
+    "ratios",
+    "time_lost",
+)
 _LOCAL = (
     "n_jobs",
     "output_dir",
@@ -42,6 +54,7 @@ _LOCAL = (
     "target_mcse",
     "timeout",
     "retry_failed",
+    "fresh",
 )
 
 
@@ -65,13 +78,13 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
     if config.n is None:
         raise StudyError("n needs a value, since this design has no size of its own.")
     try:
-        methods = build_methods(config) if with_methods else {}
+        methods = build_methods(config, design.arms) if with_methods else {}
     except DataError as error:
         raise StudyError(str(error)) from error
-    files = [_file_digest(find_file(name, "file", folders)) for name in scenario.files]
+    files = tuple(_file_digest(find_file(name, "file", folders)) for name in scenario.files)
 
-    def code(own: Any, version: int) -> str:
-        return digest([source_digest(own), files]) if own else f"version {version}"
+    def code(own: Any, version: int) -> Fingerprint:
+        return fingerprint(own) if own else Fingerprint(f"version {version}", "", False)
 
     study = Study(
         scenario=scenario.name,
@@ -81,14 +94,21 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
         kind=scenario.design["kind"],
         design=design,
         solved=solved,
+        files=files,
+        horizons=_horizons(scenario.horizons, design),
         methods=tuple(methods.values()),
         reference=methods[scenario.reference].label if scenario.reference in methods else None,
         design_code=code(None if is_built_in(design) else type(design), version),
         method_code={m.label: code(m.estimator.function, m.estimator.version) for m in methods.values()},
         **{key: getattr(config, key) for key in _OF_THE_STUDY},
     )
-    if len(set(names := [e.name for e in estimands(design.arms, True)])) < len(names):
+    if len(set(names := [e.name for e in (*estimands(design.arms, True), *times_lost(design.arms))])) < len(
+        names
+    ):
         raise StudyError(f"The arms {listing(design.arms)} give two estimands the same name. Rename one.")
+    if study.time_lost and with_methods and not any(method.estimator.curves for method in study.methods):
+        able = listing(name for name, entry in REGISTRY.items() if entry.curves)
+        raise StudyError(f"time_lost needs a method that has a curve: {able}.")
     local = {key: getattr(config, key) for key in _LOCAL}
     local |= {"output_dir": Path(config.output_dir).expanduser(), "shard": config.shard or 0}
     return Job(study=study, replicates=config.replicates, config=_resolved(config), **local)
@@ -100,6 +120,20 @@ def _typed(composed: DictConfig) -> Any:
         return OmegaConf.to_object(OmegaConf.merge(Config, node))
     except OmegaConfBaseException as error:
         raise StudyError(first_cause(error)) from error
+
+
+def _horizons(given: Any, design: Design) -> tuple[float, ...]:
+    try:
+        found = sorted(horizons(design.horizon if given is None else given))
+    except DataError as error:
+        raise StudyError(f"scenario.horizons: {error}") from error
+    if len(found) > MOST_HORIZONS:
+        raise StudyError(f"scenario.horizons has {len(found)} times; the limit is {MOST_HORIZONS}.")
+    if isinstance(design, BuiltIn) and found[-1] > design.last_time():
+        raise StudyError(
+            f"scenario.horizons has {found[-1]:g}, and follow-up ends at {design.last_time():g}."
+        )
+    return tuple(found)
 
 
 def _file_digest(path: Path) -> str:
@@ -126,16 +160,17 @@ def check_on_data(study: Study) -> list[str]:
     competing = cohort.data["event"].dtype != bool
     cohort.data, notices = cohort.data.drop(columns=list(OBSERVED)), []
     for method in study.methods:
-        if competing and method.estimator.no_competing:
-            raise StudyError(
-                f"Method {method.label} has no form for competing events: {method.estimator.no_competing}."
-            )
-        for terms in method.formulas.values():
-            try:
+        if reason := method.refusal(competing):
+            raise StudyError(f"Method {method.label} {reason}.")
+        try:
+            for name in (own for own in (method.weights, method.cluster) if own and own not in cohort.data):
+                raise DataError(unknown("column", name, cohort.data.columns))
+            method.check_on(cohort.sampled(method.weights, method.cluster), study.time_lost)
+            for terms in method.formulas.values():
                 cohort.design(terms)
-            except DataError as error:
-                raise StudyError(f"Method {method.label}: {error}") from error
-            notices += misread_powers(terms)
+                notices += misread_powers(terms)
+        except DataError as error:
+            raise StudyError(f"Method {method.label}: {error}") from error
     return list(dict.fromkeys(notices))
 
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -28,6 +31,8 @@ from simstudy.errors import StudyError
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """The configs: inside the package in a wheel, and beside it in a checkout."""
+
+MOST_RUNS = 10_000
 
 ConfigStore.instance().store(name="schema", node=schema.Config)
 
@@ -111,10 +116,37 @@ def expand_sweep(overrides: Sequence[str]) -> list[list[str]]:
     from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
     parsed = parse(overrides)
+    sizes = (
+        sum(1 for _ in islice(own.sweep_iterator(), MOST_RUNS + 1))
+        for own in parsed
+        if own.is_discrete_sweep()
+    )
     try:
+        if prod(sizes) > MOST_RUNS:
+            raise StudyError(f"This sweep has more than {MOST_RUNS:,} runs, which is the limit. Split it.")
         return BasicSweeper.split_arguments(parsed, None)[0]
+    except StudyError:
+        raise
     except (HydraException, ValueError) as error:
         raise StudyError(f"Cannot expand the sweep: {error}") from error
+
+
+def configured_sweep(overrides: Sequence[str], config_dir: str | Path | None) -> tuple[bool, list[str]]:
+    """Whether a config file sets hydra.mode to MULTIRUN, and its hydra.sweeper.params that are not
+    overridden.
+    """
+    parsed = parse(overrides)
+    first = [
+        f"{line.partition('=')[0]}={next(own.sweep_string_iterator(), 'null')}"
+        if own.is_discrete_sweep()
+        else line
+        for line, own in zip(overrides, parsed, strict=True)
+    ]
+    node, given = compose(first, config_dir).hydra, {own.key_or_group for own in parsed}
+    params = node.sweeper.get("params") or {}
+    return node.mode == RunMode.MULTIRUN, [
+        f"{key}={v}" for key, v in params.items() if key.lstrip("+") not in given
+    ]
 
 
 def _explain(error: BaseException, overrides: Sequence[str]) -> str:

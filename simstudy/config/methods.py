@@ -1,5 +1,6 @@
 """A scenario's methods, checked."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from simstudy.errors import StudyError
 _IN_STUDIES: dict[str, Any] = {"interval": "wald"}  # as in methods papers
 
 
-def build_methods(config: Config) -> dict[str, Method]:
+def build_methods(config: Config, arms: Sequence[str]) -> dict[str, Method]:
     scenario = config.scenario
     if not scenario.methods or config.methods == []:
         raise StudyError("There are no methods to run: scenario.methods or methods is empty.")
@@ -25,6 +26,8 @@ def build_methods(config: Config) -> dict[str, Method]:
         choose("scenario.reference", scenario.reference, list(scenario.methods))
     chosen = {key: entry for key, entry in scenario.methods.items() if key in (config.methods or [key])}
     methods = {key: _method(key, entry, config) for key, entry in chosen.items()}
+    for key, method in methods.items():
+        choose(f"focal arm of {key}", method.focal or arms[0], arms)
     labels = [method.label for method in methods.values()]
     if repeated := {label for label in labels if labels.count(label) > 1}:
         raise StudyError(f"Two methods have the label {listing(sorted(repeated))}.")

@@ -17,6 +17,7 @@ from simstudy.errors import StudyError
 SUFFIXES = (".yaml", ".yml")
 _LABELS = ("arms", "label", "description", "provenance")  # keys whose values are text, however they look
 _MISLEADING = re.compile(r"[-+]?(0[\d_]+|[\d_]+(:\d+)+(\.\d*)?)")  # YAML 1.1 reads 010 as 8, and 1:1 as 61
+MOST_VALUES = 50_000
 _TEXT = "tag:yaml.org,2002:str"
 
 
@@ -62,13 +63,29 @@ def _load(text: str, path: Path) -> Any:
         root = loader.get_single_node()
         if root is None:
             return {}
+        if _expanded(root, {}) > MOST_VALUES:
+            raise StudyError(
+                f"With its aliases written out, {path} has over {MOST_VALUES:,} values, which is the limit."
+            )
         _keep_as_typed(root, path, is_label=False, seen=set())
         return loader.construct_document(root)
+    except RecursionError:
+        raise StudyError(f"Cannot read {path}: it is nested too deeply, or an alias holds itself.") from None
     except yaml.YAMLError as error:
         problem = " ".join(str(error).replace('in "<unicode string>",', "at").split())
         raise StudyError(f"Cannot read {path}: {problem}") from None
     finally:
         loader.dispose()
+
+
+def _expanded(node: Any, sizes: dict[int, int]) -> int:
+    """The number of values, counted without writing any alias out."""
+    if id(node) not in sizes:
+        inner = node.value if isinstance(node, yaml.CollectionNode) else ()
+        sizes[id(node)] = 1 + sum(
+            _expanded(own, sizes) for item in inner for own in (item if isinstance(item, tuple) else [item])
+        )
+    return sizes[id(node)]
 
 
 def _keep_as_typed(node: Any, path: Path, is_label: bool, seen: set[int], in_flow: bool = False) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -24,6 +25,11 @@ def plan(
     **options: Any,
 ) -> Job:
     config = composed(scenario, overrides, config_dir, options)
+    if config.hydra.mode == RunMode.MULTIRUN:
+        raise StudyError(
+            "This config is a sweep, which python -m simstudy runs. To run one study, override "
+            "hydra.mode=RUN."
+        )
     return build_job(config, config.hydra)
 
 

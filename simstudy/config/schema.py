@@ -51,6 +51,7 @@ class ScenarioConfig(MethodOptions):
     # Each is a MethodConfig. Were OmegaConf told so, Hydra could not add one from the command line.
     methods: dict[str, Any] = field(default_factory=dict)
     reference: str | None = None
+    horizons: Any = None  # one time or several; null is the design's own
     variance: str = OPTIONS["variance"].default
 
 
@@ -68,6 +69,8 @@ class Config:
     level: float = MISSING
     ratios: bool = MISSING
     timeout: float | None = None
+    time_lost: bool = MISSING
+    fresh: bool = MISSING
     retry_failed: bool = MISSING
     n_jobs: int = MISSING
     output_dir: str = MISSING

@@ -15,7 +15,10 @@ from estimators.core.formulas import Terms
 from estimators.core.method import OPTIONS, Method
 from estimators.core.specification import CENSORING_KINDS
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
+from simstudy.user_code.fingerprint import Fingerprint
 
+Fit = tuple[str, float]
+"""One method's label, and one horizon."""
 DATA, BOOTSTRAP, METHODS = 0, 1, 2
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
 
@@ -33,7 +36,9 @@ class Study:
     modified : the overrides of the design
     solved : the design's values that were solved for its targets
     reference : the label that RMSE ratios divide by
-    design_code, method_code : a digest of the user's code and files, or the version of a built-in part
+    design_code, method_code : the fingerprint of the user's code, or the version of a built-in part
+    points_only : whether to leave out all resampling, for a check of stored results
+    files : a digest of each of the scenario's `files`
     """
 
     scenario: str
@@ -53,14 +58,20 @@ class Study:
     truth_draws: int
     level: float
     ratios: bool
-    design_code: str
-    method_code: dict[str, str]
+    horizons: tuple[float, ...]
+    time_lost: bool
+    design_code: Fingerprint
+    method_code: dict[str, Fingerprint]
+    files: tuple[str, ...]
+    points_only: bool = False
 
     @property
     def own_code(self) -> dict[str, Any]:
         """The user's design and estimators, by their digests."""
-        own = {self.method_code[m.label]: m.estimator.function for m in self.methods if m.estimator.function}
-        return own | ({} if is_built_in(self.design) else {self.design_code: type(self.design)})
+        own = {
+            self.method_code[m.label].code: m.estimator.function for m in self.methods if m.estimator.function
+        }
+        return own | ({} if is_built_in(self.design) else {self.design_code.code: type(self.design)})
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -70,34 +81,36 @@ class Study:
         )
         return json.loads(json.dumps({"kind": self.kind, **own}, default=repr))
 
+    @property
+    def fits(self) -> list[Fit]:
+        return [(method.label, horizon) for method in self.methods for horizon in self.horizons]
+
+    def method(self, label: str) -> Method:
+        return next(method for method in self.methods if method.label == label)
+
     def _describe(self, method: Method) -> dict[str, Any]:
-        """Methods with one `digest` give the same replicates, whatever their labels and companions."""
+        """On the same data and with the same `code`, methods with one `digest` give the same replicates."""
         estimator, kind = method.estimator, CENSORING_KINDS[method.censoring_model]
-        models = {
+        own = {
             "estimator": estimator.name,
             "propensity": _formula(method.propensity),
             "censoring": _formula(method.censoring) if kind.hazard == "cox" else None,
             "censoring_process": kind.process,
             "outcome": _formula(method.outcome),
-        }
-        options = {
-            "ties": method.ties,
-            "pooled": method.pooled,
-            "se": method.se,
-            **(
-                {}
-                if method.fit_until == "end" or OPTIONS["fit_until"].idle(method)
-                else {"fit_until": "horizon"}
-            ),
+            **{name: getattr(method, name) for name in OPTIONS if name != "censoring_model"},
             "options": dict(method.options),
+            "time_lost": self.time_lost and estimator.curves,
         }
-        errors = ("analytic", method.variance * estimator.analytic) if method.analytic else self.bootstrap
-        data = VERSION, self.design_code, self.parameters, self.n, self.seed
-        own = (method.key, method.se) if estimator.function else None
+        # An option at its default is left out, so that a new option changes no digest.
+        settings = {
+            k: v for k, v in own.items() if k != "interval" and (k not in OPTIONS or v != OPTIONS[k].default)
+        }
+        code, resamples = self.method_code[method.label].code, None if method.analytic else self.bootstrap
+        origin = method.key if estimator.function else code
         computed = digest(
-            [data, self.method_code[method.label], models, options | {"se": own}, errors, self.backend]
+            [VERSION, self.parameters, self.n, self.seed, settings, resamples, self.backend, origin]
         )
-        return models | options | {"interval": method.interval, "digest": computed}
+        return own | {"code": code, "digest": computed}
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -113,9 +126,11 @@ class Study:
             "truth_draws",
             "level",
             "ratios",
+            "time_lost",
         )
         methods = {method.label: self._describe(method) for method in self.methods}
-        own = {"code": self.design_code, "design": self.parameters, "methods": methods}
+        own: dict[str, Any] = {"code": self.design_code.code, "design": self.parameters, "methods": methods}
+        own |= {"horizons": list(self.horizons), "files": list(self.files)}
         return {name: getattr(self, name) for name in names} | own
 
     @cached_property
@@ -159,6 +174,7 @@ class Job:
     target_mcse: float
     timeout: float | None
     retry_failed: bool
+    fresh: bool
     config: str
 
     @property

@@ -3,15 +3,16 @@
 import contextlib
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from estimators.core import populations
 from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import Cohort
+from estimators.core.cohort import Cohort, checked_weights
 from estimators.core.rounding import tie_times
 from estimators.core.users_code import seeded
 from simstudy.errors import StudyError
@@ -60,6 +61,30 @@ class Design(ABC):
         return None
 
 
+class Target(NamedTuple):
+    """What a truth is of: each arm's risk, or its time `lost`, by a horizon and in a population.
+
+    `weights` names a column of sampling weights, which a method uses to describe another population.
+    """
+
+    horizon: float
+    population: str = "ATE"
+    focal: str | None = None
+    weights: str | None = None
+    lost: bool = False
+
+    def tilt(self, design: Design, x: pd.DataFrame) -> Floats:
+        """The weight of each of these subjects in the truth."""
+        tilt = np.ones(len(x)) if self.weights is None else checked_weights(x[self.weights])
+        if self.population == "ATE":
+            return tilt
+        scores = np.asarray(design.propensities(x), dtype=float)
+        return tilt * populations.tilt(scores, self.population, self.focal_among(design.arms))
+
+    def focal_among(self, arms: Sequence[str]) -> int:
+        return -1 if self.focal is None else list(arms).index(self.focal)
+
+
 class BuiltIn(Design):
     """What our own designs have besides. On `Design` itself it could clash with a user's names."""
 
@@ -68,6 +93,17 @@ class BuiltIn(Design):
     def parameters(self) -> dict[str, Any]:
         """What defines the design, as plain values. The seeds derive from them."""
         return dataclasses.asdict(self)
+
+    @abstractmethod
+    def exact(self, target: Target) -> list[float] | None:
+        """Each arm's true value, if that can be had without simulating."""
+
+    def true_risks(self) -> list[float] | None:
+        return self.exact(Target(self.horizon))
+
+    def last_time(self) -> float:
+        """The end of follow-up, which no horizon may pass."""
+        return np.inf
 
     def size(self) -> int | None:
         """Its own number of subjects, if it has one."""

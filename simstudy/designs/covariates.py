@@ -1,11 +1,14 @@
 """The distributions of baseline covariates, each with a quadrature rule."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from estimators.core.arrays import Floats
+from estimators.errors import unknown
 from simstudy.errors import StudyError
 
 
@@ -30,8 +33,6 @@ class Normal:
         return self.mean + self.sd * z, density / density.sum()
 
     def quantile(self, u: Floats) -> Floats:
-        from scipy.special import ndtri
-
         return self.mean + self.sd * ndtri(u)
 
 
@@ -76,3 +77,44 @@ class Uniform:
 
 
 Covariate = Normal | Bernoulli | Uniform
+
+
+def from_score(law: Covariate, z: Floats) -> Floats:
+    """The value whose normal score is z."""
+    return law.mean + law.sd * z if isinstance(law, Normal) else law.quantile(ndtr(z))
+
+
+@dataclass(frozen=True)
+class Copula:
+    """The correlations of covariates' normal scores, by sorted pair of names. Any other pair has none."""
+
+    pairs: dict[tuple[str, str], float]
+
+    @classmethod
+    def read(cls, given: dict[str, float], names: Collection[str]) -> "Copula":
+        pairs: dict[tuple[str, str], float] = {}
+        for key, value in given.items():
+            pair = sorted(str(key).split())
+            if len(pair) != 2 or pair[0] == pair[1]:
+                raise StudyError(
+                    f"correlation: a key names two different covariates, as 'X1 X2' does, unlike {key!r}"
+                )
+            for name in (name for name in pair if name not in names):
+                raise StudyError(f"correlation: {unknown('covariate', name, names)}")
+            if not -1 < value < 1 or pairs.setdefault((pair[0], pair[1]), value) != value:
+                raise StudyError(f"correlation: {key} needs one value, above -1 and below 1")
+        copula = cls({pair: value for pair, value in sorted(pairs.items()) if value})
+        if (least := np.linalg.eigvalsh(copula.matrix(copula.names)).min(initial=1)) < 1e-10:
+            raise StudyError(
+                "correlation: no covariates can have these correlations together, since the matrix is not "
+                f"positive definite (its least eigenvalue is {least:z.3f}). A pair that is left out has 0"
+            )
+        return copula
+
+    @property
+    def names(self) -> list[str]:
+        return sorted({name for pair in self.pairs for name in pair})
+
+    def matrix(self, names: list[str]) -> Floats:
+        values = [self.pairs.get((min(a, b), max(a, b)), float(a == b)) for a in names for b in names]
+        return np.reshape(values, (len(names), len(names)))

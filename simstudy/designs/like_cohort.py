@@ -17,6 +17,7 @@ from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.engine import whole_sample
 from estimators.core.risk_sets import ArmHazard
+from estimators.core.rounding import tied_horizon
 from estimators.core.specification import Cox
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing
@@ -27,7 +28,7 @@ from estimators.inputs.request import read_request
 from estimators.inputs.sources import read_cohort
 from estimators.reading import values
 from estimators.reading.formats import FileOptions
-from simstudy.designs.base import OBSERVED, BuiltIn, register_design
+from simstudy.designs.base import OBSERVED, BuiltIn, Target, register_design
 from simstudy.errors import StudyError
 
 ROW = "_cohort_row"  # the column that says which of the cohort's subjects was drawn
@@ -43,6 +44,7 @@ class Fitted(NamedTuple):
     propensities: Floats
     hazards: dict[str, list[ArmHazard]]
     ends: Floats
+    last_time: float  # beyond which some arm's follow-up has ended with a censoring
     notes: list[str]
 
 
@@ -158,22 +160,23 @@ class LikeCohort(BuiltIn):
             times[arm == j] = np.append(hazard.times, np.inf)[reached]
         return times
 
-    def true_risks(self) -> list[float]:
-        return self._risks
+    def last_time(self) -> float:
+        return self._fitted.last_time
 
-    @cached_property
-    def _risks(self) -> list[float]:
-        """The mean over the cohort of P(T ≤ horizon, T ≤ the competing time)."""
-        risks = []
+    def exact(self, target: Target) -> list[float]:
+        """The mean over the cohort of P(T ≤ horizon, T ≤ the competing time), or its area."""
+        tilt, found = target.tilt(self, self._fitted.data), []
         for event, rival in zip(self._hazards["event"], self._hazards["competing"], strict=True):
-            ends = np.append(rival.times[rival.times < self.horizon], self.horizon)
-            free, risk = np.ones(self.size()), 0.0
-            for reached, rivalry in zip(event.at(ends), np.append(0.0, rival.steps.cumsum()), strict=False):
+            horizon = tied_horizon(event.times, target.horizon)
+            ends = np.append(rival.times[rival.times < horizon], horizon)
+            ends = event.times[event.times <= horizon] if target.lost else ends
+            free, value = np.ones(self.size()), 0.0
+            for end, reached, rivalry in zip(ends, event.at(ends), rival.before(ends), strict=True):
                 remaining = np.exp(-event.scores * reached)
-                risk += np.mean((free - remaining) * np.exp(-rival.scores * rivalry))
-                free = remaining
-            risks.append(float(risk))
-        return risks
+                rise = np.average((free - remaining) * np.exp(-rival.scores * rivalry), weights=tilt)
+                value, free = value + rise * (horizon - end if target.lost else 1), remaining
+            found.append(float(value))
+        return found
 
 
 @lru_cache(maxsize=4)
@@ -221,7 +224,8 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     others = data.drop(columns=[*request.roles.values(), *request.covariates, *OBSERVED], errors="ignore")
     table = _covariates(cohort, request.covariates, others, request.categorical)
     ends = cohort.time[cohort.bounds[1:] - 1]
-    return Fitted(table, tuple(map(str, cohort.arms)), propensities, hazards, ends, notes)
+    last = ends[~cohort.failure[cohort.bounds[1:] - 1]].min(initial=np.inf)
+    return Fitted(table, tuple(map(str, cohort.arms)), propensities, hazards, ends, last, notes)
 
 
 def _hazards(models: WorkingModels, model: Cox) -> list[ArmHazard]:

@@ -1,14 +1,16 @@
-"""The built-in design: independent covariates, a multinomial logit, and regression models for the times."""
+"""The built-in design: covariates, a multinomial logit, and regression models for the times."""
 
 from dataclasses import field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats, Ints
-from simstudy.designs.base import BuiltIn, register_design
-from simstudy.designs.covariates import Covariate
+from estimators.core.populations import tilt
+from simstudy.designs.base import BuiltIn, Target, register_design
+from simstudy.designs.covariates import Copula, Covariate, from_score
 from simstudy.designs.predictors import Slopes, factors, predictor
 from simstudy.designs.quadrature import Predictors, comes_first
 from simstudy.designs.times import Never, PerArm, TimeLaw, coefficients
@@ -28,6 +30,7 @@ class Parametric(BuiltIn):
     event: TimeLaw
     censoring: TimeLaw
     competing: TimeLaw = field(default_factory=Never)
+    correlation: dict[str, float] = field(default_factory=dict)
     end_of_follow_up: float | None = None
 
     version = 1
@@ -37,6 +40,7 @@ class Parametric(BuiltIn):
             raise StudyError("a covariate cannot be called 'intercept'")
         if self.end_of_follow_up is not None and self.end_of_follow_up < self.horizon:
             raise StudyError("end_of_follow_up cannot be before the horizon")
+        Copula.read(self.correlation, self.baseline)
         laws = {name: getattr(self, name) for name in ("event", "censoring", "competing")}
         slopes = {"treatment": self.treatment} | {
             f"{n}.coefficients": coefficients(law) for n, law in laws.items()
@@ -47,6 +51,13 @@ class Parametric(BuiltIn):
             for key, value in values.items():
                 if isinstance(value, tuple) and len(value) != len(self.arms):
                     raise StudyError(f"{group}.{key} has {len(value)} values for {len(self.arms)} arms")
+
+    @cached_property
+    def _copula(self) -> Copula:
+        return Copula.read(self.correlation, self.baseline)
+
+    def last_time(self) -> float:
+        return self.end_of_follow_up or np.inf
 
     def _check_terms(self, group: str, slopes: Slopes) -> None:
         seen: dict[tuple[str, ...], str] = {}
@@ -60,15 +71,23 @@ class Parametric(BuiltIn):
 
     def parameters(self) -> dict[str, Any]:
         """A design keeps the seeds that it had before there were the keys that it does not use."""
-        values = {key: value for key, value in super().parameters().items() if value is not None}
+        pairs = {" ".join(pair): value for pair, value in self._copula.pairs.items()}
+        values = {
+            key: v
+            for key, v in (super().parameters() | {"correlation": pairs or None}).items()
+            if v is not None
+        }
         return {
             key: v for key, v in values.items() if key != "competing" or not isinstance(self.competing, Never)
         }
 
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         # In sorted order, so that the order of a config's keys changes nothing.
-        columns = {name: self.baseline[name].draw(n, rng) for name in sorted(self.baseline)}
-        return pd.DataFrame(columns, index=pd.RangeIndex(n))
+        tied = self._copula.names
+        columns = {name: self.baseline[name].draw(n, rng) for name in sorted(self.baseline.keys() - tied)}
+        scores = np.linalg.cholesky(self._copula.matrix(tied)) @ rng.standard_normal((len(tied), n))
+        columns |= {name: from_score(self.baseline[name], z) for name, z in zip(tied, scores, strict=True)}
+        return pd.DataFrame(dict(sorted(columns.items())), index=pd.RangeIndex(n))
 
     def propensities(self, x: pd.DataFrame) -> Floats:
         return _shares(
@@ -79,31 +98,49 @@ class Parametric(BuiltIn):
         return _draw_times(self.event, x, arm, rng)
 
     def censoring_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
-        return np.minimum(_draw_times(self.censoring, x, arm, rng), self.end_of_follow_up or np.inf)
+        return np.minimum(_draw_times(self.censoring, x, arm, rng), self.last_time())
 
     def competing_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats | None:
         return None if isinstance(self.competing, Never) else _draw_times(self.competing, x, arm, rng)
 
-    def true_risks(self) -> list[float] | None:
+    def exact(self, target: Target) -> list[float] | None:
         """By quadrature, if two rules within the budget agree."""
-        key = repr((self.baseline, self.event, self.competing, self.horizon, self.arms))
+        treatment = {} if target.population == "ATE" else self.treatment
+        key = repr((self.baseline, self._copula, treatment, self.event, self.competing, self.arms, target))
         if key not in _TRUTHS:
-            _TRUTHS[key] = self._integrate()
+            over_time = target.lost or not isinstance(self.competing, Never)
+            budgets = (
+                [COMPETING_NODES]
+                if over_time
+                else [NODES]
+                if target == Target(self.horizon)
+                else [COMPETING_NODES, NODES]
+            )
+            _TRUTHS[key] = next(filter(None, (self._integrate(target, budget) for budget in budgets)), None)
         return _TRUTHS[key]
 
-    def _integrate(self) -> list[float] | None:
-        laws, risks = (self.event, self.competing), []
+    def _integrate(self, target: Target, budget: int) -> list[float] | None:
+        laws, found = (self.event, self.competing), []
+        tilting: list[tuple[Slopes, int]] = [({target.weights: 1.0}, 0)] if target.weights else []
+        tilting += [(self.treatment, k) for k in range(len(self.arms)) if target.population != "ATE"]
         for arm in range(len(self.arms)):
-            predictors = Predictors(self.baseline, [(coefficients(law), arm) for law in laws])
-            budget, values = NODES if isinstance(self.competing, Never) else COMPETING_NODES, []
+            slopes, values = [*((coefficients(law), arm) for law in laws), *tilting], []
             for fineness in (1.0, 0.8):
-                if (rule := predictors.product_rule(budget, fineness)) is None:
+                if (
+                    rule := Predictors(self.baseline, self._copula, slopes).product_rule(budget, fineness)
+                ) is None:
                     return None
-                values.append(float(np.sum(rule[1] * comes_first(laws, rule[0], arm, self.horizon))))
-            if not abs(values[0] - values[1]) < AGREEMENT:
+                etas, mass = rule
+                mass = mass * etas[2] if target.weights else mass
+                if target.population != "ATE":
+                    scores = _shares(etas[-len(self.arms) :]).T
+                    mass = mass * tilt(scores, target.population, target.focal_among(self.arms))
+                own = comes_first(laws, etas[:2], arm, target.horizon, target.lost)
+                values.append(float(np.sum(mass * own) / (mass.sum() if tilting else 1)))
+            if not abs(values[0] - values[1]) < AGREEMENT * (target.horizon if target.lost else 1):
                 return None
-            risks.append(values[0])
-        return risks
+            found.append(values[0])
+        return found
 
     def rough_risk(self, arm: int) -> float:
         """An arm's risk from the smaller rule that also serves the `censored_share`."""
@@ -122,7 +159,7 @@ class Parametric(BuiltIn):
         return float(share)
 
     def _rule(self, slopes: list[tuple[Slopes, int]]) -> tuple[Floats, Floats]:
-        predictors = Predictors(self.baseline, slopes)
+        predictors = Predictors(self.baseline, self._copula, slopes)
         few = len(predictors.laws) <= 2
         return (
             predictors.product_rule(SHARE_NODES // 8 if few else SHARE_NODES) or predictors.scattered_rule()

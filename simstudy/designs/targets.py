@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from simstudy.designs.parametric import Parametric
-from simstudy.designs.times import Logistic, PerArm, TwoPhase, Weibull, coefficients, of_arm
+from simstudy.designs.times import Logistic, LogNormal, PerArm, TwoPhase, Weibull, coefficients, of_arm
 from simstudy.errors import StudyError
 
 DIGITS = 7  # of a solved value. The seeds derive from it, so it must be the same on every machine.
@@ -79,7 +79,7 @@ def _with_risks(design: Parametric, risks: PerArm | None) -> Parametric:
 def _level(design: Parametric, name: str) -> str:
     """The parameter that makes a time earlier or later for everyone."""
     law = getattr(design, name)
-    if not isinstance(law, Logistic | Weibull | TwoPhase):
+    if not isinstance(law, Logistic | Weibull | LogNormal | TwoPhase):
         raise StudyError(
             f"scenario.targets cannot move a {law.distribution} {name} time, which has no intercept."
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from estimators.core.arrays import Floats, Ints
 from simstudy.errors import StudyError
@@ -60,6 +61,24 @@ class Weibull:
 
     def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
         return np.exp((np.log(-np.log(u) / of_arm(self.rate, arm)) - eta) / of_arm(self.shape, arm))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogNormal:
+    """exp(η + scale × a standard normal variate)."""
+
+    distribution: Literal["lognormal"] = "lognormal"
+    scale: PerArm
+    coefficients: dict[str, PerArm] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "scale")
+
+    def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
+        return ndtr((eta - np.log(t)) / of_arm(self.scale, arm))
+
+    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+        return np.exp(eta - of_arm(self.scale, arm) * ndtri(u))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +143,7 @@ class Never:
         return np.full(len(u), np.inf)
 
 
-TimeLaw = Logistic | Weibull | TwoPhase | UniformTime | Never
+TimeLaw = Logistic | Weibull | LogNormal | TwoPhase | UniformTime | Never
 
 
 def coefficients(law: TimeLaw) -> dict[str, PerArm]:

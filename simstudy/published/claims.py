@@ -213,7 +213,7 @@ def _design(scenarios: Sequence[str], runs: Runs) -> Finding:
     row, (risks, share, decimals) = _cells(runs, [scenario], ["CIPW"]).iloc[0], PUBLISHED[scenario]
     manifest = runs[scenario]._manifest
     ours, censored, error = (
-        [manifest.truth.values[name] for name in manifest.names("risk")],
+        [manifest.truth.values[name] for name in manifest.names("risk", lost=False)],
         row["censored"],
         row["censored_mcse"],
     )

@@ -70,6 +70,8 @@ def is_unmodified(run: Manifest) -> bool:
         value == shipped["methods"][label][key]
         for label, own in run.methods.items()
         for key, value in own.items()
-        if label in shipped["methods"] and key != "digest"
+        if label in shipped["methods"] and key not in ("digest", "variance", "time_lost")
     )
-    return same_methods and all(getattr(run, key) == shipped[key] for key in ("design", "reference", "level"))
+    return same_methods and all(
+        getattr(run, key) == shipped[key] for key in ("design", "reference", "level", "horizons")
+    )

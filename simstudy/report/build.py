@@ -15,16 +15,19 @@ from simstudy.published import claims, ozenne, paper
 from simstudy.report import factor_plots, factorial
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
-from simstudy.report.looks import MEASURES, MOST_PAIRS
+from simstudy.report.looks import MEASURES, MOST_PAIRS, measure_for
 from simstudy.report.scatter_plot import scatter_plot
+from simstudy.report.selection import select
 from simstudy.report.tables import write_document, write_table
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run
+from simstudy.store.versions import find_versions
 
 MOST_DETAILED = 6  # runs of one factorial study that each get figures of their own
 FACET_PANELS = 200  # beyond each measure's first faceted figure
+_OF_TIME_LOST = ("bias", "rmse", "coverage")
 _RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity")
 _OF_REPLICATES = {
     "zip": (
@@ -35,18 +38,32 @@ _OF_REPLICATES = {
 }
 
 
-def build_report(folder: Path, output: Path) -> tuple[Path, list[str]]:
+def build_report(folder: Path, output: Path, all_versions: bool = False) -> tuple[Path, list[str]]:
     """Write report.html, tables/ and figures/ in `output`. Returns the page, and what to warn of."""
-    runs, warnings = _load(folder)
+    stored, warnings = _load(folder)
+    versions = find_versions(stored)
+    runs, notes = select(stored, versions, all_versions)
+    runs.sort(
+        key=lambda run: (run._manifest.scenario, run._manifest.n, run.folder.name, run._manifest.horizons)
+    )
+    warnings += notes
     chosen, tables = paper.paper_runs(runs), output / "tables"
     if len(chosen) < 2:  # the paper's figures and claims compare scenarios
         chosen = {}
-    write_atomically(tables / "all.csv", to_spreadsheet(combined(runs)))
+    write_atomically(tables / "all.csv", to_spreadsheet(combined(stored, versions)))
     drawing = Pictures(output / "figures")
     grids, names = factorial.find_grids(runs), _names(runs)
     places = {run: (grid, k) for grid in grids for k, run in enumerate(grid.runs)}
     runs = [*places, *(run for run in runs if run not in places)]
-    overviews = [_overview(grid, k, output, drawing) for k, grid in enumerate(grids)]
+    gaps = " ".join(note for note in notes if "different versions" in note)
+    overviews = [
+        _overview(grid, f"_{k + 1}" * (k > 0), gaps, output, drawing) for k, grid in enumerate(grids)
+    ]
+    for k, grid in enumerate(grids):
+        for lost in factorial.find_grids(
+            [run.about_time_lost() for run in grid.runs if run._manifest.time_lost]
+        ):
+            overviews.append(_overview(lost, f"_{k + 1}" * (k > 0) + "_time_lost", gaps, output, drawing))
     sections = [
         _section(run, names[run], places.get(run), run in chosen.values(), folder, output, drawing)
         for run in runs
@@ -105,26 +122,26 @@ def _load(folder: Path) -> tuple[list[Run], list[str]]:
 
 def _names(runs: Sequence[Run]) -> dict[Run, str]:
     """File names: the scenario's alone if that tells the runs apart."""
-    scenarios = [run._manifest.scenario for run in runs]
+    scenarios = [scenario for scenario, _ in {(run._manifest.scenario, run.folder) for run in runs}]
     names: dict[Run, str] = {}
-    for run, scenario in zip(runs, scenarios, strict=True):
+    for run in runs:
+        scenario = run._manifest.scenario
         alone = scenarios.count(scenario) == 1 and scenario not in _RESERVED
         name = scenario if alone else f"{scenario}-n{run._manifest.n}-{run._manifest.id[:8]}"
+        name += f"_at_{run._manifest.horizons[0]:g}" * run._one_of_several
         names[run] = name if name not in names.values() else f"{name}-{len(names)}"
     return names
 
 
-def _overview(grid: factorial.Grid, number: int, output: Path, drawing: Pictures) -> dict[str, Any]:
+def _overview(
+    grid: factorial.Grid, suffix: str, gaps: str, output: Path, drawing: Pictures
+) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
-    suffix, overall, cells = (
-        f"_{number + 1}" if number else "",
-        factorial.overall_table(grid),
-        factorial.cell_tables(grid),
-    )
+    overall, cells = factorial.overall_table(grid), factorial.cell_tables(grid)
     grid = replace(grid, runs=[run.summary_only() for run in grid.runs])
     factors = ", ".join(map(factorial.short, grid.levels))
     caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {factors}."
-    caption += f" Fixed: {grid.constant}."
+    caption += f" Fixed: {grid.constant}. {gaps}".rstrip()
     write_table(output / "tables", f"overall{suffix}", overall, caption)
     of_cells = f"Bias, RMSE and coverage for {grid.differences[0]}. Fixed: {grid.constant}."
     written = [
@@ -134,23 +151,28 @@ def _overview(grid: factorial.Grid, number: int, output: Path, drawing: Pictures
     for name, table in zip(written[1:], cells, strict=True):
         write_table(output / "tables", name, table, of_cells)
     layout, measures, spare = factor_plots.facets(grid), [], FACET_PANELS
-    for name in (name for name in MEASURES if grid.table[name].notna().any()):
-        label, more = MEASURES[name].label, len(layout.pages) - 1
+    wanted = _OF_TIME_LOST if grid.runs[0]._manifest.about_time_lost else MEASURES
+    stem = "by_time" if list(grid.levels)[-1] == "horizon" else "facets"
+    for name in (name for name in wanted if grid.table[name].notna().any()):
+        label, more = measure_for(name, grid.runs).label, len(layout.pages) - 1
         pages = layout.pages if more * layout.panels <= spare else layout.pages[:1]
         spare -= (len(pages) - 1) * layout.panels
         text = f"{label}: a nested-loop plot over {factors}."
-        pictures = [
-            drawing.add(f"nested_loop{suffix}_{name}", text, factor_plots.nested_loop_plot, grid, name)
-        ]
+        pictures = []
+        if list(grid.levels) != ["horizon"]:
+            pictures.append(
+                drawing.add(f"nested_loop{suffix}_{name}", text, factor_plots.nested_loop_plot, grid, name)
+            )
         for k, page in enumerate(pages):
-            fixed, file = factor_plots.describe(grid, page), f"facets{suffix}_{name}" + f"_{k + 1}" * (k > 0)
+            fixed, file = factor_plots.describe(grid, page), f"{stem}{suffix}_{name}" + f"_{k + 1}" * (k > 0)
             text = f"{label} in facets" + (fixed and f", at {fixed}") + "."
             text += f" The other {more} combinations are in tables/all.csv." * (len(pages) <= more)
             pictures.append(drawing.add(file, text, factor_plots.facet_plot, grid, name, layout, page))
         measures.append((label, pictures))
     size = prod(map(len, grid.levels.values()))
     return {
-        "name": grid.name,
+        "name": grid.name + ", time lost" * grid.runs[0]._manifest.about_time_lost,
+        "gaps": gaps,
         "about": f"{len(grid.runs)} runs"
         + f" of {size} combinations" * (size > len(grid.runs))
         + f". Fixed: {grid.constant}.",
@@ -189,7 +211,7 @@ def _section(
     pictures = [
         drawing.add(
             f"{name}_{measure}",
-            f"{MEASURES[measure].label}.",
+            f"{measure_for(measure, [run]).label}.",
             dot_plot,
             [run.summary_only()],
             measure,
@@ -199,6 +221,14 @@ def _section(
         )
         for measure in (() if in_paper or brief else ("bias", "rmse_ratio", "coverage"))
     ]
+    for measure in _OF_TIME_LOST if manifest.time_lost and not (brief or run._one_of_several) else ():
+        caption, own = (
+            f"{measure_for(measure, [run]).label}, of the time lost.",
+            [run.summary_only().about_time_lost()],
+        )
+        pictures.append(
+            drawing.add(f"{name}_time_lost_{measure}", caption, dot_plot, own, measure, None, None, fixed)
+        )
     for kind, (plot, caption) in () if brief else _OF_REPLICATES.items():
         if run.replicates is not None:
             pictures.append(drawing.add(f"{name}_{kind}", caption, plot, run, fixed, dpi=150))

@@ -81,7 +81,8 @@ def _figure(value: float, measure: Measure) -> str:
 
 def _panel(ax: Any, run: Run, rows: pd.DataFrame, measure: Measure, limits: tuple[float, float]) -> None:
     ax.set_xlim(limits)
-    ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
+    if measure.target is not None:
+        ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
     ax.grid(axis="y")
     ax.tick_params(axis="y", length=0, labelsize=7)
     ax.tick_params(axis="x", labelsize=7)

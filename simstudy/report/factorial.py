@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.presentation.text import number
+from estimators.presentation.text import decimals, number
 from simstudy.report.looks import wild
 from simstudy.store.factors import factor_table
 from simstudy.store.runs import Run
@@ -45,7 +45,7 @@ class Grid:
 
     @cached_property
     def methods(self) -> list[str]:
-        return list(dict.fromkeys(label for run in self.runs for label in run._manifest.labels))
+        return list(dict.fromkeys(self.table["method"]))
 
     @property
     def name(self) -> str:
@@ -58,6 +58,9 @@ class Grid:
             key: {getattr(run._manifest, key) for run in self.runs} for key in ("scenario", "n", "bootstrap")
         }
         own["replicates"] = {run.done for run in self.runs}
+        own["level"] = {f"{100 * run._manifest.level:g}%" for run in self.runs}
+        own["horizon"] = {f"{run._manifest.horizons[0]:g}" if run.has_horizons else "" for run in self.runs}
+        own = {key: values for key, values in own.items() if values != {""}}
         text = ", ".join(f"{key} = {min(values)}" for key, values in own.items() if len(values) == 1)
         return text + ", PARTIAL" * any(run.partial for run in self.runs)
 
@@ -80,6 +83,7 @@ def is_numeric(values: Sequence[Any]) -> bool:
 def find_grids(runs: Sequence[Run]) -> list[Grid]:
     """Scenarios whose runs vary in the same keys form one grid, with the scenario as a further factor."""
     table = factor_table([(run.folder, run._manifest) for run in runs])
+    table["horizon"] = [run._manifest.horizons[0] for run in runs]
     table = table.astype(object).where(table.notna(), ABSENT)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for _, own in table.groupby("scenario", sort=False):
@@ -97,15 +101,22 @@ def _grid(runs: list[Run], table: pd.DataFrame, keys: tuple[str, ...]) -> Grid:
             for k in factors
         ):
             factors.append(key)
-    if not factors or table.duplicated(factors).any():  # the code differs, or a file does
-        table = table.assign(version=table.groupby(factors or "scenario").cumcount() + 1).astype(object)
-        factors.append("version")
+    if not factors or table.duplicated(factors).any():  # as when every version is shown
+        table = table.assign(run=table.groupby(factors or "scenario").cumcount() + 1).astype(object)
+        factors.append("run")
     levels = {}
     for key in factors:
         values = table[key].drop_duplicates().tolist()
         levels[key] = sorted(values, key=lambda v: (0, v, "") if is_numeric([v]) else (1, 0, str(v)))
     order = sorted(
-        levels, key=lambda key: (key != "scenario", is_numeric(levels[key]), len(levels[key]), key == "n")
+        levels,
+        key=lambda key: (
+            key != "scenario",
+            key == "horizon",
+            is_numeric(levels[key]),
+            len(levels[key]),
+            key == "n",
+        ),
     )
     cells = pd.DataFrame(
         {key: [levels[key].index(value) for value in table[key]] for key in order}
@@ -124,7 +135,9 @@ def factors_table(grid: Grid) -> pd.DataFrame:
 def overall_table(grid: Grid) -> pd.DataFrame:
     """A row for each method, over all runs and differences."""
     table = grid.table.assign(size=grid.table["bias"].abs())
-    table["best"] = table["rmse"] == table.groupby(["cell", "estimand"])["rmse"].transform("min")
+    table["best"] = table["rmse"] == table.groupby(["cell", "estimand", "population"])["rmse"].transform(
+        "min"
+    )
 
     def span(values: pd.Series, digits: int, scale: float = 1.0) -> str:
         median, low, high = (
@@ -140,13 +153,14 @@ def overall_table(grid: Grid) -> pd.DataFrame:
             {
                 "Method": method,
                 "Runs": own["cell"].nunique(),
-                "Absolute bias": span(own["size"], 3),
+                "Absolute bias": span(own["size"], max(3, decimals(own["bias_mcse"].median(), 1))),
                 "RMSE ratio": span(own["rmse_ratio"], 2),
                 "Least RMSE %": number(100 * own["best"].mean(), 0),
                 "Coverage %": span(own["coverage"], 1, 100),
                 "Power %": span(own["power"][~null], 0, 100),
                 "Type I error %": span(own["power"][null], 1, 100),
                 "Failed": own.drop_duplicates("cell")["failed"].sum(),
+                "Level %": ", ".join(f"{100 * level:g}" for level in sorted(set(own["level"]))),
             }
         )
     result = pd.DataFrame(rows)
@@ -157,7 +171,7 @@ def cell_tables(grid: Grid) -> list[pd.DataFrame]:
     """A row for each run and a column for each method, for the first difference; a few methods at a time."""
     rows = grid.table.drop_duplicates(["cell", "method"])
     text = [
-        f"{number(row.bias)}, {number(row.rmse)}"
+        ", ".join(number(value, max(3, decimals(row.bias_mcse, 1))) for value in (row.bias, row.rmse))
         + ("" if np.isnan(row.coverage) else f", {100 * row.coverage:.0f}%")
         for row in rows.itertuples()
     ]

@@ -45,8 +45,12 @@ _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 
 
 def measure_for(name: str, runs: Sequence[Run]) -> Measure:
-    """Coverage aims at the runs' own level."""
+    """Coverage aims at the runs' own level, which the label of any measure of intervals states."""
     measure, levels = MEASURES[name], {100 * run._manifest.level for run in runs}
+    if name.startswith("coverage") or name in ("power", "ci_width"):
+        measure = measure._replace(
+            label=f"{measure.label} at the {' or '.join(f'{k:g}%' for k in sorted(levels))} level"
+        )
     if not name.startswith("coverage"):
         return measure
     low = min(levels) - 10 if name == "coverage" else measure.limits[0]
@@ -55,8 +59,9 @@ def measure_for(name: str, runs: Sequence[Run]) -> Measure:
 
 def wild(summary: pd.DataFrame, name: str = "rmse") -> pd.Series:
     """One run's rows whose measure a few absurd estimates have carried off, and which set no scale."""
+    scale = summary["horizon"].where(summary["estimand"].str.startswith("time lost"), 1.0)
     usual = summary["iqr"].fillna(summary["emp_sd"]).groupby(summary["estimand"]).transform("max")
-    return ((summary["rmse"] > 1) | (summary["emp_sd"] > 5 * usual)) & (name not in BOUNDED)
+    return ((summary["rmse"] > scale) | (summary["emp_sd"] > 5 * usual)) & (name not in BOUNDED)
 
 
 def look(run: Run, method: str) -> dict[str, Any]:
@@ -84,7 +89,8 @@ def heading(run: Run, fixed: str = "") -> str:
     count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
     modified = "; modified" if manifest.modified else ""
     title = style.shorten(manifest.description or manifest.scenario, 80 - len(modified)) + modified
-    return f"{title} (n = {manifest.n}, {count} replicates)" + (fixed and f"\n{wrapped(fixed)}")
+    when = f", time {manifest.horizons[0]:g}" * run.has_horizons
+    return f"{title} (n = {manifest.n}, {count} replicates{when})" + (fixed and f"\n{wrapped(fixed)}")
 
 
 def wrapped(text: str, width: int = 115) -> str:

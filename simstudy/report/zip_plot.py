@@ -19,7 +19,7 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
     """A row for each method that has SEs, and a column for each of the first differences."""
     assert run.replicates is not None
     pairs = run._manifest.differences[:MOST_PAIRS]
-    table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(subset=["estimate", "se"])
+    table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(subset=["estimate", "lower"])
     with_se = set(table["method"])
     methods = [method for method in run._manifest.labels if method in with_se]
     if not methods:
@@ -48,7 +48,11 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
 
 
 def _panel(ax: Any, rows: pd.DataFrame, reach: float, level: float) -> None:
-    rows = rows.iloc[np.argsort((rows["estimate"].abs() / rows["se"]).to_numpy())]
+    rows = rows.iloc[
+        np.argsort(
+            (rows["estimate"].abs() / rows["se"].fillna((rows["upper"] - rows["lower"]) / 4)).to_numpy()
+        )
+    ]
     lower, upper = rows["lower"].to_numpy(), rows["upper"].to_numpy()
     missed, centile = (lower > 0) | (upper < 0), 100 * (np.arange(len(rows)) + 0.5) / len(rows)
     for chosen, colour in ((~missed, SKY), (missed, MISSED)):

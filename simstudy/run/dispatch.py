@@ -21,7 +21,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 from threadpoolctl import threadpool_limits
 
 from estimators.errors import listing
-from simstudy.config.study import Study
+from simstudy.config.study import Fit, Study
 from simstudy.errors import StudyError, notify
 from simstudy.run import worker
 from simstudy.run.replicate import Step, failed, run_steps, steps
@@ -29,7 +29,8 @@ from simstudy.store.chunks import MethodResult, Replicate
 from simstudy.user_code.modules import PLUGIN_PREFIX, is_own
 from simstudy.user_code.pickling import by_value
 
-Task = tuple[int, Sequence[str]]  # a replicate's number, and the labels of the methods to run on it
+Task = tuple[int, Sequence[Fit]]  # a replicate's number, and what to run on it
+FEW_TASKS = 3  # which are done sooner than workers start
 TIMED_OUT = "it took longer than the timeout"
 _CRASHES = (
     "SIGSEGV",
@@ -70,10 +71,10 @@ class Workers:
     earlier_crash: bool = False
 
     def apart(self, study: Study, tasks: Sequence[Task]) -> bool:
-        labels = {label for _, own in tasks for label in own}
+        labels = {label for _, own in tasks for label, _ in own}
         users = [m.estimator.function for m in study.methods if m.estimator.function and m.label in labels]
         plugins = any(str(getattr(own, "__module__", "")).startswith(PLUGIN_PREFIX) for own in users)
-        worthwhile = self.count > 1 and (len(tasks) > 2 or bool(users))
+        worthwhile = self.count > 1 and (len(tasks) > FEW_TASKS or bool(users))
         return worthwhile or plugins or self.earlier_crash or self.timeout is not None
 
     def compute(self, study: Study, tasks: Sequence[Task]) -> Generator[Replicate, None, None]:
@@ -172,7 +173,7 @@ class _LocalRun:
         places = [(int(note[0]), int(note[1])) for note in notes]
         if signalled and cause not in _CRASHES:
             running = listing(
-                f"{listing(self.work[k][at], 3)} on replicate {k}" for k, at in places if at >= 0
+                f"{listing(dict(self.work[k][at]), 3)} on replicate {k}" for k, at in places if at >= 0
             )
             raise WorkerKilled(
                 f"a worker died of {cause}{running and ' during '}{running}, perhaps for lack of memory"
@@ -190,7 +191,7 @@ class _LocalRun:
         """A step of several methods is taken apart, to find the one at fault."""
         step = self.work[number].pop(place)
         if len(step) > 1:
-            self.work[number] += [(label,) for label in step]
+            self.work[number] += [(fit,) for fit in step]
         else:
             self.failures[number] |= failed(self.study, step, reason)
 

@@ -6,37 +6,36 @@ import time
 
 from simstudy import measures
 from simstudy.config.study import Job
-from simstudy.derived import with_intervals
 from simstudy.run.dispatch import Workers, worker_count
 from simstudy.run.reuse import StoredRuns, numbered_folders
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate
+from simstudy.store.derived import with_intervals
 
 PILOT_SECONDS, LEAST, MOST = 10.0, 3, 200
 
 
 def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
     """Run the first few replicates on one worker, and store nothing."""
-    earlier, labels = StoredRuns(job), [method.label for method in job.study.methods]
+    earlier = StoredRuns(job)
     serial, folder = next(iter(numbered_folders(job).items()), (1, job.folder))
     manifest, pilot, start = earlier.manifest(serial), list[Replicate](), time.monotonic()
     computer = Workers(timeout=job.timeout)
     with contextlib.closing(
-        computer.compute(job.study, [(number, labels) for number in range(1, MOST + 1)])
+        computer.compute(job.study, [(number, job.study.fits) for number in range(1, MOST + 1)])
     ) as replicates:
         for replicate in replicates:
             pilot.append(replicate)
             if len(pilot) >= LEAST and time.monotonic() - start >= PILOT_SECONDS:
                 break
-    pilot = [own._replace(rows={label: own.rows[label] for label in labels}) for own in pilot]
     seconds = sum(replicate.seconds for replicate in pilot[1:]) / (len(pilot) - 1)  # the first loads code
     workers, have = (
         worker_count(job.n_jobs, launcher_cpus),
         chunks.read_chunks(folder, manifest).fits()["replicate"],
     )
-    left = len(set(job.share) - set(have))
+    left = len(set(job.share) - set(() if job.fresh else have))
     summary = measures.summarise(with_intervals(chunks.to_table(pilot, manifest), manifest), manifest)
-    summary = summary[summary["estimand"].isin(manifest.simulated)]
+    summary = summary[summary["estimand"].isin(manifest.names("difference", "risk", lost=False))]
     lines = [
         f"Dry run of {job.study.folder_name}: a pilot of {len(pilot)} replicates, {seconds:.3g} s each.",
         f"The {left} replicates left would take about {duration(left * seconds / workers)} on {workers} "

@@ -48,6 +48,8 @@ def replay(job: Job, number: int) -> str:
         verdict = (
             "It DIFFERS from the stored replicate. Does a design or an estimator use its own randomness?"
         )
-    shown = table[["method", "estimand"]].join(now.map(formatted, digits=5))
+    shown = table[["method", *["horizon"] * (len(manifest.horizons) > 1), "estimand"]].join(
+        now.map(formatted, digits=5)
+    )
     shown["problem"] = table["failure"].fillna(table["warnings"].fillna(""))
     return f"{to_terminal(shown)}\n{verdict}\nReplicate {number}'s data and estimates: {target}"

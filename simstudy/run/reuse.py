@@ -2,21 +2,29 @@
 
 import contextlib
 import re
+import time
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from estimators.errors import listing
 from simstudy.config.study import Job
+from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
-from simstudy.run.verification import Checker, same_design, sample_sums
+from simstudy.run.dispatch import Workers
+from simstudy.run.verification import Checker, Source
 from simstudy.store import chunks
+from simstudy.store.history import History, read_history, write_history
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
 from simstudy.store.runs import summarised
+
+KEYS = ["replicate", "method", "horizon"]
+_OTHER_DATA = "the design now draws other data, or has another truth."
 
 
 def numbered_folders(job: Job) -> dict[int, Path]:
@@ -30,106 +38,172 @@ def numbered_folders(job: Job) -> dict[int, Path]:
 class StoredRuns:
     """The runs in one output folder, as one job sees them."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.sample_sums = job, sample_sums(job.study)
+    def __init__(self, job: Job, workers: Workers | None = None) -> None:
+        self.job, self.checker = job, Checker(job.study, workers or Workers())
+        self.doubted: list[
+            str
+        ] = []  # methods whose files changed, so that their stored failures do not count
 
     @cached_property
-    def alike(self) -> dict[Path, Manifest]:
-        """The runs whose design draws what this one does."""
+    def alike(self) -> dict[Path, tuple[Manifest, History]]:
+        """The runs with this design's parameters, n and seed, the last used first."""
         study, found = self.job.study, {}
-        for path in sorted(self.job.output_dir.glob(f"*-n{study.n}-*/{MANIFEST}"), reverse=True):
+        for path in [] if self.job.fresh else self.job.output_dir.glob(f"*-n{study.n}-*/{MANIFEST}"):
             with contextlib.suppress(StudyError, OSError):  # such a run says so when it is opened
                 other = read_manifest(path.parent)
-                same = (other.design, other.code, other.seed) == (
-                    study.parameters,
-                    study.design_code,
-                    study.seed,
-                )
-                if same and self.sample_sums is not None and same_design(self.sample_sums, other.sample_sums):
-                    found[path.parent] = other
-        return found
+                if (other.design, other.seed) == (study.parameters, study.seed) and other.format_version > 1:
+                    found[path.parent] = other, read_history(path.parent)
+        return dict(sorted(found.items(), key=lambda item: -item[1][1].used))
 
-    def manifest(self, serial: int = 1, stored: Manifest | None = None) -> Manifest:
-        known = (
-            [stored]
-            if stored
-            else [m for m in self.alike.values() if m.truth_draws == self.job.study.truth_draws]
-        )
-        truth: Truth | None = known[0].truth if known and known[0].truth.draws else None
-        manifest = new_manifest(self.job, truth, stored.sample_sums if stored else self.sample_sums, serial)
-        return replace(manifest, versions=stored.versions) if stored else manifest
+    def manifest(self, serial: int = 1, own: tuple[Manifest, History] | None = None) -> Manifest:
+        """A simulated truth is taken from the study's `own` folder or from another, if the design is
+        unchanged.
+        """
+        known: dict[Target, Truth] = {}
+        for other, history in [own] if own else self.alike.values():
+            if other.truth_draws == self.job.study.truth_draws and self.checker.same_design(other, history):
+                known = other.truths | known
+        manifest = new_manifest(self.job, known, serial)
+        return replace(manifest, versions=own[0].versions) if own else manifest
+
+    def _folders(self) -> dict[int, Path]:
+        """Those that it may carry on with.
+
+        For fresh=true that is one that it began itself, and has not finished.
+        """
+        folders = numbered_folders(self.job)
+        if self.job.fresh:
+            last = list(folders.items())[:1]
+            return {
+                k: path
+                for k, path in last
+                if read_history(path).fresh and not (path / "summary.csv").exists()
+            }
+        return folders
+
+    def _begin(self, truths_too: bool = False) -> tuple[Path, Manifest]:
+        serial = max(numbered_folders(self.job), default=0) + 1
+        folder = self.job.folder.with_name(self.job.folder.name + f"-{serial}" * (serial > 1))
+        manifest = new_manifest(self.job, {}, serial) if truths_too else self.manifest(serial)
+        return self._use(folder, manifest, History(time.time(), 0.0, self.job.fresh))
+
+    def _use(self, folder: Path, manifest: Manifest, history: History) -> tuple[Path, Manifest]:
+        checker = self.checker
+        now = {
+            "first_data": checker.checksums[1],
+            "design": checker.design_files,
+            "methods": checker.method_files,
+        }
+        write_history(folder, History(history.started or time.time(), time.time(), history.fresh, **now))  # type: ignore[arg-type]
+        write_manifest(folder, manifest, self.job.config)
+        return folder, manifest
 
     def announce(self) -> None:
         """Give a study that has no folder yet its first, so that `status` shows it before it starts."""
-        if not numbered_folders(self.job):
-            write_manifest(self.job.folder, self.manifest(), self.job.config)
+        if not self._folders():
+            self._begin()
 
-    def open(self, checker: Checker) -> tuple[Path, Manifest]:
-        """The latest serial whose results still hold, or else a new one. The others are left as they are."""
-        if self.sample_sums is None:
+    def open(self) -> tuple[Path, Manifest]:
+        """The latest folder whose results still hold, or else a new one. The others are left as they are."""
+        if not self.checker.repeatable:
             notify(
                 "The design draws other data each time, so no result can be checked, replayed or taken from "
                 "another run. Draw every random number from rng."
             )
-        existing, reasons = numbered_folders(self.job), []
-        for serial, folder in existing.items():
-            stored = _read(folder)
-            manifest = self.manifest(serial, stored)
+        reasons = {}
+        for serial, folder in self._folders().items():
+            stored, history = _read(folder), read_history(folder)
+            manifest = self.manifest(serial, (stored, history) if stored else None)
             if stored and stored.id != manifest.id:
                 raise StudyError(f"{folder} holds a different study. Move it, or choose another output_dir.")
-            if reason := self._outdated(folder, manifest, checker):
-                reasons.append(f"The results in {folder.name} are not used, and stay as they are: {reason}")
+            source = Source(stored or manifest, history, chunks.read_chunks(folder, manifest).table)
+            if reason := self._outdated(folder, source, manifest):
+                reasons[folder.name] = reason
                 continue
             if stored is None and (folder / MANIFEST).exists():
                 notify(f"{MANIFEST} was damaged, and has been written again.")
-            break
-        else:
-            serial = max(existing, default=0) + 1
-            folder = self.job.folder.with_name(self.job.folder.name + f"-{serial}" * (serial > 1))
-            manifest = self.manifest(serial)
-        for reason in reasons[:1]:
-            notify(reason)
-        write_manifest(folder, manifest, self.job.config)
-        return folder, manifest
+            self.doubted = [label for label in manifest.labels if self.checker.changes(source, label, label)]
+            users = [
+                k for k in source.table["method"].unique() if self.job.study.method(k).estimator.function
+            ]
+            if users := [
+                label for label in users if label not in self.checker.erratic and self.checker.repeatable
+            ]:
+                notify(
+                    f"Checked and reused: the stored results of {listing(users, 4)}. fresh=true computes "
+                    "them again."
+                )
+            return self._use(folder, manifest, history)
+        for name, reason in list(reasons.items())[:1]:
+            notify(f"The results in {name} are not used, and stay as they are: {reason}")
+        return self._begin(truths_too=_OTHER_DATA in reasons.values())
 
-    def _outdated(self, folder: Path, manifest: Manifest, checker: Checker) -> str | None:
-        unseen = "Has a file that the code reads changed, or a library? List such files in scenario.files."
-        if not same_design(self.sample_sums, manifest.sample_sums):
-            return f"the design now draws other data, or has another truth. {unseen}"
-        stored = chunks.read_chunks(folder, manifest)
-        if summarised(folder) > max(stored.fits()["replicate"].nunique(), self.job.replicates):
+    def _outdated(self, folder: Path, source: Source, manifest: Manifest) -> str | None:
+        then, now = [
+            [v for own in m.truths.values() for v in own.values.values()] for m in (source.manifest, manifest)
+        ]
+        if (
+            not np.allclose(then, now, rtol=1e-9, atol=1e-12, equal_nan=True)
+            or not self.checker.same_data(source).all()
+        ):
+            return _OTHER_DATA
+        if summarised(folder) > max(source.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
-        if self.sample_sums is not None and (changed := checker.changed(stored.table)):
-            return (
-                f"{listing(changed)} now gives another result in replicate {min(changed.values())}. {unseen}"
-            )
+        for label, rows in source.table.groupby("method", sort=False):
+            if not self.checker.holds(rows, label, self.checker.changes(source, label, label)):
+                return f"{label} now gives other results."
         return None
 
-    def borrow(self, folder: Path, manifest: Manifest, missing: pd.MultiIndex, checker: Checker) -> bool:
-        """Copy the `missing` (replicate, method) fits that another run has, and that still hold."""
-        copied = False
-        for source, other in self.alike.items():
-            theirs = {own.get("digest"): label for label, own in other.methods.items()}
-            labels = [label for label in missing.unique(1) if manifest.methods[label]["digest"] in theirs]
-            if source == folder or not labels:
+    def borrow(self, folder: Path, manifest: Manifest, missing: pd.MultiIndex) -> bool:
+        """Copy the `missing` (replicate, method, horizon) fits that another run has, and that still hold."""
+        before = len(missing)
+        for path, (other, history) in self.alike.items() if self.checker.repeatable else ():
+            twins = {label: _twin(manifest, label, other) for label in missing.unique(1)}
+            if path == folder or not any(twins.values()):
                 continue
-            table = chunks.read_chunks(source, other).table
-            own = (
-                table[table["method"] == theirs[manifest.methods[k]["digest"]]].assign(method=k)
-                for k in labels
-            )
-            table = pd.concat(own, ignore_index=True)
-            keys = pd.MultiIndex.from_frame(table[["replicate", "method"]])
-            wanted = keys.isin(missing)
-            changed = checker.changed(table[table["method"].isin(table["method"][wanted])])
-            if len(table := table[wanted & ~table["method"].isin(list(changed))]):
-                chunks.write_chunk(folder, table, manifest)
-                notify(f"Checked and taken from {source.name}: {listing(table['method'].unique(), 4)}.")
-                missing, copied = (
-                    missing.difference(keys[wanted].drop(list(changed), level=1, errors="ignore")),
-                    True,
+            source = Source(other, history, chunks.read_chunks(path, other).table)
+            source = source._replace(table=source.table[source.table["horizon"].isin(manifest.horizons)])
+            table, taken = source.table[self.checker.same_data(source)], []
+            for label, theirs in ((label, theirs) for label, theirs in twins.items() if theirs):
+                rows, changes = (
+                    table[table["method"] == theirs].assign(method=label),
+                    self.checker.changes(source, theirs, label),
                 )
-        return copied
+                wanted = pd.MultiIndex.from_frame(rows[KEYS]).isin(missing)
+                if changes:
+                    wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
+                if wanted.any() and self.checker.holds(rows, label, changes):
+                    taken.append(rows[wanted])
+            if taken:
+                table = pd.concat(taken, ignore_index=True)
+                table["data_checksum"] = table["data_checksum"].fillna(
+                    table["replicate"].map(self.checker.checksums)
+                )
+                chunks.write_chunk(folder, table, manifest)
+                notify(
+                    f"Checked and reused from {path.name}: {listing(table['method'].unique(), 4)}. "
+                    "fresh=true computes them again."
+                )
+                missing = missing[~missing.isin(pd.MultiIndex.from_frame(table[KEYS]))]
+        return len(missing) < before
+
+
+def _twin(manifest: Manifest, label: str, other: Manifest) -> str | None:
+    """The other run's label for the same method. Format 2 has other digests, and lacks the later options."""
+    own = manifest.methods[label]
+    if other.format_version > 2:
+        return next((k for k, theirs in other.methods.items() if theirs["digest"] == own["digest"]), None)
+    plain = manifest.target(label, 1.0) == Target(1.0) and not (
+        own["time_lost"] or own["cluster"] or own["truncate"]
+    )
+    if not plain or (other.bootstrap, other.backend) != (manifest.bootstrap, manifest.backend):
+        return None
+    alike = (
+        k
+        for k, theirs in other.methods.items()
+        if all(own[key] == theirs[key] for key in theirs.keys() - {"digest", "interval"})
+    )
+    return next(alike, None)
 
 
 def _read(folder: Path) -> Manifest | None:

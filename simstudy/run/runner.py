@@ -12,20 +12,20 @@ from tqdm import tqdm
 
 from estimators.errors import listing
 from estimators.files import write_atomically
-from simstudy.config.study import Job
+from simstudy.config.study import Fit, Job
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
 from simstudy.run.publishing import publish
-from simstudy.run.reuse import StoredRuns, numbered_folders
+from simstudy.run.reuse import KEYS, StoredRuns, numbered_folders
 from simstudy.run.signals import orderly_stop
-from simstudy.run.verification import Checker
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions
 from simstudy.store.runs import assemble
 from simstudy.store.writing import write
+from simstudy.user_code.fingerprint import note_running
 
 STORE_EVERY = 5.0  # seconds
 
@@ -41,18 +41,26 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
     computer = Workers(workers, job.timeout, earlier_crash=_marker(folder, job).exists())
     try:
         with orderly_stop():
-            earlier, checker = StoredRuns(job), Checker(job.study, computer)
-            folder, manifest = earlier.open(checker)
+            earlier = StoredRuns(job, computer)
+            folder, manifest = earlier.open()
             stored = _resume(job, folder, manifest)
-            if len(missing := _missing(job, stored)) and earlier.borrow(folder, manifest, missing, checker):
+            if len(missing := _missing(job, stored, range(1, job.replicates + 1))) and earlier.borrow(
+                folder, manifest, missing
+            ):
                 stored = chunks.read_chunks(folder, manifest)
-        tasks = _tasks(job, stored, manifest)
+        tasks = _tasks(job, stored, earlier)
         if progress:
             notify(f"{folder.name}: {_plan(job, tasks, workers)}.")
         if tasks:
             with _marked(_marker(folder, job), job, computer, tasks):
                 _compute_and_store(
-                    job, folder, manifest, computer, tasks, stored.attempt + job.retry_failed, progress
+                    job,
+                    folder,
+                    manifest,
+                    computer,
+                    tasks,
+                    stored.attempt + bool(job.retry_failed or earlier.doubted),
+                    progress,
                 )
             stored = chunks.read_chunks(folder, manifest)
         results = assemble(folder, manifest, stored)
@@ -63,6 +71,9 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
             if folder.is_dir():
                 write_atomically(_error_file(folder, job), traceback.format_exc())
         raise
+    finally:
+        for code, item in job.study.own_code.items():
+            note_running(item, code)
     for path in [_error_file(folder, job)] if results.partial else folder.glob("errors/*.txt"):
         path.unlink(missing_ok=True)
     return presentable(results)
@@ -84,36 +95,39 @@ def _resume(job: Job, folder: Path, manifest: Manifest) -> Stored:
     return stored
 
 
-def _missing(job: Job, stored: Stored) -> pd.MultiIndex:
-    """The (replicate, method) fits of this shard that are not stored."""
-    wanted = pd.MultiIndex.from_product([job.share, [method.label for method in job.study.methods]])
-    return wanted[~wanted.isin(pd.MultiIndex.from_frame(stored.fits()[["replicate", "method"]]))]
+def _missing(job: Job, stored: Stored, numbers: range) -> pd.MultiIndex:
+    """The (replicate, method, horizon) fits of these replicates that are not stored."""
+    wanted = pd.MultiIndex.from_product(
+        [numbers, [method.label for method in job.study.methods], job.study.horizons]
+    )
+    return wanted[~wanted.isin(pd.MultiIndex.from_frame(stored.fits()[KEYS]))]
 
 
-def _tasks(job: Job, stored: Stored, manifest: Manifest) -> list[Task]:
-    """With `retry_failed`, also the stored failures, and a user's method wherever a resample failed."""
+def _tasks(job: Job, stored: Stored, earlier: StoredRuns) -> list[Task]:
+    """Also the failures that are to be tried again. A user's method has failed wherever a resample has."""
     fits, users = stored.fits(), [method.label for method in job.study.methods if method.estimator.function]
-    failed = fits["failure"].notna() | ((fits["failed_resamples"] > 0) & fits["method"].isin(users))
-    failed = fits[failed & fits["replicate"].isin(job.share)]
-    wanted = list(_missing(job, stored))
-    if job.retry_failed and len(failed) and manifest.sample_sums is None:
+    failed = fits[fits["failure"].notna() | ((fits["failed_resamples"] > 0) & fits["method"].isin(users))]
+    again = failed["method"].isin(earlier.doubted) | (failed["replicate"].isin(job.share) & job.retry_failed)
+    if job.retry_failed and again.any() and not earlier.checker.repeatable:
         raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
-    if job.retry_failed:
-        wanted += zip(failed["replicate"], failed["method"], strict=True)
-    elif len(own := failed[failed["method"].isin(users)]):
+    if not job.retry_failed and len(own := failed[~again & failed["method"].isin(users)]):
         notify(
             f"{listing(own['method'].unique())} has stored failures. retry_failed=true computes them again."
         )
-    tasks: dict[int, list[str]] = {}
-    for number, label in wanted:
-        tasks.setdefault(int(number), []).append(label)
+    tasks: dict[int, list[Fit]] = {}
+    for number, label, horizon in (*_missing(job, stored, job.share), *failed.loc[again, KEYS].to_numpy()):
+        tasks.setdefault(int(number), []).append((label, float(horizon)))
     return sorted(tasks.items())
 
 
 def _plan(job: Job, tasks: Sequence[Task], workers: int) -> str:
     done, used = f"{len(job.share) - len(tasks)} replicates stored", min(workers, len(tasks))
-    labels = list(dict.fromkeys(label for _, own in tasks for label in own))
+    labels = list(dict.fromkeys(label for _, own in tasks for label, _ in own))
+    horizons = sorted({horizon for _, own in tasks for _, horizon in own})
     only = f", for {listing(labels, 4)} alone" if len(labels) < len(job.study.methods) else ""
+    only += f", at time {listing(f'{h:g}' for h in horizons)} alone" * (
+        len(horizons) < len(job.study.horizons)
+    )
     return (
         f"{done}, {len(tasks)} to compute with {used} worker{'s' * (used > 1)}{only}"
         if tasks

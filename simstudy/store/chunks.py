@@ -6,7 +6,7 @@ import json
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from estimators.core.arrays import Floats
+from simstudy.config.study import Fit
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.run_json import FORMAT_VERSION, check_version, versions
@@ -34,18 +35,26 @@ SCHEMA = pa.schema(
         "resample_failures": pa.string(),
         "resample_warnings": pa.string(),
         "censored": pa.float64(),
+        "horizon": pa.float64(),
+        "population": pa.string(),
+        "df": pa.float64(),
+        "own_lower": pa.float64(),
+        "own_upper": pa.float64(),
+        "data_checksum": pa.float64(),
     }
 )
 
 
 class MethodResult(NamedTuple):
-    """One method's result in one replicate.
+    """One method's result at one horizon of one replicate.
 
     Attributes
     ----------
-    estimates, ses : one for each estimand
+    estimates, ses : one for each stored estimand
     failure, warnings : why it has no estimate, and the caveats of its fits
     resample_failures, resample_warnings : JSON counts by reason
+    df, own_limits : finite degrees of freedom, and the (2, E) limits that an estimator gave itself; or NaN
+    resampled : whether the SEs come from resamples. It is not stored.
     """
 
     estimates: Floats
@@ -55,26 +64,32 @@ class MethodResult(NamedTuple):
     failed_resamples: int = 0
     resample_failures: str | None = None
     resample_warnings: str | None = None
+    df: float = np.nan
+    own_limits: Floats | None = None
+    resampled: bool = False
 
 
 class Replicate(NamedTuple):
-    """The rows of some methods by label, and the share of subjects whose outcome is unknown."""
+    """Some results, the censored share at each horizon, and the data's checksum."""
 
     number: int
-    rows: dict[str, MethodResult]
-    censored: float
+    rows: dict[Fit, MethodResult]
+    censored: dict[float, float]
+    checksum: float
     seconds: float
 
 
 class Stored(NamedTuple):
-    """The sound rows, by replicate, method and estimand; why other files are unusable; the last retry."""
+    """The sound rows, by replicate and then as `Manifest.cells`; why other files are unusable; the last
+    retry.
+    """
 
     table: pd.DataFrame
     damaged: dict[Path, str]
     attempt: int = 0
 
     def fits(self) -> pd.DataFrame:
-        """One row for each stored replicate and method."""
+        """One row for each stored replicate, method and horizon."""
         return (
             self.table[self.table["estimand"] == self.table["estimand"].iloc[0]]
             if len(self.table)
@@ -83,14 +98,42 @@ class Stored(NamedTuple):
 
 
 def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFrame:
-    fits = [(own.number, label, *row, own.censored) for own in replicates for label, row in own.rows.items()]
-    table, names = (
-        pd.DataFrame(fits, columns=[name for name in SCHEMA.names if name != "estimand"]),
-        manifest.simulated,
-    )
-    values = {name: np.concatenate(table[name].tolist()) for name in ("estimate", "se")}
-    table = table.take(np.repeat(np.arange(len(table)), len(names))).reset_index(drop=True)
-    return table.assign(estimand=np.tile(names, len(fits)), **values)[SCHEMA.names]
+    """Each replicate's rows are in the order of `Manifest.cells`."""
+    names, rows = manifest.names("difference", "risk"), []
+    fits = [(label, horizon) for label in manifest.methods for horizon in manifest.horizons]
+    for own in replicates:
+        for label, horizon in filter(own.rows.__contains__, fits):
+            result, population = own.rows[label, horizon], manifest.target(label, horizon).population
+            limits = np.full((2, len(result.ses)), np.nan) if result.own_limits is None else result.own_limits
+            common = *result[2:7], own.censored[horizon], horizon, population, result.df
+            each = zip(names, result.estimates, result.ses, *limits, strict=False)
+            rows += [
+                (own.number, label, name, value, se, *common, low, high, own.checksum)
+                for name, value, se, low, high in each
+            ]
+    return pd.DataFrame(rows, columns=SCHEMA.names)
+
+
+def cell_of(table: Any, manifest: Manifest) -> Any:
+    """Each row's place among `Manifest.cells`, or −1. The table is pandas' or Arrow's."""
+    keys: dict[str, list[Any]] = {
+        "method": manifest.labels,
+        "horizon": manifest.horizons,
+        "estimand": manifest.names(),
+    }
+
+    def codes(own: Any) -> tuple[Any, ...]:
+        columns = (
+            own[k] if isinstance(own, pa.Table) else pa.array(own[k], SCHEMA.field(k).type) for k in keys
+        )
+        return tuple(
+            np.asarray(pc.index_in(c, pa.array(v)).fill_null(-1))
+            for c, v in zip(columns, keys.values(), strict=True)
+        )
+
+    places = np.full([len(values) + 1 for values in keys.values()], -1)
+    places[codes(manifest.cells)] = np.arange(len(manifest.cells))
+    return places[codes(table)]
 
 
 def to_parquet(table: pd.DataFrame, manifest: Manifest, **extra: str) -> bytes:
@@ -121,17 +164,12 @@ def read_chunks(folder: Path, manifest: Manifest, combined: bool = True) -> Stor
             tables.append(own)
             attempts.append(attempt)
     whole = pa.concat_tables(tables)
-    orders = {"method": manifest.labels, "estimand": manifest.simulated}
-    method, estimand = (
-        pc.index_in(whole[k], pa.array(v)).fill_null(-1).to_numpy() for k, v in orders.items()
-    )
-    place = (whole["replicate"].to_numpy() * len(manifest.labels) + method) * len(
-        manifest.simulated
-    ) + estimand
+    cell = cell_of(whole, manifest)
+    place = whole["replicate"].to_numpy() * len(manifest.cells) + cell
     # Two processes may overlap, and a failure may have been tried again: the fullest result counts.
     failed, lost = whole["failure"].is_valid().to_numpy(), whole["failed_resamples"].to_numpy()
     order = np.lexsort((-np.repeat(attempts, [len(own) for own in tables]), lost, failed, place))
-    order = order[estimand[order] >= 0]
+    order = order[np.append(manifest.cells["stored"], False)[cell[order]]]
     first = order[np.diff(place[order], prepend=-1) > 0]
     return Stored(whole.take(first).to_pandas(), damaged, max(attempts))
 
@@ -168,6 +206,9 @@ def _read(path: Path, manifest: Manifest) -> tuple[pa.Table, int]:
         raise _Unusable("it cannot be read") from error
     if details.get(b"study_id") != manifest.id.encode():
         raise _Unusable("it belongs to another study")
+    for name in (name for name in SCHEMA.names if name not in table.column_names):  # before format 3
+        value = {"horizon": manifest.horizons[0], "population": "ATE"}.get(name)
+        table = table.append_column(name, pa.repeat(pa.scalar(value, SCHEMA.field(name).type), len(table)))
     return table.replace_schema_metadata(), int(details.get(b"attempt", 0))
 
 

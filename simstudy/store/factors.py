@@ -13,11 +13,13 @@ from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.run_json import CONFIG
 from simstudy.store.runs import Run
+from simstudy.store.versions import Versions, version_columns
 
 _RECORDED = ("scenario", "n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios")
 _NOT_FACTORS = (
     "replicates",
-    *(f"scenario.{key}" for key in ("name", "description", "provenance", "n", "variance")),
+    "time_lost",
+    *(f"scenario.{key}" for key in ("name", "description", "provenance", "n", "variance", "horizons")),
 )
 
 
@@ -27,6 +29,11 @@ def settings(folder: Path, manifest: Manifest) -> dict[str, Any]:
     with contextlib.suppress(OSError, yaml.YAMLError):
         config = yaml.load((folder / CONFIG).read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     flat = _flatten(config if isinstance(config, dict) else {"scenario": {"design": manifest.design}})
+    flat = {
+        key: value for key, value in flat.items() if not (key.endswith(".censoring_model") and value == "cox")
+    }
+    if manifest.format_version < 3:  # when there was no choice
+        flat["scenario.fit_until"] = "end"
     recorded = {key: getattr(manifest, key) for key in _RECORDED}
     return recorded | {key: value for key, value in flat.items() if key not in (*_NOT_FACTORS, *_RECORDED)}
 
@@ -55,15 +62,13 @@ def factor_table(runs: Sequence[tuple[Path, Manifest]]) -> pd.DataFrame:
     return pd.concat([pd.Series(names, name="run"), table[varying]], axis=1)
 
 
-def combined(runs: Sequence[Run]) -> pd.DataFrame:
+def combined(runs: Sequence[Run], versions: Sequence[Versions]) -> pd.DataFrame:
     if not runs:
         raise StudyError("No run has any replicates yet.")
     factors = factor_table([(run.folder, run._manifest) for run in runs])
-    summaries = pd.concat([run.summary.drop(columns=["scenario", "n"]) for run in runs], ignore_index=True)
-    return pd.concat(
-        [
-            factors.loc[factors.index.repeat([len(run.summary) for run in runs])].reset_index(drop=True),
-            summaries,
-        ],
-        axis=1,
+    summaries = pd.concat(
+        [version_columns(run.summary, own, versions) for run, own in zip(runs, versions, strict=True)],
+        ignore_index=True,
     )
+    factors = factors.loc[factors.index.repeat([len(run.summary) for run in runs])].reset_index(drop=True)
+    return pd.concat([factors, summaries.drop(columns=factors.columns, errors="ignore")], axis=1)

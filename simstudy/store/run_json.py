@@ -4,19 +4,21 @@ import json
 import math
 import platform
 import re
-from dataclasses import fields
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from simstudy.config.study import Job, digest
-from simstudy.designs.truth import Truth, find_truth
+from simstudy.designs.base import Target
+from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.writing import write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, CONFIG = "run.json", "config.yaml"
 
 _PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
@@ -34,6 +36,9 @@ _STUDY = (
     "code",
     "design",
     "methods",
+    "horizons",
+    "time_lost",
+    "files",
 )
 
 
@@ -81,41 +86,58 @@ def _from_json(stored: dict[str, Any]) -> Manifest:
             r"(?:^|; )modified by ", stored["description"], maxsplit=1
         )
         stored["modified"] = "".join(modified)
-    stored["sample_sums"] = stored.pop("probe", None)
-    values, mcse = (
-        {name: math.nan if v is None else v for name, v in zip(truth["estimands"], truth[key], strict=True)}
-        for key in ("values", "mcse")
-    )
+    stored.pop("probe", None)  # format 2's check of its design
+    study.setdefault("horizons", [float(study["design"]["horizon"])])
     study["methods"] = {label: study["methods"][label] for label in order}
-    return Manifest(**stored, **study, truth=Truth(values, mcse, truth["draws"]))
+    truths = {}
+    for own in (truth, *stored.pop("other_truths", ())):
+        values, mcse = (
+            {name: math.nan if v is None else v for name, v in zip(own["estimands"], own[key], strict=True)}
+            for key in ("values", "mcse")
+        )
+        truths[Target(**own.get("target", {"horizon": study["horizons"][0]}))] = Truth(
+            values, mcse, own["draws"]
+        )
+    return Manifest(**stored, **study, truths=truths)
 
 
 def _to_json(manifest: Manifest) -> dict[str, Any]:
-    values = {field.name: getattr(manifest, field.name) for field in fields(manifest)}
-    values["probe"] = values.pop("sample_sums")
-    study, truth = {key: values.pop(key) for key in _STUDY}, values.pop("truth")
-    numbers = {
-        k: [None if math.isnan(v) else v for v in getattr(truth, k).values()] for k in ("values", "mcse")
+    values = {f.name: getattr(manifest, f.name) for f in fields(manifest) if f.name != "about_time_lost"}
+    study, truths = {key: values.pop(key) for key in _STUDY}, []
+    for target, truth in values.pop("truths").items():
+        numbers = {
+            k: [None if math.isnan(v) else v for v in getattr(truth, k).values()] for k in ("values", "mcse")
+        }
+        truths.append(
+            {"target": target._asdict(), "estimands": list(truth.values), **numbers, "draws": truth.draws}
+        )
+    return values | {
+        "study": study,
+        "method_order": manifest.labels,
+        "truth": truths[0],
+        "other_truths": truths[1:],
     }
-    described = {"estimands": list(truth.values), **numbers, "draws": truth.draws}
-    return values | {"study": study, "method_order": manifest.labels, "truth": described}
 
 
-def new_manifest(
-    job: Job, truth: Truth | None = None, sample_sums: list[float] | None = None, serial: int = 1
-) -> Manifest:
-    """Each serial of a study has an id of its own, so that their chunks cannot be mixed."""
+def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Manifest:
+    """Each numbered folder of a study has an id of its own, so that their chunks cannot be mixed."""
     study = job.study
-    truth = truth or find_truth(study.design, study.truth_draws, study.truth_seed)
-    return Manifest(
+    manifest = Manifest(
         **study.identity,
         **{key: getattr(study, key) for key in ("description", "modified", "provenance", "solved")},
         format_version=FORMAT_VERSION,
         id=study.id if serial == 1 else digest([study.id, serial]),
         requested=job.replicates,
-        truth=truth.with_ratios(study.design.arms, study.ratios),
-        sample_sums=sample_sums,
+        truths={},
         versions=versions(),
+    )
+    truths = find_truths(study.design, manifest.targets, study.truth_draws, study.truth_seed, known)
+    return replace(
+        manifest,
+        truths={
+            t: own if t.lost else own.with_ratios(study.design.arms, study.ratios)
+            for t, own in truths.items()
+        },
     )
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from estimators.presentation.text import defused, to_spreadsheet
 from simstudy import measures
-from simstudy.derived import with_intervals
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
+from simstudy.store.derived import with_intervals
 from simstudy.store.run_json import read_manifest
 from simstudy.store.writing import write
 
@@ -28,7 +28,7 @@ class Run:
     Attributes
     ----------
     folder : where it is stored
-    summary : performance measures, for each method and estimand
+    summary : performance measures, for each method, horizon and estimand
     replicates : each estimate and SE with its truth and its interval; None if the folder keeps only summaries
     comparisons : paired RMSE and variance ratios of every two methods
     problems : failures and warnings, counted by method and reason
@@ -41,6 +41,7 @@ class Run:
     _manifest: Manifest
     _damaged: dict[Path, str] = field(default_factory=dict)
     _comparisons: pd.DataFrame | None = None  # as stored, in a folder without replicates
+    _one_of_several: bool = False  # horizons
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
@@ -50,6 +51,42 @@ class Run:
 
     def summary_only(self) -> "Run":
         return replace(self, replicates=None)
+
+    def part(self, horizon: float, labels: dict[str, str]) -> "Run":
+        """The run at one horizon, with only these methods, each under its new label."""
+        manifest = self._manifest
+        if manifest.horizons == [horizon] and labels == {label: label for label in manifest.labels}:
+            return self
+
+        def chosen(table: pd.DataFrame) -> pd.DataFrame:
+            names = [name for name in ("method", "versus") if name in table]
+            table = table[
+                table[names].isin(list(labels)).all(axis=1) & (table.get("horizon", horizon) == horizon)
+            ]
+            return table.assign(**{name: table[name].map(labels) for name in names}).reset_index(drop=True)
+
+        methods, summary = {new: manifest.methods[old] for old, new in labels.items()}, chosen(self.summary)
+        if manifest.reference not in labels:
+            summary = summary.assign(rmse_ratio=np.nan, rmse_ratio_mcse=np.nan, paired=0)
+        return replace(
+            self,
+            summary=summary,
+            replicates=None if self.replicates is None else chosen(self.replicates),
+            problems=chosen(self.problems).drop(columns="horizon", errors="ignore"),
+            _manifest=replace(
+                manifest, horizons=[horizon], methods=methods, reference=labels.get(manifest.reference or "")
+            ),
+            _comparisons=None if self._comparisons is None else chosen(self._comparisons),
+            _one_of_several=len(manifest.horizons) > 1,
+        )
+
+    def about_time_lost(self) -> "Run":
+        return replace(self, _manifest=replace(self._manifest, about_time_lost=True))
+
+    @property
+    def has_horizons(self) -> bool:
+        """Whether its horizon needs naming, as one of several or not the design's own."""
+        return self._one_of_several or self._manifest.horizons != [self._manifest.design["horizon"]]
 
     @property
     def done(self) -> int:
@@ -68,7 +105,7 @@ class Run:
 def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
     """Summarise the replicates that every method has, up to the number requested."""
     numbers = stored.table["replicate"].to_numpy()
-    whole = np.bincount(numbers)[numbers] == len(manifest.labels) * len(manifest.simulated)
+    whole = np.bincount(numbers)[numbers] == manifest.cells["stored"].sum()
     table = with_intervals(
         stored.table[whole & (numbers <= manifest.requested)].reset_index(drop=True), manifest
     )
@@ -83,10 +120,13 @@ def read_run(folder: Path) -> Run:
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
         return assemble(folder, manifest, stored)
     comparisons, problems, summary = (_read_table(folder / f"{name}.csv", manifest) for name in TABLES)
-    if len(summary) != len(manifest.labels) * len(manifest.estimands):
+    if len(summary) != len(manifest.cells):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
         )
+    summary = summary.assign(
+        horizon=manifest.cells["horizon"], population=manifest.cells["population"], level=manifest.level
+    )
     later = assemble(folder, manifest, stored).summary.columns.difference(summary.columns, sort=False)
     summary = summary.assign(**dict.fromkeys(later, np.nan))  # measures that its format did not have
     return Run(folder, summary, None, problems, manifest, _comparisons=comparisons)

@@ -108,3 +108,15 @@ def test_the_figure(tmp_path):
 def test_curves_need_a_method_that_has_them():
     with pytest.raises(DataError, match="add gformula or aipw"):
         fit(cohort(), curves=True)
+
+
+def test_resamples_on_a_coarse_grid_keep_every_se_within_a_hundredth(monkeypatch):
+    data = with_competing(cohort(5000))
+    options = {"method": ["aipw", "gformula"], "competing": 2, "curves": True, "bootstrap": 50}
+    coarse = fit(data, **options)
+    monkeypatch.setattr(grid, "MOST_RESAMPLED_TIMES", 10**9)
+    fine = fit(data, **options)
+    for name in ("risks", "differences", "curves", "curve_differences", "time_lost"):
+        ours, theirs = getattr(coarse, name), getattr(fine, name)
+        assert ours["estimate"].equals(theirs["estimate"]) and not ours["se"].equals(theirs["se"])
+        assert_allclose(ours["se"], theirs["se"], rtol=0.01, atol=1e-7, err_msg=name)
