@@ -29,7 +29,7 @@ def computed(monkeypatch):
     tasks, original = [], runner._compute_and_store
 
     def spy(job, folder, manifest, computer, wanted, *rest):
-        tasks.extend(wanted)
+        tasks.extend((number, [label for label, _ in fits]) for number, fits in wanted)
         return original(job, folder, manifest, computer, wanted, *rest)
 
     monkeypatch.setattr(runner, "_compute_and_store", spy)

@@ -163,7 +163,9 @@ def _explain(error: BaseException, overrides: Sequence[str]) -> str:
 def first_cause(error: BaseException) -> str:
     """The message of the error that names the key, from under those that wrap it."""
     cause = error
-    while not getattr(cause, "full_key", None) and (deeper := cause.__cause__ or cause.__context__):
+    while not (isinstance(cause, StudyError) or getattr(cause, "full_key", None)) and (
+        deeper := cause.__cause__ or cause.__context__
+    ):
         cause = deeper
     if (match := re.match(r"Key '(.*)' not in '(\w+)'", str(cause))) and hasattr(schema, match[2]):
         return unknown("key", match[1], getattr(schema, match[2]).__dataclass_fields__)

@@ -78,26 +78,34 @@ def find_truths(
 def simulate_truths(
     design: Design, targets: Sequence[Target], draws: int, rng: np.random.Generator
 ) -> list[tuple[Floats, Floats]]:
-    """Each target's values and their covariance. For a user's design, that comes from whole data sets."""
-    by_row = is_built_in(design)
-    size = BLOCK if by_row else min(_set_size(design, draws, rng), -(-draws // 2))
-    arms, units = len(design.arms), 0
-    sums, products = np.zeros((len(targets), arms + 1)), np.zeros((len(targets), arms + 1, arms + 1))
-    for start in range(0, draws, size):
+    """Each target's values and their covariance.
+
+    That is taken from whole data sets if they vary more than independent rows would, beyond chance.
+    """
+    built_in = is_built_in(design)
+    size, arms = BLOCK if built_in else min(_set_size(design, draws, rng), -(-draws // 2)), len(design.arms)
+    starts = range(0, draws, size)
+    sums, products = (
+        np.zeros((len(targets), len(starts), arms + 1)),
+        np.zeros((len(targets), arms + 1, arms + 1)),
+    )
+    for block, start in enumerate(starts):
         x, times = _potential_times(design, min(size, draws - start), rng)
-        units += len(x) if by_row else 1
         for k, target in enumerate(targets):
-            horizon = target.horizon if by_row else tied_horizon(times, target.horizon)
+            horizon = target.horizon if built_in else tied_horizon(times, target.horizon)
             outcomes = np.maximum(horizon - times, 0) if target.lost else times <= horizon
             values = np.vstack([outcomes, np.ones(len(x))]) * target.tilt(design, x)
-            values = values if by_row else values.sum(axis=1, keepdims=True)
-            sums[k] += values.sum(axis=1)
+            sums[k, block] = values.sum(axis=1)
             products[k] += values @ values.T
-    found = []
+    found, sets = [], len(starts)
     for own, product in zip(sums, products, strict=True):
-        means = own[:-1] / own[-1]
-        gradient = np.column_stack([np.eye(arms), -means]) / own[-1]
-        found.append((means, gradient @ product @ gradient.T * units / (units - 1)))
+        means = own[:, :-1].sum(axis=0) / own[:, -1].sum()
+        gradient = np.column_stack([np.eye(arms), -means]) / own[:, -1].sum()
+        by_row = gradient @ product @ gradient.T * draws / (draws - 1)
+        by_set = by_row if built_in else np.cov(gradient @ own.T) * sets
+        between, within = (np.append(*Errors.from_covariance(each)) for each in (by_set, by_row))
+        dependent = (between**2 > (1 + 3 * np.sqrt(2 / sets)) * within**2).any()
+        found.append((means, by_set if dependent else by_row))
     return found
 
 

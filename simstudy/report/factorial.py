@@ -82,6 +82,8 @@ def is_numeric(values: Sequence[Any]) -> bool:
 
 def find_grids(runs: Sequence[Run]) -> list[Grid]:
     """Scenarios whose runs vary in the same keys form one grid, with the scenario as a further factor."""
+    if not runs:
+        return []
     table = factor_table([(run.folder, run._manifest) for run in runs])
     table["horizon"] = [run._manifest.horizons[0] for run in runs]
     table = table.astype(object).where(table.notna(), ABSENT)

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ from estimators import estimate
 from estimators.cli import main
 from estimators.core.method import OPTIONS
 from estimators.fast.compilation import CACHE
-from simstudy import StudyError, run_study, simulate
-from simstudy.config.composition import compose, without_globs
+from simstudy import StudyError, cli, load_summaries, run_study, simulate
+from simstudy.config.composition import compose, expand_sweep, without_globs
 from simstudy.config.planning import plan
 
 
@@ -256,3 +257,31 @@ def test_every_option_is_an_argument_with_the_same_default_and_a_flag(capsys):
     for name, option in OPTIONS.items():
         assert estimate.__kwdefaults__[name] == option.default and f"--{name}" in shown
         assert f"`{name}`" in (ROOT / "docs" / "cohort.md").read_text("utf-8")
+
+
+def test_a_sweep_in_a_config_file_runs_and_is_checked_first(tmp_path, monkeypatch, capsys):
+    (tmp_path / "sweep").mkdir()
+    text = "# @package _global_\nhydra:\n  mode: MULTIRUN\n"
+    text += "  sweeper:\n    params:\n      n: 100,SIZE\n      seed: 1,2\n"
+    line = ["", "-cd", str(tmp_path), "+sweep=mine", "seed=3", "replicates=1", "methods=[naive]", "n_jobs=1"]
+    monkeypatch.setattr(sys, "argv", line)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "sweep" / "mine.yaml").write_text(text.replace("SIZE", "1"))
+    with pytest.raises(SystemExit):
+        cli.main()
+    assert "n must be at least 2" in capsys.readouterr().err and not (tmp_path / "results").exists()
+    (tmp_path / "sweep" / "mine.yaml").write_text(text.replace("SIZE", "120"))
+    cli.main()
+    assert sorted(load_summaries("results/runs")["n"].unique()) == [100, 120]
+    assert len(list(tmp_path.glob("results/runs/setting*"))) == 2
+
+
+def test_sweeps_and_aliases_are_refused_before_they_are_expanded(tmp_path):
+    with pytest.raises(StudyError, match="more than 10,000 runs"):
+        expand_sweep(["seed=range(1000000000)", "n=100,200"])
+    (tmp_path / "scenario").mkdir()
+    lines = ["a0: &a0 [1, 2]", *(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *a{k}]" for k in range(40))]
+    for text, message in (("\n".join(lines), "over 50,000 values"), ("a: &a [*a]", "holds itself")):
+        (tmp_path / "scenario" / "mine.yaml").write_text(text)
+        with pytest.raises(StudyError, match=message):
+            plan("mine", config_dir=tmp_path)

@@ -11,12 +11,13 @@ from scipy.special import exp1
 
 from simstudy import StudyError, measures, simulate
 from simstudy.config.planning import plan
-from simstudy.derived import with_intervals
-from simstudy.designs.base import draw
+from simstudy.designs.base import Target, draw
 from simstudy.designs.targets import Targets, solve
-from simstudy.designs.truth import _simulate
+from simstudy.designs.truth import simulate_truths
+from simstudy.published.paper import is_unmodified
 from simstudy.run.replicate import run_replicate
 from simstudy.store.chunks import to_table
+from simstudy.store.derived import with_intervals
 from simstudy.store.run_json import new_manifest, read_manifest
 
 
@@ -24,7 +25,7 @@ from simstudy.store.run_json import new_manifest, read_manifest
 def test_quadrature_gives_the_published_risks_and_agrees_with_the_draws(scenario):
     design, rng, n = plan(scenario).study.design, np.random.default_rng(0), 300_000
     assert_allclose(design.true_risks(), calibrate.TARGETS[scenario].risks, atol=1e-4)
-    simulated, covariance = _simulate(design, n, rng)
+    ((simulated, covariance),) = simulate_truths(design, [Target(design.horizon)], n, rng)
     assert (np.abs(simulated - design.true_risks()) < 4 * np.sqrt(np.diag(covariance))).all()
     censored = 1 - draw(design, n, rng).known(design.horizon).mean()
     assert abs(censored - design.censored_share()) < 4 * np.sqrt(censored * (1 - censored) / n)
@@ -94,7 +95,7 @@ def test_the_committed_results_are_those_of_todays_code(scenario):
     folder, study = ROOT / "results" / "paper" / scenario, plan(scenario).study
     manifest, first = read_manifest(folder), pd.read_csv(folder / reproduce.SAMPLE)
     now = to_table([run_replicate(study, 1)], manifest)
-    assert manifest.id == study.id
+    assert is_unmodified(manifest) and manifest.labels == [method.label for method in study.methods]
     assert_allclose(now["estimate"], first["estimate"], atol=1e-9)
     assert_allclose(now["se"], first["se"], rtol=1e-4)
 
@@ -102,7 +103,9 @@ def test_the_committed_results_are_those_of_todays_code(scenario):
 def test_the_truth_with_a_competing_event():
     design = plan("competing_risks").study.design
     assert_allclose(design.true_risks(), [0.40674, 0.45937, 0.46115], atol=5e-6)
-    simulated, covariance = _simulate(design, 300_000, np.random.default_rng(0))
+    ((simulated, covariance),) = simulate_truths(
+        design, [Target(design.horizon)], 300_000, np.random.default_rng(0)
+    )
     assert (np.abs(simulated - design.true_risks()) < 4 * np.sqrt(np.diag(covariance))).all()
 
 

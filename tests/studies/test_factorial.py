@@ -107,6 +107,7 @@ def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed
         simulate("setting1_30pct", n=400, replicate=2),
         horizon=130,
         variance="paper",
+        fit_until="end",
         level=0.8,
         interval="logit",
         **models,

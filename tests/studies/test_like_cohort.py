@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from simstudy import StudyError, load_study, run_study, simulate
 from simstudy.config.planning import plan
-from simstudy.designs.truth import _simulate
+from simstudy.designs.base import Target
+from simstudy.designs.truth import simulate_truths
 from simstudy.export import export
 
 KEYS = {"time": "time", "event": "event", "treatment": "arm", "horizon": 1, "covariates": "x + group"}
@@ -29,7 +30,9 @@ def saved(data, folder):
 def test_the_truth_is_that_of_the_draws(tmp_path, step, keys):
     data = with_competing(cohort(step=step)) if "competing" in keys else cohort(step=step)
     study = plan("like_cohort", overrides=overrides(saved(data, tmp_path), **keys)).study
-    simulated, covariance = _simulate(study.design, 200_000, np.random.default_rng(0))
+    ((simulated, covariance),) = simulate_truths(
+        study.design, [Target(study.design.horizon)], 200_000, np.random.default_rng(0)
+    )
     assert (
         study.n == 600
         and (np.abs(simulated - study.design.true_risks()) < 4 * np.sqrt(np.diag(covariance))).all()

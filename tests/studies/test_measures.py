@@ -6,8 +6,9 @@ import pytest
 from helpers import DATA
 
 from simstudy import measures
-from simstudy.derived import with_intervals
+from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
+from simstudy.store.derived import with_intervals
 from simstudy.store.run_json import read_manifest
 
 NAN = np.nan
@@ -22,13 +23,15 @@ def tables(errors, ses=None):
         design={"arms": ["1", "2"]},
         methods={"A": {}, "B": {}},
         requested=len(errors),
-        truth=Truth(dict.fromkeys(names, 0.5), dict.fromkeys(names, 0), 0),
+        horizons=[1.0],
+        truths={Target(1.0): Truth(dict.fromkeys(names, 0.5), dict.fromkeys(names, 0), 0)},
     )
     columns = {
         "estimate": np.outer(0.5 + errors, [1, 0, 1]).ravel(),
         "se": np.repeat(np.ones_like(errors) if ses is None else ses, 3),
     }
-    table = pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0)
+    table = pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0, horizon=1.0)
+    table = table.assign(estimand=np.tile(names, errors.size), df=NAN, own_lower=NAN, own_upper=NAN)
     return with_intervals(
         table.assign(method=np.tile(np.repeat(["A", "B"], 3), len(errors))), manifest
     ), manifest

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import DATA, cohort, fit, python, with_competing
+from helpers import DATA, OLDER, cohort, fit, python, with_competing
 from numpy.testing import assert_allclose
 
 from estimators.core.registry import BUILT_IN
@@ -16,8 +16,8 @@ from simstudy import load_study, register_estimator, run_study, simulate
 from simstudy.config import study
 from simstudy.config.planning import plan
 from simstudy.designs.base import DESIGNS
+from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.modules import is_own
-from simstudy.user_code.source import source_digest
 
 PLUGIN = '''
 """Two estimators and a design."""
@@ -111,6 +111,7 @@ def methods(computed):
         ("plugin.py", "= 0.01", "= 0.02", ["second"]),
         ("plugin.py", "0.9", "0.99", ["first"]),  # which changes no number here
         ("plugin.py", "rng.exponential(5,", "rng.exponential(6,", ["first", "naive", "second"]),
+        ("plugin.py", 'HERE / "mean.txt").read_text())', 'HERE / "mean.txt").read_text()) * 1', []),
         ("helper.py", "return 1\n", "return 2\n", []),
         ("helper.py", "1.0", "0.5", ["first"]),
         ("noise.txt", "0.01", "0.02", ["second"]),
@@ -227,7 +228,7 @@ def test_notebook_code_counts_with_the_values_and_helpers_that_it_reads():
     def digest(cell):
         namespace = {"__name__": "__main__"}
         exec(cell, namespace)
-        return source_digest(namespace["mine"])
+        return fingerprint(namespace["mine"]).code
 
     cell = """
 CAP = [10]
@@ -284,9 +285,13 @@ def numbers_of_the_built_in_parts():
         options = {} if entry.no_competing else {"competing": 2}
         data = with_competing(data) if options else data
         tables = [
-            fit(data, method=entry.name, bootstrap=3, pooled=pooled, **options).risks
+            fit(data, method=entry.name, bootstrap=3, pooled=pooled, **options, **OLDER).risks
             for pooled in (False, True)
         ]
+        defaults = fit(data, method=entry.name, bootstrap=3, horizon=0.5, **options).risks
+        found[f"{entry.name} {entry.version}.{study.VERSION} by default"] = np.ravel(
+            defaults[["estimate", "se"]]
+        ).tolist()
         found[f"{entry.name} {entry.version}.{study.VERSION}"] = np.ravel(
             [t[["estimate", "se"]] for t in tables]
         ).tolist()
@@ -297,6 +302,7 @@ def numbers_of_the_built_in_parts():
         "treatment": "drug",
         "horizon": 182,
         "covariates": "age",
+        "fit_until": "end",
     }
     for kind, scenario, overrides in (
         ("parametric", "competing_risks", []),

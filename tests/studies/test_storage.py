@@ -46,7 +46,7 @@ def test_the_folder_holds_everything(original):
     assert {*fixed.split(), "rmse_ratio", "rmse_ratio_mcse", "coverage", "coverage_mcse"} <= set(summary)
     assert summary["estimand"][:6].tolist() == ["2 vs 1", "3 vs 1", "3 vs 2", "risk 1", "risk 2", "risk 3"]
     table = pq.read_table(original.folder / "replicates.parquet")
-    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"2")
+    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"3")
 
 
 def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
@@ -111,10 +111,10 @@ def test_any_other_loss_is_repaired_without_computing(original, folder, tmp_path
 
 
 def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
-    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 3})
+    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 4})
     (folder / "run.json").write_text(newer)
     for action in (lambda: load_study(folder), lambda: run(tmp_path)):
-        with pytest.raises(StudyError, match="format version 3"):
+        with pytest.raises(StudyError, match="format version 4"):
             action()
     assert (folder / "run.json").read_text() == newer
 
@@ -130,10 +130,23 @@ def test_released_formats_open_whole(name, tmp_path):
     pd.testing.assert_frame_equal(stored.replicates[list(combined)], combined)
 
 
+def test_format_2_results_are_reused_once_they_are_verified(tmp_path, computed):
+    """Fits in which anything failed are computed again, since some of those now succeed."""
+    old = load_study(shutil.copytree(DATA / "format_v2", tmp_path / "out" / "competing_risks-n40-0"))
+    options = {"n": 40, "replicates": 8, "bootstrap": 4, "methods": ["cipw", "cipwr"], "n_jobs": 1}
+    options["overrides"] = ["+scenario.targets.censored=0.2"]
+    again = run_study("competing_risks", output_dir=tmp_path / "out", **options)
+    troubled = old.replicates.query("estimand == 'risk 1' and (failure.notna() or failed_resamples > 0)")
+    assert 0 < sum(len(labels) for _, labels in computed) == len(troubled) < 16
+    fresh = run_study("competing_risks", output_dir=tmp_path / "fresh", **options)
+    pd.testing.assert_frame_equal(again.replicates, fresh.replicates, rtol=1e-6)
+
+
 def test_failures_are_recorded_with_reasons_and_never_redrawn(tmp_path):
     results = run(tmp_path, n=12, replicates=30, methods=["naive", "cipwr_cc"])
     study, naive = plan("setting1_30pct", n=12).study, results.replicates.query("method == 'Naive'")
-    short = {k for k in range(1, 31) if study.data_set(k).data.query("time >= 130")["arm"].nunique() < 3}
+    lasts = {k: study.data_set(k).data.drop_duplicates("arm", keep="last") for k in range(1, 31)}
+    short = {k for k, last in lasts.items() if len(last.query("time >= 130 or event")) < 3}
     assert set(naive.loc[naive["estimate"].isna(), "replicate"]) == short and 0 < len(short) < 30
     assert results.summary["failed"][0] == len(short) and results.summary["failed_resamples"][0] > 0
     assert results.replicates["failure"].notna().equals(results.replicates["estimate"].isna())
@@ -144,7 +157,7 @@ def test_failures_are_recorded_with_reasons_and_never_redrawn(tmp_path):
 def test_replay_writes_the_data_that_gave_the_estimates(original, folder, tmp_path):
     assert "equals the stored" in replay(plan("setting1_30pct", output_dir=tmp_path, **SMALL), 4)
     flags = "--time time --event event --treatment arm --horizon 130 --variance paper --propensity X1 X2 X4"
-    flags += " --censoring X1 X2 X5 --outcome X1 X2 X3"
+    flags += " --fit-until end --censoring X1 X2 X5 --outcome X1 X2 X3"
     python("-m", "estimators", folder / "replay-4" / "data.csv", *flags.split(), cwd=tmp_path)
     again = pd.read_csv(tmp_path / "analysis" / "differences.csv")[["estimate", "se"]]
     stored = original.replicates.query("replicate == 4 and method == 'CIPWR(c,c)'")[["estimate", "se"]][:3]
