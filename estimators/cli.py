@@ -109,6 +109,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (DataError, OSError) as error:
         print(f"Error: {_in_flags(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, DataError) else 1
+    except MemoryError:
+        print(
+            "Error: out of memory. Use fewer terms, horizons or workers, or a machine with more.",
+            file=sys.stderr,
+        )
+        return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

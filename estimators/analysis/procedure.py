@@ -43,6 +43,7 @@ def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool
 
 def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
     cohort = prepare(data, request, record)
+    record.notes[:] = dict.fromkeys(record.notes)
     for what in dict.fromkeys(request.left_out.values()):
         names = listing(name for name, own in request.left_out.items() if own == what)
         record.notes.append(f"Left out, for lack of a form for {what}: {names}.")

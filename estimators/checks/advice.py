@@ -8,6 +8,7 @@ from estimators.core.method import Method
 from estimators.core.problems import Kind, Problem
 from estimators.errors import listing
 
+FEW_VALUES = 6
 SMALL_ARM = "Use interval='logit', with CIPWR's variance='hc3' or with se='bootstrap'."
 OVERLAP = (
     "With population='ATO' or trim=True, the risks are those of the subjects who could have had every "
@@ -46,7 +47,11 @@ def for_failure(failure: Problem, method: Method, cohort: Cohort, explained: boo
         return f"{text}."
     if failure.kind is Kind.ALL_CENSORED:
         return f"{text}. Use method='gformula', which needs no censoring weights, or an earlier horizon."
-    return " ".join([f"{text}.", *for_models([failure.model], method.pooled)])
+    ways = for_models([failure.model], method.pooled)
+    for name in failure.detail.split(", ") if failure.kind is Kind.SEPARATION else ():
+        if name in cohort.data and (count := cohort.data[name].nunique()) <= FEW_VALUES:
+            ways.insert(0, f"{name} has only {count} values: if they are categories, write C({name}).")
+    return " ".join([f"{text}.", *ways])
 
 
 def for_unreachable(groups: Sequence[Unreachable], affected: Sequence[str]) -> str:

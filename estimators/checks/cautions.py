@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.checks import advice
+from estimators.checks import advice, coarse_time
 from estimators.checks.balance import balance
 from estimators.checks.weights import describe_weights, subject_weights, treatment_of, weight_name
 from estimators.core.cohort import Cohort
@@ -26,7 +26,6 @@ from estimators.inputs.request import Request
 EVENTS_PER_COEFFICIENT = 5
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
-COARSE = 0.0025  # the understatement of a risk
 SMALL_ARM, TINY_ARM = (
     100,
     30,
@@ -68,7 +67,7 @@ _WORDS = {
     + advice.OVERLAP,
     Cause.SEPARATION: "Fitted at the limit, with {}.",
     Cause.THIN_MODEL: "Too few data for a stable fit: {}.",
-    Cause.COARSE_TIME: "Time is coarse: {}. CIPWR does not.",
+    Cause.COARSE_TIME: "Time is coarse: {}. CIPWR and method='aipw' do not have this error.",
     Cause.ESTIMATOR: "{}.",
     Cause.FAILED_RESAMPLES: "{}. An SE rests on the others and may be too small, and needs half of them.",
     Cause.DROPPED_TERM: "Constant or collinear terms: {}.",
@@ -99,8 +98,8 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
                 weights[key] = weights[key] if key in weights else list(_of_weights(models, result))
                 cases += weights[key] + imbalance
             cases += overlap if method.formulas else []
-        for name in method.estimator.cautions:
-            cases += CHECKS[name](cohort, result.horizon)
+        for name in method.estimator.cautions if cohort.tied else ():
+            cases += [Case(Cause.COARSE_TIME, text) for text in coarse_time.CHECKS[name](models, result)]
         for case in cases:
             found[case.cause][case].append(result)
     for case in (*_of_absent_levels(cohort, request, treatment), *_of_clusters(cohort)):
@@ -252,24 +251,6 @@ def _of_thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
             yield Case(Cause.THIN_MODEL, f"{size} coefficients for {describe(terms)}", place, name)
 
 
-def _of_coarse_time(cohort: Cohort, horizon: float) -> Iterator[Case]:
-    """The gap between the unadjusted product-limit risk and 1 − exp(−Nelson–Aalen) measures the error."""
-    gaps = []
-    for j, arm in enumerate(cohort.arms):
-        time = cohort.time[cohort.rows(j)]
-        distinct, events = np.unique(time[cohort.outcome(horizon)[cohort.rows(j)]], return_counts=True)
-        hazard = events / (len(time) - time.searchsorted(distinct))
-        if (events > 1).any():
-            gaps.append((np.exp(-hazard.sum()) - np.prod(1 - hazard), len(distinct), str(arm)))
-    if gaps and max(gaps)[0] > COARSE:
-        gap, steps, name = max(gaps)
-        yield Case(
-            Cause.COARSE_TIME,
-            f"the events of arm {name} fall on {steps} distinct times, so the Zhang–Schaubel estimators "
-            f"understate its risk by about {100 * gap:.1f} percentage points",
-        )
-
-
 def _of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
     if not cohort.outcome(result.horizon).any():
         first = cohort.time[cohort.event].min()
@@ -305,7 +286,3 @@ def _of_absent_levels(cohort: Cohort, request: Request, treatment: Treatment) ->
                 yield Case(
                     Cause.ABSENT_LEVEL, f"no one in arm {arm} has {name} = {listing(levels[absent], 5)}"
                 )
-
-
-CHECKS = {"coarse time": _of_coarse_time}
-"""What an estimator may name among its `cautions`."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.design import DesignMatrix, design_matrix
+from estimators.core.design import DesignMatrix, MissingTerm, design_matrix
 from estimators.core.formulas import Terms
 from estimators.core.specification import Cox, Logistic, ProcessName
 from estimators.errors import DataError, listing, unknown
@@ -179,7 +179,11 @@ class Cohort:
 
     def design(self, terms: Terms) -> DesignMatrix:
         if terms not in self._designs:
-            self._designs[terms] = design_matrix(self.data, terms)
+            try:
+                self._designs[terms] = design_matrix(self.data, terms)
+            except MissingTerm as error:
+                error.rows = self.subject[error.rows]
+                raise
         return self._designs[terms]
 
     def logistic_design(self, model: Logistic) -> DesignMatrix:

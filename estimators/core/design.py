@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -13,6 +14,7 @@ import pandas as pd
 from estimators.core.arrays import Bools, Floats
 from estimators.core.formulas import (
     Terms,
+    basis_size,
     check_width,
     first_line,
     missing_column,
@@ -24,6 +26,12 @@ from estimators.core.formulas import (
 from estimators.errors import DataError, listing
 
 Columns = tuple[list[tuple[str, Any]], dict[str, Any]]  # the named columns, and each factor's first level
+
+
+class MissingTerm(DataError):
+    """A term has no value for the subjects at the positions `rows`, although its columns have."""
+
+    rows: Any
 
 
 @dataclass(frozen=True)
@@ -115,11 +123,15 @@ def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
     # A lower bound on the width, so that C(id) is refused before its matrix is built.
     check_width(sum(prod(_width(data, factor) for factor in term.factors) for term in parsed) - 1, formula)
     widened = _widened(data, formula)
+    missing: set[int] = set()
     try:
-        with np.errstate(all="ignore"):  # non-finite values are reported with their rows
-            matrix = parsed.get_model_matrix(widened, context={}, na_action="ignore", output="numpy")
+        with np.errstate(all="ignore"), warnings.catch_warnings():  # non-finite values are reported below
+            warnings.filterwarnings("error", "Data has categories outside")  # they would join the first level
+            matrix = parsed.get_model_matrix(widened, context={}, drop_rows=missing, output="numpy")
     except Exception as error:
         raise DataError(f"Cannot evaluate the formula {formula!r}: {first_line(error)}") from error
+    if missing:
+        raise _missing_term(widened, data.index, parsed, sorted(missing))
     columns = zip(matrix.model_spec.column_names, np.asarray(matrix, dtype=float).T, strict=True)
     named, levels = [(_whole(name), own) for name, own in columns if name != "Intercept"], {}
     for factor, (_, state) in matrix.model_spec.encoder_state.items():
@@ -127,6 +139,21 @@ def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
             if _whole(f"{factor}[T.{level}]") not in dict(named):
                 levels[factor] = level
     return named, levels
+
+
+def _missing_term(data: pd.DataFrame, labels: pd.Index, parsed: Any, rows: list[int]) -> MissingTerm:
+    terms = []
+    for k in range(len(parsed)):
+        with np.errstate(all="ignore"):
+            parsed[k : k + 1].get_model_matrix(
+                data, context={}, drop_rows=(own := set[int]()), output="numpy"
+            )
+        terms += [str(parsed[k])] * bool(own)
+    error = MissingTerm(
+        f"The term {listing(terms, 1)} is missing in rows {listing(labels[rows].sort_values(), 5)}."
+    )
+    error.rows = np.array(rows)
+    return error
 
 
 def _widened(data: pd.DataFrame, formula: str) -> pd.DataFrame:
@@ -156,7 +183,7 @@ def _widened(data: pd.DataFrame, formula: str) -> pd.DataFrame:
             "which could overflow. Make one of the two a column of its own."
         )
     types = {name: np.int64 if name in whole else float for name in integers}
-    return data[variables(formula)].astype(types)
+    return data[variables(formula)].astype(types).reset_index(drop=True)
 
 
 def _levels(column: pd.Series) -> int:
@@ -165,6 +192,8 @@ def _levels(column: pd.Series) -> int:
 
 def _width(data: pd.DataFrame, factor: Any) -> int:
     names = reads(factor)
+    if (size := basis_size(factor)) > 1:
+        return size
     if len(names) != 1:
         return 1
     if re.fullmatch(r"C\(\s*(`[^`]*`|\w+)\s*(,.*)?\)", factor.expr):

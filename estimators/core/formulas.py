@@ -1,11 +1,15 @@
 """Formulas and lists of columns: what they read, and how they are commonly mistyped."""
 
 import ast
+import contextlib
 import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from math import comb
 from typing import Any
+
+import numpy as np
 
 from estimators.errors import DataError, unknown
 
@@ -13,6 +17,7 @@ Terms = str | tuple[str, ...]
 """A formula's right-hand side, which is code, or column names, which never are."""
 
 MAX_COLUMNS = 300
+MAX_PRODUCTS = 20_000  # that one operator of a formula forms, before equal ones are merged
 _SUM_OF_NAMES = re.compile(r"\s*[^\W\d]\w*(\s*\+\s*[^\W\d]\w*)*\s*")
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|(?P<sign>\*\*|\^)\s*(?P<power>[\d.]+)|(?P<open>[\w.]*\(|\{)|(?P<close>[)}])"""
@@ -48,9 +53,9 @@ def check_length(terms: Terms) -> Terms:
     return terms
 
 
-def misread_powers(terms: Terms) -> list[str]:
-    """Warnings about each `age**2` and `age^2`, which in a formula are not the square."""
-    found = []
+def misread(terms: Terms) -> list[str]:
+    """Warnings about `age**2`, `age*age` and the like, which a formula's algebra swallows."""
+    found = list(_algebra(terms)) if isinstance(terms, str) else []
     for depth, name, sign, power in _powers(terms) if isinstance(terms, str) else ():
         if depth == 0 or sign == "^":
             meaning = f"is just {name}" if depth == 0 else "is Python's exclusive or"
@@ -58,6 +63,69 @@ def misread_powers(terms: Terms) -> list[str]:
                 f"In a formula, {name}{sign}{power} {meaning}. For the power, write I({name}**{power})."
             )
     return found
+
+
+@lru_cache(maxsize=256)
+def _algebra(formula: str) -> tuple[str, ...]:
+    """What the formula swallows. One that would expand beyond the limits is refused before it does."""
+    from formulaic.parser import DefaultFormulaParser
+
+    found: list[str] = []
+
+    def walk(node: Any) -> tuple[int, set[str]]:
+        """At most how many terms a part has, and its factors."""
+        pending = []
+        while hasattr(node, "args") and len(node.args) == 2:  # a loop, since a long sum nests deeply
+            pending.append(node)
+            node = node.args[0]
+        if hasattr(node, "args"):
+            size, names = walk(node.args[0]) if node.args else (0, set())
+        else:
+            size, names = 1, {str(node)} if node is not None and node.kind.name != "VALUE" else set()
+        for parent in reversed(pending):
+            sign, (other, theirs) = parent.operator.symbol, walk(parent.args[1])
+            if sign in ("**", "^"):
+                power = min(int(text), 99) if (text := str(parent.args[1])).isdigit() else 1
+                formed, size = size**power, sum(comb(size, k + 1) for k in range(power))
+            else:
+                formed = size = {"*": size * other + size + other, ":": size * other, "-": size}.get(
+                    sign, size + other
+                )
+            if formed > MAX_PRODUCTS:
+                raise DataError(
+                    f"The formula '{textwrap.shorten(formula, 120)}' multiplies out to over {MAX_PRODUCTS} "
+                    "terms; "
+                    f"the limit is {MAX_COLUMNS} design columns. Write a power of a sum as I((a + b)**2)."
+                )
+            for name in sorted(names & theirs) if sign in ("*", ":", "/", "in") else ():
+                found.append(
+                    f"In a formula, {name}{sign}{name} is just {name}. For the power, write I({name}**2)."
+                )
+            for name in sorted(theirs - names) if sign == "-" else ():
+                found.append(
+                    f"In a formula, - {name} only removes a term, which is not there. For a difference, "
+                    f"write I(a - {name})."
+                )
+            names = names if sign == "-" else names | theirs
+        return size, names
+
+    walk(DefaultFormulaParser().get_ast(formula))
+    return tuple(found)
+
+
+def basis_size(factor: Any) -> int:
+    """About how many columns a spline or a polynomial asks for, from those arguments that are constants."""
+    size = 1
+    for node in ast.walk(syntax(factor)[0]):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("bs", "cr", "cc", "cs", "poly"):
+            for own in (
+                *node.args[1:2],
+                *(k.value for k in node.keywords if k.arg in ("df", "degree", "knots")),
+            ):
+                with contextlib.suppress(Exception):  # it reads a column, or formulaic will say what is wrong
+                    value = eval(compile(ast.Expression(own), "formula", "eval"), {"np": np})
+                    size = max(size, len(value) if np.ndim(value) else int(value) - 1)
+    return size
 
 
 def _powers(formula: str) -> Iterator[tuple[int, str, str, str]]:
@@ -96,7 +164,10 @@ def parse(formula: str) -> Any:
     from formulaic import Formula, SimpleFormula
 
     try:
+        _algebra(formula)
         parsed = Formula(formula)
+    except DataError:
+        raise
     except Exception as error:
         raise DataError(
             f"Cannot read the formula {formula!r}: {first_line(error)} "

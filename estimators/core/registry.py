@@ -29,7 +29,7 @@ class Estimator:
         them to be like the others ("exchanges"), or "extrapolates" from its outcome model.
     version : raised by any change to its numbers, so that studies do not reuse results from before
     classical : what it reduces to without covariates, with Kaplan–Meier weights. The tests hold it to that.
-    cautions : the checks in `checks.cautions` that concern it, besides those of its models and weights
+    cautions : the checks in `checks.coarse_time` that concern it
     look : its colour, as named in `presentation.style`, and its marker
     function : a user's own estimator, which may ask for any of the working models
     """
@@ -87,7 +87,7 @@ REGISTRY = {
             no_competing=_ONE_HAZARD,
             unreachable="exchanges",
             classical="Nelson–Aalen",
-            cautions=("coarse time",),
+            cautions=("summed hazards",),
             look=("sky", "P"),
         ),
         Estimator(
@@ -106,7 +106,7 @@ REGISTRY = {
             ties="breslow",
             no_competing=_ONE_HAZARD,
             unreachable="extrapolates",
-            cautions=("coarse time",),
+            cautions=("summed hazards",),
             look=("blue", "D"),
         ),
         Estimator(
@@ -126,6 +126,7 @@ REGISTRY = {
             outcome="cox",
             curves=True,
             unreachable="extrapolates",
+            cautions=("tied causes",),
             look=("brown", ">"),
         ),
         Estimator(

@@ -11,6 +11,7 @@ from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.cohort import plain
 from estimators.core.formulas import MAX_COLUMNS
 from estimators.errors import DataError, listing
+from estimators.inputs import oddities
 from estimators.inputs.record import Cause, Record
 
 MAX_ARMS = 20
@@ -21,6 +22,7 @@ _LIKE_AN_ID = re.compile(r"(?i)(^|[\W_]|pat|patient|subj|subject|person|^p)(id|i
 _LIKE_CENSORING = re.compile(
     r"(?i)(?<!un)(?<!not )(?<!non-)censor|zensiert|\b(alive|living|lost to|no event|event.free)\b"
 )
+_NAMED_CENSORING = re.compile(r"(?i)cnsr|(?<!un)(?<!not_)(?<!non_)(censor|(?<![a-z])cens(?![a-z]))")
 _NAME_IT = "every result is wrong: name the event's value with event_code=CODE."
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
@@ -90,7 +92,7 @@ def events(
         text += f"{column.name!r} has {shown}."
         record.warn(Cause.EVENT_CODING, text)
     check_event_label(column.name, [str(value) for value in uniques if plain(value) in wanted], record)
-    if not codes and re.fullmatch(r"(?i)cnsr|(is_?)?censor(ed|ing)?", str(column.name)):
+    if not codes and _NAMED_CENSORING.search(str(column.name)):
         text = f"{wanted[0]} in column {column.name!r} counts as the event. If it means censored, {_NAME_IT}"
         record.warn(Cause.EVENT_CODING, text)
     return np.isin(values, wanted)[positions], is_rival[positions]
@@ -145,6 +147,7 @@ def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
         numbers = column.to_numpy(dtype=float)
         if np.isinf(numbers).any():
             raise DataError(f"Column {name!r} has infinite values: {first_rows(column, np.isinf(numbers))}.")
+        oddities.warn_of_codes(str(name), numbers, record)
         whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
         if whole and len(column) >= 50 and _LIKE_AN_ID.search(str(name)) and column.is_unique:
             raise DataError(

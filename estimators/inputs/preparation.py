@@ -5,11 +5,12 @@ import pandas as pd
 
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort, checked_weights
-from estimators.core.formulas import Terms, misread_powers, missing_column, variables
+from estimators.core.design import MissingTerm
+from estimators.core.formulas import Terms, misread, missing_column, variables
 from estimators.core.rounding import tie_times
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, listing
-from estimators.inputs import columns
+from estimators.inputs import columns, oddities
 from estimators.inputs.dates import days_since
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
@@ -19,18 +20,36 @@ MAX_PROPENSITY_COEFFICIENTS = 2000
 
 def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     _check_names(data, request)
+    oddities.warn_of_repeats(data, request.options["cluster"] is not None, record)
     if not any(method.estimator.function for method in request.methods):
         data = data[list(dict.fromkeys([*request.columns, *request.named_covariates]))]
-    data = _weighted_rows(_complete_cases(data, request, record), request, record).copy(deep=False)
+    data = _weighted_rows(_complete_cases(data, request, record), request, record)
+    while True:
+        try:
+            return _cohort(data.copy(deep=False), request, record)
+        except MissingTerm as error:
+            if request.missing == "error" or len(error.rows) == len(data):
+                raise DataError(
+                    f"{error} Fill them in, or ask for a complete-case analysis with missing='drop'."
+                ) from error
+            record.dropped += len(error.rows)
+            record.warn(
+                Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {len(error.rows)} rows. {error}"
+            )
+            data = data.iloc[np.setdiff1d(np.arange(len(data)), error.rows)]
+
+
+def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     arm, arms = columns.arms(data[request.treatment], record)
     event, competing = columns.events(
         data[request.event], request.event_codes, request.competing_codes, record
     )
     time, censor_time = _times(data, request, event | competing, record)
+    oddities.warn_of_horizons(time, event, request.horizons, record)
     for name in request.covariates:
         data[name] = columns.covariate(data[name], name in request.categorical, record)
     for terms in request.formulas.values():
-        for text in misread_powers(terms):
+        for text in misread(terms):
             record.warn(Cause.FORMULA, text)
     weights, cluster = request.options["weights"], request.options["cluster"]
     if cluster is not None and cluster not in (*request.covariates, request.treatment):
@@ -113,8 +132,10 @@ def _times(
     if request.start is not None:
         given = days_since(data[request.start], given, record.notes)
         record.notes.append(f"Times are days since {request.start}.")
-    exact = np.array([columns.times(column) for column in given])
-    tied = tie_times(exact, request.horizons)
+    exact = np.array([own.to_numpy() if request.start else columns.times(own) for own in given])
+    if (endless := failure & np.isinf(exact[0])).any():
+        raise DataError(f"An event needs a date, unlike {columns.first_rows(data[request.time], endless)}.")
+    tied = tie_times(oddities.with_rounded_horizons(exact, request.horizons), request.horizons)
     if moved := int((tied != exact).any(axis=0).sum()):
         record.notes.append(
             f"The times of {moved} subjects differed only by rounding from a horizon or from other times, "

@@ -10,7 +10,10 @@ class Cause(IntEnum):
 
     UNREACHABLE = auto()
     EVENT_CODING = auto()
+    REPEATED_ROWS = auto()
+    MISSING_CODE = auto()
     NO_EVENTS = auto()
+    HORIZON = auto()
     FORMULA = auto()
     SPELLING = auto()
     SKIPPED = auto()

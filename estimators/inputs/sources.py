@@ -9,7 +9,7 @@ from estimators.core.cohort import plain
 from estimators.core.formulas import variables
 from estimators.core.specification import MODELS
 from estimators.errors import DataError, listing
-from estimators.inputs import columns, request
+from estimators.inputs import columns, oddities, request
 from estimators.inputs.record import Record
 from estimators.reading.formats import FileOptions, read_table
 
@@ -28,7 +28,13 @@ def read_cohort(
         }
 
     data, notes, labels = read_table(
-        path, roles, used, options, request.several(arguments.get("categorical")), every_column
+        path,
+        roles,
+        used,
+        options,
+        request.several(arguments.get("categorical")),
+        every_column,
+        oddities.identifies,
     )
     record.notes += [f"Data: {path.name}.", *notes]
     if labels and roles["event"] in data:

@@ -7,10 +7,12 @@ import lzma
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 from estimators.errors import DataError, listing
 
-_COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"\xfd7zXZ\0": lzma.decompress}
+MOST_BYTES, MOST_RATIO = 200_000_000, 50  # a file may expand beyond one of these, but not both
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _SIGNATURES = {
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",
@@ -59,14 +61,16 @@ FORMATS = "CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R"
 def unpack(path: Path) -> tuple[bytes, str]:
     """The content, and the name of its format."""
     content, name = path.read_bytes(), path.name.lower()
+    most = max(MOST_BYTES, MOST_RATIO * len(content))
     for _ in range(3):  # a compressed .rds may itself be in an archive
         try:
             opener = next((o for mark, o in _COMPRESSED.items() if content.startswith(mark)), None)
             if opener or (content[:3] == b"BZh" and content[4:7] == b"1AY"):
-                content = (opener or bz2.decompress)(content)
+                with (opener or bz2.open)(io.BytesIO(content)) as stream:
+                    content = _limited(stream, most, path)
                 name = name.removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz")
             elif content.startswith(b"PK\x03\x04"):
-                content, name = _from_zip(content, name, path)
+                content, name = _from_zip(content, name, most, path)
         except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
             raise DataError(f"Cannot unpack {path}. Is it damaged, cut short or locked? ({error})") from error
     start = b"".join(content[:40].split(b"\n"))
@@ -81,7 +85,7 @@ def unpack(path: Path) -> tuple[bytes, str]:
     return content, next(signed, _SUFFIXES.get(Path(name).suffix, "text"))
 
 
-def _from_zip(content: bytes, name: str, path: Path) -> tuple[bytes, str]:
+def _from_zip(content: bytes, name: str, most: int, path: Path) -> tuple[bytes, str]:
     """A workbook stays as it is, and an archive gives its one file."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = [
@@ -89,6 +93,8 @@ def _from_zip(content: bytes, name: str, path: Path) -> tuple[bytes, str]:
         ]
         for member in _ZIPPED_UNREADABLE.keys() & set(members):
             raise _unreadable(path, _ZIPPED_UNREADABLE[member])
+        if sum(member.file_size for member in archive.infolist()) > most:
+            raise _too_large(path, most)
         if "[Content_Types].xml" in members:
             return content, name
         if len(members) != 1:
@@ -96,6 +102,22 @@ def _from_zip(content: bytes, name: str, path: Path) -> tuple[bytes, str]:
                 f"The archive {path} holds {len(members)} files: {listing(members)}. Unpack it first."
             )
         return archive.read(members[0]), members[0].lower()
+
+
+def _limited(stream: Any, most: int, path: Path) -> bytes:
+    content = io.BytesIO()
+    while block := stream.read(2**24):
+        if content.write(block) and content.tell() > most:
+            raise _too_large(path, most)
+    return content.getvalue()
+
+
+def _too_large(path: Path, most: int) -> DataError:
+    return DataError(
+        f"{path} expands to over {most // 10**6} MB and {MOST_RATIO} times its size, which is the limit. If "
+        "it "
+        "really holds a cohort, unpack it first, or save it as CSV."
+    )
 
 
 def _unreadable(path: Path, what: str) -> DataError:

@@ -2,8 +2,9 @@
 
 import contextlib
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,19 +43,23 @@ def read_table(
     options: FileOptions,
     categorical: Collection[str] = (),
     others_too: bool = False,
+    watched: Callable[[str], Any] = lambda name: False,
 ) -> Table:
     """`roles` names the time, event and treatment columns, by which the header is found.
 
     `used` gives the columns that the analysis needs, from those in the file. Only they are looked at, so no
-    other can change a result or fail. With `others_too`, the rest are added if they can all be read.
+    other can change a result or fail. With `others_too`, the rest are added if they can all be read. Columns
+    that are `watched` are read as labels, for warnings alone.
     """
     if not path.is_file():
         raise DataError(
             f"{path} is a folder, not a file." if path.is_dir() else f"The file {path} does not exist."
         )
     notes: list[str] = []
+    analysed, used = used, partial(_with_watched, used, watched)
     (content, kind), dots = unpack(path), True
     labels: Labels = {}
+    timing = {name for role, name in roles.items() if role in ("time", "censor_time", "start")}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter(
@@ -66,7 +71,15 @@ def read_table(
             elif kind == "Excel":
                 table = grids.read_excel(content, roles.values(), used, options.sheet, notes)
             else:
-                table, labels = read_typed(content, kind, used, options.encoding, options.sheet, notes)
+                table, labels = read_typed(
+                    content,
+                    kind,
+                    used,
+                    timing if "start" in roles else (),
+                    options.encoding,
+                    options.sheet,
+                    notes,
+                )
     except (DataError, MemoryError):
         raise
     except Exception as error:  # the readers raise errors of many kinds on a damaged file
@@ -75,8 +88,11 @@ def read_table(
         ) from error
     names = list(table.columns)
     needed = [name for name in used(names) if names.count(name) == 1]
-    timing = {name for role, name in roles.items() if role in ("time", "censor_time", "start")}
-    labelling = {*categorical, *(name for role, name in roles.items() if role in ("treatment", "cluster"))}
+    labelling = {
+        *categorical,
+        *(name for role, name in roles.items() if role in ("treatment", "cluster", "by")),
+    }
+    labelling |= set(needed) - set(analysed(names))
     typed = kind not in ("text", "Excel")
     texts = [n for n in needed if not typed or pd.api.types.infer_dtype(table[n]) in ("string", "empty")]
     measured = [n for n in texts if n in (*timing, roles["event"]) or not (typed or n in labelling)]
@@ -90,13 +106,20 @@ def read_table(
             table[name] = parser.numbers(table[name], may_be_codes=name not in (*timing, roles["event"]))
         else:
             table[name] = parser.text(table[name]) if typed else parser.labels(table[name])
+    codes = pd.to_numeric(pd.Series(options.na_values, dtype=object), "coerce").dropna()
+    for name in (name for name in needed if len(codes) and table[name].dtype.kind in "iuf"):
+        table[name] = table[name].mask(table[name].isin(codes))
     for name in (name for name in needed if name in labels and name not in (*timing, roles["event"])):
         table[name] = _labelled(table[name], labels[name], name in labelling, notes)
     if others_too:
         with contextlib.suppress(DataError):
-            whole = read_table(path, roles, lambda names: [*names, *needed], options, categorical).data
+            whole = read_table(path, roles, lambda _: names, options, categorical).data
             table = pd.concat([table[needed], whole.drop(columns=needed)], axis=1)
     return Table(table, notes, labels.get(roles["event"], {}))
+
+
+def _with_watched(used: Used, watched: Callable[[str], Any], names: list[str]) -> Collection[str]:
+    return {*used(names), *filter(watched, names)}
 
 
 def _read_text(

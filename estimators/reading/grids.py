@@ -1,6 +1,7 @@
 """Text files and spreadsheets: from rows of cells, with whatever surrounds the table, to a table of text."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
@@ -18,6 +19,7 @@ from estimators.reading.containers import FORMATS
 
 DELIMITERS = (",", "\t", ";", "|", " ")
 TOP = 200  # rows in which to look for the header
+GAP = 200  # empty columns, beyond which a cell is a stray one
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,6 +29,10 @@ _MARKS = {
 }
 NumberedRow = tuple[int, list[str]]  # its number in the file, and its cells
 Used = Callable[[list[str]], Collection[str]]  # the columns that are needed, from those that there are
+
+
+class _Number(str):
+    """A spreadsheet's numeric cell, which must not be taken for text with a thousands separator."""
 
 
 def tidy(text: str) -> str:
@@ -93,10 +99,7 @@ def read_excel(
     content: bytes, wanted: Collection[str], used: Used, sheet: str | None, notes: list[str]
 ) -> pd.DataFrame:
     """The named sheet, or else the only one with the most of the `wanted` names."""
-    sheets = pd.read_excel(
-        io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
-    )
-    grids = {name: _unmerged(list(_cells(frame)), wanted, used) for name, frame in sheets.items()}
+    grids = {name: _unmerged(_cells(rows), wanted, used) for name, rows in _sheets(content)}
     if sheet is None:
         scores = {
             name: max((_matches(c, wanted) for _, c in rows[:TOP]), default=-1)
@@ -111,14 +114,50 @@ def read_excel(
         notes += [f"The data were read from the sheet {sheet!r}."] * (len(grids) > 1)
     elif sheet not in grids:
         raise DataError(unknown("sheet", sheet, grids))
-    return _table(grids[sheet], wanted, used, notes)
+    return (
+        _table(grids[sheet], wanted, used, notes)
+        .map(lambda v: float(v) if isinstance(v, _Number) else v)
+        .astype(object)
+    )
 
 
-def _cells(frame: Any) -> Iterator[NumberedRow]:
-    for number, values in enumerate(frame.itertuples(index=False), start=1):
-        cells = ["" if pd.isna(value) else str(value) for value in values]
-        if any(map(str.strip, cells)):
-            yield number, cells
+def _sheets(content: bytes) -> Iterator[tuple[str, Iterable[Any]]]:
+    """Rows as long as their last cell. pandas would fill the rectangle up to a stray cell at XFD1048576."""
+    if not content.startswith(b"PK"):
+        frames = pd.read_excel(
+            io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
+        )
+        yield from ((name, frame.itertuples(index=False)) for name, frame in frames.items())
+        return
+    import openpyxl
+
+    with contextlib.closing(
+        openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    ) as book:
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+            yield (
+                sheet.title,
+                ([None if cell.data_type == "e" else cell.value for cell in row] for row in sheet.rows),
+            )
+
+
+def _cells(rows: Iterable[Any]) -> list[NumberedRow]:
+    """The rows that hold something, as wide as the first ones."""
+    filled = ((number, row) for number, row in enumerate(rows, start=1) if any(_text(v).strip() for v in row))
+    top, width = list(islice(filled, TOP)), 0
+    for k in sorted({k for _, row in top for k, value in enumerate(row) if _text(value).strip()}):
+        width = k + 1 if k - width < GAP else width
+    found = (
+        (number, [*map(_text, row[:width]), *[""] * (width - len(row))]) for number, row in chain(top, filled)
+    )
+    return [(number, cells) for number, cells in found if any(map(str.strip, cells))]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if value != value else str(int(value)) if value.is_integer() else _Number(value)
+    return "" if value is None else str(value)
 
 
 def _unmerged(rows: list[NumberedRow], wanted: Collection[str], used: Used) -> list[NumberedRow]:
@@ -127,7 +166,8 @@ def _unmerged(rows: list[NumberedRow], wanted: Collection[str], used: Used) -> l
     for k in (k for k in (best - 1, best) if 0 <= k < len(rows) - 1 and rows[k][0] + 1 == rows[k + 1][0]):
         joined = [lower.strip() or upper for upper, lower in zip(rows[k][1], rows[k + 1][1], strict=True)]
         needed = [*wanted, *used([tidy(cell) for cell in joined])]
-        if _matches(joined, needed) > _matches(rows[best][1], needed):
+        gains = [_matches(joined, own) - _matches(rows[best][1], own) for own in (wanted, needed)]
+        if gains[0] >= 0 and gains[1] > 0:
             return [*rows[:k], (rows[k + 1][0], joined), *rows[k + 2 :]]
     return rows
 

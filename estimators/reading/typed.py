@@ -1,14 +1,14 @@
 """The files of statistical packages, which say for themselves what each column holds."""
 
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from estimators.errors import DataError, listing, unknown
 from estimators.reading.grids import Used, tidy
+from estimators.reading.r_data import as_dates, read_r
 
 Labels = dict[str, dict[Any, str]]
 """Each labelled column's labels, by code."""
@@ -16,16 +16,25 @@ _READSTAT = {"Stata": "read_dta", "SAS": "read_sas7bdat", "SAS transport": "read
 
 
 def read_typed(
-    content: bytes, kind: str, used: Used, encoding: str | None, name: str | None, notes: list[str]
+    content: bytes,
+    kind: str,
+    used: Used,
+    dates: Collection[str],
+    encoding: str | None,
+    name: str | None,
+    notes: list[str],
 ) -> tuple[pd.DataFrame, Labels]:
-    """A column that is not `used` may be left empty. `name` picks one of an R file's tables."""
+    """A column that is not `used` may be left empty. `name` picks one of an R file's tables.
+
+    `dates` are the columns that are to hold dates.
+    """
     labels: Labels = {}
     if kind == "Parquet":
         table = _parquet(content, used)
     elif kind == "R data":
-        table = _r_data(content, encoding, name, notes)
+        table, labels = read_r(content, used, encoding, name, notes)
     else:
-        table, labels = _readstat(content, kind, used, encoding, notes)
+        table, labels = _readstat(content, kind, used, dates, encoding, notes)
     table.columns, table.index = [tidy(str(column)) for column in table.columns], range(1, len(table) + 1)
     return table, labels
 
@@ -44,7 +53,7 @@ def _parquet(content: bytes, used: Used) -> pd.DataFrame:
 
 
 def _readstat(
-    content: bytes, kind: str, used: Used, encoding: str | None, notes: list[str]
+    content: bytes, kind: str, used: Used, dates: Collection[str], encoding: str | None, notes: list[str]
 ) -> tuple[pd.DataFrame, Labels]:
     import pyreadstat
 
@@ -52,6 +61,13 @@ def _readstat(
         reader = getattr(pyreadstat, _READSTAT[kind])
         names = reader(io.BytesIO(content), metadataonly=True, encoding=encoding)[1].column_names
         table, details = reader(io.BytesIO(content), usecols=_only(names, used), encoding=encoding)
+        for name in (
+            name for name in dates if kind == "Stata" and name in table and table[name].dtype.kind in "if"
+        ):
+            if shown := re.match(
+                r"%-?(t?d|t[cC])", details.original_variable_types[name]
+            ):  # such as %tdDD/NN/CCYY
+                table[name] = as_dates(table[name] * (86400 if "d" in shown[1] else 1e-3), "1960-01-01")
         return table.reindex(columns=names), details.variable_value_labels
 
     if kind == "SAS transport" and len(content) % 80:
@@ -65,44 +81,6 @@ def _readstat(
             raise
     notes.append("The file's text was read as Windows-1252. If accents look wrong, give --encoding.")
     return read("WINDOWS-1252")
-
-
-def _r_data(content: bytes, encoding: str | None, name: str | None, notes: list[str]) -> pd.DataFrame:
-    import rdata
-
-    def dates(unit: str) -> Callable[[Any, Any], Any]:
-        return lambda values, _: pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-
-    def labelled(values: Any, attributes: Any) -> Any:
-        """As haven leaves a column of Stata's or SPSS's: categories, if every value has a label."""
-        column, codes = pd.Series(values), attributes.get("labels")
-        if not hasattr(codes, "coords"):
-            return values
-        text = dict(
-            zip(codes.values.tolist(), next(iter(codes.coords.values())).values.tolist(), strict=True)
-        )
-        return with_labels(column, text).array if column.dropna().isin(list(text)).all() else values
-
-    known: dict[Any, Any] = {"Date": dates("D"), "POSIXct": dates("s"), "haven_labelled": labelled}
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-    found = rdata.conversion.convert(
-        parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, **known}, default_encoding=encoding or "utf-8"
-    )
-    if isinstance(found, pd.DataFrame):
-        return found
-    tables = {
-        str(k): v
-        for k, v in (found if isinstance(found, dict) else {}).items()
-        if isinstance(v, pd.DataFrame)
-    }
-    if not tables:
-        raise DataError("The R file holds no data frame.")
-    if name is None and len(tables) > 1:
-        raise DataError(f"The R file holds the data frames {listing(tables)}. Choose one with --sheet.")
-    if (name := name or next(iter(tables))) not in tables:
-        raise DataError(unknown("data frame", name, tables))
-    notes.append(f"The data frame {name} was read.")
-    return tables[name]
 
 
 def with_labels(column: pd.Series, labels: dict[Any, str]) -> pd.Series:

@@ -48,7 +48,7 @@ class Parser:
         notes: list[str],
     ) -> None:
         self.na_values, self.decimal, self.dots, self.notes = na_values, decimal, dots, notes
-        shown = (_marks(filter(None, self._distinct(column.head(2000))[1])) for column in measured)
+        shown = (_marks(filter(None, self._distinct(_typed(column.head(2000)))[1])) for column in measured)
         self.evident = {mark for marks in shown if len(marks) == 1 for mark in marks}
 
     def _distinct(self, column: pd.Series) -> tuple[Any, list[str | None]]:
@@ -69,7 +69,7 @@ class Parser:
 
     def numbers(self, column: pd.Series, may_be_codes: bool) -> pd.Series:
         """Numbers if every value is one, and otherwise text. A few values with leading zeros are codes."""
-        codes, texts = self._distinct(column)
+        codes, texts = self._distinct(_typed(column))
         present = [text for text in texts if text is not None]
         padded = next(filter(_PADDED.fullmatch, present), None) if may_be_codes else None
         marks = _marks(present)
@@ -88,11 +88,13 @@ class Parser:
                 "it in --categorical."
             )
         if not marks:
-            return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index)
+            return self.text(column)
         mark = min(marks) if len(marks) == 1 else self._settle(column, present)
         table = str.maketrans({**dict.fromkeys(f",.{_SPACES}", ""), mark: ".", "−": "-"})
         numbers = [np.nan if text is None else float(text.translate(table)) for text in texts]
-        return _whole_if_possible(pd.Series(np.array([*numbers, np.nan])[codes], column.index))
+        values = np.array([*numbers, np.nan])[codes]
+        values[codes < 0] = column[codes < 0].to_numpy(dtype=float, na_value=np.nan)
+        return _whole_if_possible(pd.Series(values, column.index))
 
     def _settle(self, column: pd.Series, present: list[str]) -> str:
         doubtful = [text for text in present if "." in text or "," in text]
@@ -104,6 +106,11 @@ class Parser:
             f"In column {column.name!r}, {doubtful[0]} could have a decimal mark or a thousands separator. "
             "Name the decimal mark with --decimal , or --decimal ."
         )
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """Without a spreadsheet's numeric cells, which need no reading."""
+    return column if pd.api.types.infer_dtype(column) == "string" else column.where(column.map(type) == str)  # noqa: E721
 
 
 def _whole_if_possible(values: pd.Series) -> pd.Series:

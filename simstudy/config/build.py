@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from estimators.core.estimands import estimands, times_lost
-from estimators.core.formulas import misread_powers
+from estimators.core.formulas import misread
 from estimators.core.method import OPTIONS
 from estimators.core.registry import BACKENDS, REGISTRY
 from estimators.core.users_code import collected_warnings
@@ -168,7 +168,7 @@ def check_on_data(study: Study) -> list[str]:
             method.check_on(cohort.sampled(method.weights, method.cluster), study.time_lost)
             for terms in method.formulas.values():
                 cohort.design(terms)
-                notices += misread_powers(terms)
+                notices += misread(terms)
         except DataError as error:
             raise StudyError(f"Method {method.label}: {error}") from error
     return list(dict.fromkeys(notices))

@@ -117,6 +117,10 @@ def test_an_unused_column_changes_nothing(run):
     assert result.risks["arm"][0] == "Abirateroneé"
 
 
+def test_arms_that_differ_only_in_case(run):
+    assert warned(run("arm_case.csv"), "'ABIRATERONE', 'Abiraterone'")
+
+
 def zipped(**members):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -128,7 +132,6 @@ def zipped(**members):
 @pytest.mark.parametrize(
     ("file", "message"),
     [
-        ("arm_case.csv", "'ABIRATERONE', 'Abiraterone'"),
         ("dates.csv", "Unknown column 'days'"),
         ("workspace.RData", "cohort, codes. Choose one with --sheet"),
         (b"%PDF-1.4", "is a PDF document, which cannot be read"),
@@ -152,11 +155,11 @@ def test_labels_without_a_font_can_be_told_apart(monkeypatch):
         "ttflist",
         [f for f in font_manager.fontManager.ttflist if f.name == fonts.FONT],
     )
-    style._font_for.cache_clear()
+    fonts.font_for.cache_clear()
     try:
         assert [style.shorten(label) for label in ("薬", "剤 Б")] == ["[85AC]", "[5264] Б"]
     finally:
-        style._font_for.cache_clear()
+        fonts.font_for.cache_clear()
     assert style.shorten("a long name of a drug, 10 mg", 16) != style.shorten(
         "a long name of a drug, 20 mg", 16
     )
