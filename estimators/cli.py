@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from estimators.analysis.estimate import DEFAULTS
-from estimators.analysis.procedure import analyse
+from estimators.analysis.estimate import DEFAULTS, analyse
 from estimators.analysis.result import Estimates
 from estimators.core.formulas import check_length
 from estimators.core.method import OPTIONS
@@ -70,8 +69,13 @@ def _parser() -> argparse.ArgumentParser:
         else:
             text = option.help + f" (default: {option.default})" * (option.default is not None)
             add(name, text, type=tidy if option.kind is str else option.kind, choices=option.choices or None)
-    add("curves", "also give whole curves and the time lost, from aipw or gformula", action="store_true")
+    add(
+        "curves",
+        "also give whole curves and the time lost, from aipw, gformula or ipw_km",
+        action="store_true",
+    )
     add("errors", "skip keeps the methods and horizons that succeed (default: raise)", choices=request.ERRORS)
+    add("by", "repeat the analysis within each of this column's subgroups", **column)
     add("trim", "keep only the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
     add("level", "confidence level (default: 0.95)", type=float)

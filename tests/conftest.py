@@ -2,10 +2,17 @@ import pandas as pd
 import pytest
 from helpers import DATA
 
+from estimators import backends
 from estimators.core.registry import REGISTRY
 from simstudy.config import build  # noqa: F401 (it registers the designs before DESIGNS is first saved)
 from simstudy.designs.base import DESIGNS
 from simstudy.run import publishing, runner
+
+
+@pytest.fixture(autouse=True)
+def never_the_first_analysis(monkeypatch):
+    """That one may go to the reference back end, whose last digits differ."""
+    monkeypatch.setattr(backends, "_analyses", 1)
 
 
 @pytest.fixture(autouse=True)

@@ -6,11 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.analysis.procedure import analyse
+from estimators.analysis.procedure import analyse_cohort
 from estimators.analysis.result import Estimates
-from estimators.errors import EstimationWarning
-from estimators.inputs.record import Record
-from estimators.inputs.request import read_request
+from estimators.analysis.subgroups import with_subgroups
+from estimators.backends import backend_for
+from estimators.checks.findings import Findings
+from estimators.errors import DataError, EstimationWarning
+from estimators.inputs.preparation import prepare
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request, read_request
 
 Covariates = str | Sequence[str] | None
 
@@ -56,6 +60,7 @@ def estimate(
     population: str = "ATE",
     focal: Hashable | None = None,
     truncate: float | None = None,
+    by: str | None = None,
 ) -> Estimates:
     """Estimate each arm's risk of the event by the horizon, and the differences and ratios between arms.
 
@@ -95,6 +100,7 @@ def estimate(
     population, focal : whom the risks describe: "ATE" for everyone, "ATT" for those in the `focal` arm, or
         "ATO" for the overlap population
     truncate : a quantile, such as 0.99, to which each arm's treatment weights are lowered
+    by : a column of subgroups. The analysis is repeated within each, and their differences are compared.
 
     Raises
     ------
@@ -115,6 +121,22 @@ def estimate(
     for text in fit.warnings:
         warnings.warn(text, EstimationWarning, stacklevel=2)
     return fit
+
+
+def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
+    """An error also tells what had been found wrong with the data, which is often its cause."""
+    try:
+        cohort = prepare(data, request, record)
+        record.notes[:] = dict.fromkeys(record.notes)
+        backend = backend_for(request.backend, request.methods, cohort, request.bootstrap, request.curves)
+        whole = analyse_cohort(cohort, request, backend, record, progress)
+        return whole if request.by is None else with_subgroups(whole, cohort, progress)
+    except DataError as error:
+        found = [
+            text for cause, text in zip(record.causes, record.warnings, strict=True) if cause < Cause.SKIPPED
+        ]
+        error.args = (" ".join([*found, str(error)]),)
+        raise
 
 
 DEFAULTS: dict[str, Any] = dict(estimate.__kwdefaults__ or {})

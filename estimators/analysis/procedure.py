@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.backends import backend_class
 from estimators.checks import advice
 from estimators.checks.cautions import add_cautions
 from estimators.checks.cox_models import check_hazards, fitted_follow_up
@@ -21,34 +20,22 @@ from estimators.core.formulas import variables
 from estimators.core.grid import time_grid
 from estimators.core.resampling import Batch, Mapper, add_resampled_errors
 from estimators.core.working_models import WorkingModels
-from estimators.errors import DataError, FitError, listing
+from estimators.errors import FitError, listing
 from estimators.inference.curves import curve_tables
 from estimators.inference.intervals import Fits, table
-from estimators.inputs.preparation import common_support, prepare
+from estimators.inputs.preparation import common_support
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
 
-def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
-    """An error also tells what had been found wrong with the data, which is often its cause."""
-    try:
-        return _analyse(data, request, record, progress)
-    except DataError as error:
-        found = [
-            text for cause, text in zip(record.causes, record.warnings, strict=True) if cause < Cause.SKIPPED
-        ]
-        error.args = (" ".join([*found, str(error)]),)
-        raise
-
-
-def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
-    cohort = prepare(data, request, record)
-    record.notes[:] = dict.fromkeys(record.notes)
+def analyse_cohort(
+    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record, progress: bool
+) -> Findings:
     for what in dict.fromkeys(request.left_out.values()):
         names = listing(name for name, own in request.left_out.items() if own == what)
         record.notes.append(f"Left out, for lack of a form for {what}: {names}.")
     reference = None if request.reference is None else cohort.arm_named(request.reference, "reference arm")
-    backend, seed = backend_class(request.backend), np.random.SeedSequence(request.seed)
+    seed = np.random.SeedSequence(request.seed)
     full = engine.whole_sample(cohort, backend, seed)
     if request.trim:
         _require_propensity(full, request)
@@ -92,9 +79,17 @@ def _analyse(data: pd.DataFrame, request: Request, record: Record, progress: boo
         columns=["method", "horizon", "requested", "failed"],
     )
     frames["failures"] = pd.DataFrame(failures, columns=["method", "horizon", "reason"])
+    deviations = {(r.method.label, r.horizon): r.deviations for r in results if r.deviations is not None}
     estimated = [(result.method, result.horizon) for result in results]
     return Findings(
-        request, full.cohort, record, frames, estimated, _standard_errors(results, full.cohort, request)
+        request,
+        full.cohort,
+        record,
+        frames,
+        estimated,
+        _standard_errors(results, full.cohort, request),
+        backend,
+        deviations,
     )
 
 

@@ -47,6 +47,7 @@ def _summed_hazards(models: WorkingModels, result: Result) -> Iterator[str]:
     breslow, efron = (own.risks[0] for own in engine.run(models, [(form, result.horizon) for form in forms]))
     yield from _told(
         models,
+        result.horizon,
         errors + np.nan_to_num(breslow - efron),
         "events or censorings",
         "the Zhang–Schaubel estimators",
@@ -79,6 +80,7 @@ def _tied_causes(models: WorkingModels, result: Result) -> Iterator[str]:
         errors[j] = np.average(risks[0] - risks[1], weights=cohort.weights[rows])
     yield from _told(
         models,
+        result.horizon,
         errors,
         "events" if method.ties == "breslow" else "the two kinds of event",
         "the G-formula will",

@@ -1,11 +1,14 @@
 """All that an analysis found, as plain data. Words, figures and files are made from this."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import pandas as pd
 
+from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.method import Method
+from estimators.core.working_models import WorkingModels
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request
 
@@ -20,6 +23,9 @@ class Findings:
     tables: dict[str, pd.DataFrame]
     estimated: list[tuple[Method, float]]
     standard_errors: dict[str, str]  # where each method's came from
+    backend: type[WorkingModels]
+    deviations: dict[tuple[str, float], Floats]  # by cluster, where an SE has them
+    subgroups: dict[Hashable, "Findings"] | None = None
 
     @property
     def methods(self) -> list[Method]:

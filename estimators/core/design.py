@@ -150,7 +150,8 @@ def _missing_term(data: pd.DataFrame, labels: pd.Index, parsed: Any, rows: list[
             )
         terms += [str(parsed[k])] * bool(own)
     error = MissingTerm(
-        f"The term {listing(terms, 1)} is missing in rows {listing(labels[rows].sort_values(), 5)}."
+        f"The term {listing(terms, 1)} is missing or infinite in rows "
+        f"{listing(labels[rows].sort_values(), 5)}."
     )
     error.rows = np.array(rows)
     return error

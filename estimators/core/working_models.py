@@ -177,10 +177,6 @@ class WorkingModels(ABC):
         self.report(Kind.NEGATIVE_HAZARD, hazard < 0)
         return -np.expm1(-np.maximum(hazard, 0.0))
 
-    @classmethod  # noqa: B027
-    def warm_up(cls) -> None:
-        """Load whatever a first call would, so that it does not count against a time limit."""
-
     @staticmethod
     @abstractmethod
     def batch_size(n: int) -> int:

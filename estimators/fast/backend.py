@@ -1,7 +1,7 @@
 """The compiled back end, as the engine sees it."""
 
 import contextlib
-import sys
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 
@@ -13,11 +13,9 @@ from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
 from estimators.core.problems import Coefficients
-from estimators.core.registry import BUILT_IN
 from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.core.working_models import TooRough
 from estimators.fast import aipw, cipwr, estimators
-from estimators.fast.compilation import first_compilation
 from estimators.fast.models import FastModels
 
 BATCH_CELLS = 150_000  # subjects × resamples: enough to hide Python's overhead, and still in the cache
@@ -42,23 +40,17 @@ class FastBackend(FastModels):
         return max(1, BATCH_CELLS // n)
 
     @classmethod
-    def prepare(cls) -> None:
-        """Compile every kernel into the cache, unless that has been done on this kind of machine."""
-        with first_compilation() as needed:
-            if needed:
-                print("Compiling the kernels, once for this installation.", file=sys.stderr)
-                cls.warm_up()
-
-    @classmethod
-    def warm_up(cls) -> None:
+    def warm_up(cls, methods: Sequence[Method], rough: bool) -> None:
+        """Run the methods on a tiny cohort, which compiles or loads their kernels."""
         rows = np.arange(40)
         cohort = Cohort(
             pd.DataFrame({"x": np.sin(rows)}), np.arange(1.0, 41.0), rows % 3 > 0, rows % 2, (0, 1)
         )
         full = cls(cohort, np.ones((1, cohort.n)))
-        for estimator, models in product(BUILT_IN, (full, cls(cohort, full.counts, full, rough=True))):
+        batches = [full, cls(cohort, full.draws, full, rough=True)][: 1 + rough]
+        for method, models in product(methods, batches):
             with contextlib.suppress(TooRough):
-                models.risks(Method("", estimator, ("x",), ("x",), ("x",)), 30.0)
+                models.risks(method, 30.0)
 
     def predict_propensity(self, b: int, terms: Terms) -> Floats:
         return cipwr.propensities(self, b, terms)[self.repeated(b)]

@@ -60,7 +60,7 @@ def _curve(result: Result, estimand: Estimand, cohort: Cohort, level: float) -> 
     if estimand.kind != "risk":
         keys["reference"] = [cohort.arms[estimand.base]] * len(times)
     band = np.full((2, len(times)), np.nan)
-    start = max(_band_start(cohort, arm, times) for arm in (estimand.arm, estimand.base))
+    start = max(band_start(cohort, arm, times) for arm in (estimand.arm, estimand.base))
     if result.deviations is not None and start < len(times):
         critical = _critical(estimand.value(result.deviations[:, start : len(times)]), level)
         critical = max(z, float(quantile(NormalDist().cdf(critical), result.df)))
@@ -91,7 +91,7 @@ def _risk_band(risks: Floats, ses: Floats, critical: float) -> tuple[Floats, Flo
     return np.fmin(lower, low), np.fmax(upper, high)
 
 
-def _band_start(cohort: Cohort, arm: int, times: Floats) -> int:
+def band_start(cohort: Cohort, arm: int, times: Floats) -> int:
     """The first step by which the arm has had enough events; the last with fewer; beyond it with none."""
     events = cohort.time[cohort.rows(arm)][cohort.outcome(times[-1])[cohort.rows(arm)]]
     return int(times.searchsorted(events[:BAND_EVENTS][-1])) if len(events) else len(times)

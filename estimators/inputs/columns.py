@@ -131,10 +131,13 @@ def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
             Cause.EMPTY_CATEGORY,
             f"No subject is in the categories {listing(unused)} of {name!r}, so they are not arms.",
         )
-    labels = found.categories.tolist()
-    if all(isinstance(label, float) and label.is_integer() for label in labels):
-        labels = [int(label) for label in labels]
-    return found.codes.astype(np.int64), labels
+    return found.codes.astype(np.int64), labels(found)
+
+
+def labels(found: pd.Categorical) -> list[Hashable]:
+    values = found.categories.tolist()
+    whole = all(isinstance(value, float) and value.is_integer() for value in values)
+    return [int(value) for value in values] if whole else values
 
 
 def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:

@@ -15,14 +15,16 @@ from estimators.inputs.dates import days_since
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
-MAX_PROPENSITY_COEFFICIENTS = 2000
+MAX_PROPENSITY_COEFFICIENTS, MAX_SUBGROUPS = 2000, 50
 
 
 def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     _check_names(data, request)
     oddities.warn_of_repeats(data, request.options["cluster"] is not None, record)
     if not any(method.estimator.function for method in request.methods):
-        data = data[list(dict.fromkeys([*request.columns, *request.named_covariates]))]
+        data = data[
+            list(dict.fromkeys([*request.columns, *request.named_covariates, *filter(None, [request.by])]))
+        ]
     data = _weighted_rows(_complete_cases(data, request, record), request, record)
     while True:
         try:
@@ -54,6 +56,8 @@ def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     weights, cluster = request.options["weights"], request.options["cluster"]
     if cluster is not None and cluster not in (*request.covariates, request.treatment):
         data[cluster] = columns.factor(data[cluster], record)
+    if request.by is not None:
+        _check_subgroups(data, request, record)
     order = np.arange(len(data))
     if request.bootstrap and not all(method.analytic for method in request.methods):
         # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
@@ -70,12 +74,12 @@ def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
 
 def _check_names(data: pd.DataFrame, request: Request) -> None:
     formulas = request.propensity, request.censoring, request.outcome
-    others = *request.roles.values(), *request.categorical, *filter(None, [request.censor_time])
+    others = *request.roles.values(), *request.categorical, *filter(None, [request.censor_time, request.by])
     for terms in (others, *formulas):
         for name in variables(terms):
             if name not in data.columns:
                 raise DataError(missing_column(name, terms, list(data.columns)))
-    for name in (*request.columns, *request.named_covariates):
+    for name in (*request.columns, *request.named_covariates, *filter(None, [request.by])):
         if (data.columns == name).sum() > 1:
             raise DataError(f"More than one column is called {name!r}.")
 
@@ -101,6 +105,21 @@ def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.
     record.dropped = int(incomplete.sum())
     record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {where} with missing values: {counts}.")
     return data[~incomplete]
+
+
+def _check_subgroups(data: pd.DataFrame, request: Request, record: Record) -> None:
+    """Subjects without a subgroup stay in the whole cohort."""
+    absent = _is_missing(data[request.by])
+    if absent.any():
+        text = f"Column {request.by!r} is missing in {absent.sum()} rows"
+        if request.missing == "error":
+            raise DataError(f"{text}. Fill it in, or leave them out of the subgroups with missing='drop'.")
+        record.warn(Cause.DROPPED_ROWS, f"{text}, which are in the whole cohort and in no subgroup.")
+        data[request.by] = data[request.by].mask(absent)
+    if not 2 <= (count := data[request.by].nunique()) <= MAX_SUBGROUPS:
+        raise DataError(
+            f"by needs a column with 2 to {MAX_SUBGROUPS} values, and {request.by!r} has {count}."
+        )
 
 
 def _weighted_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
@@ -196,11 +215,16 @@ def common_support(models: WorkingModels, request: Request, record: Record) -> C
         f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
         "The risks are those of the subjects who remain."
     )
+    return part(cohort, keep, request, f"Trimming to common support removed {record.trimmed} subjects. ")
+
+
+def part(cohort: Cohort, keep: Bools, request: Request, context: str = "") -> Cohort:
+    """Some of the subjects, checked as a cohort of their own."""
     kept = cohort.subset(keep)
     for name in request.covariates:
         if isinstance(kept.data[name].dtype, pd.CategoricalDtype):
             kept.data[name] = kept.data[name].cat.remove_unused_categories()
-    return _checked(kept, request, f"Trimming to common support removed {record.trimmed} subjects. ")
+    return _checked(kept, request, context)
 
 
 def usable(cohort: Cohort, terms: Terms) -> Terms:

@@ -17,7 +17,7 @@ from estimators.core.specification import MODELS, on_observed_times
 from estimators.errors import DataError, unknown
 
 MISSING, ERRORS = ("error", "drop"), ("raise", "skip")
-ROLES = ("time", "event", "treatment", "censor_time", "start", "weights", "cluster")
+ROLES = ("time", "event", "treatment", "censor_time", "start", "weights", "cluster", "by")
 MAX_HORIZONS, MAX_CURVE_HORIZONS, MAX_RESAMPLES, MAX_CURVE_RESAMPLES = 1000, 100, 100_000, 5000
 
 
@@ -45,6 +45,7 @@ class Request:
     n_jobs: int
     errors: str
     start: str | None
+    by: str | None
     competing_codes: tuple[Any, ...]
     curves: bool
     options: dict[str, Any]  # those of a `Method`, as they were given
@@ -81,6 +82,8 @@ class Request:
                 "A curve already has the risk at every time, so give only the horizons that you will report."
             )
         self._check_methods()
+        if self.by in (self.time, self.event, self.treatment):
+            raise DataError("by must be another column than time, event and treatment.")
         if len({self.time, self.event, self.treatment}) < 3:
             raise DataError("time, event and treatment must be three different columns.")
         for role, name in self.roles.items():

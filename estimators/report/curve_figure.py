@@ -1,5 +1,6 @@
 """The figure of a clinical paper: step curves with bands, numbers at risk, and the differences."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estimators.checks.findings import Findings
+from estimators.inference.curves import band_start
 from estimators.presentation import style
 from estimators.presentation.style import shorten
 from estimators.report.figures import NotebookFigure
@@ -38,14 +40,21 @@ def curve_plot(findings: Findings, method: str) -> Figure:
         for t in MaxNLocator(7, steps=[1, 2, 2.5, 3, 5, 6, 10]).tick_values(0, end)
         if 0 <= t <= end * 1.000001
     ]
+    times = curves["time"].unique()
     for j, arm in enumerate(arms):
-        _draw(top, curves[curves["arm"] == arm], j, shorten(arm, 28))
+        _draw(top, curves[curves["arm"] == arm], j, shorten(arm, 28), band_start(cohort, j, times))
         if arm != base:
             own = differences[(differences["arm"] == arm) & (differences["reference"] == base)]
-            _draw(bottom, own, j, f"{shorten(arm, 20)} vs {shorten(base, 20)}")
-        times = cohort.time[cohort.rows(j)]
+            _draw(
+                bottom,
+                own,
+                j,
+                f"{shorten(arm, 20)} vs {shorten(base, 20)}",
+                max(band_start(cohort, k, times) for k in (j, arms.index(base))),
+            )
+        leaving = cohort.time[cohort.rows(j)]
         for tick in ticks:
-            at_risk = len(times) - times.searchsorted(min(tick, end) * (1 - 1e-9))
+            at_risk = len(leaving) - leaving.searchsorted(min(tick, end) * (1 - 1e-9))
             numbers.text(tick, j, str(at_risk), ha="center", va="center", color=_look(j)["color"])
     for ax in (top, numbers, bottom):
         ax.set(xlim=(-0.04 * end, 1.04 * end), xticks=[] if ax is numbers else ticks)
@@ -66,15 +75,28 @@ def curve_plot(findings: Findings, method: str) -> Figure:
         f", with {percent(request.level)} simultaneous bands" if curves["band_lower"].notna().any() else ""
     )
     title = style.shorten(f"Adjusted {what.lower()}{whom(findings)}", 70)
-    top.set_title(f"{title} by {method_label(method)}{bands}", loc="left", wrap=True)
+    top.set_title(textwrap.fill(f"{title} by {method_label(method)}{bands}", 100), loc="left")
+    if bands:
+        figure.supxlabel(
+            "A band begins at its arm's tenth event, since earlier estimates are too rough for one.",
+            fontsize=7,
+        )
     return style.with_fonts(figure)
 
 
-def _draw(ax: Any, rows: pd.DataFrame, arm: int, label: str) -> None:
+def _draw(ax: Any, rows: pd.DataFrame, arm: int, label: str, start: int) -> None:
     time, (estimate, lower, upper) = (
         rows["time"],
         100 * rows[["estimate", "band_lower", "band_upper"]].to_numpy().T,
     )
     if not np.isnan(lower).all():
-        ax.fill_between(time, lower, upper, step="post", color=_look(arm)["color"], alpha=0.13, linewidth=0)
+        ax.fill_between(
+            time.iloc[start:],
+            lower[start:],
+            upper[start:],
+            step="post",
+            color=_look(arm)["color"],
+            alpha=0.13,
+            linewidth=0,
+        )
     ax.step(time, estimate, where="post", label=f" {label}", **_look(arm))  # a leading _ would hide it

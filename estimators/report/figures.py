@@ -1,5 +1,6 @@
 """The forest plot, and the pictures of overlap and balance."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from estimators.presentation.style import (
     styled,
     with_fonts,
 )
-from estimators.report.wording import method_label, percent, whom
+from estimators.report.wording import method_label, p_value, percent, whom
 
 MOST_PAIRS, MOST_TERMS = 28, 40
 _EXCLUDES: dict[str, Any] = {"color": VERMILION, "marker": "s", "markersize": 4, "linewidth": 1.7}
@@ -56,37 +57,74 @@ def _grid(panels: int, lines: int) -> tuple[Figure, Any]:
     return figure, axes
 
 
-@styled()
 def forest_plot(findings: Findings, horizon: float) -> Figure:
+    table = findings.tables["differences"]
+    return _forest(findings, table.assign(line=table["method"].map(method_label)), horizon, "")
+
+
+def subgroup_plot(findings: Findings, horizon: float) -> Figure:
+    """Each method has a line for everyone, and then one for each subgroup."""
+    parts = (
+        findings.tables["differences"].assign(subgroup="All", n=findings.cohort.n),
+        findings.tables["subgroups"],
+    )
+    table, order = pd.concat(parts, ignore_index=True), [method.label for method in findings.methods]
+    table = table.sort_values(
+        "method", key=lambda own: own.map({k: j for j, k in enumerate(order)}), kind="stable"
+    )
+    lines = [
+        f"{method_label(method)}: " * (len(order) > 1) + f"{shorten(subgroup, 20)} (n = {n})"
+        for method, subgroup, n in table[["method", "subgroup", "n"]].itertuples(index=False)
+    ]
+    return _forest(findings, table.assign(line=lines), horizon, f" by {findings.request.by}")
+
+
+@styled()
+def _forest(findings: Findings, table: pd.DataFrame, horizon: float, by: str) -> Figure:
     """One horizon. The intervals are the simultaneous ones, if the table has those."""
-    differences, level = findings.tables["differences"], findings.request.level
-    differences = differences[differences["horizon"] == horizon]
-    prefix = "simultaneous_" if "simultaneous_lower" in differences else ""
-    methods = list(dict.fromkeys(differences["method"]))
-    pairs, note = list(differences.groupby(["arm", "reference"], sort=False)), ""
+    table, prefix = (
+        table[table["horizon"] == horizon],
+        "simultaneous_" if "simultaneous_lower" in table else "",
+    )
+    lines, pairs, note = (
+        list(dict.fromkeys(table["line"])),
+        list(table.groupby(["arm", "reference"], sort=False)),
+        "",
+    )
     if len(pairs) > MOST_PAIRS:
         pairs, note = (
             [pair for pair in pairs if pair[0][1] == pairs[0][0][1]],
             " (pairs with the first arm only)",
         )
-    figure, axes = _grid(len(pairs), len(methods))
+    figure, axes = _grid(len(pairs), len(lines))
     for ax, ((arm, reference), rows) in zip(axes, pairs, strict=False):
         ax.axvline(0, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
         ax.set_title(f"{shorten(arm, 16)} vs {shorten(reference, 16)}")
-        for y, ends in enumerate(rows[[f"{prefix}lower", "estimate", f"{prefix}upper"]].to_numpy()):
+        for line, ends in zip(
+            rows["line"], rows[[f"{prefix}lower", "estimate", f"{prefix}upper"]].to_numpy(), strict=True
+        ):
             look = _EXCLUDES if ends[0] > 0 or ends[2] < 0 else _INCLUDES
-            ax.plot(ends, [y] * 3, markevery=[1], solid_capstyle="butt", **look)
-    bare = differences.groupby("method")[f"{prefix}lower"].count() == 0
+            ax.plot(ends, [lines.index(line)] * 3, markevery=[1], solid_capstyle="butt", **look)
+        if by:
+            tests = findings.tables["heterogeneity"]
+            own = tests["p_value"][
+                (tests["horizon"] == horizon) & (tests["arm"] == arm) & (tests["reference"] == reference)
+            ]
+            ax.set_xlabel(textwrap.fill(f"Heterogeneity: p {', '.join(map(p_value, own))}", 36))
+    bare = table.groupby("line")[f"{prefix}lower"].count() == 0
     axes[0].set_yticks(
-        range(len(methods)), [shorten(method_label(m)) + " (no SE)" * int(bare[m]) for m in methods]
+        range(len(lines)), [shorten(line, 48) + " (no SE)" * int(bare[line]) for line in lines]
     )
-    kind = f"{prefix.replace('_', ' ')}{percent(level)} intervals"
-    title = shorten(f"Risk differences{whom(findings)}", 60)
-    figure.suptitle(f"{title} at time {horizon:g}, with {kind}{note}", wrap=True)
+    kind, title = (
+        f"{prefix.replace('_', ' ')}{percent(findings.request.level)} intervals",
+        shorten(f"Risk differences{whom(findings)}{by}", 80),
+    )
+    figure.suptitle(textwrap.fill(f"{title} at time {horizon:g}, with {kind}{note}", 100))
     handles = [Line2D([], [], **look) for look in (_EXCLUDES, _INCLUDES)]
     figure.legend(
         handles, ["Interval excludes 0", "Interval includes 0"], loc="outside lower center", ncols=2
     )
+    figure.set_figheight(figure.get_figheight() + 0.2 * bool(by) * -(-len(pairs) // 3))
     return with_fonts(figure)
 
 

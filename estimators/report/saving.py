@@ -16,24 +16,33 @@ from estimators.presentation.pages import render_page
 from estimators.presentation.text import number, to_spreadsheet
 from estimators.report import figures, wording
 from estimators.report.curve_figure import curve_plot
+from estimators.report.table_one import subjects, table_one
 
-ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences")
-WRITTEN = (*ESTIMATES, "curves", "curve_differences")
+ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences", "subgroups")
+WRITTEN = (*ESTIMATES, "curves", "curve_differences", "heterogeneity")
 
 
 def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
     """Every file that `save` writes."""
-    names = [f"{name}.csv" for name in WRITTEN] + [f"diagnostics/{name}.csv" for name in TABLES]
-    pictures = [*map(_forest, horizons), *(f"curves_{entry.name}" for entry in BUILT_IN if entry.curves)]
+    names = [f"{name}.csv" for name in (*WRITTEN, "subjects", "baseline")] + [
+        f"diagnostics/{name}.csv" for name in TABLES
+    ]
+    pictures = [
+        *map(_forest, horizons),
+        *(_forest(h, "subgroups") for h in horizons),
+        *(f"curves_{entry.name}" for entry in BUILT_IN if entry.curves),
+    ]
     names += [f"{picture}.{kind}" for picture in pictures for kind in ("pdf", "png")]
     return [folder / name for name in (*names, "report.html")]
 
 
-def _forest(horizon: float) -> str:
-    return f"forest_{horizon:.10g}"
+def _forest(horizon: float, stem: str = "forest") -> str:
+    return f"{stem}_{horizon:.10g}"
 
 
-def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
+def save(fit: Findings, diagnostics: Diagnostics, baseline: pd.DataFrame, folder: Path) -> Path:
+    write_atomically(folder / "subjects.csv", to_spreadsheet(counts := subjects(fit)))
+    write_atomically(folder / "baseline.csv", to_spreadsheet(baseline))
     for name in filter(fit.tables.__contains__, WRITTEN):
         write_atomically(folder / f"{name}.csv", to_spreadsheet(fit.tables[name]))
     request, checks = fit.request, {name: getattr(diagnostics, name) for name in TABLES}
@@ -48,6 +57,10 @@ def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
         for name in filter(fit.tables.__contains__, ESTIMATES):
             table = fit.tables[name]
             section[name] = wording.formatted(table[table["horizon"] == horizon], request.level).iloc[:, 1:]
+        if fit.subgroups:
+            figure, tests = figures.subgroup_plot(fit, horizon), fit.tables["heterogeneity"]
+            section["subgroup_plot"] = style.save(figure, folder, _forest(horizon, "subgroups")).read_bytes()
+            section["heterogeneity"] = wording.tests(tests[tests["horizon"] == horizon]).iloc[:, 1:]
         horizons.append(section)
     balance = checks["balance"]
     page = render_page(
@@ -57,6 +70,8 @@ def save(fit: Findings, diagnostics: Diagnostics, folder: Path) -> Path:
         settings=wording.settings(fit),
         warnings=fit.record.warnings,
         horizons=horizons,
+        subjects=_readable(counts),
+        baselines=[table_one(fit, baseline, weighted) for weighted in (False, True)],
         curves=[
             style.save(curve_plot(fit, method), folder, f"curves_{method}").read_bytes()
             for method in (dict.fromkeys(fit.tables["curves"]["method"]) if "curves" in fit.tables else ())
@@ -86,6 +101,8 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
         "estimate": _significant,
         "se": _significant,
         "effective_size": lambda value: number(value, 0),
+        "weighted_subjects": lambda value: number(value, 1),
+        "weighted_events": lambda value: number(value, 1),
         "largest_share": "{:.1%}".format,
         "arm": str,
         "propensity_for": str,

@@ -16,7 +16,7 @@ from estimators.core.method import OPTIONS, Method
 from estimators.core.registry import CIPWR_FORMS, REGISTRY
 from estimators.core.specification import Cox, Logistic
 from estimators.errors import listing
-from estimators.presentation.text import number, to_terminal
+from estimators.presentation.text import decimals, number, to_terminal
 
 
 def method_label(name: str) -> str:
@@ -89,16 +89,27 @@ def _models(method: Method, fit: Findings) -> Iterator[str]:
 
 
 def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """With enough decimals for two figures of the smallest SE."""
+    digits = decimals(table["se"] if table["se"].gt(1e-8).any() else table["estimate"] / 10)
+    digits = max(digits, 0 if table["se"].min() >= 1 else 3)
+
     def interval(prefix: str) -> list[str]:
         ends = zip(table[f"{prefix}lower"], table[f"{prefix}upper"], strict=True)
-        return ["–" if pd.isna(low) else f"{number(low)} to {number(high)}" for low, high in ends]
+        return [
+            "–" if pd.isna(low) else f"{number(low, digits)} to {number(high, digits)}" for low, high in ends
+        ]
 
     shown = {"Horizon": table["horizon"].map("{:g}".format), "Method": table["method"].map(method_label)}
+    if "subgroup" in table:
+        shown |= {"Subgroup": table["subgroup"].astype(str), "n": table["n"].astype(str)}
     if "reference" in table:
         shown["Comparison"] = table["arm"].astype(str) + " vs " + table["reference"].astype(str)
     else:
         shown["Arm"] = table["arm"].astype(str)
-    shown |= {"Estimate": table["estimate"].map(number), "SE": table["se"].map(lambda se: number(se, 4))}
+    shown |= {
+        "Estimate": table["estimate"].apply(number, digits=digits),
+        "SE": table["se"].apply(number, digits=digits + 1),
+    }
     shown[f"{percent(level)} CI"] = interval("")
     if "p_value" in table:
         shown["p"] = table["p_value"].map(p_value)
@@ -107,6 +118,11 @@ def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
             "Simultaneous CI": interval("simultaneous_"),
             "Adj. p": table["adjusted_p_value"].map(p_value),
         }
+    if "e_value" in table:
+        pairs = zip(table["e_value"], table["e_value_limit"], strict=True)
+        shown["E-value (limit)"] = [
+            number(e, 2) + ("" if pd.isna(limit) else f" ({number(limit, 2)})") for e, limit in pairs
+        ]
     return pd.DataFrame(shown).loc[table["horizon"].sort_values(kind="stable").index]
 
 
@@ -114,9 +130,19 @@ def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
     tables = {"Risks": "risks", "Risk differences": "differences", "Risk ratios": "ratios"}
     if "time_lost" in fit.tables:
         tables |= {"Time lost": "time_lost", "Differences in time lost": "time_lost_differences"}
-    return {
+    tables |= {f"Risk differences by {fit.request.by}": "subgroups"} if "subgroups" in fit.tables else {}
+    shown = {
         title + whom(fit): formatted(fit.tables[name], fit.request.level) for title, name in tables.items()
     }
+    return shown | (
+        {f"Heterogeneity over {fit.request.by}": tests(fit.tables["heterogeneity"])} if fit.subgroups else {}
+    )
+
+
+def tests(table: pd.DataFrame) -> pd.DataFrame:
+    pairs = table["arm"].astype(str) + " vs " + table["reference"].astype(str)
+    keys = {"Horizon": table["horizon"].map("{:g}".format), "Method": table["method"].map(method_label)}
+    return pd.DataFrame(keys | {"Comparison": pairs, "p": table["p_value"].map(p_value)})
 
 
 def as_text(fit: Findings) -> str:

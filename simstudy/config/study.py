@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from estimators.backends import backend_class
 from estimators.core.cohort import Cohort
 from estimators.core.formulas import Terms
 from estimators.core.method import OPTIONS, Method
+from estimators.core.resampling import may_be_rough
 from estimators.core.specification import CENSORING_KINDS
+from estimators.core.working_models import WorkingModels
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
 
@@ -84,6 +87,9 @@ class Study:
     @property
     def fits(self) -> list[Fit]:
         return [(method.label, horizon) for method in self.methods for horizon in self.horizons]
+
+    def backend_class(self, load: bool = False) -> type[WorkingModels]:
+        return backend_class(self.backend, self.methods, may_be_rough(self.bootstrap, self.n), load)
 
     def method(self, label: str) -> Method:
         return next(method for method in self.methods if method.label == label)

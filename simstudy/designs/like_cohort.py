@@ -16,6 +16,7 @@ from estimators.checks.follow_up import find_unreachable
 from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.engine import whole_sample
+from estimators.core.registry import BUILT_IN
 from estimators.core.risk_sets import ArmHazard
 from estimators.core.rounding import tied_horizon
 from estimators.core.specification import Cox
@@ -33,6 +34,7 @@ from simstudy.errors import StudyError
 
 ROW = "_cohort_row"  # the column that says which of the cohort's subjects was drawn
 Codes = str | tuple[str, ...] | None
+_WEIGHTING = next(entry for entry in BUILT_IN if entry.name == "cipw")  # which has the kernels that it needs
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
 
 
@@ -190,7 +192,7 @@ def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) ->
     cohort = prepare(data, request, record)
     if taken := [name for name in request.covariates if name in (*OBSERVED, ROW)]:
         raise StudyError(f"a study needs the name {taken[0]!r} for itself, so rename that covariate")
-    models = whole_sample(cohort, backend_class("fast"))
+    models = whole_sample(cohort, backend_class("fast", [replace(request.methods[0], estimator=_WEIGHTING)]))
     propensities, hazards = models.predict_propensity(0, request.propensity), {}
     for name in ("event", "competing", "censoring"):
         model = replace(request.methods[0], horizon=request.horizons[0]).cox(name)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from estimators.backends import backend_class
 from estimators.core import sample
 from estimators.files import write_atomically
 from estimators.presentation.text import number as formatted
@@ -28,7 +27,7 @@ def replay(job: Job, number: int) -> str:
     serial, folder = next(iter(numbered_folders(job).items()), (1, job.folder))
     manifest, target = StoredRuns(job).manifest(serial), folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
-    backend, handler, level = backend_class(job.study.backend), logging.StreamHandler(), sample.log.level
+    backend, handler, level = job.study.backend_class(), logging.StreamHandler(), sample.log.level
     sample.log.addHandler(handler)
     sample.log.setLevel(logging.DEBUG)
     try:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.backends import backend_class
 from estimators.core import engine
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import Errors, estimands
@@ -127,7 +126,7 @@ def run_steps(
     at: Callable[[int], AbstractContextManager[Any]] = nullcontext,
 ) -> Replicate:
     """`at` surrounds the drawing, as place −1, and then each step."""
-    backend, start = backend or backend_class(study.backend), time.perf_counter()
+    backend, start = backend or study.backend_class(), time.perf_counter()
     rows: dict[Fit, MethodResult] = {}
     try:
         with at(-1):

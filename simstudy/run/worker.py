@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-from estimators.backends import backend_class
 from simstudy.config.study import Study
 from simstudy.run.replicate import Step, run_steps
 from simstudy.store.chunks import Replicate
@@ -96,9 +95,7 @@ def _settle_in(folder: Path, warm: bool) -> Study:
     os.environ.clear()
     os.environ.update(around.environment | threads)
     study: Study = pickle.loads(pickled)
-    backend = backend_class(study.backend)
-    if warm:
-        backend.warm_up()
+    study.backend_class(load=warm)  # so that no timeout counts it
     return study
 
 

@@ -29,7 +29,7 @@ def test_a_term_that_the_algebra_swallows(formula, named):
 )
 def test_rows_that_a_term_leaves_missing(term):
     data, formula = cohort().set_axis(np.arange(600) // 2), f"x + {term}"
-    with pytest.raises(DataError, match=r"The term .*group\.map.* is missing in rows.*missing='drop'"):
+    with pytest.raises(DataError, match=r"The term .*group\.map.* is missing .*missing='drop'"):
         fit(data, covariates=formula)
     result, kept = (
         fit(data, covariates=formula, missing="drop", method="cipw", bootstrap=2),

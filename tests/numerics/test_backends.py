@@ -12,7 +12,7 @@ from estimators.backends import backend_class
 from estimators.core import engine, resampling
 from estimators.core.method import Method
 from estimators.core.registry import REGISTRY
-from estimators.fast import compilation, lanes
+from estimators.fast import cache, lanes
 from simstudy.config.planning import plan
 from simstudy.run.replicate import run_replicate
 
@@ -167,10 +167,26 @@ def test_a_file_system_without_locks_names_the_setting(tmp_path, monkeypatch):
     def refuse(lock):
         raise NotImplementedError("no flock")
 
-    monkeypatch.setattr(compilation, "CACHE", tmp_path)
+    monkeypatch.setattr(cache, "CACHE", tmp_path)
     monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
     with pytest.raises(OSError, match="Set NUMBA_CACHE_DIR"):
-        backend_class("fast")
+        backend_class("fast", [Method("", REGISTRY["ipw"])])
+
+
+def test_the_first_small_analysis_compiles_nothing_and_a_study_only_what_it_uses(tmp_path):
+    script = """
+import sys
+from helpers import cohort, risks
+from simstudy import run_study
+print(*risks(cohort(1500)), "numba" in sys.modules)
+run_study("setting1_30pct", methods=["naive"], replicates=2, shards=2, shard=0, output_dir=sys.argv[1])
+"""
+    done = python(
+        "-c", script, tmp_path, cwd=ROOT / "tests", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    )
+    *values, loaded = done.stdout.split()
+    assert_allclose(list(map(float, values)), fit(cohort(1500)).risks["estimate"], atol=1e-8, rtol=0)
+    assert loaded == "False" and "kernels of naive" in done.stderr and not list(tmp_path.rglob("*.nbc"))
 
 
 def test_folders_of_kernels_that_are_long_unused_are_deleted(tmp_path, monkeypatch):
@@ -178,5 +194,5 @@ def test_folders_of_kernels_that_are_long_unused_are_deleted(tmp_path, monkeypat
     for name, when in {"a" * 16: (0, 0), "b" * 16: None, "notes": (0, 0)}.items():
         (tmp_path / "simstudy" / name).mkdir(parents=True)
         os.utime(tmp_path / "simstudy" / name, when)
-    own = compilation._cache_folder()
+    own = cache._cache_folder()
     assert {path.name for path in own.parent.iterdir()} == {own.name, "b" * 16, "notes"}
