@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+from matplotlib.artist import setp
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -81,10 +82,20 @@ def render(figure: Figure, kind: str, dpi: int = 300) -> bytes:
 
 def _lay_out(figure: Figure, layout: Any) -> None:
     """Once, where matplotlib would do it for each format and then draw each format twice."""
-    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
-        if not axis.get_label_text():  # or every tick is measured again to place the empty label
-            axis.set_label_coords(0.5, 0.5)
+    bare: Any = []
+    for ax in figure.axes:
+        for part in (ax.patch, *ax.spines.values(), *ax.lines):
+            part.set_in_layout(False)
+        for axis in (axis for axis in (ax.xaxis, ax.yaxis) if not axis.get_label_text()):
+            axis.set_label_coords(0.5, 0.5)  # or every tick is measured again to place the empty label
+            ticks = axis.get_major_ticks()
+            if axis.get_visible() and not any(
+                t.label1.get_visible() or t.label2.get_visible() for t in ticks
+            ):
+                bare.append(axis)
+    setp(bare, visible=False)  # which spares measuring them
     layout.execute(figure)
+    setp(bare, visible=True)
     with matplotlib.rc_context({"figure.constrained_layout.use": False}):
         figure.set_layout_engine(None)
 

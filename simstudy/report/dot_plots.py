@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
@@ -45,14 +47,14 @@ def dot_plot(
     parts = figure.subfigures(len(runs), 1, height_ratios=heights, squeeze=False).ravel()
     for run, table, own, shape, part in zip(runs, tables, labels, shapes, parts, strict=True):
         part.suptitle(heading(run, fixed), **TITLE)
-        axes = part.subplots(*shape, sharey=True, squeeze=False).ravel()
+        axes = part.subplots(*shape, squeeze=False).ravel()
         for ax, estimand in zip(axes, run._manifest.differences, strict=False):
             _panel(ax, run, table[table["estimand"] == estimand], measure, limits)
             ax.set_title(shorten(estimand, 34), pad=3)
         for ax in axes[len(run._manifest.differences) :]:
             ax.set_visible(False)
-        axes[0].set_yticks(range(len(own)), [shorten(label) for label in own])
-        axes[0].set_ylim(len(own) - 0.4, -0.6)
+        for ax in axes[:: shape[1]]:
+            ax.set_yticks(range(len(own)), [shorten(label) for label in own])
     references = {run._manifest.reference or "no reference" for run in runs}
     label = f"RMSE over that of {', '.join(sorted(references))}" if name == "rmse_ratio" else measure.label
     figure.supxlabel(f"{label}, with 95% Monte Carlo intervals" + KEY * keyed)
@@ -80,14 +82,15 @@ def _figure(value: float, measure: Measure) -> str:
 
 
 def _panel(ax: Any, run: Run, rows: pd.DataFrame, measure: Measure, limits: tuple[float, float]) -> None:
-    ax.set_xlim(limits)
+    ax.set(xlim=limits, ylim=(len(rows) - 0.4, -0.6), yticks=[])
+    ax.hlines(range(len(rows)), *limits, color="#e6e6e6", linewidth=0.5, zorder=0)
     if measure.target is not None:
         ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
-    ax.grid(axis="y")
     ax.tick_params(axis="y", length=0, labelsize=7)
     ax.tick_params(axis="x", labelsize=7)
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     text = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": 6.5, "in_layout": False}
+    bars, colours = [], []
     for y, row in enumerate(rows.itertuples()):
         if pd.isna(row.value):
             reason = (
@@ -99,8 +102,11 @@ def _panel(ax: Any, run: Run, rows: pd.DataFrame, measure: Measure, limits: tupl
         elif row.value < max(measure.limits[0], limits[0]):
             ax.text(0.01, y, f"← {_figure(row.value, measure)}", **text)
         else:
-            own = look(run, row.method)
-            ends = [row.value - row.margin, row.value, row.value + row.margin]
-            ax.plot(ends, [y] * 3, markevery=[1], linewidth=0.9, solid_capstyle="butt", **own)
-            if row.margin:  # caps taller than the marker, which would hide a short bar
-                ax.plot(ends[::2], [y] * 2, "|", color=own["color"], markersize=5.5, markeredgewidth=0.5)
+            own, low, high = look(run, row.method), row.value - row.margin, row.value + row.margin
+            ax.add_artist(Line2D([row.value], [y], **own))
+            # Caps taller than the marker, which would hide a short bar.
+            bars.append(
+                [(low, y - 0.3), (low, y + 0.3), (low, y), (high, y), (high, y - 0.3), (high, y + 0.3)]
+            )
+            colours.append(own["color"] if row.margin else "none")
+    ax.add_collection(LineCollection(bars, colors=colours, linewidths=0.7, zorder=1), autolim=False)

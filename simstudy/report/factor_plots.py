@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -157,15 +158,17 @@ def facet_plot(grid: Grid, name: str, layout: Facets, page: dict[str, int]) -> F
     axes = figure.subplots(len(lines), len(columns), sharex=True, sharey=True, squeeze=False)
     for line, own_axes in zip(lines, axes, strict=True):
         for column, ax in zip(columns, own_axes, strict=True):
-            keys = line | column
+            keys, bars, colours = line | column, [], []
             for method, own in rows[(rows[list(keys)] == list(keys.values())).all(axis=1)].groupby(
                 "method", sort=False
             ):
                 y, margin = np.full((2, len(x)), np.nan)
                 y[own[inner]], margin[own[inner]] = own["value"], own["margin"]
-                bars = np.column_stack([y - margin, y + margin, np.full(len(x), np.nan)]).ravel()
-                ax.plot(x.repeat(3), bars, color=looks[str(method)]["color"], linewidth=0.5)
+                ends = np.column_stack([y - margin, y + margin, np.full(len(x), np.nan)]).ravel()
+                bars.append(np.column_stack([x.repeat(3), ends]))
+                colours.append(looks[str(method)]["color"])
                 ax.plot(x, y, linewidth=0.8, **looks[str(method)])
+            ax.add_collection(LineCollection(bars, colors=colours, linewidths=0.5), autolim=False)
         side = "\n".join(textwrap.fill(shorten(describe(grid, {key: k}), 60), 22) for key, k in line.items())
         own_axes[-1].annotate(side, (1.03, 0.5), xycoords="axes fraction", va="center", fontsize=7)
     for column, top, bottom in zip(columns, axes[0], axes[-1], strict=True):

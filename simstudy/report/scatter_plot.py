@@ -40,7 +40,9 @@ def scatter_plot(run: Run, fixed: str = "") -> Figure | None:
             0.98, 0.03, f"{off} off the scale" if off else "", transform=ax.transAxes, ha="right", fontsize=6
         )
         ax.set_title(shorten(method, 130 // columns), fontsize=7)
-        ax.tick_params(labelsize=6, labelbottom=True)
+        ax.tick_params(labelsize=6)
+    for ax in axes[max(len(others) - columns, 0) : len(others)]:
+        ax.tick_params(labelbottom=True)
     for ax in axes[len(others) :]:
         ax.set_visible(False)
     axes[0].set(xlim=(truth - reach, truth + reach), ylim=(truth - reach, truth + reach))

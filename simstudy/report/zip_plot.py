@@ -12,6 +12,8 @@ from simstudy.report.looks import MOST_PAIRS, TITLE, heading
 from simstudy.store.runs import Run
 
 MISSED = "#8c3500"
+# A method's centiles and the gap above them. The methods share a column's axes, which are slow to draw..
+ROW = 115
 
 
 @styled()
@@ -29,25 +31,27 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
     usual = ends.groupby(table["method"]).quantile(0.75)  # a few wild intervals may run off the panel
     reach = 1.05 * min(ends.quantile(0.999), 2.5 * usual[usual <= max(1, usual.min())].max()) or 1.0
     figure = Figure(figsize=(PAGE_WIDTH, 0.9 + len(methods) * (0.55 if len(methods) > 8 else 0.9)))
-    axes = figure.subplots(len(methods), len(pairs), squeeze=False)
+    axes, bottoms = figure.subplots(1, len(pairs), squeeze=False)[0], -ROW * np.arange(len(methods))
     for (method, estimand), own in table.groupby(["method", "estimand"]):
-        _panel(axes[methods.index(method), pairs.index(str(estimand))], own, reach, level)
-    for ax in axes[:-1].ravel():
-        ax.set_xticks([])
-    for ax in axes[:, 0]:
-        ax.set_yticks([0, 50, level])
-    for ax, estimand in zip(axes[0], pairs, strict=True):
+        _panel(axes[pairs.index(str(estimand))], own, reach, bottoms[methods.index(method)])
+    for ax, estimand in zip(axes, pairs, strict=True):
+        ax.set(xlim=(-reach, reach), ylim=(bottoms[-1], 100), yticks=[])
         ax.set_title(shorten(estimand, 100 // max(len(pairs), 3)))
-    for ax, method in zip(axes[:, 0], methods, strict=True):
-        ax.set_ylabel(shorten(method, 30), rotation=0, ha="right", va="center", fontsize=7)
+        ax.hlines(bottoms + level, -reach, reach, color=BLACK, linewidth=0.5, linestyle=(0, (3, 2)), zorder=3)
+        ax.hlines(bottoms, -reach, reach, color=BLACK, linewidth=0.6, zorder=3)
+        ax.vlines(np.zeros(len(methods)), bottoms, bottoms + 100, color=BLACK, linewidth=0.5, zorder=3)
+        ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
+        ax.tick_params(axis="x", labelsize=6)
+    axes[0].set_yticks(bottoms + 50, [shorten(method, 30) for method in methods], fontsize=7)
     figure.suptitle(heading(run, fixed), **TITLE)
     figure.supxlabel(
-        f"{level:g}% interval minus the truth, by centile of |error / SE|. Dark intervals miss the truth."
+        f"{level:g}% intervals minus the truth, stacked by |error / SE|. Dark ones miss the truth."
+        f"\nA dashed line has {level:g}% of a method's intervals below it."
     )
     return figure
 
 
-def _panel(ax: Any, rows: pd.DataFrame, reach: float, level: float) -> None:
+def _panel(ax: Any, rows: pd.DataFrame, reach: float, bottom: float) -> None:
     rows = rows.iloc[
         np.argsort(
             (rows["estimate"].abs() / rows["se"].fillna((rows["upper"] - rows["lower"]) / 4)).to_numpy()
@@ -60,10 +64,11 @@ def _panel(ax: Any, rows: pd.DataFrame, reach: float, level: float) -> None:
             [lower.clip(-2 * reach, 2 * reach), upper.clip(-2 * reach, 2 * reach), np.full(len(rows), np.nan)]
         )[chosen]
         width = np.clip(40 / len(rows), 0.2, 1.0)
-        ax.plot(ends.ravel(), np.repeat(centile[chosen], 3), color=colour, linewidth=width, rasterized=True)
-    ax.axvline(0, color=BLACK, linewidth=0.5)
-    ax.axhline(level, color=BLACK, linewidth=0.5, linestyle=(0, (3, 2)))
-    ax.text(0.02, 0.06, f"{100 * (~missed).mean():.1f}%", transform=ax.transAxes, fontsize=6.5)
-    ax.set(xlim=(-reach, reach), ylim=(0, 100), yticks=[])
-    ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
-    ax.tick_params(labelsize=6)
+        ax.plot(
+            ends.ravel(),
+            np.repeat(bottom + centile[chosen], 3),
+            color=colour,
+            linewidth=width,
+            rasterized=True,
+        )
+    ax.text(-0.96 * reach, bottom + 6, f"{100 * (~missed).mean():.1f}%", fontsize=6.5, in_layout=False)
