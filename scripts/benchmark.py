@@ -1,7 +1,8 @@
 """Time the back ends, the workers, start-up and `estimate`, all in one run. It needs Linux or macOS.
 
-python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling] [command]
-python scripts/benchmark.py against CHECKOUT     # the speed of a study, over that in another checkout
+python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling] [command] [first] [bootstrap]
+# A study, a report and two analyses, here and in another checkout.
+python scripts/benchmark.py against CHECKOUT
 """
 
 import os
@@ -40,6 +41,7 @@ from simstudy.run.replicate import run_replicate
 
 ROOT = Path(__file__).resolve().parent.parent
 SCENARIO = "setting1_40pct"
+NAMES = [f"x{k}" for k in range(10)]
 PARTS = {
     "Propensity models": ("propensity_model", "propensity_weights"),
     "Cox models": ("cox_model", "checked_cox_model", "hazards"),
@@ -140,7 +142,7 @@ def _first_replicate(n_jobs: int) -> float:
 
 
 def startup() -> None:
-    backend_class("fast")
+    _first_replicate(1)  # which compiles
     rows = [(k, f"{statistics.median(_first_replicate(k) for _ in range(5)):.2f}") for k in (1, 2)]
     _show(
         "From the command to its first finished replicate, warm; median of five", rows, ["Workers", "Seconds"]
@@ -186,18 +188,29 @@ def one_cohort() -> None:
     _show("estimate with a competing event and the analytic SE, warm", rows, columns)
 
 
-def command() -> None:
-    rng, rows, names = np.random.default_rng(0), list[Any](), [f"x{k}" for k in range(10)]
-    for n in (40_000, 400_000, 1_000_000):
-        data = pd.DataFrame(rng.normal(size=(n, 10)).round(5), columns=names)
-        event_time, leaves = (
-            rng.exponential(np.exp(-0.3 * data["x0"])),
-            rng.exponential(2 * np.exp(0.3 * data["x1"])),
-        )
-        data = data.assign(
-            arm=rng.choice(list("ABC"), n), time=np.minimum(event_time, leaves), event=event_time < leaves
-        )
-        flags = [
+def _cohort(n: int) -> pd.DataFrame:
+    """Three arms and ten covariates, with no tied times."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 10)).round(5), columns=NAMES)
+    event_time = rng.exponential(np.exp(-0.3 * data["x0"]))
+    leaves = rng.exponential(2 * np.exp(0.3 * data["x1"]))
+    return data.assign(
+        arm=rng.choice(list("ABC"), n), time=np.minimum(event_time, leaves), event=event_time < leaves
+    )
+
+
+def _python(*arguments: str, cwd: Path | str, **environment: str) -> Callable[[], Any]:
+    line = [sys.executable, *arguments]
+    return partial(
+        subprocess.run, line, cwd=cwd, env=os.environ | environment, check=True, capture_output=True
+    )
+
+
+def _commands(n: int, repeats: int, *flags: str, new: bool = False) -> list[float]:
+    """Seconds of each `python -m estimators`. If `new`, nothing has been compiled before the first."""
+    with tempfile.TemporaryDirectory() as folder:
+        _cohort(n).to_csv(Path(folder, "cohort.csv"), index=False)
+        columns = [
             "--time",
             "time",
             "--event",
@@ -207,38 +220,75 @@ def command() -> None:
             "--horizon",
             "1",
             "--covariates",
-            *names,
         ]
-        with tempfile.TemporaryDirectory() as folder:
-            data.to_csv(Path(folder, "cohort.csv"), index=False)
-            line = [sys.executable, "-m", "estimators", "cohort.csv", *flags]
-            seconds = _seconds(partial(subprocess.run, line, cwd=folder, check=True, capture_output=True))
-        rows.append((n, f"{seconds:.1f}", f"{1e6 * seconds / n:.0f}"))
+        cache = {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))} if new else {}
+        work = _python("-m", "estimators", "cohort.csv", *columns, *NAMES, *flags, cwd=folder, **cache)
+        return [_seconds(work) for _ in range(repeats)]
+
+
+def command() -> None:
+    _commands(40_000, 1)  # which compiles
+    seconds = {n: _commands(n, 1)[0] for n in (40_000, 400_000, 1_000_000)}
+    rows = [(n, f"{own:.1f}", f"{1e6 * own / n:.0f}") for n, own in seconds.items()]
+    _show("python -m estimators with its defaults, on ten covariates", rows, ["Rows", "Seconds", "µs a row"])
+
+
+def first() -> None:
+    rows = []
+    for method in ("cipwr", "aipw"):
+        one, later = _commands(1500, 2, "--method", method, new=True)
+        rows.append((method, f"{one:.1f}", f"{later:.1f}", f"{one / later:.2f}"))
     _show(
-        "python -m estimators on a CSV with ten covariates, with its report",
-        rows,
-        ["Rows", "Seconds", "µs a row"],
+        "The first command after installing, 1500 rows", rows, ["Method", "First (s)", "Later (s)", "Ratio"]
     )
+
+
+def bootstrap() -> None:
+    warnings.simplefilter("ignore", EstimationWarning)
+    columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm", "covariates": NAMES}
+    work: Any = partial(estimate, **columns, horizon=1, n_jobs=1, progress=False)
+    data = _cohort(50_000)
+    cases, seconds = [("cipw", False), *product(("aipw", "gformula"), (False, True))], []
+    for method, curves in cases:
+        work(data[:5000], method=method, curves=curves, bootstrap=2)
+        with threadpool_limits(1):
+            seconds.append(_seconds(partial(work, data, method=method, curves=curves)))
+    rows = [
+        (*case, f"{own:.1f}", f"{own / seconds[0]:.1f}") for case, own in zip(cases, seconds, strict=True)
+    ]
+    _show("200 resamples of 50,000 rows, on one core", rows, ["Method", "Curves", "Seconds", "Over CIPW"])
+
+
+PLAIN_CALL = """
+import sys, timeit, warnings, pandas, estimators
+warnings.simplefilter("ignore")
+data = pandas.read_csv(sys.argv[1])
+work = lambda: estimators.estimate(
+    data, time="time", event="event", treatment="arm", horizon=1, covariates=list(data)[:5], backend="fast"
+)
+print(min(timeit.repeat(work, number=1, repeat=15)))
+"""
 
 
 def against(checkout: str) -> None:
-    """The same command in this checkout and in another, in turns."""
-    seconds: dict[Path, list[float]] = {ROOT: [], Path(checkout).resolve(): []}
-    for replicates in (4, 2000, 2000):  # the first round compiles
-        for root, own in seconds.items():
-            with tempfile.TemporaryDirectory() as folder:
-                line = [sys.executable, "-m", "simstudy", f"scenario={SCENARIO}", f"replicates={replicates}"]
-                work = partial(
-                    subprocess.run, [*line, f"output_dir={folder}"], cwd=root, check=True, capture_output=True
-                )
-                own.append(_seconds(work))
-    ours, theirs = (statistics.mean(own[1:]) for own in seconds.values())
-    rows = [(f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}")]
-    _show(
-        f"All of {SCENARIO}, whole command, mean of two",
-        rows,
-        ["Here (s)", "There (s)", "Ratio"],
-    )
+    """The same work in this checkout and in another, in turns."""
+    seconds: dict[str, list[float]] = defaultdict(list)
+    for root in (ROOT, Path(checkout).resolve()):
+        with tempfile.TemporaryDirectory() as folder:
+            study, four = ("-m", "simstudy", "-m", f"scenario={SCENARIO}"), f"{folder}/four"
+            small = ("n=300,600", "+scenario.targets.censored=0.2,0.4", "replicates=20", "bootstrap=20")
+            _python(*study, *small, f"output_dir={four}", cwd=root)()  # which also compiles
+            whole = _python(*study, "replicates=1000", f"output_dir={folder}/whole", cwd=root)
+            seconds[f"1000 replicates of {SCENARIO}"].append(_seconds(whole))
+            seconds["The report on four runs"].append(
+                _seconds(_python("-m", "simstudy.report", four, cwd=root))
+            )
+            for n in (1500, 50_000):
+                _cohort(n).to_csv(Path(folder, "cohort.csv"), index=False)
+                done = _python("-c", PLAIN_CALL, f"{folder}/cohort.csv", cwd=root)()
+                seconds[f"A warm CIPWR call on {n} rows"].append(float(done.stdout))
+    rows = [(what, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}") for what, (a, b) in seconds.items()]
+    _show(f"Here and in {checkout}", rows, ["Work", "Here (s)", "There (s)", "Ratio"])
 
 
 def scaling() -> None:
@@ -267,6 +317,8 @@ SECTIONS = {
     "estimate": one_cohort,
     "scaling": scaling,
     "command": command,
+    "first": first,
+    "bootstrap": bootstrap,
 }
 
 if __name__ == "__main__":
