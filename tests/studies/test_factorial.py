@@ -83,7 +83,7 @@ def test_the_plots_put_each_run_in_its_place(grid):
     layout = factor_plots.Facets("difference", [FORMULA], [{OPTION: 1}], 6)
     figure = factor_plots.facet_plot(found, "bias", layout, {OPTION: 1})
     assert "mine.options.shift = 0.2" in " ".join(figure.get_suptitle().split())
-    assert_allclose(figure.axes[3].lines[5].get_ydata() + truth, [np.nan, 0.2])
+    assert_allclose(figure.axes[3].lines[2].get_ydata() + truth, [np.nan, 0.2])
 
 
 def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed):

@@ -119,7 +119,7 @@ def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
     assert (folder / "run.json").read_text() == newer
 
 
-@pytest.mark.parametrize("name", ["format_v1", "format_v2"])
+@pytest.mark.parametrize("name", ["format_v1", "format_v2", "format_v3"])
 def test_released_formats_open_whole(name, tmp_path):
     stored = load_study(DATA / name)
     assert export(DATA / name, tmp_path / "tidy.csv") == len(stored.replicates)
@@ -132,13 +132,12 @@ def test_released_formats_open_whole(name, tmp_path):
 
 def test_format_2_results_are_reused_once_they_are_verified(tmp_path, computed):
     """Fits in which anything failed are computed again, since some of those now succeed."""
-    old = load_study(shutil.copytree(DATA / "format_v2", tmp_path / "out" / "competing_risks-n40-0"))
-    options = {"n": 40, "replicates": 8, "bootstrap": 4, "methods": ["cipw", "cipwr"], "n_jobs": 1}
-    options["overrides"] = ["+scenario.targets.censored=0.2"]
-    again = run_study("competing_risks", output_dir=tmp_path / "out", **options)
+    old = load_study(shutil.copytree(DATA / "format_v2_reusable", tmp_path / "out" / "setting1_30pct-n90-0"))
+    options = {"n": 90, "replicates": 8, "bootstrap": 4, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1}
+    again = run_study("setting1_30pct", output_dir=tmp_path / "out", **options)
     troubled = old.replicates.query("estimand == 'risk 1' and (failure.notna() or failed_resamples > 0)")
     assert 0 < sum(len(labels) for _, labels in computed) == len(troubled) < 16
-    fresh = run_study("competing_risks", output_dir=tmp_path / "fresh", **options)
+    fresh = run_study("setting1_30pct", output_dir=tmp_path / "fresh", **options)
     pd.testing.assert_frame_equal(again.replicates, fresh.replicates, rtol=1e-6)
 
 
