@@ -69,10 +69,10 @@ def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd
 
     def cells(measure: str, digits: int, scale: float = 1.0) -> list[str]:
         pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
-        bare = not errors and measure != "bias"
-        return [
-            number(v, max(digits, decimals(e, 1))) if bare else with_error(v, e, digits) for v, e in pairs
-        ]
+        if errors or measure == "bias":
+            return [with_error(value, error, digits) for value, error in pairs]
+        digits = max(digits, decimals(rows["bias_mcse"], 1) * (digits == 4))  # those in the unit of a risk
+        return [number(value, digits) for value, _ in pairs]
 
     table = {
         **keys,

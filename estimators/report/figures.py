@@ -110,7 +110,7 @@ def _forest(findings: Findings, table: pd.DataFrame, horizon: float, by: str) ->
             own = tests["p_value"][
                 (tests["horizon"] == horizon) & (tests["arm"] == arm) & (tests["reference"] == reference)
             ]
-            ax.set_xlabel(textwrap.fill(f"Heterogeneity: p {', '.join(map(p_value, own))}", 36))
+            ax.set_xlabel(textwrap.fill(f"Heterogeneity, p: {', '.join(map(p_value, own))}", 36))
     bare = table.groupby("line")[f"{prefix}lower"].count() == 0
     axes[0].set_yticks(
         range(len(lines)), [shorten(line, 48) + " (no SE)" * int(bare[line]) for line in lines]

@@ -34,7 +34,7 @@ def percent(level: float) -> str:
 def whom(fit: Findings) -> str:
     """For titles, if the risks are not everyone's."""
     population, focal = fit.request.options["population"], fit.request.options["focal"]
-    return "" if population == "ATE" else f" in {populations.describe(population, focal)}"
+    return "" if population == "ATE" else f" for {populations.describe(population, focal)}"
 
 
 def settings(fit: Findings) -> list[str]:

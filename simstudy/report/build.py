@@ -165,7 +165,8 @@ def _overview(
             )
         for k, page in enumerate(pages):
             fixed, file = factor_plots.describe(grid, page), f"{stem}{suffix}_{name}" + f"_{k + 1}" * (k > 0)
-            text = f"{label} in facets" + (fixed and f", at {fixed}") + "."
+            text = f"{label} {'against time' if stem == 'by_time' else 'in facets'}"
+            text += (fixed and f", at {fixed}") + "."
             text += f" The other {more} combinations are in tables/all.csv." * (len(pages) <= more)
             pictures.append(drawing.add(file, text, factor_plots.facet_plot, grid, name, layout, page))
         measures.append((label, pictures))
@@ -175,6 +176,7 @@ def _overview(
         "gaps": gaps,
         "about": f"{len(grid.runs)} runs"
         + f" of {size} combinations" * (size > len(grid.runs))
+        + ", counting each horizon as one" * (stem == "by_time")
         + f". Fixed: {grid.constant}.",
         "provenance": list(dict.fromkeys(filter(None, (run._manifest.provenance for run in grid.runs))))[:3],
         "factors": factorial.factors_table(grid),
