@@ -1,24 +1,27 @@
-"""Run every scenario at the paper's protocol, and rebuild results/paper.
+"""Run scenarios at the paper's protocol, and rebuild results/paper.
 
-    python scripts/reproduce.py
+    python scripts/reproduce.py [SCENARIO ...]
 
-The replicates stay in results/runs/paper, so an interrupted reproduction carries on. results/paper receives
-each run's summaries, config and first replicate, and the report.
+With names, the other scenarios keep the summaries that they have. The replicates stay in results/runs/paper,
+so an interrupted reproduction carries on. results/paper receives each run's summaries, config and first
+replicate, and the report on them. Of the figures, it keeps those that the manual links.
 """
 
+import re
 import shutil
-import tempfile
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from simstudy import run_study
+from simstudy import load_summaries, run_study
 from simstudy.config.composition import scenario_names
 from simstudy.report.build import build_report
 
 ROOT = Path(__file__).resolve().parent.parent
+PAPER = ROOT / "results" / "paper"
 KEPT = ("run.json", "config.yaml", "summary.csv", "comparisons.csv", "problems.csv")
 SCENARIOS = [name for name in scenario_names() if name != "like_cohort"]
 SAMPLE = "first_replicate.csv"  # which the tests compute again, to show that the results are not stale
@@ -38,32 +41,39 @@ def agreement(summary: pd.DataFrame) -> pd.DataFrame:
     return z.melt(["scenario", "method", "estimand"], var_name="measure", value_name="z")
 
 
-def main() -> None:
-    runs, target = {}, ROOT / "results" / "paper"
-    for scenario in SCENARIOS:
-        start = time.monotonic()
-        runs[scenario] = run_study(scenario, output_dir=ROOT / "results" / "runs" / "paper")
-        print(f"{scenario}: {time.monotonic() - start:.0f} s", flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        whole, new = Path(scratch, "whole"), Path(scratch, "paper")
-        for scenario, run in runs.items():
-            shutil.copytree(run.folder, whole / scenario)
-            (new / scenario).mkdir(parents=True)
-            for name in KEPT:
-                shutil.copy(run.folder / name, new / scenario)
-            assert run.replicates is not None
-            first = run.replicates.loc[
-                run.replicates["replicate"] == 1, ["method", "estimand", "estimate", "se"]
-            ]
-            first.to_csv(new / scenario / SAMPLE, index=False, lineterminator="\n")
-        build_report(whole, new)
-        shutil.rmtree(target, ignore_errors=True)
-        shutil.copytree(new, target)
-    z = agreement(pd.concat(run.summary for run in runs.values()))
+def linked_figures() -> set[str]:
+    pages = " ".join(page.read_text("utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
+    return set(re.findall(r"results/paper/figures/([\w.]+)\)", pages))
+
+
+def keep(scenario: str) -> None:
+    start, folder = time.monotonic(), PAPER / scenario
+    run = run_study(scenario, output_dir=ROOT / "results" / "runs" / "paper")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in KEPT:
+        shutil.copy(run.folder / name, folder)
+    assert run.replicates is not None
+    first = run.replicates.loc[run.replicates["replicate"] == 1, ["method", "estimand", "estimate", "se"]]
+    first.to_csv(folder / SAMPLE, index=False, lineterminator="\n")
+    print(f"{scenario}: {time.monotonic() - start:.0f} s", flush=True)
+
+
+def main(scenarios: list[str]) -> None:
+    for scenario in scenarios:
+        keep(scenario)
+    for name in ("tables", "figures"):
+        shutil.rmtree(PAPER / name, ignore_errors=True)
+    page, _ = build_report(PAPER, PAPER)
+    linked = linked_figures()
+    for figure in [figure for figure in (PAPER / "figures").iterdir() if figure.name not in linked]:
+        figure.unlink()
+    z = agreement(load_summaries(PAPER))
     print(f"Largest of {len(z)} z scores against the independent implementation:")
     print(z.loc[z["z"].abs().groupby(z["measure"]).idxmax()].round(2).to_string(index=False))
-    print(f"Report: {target / 'report.html'}")
+    print(f"Report: {page}")
 
 
 if __name__ == "__main__":
-    main()
+    if set(sys.argv[1:]) - set(SCENARIOS):
+        sys.exit(__doc__)
+    main(sys.argv[1:] or SCENARIOS)

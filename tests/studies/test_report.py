@@ -3,6 +3,7 @@ import re
 import shutil
 
 import pytest
+import reproduce
 from helpers import ROOT, python
 
 from simstudy import StudyError, load_study, run_study
@@ -33,13 +34,15 @@ def with_value(runs, scenario, table, method, column, value):
 
 def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path):
     folder = shutil.copytree(
-        PAPER, tmp_path / "paper", ignore=shutil.ignore_patterns("tables", "*.html", "*.pdf")
+        PAPER, tmp_path / "paper", ignore=shutil.ignore_patterns("tables", "*.html", "figures")
     )
     python("-m", "simstudy.report", folder, cwd=tmp_path)
     for table in (PAPER / "tables").iterdir():
         assert (folder / "tables" / table.name).read_text("utf-8") == table.read_text("utf-8"), table.name
     page = (folder / "report.html").read_text("utf-8")
-    assert page.count("<img") == len(list((PAPER / "figures").glob("*.png")))
+    assert page.count("<img") == len(list((folder / "figures").glob("*.png")))
+    assert page.count("<img") == (PAPER / "report.html").read_text("utf-8").count("<img")
+    assert {figure.name for figure in (PAPER / "figures").iterdir()} == reproduce.linked_figures()
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.{,6})', page))
     assert (folder / "figures" / "rmse_by_censoring.pdf").read_bytes().startswith(b"%PDF")
 

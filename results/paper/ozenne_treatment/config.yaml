@@ -1,4 +1,16 @@
 scenario:
+  censoring_model: null
+  ties: null
+  fit_until: end
+  pooled: null
+  se: null
+  variance: exact
+  interval: null
+  population: null
+  focal: null
+  truncate: null
+  weights: null
+  cluster: null
   name: ozenne_treatment
   description: Ozenne and colleagues' design, with a wrong propensity model
   provenance: The design is that of Ozenne, Scheike, Staerk and Gerds (2020). None
@@ -111,64 +123,118 @@ scenario:
       propensity: '1'
       censoring: null
       outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: null
+      se: null
+      variance: null
+      interval: null
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
       estimator: pseudo_ipw
       label: Aalen–Johansen
-      censoring_model: cox
-      ties: null
-      se: null
-      interval: null
-      pooled: null
       options: null
     cipw:
       propensity: null
       censoring: null
       outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: true
+      se: null
+      variance: null
+      interval: null
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
       estimator: cipw
       label: CIPW
-      censoring_model: cox
-      ties: null
-      se: null
-      interval: null
-      pooled: true
       options: null
     cipwr:
       propensity: null
       censoring: null
       outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: true
+      se: null
+      variance: null
+      interval: null
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
       estimator: cipwr
       label: CIPWR
-      censoring_model: cox
+      options: null
+    cipwr_hc3:
+      propensity: null
+      censoring: null
+      outcome: null
+      censoring_model: null
       ties: null
-      se: null
-      interval: null
+      fit_until: null
       pooled: true
+      se: null
+      variance: hc3
+      interval: logit
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
+      estimator: cipwr
+      label: CIPWR(hc3)
       options: null
     gformula:
       propensity: null
       censoring: null
       outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: true
+      se: null
+      variance: null
+      interval: null
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
       estimator: gformula
       label: G-formula
-      censoring_model: cox
-      ties: null
-      se: null
-      interval: null
-      pooled: true
       options: null
     aipw:
       propensity: null
       censoring: null
       outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: true
+      se: null
+      variance: null
+      interval: null
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
       estimator: aipw
       label: AIPW
-      censoring_model: cox
-      ties: null
-      se: null
-      interval: null
-      pooled: true
       options: null
   reference: cipw
-  variance: exact
+  horizons: null
 'n': 1000
 replicates: 2000
 bootstrap: 200
@@ -179,3 +245,4 @@ methods: null
 truth_draws: 4000000
 level: 0.95
 ratios: false
+time_lost: false
