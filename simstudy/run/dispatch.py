@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from simstudy.errors import StudyError, notify
 from simstudy.run import worker
 from simstudy.run.replicate import Step, failed, run_steps, steps
 from simstudy.store.chunks import MethodResult, Replicate
+from simstudy.store.writing import write
 from simstudy.user_code.modules import PLUGIN_PREFIX, is_own
 from simstudy.user_code.pickling import by_value
 
@@ -103,7 +105,7 @@ class Workers:
                 yield from results
             return
         for start in range(0, len(calls), 8 * self.count):  # so that work is still stored as it goes
-            yield from Parallel(self.count)(calls[start : start + 8 * self.count])
+            yield from map(_replicate, Parallel(self.count)(calls[start : start + 8 * self.count]))
 
     def _pickled(self, study: Study, required: bool = False) -> bytes | None:
         try:
@@ -129,7 +131,7 @@ class _LocalRun:
         self.failures: dict[int, dict[Any, MethodResult]] = {number: {} for number in work}
         self.suspects: list[int] = []
         around = worker.Surroundings(list(sys.path), os.getcwd(), dict(os.environ))
-        (folder / worker.STUDY_FILE).write_bytes(pickle.dumps((around, pickled)))
+        write(folder / worker.STUDY_FILE, pickle.dumps((around, pickled)))
 
     def results(self) -> Iterator[Replicate]:
         while self.work:
@@ -196,11 +198,17 @@ class _LocalRun:
             self.failures[number] |= failed(self.study, step, reason)
 
 
+def _replicate(done: worker.Done) -> Replicate:
+    if isinstance(done, Exception):
+        raise done
+    return done
+
+
 @contextlib.contextmanager
 def _closed(results: Any) -> Iterator[Iterator[Replicate]]:
     """A study that stops early does so on purpose, which joblib would warn of."""
     try:
-        yield (result for result in results)  # a wrapper, so that only the lines below close it
+        yield map(_replicate, results)
     finally:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -213,6 +221,7 @@ def _ctrl_c_held() -> Iterator[None]:
     if os.name != "posix" or threading.current_thread() is not threading.main_thread():
         yield
         return
+    resource_tracker.ensure_running()  # which the first worker would start, and which unblocks the signal
     heard: list[int] = []  # by another thread, which would stop this one halfway through starting a worker
     handler = signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

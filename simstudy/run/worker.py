@@ -9,10 +9,11 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
@@ -21,6 +22,7 @@ from simstudy.run.replicate import Step, run_steps
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import own_modules
 
+Done = Replicate | Exception
 LOADING, DRAWING = -2, -1  # where a worker is before its first step
 TIMEOUT_MARK = "Timeout"  # which is also how faulthandler begins
 STUDY_FILE = "study.pickle"
@@ -64,20 +66,19 @@ def end_process(pid: int) -> None:
         os.killpg(pid, signal.SIGKILL) if os.name == "posix" else os.kill(pid, signal.SIGTERM)
 
 
-def run_locally(folder: Path, timeout: float | None, number: int, steps: Sequence[Step]) -> Replicate:
+def run_locally(folder: Path, timeout: float | None, number: int, steps: Sequence[Step]) -> Done:
     """`folder` has the study, and receives this worker's note."""
     at = partial(_noted, folder / f"{os.getpid()}.note", number, timeout)
     with at(LOADING):
         study = _settle_in(folder, timeout is not None)
-    with _portable_errors():
-        return run_steps(study, number, steps, at=at)
+    return _or_error(partial(run_steps, study, number, steps, at=at))
 
 
-def run_anywhere(study: bytes, number: int, steps: Sequence[Step]) -> Replicate:
+def run_anywhere(study: bytes, number: int, steps: Sequence[Step]) -> Done:
     """For a backend of the user's, whose workers may be threads, or on other machines."""
     loaded = _unpickled(study)
-    with _thread_pools().limit(limits=1), _portable_errors():
-        return run_steps(loaded, number, steps)
+    with _thread_pools().limit(limits=1):
+        return _or_error(partial(run_steps, loaded, number, steps))
 
 
 _unpickled, _thread_pools = lru_cache(maxsize=1)(pickle.loads), cache(ThreadpoolController)
@@ -121,13 +122,14 @@ def _noted(path: Path, number: int, timeout: float | None, place: int) -> Iterat
         sys.stdout.flush()
 
 
-@contextlib.contextmanager
-def _portable_errors() -> Iterator[Any]:
+def _or_error(work: Callable[[], Replicate]) -> Done:
+    """Were an error raised, joblib would drop the replicates that had finished just before it."""
     try:
-        yield
+        return work()
     except Exception as error:
         try:
-            pickle.loads(pickle.dumps(error))
+            copy: Exception = pickle.loads(pickle.dumps(error))
         except Exception:
-            raise RuntimeError(f"{type(error).__name__}: {error}") from error
-        raise
+            copy = RuntimeError(f"{type(error).__name__}: {error}")
+        copy.add_note(f"In a worker:\n{traceback.format_exc()}")
+        return copy

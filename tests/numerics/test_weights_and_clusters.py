@@ -50,7 +50,7 @@ def test_each_row_twice_as_its_own_cluster(options):
 def test_overlap_weights_balance_two_arms_exactly():
     result = fit(surveyed(arms="AB"), population="ATO", weights="w")
     assert result.diagnostics.balance["after"].max() < 1e-8 < 0.1 < result.diagnostics.balance["before"].max()
-    assert result.risks["population"].tolist() == ["ATO"] * 2 and "Risks in the overlap population" in repr(
+    assert result.risks["population"].tolist() == ["ATO"] * 2 and "Risks for the overlap population" in repr(
         result
     )
 

@@ -63,7 +63,7 @@ def test_calibration_recovers_the_configs(scenario):
 def test_random_numbers_depend_on_seed_design_and_replicate_alone():
     def cipw(number=3, **options):
         study = plan("setting1_30pct", **{"n": 300, "bootstrap": 5, "methods": ["cipw"], **options}).study
-        row = run_replicate(study, number).rows["CIPW"]
+        row = run_replicate(study, number).rows["CIPW", 130]
         return row.estimates.tolist(), row.ses.tolist()
 
     assert cipw() == cipw(methods=None, replicates=7, overrides=["scenario.name=other"])
@@ -74,7 +74,7 @@ def test_random_numbers_depend_on_seed_design_and_replicate_alone():
 @pytest.mark.parametrize("scenario", ["setting1_random", "setting2_scenario2"])
 def test_a_short_run_agrees_with_the_independent_implementation(scenario):
     job = plan(scenario, bootstrap=0)
-    manifest = new_manifest(job)
+    manifest = new_manifest(job, {})
     table = to_table([run_replicate(job.study, number) for number in range(1, 501)], manifest)
     z = reproduce.agreement(measures.summarise(with_intervals(table, manifest), manifest))
     assert table["failure"].isna().all() and z.loc[z["measure"] == "bias", "z"].abs().max() < 4
@@ -158,7 +158,7 @@ def test_targets_are_met_and_recorded(scenario):
     job = plan(scenario, overrides=targets, n=200_000)
     assert_allclose(job.study.design.true_risks(), [0.2, 0.3, 0.7], atol=1e-5)
     assert 1 - job.study.data_set(1).known(job.study.design.horizon).mean() == pytest.approx(0.5, abs=0.0045)
-    solved = new_manifest(job).solved["censoring.coefficients.intercept"]
+    solved = new_manifest(job, {}).solved["censoring.coefficients.intercept"]
     assert solved == job.study.design.censoring.coefficients["intercept"]
 
 

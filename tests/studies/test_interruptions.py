@@ -113,7 +113,7 @@ def test_ctrl_c_during_start_up_prints_no_traceback(tmp_path, moment):
 
 def test_a_disk_that_fills_up(unbroken, tmp_path):
     def limit():  # room for the manifest and the config, but not for a chunk
-        resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (14_000, 14_000))
 
     python(*STUDY, "n_jobs=1", "shards=2", "shard=0", cwd=prepared(tmp_path))
     failed = python(*STUDY, "n_jobs=1", cwd=tmp_path, check=False, preexec_fn=limit)
