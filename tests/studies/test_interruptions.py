@@ -18,6 +18,9 @@ resource = pytest.importorskip("resource", reason="needs POSIX signals and limit
 PLUGIN = """
 import os, time
 from simstudy import register_estimator
+from simstudy.run import publishing
+
+publishing.FIGURES = ()  # they take longer than this study does
 
 @register_estimator("waiting")
 def waiting(sample):
