@@ -21,7 +21,7 @@ from simstudy.config.composition import first_cause
 from simstudy.config.fields import choose, convert
 from simstudy.config.methods import build_methods
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
-from simstudy.config.study import Job, Study
+from simstudy.config.study import SETTINGS, Job, Study
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
 from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
 from simstudy.designs.parametric import Parametric
@@ -33,17 +33,6 @@ from simstudy.user_code.plugins import find_file, load_plugins
 MINIMA = {"n": 2, "replicates": 1, "bootstrap": 0, "seed": 0, "shards": 1, "truth_draws": 2}
 MAXIMA = {"n": 50_000_000, "replicates": 2_000_000, "bootstrap": 100_000, "truth_draws": 10**10}
 MOST_HORIZONS = 100
-_OF_THE_STUDY = (
-    "n",
-    "seed",
-    "bootstrap",
-    "variance",
-    "backend",
-    "truth_draws",
-    "level",
-    "ratios",
-    "time_lost",
-)
 _LOCAL = (
     "n_jobs",
     "output_dir",
@@ -100,7 +89,7 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
         reference=methods[scenario.reference].label if scenario.reference in methods else None,
         design_code=code(None if is_built_in(design) else type(design), version),
         method_code={m.label: code(m.estimator.function, m.estimator.version) for m in methods.values()},
-        **{key: getattr(config, key) for key in _OF_THE_STUDY},
+        **{key: getattr(config, key) for key in SETTINGS},
     )
     if len(set(names := [e.name for e in (*estimands(design.arms, True), *times_lost(design.arms))])) < len(
         names

@@ -22,6 +22,8 @@ from simstudy.user_code.fingerprint import Fingerprint
 
 Fit = tuple[str, float]
 """One method's label, and one horizon."""
+SETTINGS = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios", "time_lost")
+"""The config's keys that a study takes as they are. Each is part of its identity, and of run.json."""
 DATA, BOOTSTRAP, METHODS = 0, 1, 2
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
 
@@ -121,23 +123,10 @@ class Study:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """Studies that agree in all of this share a folder."""
-        names = (
-            "scenario",
-            "n",
-            "seed",
-            "bootstrap",
-            "variance",
-            "backend",
-            "reference",
-            "truth_draws",
-            "level",
-            "ratios",
-            "time_lost",
-        )
         methods = {method.label: self._describe(method) for method in self.methods}
         own: dict[str, Any] = {"code": self.design_code.code, "design": self.parameters, "methods": methods}
         own |= {"horizons": list(self.horizons), "files": list(self.files)}
-        return {name: getattr(self, name) for name in names} | own
+        return {name: getattr(self, name) for name in ("scenario", "reference", *SETTINGS)} | own
 
     @cached_property
     def id(self) -> str:

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from simstudy.config.study import Job, digest
+from simstudy.config.study import SETTINGS, Job, digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
@@ -22,24 +22,7 @@ FORMAT_VERSION = 3
 MANIFEST, CONFIG = "run.json", "config.yaml"
 
 _PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
-_STUDY = (
-    "scenario",
-    "n",
-    "seed",
-    "bootstrap",
-    "variance",
-    "backend",
-    "reference",
-    "truth_draws",
-    "level",
-    "ratios",
-    "code",
-    "design",
-    "methods",
-    "horizons",
-    "time_lost",
-    "files",
-)
+_STUDY = ("scenario", "reference", *SETTINGS, "code", "design", "methods", "horizons", "files")
 
 
 class DamagedManifest(StudyError):
