@@ -63,23 +63,28 @@ def _rows(run: Run, estimands: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]
     )
 
 
+def _risk_digits(rows: pd.DataFrame) -> int:
+    """For a measure in the unit of a risk, where it is shown without its own Monte Carlo SE."""
+    return max(4, decimals(rows["bias_mcse"], 1))
+
+
 def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd.DataFrame:
     """Formatted measures. The bias always has its Monte Carlo SE, and the others do if `errors` is set."""
     rows, keys = _rows(run, estimands)
+    of_risks = 4 if errors else _risk_digits(rows)
 
     def cells(measure: str, digits: int, scale: float = 1.0) -> list[str]:
         pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
         if errors or measure == "bias":
             return [with_error(value, error, digits) for value, error in pairs]
-        digits = max(digits, decimals(rows["bias_mcse"], 1) * (digits == 4))  # those in the unit of a risk
         return [number(value, digits) for value, _ in pairs]
 
     table = {
         **keys,
         "Bias": cells("bias", 4),
-        "Emp. SD": cells("emp_sd", 4),
-        "Mean SE": cells("mean_se", 4),
-        "RMSE": cells("rmse", 4),
+        "Emp. SD": cells("emp_sd", of_risks),
+        "Mean SE": cells("mean_se", of_risks),
+        "RMSE": cells("rmse", of_risks),
         "RMSE ratio": cells("rmse_ratio", 3),
         "Cover. %": cells("coverage", 1, 100),
         "Used": rows["replicates"].tolist(),
@@ -104,11 +109,7 @@ def further_table(run: Run) -> pd.DataFrame:
         table[title] = [with_error(value, mcse, digits) for value, mcse in pairs]
     robust = {"Median bias": "median_bias", "IQR": "iqr"}
     return pd.DataFrame(
-        table
-        | {
-            title: [number(v, max(4, decimals(rows["bias_mcse"], 1))) for v in rows[name]]
-            for title, name in robust.items()
-        }
+        table | {title: [number(v, _risk_digits(rows)) for v in rows[name]] for title, name in robust.items()}
     )
 
 

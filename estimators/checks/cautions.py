@@ -95,7 +95,8 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
             cases += _of_thin_models(models, result)
             if method.estimator.propensity:
                 key = method.weighted_by, result.horizon, result.source == "jackknife"
-                weights[key] = weights[key] if key in weights else list(_of_weights(models, result))
+                if key not in weights:
+                    weights[key] = list(_of_weights(models, result))
                 cases += weights[key] + imbalance
             cases += overlap if method.formulas else []
         for name in method.estimator.cautions if cohort.tied else ():

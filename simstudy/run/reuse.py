@@ -88,13 +88,9 @@ class StoredRuns:
         return self._use(folder, manifest, History(time.time(), 0.0, self.job.fresh))
 
     def _use(self, folder: Path, manifest: Manifest, history: History) -> tuple[Path, Manifest]:
-        checker = self.checker
-        now = {
-            "first_data": checker.checksums[1],
-            "design": checker.design_files,
-            "methods": checker.method_files,
-        }
-        write_history(folder, History(history.started or time.time(), time.time(), history.fresh, **now))  # type: ignore[arg-type]
+        checker, now = self.checker, time.time()
+        checked = checker.checksums[1], checker.design_files, checker.method_files
+        write_history(folder, History(history.started or now, now, history.fresh, *checked))
         write_manifest(folder, manifest, self.job.config)
         return folder, manifest
 
