@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort, Process
+from estimators.core.cohort import Cohort
+from estimators.core.process import Process
 
 MOST_TIMES = 4096  # distinct times of events, of either kind, that each get a step of their own
 COARSE_STEPS = 1024

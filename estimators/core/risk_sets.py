@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import Cohort, Process
+from estimators.core.cohort import Cohort
+from estimators.core.process import Process
 
 
 class ArmHazard(NamedTuple):

@@ -2,6 +2,7 @@
 
 numba's own cache misses an edit to a callee in another file, and needs a writable source folder. So the
 code goes to a folder of the user's, named for every source file that it depends on and for the processor.
+Installations of the same source share it.
 """
 
 import contextlib
@@ -23,23 +24,24 @@ from llvmlite import binding
 UNUSED_DAYS = 14  # after which other folders of machine code are deleted
 
 
-def _cache_folder() -> Path | None:
+def _kernel_sources() -> list[Path]:
+    """The files whose text decides the machine code."""
     here = Path(__file__).parent
+    has_kernels = re.compile(r"(?m)^(@kernel|@helper|import numba|from numba)")
+    kernels = [path for path in sorted(here.glob("*.py")) if has_kernels.search(path.read_text("utf-8"))]
+    return [*kernels, here.parent / "core" / "problems.py", here.parent / "core" / "process.py"]
+
+
+def _cache_folder() -> Path | None:
     digest = hashlib.sha256()
-    for source in [
-        *sorted(here.glob("*.py")),
-        *(here.parent / "core" / name for name in ("problems.py", "cohort.py")),
-    ]:
-        if source.parent != here or re.search(
-            r"(?m)^(@kernel|@helper|import numba|from numba)", source.read_text("utf-8")
-        ):
-            digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
+    for source in _kernel_sources():
+        digest.update(source.read_bytes())
     machine = (
         binding.get_host_cpu_name(),
         binding.get_host_cpu_features().flatten(),
         os.environ.get("NUMBA_BOUNDSCHECK"),
     )
-    digest.update(repr((machine, metadata.version("numba"), sys.version, str(here))).encode())
+    digest.update(repr((machine, metadata.version("numba"), sys.version)).encode())
     roots: list[Callable[[], Path]] = [
         lambda: Path(os.environ["NUMBA_CACHE_DIR"]) / "simstudy",
         lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simstudy",

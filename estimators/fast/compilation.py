@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import caching
 from numba.extending import overload
 
 from estimators.fast.cache import CACHE
@@ -21,14 +22,41 @@ flag: Callable[[bool], bool] = cast(Any, np.bool_)
 """The same for a truth value."""
 
 
+class _Locator(caching._CacheLocator):
+    """Points numba to CACHE. That folder is named for the source, so a file's place and date are ignored."""
+
+    def __init__(self, line: int, file: str) -> None:
+        self.line = line
+        self._py_file = file  # for numba's warnings
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func.__code__.co_firstlineno, py_file)
+
+    def get_cache_path(self) -> str:
+        return str(CACHE)
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+    def get_disambiguator(self) -> str:
+        return str(self.line)
+
+
+class _Storage(caching.CompileResultCacheImpl):
+    _locator_classes: Any = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class: Any = _Storage
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached, and releases the GIL."""
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
-    try:
-        return numba.njit(cache=CACHE is not None, nogil=True, **_OPTIONS)(function)
-    finally:
-        config.CACHE_DIR = previous
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    if CACHE is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def helper(function: Function) -> Function:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import Process
 from estimators.core.problems import Coefficients
+from estimators.core.process import Process
 from estimators.fast.compilation import helper, index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, store
 from estimators.fast.likelihoods import risk_set_sums

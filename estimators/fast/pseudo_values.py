@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import Process
+from estimators.core.process import Process
 from estimators.fast.compilation import kernel
 
 
