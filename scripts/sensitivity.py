@@ -62,7 +62,7 @@ def tabulate(runs: list[Run]) -> pd.DataFrame:
     for claim in claims.claims():
         # The gain under a weak association is judged at 40% censoring here.
         scenarios = ["setting1_40pct"] if "weak association" in claim.text else claim.scenarios
-        own = {run: run._manifest.scenario for run in runs if run._manifest.scenario in scenarios}
+        own = {run: run.manifest.scenario for run in runs if run.manifest.scenario in scenarios}
         found = [claim.judge({scenario: run}, [scenario]) for run, scenario in own.items()]
         found = [finding for finding in found if finding.verdict != claims.ABSENT]
         row = {"Claim": claim.text, "Kind": claim.kind, "Paper": claim.paper, "Designs": len(found)}

@@ -13,7 +13,7 @@ from simstudy.store.runs import Run
 
 
 def protocol(run: Run) -> str:
-    study = run._manifest
+    study = run.manifest
     count = f"PARTIAL: {run.done} of {run.requested}" if run.partial else str(run.done)
     return (
         f"n = {study.n}, {count} replicates, {study.bootstrap} bootstrap resamples, "
@@ -31,7 +31,7 @@ def whom(manifest: Manifest, label: str) -> str:
 
 
 def truth_note(run: Run) -> str:
-    manifest, parts = run._manifest, {}
+    manifest, parts = run.manifest, {}
     for label, horizon in product(manifest.labels, manifest.horizons):
         truth = manifest.truths[manifest.target(label, horizon)]
         where = [f"at time {horizon:g}"] * run.has_horizons + [
@@ -55,7 +55,7 @@ def truth_note(run: Run) -> str:
 def _rows(run: Run, estimands: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The summary by horizon and estimand, and the columns that say what each row is of."""
     rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
-    rows, manifest = rows.sort_values("horizon", kind="stable"), run._manifest
+    rows, manifest = rows.sort_values("horizon", kind="stable"), run.manifest
     keys = {"Horizon": [f"{horizon:g}" for horizon in rows["horizon"]]} if len(manifest.horizons) > 1 else {}
     keys |= {"Estimand": rows["estimand"].tolist(), "Method": rows["method"].tolist()}
     return rows, keys | (
@@ -96,7 +96,7 @@ def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd
 
 def further_table(run: Run) -> pd.DataFrame:
     """The measures that `performance_table` has no room for."""
-    rows, table = _rows(run, run._manifest.names())
+    rows, table = _rows(run, run.manifest.names())
     for title, measure, digits, scale in (
         ("Rejects 0, %", "power", 1, 100),
         ("Rel. bias %", "relative_bias", 1, 100),
@@ -114,13 +114,13 @@ def further_table(run: Run) -> pd.DataFrame:
 
 
 def table_note(run: Run) -> str:
-    reference = run._manifest.reference
+    reference = run.manifest.reference
     ratio = f"RMSE ratios are to {reference}" if reference else "There is no reference method for RMSE ratios"
     return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of {intervals(run)}."
 
 
 def intervals(run: Run) -> str:
-    methods, level = run._manifest.methods, f"{100 * run._manifest.level:g}%"
+    methods, level = run.manifest.methods, f"{100 * run.manifest.level:g}%"
     logit = [label for label, own in methods.items() if own.get("interval") == "logit"]
     text = f"{level} Wald intervals" + (f", or logit ones for {listing(logit)}" if logit else "")
     for column, what in (("df", "t is used for {}"), ("own_lower", "{} brings its own limits")):
@@ -132,7 +132,7 @@ def intervals(run: Run) -> str:
 
 
 def describe(run: Run) -> str:
-    manifest, problems = run._manifest, run.problems
+    manifest, problems = run.manifest, run.problems
     lines = [": ".join(filter(None, (manifest.scenario, manifest.full_description))), protocol(run)]
     lines += [*filter(None, [manifest.provenance]), truth_note(run), ""]
     lines += [

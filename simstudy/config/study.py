@@ -20,7 +20,7 @@ from estimators.core.working_models import WorkingModels
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
 
-Fit = tuple[str, float]
+MethodAtHorizon = tuple[str, float]
 """One method's label, and one horizon."""
 SETTINGS = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios", "time_lost")
 """The config's keys that a study takes as they are. Each is part of its identity, and of run.json."""
@@ -87,7 +87,7 @@ class Study:
         return json.loads(json.dumps({"kind": self.kind, **own}, default=repr))
 
     @property
-    def fits(self) -> list[Fit]:
+    def fits(self) -> list[MethodAtHorizon]:
         return [(method.label, horizon) for method in self.methods for horizon in self.horizons]
 
     def backend_class(self, load: bool = False) -> type[WorkingModels]:

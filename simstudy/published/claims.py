@@ -176,7 +176,7 @@ def _cells(runs: Runs, scenarios: Sequence[str], methods: Sequence[str]) -> pd.D
         for method in (method for method in methods if method in built_in(scenario)["methods"]):
             if scenario not in runs:
                 raise _Absent(scenario)
-            summary, pairs = runs[scenario].summary, runs[scenario]._manifest.differences
+            summary, pairs = runs[scenario].summary, runs[scenario].manifest.differences
             rows = summary[(summary["method"] == method) & summary["estimand"].isin(pairs)]
             if rows.empty or rows["replicates"].min() < LEAST_REPLICATES:
                 raise _Absent(f"{LEAST_REPLICATES} replicates of {method} in {scenario}")
@@ -211,7 +211,7 @@ def _above_zero(value: float, error: float) -> str:
 def _design(scenarios: Sequence[str], runs: Runs) -> Finding:
     (scenario,) = scenarios
     row, (risks, share, decimals) = _cells(runs, [scenario], ["CIPW"]).iloc[0], PUBLISHED[scenario]
-    manifest = runs[scenario]._manifest
+    manifest = runs[scenario].manifest
     ours, censored, error = (
         [manifest.truth.values[name] for name in manifest.names("risk", lost=False)],
         row["censored"],

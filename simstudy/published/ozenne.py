@@ -33,9 +33,9 @@ _METHODS = ("Aalen–Johansen", "G-formula", "AIPW", "CIPWR")
 def comparison(runs: Sequence[Run]) -> pd.DataFrame | None:
     rows = []
     for scenario, theirs in THEIRS.items():
-        own = [run for run in runs if run._manifest.scenario == scenario and run._manifest.n == 1000]
+        own = [run for run in runs if run.manifest.scenario == scenario and run.manifest.n == 1000]
         own = [
-            run for run in own if is_unmodified(run._manifest) and set(_METHODS) <= set(run._manifest.methods)
+            run for run in own if is_unmodified(run.manifest) and set(_METHODS) <= set(run.manifest.methods)
         ]
         if own:
             summary = max(own, key=lambda run: run.done).summary.drop_duplicates("method").set_index("method")

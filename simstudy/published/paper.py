@@ -51,16 +51,16 @@ def built_in(scenario: str) -> dict[str, Any]:
 
 def paper_runs(runs: Sequence[Run]) -> dict[str, Run]:
     """The fullest unmodified run of each scenario, at the paper's n or else at the n with most scenarios."""
-    unmodified = [run for run in runs if run._manifest.scenario in SCENARIOS and is_unmodified(run._manifest)]
-    sizes = Counter(n for n, _ in {(run._manifest.n, run._manifest.scenario) for run in unmodified})
+    unmodified = [run for run in runs if run.manifest.scenario in SCENARIOS and is_unmodified(run.manifest)]
+    sizes = Counter(n for n, _ in {(run.manifest.n, run.manifest.scenario) for run in unmodified})
     n = max(sizes, key=lambda n: (sizes[n], n == PAPER_N, n), default=None)
 
     def fullness(run: Run) -> tuple[int, ...]:
-        study = run._manifest
+        study = run.manifest
         return len(study.methods), run.done, study.bootstrap, study.variance == "paper"
 
-    chosen = sorted((run for run in unmodified if run._manifest.n == n), key=fullness)
-    return {run._manifest.scenario: run for run in chosen}
+    chosen = sorted((run for run in unmodified if run.manifest.n == n), key=fullness)
+    return {run.manifest.scenario: run for run in chosen}
 
 
 def is_unmodified(run: Manifest) -> bool:

@@ -43,9 +43,7 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
     stored, warnings = _load(folder)
     versions = find_versions(stored)
     runs, notes = select(stored, versions, all_versions)
-    runs.sort(
-        key=lambda run: (run._manifest.scenario, run._manifest.n, run.folder.name, run._manifest.horizons)
-    )
+    runs.sort(key=lambda run: (run.manifest.scenario, run.manifest.n, run.folder.name, run.manifest.horizons))
     warnings += notes
     chosen, tables = paper.paper_runs(runs), output / "tables"
     if len(chosen) < 2:  # the paper's figures and claims compare scenarios
@@ -61,7 +59,7 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
     ]
     for k, grid in enumerate(grids):
         for lost in factorial.find_grids(
-            [run.about_time_lost() for run in grid.runs if run._manifest.time_lost]
+            [run.about_time_lost() for run in grid.runs if run.manifest.time_lost]
         ):
             overviews.append(_overview(lost, f"_{k + 1}" * (k > 0) + "_time_lost", gaps, output, drawing))
     sections = [
@@ -88,7 +86,7 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
         overviews=overviews,
         claims=judged,
         claim_flags=None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
-        paper_n=next((run._manifest.n for run in chosen.values()), None),
+        paper_n=next((run.manifest.n for run in chosen.values()), None),
         coverage=claims.unusual_coverage(chosen),
         paper_figures=paper_figures,
         ozenne=beside,
@@ -117,18 +115,18 @@ def _load(folder: Path) -> tuple[list[Run], list[str]]:
             runs.append(run)
     if not runs:
         raise StudyError(" ".join([f"There is nothing to report in {folder}.", *warnings]))
-    return sorted(runs, key=lambda run: (run._manifest.scenario, run._manifest.n)), warnings
+    return sorted(runs, key=lambda run: (run.manifest.scenario, run.manifest.n)), warnings
 
 
 def _names(runs: Sequence[Run]) -> dict[Run, str]:
     """File names: the scenario's alone if that tells the runs apart."""
-    scenarios = [scenario for scenario, _ in {(run._manifest.scenario, run.folder) for run in runs}]
+    scenarios = [scenario for scenario, _ in {(run.manifest.scenario, run.folder) for run in runs}]
     names: dict[Run, str] = {}
     for run in runs:
-        scenario = run._manifest.scenario
+        scenario = run.manifest.scenario
         alone = scenarios.count(scenario) == 1 and scenario not in _RESERVED
-        name = scenario if alone else f"{scenario}-n{run._manifest.n}-{run._manifest.id[:8]}"
-        name += f"_at_{run._manifest.horizons[0]:g}" * run._one_of_several
+        name = scenario if alone else f"{scenario}-n{run.manifest.n}-{run.manifest.id[:8]}"
+        name += f"_at_{run.manifest.horizons[0]:g}" * run._one_of_several
         names[run] = name if name not in names.values() else f"{name}-{len(names)}"
     return names
 
@@ -151,7 +149,7 @@ def _overview(
     for name, table in zip(written[1:], cells, strict=True):
         write_table(output / "tables", name, table, of_cells)
     layout, measures, spare = factor_plots.facets(grid), [], FACET_PANELS
-    wanted = _OF_TIME_LOST if grid.runs[0]._manifest.about_time_lost else MEASURES
+    wanted = _OF_TIME_LOST if grid.runs[0].manifest.about_time_lost else MEASURES
     stem = "by_time" if list(grid.levels)[-1] == "horizon" else "facets"
     for name in (name for name in wanted if grid.table[name].notna().any()):
         label, more = measure_for(name, grid.runs).label, len(layout.pages) - 1
@@ -172,13 +170,13 @@ def _overview(
         measures.append((label, pictures))
     size = prod(map(len, grid.levels.values()))
     return {
-        "name": grid.name + ", time lost" * grid.runs[0]._manifest.about_time_lost,
+        "name": grid.name + ", time lost" * grid.runs[0].manifest.about_time_lost,
         "gaps": gaps,
         "about": f"{len(grid.runs)} runs"
         + f" of {size} combinations" * (size > len(grid.runs))
         + ", counting each horizon as one" * (stem == "by_time")
         + f". Fixed: {grid.constant}.",
-        "provenance": list(dict.fromkeys(filter(None, (run._manifest.provenance for run in grid.runs))))[:3],
+        "provenance": list(dict.fromkeys(filter(None, (run.manifest.provenance for run in grid.runs))))[:3],
         "factors": factorial.factors_table(grid),
         "overall": overall,
         "caption": caption,
@@ -199,7 +197,7 @@ def _section(
     drawing: Pictures,
 ) -> dict[str, Any]:
     manifest, fixed = (
-        run._manifest,
+        run.manifest,
         place[0].describe(place[0].cells.iloc[place[1]].to_dict()) if place else "",
     )
     title, brief = (

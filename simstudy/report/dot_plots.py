@@ -37,7 +37,7 @@ def dot_plot(
     measure = measure._replace(limits=(-reach, reach)) if reach else measure
     labels = [list(dict.fromkeys(table["method"])) for table in tables]
     shapes = [
-        (-(-len(run._manifest.differences) // COLUMNS), min(len(run._manifest.differences), COLUMNS))
+        (-(-len(run.manifest.differences) // COLUMNS), min(len(run.manifest.differences), COLUMNS))
         for run in runs
     ]
     heights = [rows * (0.118 * len(own) + 0.42) + 0.2 for (rows, _), own in zip(shapes, labels, strict=True)]
@@ -48,21 +48,21 @@ def dot_plot(
     for run, table, own, shape, part in zip(runs, tables, labels, shapes, parts, strict=True):
         part.suptitle(heading(run, fixed), **TITLE)
         axes = part.subplots(*shape, squeeze=False).ravel()
-        for ax, estimand in zip(axes, run._manifest.differences, strict=False):
+        for ax, estimand in zip(axes, run.manifest.differences, strict=False):
             _panel(ax, run, table[table["estimand"] == estimand], measure, limits)
             ax.set_title(shorten(estimand, 34), pad=3)
-        for ax in axes[len(run._manifest.differences) :]:
+        for ax in axes[len(run.manifest.differences) :]:
             ax.set_visible(False)
         for ax in axes[:: shape[1]]:
             ax.set_yticks(range(len(own)), [shorten(label) for label in own])
-    references = {run._manifest.reference or "no reference" for run in runs}
+    references = {run.manifest.reference or "no reference" for run in runs}
     label = f"RMSE over that of {', '.join(sorted(references))}" if name == "rmse_ratio" else measure.label
     figure.supxlabel(f"{label}, with 95% Monte Carlo intervals" + KEY * keyed)
     return figure
 
 
 def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows, scale = run.summary[run.summary["estimand"].isin(run._manifest.differences)], MEASURES[name].scale
+    rows, scale = run.summary[run.summary["estimand"].isin(run.manifest.differences)], MEASURES[name].scale
     rows = rows if methods is None else rows[rows["method"].isin(methods)]
     margin = Z * rows[f"{name}_mcse"].fillna(0) * scale
     return rows.assign(value=rows[name] * scale, margin=margin, wild=wild(run.summary, name))

@@ -41,7 +41,7 @@ class Grid:
 
     @cached_property
     def differences(self) -> list[str]:
-        return list(dict.fromkeys(name for run in self.runs for name in run._manifest.differences))
+        return list(dict.fromkeys(name for run in self.runs for name in run.manifest.differences))
 
     @cached_property
     def methods(self) -> list[str]:
@@ -49,17 +49,17 @@ class Grid:
 
     @property
     def name(self) -> str:
-        return "+".join(dict.fromkeys(run._manifest.scenario for run in self.runs))[:80]
+        return "+".join(dict.fromkeys(run.manifest.scenario for run in self.runs))[:80]
 
     @property
     def constant(self) -> str:
         """The main settings that all of the runs share."""
         own = {
-            key: {getattr(run._manifest, key) for run in self.runs} for key in ("scenario", "n", "bootstrap")
+            key: {getattr(run.manifest, key) for run in self.runs} for key in ("scenario", "n", "bootstrap")
         }
         own["replicates"] = {run.done for run in self.runs}
-        own["level"] = {f"{100 * run._manifest.level:g}%" for run in self.runs}
-        own["horizon"] = {f"{run._manifest.horizons[0]:g}" if run.has_horizons else "" for run in self.runs}
+        own["level"] = {f"{100 * run.manifest.level:g}%" for run in self.runs}
+        own["horizon"] = {f"{run.manifest.horizons[0]:g}" if run.has_horizons else "" for run in self.runs}
         own = {key: values for key, values in own.items() if values != {""}}
         text = ", ".join(f"{key} = {min(values)}" for key, values in own.items() if len(values) == 1)
         return text + ", PARTIAL" * any(run.partial for run in self.runs)
@@ -84,8 +84,8 @@ def find_grids(runs: Sequence[Run]) -> list[Grid]:
     """Scenarios whose runs vary in the same keys form one grid, with the scenario as a further factor."""
     if not runs:
         return []
-    table = factor_table([(run.folder, run._manifest) for run in runs])
-    table["horizon"] = [run._manifest.horizons[0] for run in runs]
+    table = factor_table([(run.folder, run.manifest) for run in runs])
+    table["horizon"] = [run.manifest.horizons[0] for run in runs]
     table = table.astype(object).where(table.notna(), ABSENT)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for _, own in table.groupby("scenario", sort=False):

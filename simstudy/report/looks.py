@@ -46,7 +46,7 @@ _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 
 def measure_for(name: str, runs: Sequence[Run]) -> Measure:
     """Coverage aims at the runs' own level, which the label of any measure of intervals states."""
-    measure, levels = MEASURES[name], {100 * run._manifest.level for run in runs}
+    measure, levels = MEASURES[name], {100 * run.manifest.level for run in runs}
     if name.startswith("coverage") or name in ("power", "ci_width"):
         measure = measure._replace(
             label=f"{measure.label} at the {' or '.join(f'{k:g}%' for k in sorted(levels))} level"
@@ -65,13 +65,13 @@ def wild(summary: pd.DataFrame, name: str = "rmse") -> pd.Series:
 
 
 def look(run: Run, method: str) -> dict[str, Any]:
-    colour, marker = REGISTRY.get(run._manifest.methods[method]["estimator"], Estimator).look
+    colour, marker = REGISTRY.get(run.manifest.methods[method]["estimator"], Estimator).look
     return {"color": style.COLOURS[colour], "marker": marker, "markersize": 6 if marker == "*" else 3.4}
 
 
 def line_looks(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
     """Methods that share an estimator's colour and marker differ in line and fill."""
-    looks = {method: look(run, method) for run in runs for method in run._manifest.methods}
+    looks = {method: look(run, method) for run in runs for method in run.manifest.methods}
     seen: Counter[str] = Counter()
     for own in looks.values():
         variant = seen[own["marker"]]
@@ -85,7 +85,7 @@ def line_looks(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
 
 def heading(run: Run, fixed: str = "") -> str:
     """`fixed` gives the factors that tell the run from others in the report."""
-    manifest = run._manifest
+    manifest = run.manifest
     count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
     modified = "; modified" if manifest.modified else ""
     title = style.shorten(manifest.description or manifest.scenario, 80 - len(modified)) + modified

@@ -15,7 +15,7 @@ COLUMNS, MOST_POINTS = 5, 1000
 def scatter_plot(run: Run, fixed: str = "") -> Figure | None:
     """The first difference, against the reference method or else the first."""
     assert run.replicates is not None
-    manifest, estimand = run._manifest, run._manifest.differences[0]
+    manifest, estimand = run.manifest, run.manifest.differences[0]
     base, truth = manifest.reference or manifest.labels[0], manifest.truth.values[estimand]
     rows = run.replicates[run.replicates["estimand"] == estimand]
     table = rows.pivot(index="replicate", columns="method", values="estimate").head(MOST_POINTS)

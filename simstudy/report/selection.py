@@ -12,7 +12,7 @@ from simstudy.terminal import whom
 
 def by_horizon(run: Run, labels: dict[str, str] | None = None) -> list[Run]:
     """Where populations differ, each label says its own, so that every table and figure does."""
-    manifest = run._manifest
+    manifest = run.manifest
     labels = labels or {label: label for label in manifest.labels}
     if manifest.has_populations:
         labels = {
@@ -29,7 +29,7 @@ def select(runs: Sequence[Run], versions: Sequence[Versions], every: bool) -> tu
     repeated = set()
     order = sorted(range(len(runs)), key=lambda k: (not runs[k].partial, read_history(runs[k].folder).used))
     for run, own in ((runs[k], versions[k]) for k in order):
-        manifest, name, labels = run._manifest, run.folder.resolve().name, {}
+        manifest, name, labels = run.manifest, run.folder.resolve().name, {}
         key = tuple(sorted(settings(run.folder, manifest).items()))
         for label, version in own.methods.items():
             parts = {
@@ -54,10 +54,10 @@ def select(runs: Sequence[Run], versions: Sequence[Versions], every: bool) -> tu
             else:
                 labels[label] = f"{label} ({', '.join(marks)})" if every and marks else label
         for part in by_horizon(run, labels) if labels else ():
-            place = key, *part._manifest.horizons, *(labels.values() if every else ())
-            if place not in shown or len(labels) >= len(shown[place]._manifest.labels):
+            place = key, *part.manifest.horizons, *(labels.values() if every else ())
+            if place not in shown or len(labels) >= len(shown[place].manifest.labels):
                 shown[place], part = part, shown.get(place, part)
-            if part is not shown[place] and len(part._manifest.labels) == len(manifest.labels):
+            if part is not shown[place] and len(part.manifest.labels) == len(manifest.labels):
                 repeated.add(part.folder.resolve().name)
     notes = [_left_out(what, places, runs, versions) for what, places in left_out.items()]
     if repeated:
@@ -70,7 +70,7 @@ def select(runs: Sequence[Run], versions: Sequence[Versions], every: bool) -> tu
 
 def _left_out(what: str, places: dict[object, str], runs: Sequence[Run], versions: Sequence[Versions]) -> str:
     current = {
-        (tuple(sorted(settings(run.folder, run._manifest).items())), label)
+        (tuple(sorted(settings(run.folder, run.manifest).items())), label)
         for run, own in zip(runs, versions, strict=True)
         for label, version in own.methods.items()
         if not (version.outdated or own.design.outdated)

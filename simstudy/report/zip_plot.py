@@ -20,14 +20,14 @@ ROW = 115
 def zip_plot(run: Run, fixed: str = "") -> Figure | None:
     """A row for each method that has SEs, and a column for each of the first differences."""
     assert run.replicates is not None
-    pairs = run._manifest.differences[:MOST_PAIRS]
+    pairs = run.manifest.differences[:MOST_PAIRS]
     table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(subset=["estimate", "lower"])
     with_se = set(table["method"])
-    methods = [method for method in run._manifest.labels if method in with_se]
+    methods = [method for method in run.manifest.labels if method in with_se]
     if not methods:
         return None
     table = table.assign(**{end: table[end] - table["truth"] for end in ("estimate", "lower", "upper")})
-    ends, level = table[["lower", "upper"]].abs().max(axis=1), 100 * run._manifest.level
+    ends, level = table[["lower", "upper"]].abs().max(axis=1), 100 * run.manifest.level
     usual = ends.groupby(table["method"]).quantile(0.75)  # a few wild intervals may run off the panel
     reach = 1.05 * min(ends.quantile(0.999), 2.5 * usual[usual <= max(1, usual.min())].max()) or 1.0
     figure = Figure(figsize=(PAGE_WIDTH, 0.9 + len(methods) * (0.55 if len(methods) > 8 else 0.9)))

@@ -22,7 +22,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 from threadpoolctl import threadpool_limits
 
 from estimators.errors import listing
-from simstudy.config.study import Fit, Study
+from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError, notify
 from simstudy.run import worker
 from simstudy.run.replicate import Step, failed, run_steps, steps
@@ -31,7 +31,7 @@ from simstudy.store.writing import write
 from simstudy.user_code.modules import PLUGIN_PREFIX, is_own
 from simstudy.user_code.pickling import by_value
 
-Task = tuple[int, Sequence[Fit]]  # a replicate's number, and what to run on it
+Task = tuple[int, Sequence[MethodAtHorizon]]  # a replicate's number, and what to run on it
 FEW_TASKS = 3  # which are done sooner than workers start
 TIMED_OUT = "it took longer than the timeout"
 _CRASHES = (

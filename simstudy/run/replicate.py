@@ -19,14 +19,14 @@ from estimators.core.rounding import tied_horizon
 from estimators.core.users_code import collected_warnings, name_seed
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
-from simstudy.config.study import BOOTSTRAP, METHODS, Fit, Study
+from simstudy.config.study import BOOTSTRAP, METHODS, MethodAtHorizon, Study
 from simstudy.store.chunks import MethodResult, Replicate
 
-Step = tuple[Fit, ...]
+Step = tuple[MethodAtHorizon, ...]
 """Methods and horizons that are run together, and share the fits of each resample."""
 
 
-def steps(study: Study, fits: Sequence[Fit]) -> list[Step]:
+def steps(study: Study, fits: Sequence[MethodAtHorizon]) -> list[Step]:
     """The built-in methods together, and then each of the user's alone. No grouping changes a number."""
     chosen = [fit for fit in study.fits if fit in fits]
     built_in = tuple(fit for fit in chosen if study.method(fit[0]).estimator.function is None)
@@ -47,8 +47,8 @@ class Drawn:
         self.censored = {h: float(1 - self.cohort.known(own).mean()) for h, own in self.horizons.items()}
         self.fitted: dict[tuple[str | None, str | None], WorkingModels] = {}
 
-    def run(self, step: Step) -> dict[Fit, MethodResult]:
-        groups: dict[tuple[str | None, str | None], list[Fit]] = {}
+    def run(self, step: Step) -> dict[MethodAtHorizon, MethodResult]:
+        groups: dict[tuple[str | None, str | None], list[MethodAtHorizon]] = {}
         for fit in step:
             method = self.study.method(fit[0])
             groups.setdefault((method.weights, method.cluster), []).append(fit)
@@ -56,7 +56,9 @@ class Drawn:
             fit: row for sampling, fits in groups.items() for fit, row in self._run(sampling, fits).items()
         }
 
-    def _run(self, sampling: tuple[str | None, str | None], fits: list[Fit]) -> dict[Fit, MethodResult]:
+    def _run(
+        self, sampling: tuple[str | None, str | None], fits: list[MethodAtHorizon]
+    ) -> dict[MethodAtHorizon, MethodResult]:
         study = self.study
         if sampling not in self.fitted:
             try:
@@ -127,7 +129,7 @@ def run_steps(
 ) -> Replicate:
     """`at` surrounds the drawing, as place −1, and then each step."""
     backend, start = backend or study.backend_class(), time.perf_counter()
-    rows: dict[Fit, MethodResult] = {}
+    rows: dict[MethodAtHorizon, MethodResult] = {}
     try:
         with at(-1):
             drawn = Drawn(study, number, backend)
@@ -144,7 +146,7 @@ def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None
     return run_steps(study, number, steps(study, study.fits), backend)
 
 
-def failed(study: Study, step: Step, reason: str) -> dict[Fit, MethodResult]:
+def failed(study: Study, step: Step, reason: str) -> dict[MethodAtHorizon, MethodResult]:
     rows = {}
     for fit in step:
         blocks = 1 + (study.time_lost and study.method(fit[0]).estimator.curves)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from estimators.errors import listing
 from estimators.files import write_atomically
-from simstudy.config.study import Fit, Job
+from simstudy.config.study import Job, MethodAtHorizon
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
@@ -114,7 +114,7 @@ def _tasks(job: Job, stored: Stored, earlier: StoredRuns) -> list[Task]:
         notify(
             f"{listing(own['method'].unique())} has stored failures. retry_failed=true computes them again."
         )
-    tasks: dict[int, list[Fit]] = {}
+    tasks: dict[int, list[MethodAtHorizon]] = {}
     for number, label, horizon in (*_missing(job, stored, job.share), *failed.loc[again, KEYS].to_numpy()):
         tasks.setdefault(int(number), []).append((label, float(horizon)))
     return sorted(tasks.items())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.users_code import collected_warnings
-from simstudy.config.study import Fit, Study, digest
+from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify
 from simstudy.manifest import Manifest
@@ -41,7 +41,7 @@ class Checker:
         with collected_warnings():  # the replicates themselves count them
             first, again = (checksum(study.data_set(1)) for _ in range(2))
         self.checksums, self.repeatable = {1: first}, first == again
-        self.results: dict[tuple[int, Fit, bool], MethodResult] = {}
+        self.results: dict[tuple[int, MethodAtHorizon, bool], MethodResult] = {}
         self.erratic: set[str] = set()
         self.design_files = digest([study.design_code.files, study.files, versions()])
         self.method_files = {
@@ -135,8 +135,10 @@ class Checker:
             break
         return True
 
-    def _compute(self, keys: list[tuple[int, Fit, bool]]) -> dict[tuple[int, Fit, bool], MethodResult]:
-        tasks: dict[int, list[Fit]] = {}
+    def _compute(
+        self, keys: list[tuple[int, MethodAtHorizon, bool]]
+    ) -> dict[tuple[int, MethodAtHorizon, bool], MethodResult]:
+        tasks: dict[int, list[MethodAtHorizon]] = {}
         for number, fit, _ in keys:
             tasks.setdefault(number, []).append(fit)
         points_only = any(key[2] for key in keys)

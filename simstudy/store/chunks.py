@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from estimators.core.arrays import Floats
-from simstudy.config.study import Fit
+from simstudy.config.study import MethodAtHorizon
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.run_json import FORMAT_VERSION, check_version, versions
@@ -73,7 +73,7 @@ class Replicate(NamedTuple):
     """Some results, the censored share at each horizon, and the data's checksum."""
 
     number: int
-    rows: dict[Fit, MethodResult]
+    rows: dict[MethodAtHorizon, MethodResult]
     censored: dict[float, float]
     checksum: float
     seconds: float

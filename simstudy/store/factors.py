@@ -65,7 +65,7 @@ def factor_table(runs: Sequence[tuple[Path, Manifest]]) -> pd.DataFrame:
 def combined(runs: Sequence[Run], versions: Sequence[Versions]) -> pd.DataFrame:
     if not runs:
         raise StudyError("No run has any replicates yet.")
-    factors = factor_table([(run.folder, run._manifest) for run in runs])
+    factors = factor_table([(run.folder, run.manifest) for run in runs])
     summaries = pd.concat(
         [version_columns(run.summary, own, versions) for run, own in zip(runs, versions, strict=True)],
         ignore_index=True,

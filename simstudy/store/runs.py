@@ -38,7 +38,7 @@ class Run:
     summary: pd.DataFrame
     replicates: pd.DataFrame | None
     problems: pd.DataFrame
-    _manifest: Manifest
+    manifest: Manifest
     _damaged: dict[Path, str] = field(default_factory=dict)
     _comparisons: pd.DataFrame | None = None  # as stored, in a folder without replicates
     _one_of_several: bool = False  # horizons
@@ -46,7 +46,7 @@ class Run:
     @cached_property
     def comparisons(self) -> pd.DataFrame:
         if self._comparisons is None and self.replicates is not None:
-            return measures.compare(self.replicates, self._manifest)
+            return measures.compare(self.replicates, self.manifest)
         return self._comparisons
 
     def summary_only(self) -> "Run":
@@ -54,7 +54,7 @@ class Run:
 
     def part(self, horizon: float, labels: dict[str, str]) -> "Run":
         """The run at one horizon, with only these methods, each under its new label."""
-        manifest = self._manifest
+        manifest = self.manifest
         if manifest.horizons == [horizon] and labels == {label: label for label in manifest.labels}:
             return self
 
@@ -73,7 +73,7 @@ class Run:
             summary=summary,
             replicates=None if self.replicates is None else chosen(self.replicates),
             problems=chosen(self.problems).drop(columns="horizon", errors="ignore"),
-            _manifest=replace(
+            manifest=replace(
                 manifest, horizons=[horizon], methods=methods, reference=labels.get(manifest.reference or "")
             ),
             _comparisons=None if self._comparisons is None else chosen(self._comparisons),
@@ -81,12 +81,12 @@ class Run:
         )
 
     def about_time_lost(self) -> "Run":
-        return replace(self, _manifest=replace(self._manifest, about_time_lost=True))
+        return replace(self, manifest=replace(self.manifest, about_time_lost=True))
 
     @property
     def has_horizons(self) -> bool:
         """Whether its horizon needs naming, as one of several or not the design's own."""
-        return self._one_of_several or self._manifest.horizons != [self._manifest.design["horizon"]]
+        return self._one_of_several or self.manifest.horizons != [self.manifest.design["horizon"]]
 
     @property
     def done(self) -> int:
@@ -95,7 +95,7 @@ class Run:
 
     @property
     def requested(self) -> int:
-        return self._manifest.requested
+        return self.manifest.requested
 
     @property
     def partial(self) -> bool:
@@ -156,6 +156,6 @@ def _read_table(path: Path, manifest: Manifest) -> pd.DataFrame:
 
 def write_tables(run: Run, stored: Stored) -> None:
     """Write the files that derive from the chunks."""
-    write(run.folder / COMBINED, to_parquet(with_intervals(stored.table, run._manifest), run._manifest))
+    write(run.folder / COMBINED, to_parquet(with_intervals(stored.table, run.manifest), run.manifest))
     for name in TABLES:
         write(run.folder / f"{name}.csv", to_spreadsheet(getattr(run, name)))

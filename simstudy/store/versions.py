@@ -63,7 +63,7 @@ def traces(run: Run) -> pd.DataFrame:
     columns = ["replicate", "method", "horizon", "estimate", "data_checksum"]
     if run.replicates is None:
         return pd.DataFrame(columns=columns).set_index("replicate")
-    return run.replicates.loc[run.replicates["estimand"] == run._manifest.names()[0], columns].set_index(
+    return run.replicates.loc[run.replicates["estimand"] == run.manifest.names()[0], columns].set_index(
         "replicate"
     )
 
@@ -72,7 +72,7 @@ def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = N
     designs, methods, found = _Numbering(), _Numbering(), {}
     histories, built_in = [read_history(run.folder) for run in runs], {entry.name for entry in BUILT_IN}
     for k in sorted(range(len(runs)), key=lambda k: histories[k].started):
-        manifest, used, trace = runs[k]._manifest, histories[k].used, traced[k] if traced else traces(runs[k])
+        manifest, used, trace = runs[k].manifest, histories[k].used, traced[k] if traced else traces(runs[k])
         data = json.dumps([manifest.scenario, manifest.design, manifest.n, manifest.seed], sort_keys=True)
         shipped = manifest.design["kind"] == "parametric" and manifest.format_version == 1
         sums = trace["data_checksum"][~trace.index.duplicated()]
