@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from estimators.errors import DataError, EstimationWarning, FitError
 from estimators.starting import on_first_use
+from estimators.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from estimators.analysis.estimate import estimate

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from estimators.starting import on_first_use
+from estimators.version import __version__ as __version__
 from simstudy.errors import StudyError
 
 if TYPE_CHECKING:

@@ -3,7 +3,6 @@
 import argparse
 import logging
 import sys
-from importlib import metadata
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -12,7 +11,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from estimators.presentation.text import tolerant_output
-from simstudy.commands import short_errors
+from simstudy.commands import add_version, short_errors
 from simstudy.config.build import build_job, check_on_data
 from simstudy.config.composition import (
     compose,
@@ -44,12 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("overrides", nargs="*", help="key=value, to override the config")
     add("--help", "-h", action="store_true", help="show the keys")
     add("--hydra-help", action="store_true", help="show these flags")
-    add(
-        "--version",
-        action="version",
-        version=f"Hydra {metadata.version('hydra-core')}",
-        help="show Hydra's version",
-    )
+    add_version(parser)
     add("--cfg", "-c", choices=("job", "hydra", "all"), help="show the config, and run nothing")
     add("--resolve", action="store_true", help="with --cfg or --help, fill in the interpolations")
     add("--package", "-p", help="with --cfg, the part to show")

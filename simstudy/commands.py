@@ -1,11 +1,17 @@
-"""What the small commands share: they end with a short message, not a traceback."""
+"""What the commands share: --version, and a short message in place of a traceback."""
 
+import argparse
 import contextlib
 import sys
 from collections.abc import Iterator
 
 from estimators.presentation.text import tolerant_output
+from estimators.version import __version__
 from simstudy.errors import StudyError
+
+
+def add_version(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--version", action="version", version=f"simstudy {__version__}")
 
 
 @contextlib.contextmanager
