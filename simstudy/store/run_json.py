@@ -18,7 +18,7 @@ from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
 from simstudy.store.writing import write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST, CONFIG = "run.json", "config.yaml"
 
 _PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")

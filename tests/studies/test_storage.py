@@ -46,7 +46,7 @@ def test_the_folder_holds_everything(original):
     assert {*fixed.split(), "rmse_ratio", "rmse_ratio_mcse", "coverage", "coverage_mcse"} <= set(summary)
     assert summary["estimand"][:6].tolist() == ["2 vs 1", "3 vs 1", "3 vs 2", "risk 1", "risk 2", "risk 3"]
     table = pq.read_table(original.folder / "replicates.parquet")
-    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"3")
+    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"4")
 
 
 def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
@@ -111,10 +111,10 @@ def test_any_other_loss_is_repaired_without_computing(original, folder, tmp_path
 
 
 def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
-    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 4})
+    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 5})
     (folder / "run.json").write_text(newer)
     for action in (lambda: load_study(folder), lambda: run(tmp_path)):
-        with pytest.raises(StudyError, match="format version 4"):
+        with pytest.raises(StudyError, match="format version 5"):
             action()
     assert (folder / "run.json").read_text() == newer
 
