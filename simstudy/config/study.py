@@ -43,7 +43,7 @@ class Study:
     reference : the label that RMSE ratios divide by
     design_code, method_code : the fingerprint of the user's code, or the version of a built-in part
     points_only : whether to leave out all resampling, for a check of stored results
-    files : a digest of each of the scenario's `files`
+    files, file_paths : a digest of each of the scenario's `files`, and where it lies
     """
 
     scenario: str
@@ -68,6 +68,7 @@ class Study:
     design_code: Fingerprint
     method_code: dict[str, Fingerprint]
     files: tuple[str, ...]
+    file_paths: tuple[Path, ...] = ()
     points_only: bool = False
 
     @property

@@ -19,7 +19,7 @@ from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
 from simstudy.run.publishing import publish
 from simstudy.run.reuse import KEYS, StoredRuns, numbered_folders
-from simstudy.run.signals import orderly_stop
+from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions

@@ -7,13 +7,25 @@ from collections.abc import Iterator
 from typing import Any
 
 
+def signals_named(*names: str) -> list[int]:
+    """Those of these signals that this system has."""
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+REQUESTS_TO_STOP = signals_named("SIGTERM", "SIGHUP")
+SCHEDULERS_WARNINGS = signals_named("SIGUSR1", "SIGUSR2")
+
+
 class _Halt(BaseException):
     """Carries a signal handler's exception past every `except Exception`."""
 
 
 @contextlib.contextmanager
 def orderly_stop() -> Iterator[None]:
-    """SIGTERM acts like Ctrl-C. What another handler raises, as submitit's does, is raised on leaving."""
+    """SIGTERM and SIGHUP act like Ctrl-C, unless they are ignored, as under nohup.
+
+    What another handler raises, as submitit's does, is raised on leaving.
+    """
     previous: dict[int, Any] = {}
 
     def handle(number: int, frame: Any) -> None:
@@ -25,10 +37,11 @@ def orderly_stop() -> Iterator[None]:
             raise _Halt(error) from None
 
     if threading.current_thread() is threading.main_thread():
-        for number in (getattr(signal, n) for n in ("SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, n)):
-            current = signal.getsignal(number)
-            if callable(current) or (number == signal.SIGTERM and current == signal.SIG_DFL):
-                previous[number] = current
+        for number in (*REQUESTS_TO_STOP, *SCHEDULERS_WARNINGS):
+            handler = signal.getsignal(number)
+            would_end_us = number in REQUESTS_TO_STOP and handler == signal.SIG_DFL
+            if callable(handler) or would_end_us:
+                previous[number] = handler
                 signal.signal(number, handle)
     try:
         yield
