@@ -193,15 +193,15 @@ def _truncation(full: WorkingModels, results: Sequence[Result]) -> list[str]:
 
 
 def _standard_errors(results: Sequence[Result], cohort: Cohort, request: Request) -> dict[str, str]:
-    found, clusters = {}, f"{cohort.units} clusters of {cohort.sampling[1]}" * cohort.clustered
+    found, clusters = {}, f"{cohort.units} clusters of {cohort.cluster_column}" * cohort.clustered
     for result in results:
         method, drawn = (
             result.method,
             f"{request.bootstrap} bootstrap resamples" + (clusters and f" of the {clusters}"),
         )
-        formula = (
-            f"{method.variance} formula" if method.estimator.analytic else "formula, with the models as known"
-        )
+        formula = method.estimator.influence_words
+        if method.estimator.variances:
+            formula = f"{method.variance} {formula}"
         text = {
             "bootstrap": f"{drawn} (seed {request.seed})" if request.bootstrap else "none",
             "jackknife": f"jackknife of the {clusters or f'{cohort.n} subjects'}",

@@ -97,4 +97,4 @@ def _p_values(
 
 def _clusters(cohort: Cohort) -> list[Hashable]:
     """Their labels, in the order of their numbers."""
-    return list(pd.factorize(cohort.data[cohort.sampling[1]], sort=True)[1]) if cohort.clustered else []
+    return list(pd.factorize(cohort.data[cohort.cluster_column], sort=True)[1]) if cohort.clustered else []

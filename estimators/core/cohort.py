@@ -26,7 +26,8 @@ def plain(value: Any) -> str:
 def checked_weights(column: pd.Series) -> Floats:
     numbers = column if column.dtype.kind in "iufb" else pd.to_numeric(column.astype(object), "coerce")
     values = numbers.to_numpy(dtype=float, na_value=np.nan)
-    if (wrong := ~((values >= 0) & np.isfinite(values))).any():
+    wrong = ~np.isfinite(values) | (values < 0)
+    if wrong.any():
         found = listing((f"{value} in row {row}" for row, value in column[wrong].items()), 5)
         raise DataError(f"The weights in column {column.name!r} must be numbers from 0 up, not {found}.")
     return values
@@ -43,6 +44,15 @@ class Cohort:
     censor_time : (n,) the censoring time, where it is known for everyone
     competing : (n,) whether the time is that of a competing event
     subject : (n,) each row's place in the user's own order, if the rows are not given in it
+
+    Attributes
+    ----------
+    position : (n,) where each given row is after sorting
+    failure : (n,) whether the time is that of an event of either kind
+    bounds : (J + 1,) where each arm starts
+    weights : (n,) the sampling weights, with a mean of 1
+    cluster : (n,) each subject's cluster, numbered from 0. It is empty without clusters.
+    units : the number of clusters, or without any the number of subjects
     """
 
     def __init__(
@@ -56,61 +66,72 @@ class Cohort:
         competing: Bools | None = None,
         subject: Ints | None = None,
     ) -> None:
-        competing = np.zeros_like(event) if competing is None else competing
-        order = np.lexsort((2 * (~event).astype(np.int8) - competing, time, arm))
+        if competing is None:
+            competing = np.zeros_like(event)
+        turn_at_a_tie = np.select([event, competing], [0, 1], default=2)
+        order = np.lexsort((turn_at_a_tie, time, arm))
         self.n = len(order)
-        self.position = np.empty(self.n, dtype=np.int64)  # of each given row, after sorting
+        self.position = np.empty(self.n, dtype=np.int64)
         self.position[order] = np.arange(self.n)
         self.subject = order if subject is None else subject[order]
         self.data = data.take(order)
-        self.time, self.event, self.arm = time[order], event[order], arm[order].astype(np.int64)
-        self.competing, self.has_competing = competing[order], bool(competing.any())
+        self.time = time[order]
+        self.event = event[order]
+        self.arm = arm[order].astype(np.int64)
+        self.competing = competing[order]
+        self.has_competing = bool(competing.any())
         self.failure = self.event | self.competing
         self.censor_time = None if censor_time is None else censor_time[order]
         self.arms = tuple(arms)
         self.bounds = self.arm.searchsorted(np.arange(len(arms) + 1)).astype(np.int64)
-        self.sampling: tuple[str | None, str | None] = None, None  # the columns of weights and of clusters
-        self.weights, self.cluster, self.units = np.ones(self.n), np.empty(0, dtype=np.int64), self.n
+        self.weights_column: str | None = None
+        self.cluster_column: str | None = None
+        self.weights = np.ones(self.n)
+        self.cluster = np.empty(0, dtype=np.int64)
+        self.units = self.n
         self._designs: dict[Terms, DesignMatrix] = {}
         self._processes: dict[Hashable, Process] = {}
 
     def subset(self, keep: Bools) -> "Cohort":
         rows = self.position[keep[self.position]]
-        known = None if self.censor_time is None else self.censor_time[rows]
-        columns = self.time[rows], self.event[rows], self.arm[rows], self.arms, known, self.competing[rows]
-        return Cohort(self.data.take(rows), *columns, self.subject[rows].argsort().argsort()).sampled(
-            *self.sampling
+        kept = Cohort(
+            self.data.take(rows),
+            self.time[rows],
+            self.event[rows],
+            self.arm[rows],
+            self.arms,
+            censor_time=None if self.censor_time is None else self.censor_time[rows],
+            competing=self.competing[rows],
+            subject=self.subject[rows].argsort().argsort(),
         )
+        return kept.sampled(self.weights_column, self.cluster_column)
 
     def sampled(self, weights: str | None, cluster: str | None) -> "Cohort":
-        """With these columns as its `weights`, scaled to a mean of 1, and as its `cluster`, numbered from 0.
-
-        Rows of weight 0 are left out. `units` counts the clusters, or without any the subjects.
-        """
-        if (weights, cluster) == self.sampling:
+        """The cohort with these columns as its weights and its clusters. Rows of weight 0 are left out."""
+        if weights == self.weights_column and cluster == self.cluster_column:
             return self
-        own = copy.copy(self)
-        own.sampling = weights, cluster
+        cohort = copy.copy(self)
+        cohort.weights_column = weights
+        cohort.cluster_column = cluster
         if weights is not None:
             values = checked_weights(self.data[weights])
             if not values.all():
-                return own.subset(values > 0)
-            own.weights = values / values.max(initial=0)
-            own.weights /= own.weights.sum() / max(self.n, 1) or 1.0
+                return cohort.subset(values > 0)
+            cohort.weights = _with_mean_one(values)
         if cluster is not None:
-            own.cluster, labels = pd.factorize(self.data[cluster], sort=True)
-            own.units = len(labels)
-            if (own.cluster < 0).any():
+            cohort.cluster, labels = pd.factorize(self.data[cluster], sort=True)
+            cohort.units = len(labels)
+            if (cohort.cluster < 0).any():
                 raise DataError(f"The cluster column {cluster!r} has missing values.")
-        return own
+        return cohort
 
     @property
     def weighted(self) -> bool:
-        return self.sampling[0] is not None
+        return self.weights_column is not None
 
     @property
     def clustered(self) -> bool:
-        return self.sampling[1] is not None
+        return self.cluster_column is not None
 
     def by_unit(self, values: Floats) -> Floats:
         """(n, k) influences as those of independent units: summed within clusters, times √(G/(G − 1))."""
@@ -123,15 +144,18 @@ class Cohort:
         """An arm's position, however its label is typed. None is −1."""
         if label is None:
             return -1
-        for same in (str, plain):
-            if same(label) in (labels := [same(arm) for arm in self.arms]):
-                return labels.index(same(label))
+        for spelling in (str, plain):
+            labels = [spelling(arm) for arm in self.arms]
+            if spelling(label) in labels:
+                return labels.index(spelling(label))
         raise DataError(unknown(what, label, self.arms))
 
     @cached_property
     def tied(self) -> bool:
-        known = [] if self.censor_time is None else [np.sort(self.censor_time)]
-        return any((times[1:] == times[:-1]).any() for times in (self.time, *known))
+        """Whether any two times are equal, so that Efron's rule could differ from Breslow's."""
+        if _has_equal_neighbours(self.time):
+            return True
+        return self.censor_time is not None and _has_equal_neighbours(np.sort(self.censor_time))
 
     def rows(self, arm: int) -> slice:
         return slice(self.bounds[arm], self.bounds[arm + 1])
@@ -155,19 +179,23 @@ class Cohort:
 
     def logistic_design(self, model: Logistic) -> DesignMatrix:
         """A pooled model has an indicator of each arm but the first, after the intercept."""
-        design, others = self.design(model.terms), np.arange(1, len(self.arms))
+        design = self.design(model.terms)
         if not model.pooled:
             return design
+        later_arms = np.arange(1, len(self.arms))
+        in_arm = self.arm == later_arms[:, None]
+        after_intercept = np.ones_like(later_arms)
         return DesignMatrix(
-            np.vstack([design.columns[:1], self.arm == others[:, None], design.columns[1:]]),
+            np.vstack([design.columns[:1], in_arm, design.columns[1:]]),
             (design.names[0], *(f"arm {arm}" for arm in self.arms[1:]), *design.names[1:]),
-            np.insert(design.indicator, [1] * len(others), True),
-            np.insert(design.centre, [1] * len(others), 0.0),
-            np.insert(design.scale, [1] * len(others), 1.0),
+            np.insert(design.indicator, after_intercept, True),
+            np.insert(design.centre, after_intercept, 0.0),
+            np.insert(design.scale, after_intercept, 1.0),
         )
 
     def process(self, name: ProcessName) -> Process:
-        name = "event" if name == "failure" and not self.has_competing else name
+        if name == "failure" and not self.has_competing:
+            name = "event"
         if name not in self._processes:
             self._processes[name] = self._build_process(name)
         return self._processes[name]
@@ -177,27 +205,34 @@ class Cohort:
         process = self.process(model.process)
         if not model.until:
             return process
-        if (key := (model.process, model.until)) not in self._processes:
+        key = (model.process, model.until)
+        if key not in self._processes:
             early = process.times[process.last] <= np.array(model.until)[self.arm]
             self._processes[key] = process._replace(jump=process.jump & early)
         return self._processes[key]
 
     def last_at_risk_of_censoring(self, process: Process) -> Ints:
         """Each subject's last slot in the censoring risk set, which an event leaves just before its time."""
-        before, at = (process.slot(self.time, self.bounds, inclusive) for inclusive in (False, True))
+        before = process.slot(self.time, self.bounds, inclusive=False)
+        at = process.slot(self.time, self.bounds, inclusive=True)
         return np.where(self.failure, before, at)
 
     def _build_process(self, name: ProcessName) -> Process:
         jumps = {"event": self.event, "competing": self.competing, "failure": self.failure}
-        time, jump, order = self.time, jumps.get(name, ~self.failure), np.arange(self.n)
+        time = self.time
+        jump = jumps.get(name, ~self.failure)
+        order = np.arange(self.n)
         if name == "competing":
             order = np.lexsort((~jump, time, self.arm))
         elif name == "observed_censoring":
             assert self.censor_time is not None
-            time, jump = self.censor_time, np.isfinite(self.censor_time)
+            time = self.censor_time
+            jump = np.isfinite(time)
             order = np.lexsort((time, self.arm))
-        rows = [self.rows(arm) for arm in range(len(self.arms))]
-        times = [np.append(-np.inf, np.unique(time[own][jump[own]])) for own in rows]
+        times = []
+        for arm in range(len(self.arms)):
+            rows = self.rows(arm)
+            times.append(np.append(-np.inf, np.unique(time[rows][jump[rows]])))
         bounds = np.cumsum([0, *map(len, times)])
         process = Process(np.concatenate(times), bounds, jump, np.empty(self.n, dtype=np.int64), order)
         if name == "censoring":
@@ -205,3 +240,14 @@ class Cohort:
         else:
             process.last[:] = process.slot(time, self.bounds, inclusive=True)
         return process
+
+
+def _with_mean_one(weights: Floats) -> Floats:
+    if not len(weights):
+        return weights
+    weights = weights / weights.max()  # so that their sum cannot overflow
+    return weights / (weights.sum() / len(weights))
+
+
+def _has_equal_neighbours(times: Floats) -> bool:
+    return bool((times[1:] == times[:-1]).any())

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
+from estimators.core.effective_sizes import effective_clusters
 from estimators.core.estimands import NEGLIGIBLE, Errors
 from estimators.core.grid import Grid
 from estimators.core.method import OPTIONS, Method
@@ -18,8 +19,8 @@ from estimators.core.sample import call_user_estimator
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
 
-Target = tuple[Method, float | Grid]
-FEW_CLUSTERS = 200  # up to which the jackknife is the default
+MethodAtTime = tuple[Method, float | Grid]
+JACKKNIFED_CLUSTERS = 200  # up to which the jackknife is the default
 SKETCH = 500  # rows that stand for all subjects' influence on a curve
 
 
@@ -42,6 +43,8 @@ class Result:
     df, limits : the degrees of freedom of its intervals, and any that a user's estimator gave itself
     deviations : values whose cross-products are about the covariance: (m, T + H, J) for a grid, and
         otherwise (G, J), if they are by cluster
+    spread : for a bootstrap, the errors that the resamples' interquartile range implies
+    effective_clusters : (J,) with clusters, how many of equal weight would tell as much about each arm
     resamples : how many resamples or deletions were asked for
     resample_failures, resample_caveats : how many resamples met each problem
     """
@@ -58,6 +61,8 @@ class Result:
     limits: Floats | None = None
     resamples: int = 0
     deviations: Floats | None = None
+    spread: Errors | None = None
+    effective_clusters: Floats | None = None
     resample_failures: Counter[Problem] = field(default_factory=Counter)
     resample_caveats: Counter[Problem] = field(default_factory=Counter)
 
@@ -74,7 +79,7 @@ def whole_sample(
     return models
 
 
-def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Result]:
+def point_estimates(full: WorkingModels, targets: Sequence[MethodAtTime]) -> list[Result]:
     """Estimate on the whole sample, with the analytic SE where that is the method's."""
     results = []
     for given, when in targets:
@@ -92,6 +97,8 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Resu
         caveats = [problem for problem, _ in met if not problem.fatal]
         result = Result(method, horizon, grid, risks, Errors.unknown(*risks.shape), failure, caveats)
         results.append(result)
+        if full.cohort.clustered and failure is None:
+            result.effective_clusters = effective_clusters(full, method)
         result.source = _source(method, full.cohort, own)
         if failure is None:
             _add_known_errors(result, full, own)
@@ -99,7 +106,7 @@ def point_estimates(full: WorkingModels, targets: Sequence[Target]) -> list[Resu
 
 
 def _source(method: Method, cohort: Cohort, own: OwnErrors) -> str:
-    few = cohort.clustered and cohort.units <= FEW_CLUSTERS
+    few = cohort.clustered and cohort.units <= JACKKNIFED_CLUSTERS
     if method.se in ("bootstrap", "jackknife"):
         return method.se
     if own.errors is not None:
@@ -158,7 +165,7 @@ def _curve_errors(full: WorkingModels, method: Method, grid: Grid) -> tuple[Erro
     return Errors.from_covariance(covariance), sketch
 
 
-def run(models: WorkingModels, targets: Sequence[Target]) -> list[BatchRisks]:
+def run(models: WorkingModels, targets: Sequence[MethodAtTime]) -> list[BatchRisks]:
     return [run_one(models, method, when) for method, when in targets]
 
 

@@ -27,15 +27,85 @@ MOST_DELETIONS = 5000  # of a jackknife
 MOST_LEVERAGE = 0.9  # in variance="hc3"
 
 
+# Each of these says why an option has no effect on a method, or gives None if it has one.
+
+
+def _censoring_model_idle(method: "Method") -> str | None:
+    return None if method.estimator.censoring == "chosen" else "takes no censoring model"
+
+
 def _cox_idle(method: "Method") -> str | None:
     fitted = any(isinstance(model, Cox) for model in method.regressions(competing=False))
     return None if fitted or method.estimator.function else "has no Cox model"
+
+
+def _ties_idle(method: "Method") -> str | None:
+    if method.estimator.ties:
+        return f"always has ties={method.estimator.ties}"
+    return _cox_idle(method)
+
+
+def _pooled_idle(method: "Method") -> str | None:
+    if method.regressions(competing=False) or method.estimator.function:
+        return None
+    return "has no censoring or outcome regression"
+
+
+def _se_idle(method: "Method") -> str | None:
+    if method.se != "analytic" or method.analytic or method.estimator.function:
+        return None
+    return "has no analytic SE"
+
+
+def _variance_idle(method: "Method") -> str | None:
+    if method.analytic and method.estimator.variances:
+        return None
+    return "does not use CIPWR's analytic SE"
+
+
+def _focal_idle(method: "Method") -> str | None:
+    return None if method.population == "ATT" else "is not for population='ATT'"
+
+
+def _truncate_idle(method: "Method") -> str | None:
+    return None if method.has_treatment_weights else "has no treatment weights of ours"
+
+
+# Each of these gives the header's line about an option, if it has one.
+
+
+def _fit_until_words(method: "Method") -> str | None:
+    return "Cox fits: over all follow-up" if method.fit_until == "end" else None
+
+
+def _interval_words(method: "Method") -> str | None:
+    if method.interval != "logit":
+        return None
+    return "Intervals: on the logit scale for risks, and from those by MOVER for comparisons"
 
 
 def _population_words(method: "Method") -> str:
     if not (method.formulas or method.estimator.outcome):
         return "Population: each arm's own subjects, without adjustment"
     return f"Population: {describe(method.population, method.focal)}"
+
+
+def _truncate_words(method: "Method") -> str | None:
+    if method.truncate is None:
+        return None
+    return f"Treatment weights: lowered to each arm's {method.truncate:g} quantile"
+
+
+def _weights_words(method: "Method") -> str | None:
+    return None if method.weights is None else f"Subjects are weighted by {method.weights}"
+
+
+def _is_label(value: Any) -> bool:
+    return isinstance(value, Hashable)
+
+
+def _is_upper_quantile(value: Any) -> bool:
+    return isinstance(value, Real) and 0.5 <= float(value) <= 1
 
 
 @dataclass(frozen=True)
@@ -51,32 +121,19 @@ class Method:
     censoring: Terms = ()
     outcome: Terms = ()
     censoring_model: str = option(
-        "cox",
-        "the model of censoring",
-        *CENSORING_KINDS,
-        idle=lambda m: None if m.estimator.censoring == "chosen" else "takes no censoring model",
+        "cox", "the model of censoring", *CENSORING_KINDS, idle=_censoring_model_idle
     )
-    ties: str = option(
-        "efron",
-        "in Cox models",
-        *TIES,
-        idle=lambda m: f"always has ties={m.estimator.ties}" if m.estimator.ties else _cox_idle(m),
-    )
+    ties: str = option("efron", "in Cox models", *TIES, idle=_ties_idle)
     fit_until: str = option(
         "horizon",
         "how much follow-up the Cox models use",
         "horizon",
         "end",
         idle=_cox_idle,
-        words=lambda m: "Cox fits: over all follow-up" if m.fit_until == "end" else None,
+        words=_fit_until_words,
     )
     pooled: bool = option(
-        False,
-        "let the arms share the outcome and censoring coefficients",
-        kind=bool,
-        idle=lambda m: (
-            None if m.regressions(False) or m.estimator.function else "has no censoring or outcome regression"
-        ),
+        False, "let the arms share the outcome and censoring coefficients", kind=bool, idle=_pooled_idle
     )
     se: str | None = option(
         None,
@@ -84,28 +141,12 @@ class Method:
         "bootstrap",
         "jackknife",
         "analytic",
-        idle=lambda m: (
-            "has no analytic SE" if m.se == "analytic" and not (m.analytic or m.estimator.function) else None
-        ),
+        idle=_se_idle,
     )
     variance: str = option(
-        "hc3",
-        "the formula of CIPWR's analytic SE",
-        "hc3",
-        "exact",
-        "paper",
-        idle=lambda m: None if m.analytic and m.estimator.analytic else "does not use CIPWR's analytic SE",
+        "hc3", "the formula of CIPWR's analytic SE", "hc3", "exact", "paper", idle=_variance_idle
     )
-    interval: str = option(
-        "logit",
-        "the kind of confidence interval",
-        *INTERVALS,
-        words=lambda m: (
-            "Intervals: on the logit scale for risks, and from those by MOVER for comparisons"
-            if m.interval == "logit"
-            else None
-        ),
-    )
+    interval: str = option("logit", "the kind of confidence interval", *INTERVALS, words=_interval_words)
     population: str = option(
         "ATE",
         "whom the risks describe: everyone, those in the focal arm, or the overlap population",
@@ -115,29 +156,18 @@ class Method:
     focal: Hashable | None = option(
         None,
         "the arm whose subjects population ATT means",
-        valid=(lambda value: isinstance(value, Hashable), "one arm's label"),
-        idle=lambda m: None if m.population == "ATT" else "is not for population='ATT'",
+        valid=(_is_label, "one arm's label"),
+        idle=_focal_idle,
     )
     truncate: float | None = option(
         None,
         "a quantile, such as 0.99, to which each arm's treatment weights are lowered",
         kind=float,
-        valid=(
-            lambda value: isinstance(value, Real) and 0.5 <= float(value) <= 1,
-            "a quantile from 0.5 to 1, such as 0.99",
-        ),
-        idle=lambda m: (
-            None
-            if m.estimator.propensity and not m.estimator.function
-            else "has no treatment weights of ours"
-        ),
-        words=lambda m: m.truncate and f"Treatment weights: lowered to each arm's {m.truncate:g} quantile",
+        valid=(_is_upper_quantile, "a quantile from 0.5 to 1, such as 0.99"),
+        idle=_truncate_idle,
+        words=_truncate_words,
     )
-    weights: str | None = option(
-        None,
-        "a column of sampling or matching weights",
-        words=lambda m: m.weights and f"Subjects are weighted by {m.weights}",
-    )
+    weights: str | None = option(None, "a column of sampling or matching weights", words=_weights_words)
     cluster: str | None = option(None, "a column of hospitals, matched sets or repeated subjects")
     level: float = 0.95  # for a user's estimator that returns its own limits
     aims_only: bool = False  # a user's estimator need not read its `population`, which only chooses a truth
@@ -151,7 +181,8 @@ class Method:
 
     def on(self, cohort: Cohort, horizon: float) -> "Method":
         """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
-        return replace(self, ties=self.ties if cohort.tied else "breslow", horizon=self.horizon or horizon)
+        ties = self.ties if cohort.tied else "breslow"
+        return replace(self, ties=ties, horizon=self.horizon or horizon)
 
     def refusal(self, competing: bool) -> str | None:
         """Why it cannot be run as it is set, on data with or without a competing event."""
@@ -182,6 +213,11 @@ class Method:
         wanted = self.estimator.analytic if self.se is None else self.se == "analytic"
         return wanted and self.estimator.influence is not None
 
+    @property
+    def has_treatment_weights(self) -> bool:
+        """Whether it is known to weight by the propensity, which a user's estimator is not."""
+        return self.estimator.propensity and self.estimator.function is None
+
     def cox(self, process: ProcessName) -> Cox:
         terms = self.outcome if process in ("event", "competing") else self.censoring
         horizon = self.horizon if self.fit_until == "horizon" else None
@@ -192,16 +228,14 @@ class Method:
         """A user's estimator is offered the plain weights, and tilts them itself."""
         if self.estimator.function is not None:
             return Treatment(self.propensity)
-        return Treatment(
-            self.propensity, self.population, self.focal if self.population == "ATT" else None, self.truncate
-        )
+        focal = self.focal if self.population == "ATT" else None
+        return Treatment(self.propensity, self.population, focal, self.truncate)
 
     @cached_property
     def averaged_over(self) -> Treatment:
         """The population, without what its averaging weights do not depend on."""
-        return self.treatment._replace(
-            terms=self.propensity if self.population == "ATO" else (), truncate=None
-        )
+        terms = self.propensity if self.population == "ATO" else ()
+        return self.treatment._replace(terms=terms, truncate=None)
 
     @cached_property
     def censoring_spec(self) -> Censoring:
@@ -221,8 +255,10 @@ class Method:
     @property
     def models(self) -> tuple[str, ...]:
         """The overlap population takes a propensity model, even where the estimator has none."""
-        own = self.estimator.models
-        return ("propensity", *own) if own and self.population == "ATO" and "propensity" not in own else own
+        models = self.estimator.models
+        if models and self.population == "ATO" and "propensity" not in models:
+            return ("propensity", *models)
+        return models
 
     @property
     def formulas(self) -> dict[str, Terms]:
@@ -232,8 +268,9 @@ class Method:
 
     def regressions(self, competing: bool) -> list[Cox | Logistic]:
         """The censoring and outcome regressions that the estimator declares."""
-        cox = self.weighted_by and self.weighted_by.cox
-        models: list[Cox | Logistic] = [cox] if cox else []
+        models: list[Cox | Logistic] = []
+        if self.weighted_by and self.weighted_by.cox:
+            models.append(self.weighted_by.cox)
         if self.estimator.outcome == "cox":
             models += [self.cox("event"), self.cox("competing")] if competing else [self.cox("event")]
         elif self.estimator.outcome is not None:
@@ -241,4 +278,6 @@ class Method:
         return models
 
 
-OPTIONS: dict[str, Option] = {own.name: own.metadata["option"] for own in fields(Method) if own.metadata}
+OPTIONS: dict[str, Option] = {
+    declared.name: declared.metadata["option"] for declared in fields(Method) if declared.metadata
+}

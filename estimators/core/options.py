@@ -31,8 +31,9 @@ class Option(NamedTuple):
         choices = (False, True) if self.kind is bool else self.choices
         if choices and value not in (self.default, *choices):
             raise DataError(unknown(name, value, choices))
-        if value is not None and not self.valid[0](value):
-            raise DataError(f"{name} must be {self.valid[1]}, not {value!r}.")
+        is_valid, rule = self.valid
+        if value is not None and not is_valid(value):
+            raise DataError(f"{name} must be {rule}, not {value!r}.")
 
 
 def option(default: Any, help: str, *choices: Any, **rest: Any) -> Any:

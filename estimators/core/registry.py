@@ -21,7 +21,9 @@ class Estimator:
     outcome : its outcome model. A "weighted logistic" model has the propensity among its weights.
     ties : the handling of ties that its Cox models keep, whatever the method asks for
     influence : the function in each back end's `estimators` that gives its influence function
+    influence_words : what the header calls the standard error that comes from that
     analytic : whether its standard error comes from that by default, and not from the bootstrap
+    variances : whether its influence function reads the option `variance`
     curves : whether the back ends also have NAME_curve, and with `influence`, NAME_curve_influence
     no_competing : why it has no form for competing events, if it has none
     no_weights : the same for sampling weights
@@ -41,7 +43,9 @@ class Estimator:
     outcome: Literal["logistic", "weighted logistic", "cox"] | None = None
     ties: str | None = None
     influence: str | None = None
+    influence_words: str = "influence function"
     analytic: bool = False
+    variances: bool = False
     curves: bool = False
     no_competing: str | None = None
     no_weights: str | None = None
@@ -115,7 +119,9 @@ REGISTRY = {
             censoring="chosen",
             outcome="weighted logistic",
             influence="cipwr_influence",
+            influence_words="formula",
             analytic=True,
+            variances=True,
             classical="product limit",
             look=("vermilion", "o"),
         ),
@@ -135,6 +141,7 @@ REGISTRY = {
             censoring="chosen",
             outcome="cox",
             influence="aipw_influence",
+            influence_words="formula, with the models as known",
             curves=True,
             unreachable="extrapolates",
             classical="product limit",
@@ -173,7 +180,25 @@ def register_estimator(name: str) -> Callable[[UserFunction], UserFunction]:
     """Register a function that takes a `Sample` and returns the risk in each arm.
 
     The function returns a Series or a dict keyed by arm, a sequence in the order of `sample.arms`, or
-    `Risks`. It is called on the data and on every bootstrap resample. Registering a name again replaces it.
+    `Risks`. It is called on the data and on every bootstrap resample.
+
+    Parameters
+    ----------
+    name : str
+        The name to give as `method` to `estimate`, or as `estimator` in a scenario. Registering a name
+        again replaces it.
+
+    Returns
+    -------
+    callable
+        A decorator, which leaves the function as it is.
+
+    Examples
+    --------
+    >>> @register_estimator("complete_cases")
+    ... def complete_cases(sample):
+    ...     known = sample.known
+    ...     return sample.outcome[known].groupby(sample.arm[known]).mean()
     """
     if not isinstance(name, str):
         raise TypeError('register_estimator needs a name: write @register_estimator("my_estimator").')

@@ -8,12 +8,15 @@ import numpy as np
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.engine import BatchRisks, Result, errors_from, finite, run_one
+from estimators.core.estimands import Errors
 from estimators.core.working_models import TooRough, WorkingModels
 
 Batch = tuple[int, Floats]  # the number of its first resample, and the draws
 Mapper = Callable[[Callable[[Batch], Any], Iterator[Batch], str, int], Any]
 """Applies a function to each batch, in order, given the name and the number of the resamples."""
-ROUGH_RESAMPLES, ROUGH_SUBJECTS = 50, 10_000
+ROUGH_RESAMPLES = 50
+ROUGH_SUBJECTS = 10_000
+NORMAL_IQR = 1.349
 
 
 def add_resampled_errors(
@@ -90,9 +93,22 @@ def _set_errors(result: Result, draws: Floats, clustered: bool) -> None:
     if jackknife:  # which without failures gives (G − 1)/G times the cross-products
         deviations *= (len(draws) - 1) / np.sqrt(len(draws))
     result.errors, result.deviations = errors_from(deviations), deviations if result.grid else None
+    if not jackknife and result.grid is None:
+        result.spread = _spread(draws[sound])
     if jackknife and clustered and result.grid is None:
         result.deviations = np.zeros_like(draws)
         result.deviations[sound] = deviations
+
+
+def _spread(draws: Floats) -> Errors:
+    """The SDs that (B, J) normal draws with these interquartile ranges would have."""
+    return Errors(_robust_sd(draws), _robust_sd(draws[:, :, None] - draws[:, None, :]))
+
+
+def _robust_sd(draws: Floats) -> Floats:
+    ordered = np.sort(draws, axis=0)
+    quarter = len(ordered) // 4
+    return (ordered[-1 - quarter] - ordered[quarter]) / NORMAL_IQR
 
 
 def _units(cohort: Cohort) -> Any:

@@ -80,7 +80,7 @@ class Sample:
     def cluster(self) -> pd.Series:
         """Each row's value of the cluster column. Without one, each subject is a cluster."""
         self._read.add("cluster")
-        name = self._cohort.sampling[1]
+        name = self._cohort.cluster_column
         own = self.subject if name is None else self._cohort.data[name].take(self._rows)
         return own.reset_index(drop=True).rename("cluster")
 

@@ -44,9 +44,9 @@ CENSORING_KINDS = {
 
 
 def on_observed_times(name: str) -> str:
-    return next(
-        k.name for k in CENSORING_KINDS.values() if k.hazard == CENSORING_KINDS[name].hazard and k.observed
-    )
+    """The kind with the same estimator of the hazard, fitted to censoring times that are all known."""
+    hazard = CENSORING_KINDS[name].hazard
+    return next(kind.name for kind in CENSORING_KINDS.values() if kind.hazard == hazard and kind.observed)
 
 
 class Treatment(NamedTuple):
