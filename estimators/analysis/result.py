@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from estimators.checks.balance import baseline
+from estimators.checks.baseline import baseline
 from estimators.checks.diagnostics import Diagnostics
 from estimators.checks.findings import Findings
 from estimators.checks.weights import subject_weights, treatment_of, weight_table
@@ -22,40 +22,67 @@ if TYPE_CHECKING:
 class Estimates:
     """The result of `estimate`, which alone constructs it.
 
+    Print it to see what was fitted, the estimates and the warnings.
+
     Attributes
     ----------
-    risks : method, horizon, arm, estimate, se, lower, upper
-    differences : method, horizon, arm, reference, estimate, se, lower, upper, p_value; and on request
-        simultaneous_lower, simultaneous_upper, adjusted_p_value. The estimate is arm minus reference.
-    ratios : the same columns. Intervals and p-values come from the log ratio, whose SE is se / estimate.
+    risks : pandas.DataFrame
+        The columns are method, horizon, arm, estimate, se, lower and upper.
+    differences : pandas.DataFrame
+        Those, with reference and p_value. The estimate is arm minus reference. ``simultaneous=True`` adds
+        simultaneous_lower, simultaneous_upper and adjusted_p_value.
+    ratios : pandas.DataFrame
+        The same columns. Intervals and p-values come from the log ratio, whose SE is se / estimate.
         e_value and e_value_limit follow, for the ratio and for its limit that is nearer to 1.
-    subgroups : with `by`, a dict from each of its values to that subgroup's own result; otherwise None
-    heterogeneity : method, horizon, arm, reference, p_value; whether a difference varies over the subgroups
-    resamples : method, horizon, requested, failed; for each bootstrap
-    failures : method, horizon, reason; for what errors="skip" left out
-    curves : method, time, arm, estimate, se, lower, upper, band_lower, band_upper; None without curves=True
-    curve_differences : the same, with reference
-    time_lost, time_lost_differences : as risks and differences, for the area under each curve
-    warnings : everything that needs the analyst's attention, the gravest first
-    n, n_dropped, n_trimmed : subjects analysed, dropped for missing values, and outside the common support
+    subgroups : dict or None
+        With `by`, each of its values with that subgroup's own `Estimates`.
+    heterogeneity : pandas.DataFrame or None
+        With `by`, whether a difference varies over the subgroups: method, horizon, arm, reference, p_value.
+    curves : pandas.DataFrame or None
+        With ``curves=True``: method, time, arm, estimate, se, lower, upper, band_lower, band_upper.
+    curve_differences : pandas.DataFrame or None
+        The same, with reference.
+    time_lost, time_lost_differences : pandas.DataFrame or None
+        As `risks` and `differences`, for the area under each curve.
+    resamples : pandas.DataFrame
+        For each bootstrap or jackknife: method, horizon, requested, failed.
+    failures : pandas.DataFrame
+        What ``errors="skip"`` left out: method, horizon, reason.
+    warnings : list of str
+        Everything that needs the analyst's attention, the gravest first.
+    n, n_dropped, n_trimmed : int
+        The subjects analysed, dropped for missing values, and outside the common support.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from estimators import estimate
+    >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+    >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80)
+    >>> fit.risks["estimate"].round(2).tolist()
+    [0.4, 0.4]
     """
 
     def __init__(self, findings: Findings) -> None:
-        self._findings, tables, record = findings, findings.tables, findings.record
-        self.risks, self.differences, self.ratios = tables["risks"], tables["differences"], tables["ratios"]
-        self.resamples, self.failures, self.warnings = (
-            tables["resamples"],
-            tables["failures"],
-            record.warnings,
-        )
-        self.curves, self.curve_differences = tables.get("curves"), tables.get("curve_differences")
-        self.time_lost, self.time_lost_differences = (
-            tables.get("time_lost"),
-            tables.get("time_lost_differences"),
-        )
-        self.heterogeneity, own = tables.get("heterogeneity"), findings.subgroups
-        self.subgroups = None if own is None else {value: Estimates(fit) for value, fit in own.items()}
-        self.n, self.n_dropped, self.n_trimmed = findings.cohort.n, record.dropped, record.trimmed
+        self._findings = findings
+        tables = findings.tables
+        self.risks = tables["risks"]
+        self.differences = tables["differences"]
+        self.ratios = tables["ratios"]
+        self.resamples = tables["resamples"]
+        self.failures = tables["failures"]
+        self.curves = tables.get("curves")
+        self.curve_differences = tables.get("curve_differences")
+        self.time_lost = tables.get("time_lost")
+        self.time_lost_differences = tables.get("time_lost_differences")
+        self.heterogeneity = tables.get("heterogeneity")
+        self.subgroups = None
+        if findings.subgroups is not None:
+            self.subgroups = {value: Estimates(subgroup) for value, subgroup in findings.subgroups.items()}
+        self.warnings = findings.record.warnings
+        self.n = findings.cohort.n
+        self.n_dropped = findings.record.dropped
+        self.n_trimmed = findings.record.trimmed
 
     @cached_property
     def _models(self) -> WorkingModels:
@@ -64,32 +91,119 @@ class Estimates:
 
     @cached_property
     def weights(self) -> pd.DataFrame:
-        """Each analysed subject's propensities and weights, with the input's index."""
+        """Each analysed subject's propensities and weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the input's index: arm, propensity_ARM for each arm, any sampling_weight, treatment_weight
+            (which includes it), censoring_weight, and weight, the product of those two. With several
+            censoring models or horizons, there is a censoring_weight and a weight for each.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80)
+        >>> fit.weights["treatment_weight"].round(2).head(3).tolist()
+        [2.0, 2.0, 2.0]
+        """
         return weight_table(self._models, self._findings)
 
     @cached_property
     def baseline(self) -> pd.DataFrame:
-        """Table 1: each covariate, or each of its levels, by arm, without any weights and with them all.
+        """Table 1: each covariate, or each of its levels, by arm.
 
-        The columns are variable, level, arm, mean, sd, weighted_mean, weighted_sd, smd and weighted_smd. A
-        level's mean is its share. An smd is the largest standardised difference between two arms.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each variable, level and arm. mean, sd and smd use no weights, and weighted_mean,
+            weighted_sd and weighted_smd use the treatment and sampling weights. A level's mean is its share.
+            An smd is the largest standardised difference between two arms.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> data["age"] = [50, 50, 60, 60, 70, 70, 80, 80] * 25
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80, covariates="age")
+        >>> fit.baseline["mean"].round(1).tolist()
+        [65.0, 65.0]
         """
-        cohort, request = self._findings.cohort, self._findings.request
-        return baseline(cohort, request, subject_weights(self._models, treatment_of(cohort, request)))
+        cohort = self._findings.cohort
+        request = self._findings.request
+        weights = subject_weights(self._models, treatment_of(cohort, request))
+        return baseline(cohort, request, weights)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        """Tables on the counts, overlap, balance, weights and working models, each computed on first use."""
+        """Tables for judging the analysis, each computed on first use.
+
+        Returns
+        -------
+        Diagnostics
+            With the DataFrames counts, overlap, balance, weights, coefficients and proportional_hazards.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80)
+        >>> fit.diagnostics.counts["events"].tolist()
+        [40, 40]
+        """
         return Diagnostics(self._findings, self._models)
 
     def forest_plot(self, horizon: float | None = None) -> "Figure":
-        """The differences by pair and method, at one horizon: by default, the last."""
+        """Draw the risk differences by pair and method.
+
+        Parameters
+        ----------
+        horizon : float, optional
+            One of the horizons. By default, the last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each pair of arms. Beyond 28 pairs, only those with the first arm.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80)
+        >>> fit.forest_plot().savefig("forest.pdf")
+        """
         from estimators.report.figures import forest_plot
 
         return forest_plot(self._findings, self._horizon(horizon))
 
     def subgroup_plot(self, horizon: float | None = None) -> "Figure":
-        """The same by subgroup, with the tests of heterogeneity."""
+        """Draw the risk differences by subgroup, with the tests of heterogeneity. It needs `by`.
+
+        Parameters
+        ----------
+        horizon : float, optional
+            One of the horizons. By default, the last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each pair of arms, with a line for everyone and one for each subgroup.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> data["sex"] = ["F", "F", "M", "M"] * 50
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80, by="sex")
+        >>> fit.subgroup_plot().savefig("subgroups.pdf")
+        """
         from estimators.report.figures import subgroup_plot
 
         if not self.subgroups:
@@ -98,23 +212,68 @@ class Estimates:
 
     def _horizon(self, horizon: float | None) -> float:
         horizons = self._findings.horizons
-        if horizon is not None and horizon not in horizons:
+        if horizon is None:
+            return max(horizons)
+        if horizon not in horizons:
             raise DataError(unknown("horizon", horizon, [f"{value:g}" for value in horizons]))
-        return horizon or max(horizons)
+        return horizon
 
     def curve_plot(self, method: str | None = None) -> "Figure":
-        """Each arm's curve with its band, the numbers at risk, and the differences. By default, AIPW's."""
+        """Draw each arm's risk over time. It needs ``curves=True``.
+
+        Parameters
+        ----------
+        method : str, optional
+            One of the methods that have curves. By default "aipw", or else the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The curves with their bands, the numbers at risk, and the differences from the reference arm, or
+            else from the first.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> options = dict(method="ipw_km", curves=True, bootstrap=20)
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80, **options)
+        >>> fit.curve_plot().savefig("curves.pdf")
+        """
         from estimators.report.curve_figure import curve_plot
 
         if self.curves is None:
             raise DataError("There are no curves: ask for them with curves=True.")
         methods = list(dict.fromkeys(self.curves["method"]))
-        if method is not None and method not in methods:
+        if method is None:
+            method = "aipw" if "aipw" in methods else methods[0]
+        elif method not in methods:
             raise DataError(unknown("method with curves", method, methods))
-        return curve_plot(self._findings, method or ("aipw" if "aipw" in methods else methods[0]))
+        return curve_plot(self._findings, method)
 
     def save(self, folder: str | Path) -> Path:
-        """Write the tables, the figures and report.html, replacing earlier ones. Returns the report."""
+        """Write the tables as CSV, the figures as PDF and PNG, and one page with everything.
+
+        Parameters
+        ----------
+        folder : str or pathlib.Path
+            It is made if need be. Files of an earlier analysis with the same names are replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The page, report.html.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from estimators import estimate
+        >>> data = pd.DataFrame({"t": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+        >>> fit = estimate(data, time="t", event="died", treatment="drug", horizon=80)
+        >>> fit.save("analysis").name
+        'report.html'
+        """
         from estimators.report.saving import save
 
         return save(self._findings, self.diagnostics, self.baseline, Path(folder))

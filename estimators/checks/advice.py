@@ -33,8 +33,13 @@ _FEWER_TERMS = {
 def for_models(models: Iterable[str | None], pooled: bool) -> list[str]:
     """For models that the data cannot support."""
     named = [model for model in models if model is not None]
-    pool = [_POOL] if not pooled and set(named) - {"propensity"} else []
-    return list(dict.fromkeys([*pool, *(_FEWER_TERMS[model] for model in named)]))
+    ways = []
+    if not pooled and any(model != "propensity" for model in named):
+        ways.append(_POOL)
+    for model in named:
+        if _FEWER_TERMS[model] not in ways:
+            ways.append(_FEWER_TERMS[model])
+    return ways
 
 
 def for_failure(failure: Problem, method: Method, cohort: Cohort, explained: bool) -> str:
@@ -43,29 +48,37 @@ def for_failure(failure: Problem, method: Method, cohort: Cohort, explained: boo
     if failure.kind in (Kind.ALL_CENSORED, Kind.SHORT_FOLLOW_UP):
         time = cohort.time[cohort.rows(cohort.arms.index(failure.arm))]
         text += f", in follow-up from {time[0]:.10g} to {time[-1]:.10g}"
-    if explained and (failure.model == "censoring" or failure.model == "logistic outcome"):
+    if explained and failure.model in ("censoring", "logistic outcome"):
         return f"{text}."
     if failure.kind is Kind.ALL_CENSORED:
         return f"{text}. Use method='gformula', which needs no censoring weights, or an earlier horizon."
     ways = for_models([failure.model], method.pooled)
-    for name in failure.detail.split(", ") if failure.kind is Kind.SEPARATION else ():
-        if name in cohort.data and (count := cohort.data[name].nunique()) <= FEW_VALUES:
-            ways.insert(0, f"{name} has only {count} values: if they are categories, write C({name}).")
+    if failure.kind is Kind.SEPARATION:
+        columns = [name for name in failure.detail.split(", ") if name in cohort.data]
+        for name in columns:
+            count = cohort.data[name].nunique()
+            if count <= FEW_VALUES:
+                ways.insert(0, f"{name} has only {count} values: if they are categories, write C({name}).")
     return " ".join([f"{text}.", *ways])
 
 
 def for_unreachable(groups: Sequence[Unreachable], affected: Sequence[str]) -> str:
-    group, name = groups[0], groups[0].covariate
+    """`groups` has one for each horizon. The earliest is described, and the later ones are counted."""
+    group = groups[0]
     who = "the subjects" if group.arm is None else f"arm {group.arm}"
-    which = (
-        f"those with {group.rule}" if group.rule else f"picked out by several covariates, above all {name}"
-    )
-    later = listing((f"{other.share:.0%} at {other.horizon:g}" for other in groups[1:]), 4)
+    if group.rule:
+        which = f"those with {group.rule}"
+    else:
+        which = f"picked out by several covariates, above all {group.covariate}"
+    later = ""
+    if len(groups) > 1:
+        shares = [f"{other.share:.0%} at {other.horizon:g}" for other in groups[1:]]
+        later = f" (and {listing(shares, 4)})"
     earlier = f"use an earlier horizon, such as {group.earlier:g}, or " if group.earlier else ""
     return (
         f"{group.share:.0%} of {who}, {which}, have next to no chance of being followed to time "
-        f"{group.horizon:g}: {group.reached} of these {group.members} were{later and f' (and {later})'}. No "
-        f"weight can stand in for them, so these methods may be far off: {listing(affected, 12)}. Use "
-        f"method='gformula' with {name} in outcome=TERMS, which extrapolates from the others. Or {earlier}"
-        "leave out these subjects."
+        f"{group.horizon:g}: {group.reached} of these {group.members} were{later}. No weight can stand in "
+        f"for them, so these methods may be far off: {listing(affected, 12)}. Use method='gformula' with "
+        f"{group.covariate} in outcome=TERMS, which extrapolates from the others. Or {earlier}leave out "
+        "these subjects."
     )

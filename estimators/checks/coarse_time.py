@@ -7,25 +7,29 @@ import numpy as np
 
 from estimators.core import engine
 from estimators.core.arrays import Floats
+from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
 from estimators.core.registry import BUILT_IN
+from estimators.core.risk_sets import ArmHazard
 from estimators.core.working_models import WorkingModels
 
 NOTABLE = 0.0025  # an error in a risk
 SUBJECTS = 2000  # whose predictions stand for everyone's
 
 
-def _told(models: WorkingModels, horizon: float, errors: Floats, cause: str, who: str) -> Iterator[str]:
-    if abs(errors[j := int(np.abs(errors).argmax())]) > NOTABLE:
+def _told(cohort: Cohort, horizon: float, errors: Floats, cause: str, who: str) -> Iterator[str]:
+    """The largest of the arms' errors in words, if it is notable."""
+    j = int(np.abs(errors).argmax())
+    if abs(errors[j]) > NOTABLE:
+        in_arm = cohort.arm == j
+        event_times = np.unique(cohort.time[in_arm & cohort.outcome(horizon)])
+        censoring_times = np.unique(cohort.time[in_arm & ~cohort.known(horizon)])
         way = "understate" if errors[j] < 0 else "overstate"
-        size = f"arm {models.cohort.arms[j]} by about {100 * abs(errors[j]):.1f} percentage points"
-        cohort, rows = models.cohort, models.cohort.rows(j)
-        events, censorings = (
-            len(np.unique(cohort.time[rows][own[rows]]))
-            for own in (cohort.outcome(horizon), ~cohort.known(horizon))
+        yield (
+            f"{cause} are tied, so {who} {way} the risk in arm {cohort.arms[j]} by about "
+            f"{100 * abs(errors[j]):.1f} percentage points (its events fall on {len(event_times)} distinct "
+            f"times, and its censorings on {len(censoring_times)})"
         )
-        size += f" (its events fall on {events} distinct times, and its censorings on {censorings})"
-        yield f"{cause} are tied, so {who} {way} the risk in {size}"
 
 
 def _summed_hazards(models: WorkingModels, result: Result) -> Iterator[str]:
@@ -33,58 +37,71 @@ def _summed_hazards(models: WorkingModels, result: Result) -> Iterator[str]:
 
     The first error is measured without adjustment, and the second by CIPW-ZS with Efron's model in its place.
     """
-    cohort, errors = models.cohort, np.zeros(len(models.cohort.arms))
-    for j in range(len(cohort.arms)):
-        time, weights = cohort.time[cohort.rows(j)], cohort.weights[cohort.rows(j)]
-        events = cohort.outcome(result.horizon)[cohort.rows(j)]
-        distinct, slot = np.unique(time[events], return_inverse=True)
-        hazard = (
-            np.bincount(slot, weights[events]) / weights[::-1].cumsum()[::-1][time.searchsorted(distinct)]
-        )
-        errors[j] = (np.prod(1 - hazard) - np.exp(-hazard.sum())) * (len(distinct) < events.sum())
-    plain = next(entry for entry in BUILT_IN if entry.name == "cipw_zs")
-    forms = (replace(result.method, estimator=replace(plain, ties=ties)) for ties in ("breslow", "efron"))
-    breslow, efron = (own.risks[0] for own in engine.run(models, [(form, result.horizon) for form in forms]))
-    yield from _told(
-        models,
-        result.horizon,
-        errors + np.nan_to_num(breslow - efron),
-        "events or censorings",
-        "the Zhang–Schaubel estimators",
-    )
+    cohort = models.cohort
+    of_events = np.array([_error_of_summing(cohort, j, result.horizon) for j in range(len(cohort.arms))])
+    of_censorings = _cipw_zs(models, result, "breslow") - _cipw_zs(models, result, "efron")
+    errors = of_events + np.nan_to_num(of_censorings)
+    return _told(cohort, result.horizon, errors, "events or censorings", "the Zhang–Schaubel estimators")
+
+
+def _error_of_summing(cohort: Cohort, arm: int, horizon: float) -> float:
+    """The Nelson–Aalen risk minus the Kaplan–Meier one, if the arm has tied events."""
+    rows = cohort.rows(arm)
+    time = cohort.time[rows]
+    weights = cohort.weights[rows]
+    events = cohort.outcome(horizon)[rows]
+    event_times, slot = np.unique(time[events], return_inverse=True)
+    if len(event_times) == events.sum():
+        return 0.0
+    at_risk = weights[::-1].cumsum()[::-1]
+    hazard = np.bincount(slot, weights[events]) / at_risk[time.searchsorted(event_times)]
+    return np.prod(1 - hazard) - np.exp(-hazard.sum())
+
+
+def _cipw_zs(models: WorkingModels, result: Result, ties: str) -> Floats:
+    """Its (J,) risks, with that handling of ties in the censoring model."""
+    cipw_zs = next(entry for entry in BUILT_IN if entry.name == "cipw_zs")
+    method = replace(result.method, estimator=replace(cipw_zs, ties=ties))
+    return engine.run_one(models, method, result.horizon).risks[0]
 
 
 def _tied_causes(models: WorkingModels, result: Result) -> Iterator[str]:
-    """The G-formula adds the hazards at a tied time.
-
-    Taking each as a probability by itself shows its error.
-    """
-    cohort, method, errors = models.cohort, result.method, np.zeros(len(models.cohort.arms))
+    """The G-formula adds the hazards at a tied time. Taking each as a probability shows its error."""
+    cohort = models.cohort
+    method = result.method
     if not cohort.has_competing and method.ties == "efron":
         return
+    of_event = models.baselines(method.cox("event"))
+    of_competing = models.baselines(method.cox("competing"))
+    errors = np.zeros(len(cohort.arms))
+    for j in range(len(cohort.arms)):
+        failure_times = cohort.time[(cohort.arm == j) & cohort.failure]
+        times, counts = np.unique(failure_times[failure_times <= result.horizon], return_counts=True)
+        tied_pairs = (counts * (counts - 1.0)).sum()
+        if tied_pairs > 1e-4 * len(failure_times) ** 2:  # fewer are not worth the pass
+            errors[j] = _error_of_adding(cohort, [of_event[j], of_competing[j]], times, method.ties)
+    cause = "events" if method.ties == "breslow" else "the two kinds of event"
+    yield from _told(cohort, result.horizon, errors, cause, "the G-formula will")
+
+
+def _error_of_adding(cohort: Cohort, hazards: list[ArmHazard], times: Floats, ties: str) -> float:
+    """One arm's risk with the two causes' `hazards` added, minus that with each taken by itself."""
     rows = np.unique(np.linspace(0, cohort.n - 1, SUBJECTS).astype(int))
-    causes = [models.baselines(method.cox(name)) for name in ("event", "competing")]
-    for j, hazards in enumerate(zip(*causes, strict=True)):
-        own = cohort.time[cohort.rows(j)][cohort.failure[cohort.rows(j)]]
-        times, counts = np.unique(own[own <= result.horizon], return_counts=True)
-        free, risks = np.ones((2, len(rows))), np.zeros((2, len(rows)))
-        steps = np.array([hazard.at(times) - hazard.before(times) for hazard in hazards]).T
-        # Ties that hold too few subjects to matter are not worth the pass.
-        for step in steps if (counts * (counts - 1.0)).sum() > 1e-4 * len(own) ** 2 else ():
-            a = step[:, None] * np.array([hazard.scores[rows] for hazard in hazards])
-            summed, alone = -np.expm1(-a.sum(axis=0)), -np.expm1(-a) if method.ties == "efron" else a
-            chances = np.array(
-                [summed * a / np.maximum(a.sum(axis=0), 1e-300), alone / np.maximum(alone.sum(axis=0), 1)]
-            )
-            risks, free = risks + free * chances[:, 0], free * (1 - chances.sum(axis=1))
-        errors[j] = np.average(risks[0] - risks[1], weights=cohort.weights[rows])
-    yield from _told(
-        models,
-        result.horizon,
-        errors,
-        "events" if method.ties == "breslow" else "the two kinds of event",
-        "the G-formula will",
-    )
+    scores = np.array([hazard.scores[rows] for hazard in hazards])
+    baseline_jumps = np.array([hazard.at(times) - hazard.before(times) for hazard in hazards])
+    # These have a row for each way of computing: with the hazards added, and with each by itself.
+    risks = np.zeros((2, len(rows)))
+    event_free = np.ones((2, len(rows)))
+    for step in baseline_jumps.T:
+        jumps = step[:, None] * scores  # (cause, subject)
+        total = jumps.sum(axis=0)
+        added = -np.expm1(-total) * jumps / np.maximum(total, 1e-300)
+        alone = -np.expm1(-jumps) if ties == "efron" else jumps
+        alone = alone / np.maximum(alone.sum(axis=0), 1)
+        chances = np.array([added, alone])  # (way, cause, subject)
+        risks += event_free * chances[:, 0]
+        event_free *= 1 - chances.sum(axis=1)
+    return np.average(risks[0] - risks[1], weights=cohort.weights[rows])
 
 
 CHECKS = {"summed hazards": _summed_hazards, "tied causes": _tied_causes}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
@@ -23,7 +23,10 @@ _NOTES = {ESTIMATED: "", DROPPED: "dropped: constant or collinear", UNBOUNDED: "
 
 
 def _p_value(z: float, cohort: Cohort) -> float:
-    return 2 * float(stdtr(cohort.units - 1, -z)) if cohort.clustered else math.erfc(z / math.sqrt(2))
+    """Two-sided: from t with clusters, and otherwise from the normal distribution."""
+    if cohort.clustered:
+        return 2 * float(stdtr(cohort.units - 1, -z))
+    return math.erfc(z / math.sqrt(2))
 
 
 def _inverse(information: Floats) -> Floats:
@@ -37,9 +40,11 @@ def _rows(
     to_units = np.diag(1 / design.scale)
     to_units[0, 1:] = -design.centre[1:] / design.scale[1:]
     to_units = to_units[:, kept]
+    estimates = to_units @ values
     errors = np.sqrt(np.abs(np.diag(to_units @ covariance @ to_units.T)))
-    for term, estimate, se, note in zip(design.names, to_units @ values, errors, notes, strict=True):
-        estimate, se = (math.nan, math.nan) if note else (estimate, se)
+    for term, estimate, se, note in zip(design.names, estimates, errors, notes, strict=True):
+        if note:
+            estimate = se = math.nan
         p_value = _p_value(abs(estimate) / se, cohort) if se > 0 else math.nan
         yield {"term": term, "estimate": estimate, "se": se, "p_value": p_value, "note": note}
 
@@ -55,106 +60,154 @@ def _notes(states: Ints, converged: bool) -> list[str]:
 
 
 def propensity_rows(models: WorkingModels, terms: Terms) -> Iterator[dict[str, Any]]:
-    cohort, design = models.cohort, models.cohort.design(terms)
-    values, states, converged = (own[0, 0] for own in models.propensity_coefficients(terms))
-    kept, pi = np.flatnonzero(states != DROPPED), models.predict_propensity(0, terms).T[1:]
+    """An equation for each arm but the first."""
+    cohort = models.cohort
+    design = cohort.design(terms)
+    fit = models.propensity_coefficients(terms)
+    kept = np.flatnonzero(fit.states[0, 0] != DROPPED)
+    notes = _notes(fit.states[0, 0], fit.converged[0, 0])
     x = design.columns[kept]
-    covariance = _inverse(multinomial_information(x, pi, cohort.weights))
+    propensities = models.predict_propensity(0, terms).T[1:]
+
+    covariance = _inverse(multinomial_information(x, propensities, cohort.weights))
     if cohort.weighted or cohort.clustered:
-        residuals = cohort.weights * ((cohort.arm == np.arange(1, len(cohort.arms))[:, None]) - pi)
-        covariance = _sandwich(cohort, covariance, np.concatenate([x * own for own in residuals]))
-    for k, own in enumerate(values.reshape(len(pi), -1)):
+        in_arm = cohort.arm == np.arange(1, len(cohort.arms))[:, None]
+        residuals = cohort.weights * (in_arm - propensities)
+        scores = np.concatenate([x * residual for residual in residuals])
+        covariance = _sandwich(cohort, covariance, scores)
+
+    equations = fit.values[0, 0].reshape(len(propensities), -1)
+    for k, values in enumerate(equations):
         block = slice(k * len(kept), (k + 1) * len(kept))
-        for row in _rows(
-            cohort, design, kept, own[kept], covariance[block, block], _notes(states, converged)
-        ):
+        for row in _rows(cohort, design, kept, values[kept], covariance[block, block], notes):
             yield {"arm": cohort.arms[k + 1]} | row
 
 
 def logistic_rows(models: WorkingModels, model: Logistic, horizon: float) -> Iterator[dict[str, Any]]:
     """With a sandwich SE that takes the weights as known."""
-    cohort, design = models.cohort, models.cohort.logistic_design(model)
+    cohort = models.cohort
+    design = cohort.logistic_design(model)
     weights = subject_weights(models, model.treatment, model.censoring, horizon)
-    m = models.predict_logistic(0, model, horizon)[np.arange(cohort.n), cohort.arm]
-    scores, slopes = weights * (cohort.outcome(horizon) - m), weights * m * (1 - m)
-    fit = (own[0] for own in models.logistic_coefficients(model, horizon))
-    for group, (values, states, converged) in enumerate(zip(*fit, strict=True)):
-        rows, kept = slice(None) if model.pooled else cohort.rows(group), np.flatnonzero(states != DROPPED)
-        x, own = design.columns[kept, rows], np.zeros((len(kept), cohort.n))
-        own[:, rows] = x * scores[rows]
-        covariance = _sandwich(cohort, _inverse((x * slopes[rows]) @ x.T), own)
-        for row in _rows(cohort, design, kept, values[kept], covariance, _notes(states, converged)):
-            yield {"arm": ALL_ARMS if model.pooled else cohort.arms[group]} | row
+    fitted = models.predict_logistic(0, model, horizon)[np.arange(cohort.n), cohort.arm]
+    residuals = weights * (cohort.outcome(horizon) - fitted)
+    variances = weights * fitted * (1 - fitted)
+    fit = models.logistic_coefficients(model, horizon)
+    for group, values in enumerate(fit.values[0]):
+        arm = ALL_ARMS if model.pooled else cohort.arms[group]
+        rows = slice(None) if model.pooled else cohort.rows(group)
+        kept = np.flatnonzero(fit.states[0, group] != DROPPED)
+        notes = _notes(fit.states[0, group], fit.converged[0, group])
+        x = design.columns[kept, rows]
+        scores = np.zeros((len(kept), cohort.n))
+        scores[:, rows] = x * residuals[rows]
+        information = (x * variances[rows]) @ x.T
+        covariance = _sandwich(cohort, _inverse(information), scores)
+        for row in _rows(cohort, design, kept, values[kept], covariance, notes):
+            yield {"arm": arm} | row
+
+
+class _Stratum(NamedTuple):
+    """One arm in a Cox fit: its rows, its risk sets, its columns, and their mean at each step."""
+
+    rows: slice
+    sets: RiskSets
+    x: Floats
+    means: Floats
+
+    def kaplan_meier_time(self) -> Floats:
+        """At each step, the Kaplan–Meier chance of having jumped."""
+        sets = self.sets
+        leaving = np.bincount(sets.last, sets.weights, len(sets.tied))
+        at_risk = leaving[::-1].cumsum()[::-1]
+        hazard = sets.by_slot(sets.size) / np.maximum(at_risk, 1e-300)
+        return 1 - np.cumprod(1 - hazard)[sets.slot]
 
 
 class _CoxGroup:
     """One fit of a Cox model: an arm's, or that of all arms as strata."""
 
     def __init__(self, models: WorkingModels, model: Cox, group: int) -> None:
-        cohort, self.design = models.cohort, models.cohort.design(model.terms)
-        self.values, states, converged = (own[0, group] for own in models.cox_coefficients(model))
+        cohort = models.cohort
+        fit = models.cox_coefficients(model)
+        self.cohort = cohort
+        self.design = cohort.design(model.terms)
         self.label: Hashable = ALL_ARMS if model.pooled else cohort.arms[group]
-        self.kept, self.notes = np.flatnonzero(states != DROPPED)[1:], _notes(states, converged)
-        self.cohort, self.strata, information = cohort, [], np.zeros((len(self.kept),) * 2)
+        self.kept = np.flatnonzero(fit.states[0, group] != DROPPED)[1:]  # without the intercept
+        self.slopes = fit.values[0, group][self.kept]
+        self.notes = _notes(fit.states[0, group], fit.converged[0, group])
+        self.robust = cohort.weighted or cohort.clustered
+
+        self.strata: list[_Stratum] = []
+        process = cohort.process_of(models.settled(model))
+        information = np.zeros((len(self.kept), len(self.kept)))
         for arm in range(len(cohort.arms)) if model.pooled else [group]:
             x = self.design.columns[self.kept, cohort.rows(arm)]
-            scores = np.exp(np.clip(self.values[self.kept] @ x, -700, 700))
-            sets = RiskSets(cohort, cohort.process_of(models.settled(model)), arm, scores, model.ties)
-            means, own = sets.moments(x)
-            information += own
-            self.strata.append((cohort.rows(arm), sets, x, means))
-        self.times = sum(np.count_nonzero(sets.tied) for _, sets, _, _ in self.strata)
-        self.inverse, self.robust = _inverse(information), cohort.weighted or cohort.clustered
+            hazard_ratios = np.exp(np.clip(self.slopes @ x, -700, 700))
+            sets = RiskSets(cohort, process, arm, hazard_ratios, model.ties)
+            means, arms_information = sets.moments(x)
+            information += arms_information
+            self.strata.append(_Stratum(cohort.rows(arm), sets, x, means))
+        self.inverse = _inverse(information)
+        self.jump_times = sum(np.count_nonzero(stratum.sets.tied) for stratum in self.strata)
 
-    def covariance(self, factors: list[Floats]) -> Floats:
-        """The sandwich of the score, with each stratum's steps multiplied by its `factors`."""
+    def covariance(self) -> Floats:
+        if not self.robust:
+            return self.inverse
+        return self._sandwich([np.ones(len(stratum.sets.slot)) for stratum in self.strata])
+
+    def _sandwich(self, factors: list[Floats]) -> Floats:
+        """That of the score, with each stratum's steps multiplied by its `factors`."""
         scores = np.zeros((len(self.kept), self.cohort.n))
         for (rows, sets, x, means), factor in zip(self.strata, factors, strict=True):
-            for own, column, mean in zip(scores, x, means, strict=True):
-                own[rows] = column * sets.integral(factor) - sets.integral(factor * mean)
+            for k in range(len(self.kept)):
+                scores[k, rows] = x[k] * sets.integral(factor) - sets.integral(factor * means[k])
         return _sandwich(self.cohort, self.inverse, scores)
 
     def hazard_statistics(self) -> Floats:
         """Each kept term's squared z for a trend of its Schoenfeld residuals in Kaplan–Meier time."""
-        clocks, sizes = [], np.concatenate([sets.size for _, sets, _, _ in self.strata])
-        for _, sets, _, _ in self.strata:
-            at_risk = np.bincount(sets.last, sets.weights, len(sets.tied))[::-1].cumsum()[::-1]
-            clocks.append(
-                1 - np.cumprod(1 - sets.by_slot(sets.size) / np.maximum(at_risk, 1e-300))[sets.slot]
-            )
+        clocks = [stratum.kaplan_meier_time() for stratum in self.strata]
+        sizes = np.concatenate([stratum.sets.size for stratum in self.strata])
         centre = np.concatenate(clocks) @ sizes / sizes.sum()
-        clocks, trend = [clock - centre for clock in clocks], np.zeros(len(self.kept))
+        clocks = [clock - centre for clock in clocks]
+
+        trend = np.zeros(len(self.kept))
         for (_, sets, x, means), clock in zip(self.strata, clocks, strict=True):
-            trend += x @ (sets.weights * sets.at_jump(clock)) - means @ (sets.size * clock)
-        covariance = (
-            self.covariance(clocks) if self.robust else self.inverse * np.mean(np.concatenate(clocks) ** 2)
-        )
+            observed = x @ (sets.weights * sets.at_jump(clock))
+            expected = means @ (sets.size * clock)
+            trend += observed - expected
+        if self.robust:
+            covariance = self._sandwich(clocks)
+        else:
+            covariance = self.inverse * np.mean(np.concatenate(clocks) ** 2)
         return (self.inverse @ trend) ** 2 / np.diag(covariance)
 
 
 def _cox_groups(models: WorkingModels, model: Cox) -> Iterator[_CoxGroup]:
-    return (
-        _CoxGroup(models, model, group) for group in range(1 if model.pooled else len(models.cohort.arms))
-    )
+    groups = 1 if model.pooled else len(models.cohort.arms)
+    for group in range(groups):
+        yield _CoxGroup(models, model, group)
 
 
 def cox_rows(models: WorkingModels, model: Cox) -> Iterator[dict[str, Any]]:
     for fit in _cox_groups(models, model):
-        notes = fit.notes if fit.times else ["nothing to fit: no such event in this arm"] * len(fit.notes)
-        ones = [np.ones(len(sets.slot)) for _, sets, _, _ in fit.strata]
-        covariance = fit.covariance(ones) if fit.robust else fit.inverse
-        _, *slopes = _rows(models.cohort, fit.design, fit.kept, fit.values[fit.kept], covariance, notes)
-        yield from ({"arm": fit.label} | row for row in slopes)
+        notes = fit.notes
+        if fit.jump_times == 0:
+            notes = ["nothing to fit: no such event in this arm" for _ in notes]
+        rows = list(_rows(models.cohort, fit.design, fit.kept, fit.slopes, fit.covariance(), notes))
+        for row in rows[1:]:  # a Cox model has no intercept
+            yield {"arm": fit.label} | row
 
 
 def hazard_test_rows(models: WorkingModels, model: Cox) -> Iterator[dict[str, Any]]:
     """Grambsch and Therneau's test of each term: scaled Schoenfeld residuals against Kaplan–Meier time."""
     for fit in _cox_groups(models, model):
         statistics = np.full(len(fit.notes), np.nan)
-        if fit.times > 2:
+        if fit.jump_times > 2:
             statistics[fit.kept] = fit.hazard_statistics()
-        for term, statistic, note in list(zip(fit.design.names, statistics, fit.notes, strict=True))[1:]:
-            note = note or ("not tested: too few times" if np.isnan(statistic) else "")
-            statistic = math.nan if note else abs(statistic)
+        for k, term in enumerate(fit.design.names[1:], start=1):
+            note = fit.notes[k]
+            if not note and np.isnan(statistics[k]):
+                note = "not tested: too few times"
+            statistic = math.nan if note else abs(statistics[k])
             p_value = _p_value(math.sqrt(statistic), models.cohort)
             yield {"arm": fit.label, "term": term, "statistic": statistic, "p_value": p_value, "note": note}

@@ -1,10 +1,12 @@
 """The Cox models of an analysis: how far each looked, and whether its hazards are proportional."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimators.checks.cases import first_clauses
 from estimators.checks.coefficients import hazard_test_rows
 from estimators.core.engine import Result
 from estimators.core.method import Method
@@ -18,37 +20,52 @@ REJECTED = 0.05
 
 def cox_models(methods: Iterable[Method], competing: bool) -> dict[Cox, list[str]]:
     """Those that have covariates, each with the methods that use it."""
-    found: dict[Cox, list[str]] = {}
+    users: dict[Cox, list[str]] = defaultdict(list)
     for method in methods:
         for model in method.regressions(competing):
-            if isinstance(model, Cox) and model.terms:
-                found[model] = list(dict.fromkeys([*found.get(model, ()), method.label]))
-    return found
+            if isinstance(model, Cox) and model.terms and method.label not in users[model]:
+                users[model].append(method.label)
+    return dict(users)
 
 
 def fitted_follow_up(models: WorkingModels, results: Sequence[Result]) -> list[str]:
-    """Notes on the fits that look beyond their horizon."""
-    cohort, longer, last = models.cohort, dict[str, None](), dict[str, None]()
+    """Notes on the fits that look beyond their horizon: for lack of data, or because they serve a curve."""
+    extended = []
+    of_curves = []
     for result in results:
-        for model in cox_models([result.method], cohort.has_competing):
+        for model in cox_models([result.method], models.cohort.has_competing):
             if model.horizon is None:
                 continue
             if model.horizon > result.horizon:
-                last[
-                    f"{result.method.label} uses the Cox fits up to time {model.horizon:g} at every horizon"
-                ] = None
-            process = cohort.process(model.process)
-            matters = process.slot_of_horizon(model.horizon, model.of_outcome) > process.bounds[:-1]
-            ends = dict.fromkeys(
-                ("the end" if np.isinf(end) else f"time {end:.4g}") + f" in arm {arm}" * (not model.pooled)
-                for arm, end, needed in zip(cohort.arms, models.settled(model).until, matters, strict=True)
-                if needed and end >= model.horizon and (end > model.horizon or not model.of_outcome)
-            )
+                of_curves.append(
+                    f"With curves, {result.method.label} uses the Cox fits up to time {model.horizon:g} at "
+                    "every horizon."
+                )
+            ends = _later_ends(models, model, model.horizon)
             if ends:
-                longer[f"for horizon {model.horizon:g}, the {model.name} model to {listing(ends, 6)}"] = None
-    more = f"; and {len(longer) - 6} more" * (len(longer) > 6)
-    notes = [f"For lack of data by the horizon, Cox fits look further: {'; '.join(list(longer)[:6])}{more}."]
-    return notes * bool(longer) + [f"With curves, {text}." for text in last]
+                extended.append(
+                    f"for horizon {model.horizon:g}, the {model.name} model to {listing(ends, 6)}"
+                )
+    notes = []
+    if extended:
+        fits = first_clauses(list(dict.fromkeys(extended)), 6)
+        notes.append(f"For lack of data by the horizon, Cox fits look further: {fits}.")
+    return notes + list(dict.fromkeys(of_curves))
+
+
+def _later_ends(models: WorkingModels, model: Cox, horizon: float) -> list[str]:
+    """Where the fits end that go beyond the horizon, in the arms that have a jump by then."""
+    cohort = models.cohort
+    process = cohort.process(model.process)
+    has_jumps = process.slot_of_horizon(horizon, model.of_outcome) > process.bounds[:-1]
+    ends = []
+    for j, end in enumerate(models.settled(model).until):
+        # An outcome fit ordinarily includes the horizon, and a censoring fit stops just before it.
+        is_later = end > horizon if model.of_outcome else end >= horizon
+        if has_jumps[j] and is_later:
+            text = "the end" if np.isinf(end) else f"time {end:.4g}"
+            ends.append(text if model.pooled else f"{text} in arm {cohort.arms[j]}")
+    return list(dict.fromkeys(ends))
 
 
 def hazard_tests(models: WorkingModels, model: Cox) -> list[dict[str, Any]]:
@@ -56,24 +73,37 @@ def hazard_tests(models: WorkingModels, model: Cox) -> list[dict[str, Any]]:
     with np.errstate(all="ignore"):
         rows = list(hazard_test_rows(models, model))
     tests = sum(not np.isnan(row["p_value"]) for row in rows)
-    return [row | {"adjusted_p_value": np.minimum(row["p_value"] * tests, 1)} for row in rows]
+    for row in rows:
+        row["adjusted_p_value"] = np.minimum(row["p_value"] * tests, 1)
+    return rows
+
+
+class _Rejection(NamedTuple):
+    p_value: float
+    term: str
+    methods: list[str]
 
 
 def check_hazards(models: WorkingModels, results: Sequence[Result], record: Record) -> None:
-    failed: dict[str, list[tuple[float, str, list[str]]]] = {}
-    for model, users in cox_models((r.method for r in results), models.cohort.has_competing).items():
+    """Warn of each kind of Cox model that fails the test."""
+    methods = [result.method for result in results]
+    rejected: dict[str, list[_Rejection]] = defaultdict(list)
+    for model, users in cox_models(methods, models.cohort.has_competing).items():
         for row in hazard_tests(models, model):
             if row["adjusted_p_value"] < REJECTED:
-                where = row["term"] + f" in arm {row['arm']}" * (not model.pooled)
-                failed.setdefault(model.name, []).append((row["p_value"], where, users))
-    for name, own in failed.items():
-        terms = listing(dict.fromkeys(where for _, where, _ in sorted(own)), 4)
-        methods = listing(dict.fromkeys(label for *_, users in own for label in users))
-        part, other = (
-            ("weights", "Cox outcome model is") if name == "censoring" else ("predictions", "weights are")
-        )
-        record.warn(
-            Cause.HAZARDS,
-            f"The {name} model fails its proportional-hazards check, for {terms}. The {part} of {methods} "
-            f"may be wrong. The estimate of method='aipw' survives that, if its {other} right.",
-        )
+                term = row["term"] if model.pooled else f"{row['term']} in arm {row['arm']}"
+                rejected[model.name].append(_Rejection(row["p_value"], term, users))
+    for name, rejections in rejected.items():
+        record.warn(Cause.HAZARDS, _hazards_warning(name, rejections))
+
+
+def _hazards_warning(model: str, rejections: list[_Rejection]) -> str:
+    terms = dict.fromkeys(rejection.term for rejection in sorted(rejections))
+    methods = dict.fromkeys(label for rejection in rejections for label in rejection.methods)
+    doubtful = "weights" if model == "censoring" else "predictions"
+    safeguard = "Cox outcome model is" if model == "censoring" else "weights are"
+    return (
+        f"The {model} model fails its proportional-hazards check, for {listing(terms, 4)}. The {doubtful} of "
+        f"{listing(methods)} may be wrong. The estimate of method='aipw' survives that, if its {safeguard} "
+        "right."
+    )

@@ -14,36 +14,26 @@ from estimators.checks.findings import Findings
 from estimators.checks.weights import (
     censoring_weights_in_use,
     describe_weights,
+    quartiles,
     subject_weights,
     treatment_of,
     weight_name,
 )
-from estimators.core.arrays import Floats
 from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.core.working_models import WorkingModels
 
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")
 
 
-def _quartiles(values: Floats, weights: Floats) -> Floats:
-    """With the range. Equal weights give numpy's default rule."""
-    order = values.argsort()
-    middles = weights[order].cumsum() - (weights[order] + weights[order[0]]) / 2
-    return np.interp(np.linspace(0, middles[-1], 5), middles, values[order])
-
-
 class Diagnostics:
     """Each attribute is a DataFrame on the subjects analysed, which is after any trimming."""
 
     def __init__(self, findings: Findings, models: WorkingModels) -> None:
-        self._findings, self._cohort, self._request, self._models = (
-            findings,
-            findings.cohort,
-            findings.request,
-            models,
-        )
+        self._findings = findings
+        self._cohort = findings.cohort
+        self._request = findings.request
+        self._models = models
         self._treatment = treatment_of(findings.cohort, findings.request)
-        self._propensity = self._treatment.terms
 
     def __repr__(self) -> str:
         return f"Diagnostics with the tables {', '.join(TABLES)}"
@@ -51,38 +41,41 @@ class Diagnostics:
     @cached_property
     def counts(self) -> pd.DataFrame:
         """By horizon and arm: events, any competing ones, those censored before it, and complete cases."""
-        cohort, rows = self._cohort, []
+        rows = []
         for horizon in self._request.horizons:
-            known, competing = cohort.known(horizon), cohort.competing & (cohort.time <= horizon)
-            flags = {
-                "events": cohort.outcome(horizon),
-                "competing": competing,
-                "censored": ~known,
-                "complete": known,
-            }
-            for j, arm in enumerate(cohort.arms):
-                keys = {"horizon": horizon, "arm": arm, "subjects": len(known[cohort.rows(j)])}
-                rows.append(keys | {name: own[cohort.rows(j)].sum() for name, own in flags.items()})
-                if cohort.weighted:
-                    weights = cohort.weights[cohort.rows(j)]
-                    rows[-1]["weighted_subjects"] = weights.sum()
-                    rows[-1]["weighted_events"] = weights @ flags["events"][cohort.rows(j)]
-                if cohort.clustered:
-                    rows[-1]["clusters"] = len(np.unique(cohort.cluster[cohort.rows(j)]))
-        return pd.DataFrame(rows).drop(columns=[] if self._request.competing_codes else "competing")
+            for j in range(len(self._cohort.arms)):
+                rows.append(self._counts_in_arm(j, horizon))
+        return pd.DataFrame(rows)
+
+    def _counts_in_arm(self, arm: int, horizon: float) -> dict[str, Any]:
+        cohort = self._cohort
+        rows = cohort.rows(arm)
+        events = cohort.outcome(horizon)[rows]
+        known = cohort.known(horizon)[rows]
+        counts = {"horizon": horizon, "arm": cohort.arms[arm], "subjects": len(known), "events": events.sum()}
+        if self._request.competing_codes:
+            counts["competing"] = (cohort.competing[rows] & (cohort.time[rows] <= horizon)).sum()
+        counts["censored"] = (~known).sum()
+        counts["complete"] = known.sum()
+        if cohort.weighted:
+            counts["weighted_subjects"] = cohort.weights[rows].sum()
+            counts["weighted_events"] = cohort.weights[rows] @ events
+        if cohort.clustered:
+            counts["clusters"] = len(np.unique(cohort.cluster[rows]))
+        return counts
 
     @cached_property
     def overlap(self) -> pd.DataFrame:
         """The spread of the propensity for each treatment, among the subjects of each arm."""
-        cohort, scores = self._cohort, self._models.predict_propensity(0, self._propensity)
-        rows = [
-            (treatment, arm, *_quartiles(scores[cohort.rows(j), k], cohort.weights[cohort.rows(j)]))
-            for k, treatment in enumerate(cohort.arms)
-            for j, arm in enumerate(cohort.arms)
-        ]
-        return pd.DataFrame(
-            rows, columns=["propensity_for", "arm", "minimum", "q1", "median", "q3", "maximum"]
-        )
+        cohort = self._cohort
+        propensities = self._models.predict_propensity(0, self._treatment.terms)
+        rows = []
+        for k, treatment in enumerate(cohort.arms):
+            for j, arm in enumerate(cohort.arms):
+                in_arm = cohort.rows(j)
+                rows.append((treatment, arm, *quartiles(propensities[in_arm, k], cohort.weights[in_arm])))
+        columns = ["propensity_for", "arm", "minimum", "q1", "median", "q3", "maximum"]
+        return pd.DataFrame(rows, columns=columns)
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -98,8 +91,10 @@ class Diagnostics:
         rows = []
         for censoring, horizon in kinds:
             weights = subject_weights(self._models, self._treatment, censoring, horizon)
+            name = weight_name(censoring)
+            if censoring and censoring.cox:
+                name += self._ties(censoring.cox)
             for j, arm in enumerate(self._cohort.arms):
-                name = weight_name(censoring) + self._ties(censoring and censoring.cox)
                 keys = {"weights": name, "horizon": horizon, "arm": arm}
                 rows.append(keys | describe_weights(weights[self._cohort.rows(j)]))
         return pd.DataFrame(rows)
@@ -114,37 +109,40 @@ class Diagnostics:
     @cached_property
     def proportional_hazards(self) -> pd.DataFrame:
         """A test of each Cox model, over the follow-up that was fitted."""
-        rows = [
-            self._keys(model) | row for model in self._cox_models for row in hazard_tests(self._models, model)
-        ]
+        rows = []
+        for model in self._cox_models:
+            for row in hazard_tests(self._models, model):
+                rows.append(self._keys(model) | row)
         columns = ["model", "arm", "term", "statistic", "p_value", "adjusted_p_value", "note", "horizon"]
         return pd.DataFrame(rows, columns=columns)
 
     @cached_property
     def _cox_models(self) -> list[Cox]:
-        return list(
-            cox_models((method for method, _ in self._findings.estimated), self._cohort.has_competing)
-        )
+        methods = [method for method, _ in self._findings.estimated]
+        return list(cox_models(methods, self._cohort.has_competing))
 
-    def _ties(self, model: Cox | None) -> str:
+    def _ties(self, model: Cox) -> str:
         """What tells a model from its twin, when the Zhang–Schaubel methods keep Breslow's ties."""
-        twinned = model and model.ties == "breslow" and model._replace(ties="efron") in self._cox_models
-        return ", Breslow's ties" if twinned else ""
+        has_twin = model.ties == "breslow" and model._replace(ties="efron") in self._cox_models
+        return ", Breslow's ties" if has_twin else ""
 
     def _keys(self, model: Cox) -> dict[str, Any]:
-        name = model.name + " (observed times)" * (model.process == "observed_censoring") + self._ties(model)
-        return {"model": name, "horizon": model.horizon or np.nan}
+        name = model.name
+        if model.process == "observed_censoring":
+            name += " (observed times)"
+        horizon = np.nan if model.horizon is None else model.horizon
+        return {"model": name + self._ties(model), "horizon": horizon}
 
     def _coefficient_rows(self) -> Iterator[dict[str, Any]]:
         if "propensity" in self._request.formulas:
-            for row in coefficients.propensity_rows(self._models, self._propensity):
+            for row in coefficients.propensity_rows(self._models, self._treatment.terms):
                 yield {"model": "propensity"} | row
         for cox in self._cox_models:
-            yield from (self._keys(cox) | row for row in coefficients.cox_rows(self._models, cox))
+            for row in coefficients.cox_rows(self._models, cox):
+                yield self._keys(cox) | row
         for method, horizon in self._findings.estimated:
             for model in method.regressions(competing=False):
                 if isinstance(model, Logistic):
                     keys = {"model": f"{model.name} ({method.label})", "horizon": horizon}
-                    yield from (
-                        keys | row for row in coefficients.logistic_rows(self._models, model, horizon)
-                    )
+                    for row in coefficients.logistic_rows(self._models, model, horizon):
+                        yield keys | row

@@ -1,6 +1,6 @@
 """Options that were given and have no effect on the chosen methods."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from estimators.core.engine import Result
 from estimators.core.method import OPTIONS, Method
@@ -12,37 +12,47 @@ from estimators.inputs.request import Request
 
 def idle_options(request: Request, results: Sequence[Result]) -> list[str]:
     """Each with its reason."""
-    methods = list({result.method.label: result.method for result in results}.values())
-    users = any(method.estimator.function for method in methods)  # they may ask for any model
-    resampled = request.bootstrap and any(result.source == "bootstrap" for result in results)
-    stray = [
-        name for name in request.categorical if name not in (*request.named_covariates, request.treatment)
-    ]
-    rules = {
-        "censor_time": (request.censor_time and "censor_time" not in request.roles, "no method uses it"),
-        "bootstrap": (request.bootstrap not in (0, 200) and not resampled, "no method is bootstrapped"),
-        "seed": (request.seed != 1 and not (resampled or users), "no method is bootstrapped"),
-        "covariates": (request.unused_covariates, "propensity, censoring and outcome all have their own"),
-        "se='bootstrap'": (
-            request.options["se"] == "bootstrap" and not request.bootstrap,
-            "bootstrap is 0, so there are no SEs",
-        ),
-        "categorical": (stray, f"no model has {', '.join(stray)}"),
-    }
-    rules |= {
-        m: (m in request.own_terms and m not in request.formulas, "no method fits those terms")
-        for m in MODELS
-    }
-    found = [f"{option} ({reason})" for option, (idle, reason) in rules.items() if idle]
+    reasons = [*_idle_arguments(request, results), *_idle_method_options(request, results)]
+    return [f"{option} ({reason})" for option, reason in reasons]
+
+
+def _idle_arguments(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
+    """The arguments that concern the analysis as a whole."""
+    bootstrapped = request.bootstrap > 0 and any(result.source == "bootstrap" for result in results)
+    has_users_estimator = any(result.method.estimator.function for result in results)
+    in_a_model = (*request.named_covariates, request.treatment)
+    stray = [name for name in request.categorical if name not in in_a_model]
+
+    if request.censor_time and "censor_time" not in request.roles:
+        yield "censor_time", "no method uses it"
+    if request.bootstrap not in (0, 200) and not bootstrapped:
+        yield "bootstrap", "no method is bootstrapped"
+    if request.seed != 1 and not bootstrapped and not has_users_estimator:
+        yield "seed", "no method is bootstrapped"
+    if request.unused_covariates:
+        yield "covariates", "propensity, censoring and outcome all have their own"
+    if request.options["se"] == "bootstrap" and request.bootstrap == 0:
+        yield "se='bootstrap'", "bootstrap is 0, so there are no SEs"
+    if stray:
+        yield "categorical", f"no model has {', '.join(stray)}"
+    for model in MODELS:
+        if model in request.own_terms and model not in request.formulas:
+            yield model, "no method fits those terms"
+
+
+def _idle_method_options(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
+    """The options of a `Method` that were changed, although every method has a reason to ignore them."""
     for name, value in request.options.items():
-        reasons = [(method.label, _reason(method, name)) for method in request.methods]
+        if value == OPTIONS[name].default:
+            continue
+        reasons = {method.label: _reason(method, name) for method in request.methods}
         if name == "variance" and all(result.resampled for result in results):
-            reasons = [(method.label, "is resampled") for method in methods]
-        if value != OPTIONS[name].default and all(reason for _, reason in reasons):
-            found.append(f"{name} ({listing((f'{label} {reason}' for label, reason in reasons), 3)})")
-    return found
+            reasons = {result.method.label: "is resampled" for result in results}
+        if all(reasons.values()):
+            yield name, listing([f"{label} {reason}" for label, reason in reasons.items()], 3)
 
 
 def _reason(method: Method, name: str) -> str | None:
-    named = name == "censoring_model" and method.label in CIPWR_FORMS
-    return "names its own" if named else OPTIONS[name].idle(method)
+    if name == "censoring_model" and method.label in CIPWR_FORMS:
+        return "names its own"
+    return OPTIONS[name].idle(method)

@@ -1,11 +1,14 @@
 """The weights that a method puts on the subjects, for the warnings and the diagnostics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from estimators.checks.findings import Findings
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
+from estimators.core.registry import REGISTRY
 from estimators.core.specification import Censoring, Treatment
 from estimators.core.working_models import WorkingModels
 from estimators.inputs.preparation import usable
@@ -17,11 +20,11 @@ def weight_name(censoring: Censoring | None) -> str:
 
 
 def treatment_of(cohort: Cohort, request: Request) -> Treatment:
-    """The weights that the request describes, whether or not a method uses them."""
-    population, focal, truncate = (request.options[name] for name in ("population", "focal", "truncate"))
-    return Treatment(
-        usable(cohort, request.propensity), population, focal if population == "ATT" else None, truncate
+    """The weights that the request describes, whether or not a method uses them: those that IPW would."""
+    ipw = replace(
+        request.methods[0], estimator=REGISTRY["ipw"], propensity=usable(cohort, request.propensity)
     )
+    return ipw.treatment
 
 
 def subject_weights(
@@ -37,9 +40,8 @@ def subject_weights(
             weights = weights * np.minimum(models.untruncated(treatment), models.caps(treatment))
         if censoring is None:
             return weights
-        return np.where(
-            models.cohort.known(horizon), weights / models.predict_uncensored(0, censoring, horizon), 0.0
-        )
+        uncensored = models.predict_uncensored(0, censoring, horizon)
+        return np.where(models.cohort.known(horizon), weights / uncensored, 0.0)
 
 
 def describe_weights(weights: Floats) -> dict[str, float]:
@@ -54,33 +56,54 @@ def describe_weights(weights: Floats) -> dict[str, float]:
     }
 
 
+def quartiles(values: Floats, weights: Floats) -> Floats:
+    """The minimum, the three quartiles and the maximum. Equal weights give numpy's default rule."""
+    order = values.argsort()
+    weights = weights[order]
+    # Each value sits at the middle of its weight, measured from the middle of the first.
+    places = weights.cumsum() - (weights + weights[0]) / 2
+    return np.interp(np.linspace(0, places[-1], 5), places, values[order])
+
+
 def censoring_weights_in_use(findings: Findings) -> list[tuple[Censoring, float]]:
-    used = ((method.weighted_by, horizon) for method, horizon in findings.estimated)
-    return list(dict.fromkeys((censoring, horizon) for censoring, horizon in used if censoring))
+    """Each censoring model with a horizon at which some method weights by it."""
+    used = [(method.weighted_by, horizon) for method, horizon in findings.estimated if method.weighted_by]
+    return list(dict.fromkeys(used))
 
 
 def censoring_names(findings: Findings) -> dict[Censoring, str]:
     """Each kind's name, and the ties too where two models differ in nothing else."""
-    models = dict.fromkeys(censoring for censoring, _ in censoring_weights_in_use(findings))
-    kinds = [kind for kind, _ in {(c.kind, c.cox and c.cox.ties) for c in models}]
-    return {c: c.kind.name + (f"_{c.cox.ties}" if c.cox and kinds.count(c.kind) > 1 else "") for c in models}
+    models = [censoring for censoring, _ in censoring_weights_in_use(findings)]
+    names = {}
+    for model in models:
+        names[model] = model.kind.name
+        ties_of_kind = {other.cox.ties for other in models if other.cox and other.kind == model.kind}
+        if model.cox and len(ties_of_kind) > 1:
+            names[model] += f"_{model.cox.ties}"
+    return names
 
 
 def weight_table(models: WorkingModels, findings: Findings) -> pd.DataFrame:
     """A row for each subject analysed, in the input's order and with its index."""
-    cohort, names = models.cohort, censoring_names(findings)
+    cohort = models.cohort
     treatment = treatment_of(cohort, findings.request)
-    scores = models.predict_propensity(0, treatment.terms)
-    table = {"arm": pd.Index(cohort.arms, tupleize_cols=False)[cohort.arm]}
-    table |= {f"propensity_{arm}": scores[:, j] for j, arm in enumerate(cohort.arms)}
-    table |= {"sampling_weight": cohort.weights} if cohort.weighted else {}
-    table["treatment_weight"] = subject_weights(models, treatment)
+    propensities = models.predict_propensity(0, treatment.terms)
+    columns = {"arm": pd.Index(cohort.arms, tupleize_cols=False)[cohort.arm]}
+    for j, arm in enumerate(cohort.arms):
+        columns[f"propensity_{arm}"] = propensities[:, j]
+    if cohort.weighted:
+        columns["sampling_weight"] = cohort.weights
+    columns["treatment_weight"] = subject_weights(models, treatment)
+
+    names = censoring_names(findings)
     for censoring, horizon in censoring_weights_in_use(findings):
-        suffix = f"_{names[censoring]}" * (len(set(names.values())) > 1) + f"_{horizon:.10g}" * (
-            len(findings.horizons) > 1
-        )
-        table[f"censoring_weight{suffix}"] = (
-            subject_weights(models, None, censoring, horizon) / cohort.weights
-        )
-        table[f"weight{suffix}"] = table["treatment_weight"] * table[f"censoring_weight{suffix}"]
-    return pd.DataFrame(table).set_axis(cohort.data.index).take(cohort.subject.argsort())
+        suffix = ""
+        if len(set(names.values())) > 1:
+            suffix += f"_{names[censoring]}"
+        if len(findings.horizons) > 1:
+            suffix += f"_{horizon:.10g}"
+        censoring_weights = subject_weights(models, None, censoring, horizon) / cohort.weights
+        columns[f"censoring_weight{suffix}"] = censoring_weights
+        columns[f"weight{suffix}"] = columns["treatment_weight"] * censoring_weights
+    table = pd.DataFrame(columns).set_axis(cohort.data.index)
+    return table.take(cohort.subject.argsort())

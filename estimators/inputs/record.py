@@ -1,6 +1,6 @@
 """What the analyst is to be told, collected as an analysis goes."""
 
-from bisect import bisect_right
+from bisect import bisect
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
 
@@ -52,9 +52,12 @@ class Record:
     causes: list[Cause] = field(default_factory=list)
 
     def warn(self, cause: Cause, text: str) -> None:
-        place = bisect_right(self.causes, cause)
-        if cause not in self.causes:
+        """A second text of the same cause joins the first. The gravest cause comes first."""
+        if cause in self.causes:
+            place = self.causes.index(cause)
+            if text not in self.warnings[place]:
+                self.warnings[place] += f" {text}"
+        else:
+            place = bisect(self.causes, cause)
             self.causes.insert(place, cause)
             self.warnings.insert(place, text)
-        elif text not in self.warnings[place - 1]:
-            self.warnings[place - 1] += f" {text}"

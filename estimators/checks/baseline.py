@@ -1,0 +1,67 @@
+"""The numbers of Table 1: the user's own columns, by arm."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from estimators.checks.balance import moments, standardised_difference
+from estimators.core.arrays import Floats
+from estimators.core.cohort import Cohort
+from estimators.core.specification import MODELS
+from estimators.inputs.preparation import usable
+from estimators.inputs.request import Request
+
+
+def baseline(cohort: Cohort, request: Request, weights: Floats) -> pd.DataFrame:
+    """A row for each variable, level and arm."""
+    columns = _columns(cohort, request)
+    values = np.array(list(columns.values())).reshape(len(columns), cohort.n)
+    arms = len(cohort.arms)
+    keys = [key for key in columns for _ in range(arms)]
+    table = pd.DataFrame(keys, columns=["variable", "level"])
+    labels = pd.Index(cohort.arms, tupleize_cols=False)
+    table["arm"] = labels[np.tile(np.arange(arms), len(columns))]
+
+    means, sds = moments(cohort, values, np.ones(cohort.n))
+    weighted_means, weighted_sds = moments(cohort, values, weights)
+    table["mean"] = means.T.ravel()
+    table["sd"] = sds.T.ravel()
+    table["weighted_mean"] = weighted_means.T.ravel()
+    table["weighted_sd"] = weighted_sds.T.ravel()
+    table["smd"] = np.repeat(standardised_difference(means, sds), arms)
+    table["weighted_smd"] = np.repeat(standardised_difference(weighted_means, sds), arms)
+    return table
+
+
+def _columns(cohort: Cohort, request: Request) -> dict[tuple[str, str | None], Floats]:
+    """Each number, and each category's indicator, by its variable and level.
+
+    A covariate of a model that is not fitted is described if it is complete.
+    """
+    columns: dict[tuple[str, str | None], Floats] = {}
+    for name in request.named_covariates:
+        column = cohort.data[name]
+        if column.isna().any():
+            continue
+        if name not in request.covariates and not usable(cohort, (name,)):
+            continue
+        if not _is_categorical(column, name, request):
+            columns[name, None] = column.to_numpy(dtype=float)
+            continue
+        factor = pd.Categorical(column).remove_unused_categories()
+        for code, level in enumerate(factor.categories):
+            label = f"{level:.10g}" if isinstance(level, float) else str(level)
+            if (name, label) in columns:  # two levels that print alike
+                label = repr(level)
+            columns[name, label] = (factor.codes == code).astype(float)
+    return columns
+
+
+def _is_categorical(column: pd.Series, name: str, request: Request) -> bool:
+    """Numbers are categories if the user says so, with `categorical` or with C(name) in a formula."""
+    if name in request.categorical or not pd.api.types.is_numeric_dtype(column):
+        return True
+    as_factor = re.compile(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]")
+    formulas = [getattr(request, model) for model in MODELS]
+    return any(isinstance(formula, str) and as_factor.search(formula) for formula in formulas)

@@ -1,0 +1,104 @@
+"""Checks of the working models' fits, in the whole sample and in its resamples."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from estimators.checks.cases import Case
+from estimators.core.engine import Result
+from estimators.core.formulas import Terms, describe
+from estimators.core.problems import Kind
+from estimators.core.specification import Cox, Logistic
+from estimators.core.working_models import WorkingModels
+from estimators.inputs.record import Cause
+
+EVENTS_PER_COEFFICIENT = 5
+
+
+def caveats(result: Result) -> Iterator[Case]:
+    """The problems that the whole sample's fits met and survived."""
+    for problem in result.caveats:
+        if problem.kind is Kind.DROPPED_TERM:
+            yield Case(Cause.DROPPED_TERM, f"dropped {problem.detail}", problem.where)
+        elif problem.kind is Kind.AT_LIMIT:
+            yield Case(Cause.SEPARATION, f"separation on {problem.detail}", problem.where, problem.model)
+        elif problem.kind is Kind.LAST_SUBJECTS:
+            yield Case(Cause.LAST_SUBJECTS, f"arm {problem.arm}")
+        elif problem.kind is not Kind.OUT_OF_RANGE:  # which is told with its value, as a degenerate risk
+            yield Case(Cause.ESTIMATOR, str(problem).rstrip("."))
+
+
+def troubled_resamples(result: Result) -> Iterator[Case]:
+    """Resamples that failed, or that met a problem which the whole sample does not have."""
+    failed = result.resample_failures.total()
+    if failed:
+        reason, _ = result.resample_failures.most_common(1)[0]
+        kind = "bootstrap resamples" if result.source == "bootstrap" else "jackknife deletions"
+        what = f"{failed} of {result.resamples} {kind} failed"
+        model = None if reason.kind is Kind.ALL_CENSORED else reason.model
+        yield Case(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", model)
+    for problem, _ in result.resample_caveats.most_common():
+        if problem in result.caveats:
+            continue
+        first_term = problem.detail.split(", ")[0]
+        if problem.kind is Kind.DROPPED_TERM:
+            yield Case(Cause.RESAMPLES, "terms that were dropped", first_term)
+        elif problem.kind is Kind.AT_LIMIT:
+            yield Case(Cause.RESAMPLES, "separation at a limit", first_term)
+        else:
+            yield Case(Cause.RESAMPLES, "warnings", str(problem))
+
+
+class _Support(NamedTuple):
+    """What one fit rests on, such as 12 "events". `arm` is None for a pooled fit."""
+
+    model: str
+    terms: Terms
+    arm: int | None
+    number: int
+    unit: str
+
+
+def thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
+    """Fits with too few events, or the like, for their coefficients."""
+    cohort = models.cohort
+    for support in _supports(models, result):
+        coefficients = len(cohort.design(support.terms).names) - 1
+        if 0 < support.number < EVENTS_PER_COEFFICIENT * coefficients:
+            where = "" if support.arm is None else f" in arm {cohort.arms[support.arm]}"
+            what = f"{coefficients} coefficients for {describe(support.terms)}"
+            place = f"{support.model} model{where}: only {support.number} {support.unit}"
+            yield Case(Cause.THIN_MODEL, what, place, support.model)
+
+
+def _supports(models: WorkingModels, result: Result) -> Iterator[_Support]:
+    cohort = models.cohort
+    method = result.method
+    arms = range(len(cohort.arms))
+    if method.estimator.propensity:
+        for j in arms:
+            subjects = cohort.bounds[j + 1] - cohort.bounds[j]
+            yield _Support("propensity", method.propensity, j, subjects, "subjects")
+    for model in method.regressions(cohort.has_competing):
+        for arm in [None] if model.pooled else arms:
+            rows = slice(None) if arm is None else cohort.rows(arm)
+            if isinstance(model, Logistic):
+                number, unit = _rarer_outcome(models, rows, result.horizon)
+            else:
+                number, unit = _jumps(models, model, rows, result.horizon)
+            yield _Support(model.name, model.terms, arm, number, unit)
+
+
+def _rarer_outcome(models: WorkingModels, rows: slice, horizon: float) -> tuple[int, str]:
+    events = models.cohort.outcome(horizon)[rows].sum()
+    non_events = models.cohort.known(horizon)[rows].sum() - events
+    return (events, "events") if events <= non_events else (non_events, "non-events")
+
+
+def _jumps(models: WorkingModels, model: Cox, rows: slice, horizon: float) -> tuple[int, str]:
+    """A censoring model counts as having none if no one is censored before the horizon, as it is not used."""
+    process = models.cohort.process_of(models.settled(model))
+    jump_times = process.times[process.last[rows][process.jump[rows]]]
+    if model.of_outcome:
+        return len(jump_times), "events"
+    is_used = (jump_times < horizon).any()
+    return len(jump_times) if is_used else 0, "censored subjects"

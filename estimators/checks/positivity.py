@@ -1,0 +1,108 @@
+"""Checks of whether the arms can stand in for one another: overlap, extreme weights and balance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from estimators.checks import advice
+from estimators.checks.balance import balance
+from estimators.checks.cases import Case
+from estimators.checks.weights import describe_weights, subject_weights, weight_name
+from estimators.core.cohort import Cohort
+from estimators.core.engine import Result
+from estimators.core.method import MOST_DELETIONS
+from estimators.core.specification import Treatment
+from estimators.core.working_models import WorkingModels
+from estimators.errors import listing
+from estimators.inference.intervals import quantile
+from estimators.inputs.record import Cause
+from estimators.inputs.request import Request
+
+EXTREME_WEIGHT = 20  # times the arm's mean weight
+RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
+CHANCE = 0.001  # of an imbalance that is taken to be real
+
+
+def poor_overlap(models: WorkingModels, treatment: Treatment) -> Iterator[Case]:
+    """It matters to a method without weights too, which then extrapolates."""
+    cohort = models.cohort
+    described = _described(cohort, treatment)
+    propensities = models.predict_propensity(0, treatment.terms)[described]
+    arm_shares = np.bincount(cohort.arm, cohort.weights) / cohort.n
+    for j, arm in enumerate(cohort.arms):
+        unlikely = propensities[:, j] < RARE * arm_shares[j]
+        if unlikely.any():
+            what = f"{unlikely.sum()} subjects have almost no chance of arm {arm}"
+            yield Case(Cause.OVERLAP, what, f"propensity down to {propensities[:, j].min():.2g}")
+
+
+def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
+    """Categories that the population has, and an arm lacks."""
+    for name in request.covariates:
+        column = cohort.data[name]
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            continue
+        levels = column.cat.categories
+        codes = column.cat.codes.to_numpy()
+        needed = np.unique(codes[_described(cohort, treatment)])
+        for j, arm in enumerate(cohort.arms):
+            absent = np.setdiff1d(needed, codes[cohort.rows(j)])
+            if len(absent):
+                what = f"no one in arm {arm} has {name} = {listing(levels[absent], 5)}"
+                yield Case(Cause.ABSENT_LEVEL, what)
+
+
+def _described(cohort: Cohort, treatment: Treatment) -> slice:
+    """The subjects whose risk is needed under every arm. The overlap population can do without any."""
+    if treatment.population == "ATT":
+        return cohort.rows(cohort.arm_named(treatment.focal))
+    if treatment.population == "ATO":
+        return slice(0, 0)
+    return slice(0, cohort.n)
+
+
+def extreme_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
+    cohort = models.cohort
+    censoring = result.method.weighted_by
+    weights = subject_weights(models, result.method.treatment, censoring, result.horizon)
+    for j, arm in enumerate(cohort.arms):
+        summary = describe_weights(weights[cohort.rows(j)])
+        if _is_extreme(summary):
+            what = (
+                f"in arm {arm} the largest is {summary['largest']:.4g}, or {summary['largest_share']:.1%} of "
+                f"the total, and the effective sample size is {summary['effective_size']:.0f} of "
+                f"{summary['subjects']}"
+            )
+            ways = _ways_out_of_extreme_weights(cohort, result)
+            yield Case(Cause.EXTREME_WEIGHTS, what, weight_name(censoring), ways_out=ways)
+
+
+def _is_extreme(summary: dict[str, float]) -> bool:
+    stands_out = summary["largest"] > EXTREME_WEIGHT * summary["mean"]
+    dominates = summary["largest_share"] > 0.25 and summary["subjects"] >= 20
+    return stands_out or dominates
+
+
+def _ways_out_of_extreme_weights(cohort: Cohort, result: Result) -> tuple[str, ...]:
+    ways = []
+    if result.method.truncate is None:
+        ways.append("No weight was truncated.")
+    if result.source != "jackknife":
+        ways.append(advice.JACKKNIFE if cohort.units <= MOST_DELETIONS else "Intervals may be too narrow.")
+    if result.method.population != "ATO":
+        ways.append(advice.OVERLAP)
+    return tuple(ways)
+
+
+def imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[Case]:
+    """Terms that differ after weighting by more than chance, with Bonferroni's rule over terms and pairs."""
+    cohort = models.cohort
+    found = balance(cohort, request, subject_weights(models, treatment))
+    arms = len(cohort.arms)
+    tails = max(len(found.terms), 1) * arms * (arms - 1)
+    df = cohort.units - 1 if cohort.clustered else np.inf
+    critical = quantile(1 - CHANCE / tails, df)
+    for k in np.argsort(-found.after):
+        if found.z[k] > critical:
+            yield Case(Cause.IMBALANCE, found.terms[k], f"a standardised difference of {found.after[k]:.2f}")
