@@ -3,12 +3,13 @@
 import textwrap
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estimators.checks.findings import Findings
+from estimators.core.cohort import Cohort
 from estimators.inference.curves import band_start
 from estimators.presentation import style
 from estimators.presentation.style import shorten
@@ -26,77 +27,93 @@ def _look(arm: int) -> dict[str, Any]:
 @style.styled()
 def curve_plot(findings: Findings, method: str) -> Figure:
     """The differences shown are those from one arm: the reference, or else the first."""
-    cohort, request, arms = findings.cohort, findings.request, findings.cohort.arms
-    curves, differences = (
-        own[own["method"] == method]
-        for own in map(findings.tables.__getitem__, ("curves", "curve_differences"))
-    )
-    base, end = differences["reference"].iloc[0], curves["time"].max()
-    heights = 2.9, 0.16 * len(arms) + 0.1, 1.7
+    cohort = findings.cohort
+    curves = _of_method(findings.tables["curves"], method)
+    differences = _of_method(findings.tables["curve_differences"], method)
+    end = curves["time"].max()
+    ticks = _ticks(end)
+
+    heights = [2.9, 0.16 * len(cohort.arms) + 0.1, 1.7]
     figure = NotebookFigure(figsize=(style.PAGE_WIDTH, sum(heights) + 1.0))
-    top, numbers, bottom = figure.subplots(3, 1, height_ratios=heights)
-    ticks = [
-        t
-        for t in MaxNLocator(7, steps=[1, 2, 2.5, 3, 5, 6, 10]).tick_values(0, end)
-        if 0 <= t <= end * 1.000001
-    ]
+    top, middle, bottom = figure.subplots(3, 1, height_ratios=heights)
     times = curves["time"].unique()
-    for j, arm in enumerate(arms):
-        _draw(top, curves[curves["arm"] == arm], j, shorten(arm, 28), band_start(cohort, j, times))
-        if arm != base:
-            own = differences[(differences["arm"] == arm) & (differences["reference"] == base)]
-            _draw(
-                bottom,
-                own,
-                j,
-                f"{shorten(arm, 20)} vs {shorten(base, 20)}",
-                max(band_start(cohort, k, times) for k in (j, arms.index(base))),
-            )
-        leaving = cohort.time[cohort.rows(j)]
-        for tick in ticks:
-            at_risk = len(leaving) - leaving.searchsorted(min(tick, end) * (1 - 1e-9))
-            numbers.text(tick, j, str(at_risk), ha="center", va="center", color=_look(j)["color"])
-    for ax in (top, numbers, bottom):
-        ax.set(xlim=(-0.04 * end, 1.04 * end), xticks=[] if ax is numbers else ticks)
+    band_starts = [band_start(cohort, j, times) for j in range(len(cohort.arms))]
+    for j, arm in enumerate(cohort.arms):
+        _draw(top, curves[curves["arm"] == arm], j, shorten(arm, 28), band_starts[j])
+    _draw_numbers_at_risk(middle, cohort, ticks, end)
+    _draw_differences(bottom, cohort, differences, band_starts)
+
+    for ax in (top, middle, bottom):
+        ax.set_xlim(-0.04 * end, 1.04 * end)
     for ax in (top, bottom):
+        ax.set_xticks(ticks)
         ax.grid(axis="y")
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=2.6)
-    numbers.set_yticks(range(len(arms)), [shorten(arm, 18) for arm in arms])
-    numbers.set_ylim(len(arms) - 0.5, -0.5)
-    numbers.tick_params(length=0)
-    numbers.spines[:].set_visible(False)
-    numbers.set_title("Number at risk", loc="left", fontsize=7.5, fontweight="bold", pad=2)
-    bottom.axhline(0, color=style.GREY, linewidth=0.6)
-    what = "Cumulative incidence" if request.competing_codes else "Risk"
-    top.set(ylabel=f"{what} (%)", ylim=(0, None))
-    time = f"Days since {request.start}" if request.start else f"Time ({request.time})"
-    bottom.set(ylabel="Difference (points)", xlabel=shorten(time, 60))
-    bands = (
-        f", with {percent(request.level)} simultaneous bands" if curves["band_lower"].notna().any() else ""
-    )
-    title = style.shorten(f"Adjusted {what.lower()}{whom(findings)}", 70)
-    top.set_title(textwrap.fill(f"{title} by {method_label(method)}{bands}", 100), loc="left")
-    if bands:
-        figure.supxlabel(
-            "A band begins at its arm's tenth event, since earlier estimates are too rough for one.",
-            fontsize=7,
-        )
+    top.set_ylim(0, None)
+    _label(figure, findings, method, has_bands=curves["band_lower"].notna().any())
     return style.with_fonts(figure)
 
 
-def _draw(ax: Any, rows: pd.DataFrame, arm: int, label: str, start: int) -> None:
-    time, (estimate, lower, upper) = (
-        rows["time"],
-        100 * rows[["estimate", "band_lower", "band_upper"]].to_numpy().T,
-    )
-    if not np.isnan(lower).all():
-        ax.fill_between(
-            time.iloc[start:],
-            lower[start:],
-            upper[start:],
-            step="post",
-            color=_look(arm)["color"],
-            alpha=0.13,
-            linewidth=0,
-        )
-    ax.step(time, estimate, where="post", label=f" {label}", **_look(arm))  # a leading _ would hide it
+def _of_method(table: pd.DataFrame, method: str) -> pd.DataFrame:
+    return table[table["method"] == method]
+
+
+def _ticks(end: float) -> list[float]:
+    round_times = MaxNLocator(7, steps=[1, 2, 2.5, 3, 5, 6, 10]).tick_values(0, end)
+    return [time for time in round_times if 0 <= time <= end * 1.000001]
+
+
+def _draw(ax: Axes, rows: pd.DataFrame, arm: int, label: str, start: int) -> None:
+    """One curve, and its band from row `start` on."""
+    look = _look(arm)
+    if rows["band_lower"].notna().any():
+        band = rows.iloc[start:]
+        lower = 100 * band["band_lower"]
+        upper = 100 * band["band_upper"]
+        ax.fill_between(band["time"], lower, upper, step="post", color=look["color"], alpha=0.13, linewidth=0)
+    # The space keeps a label that begins with _ in the legend.
+    ax.step(rows["time"], 100 * rows["estimate"], where="post", label=f" {label}", **look)
+
+
+def _draw_differences(ax: Axes, cohort: Cohort, differences: pd.DataFrame, band_starts: list[int]) -> None:
+    base = differences["reference"].iloc[0]
+    from_base = differences[differences["reference"] == base]
+    for j, arm in enumerate(cohort.arms):
+        if arm != base:
+            label = f"{shorten(arm, 20)} vs {shorten(base, 20)}"
+            start = max(band_starts[j], band_starts[cohort.arms.index(base)])
+            _draw(ax, from_base[from_base["arm"] == arm], j, label, start)
+    ax.axhline(0, color=style.GREY, linewidth=0.6)
+
+
+def _draw_numbers_at_risk(ax: Axes, cohort: Cohort, ticks: list[float], end: float) -> None:
+    arms = range(len(cohort.arms))
+    for j in arms:
+        exits = cohort.time[cohort.rows(j)]
+        for tick in ticks:
+            just_before = min(tick, end) * (1 - 1e-9)
+            at_risk = len(exits) - exits.searchsorted(just_before)
+            ax.text(tick, j, str(at_risk), ha="center", va="center", color=_look(j)["color"])
+    ax.set_xticks([])
+    ax.set_yticks(arms, [shorten(arm, 18) for arm in cohort.arms])
+    ax.set_ylim(len(arms) - 0.5, -0.5)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    ax.set_title("Number at risk", loc="left", fontsize=7.5, fontweight="bold", pad=2)
+
+
+def _label(figure: Figure, findings: Findings, method: str, has_bands: bool) -> None:
+    request = findings.request
+    top, _, bottom = figure.axes
+    what = "Cumulative incidence" if request.competing_codes else "Risk"
+    time = f"Days since {request.start}" if request.start else f"Time ({request.time})"
+    top.set_ylabel(f"{what} (%)")
+    bottom.set_ylabel("Difference (points)")
+    bottom.set_xlabel(shorten(time, 60))
+
+    title = shorten(f"Adjusted {what.lower()}{whom(findings)}", 70) + f" by {method_label(method)}"
+    if has_bands:
+        title += f", with {percent(request.level)} simultaneous bands"
+        note = "A band begins at its arm's tenth event, since earlier estimates are too rough for one."
+        figure.supxlabel(note, fontsize=7)
+    top.set_title(textwrap.fill(title, 100), loc="left")

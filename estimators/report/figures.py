@@ -1,10 +1,12 @@
 """The forest plot, and the pictures of overlap and balance."""
 
+import math
 import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -23,7 +25,8 @@ from estimators.presentation.style import (
 )
 from estimators.report.wording import method_label, p_value, percent, whom
 
-MOST_PAIRS, MOST_TERMS = 28, 40
+MOST_PAIRS = 28
+MOST_TERMS = 40
 _EXCLUDES: dict[str, Any] = {"color": VERMILION, "marker": "s", "markersize": 4, "linewidth": 1.7}
 _INCLUDES: dict[str, Any] = {
     "color": "#444444",
@@ -42,8 +45,9 @@ class NotebookFigure(Figure):
 
 
 def _grid(panels: int, lines: int) -> tuple[Figure, Any]:
+    """Panels side by side, each with room for that many lines, the first at the top."""
     columns = 2 if panels == 4 else min(panels, 3)
-    rows = -(-panels // columns)
+    rows = math.ceil(panels / columns)
     figure = NotebookFigure(figsize=(PAGE_WIDTH, rows * (0.16 * lines + 0.55) + 0.65))
     axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for ax in axes[:panels]:
@@ -59,81 +63,88 @@ def _grid(panels: int, lines: int) -> tuple[Figure, Any]:
 
 def forest_plot(findings: Findings, horizon: float) -> Figure:
     table = findings.tables["differences"]
-    return _forest(findings, table.assign(line=table["method"].map(method_label)), horizon, "")
+    table = table.assign(line=table["method"].map(method_label))
+    return _forest(findings, table, horizon, by=None)
 
 
 def subgroup_plot(findings: Findings, horizon: float) -> Figure:
     """Each method has a line for everyone, and then one for each subgroup."""
-    parts = (
-        findings.tables["differences"].assign(subgroup="All", n=findings.cohort.n),
-        findings.tables["subgroups"],
-    )
-    table, order = pd.concat(parts, ignore_index=True), [method.label for method in findings.methods]
-    table = table.sort_values(
-        "method", key=lambda own: own.map({k: j for j, k in enumerate(order)}), kind="stable"
-    )
-    lines = [
-        f"{method_label(method)}: " * (len(order) > 1) + f"{shorten(subgroup, 20)} (n = {n})"
-        for method, subgroup, n in table[["method", "subgroup", "n"]].itertuples(index=False)
-    ]
-    return _forest(findings, table.assign(line=lines), horizon, f" by {findings.request.by}")
+    everyone = findings.tables["differences"].assign(subgroup="All", n=findings.cohort.n)
+    table = pd.concat([everyone, findings.tables["subgroups"]], ignore_index=True)
+    places = {method.label: place for place, method in enumerate(findings.methods)}
+    table = table.sort_values("method", key=lambda methods: methods.map(places), kind="stable")
+    lines = []
+    for row in table.itertuples():
+        line = f"{shorten(row.subgroup, 20)} (n = {row.n})"
+        if len(places) > 1:
+            line = f"{method_label(row.method)}: {line}"
+        lines.append(line)
+    return _forest(findings, table.assign(line=lines), horizon, findings.request.by)
 
 
 @styled()
-def _forest(findings: Findings, table: pd.DataFrame, horizon: float, by: str) -> Figure:
-    """One horizon. The intervals are the simultaneous ones, if the table has those."""
-    table, prefix = (
-        table[table["horizon"] == horizon],
-        "simultaneous_" if "simultaneous_lower" in table else "",
-    )
-    lines, pairs, note = (
-        list(dict.fromkeys(table["line"])),
-        list(table.groupby(["arm", "reference"], sort=False)),
-        "",
-    )
+def _forest(findings: Findings, table: pd.DataFrame, horizon: float, by: str | None) -> Figure:
+    """A panel for each pair of arms, at one horizon. The table's column `line` labels each interval."""
+    table = table[table["horizon"] == horizon]
+    intervals = f"{percent(findings.request.level)} intervals"
+    if "simultaneous_lower" in table:
+        table = table.assign(lower=table["simultaneous_lower"], upper=table["simultaneous_upper"])
+        intervals = f"simultaneous {intervals}"
+    subject = f"Risk differences{whom(findings)}"
+    if by is not None:
+        subject += f" by {by}"
+    title = f"{shorten(subject, 80)} at time {horizon:g}, with {intervals}"
+
+    pairs = dict(list(table.groupby(["arm", "reference"], sort=False)))
     if len(pairs) > MOST_PAIRS:
-        pairs, note = (
-            [pair for pair in pairs if pair[0][1] == pairs[0][0][1]],
-            " (pairs with the first arm only)",
-        )
+        first_arm = table["reference"].iloc[0]
+        pairs = {(arm, reference): rows for (arm, reference), rows in pairs.items() if reference == first_arm}
+        title += " (pairs with the first arm only)"
+
+    lines = list(dict.fromkeys(table["line"]))
     figure, axes = _grid(len(pairs), len(lines))
-    for ax, ((arm, reference), rows) in zip(axes, pairs, strict=False):
-        ax.axvline(0, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
+    for ax, (arm, reference) in zip(axes, pairs, strict=False):
         ax.set_title(f"{shorten(arm, 16)} vs {shorten(reference, 16)}")
-        for line, ends in zip(
-            rows["line"], rows[[f"{prefix}lower", "estimate", f"{prefix}upper"]].to_numpy(), strict=True
-        ):
-            look = _EXCLUDES if ends[0] > 0 or ends[2] < 0 else _INCLUDES
-            ax.plot(ends, [lines.index(line)] * 3, markevery=[1], solid_capstyle="butt", **look)
-        if by:
-            tests = findings.tables["heterogeneity"]
-            own = tests["p_value"][
-                (tests["horizon"] == horizon) & (tests["arm"] == arm) & (tests["reference"] == reference)
-            ]
-            ax.set_xlabel(textwrap.fill(f"Heterogeneity, p: {', '.join(map(p_value, own))}", 36))
-    bare = table.groupby("line")[f"{prefix}lower"].count() == 0
-    axes[0].set_yticks(
-        range(len(lines)), [shorten(line, 48) + " (no SE)" * int(bare[line]) for line in lines]
-    )
-    kind, title = (
-        f"{prefix.replace('_', ' ')}{percent(findings.request.level)} intervals",
-        shorten(f"Risk differences{whom(findings)}{by}", 80),
-    )
-    figure.suptitle(textwrap.fill(f"{title} at time {horizon:g}, with {kind}{note}", 100))
-    handles = [Line2D([], [], **look) for look in (_EXCLUDES, _INCLUDES)]
-    figure.legend(
-        handles, ["Interval excludes 0", "Interval includes 0"], loc="outside lower center", ncols=2
-    )
-    figure.set_figheight(figure.get_figheight() + 0.2 * bool(by) * -(-len(pairs) // 3))
+        _draw_intervals(ax, pairs[arm, reference], lines)
+        if by is not None:
+            ax.set_xlabel(_heterogeneity(findings, horizon, arm, reference))
+    axes[0].set_yticks(range(len(lines)), [_line_label(table, line) for line in lines])
+
+    figure.suptitle(textwrap.fill(title, 100))
+    handles = [Line2D([], [], **_EXCLUDES), Line2D([], [], **_INCLUDES)]
+    labels = ["Interval excludes 0", "Interval includes 0"]
+    figure.legend(handles, labels, loc="outside lower center", ncols=2)
+    if by is not None:
+        figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(pairs) / 3))
     return with_fonts(figure)
+
+
+def _draw_intervals(ax: Axes, rows: pd.DataFrame, lines: list[str]) -> None:
+    ax.axvline(0, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
+    for row in rows.itertuples():
+        look = _EXCLUDES if row.lower > 0 or row.upper < 0 else _INCLUDES
+        y = lines.index(row.line)
+        ax.plot([row.lower, row.estimate, row.upper], [y, y, y], markevery=[1], solid_capstyle="butt", **look)
+
+
+def _line_label(table: pd.DataFrame, line: str) -> str:
+    has_interval = table.loc[table["line"] == line, "lower"].notna().any()
+    return shorten(line, 48) if has_interval else f"{shorten(line, 48)} (no SE)"
+
+
+def _heterogeneity(findings: Findings, horizon: float, arm: Any, reference: Any) -> str:
+    tests = findings.tables["heterogeneity"]
+    tests = tests[(tests["horizon"] == horizon) & (tests["arm"] == arm) & (tests["reference"] == reference)]
+    p_values = ", ".join(tests["p_value"].map(p_value))
+    return textwrap.fill(f"Heterogeneity, p: {p_values}", 36)
 
 
 @styled()
 def overlap_plot(overlap: pd.DataFrame) -> Figure:
     arms = list(dict.fromkeys(overlap["arm"]))
     figure, axes = _grid(len(arms), len(arms))
+    y = np.arange(len(arms))
     for ax, (treatment, rows) in zip(axes, overlap.groupby("propensity_for", sort=False), strict=False):
-        y = np.arange(len(arms))
         ax.hlines(y, rows["minimum"], rows["maximum"], color=BLUE, linewidth=0.8)
         ax.hlines(y, rows["q1"], rows["q3"], color=BLUE, linewidth=5)
         ax.plot(rows["median"], y, "|", color="white", markersize=5)
@@ -148,12 +159,11 @@ def balance_plot(balance: pd.DataFrame) -> Figure:
     """The terms that were least balanced before weighting."""
     rows = balance.sort_values("before", ascending=False).head(MOST_TERMS)
     figure, (ax,) = _grid(1, len(rows))
-    ax.plot(
-        rows["before"], range(len(rows)), "o", color=GREY, mfc="white", markersize=4, label="Before weighting"
-    )
-    ax.plot(rows["after"], range(len(rows)), "s", color=BLUE, markersize=4, label="After weighting")
+    y = np.arange(len(rows))
+    ax.plot(rows["before"], y, "o", color=GREY, mfc="white", markersize=4, label="Before weighting")
+    ax.plot(rows["after"], y, "s", color=BLUE, markersize=4, label="After weighting")
     ax.axvline(BALANCED, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
-    ax.set_yticks(range(len(rows)), [shorten(term) for term in rows["term"]])
+    ax.set_yticks(y, [shorten(term) for term in rows["term"]])
     ax.set(xlim=(0, None), xlabel="Largest standardised difference between two arms")
     figure.legend(loc="outside lower center", ncols=2)
     return figure

@@ -1,10 +1,11 @@
 """Write an analysis to a folder: its tables, its figures and one page with everything."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from estimators.checks.cox_models import REJECTED
 from estimators.checks.diagnostics import TABLES, Diagnostics
@@ -24,98 +25,124 @@ WRITTEN = (*ESTIMATES, "curves", "curve_differences", "heterogeneity")
 
 def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
     """Every file that `save` writes."""
-    names = [f"{name}.csv" for name in (*WRITTEN, "subjects", "baseline")] + [
-        f"diagnostics/{name}.csv" for name in TABLES
-    ]
-    pictures = [
-        *map(_forest, horizons),
-        *(_forest(h, "subgroups") for h in horizons),
-        *(f"curves_{entry.name}" for entry in BUILT_IN if entry.curves),
-    ]
-    names += [f"{picture}.{kind}" for picture in pictures for kind in ("pdf", "png")]
-    return [folder / name for name in (*names, "report.html")]
+    names = [f"{name}.csv" for name in (*WRITTEN, "subjects", "baseline")]
+    names += [f"diagnostics/{name}.csv" for name in TABLES]
+    pictures = [_at_horizon("forest", horizon) for horizon in horizons]
+    pictures += [_at_horizon("subgroups", horizon) for horizon in horizons]
+    pictures += [f"curves_{entry.name}" for entry in BUILT_IN if entry.curves]
+    for picture in pictures:
+        names += [f"{picture}.pdf", f"{picture}.png"]
+    names.append("report.html")
+    return [folder / name for name in names]
 
 
-def _forest(horizon: float, stem: str = "forest") -> str:
+def _at_horizon(stem: str, horizon: float) -> str:
     return f"{stem}_{horizon:.10g}"
 
 
 def save(fit: Findings, diagnostics: Diagnostics, baseline: pd.DataFrame, folder: Path) -> Path:
-    write_atomically(folder / "subjects.csv", to_spreadsheet(counts := subjects(fit)))
-    write_atomically(folder / "baseline.csv", to_spreadsheet(baseline))
-    for name in filter(fit.tables.__contains__, WRITTEN):
-        write_atomically(folder / f"{name}.csv", to_spreadsheet(fit.tables[name]))
-    request, checks = fit.request, {name: getattr(diagnostics, name) for name in TABLES}
-    for name, table in checks.items():
-        write_atomically(folder / "diagnostics" / f"{name}.csv", to_spreadsheet(table))
-    horizons = []
-    for horizon in fit.horizons:
-        section: dict[str, Any] = {"horizon": f"{horizon:g}"}
-        section["forest"] = style.save(
-            figures.forest_plot(fit, horizon), folder, _forest(horizon)
-        ).read_bytes()
-        for name in filter(fit.tables.__contains__, ESTIMATES):
-            table = fit.tables[name]
-            section[name] = wording.formatted(table[table["horizon"] == horizon], request.level).iloc[:, 1:]
-        if fit.subgroups:
-            figure, tests = figures.subgroup_plot(fit, horizon), fit.tables["heterogeneity"]
-            section["subgroup_plot"] = style.save(figure, folder, _forest(horizon, "subgroups")).read_bytes()
-            section["heterogeneity"] = wording.tests(tests[tests["horizon"] == horizon]).iloc[:, 1:]
-        horizons.append(section)
-    balance = checks["balance"]
+    """Nothing is fitted here: every number comes from the tables of the arguments."""
+    checks = {name: getattr(diagnostics, name) for name in TABLES}
+    _write_tables(fit, checks, baseline, folder)
     page = render_page(
         "estimators.report",
         "analysis.html",
-        title=f"Risk of {request.event} by {request.treatment}{wording.whom(fit)}",
+        title=f"Risk of {fit.request.event} by {fit.request.treatment}{wording.whom(fit)}",
         settings=wording.settings(fit),
         warnings=fit.record.warnings,
-        horizons=horizons,
-        subjects=_readable(counts),
-        baselines=[table_one(fit, baseline, weighted) for weighted in (False, True)],
-        curves=[
-            style.save(curve_plot(fit, method), folder, f"curves_{method}").read_bytes()
-            for method in (dict.fromkeys(fit.tables["curves"]["method"]) if "curves" in fit.tables else ())
-        ],
-        tables={
-            name: _readable(table)
-            for name, table in (checks | {"resamples": fit.tables["resamples"]}).items()
-        },
-        models={
-            model: _readable(own.iloc[:, 1:])
-            for model, own in checks["coefficients"].groupby("model", sort=False)
-        },
-        overlap=style.render(figures.overlap_plot(checks["overlap"]), "png", 200),
-        balance=style.render(figures.balance_plot(balance), "png", 200) if len(balance) else None,
-        unbalanced=(balance["after"] > figures.BALANCED).tolist(),
-        rejected=(checks["proportional_hazards"]["adjusted_p_value"] < REJECTED).tolist(),
+        subjects=_readable(subjects(fit)),
+        baselines=[table_one(fit, baseline, ""), table_one(fit, baseline, "weighted_")],
+        curves=_save_curves(fit, folder),
+        horizons=[_horizon_section(fit, horizon, folder) for horizon in fit.horizons],
+        **_diagnostics_section(fit, checks),
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"
 
 
-def _readable(table: pd.DataFrame) -> pd.DataFrame:
-    formats: dict[str, Any] = {
-        "horizon": lambda value: "–" if pd.isna(value) else f"{value:g}",
-        "p_value": wording.p_value,
-        "adjusted_p_value": wording.p_value,
-        "estimate": _significant,
-        "se": _significant,
-        "effective_size": lambda value: number(value, 0),
-        "weighted_subjects": lambda value: number(value, 1),
-        "weighted_events": lambda value: number(value, 1),
-        "largest_share": "{:.1%}".format,
-        "arm": str,
-        "propensity_for": str,
+def _write_tables(
+    fit: Findings, checks: dict[str, pd.DataFrame], baseline: pd.DataFrame, folder: Path
+) -> None:
+    tables = {"subjects": subjects(fit), "baseline": baseline}
+    tables |= {name: fit.tables[name] for name in WRITTEN if name in fit.tables}
+    tables |= {f"diagnostics/{name}": table for name, table in checks.items()}
+    for name, table in tables.items():
+        write_atomically(folder / f"{name}.csv", to_spreadsheet(table))
+
+
+def _save_figure(figure: Figure, folder: Path, name: str) -> bytes:
+    """Returns its PNG, for the page."""
+    return style.save(figure, folder, name).read_bytes()
+
+
+def _save_curves(fit: Findings, folder: Path) -> list[bytes]:
+    if "curves" not in fit.tables:
+        return []
+    methods = fit.tables["curves"]["method"].unique()
+    return [_save_figure(curve_plot(fit, method), folder, f"curves_{method}") for method in methods]
+
+
+def _horizon_section(fit: Findings, horizon: float, folder: Path) -> dict[str, Any]:
+    """The page's tables and figures for one horizon. The figures are saved too."""
+
+    def rows_of(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["horizon"] == horizon]
+
+    section: dict[str, Any] = {"horizon": f"{horizon:g}"}
+    section["forest"] = _save_figure(
+        figures.forest_plot(fit, horizon), folder, _at_horizon("forest", horizon)
+    )
+    for name in ESTIMATES:
+        if name in fit.tables:
+            shown = wording.formatted(rows_of(fit.tables[name]), fit.request.level)
+            section[name] = shown.drop(columns="Horizon")
+    if fit.subgroups:
+        figure = figures.subgroup_plot(fit, horizon)
+        section["subgroup_plot"] = _save_figure(figure, folder, _at_horizon("subgroups", horizon))
+        section["heterogeneity"] = wording.tests(rows_of(fit.tables["heterogeneity"])).drop(columns="Horizon")
+    return section
+
+
+def _diagnostics_section(fit: Findings, checks: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    tables = checks | {"resamples": fit.tables["resamples"]}
+    by_model = checks["coefficients"].groupby("model", sort=False)
+    balance = checks["balance"]
+    return {
+        "tables": {name: _readable(table) for name, table in tables.items()},
+        "models": {model: _readable(rows.drop(columns="model")) for model, rows in by_model},
+        "overlap": style.render(figures.overlap_plot(checks["overlap"]), "png", 200),
+        "balance": style.render(figures.balance_plot(balance), "png", 200) if len(balance) else None,
+        "unbalanced": (balance["after"] > figures.BALANCED).tolist(),
+        "rejected": (checks["proportional_hazards"]["adjusted_p_value"] < REJECTED).tolist(),
     }
-    shown = {
-        "SE" if name == "se" else name.replace("_", " ").capitalize(): column.map(
-            formats.get(name, number if column.dtype.kind == "f" else str)
-        )
-        for name, column in table.items()
-        if name not in ("horizon", "note") or column.astype(bool)[column.notna()].any()
-    }
-    return pd.DataFrame(shown)
 
 
 def _significant(value: float) -> str:
     return "–" if pd.isna(value) else f"{value:#.3g}".rstrip(".")
+
+
+_FORMATS: dict[str, Callable[[Any], str]] = {
+    "horizon": lambda value: "–" if pd.isna(value) else f"{value:g}",
+    "p_value": wording.p_value,
+    "adjusted_p_value": wording.p_value,
+    "estimate": _significant,
+    "se": _significant,
+    "effective_size": lambda value: number(value, 0),
+    "weighted_subjects": lambda value: number(value, 1),
+    "weighted_events": lambda value: number(value, 1),
+    "largest_share": "{:.1%}".format,
+    "arm": str,
+    "propensity_for": str,
+}
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    """As text, with headings in words. A column of horizons or of notes is left out if it is empty."""
+    shown = {}
+    for name, column in table.items():
+        if name in ("horizon", "note") and not column.dropna().astype(bool).any():
+            continue
+        heading = "SE" if name == "se" else name.replace("_", " ").capitalize()
+        default = number if column.dtype.kind == "f" else str
+        shown[heading] = column.map(_FORMATS.get(name, default))
+    return pd.DataFrame(shown)

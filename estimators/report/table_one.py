@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks.findings import Findings
+from estimators.core.arrays import Ints
 from estimators.presentation.text import decimals, number
 
 
@@ -15,40 +16,37 @@ def subjects(fit: Findings) -> pd.DataFrame:
         "trimmed": record.trimmed,
         "analysed": fit.cohort.n,
     }
-    return pd.DataFrame([{"read": sum(counts.values())} | counts]).drop(
-        columns=[] if fit.cohort.weighted else "weight_of_0"
-    )
+    if not fit.cohort.weighted:
+        del counts["weight_of_0"]
+    return pd.DataFrame([{"read": sum(counts.values())} | counts])
 
 
-def table_one(fit: Findings, baseline: pd.DataFrame, weighted: bool) -> pd.DataFrame:
-    """A row for each covariate or level, and a column for each arm."""
-    arms, prefix, rows = fit.cohort.arms, "weighted_" * weighted, []
+def table_one(fit: Findings, baseline: pd.DataFrame, prefix: str) -> pd.DataFrame:
+    """A row for each covariate or level, and a column for each arm, from the columns with that prefix."""
+    arms = fit.cohort.arms
     sizes = np.diff(fit.cohort.bounds)
+    rows = []
     for start in range(0, len(baseline), len(arms)):
-        own = baseline.iloc[start : start + len(arms)]
-        name, level, means, sds = (
-            own["variable"].iloc[0],
-            own["level"].iloc[0],
-            own[f"{prefix}mean"],
-            own[f"{prefix}sd"],
-        )
-        if pd.isna(level):
-            digits = max(decimals(own["sd"], 2), 1)
-            cells = [
-                f"{number(mean, digits)} ({number(sd, digits)})" for mean, sd in zip(means, sds, strict=True)
-            ]
+        by_arm = baseline.iloc[start : start + len(arms)]
+        first = by_arm.iloc[0]
+        smd = number(first[f"{prefix}smd"])
+        if pd.isna(first["level"]):
+            rows.append([f"{first['variable']}, mean (SD)", *_means(by_arm, prefix), smd])
         else:
-            cells = [
-                f"{p:.1%}" if weighted else f"{p * n:.0f} ({p:.1%})"
-                for p, n in zip(means, sizes, strict=True)
-            ]
-        rows.append(
-            [
-                f"{name}, mean (SD)" if pd.isna(level) else f"{name}: {level}",
-                *cells,
-                number(own[f"{prefix}smd"].iloc[0]),
-            ]
-        )
-    return pd.DataFrame(
-        rows, columns=["Covariate", *(f"{arm} (n = {n})" for arm, n in zip(arms, sizes, strict=True)), "SMD"]
-    )
+            rows.append([f"{first['variable']}: {first['level']}", *_shares(by_arm, prefix, sizes), smd])
+    headings = [f"{arm} (n = {size})" for arm, size in zip(arms, sizes, strict=True)]
+    return pd.DataFrame(rows, columns=["Covariate", *headings, "SMD"])
+
+
+def _means(by_arm: pd.DataFrame, prefix: str) -> list[str]:
+    digits = max(decimals(by_arm["sd"], 2), 1)
+    moments = by_arm[[f"{prefix}mean", f"{prefix}sd"]].to_numpy()
+    return [f"{number(mean, digits)} ({number(sd, digits)})" for mean, sd in moments]
+
+
+def _shares(by_arm: pd.DataFrame, prefix: str, sizes: Ints) -> list[str]:
+    """With their counts, unless they are weighted."""
+    shares = by_arm[f"{prefix}mean"]
+    if prefix:
+        return [f"{share:.1%}" for share in shares]
+    return [f"{share * size:.0f} ({share:.1%})" for share, size in zip(shares, sizes, strict=True)]

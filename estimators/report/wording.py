@@ -18,9 +18,16 @@ from estimators.core.specification import Cox, Logistic
 from estimators.errors import listing
 from estimators.presentation.text import decimals, number, to_terminal
 
+_FIRST_WORDS = ("Propensity", "Censoring", "Outcome", "Models", "Standard")  # in the header's order
+
 
 def method_label(name: str) -> str:
-    return REGISTRY[name].label if name in REGISTRY else CIPWR_FORMS.get(name, (name,))[0]
+    if name in REGISTRY:
+        return REGISTRY[name].label
+    if name in CIPWR_FORMS:
+        label, _ = CIPWR_FORMS[name]
+        return label
+    return name
 
 
 def p_value(value: Any) -> str:
@@ -33,40 +40,57 @@ def percent(level: float) -> str:
 
 def whom(fit: Findings) -> str:
     """For titles, if the risks are not everyone's."""
-    population, focal = fit.request.options["population"], fit.request.options["focal"]
-    return "" if population == "ATE" else f" for {populations.describe(population, focal)}"
+    options = fit.request.options
+    if options["population"] == "ATE":
+        return ""
+    return f" for {populations.describe(options['population'], options['focal'])}"
 
 
 def settings(fit: Findings) -> list[str]:
     """What was fitted. Where the methods differ, each line names those that it is true of."""
-    request, cohort = fit.request, fit.cohort
-    sizes = ", ".join(f"{arm}: {size}" for arm, size in zip(cohort.arms, np.diff(cohort.bounds), strict=True))
-    users: dict[str, list[str]] = defaultdict(list)
+    true_of: dict[str, list[str]] = defaultdict(list)
     for method in fit.methods:
-        options = [option.words(method) for option in OPTIONS.values() if not option.idle(method)]
-        errors = f"Standard errors: {fit.standard_errors[method.label]}"
-        for line in filter(None, (*_models(method, fit), errors, *options)):
-            users[line].append(method_label(method.label))
-    order = {word: k for k, word in enumerate(("Propensity", "Censoring", "Outcome", "Models", "Standard"))}
-    lines = [
-        line + (f" [{', '.join(users[line])}]." if len(users[line]) < len(fit.methods) else ".")
-        for line in sorted(users, key=lambda line: order.get(line.split()[0].rstrip(":"), len(order)))
-    ]
+        for line in _method_lines(method, fit):
+            true_of[line].append(method_label(method.label))
+    lines = [_question(fit)]
+    for line in sorted(true_of, key=_place_in_header):
+        if len(true_of[line]) < len(fit.methods):
+            lines.append(f"{line} [{', '.join(true_of[line])}].")
+        else:
+            lines.append(f"{line}.")
+    return lines + fit.record.notes
+
+
+def _question(fit: Findings) -> str:
+    request = fit.request
+    cohort = fit.cohort
     what = "Cumulative incidence" if request.competing_codes else "Risk"
-    event = request.event + (f" = {listing(request.event_codes)}" if request.event_codes else "")
-    rivals = f", with {listing(request.competing_codes)} as competing," if request.competing_codes else ""
-    first = f"{what} of {event}{rivals} by {request.treatment}, in {cohort.n} subjects ({sizes})."
-    return [first, *lines, *fit.record.notes]
+    event = request.event
+    if request.event_codes:
+        event += f" = {listing(request.event_codes)}"
+    if request.competing_codes:
+        event += f", with {listing(request.competing_codes)} as competing,"
+    sizes = [f"{arm}: {size}" for arm, size in zip(cohort.arms, np.diff(cohort.bounds), strict=True)]
+    return f"{what} of {event} by {request.treatment}, in {cohort.n} subjects ({', '.join(sizes)})."
 
 
-def _models(method: Method, fit: Findings) -> Iterator[str]:
-    def regression(model: Cox | Logistic) -> str:
-        kind = "Cox" if isinstance(model, Cox) else "logistic"
-        ties = f", with {model.ties.title()}'s ties" if isinstance(model, Cox) and fit.cohort.tied else ""
-        where = "pooled over the arms" if model.pooled else "in each arm"
-        return f"{kind} on {describe(model.terms)}, {where}{ties}"
+def _place_in_header(line: str) -> int:
+    word = line.split()[0].rstrip(":")
+    return _FIRST_WORDS.index(word) if word in _FIRST_WORDS else len(_FIRST_WORDS)
 
-    if method.estimator.function is not None:
+
+def _method_lines(method: Method, fit: Findings) -> Iterator[str]:
+    yield from _model_lines(method, fit)
+    yield f"Standard errors: {fit.standard_errors[method.label]}"
+    for option in OPTIONS.values():
+        words = None if option.idle(method) else option.words(method)
+        if words:
+            yield words
+
+
+def _model_lines(method: Method, fit: Findings) -> Iterator[str]:
+    estimator = method.estimator
+    if estimator.function is not None:
         offered = "; ".join(f"{model} on {describe(terms)}" for model, terms in method.formulas.items())
         yield f"Models on offer to your own estimator: {offered}"
         return
@@ -74,96 +98,131 @@ def _models(method: Method, fit: Findings) -> Iterator[str]:
         yield "Models: none"
     if "propensity" in method.formulas:
         yield f"Propensity model: {describe(method.propensity)}"
-    if method.estimator.unreachable == "exchanges" and not method.weighted_by:
+
+    censoring = method.weighted_by
+    if censoring is not None:
+        model = _regression(censoring.cox, fit) if censoring.cox else "Kaplan–Meier"
+        if censoring.kind.observed:
+            model += f", fitted to {fit.request.censor_time}"
+        yield f"Censoring model: {model}"
+    elif estimator.unreachable == "exchanges":
         yield "Censoring: taken to be independent of the covariates within each arm"
-    if censoring := method.weighted_by:
-        observed = f", fitted to {fit.request.censor_time}" if censoring.kind.observed else ""
-        yield f"Censoring model: {regression(censoring.cox) if censoring.cox else 'Kaplan–Meier'}{observed}"
-    if method.estimator.outcome == "cox":
-        yield (
-            f"Outcome model: {regression(method.cox('event'))}"
-            + ", for each kind of event" * fit.cohort.has_competing
-        )
-    elif method.estimator.outcome is not None:
-        yield f"Outcome model: {regression(method.logistic_spec)}"
+
+    if estimator.outcome == "cox":
+        model = _regression(method.cox("event"), fit)
+        if fit.cohort.has_competing:
+            model += ", for each kind of event"
+        yield f"Outcome model: {model}"
+    elif estimator.outcome is not None:
+        yield f"Outcome model: {_regression(method.logistic_spec, fit)}"
+
+
+def _regression(model: Cox | Logistic, fit: Findings) -> str:
+    kind = "Cox" if isinstance(model, Cox) else "logistic"
+    where = "pooled over the arms" if model.pooled else "in each arm"
+    text = f"{kind} on {describe(model.terms)}, {where}"
+    if isinstance(model, Cox) and fit.cohort.tied:
+        text += f", with {model.ties.title()}'s ties"
+    return text
 
 
 def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
-    """With enough decimals for two figures of the smallest SE."""
-    digits = decimals(table["se"] if table["se"].gt(1e-8).any() else table["estimate"] / 10)
-    digits = max(digits, 0 if table["se"].min() >= 1 else 3)
-
-    def interval(prefix: str) -> list[str]:
-        ends = zip(table[f"{prefix}lower"], table[f"{prefix}upper"], strict=True)
-        return [
-            "–" if pd.isna(low) else f"{number(low, digits)} to {number(high, digits)}" for low, high in ends
-        ]
-
-    shown = {"Horizon": table["horizon"].map("{:g}".format), "Method": table["method"].map(method_label)}
-    if "subgroup" in table:
-        shown |= {"Subgroup": table["subgroup"].astype(str), "n": table["n"].astype(str)}
-    if "reference" in table:
-        shown["Comparison"] = table["arm"].astype(str) + " vs " + table["reference"].astype(str)
-    else:
-        shown["Arm"] = table["arm"].astype(str)
-    shown |= {
-        "Estimate": table["estimate"].apply(number, digits=digits),
-        "SE": table["se"].apply(number, digits=digits + 1),
-    }
-    shown[f"{percent(level)} CI"] = interval("")
+    """A table of estimates as text, in the order of the horizons."""
+    digits = _digits(table)
+    shown = _row_labels(table)
+    shown["Estimate"] = table["estimate"].apply(number, digits=digits)
+    shown["SE"] = table["se"].apply(number, digits=digits + 1)
+    shown[f"{percent(level)} CI"] = _intervals(table["lower"], table["upper"], digits)
     if "p_value" in table:
         shown["p"] = table["p_value"].map(p_value)
     if "adjusted_p_value" in table:
-        shown |= {
-            "Simultaneous CI": interval("simultaneous_"),
-            "Adj. p": table["adjusted_p_value"].map(p_value),
-        }
+        shown["Simultaneous CI"] = _intervals(
+            table["simultaneous_lower"], table["simultaneous_upper"], digits
+        )
+        shown["Adj. p"] = table["adjusted_p_value"].map(p_value)
     if "e_value" in table:
-        pairs = zip(table["e_value"], table["e_value_limit"], strict=True)
-        shown["E-value (limit)"] = [
-            number(e, 2) + ("" if pd.isna(limit) else f" ({number(limit, 2)})") for e, limit in pairs
-        ]
-    return pd.DataFrame(shown).loc[table["horizon"].sort_values(kind="stable").index]
-
-
-def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
-    tables = {"Risks": "risks", "Risk differences": "differences", "Risk ratios": "ratios"}
-    if "time_lost" in fit.tables:
-        tables |= {"Time lost": "time_lost", "Differences in time lost": "time_lost_differences"}
-    tables |= {f"Risk differences by {fit.request.by}": "subgroups"} if "subgroups" in fit.tables else {}
-    shown = {
-        title + whom(fit): formatted(fit.tables[name], fit.request.level) for title, name in tables.items()
-    }
-    return shown | (
-        {f"Heterogeneity over {fit.request.by}": tests(fit.tables["heterogeneity"])} if fit.subgroups else {}
-    )
+        shown["E-value (limit)"] = [_e_value(*row) for row in table[["e_value", "e_value_limit"]].to_numpy()]
+    order = table["horizon"].sort_values(kind="stable").index
+    return pd.DataFrame(shown).loc[order]
 
 
 def tests(table: pd.DataFrame) -> pd.DataFrame:
-    pairs = table["arm"].astype(str) + " vs " + table["reference"].astype(str)
-    keys = {"Horizon": table["horizon"].map("{:g}".format), "Method": table["method"].map(method_label)}
-    return pd.DataFrame(keys | {"Comparison": pairs, "p": table["p_value"].map(p_value)})
+    """The tests of heterogeneity as text."""
+    return pd.DataFrame(_row_labels(table) | {"p": table["p_value"].map(p_value)})
+
+
+def _digits(table: pd.DataFrame) -> int:
+    """Enough decimals for two figures of the smallest SE, and at least three if that is below 1."""
+    has_errors = (table["se"] > 1e-8).any()
+    needed = decimals(table["se"] if has_errors else table["estimate"] / 10)
+    return needed if table["se"].min() >= 1 else max(needed, 3)
+
+
+def _row_labels(table: pd.DataFrame) -> dict[str, Any]:
+    labels = {"Horizon": table["horizon"].map("{:g}".format), "Method": table["method"].map(method_label)}
+    if "subgroup" in table:
+        labels["Subgroup"] = table["subgroup"].astype(str)
+        labels["n"] = table["n"].astype(str)
+    if "reference" in table:
+        labels["Comparison"] = table["arm"].astype(str) + " vs " + table["reference"].astype(str)
+    else:
+        labels["Arm"] = table["arm"].astype(str)
+    return labels
+
+
+def _intervals(lower: pd.Series, upper: pd.Series, digits: int) -> list[str]:
+    texts = []
+    for low, high in zip(lower, upper, strict=True):
+        texts.append("–" if pd.isna(low) else f"{number(low, digits)} to {number(high, digits)}")
+    return texts
+
+
+def _e_value(of_ratio: float, of_limit: float) -> str:
+    if pd.isna(of_limit):
+        return number(of_ratio, 2)
+    return f"{number(of_ratio, 2)} ({number(of_limit, 2)})"
+
+
+def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
+    """The printed tables, by their titles."""
+    titles = {
+        "risks": "Risks",
+        "differences": "Risk differences",
+        "ratios": "Risk ratios",
+        "time_lost": "Time lost",
+        "time_lost_differences": "Differences in time lost",
+        "subgroups": f"Risk differences by {fit.request.by}",
+    }
+    sections = {}
+    for name, title in titles.items():
+        if name in fit.tables:
+            sections[title + whom(fit)] = formatted(fit.tables[name], fit.request.level)
+    if fit.subgroups:
+        sections[f"Heterogeneity over {fit.request.by}"] = tests(fit.tables["heterogeneity"])
+    return sections
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def as_text(fit: Findings) -> str:
-    def printable(text: str) -> str:
-        return "".join(character if character.isprintable() else " " for character in text)
-
-    blocks = ["\n".join(map(printable, settings(fit)))]
-    blocks += [f"{title}\n{to_terminal(table)}" for title, table in _sections(fit).items()]
+    blocks = ["\n".join(_printable(line) for line in settings(fit))]
+    for title, table in _sections(fit).items():
+        blocks.append(f"{title}\n{to_terminal(table)}")
     if fit.record.warnings:
-        wrapped = (
-            textwrap.fill(printable(w), 110, initial_indent="- ", subsequent_indent="  ")
-            for w in fit.record.warnings
-        )
-        blocks.append("\n".join(["Warnings", *wrapped]))
+        lines = ["Warnings"]
+        for warning in fit.record.warnings:
+            lines.append(textwrap.fill(_printable(warning), 110, initial_indent="- ", subsequent_indent="  "))
+        blocks.append("\n".join(lines))
     return "\n\n".join(blocks)
 
 
 def as_html(fit: Findings) -> str:
-    parts = ["<p>" + "<br>".join(map(html.escape, settings(fit))) + "</p>"]
-    parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in fit.record.warnings]
-    parts += [
-        f"<h4>{title}</h4>{table.to_html(index=False, border=0)}" for title, table in _sections(fit).items()
-    ]
+    header = "<br>".join(html.escape(line) for line in settings(fit))
+    parts = [f"<p>{header}</p>"]
+    for warning in fit.record.warnings:
+        parts.append(f"<p><b>Warning:</b> {html.escape(warning)}</p>")
+    for title, table in _sections(fit).items():
+        parts.append(f"<h4>{title}</h4>{table.to_html(index=False, border=0)}")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
