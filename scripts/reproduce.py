@@ -34,10 +34,9 @@ def agreement(summary: pd.DataFrame) -> pd.DataFrame:
     both = summary.merge(theirs, on=["scenario", "method", "estimand"], suffixes=("", "_theirs"))
     z = both[["scenario", "method", "estimand"]].copy()
     for name in ("bias", "emp_sd", "rmse_ratio"):
+        gap = both[name] - both[f"{name}_theirs"]
         error = np.hypot(both[f"{name}_mcse"], both[f"{name}_mcse_theirs"])
-        z[name] = ((both[name] - both[f"{name}_theirs"]) / error).where(
-            both[name] != both[f"{name}_theirs"], 0
-        )
+        z[name] = (gap / error).where(gap != 0, 0)  # the reference's ratio is 1 in both, without any error
     return z.melt(["scenario", "method", "estimand"], var_name="measure", value_name="z")
 
 
@@ -47,7 +46,8 @@ def linked_figures() -> set[str]:
 
 
 def keep(scenario: str) -> None:
-    start, folder = time.monotonic(), PAPER / scenario
+    start = time.monotonic()
+    folder = PAPER / scenario
     run = run_study(scenario, output_dir=ROOT / "results" / "runs" / "paper")
     folder.mkdir(parents=True, exist_ok=True)
     for name in KEPT:
@@ -65,11 +65,13 @@ def main(scenarios: list[str]) -> None:
         shutil.rmtree(PAPER / name, ignore_errors=True)
     page, _ = build_report(PAPER, PAPER)
     linked = linked_figures()
-    for figure in [figure for figure in (PAPER / "figures").iterdir() if figure.name not in linked]:
-        figure.unlink()
+    for figure in list((PAPER / "figures").iterdir()):
+        if figure.name not in linked:
+            figure.unlink()
     z = agreement(load_summaries(PAPER))
     print(f"Largest of {len(z)} z scores against the independent implementation:")
-    print(z.loc[z["z"].abs().groupby(z["measure"]).idxmax()].round(2).to_string(index=False))
+    largest = z["z"].abs().groupby(z["measure"]).idxmax()
+    print(z.loc[largest].round(2).to_string(index=False))
     print(f"Report: {page}")
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from estimators.starting import importing
 
 with importing(__name__):
+    import pandas as pd
+
     from estimators.files import write_atomically
     from estimators.presentation.text import to_spreadsheet
     from simstudy.commands import short_errors
@@ -14,7 +16,7 @@ with importing(__name__):
     from simstudy.store.factors import factor_table
     from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
     from simstudy.store.runs import read_run
-    from simstudy.store.versions import find_versions, traces, version_columns
+    from simstudy.store.versions import Versions, find_versions, traces, version_columns
 
 COLUMNS = [
     "run",
@@ -37,22 +39,40 @@ def export(folder: Path, output: Path) -> int:
     """Write every run at or below `folder`, with NA for a failed fit. Returns the number of rows."""
     if output.suffix != ".csv" or (output.exists() and (output.parent / MANIFEST).exists()):
         raise StudyError(f"The output must be a .csv file that is not one of a run's own, unlike {output}.")
-    paths, parts, rows = find_runs(folder), list[bytes](), 0
+    paths = find_runs(folder)
     factors = factor_table([(path, read_manifest(path)) for path in paths])
-    summaries, traced = zip(*((run.summary_only(), traces(run)) for run in map(read_run, paths)), strict=True)
-    versions = find_versions(summaries, traced)
+    versions = _versions(paths)
+    columns = list(dict.fromkeys([*COLUMNS, *factors]))
+    parts = []
+    rows = 0
     for k, path in enumerate(paths):
-        run = read_run(path)
-        if run.replicates is None:
-            raise StudyError(f"{path} keeps only summaries. Run the study to get its replicates.")
-        if run.partial:
-            print(f"{path} is partial: {run.done} of {run.requested} replicates.", file=sys.stderr)
-        table = run.replicates.assign(**{key: column.iloc[k] for key, column in factors.items()})
-        table = version_columns(table[list(dict.fromkeys([*COLUMNS, *factors]))], versions[k], versions)
-        parts.append(to_spreadsheet(table, "NA", header=not k).encode())
+        settings = {key: values.iloc[k] for key, values in factors.items()}
+        table = _replicates(path).assign(**settings)[columns]
+        table = version_columns(table, versions[k], versions)
+        parts.append(to_spreadsheet(table, "NA", header=k == 0).encode())
         rows += len(table)
     write_atomically(output, b"".join(parts))
     return rows
+
+
+def _versions(paths: list[Path]) -> list[Versions]:
+    """Only one run's replicates are in memory at a time."""
+    summaries = []
+    traced = []
+    for path in paths:
+        run = read_run(path)
+        summaries.append(run.summary_only())
+        traced.append(traces(run))
+    return find_versions(summaries, traced)
+
+
+def _replicates(path: Path) -> pd.DataFrame:
+    run = read_run(path)
+    if run.replicates is None:
+        raise StudyError(f"{path} keeps only summaries. Run the study to get its replicates.")
+    if run.partial:
+        print(f"{path} is partial: {run.done} of {run.requested} replicates.", file=sys.stderr)
+    return run.replicates
 
 
 def main() -> None:

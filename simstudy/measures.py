@@ -2,55 +2,92 @@
 
 import json
 from collections import Counter
+from collections.abc import Callable
 from itertools import permutations, product
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Bools, Floats
 from simstudy.manifest import Manifest
 
 Z = NormalDist().inv_cdf(0.975)  # for Monte Carlo intervals
 ALL_PAIRS = "mean over pairs"
 NO_RATIO = "a risk is 0 or less, so it has no log ratio"
 NAN = float("nan")
+ZERO = 1e-10  # a truth this small is 0 but for rounding
+KEYS = ["method", "horizon", "estimand"]  # what a row of the summary is of
+
+# The columns of the replicates that hold problems: what each is called, and how to read its text.
+_PROBLEMS: dict[str, tuple[str, Callable[[str], Any]]] = {
+    "failure": ("failed replicate", lambda text: [text]),
+    "warnings": ("warning", str.splitlines),
+    "resample_failures": ("failed resample", json.loads),
+    "resample_warnings": ("warning in a resample", json.loads),
+}
+
+
+class Measured(NamedTuple):
+    """A measure and its Monte Carlo SE."""
+
+    value: float = NAN
+    mcse: float = NAN
+
+    def named(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_mcse": self.mcse}
+
+
+class _Results(NamedTuple):
+    """One method's results for one horizon and estimand, with an entry for each replicate."""
+
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+    censored: Floats
+    failed_resamples: Floats
+    warned: Floats
 
 
 def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """One row for each method, horizon and estimand, from rows in the order of `read_chunks`."""
-    names = ("estimate", "se", "lower", "upper", "censored", "failed_resamples")
-    estimates, ses, lower, upper, censored, failed_resamples = (
-        _by_cell(replicates[n], manifest) for n in names
-    )
-    errors, warned = (
-        estimates - manifest.cells[["truth"]].to_numpy(),
-        _by_cell(replicates["warnings"].notna(), manifest),
-    )
-    places, rows = _places(manifest), []
+    replicates = replicates.assign(warned=replicates["warnings"].notna())
+    columns = [_by_cell(replicates[name], manifest) for name in _Results._fields]
+    errors = _errors(replicates, manifest)
+    rows = []
+    cell: Any
     for k, cell in enumerate(manifest.cells.itertuples()):
-        x, reference = errors[k], places.get((manifest.reference, cell.horizon, cell.estimand))
-        y = np.full(len(x), NAN) if reference is None else errors[reference]
-        has_estimate = np.isfinite(estimates[k])
+        results = _Results(*(column[k] for column in columns))
+        done = len(results.estimate)
+        with_estimate = int(np.isfinite(results.estimate).sum())
+        method_errors = errors[cell.method, cell.horizon, cell.estimand]
+        reference_errors = errors.get((manifest.reference, cell.horizon, cell.estimand))
         rows.append(
             {
                 "scenario": manifest.scenario,
                 "n": manifest.n,
-                **{name: getattr(cell, name) for name in ("method", "estimand", "truth", "truth_mcse")},
+                "method": cell.method,
+                "estimand": cell.estimand,
+                "truth": cell.truth,
+                "truth_mcse": cell.truth_mcse,
                 "requested": manifest.requested,
-                "partial": len(x) < manifest.requested,
-                "replicates": int(has_estimate.sum()),
-                "failed": int((~has_estimate).sum()),
-                **_accuracy(x[np.isfinite(x)]),
-                **_named(rmse_ratio=_paired_ratio(x[:, None], y[:, None], centred=False)),
-                "paired": int(np.isfinite(x + y).sum()),
-                **_intervals(ses[k], lower[k], upper[k], cell.truth),
-                "failed_resamples": int(failed_resamples[k].sum()),
-                "warned": int(warned[k].sum()),
-                **_named(censored=_mean(censored[k])),
-                **_further(estimates[k], ses[k], lower[k], upper[k], cell.truth, tested=cell.kind != "risk"),
-                **{"horizon": cell.horizon, "population": cell.population, "level": manifest.level},
+                "partial": done < manifest.requested,
+                "replicates": with_estimate,
+                "failed": done - with_estimate,
+                **_accuracy(_finite(method_errors)),
+                **_against_reference(method_errors, reference_errors),
+                "with_se": len(_finite(results.se)),
+                **_mean(_finite(results.se)).named("mean_se"),
+                **_coverage(results, cell.truth).named("coverage"),
+                "failed_resamples": int(results.failed_resamples.sum()),
+                "warned": int(results.warned.sum()),
+                **_mean(results.censored).named("censored"),
+                **_further(results, cell.truth, tested=cell.kind != "risk"),
+                "horizon": cell.horizon,
+                "population": cell.population,
+                "level": manifest.level,
             }
         )
     return pd.DataFrame(rows)
@@ -58,40 +95,43 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 
 def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """The paired RMSE and variance ratios of every two methods, for each difference and for their mean."""
-    errors, places = _by_cell(replicates["estimate"] - replicates["truth"], manifest), _places(manifest)
-    selections = {name: [name] for name in manifest.names("difference")} | {ALL_PAIRS: manifest.differences}
+    errors = _errors(replicates, manifest)
+    selections = {name: [name] for name in manifest.names("difference")}
+    selections[ALL_PAIRS] = manifest.differences
+    pairs = permutations(manifest.labels, 2)
     rows = []
-    for (method, other), horizon, (estimand, names) in product(
-        permutations(manifest.labels, 2), manifest.horizons, selections.items()
-    ):
-        if all((label, horizon, names[0]) in places for label in (method, other)):
-            x, y = (errors[[places[label, horizon, name] for name in names]].T for label in (method, other))
-            ratios = (*_paired_ratio(x, y, centred=False), *_paired_ratio(x, y, centred=True))
-            rows.append((method, other, estimand, int(np.isfinite(x + y)[:, 0].sum()), *ratios, horizon))
+    for (method, versus), horizon, estimand in product(pairs, manifest.horizons, selections):
+        names = selections[estimand]
+        if (method, horizon, names[0]) not in errors or (versus, horizon, names[0]) not in errors:
+            continue
+        x = np.array([errors[method, horizon, name] for name in names]).T
+        y = np.array([errors[versus, horizon, name] for name in names]).T
+        paired = int(np.isfinite(x + y)[:, 0].sum())
+        rmse_ratio = paired_ratio(x, y, centred=False)
+        variance_ratio = paired_ratio(x, y, centred=True)
+        rows.append((method, versus, estimand, paired, *rmse_ratio, *variance_ratio, horizon))
     measures = "rmse_ratio", "rmse_ratio_mcse", "variance_ratio", "variance_ratio_mcse"
     return _table(rows, ["method", "versus", "estimand", "paired", *measures], manifest)
 
 
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """How often each method met each failure and each caveat."""
-    once = replicates[replicates["estimand"] == manifest.names()[0]]
-    kinds: dict[str, tuple[str, Any]] = {
-        "failure": ("failed replicate", lambda text: [text]),
-        "warnings": ("warning", str.splitlines),
-        "resample_failures": ("failed resample", json.loads),
-        "resample_warnings": ("warning in a resample", json.loads),
-    }
-    rows, keys = [], ["method", "horizon"]
-    for (method, horizon), own in once.groupby(keys, sort=False):
-        for column, (kind, parse) in kinds.items():
+    fits = replicates[replicates["estimand"] == manifest.names()[0]]
+    rows = []
+    for (method, horizon), method_fits in fits.groupby(["method", "horizon"], sort=False):
+        for column, (kind, parse) in _PROBLEMS.items():
             counts: Counter[str] = Counter()
-            for text in own[column].dropna():
+            for text in method_fits[column].dropna():
                 counts.update(parse(text))
             rows += [(method, kind, reason, count, horizon) for reason, count in counts.most_common()]
-    no_ratio = replicates[replicates["failure"] == NO_RATIO].drop_duplicates(["replicate", *keys])
-    for (method, horizon), count in no_ratio.groupby(keys, sort=False).size().items():
-        rows.append((method, "failed ratio", NO_RATIO, count, horizon))
+    rows += _counted(replicates[replicates["failure"] == NO_RATIO], "failed ratio", NO_RATIO)
     return _table(rows, ["method", "kind", "reason", "count"], manifest)
+
+
+def _counted(affected: pd.DataFrame, kind: str, reason: str) -> list[tuple[Any, ...]]:
+    """Rows of the table of problems. A fit counts once, however many of its estimands are affected."""
+    counts = affected.groupby(["method", "horizon"], sort=False)["replicate"].nunique()
+    return [(method, kind, reason, count, horizon) for (method, horizon), count in counts.items()]
 
 
 def _table(rows: list[Any], columns: list[str], manifest: Manifest) -> pd.DataFrame:
@@ -105,83 +145,121 @@ def _by_cell(column: pd.Series, manifest: Manifest) -> Floats:
     return column.to_numpy(dtype=float).reshape(-1, len(manifest.cells)).T
 
 
-def _places(manifest: Manifest) -> dict[tuple[Any, ...], int]:
-    return {
-        key: k
-        for k, key in enumerate(
-            manifest.cells[["method", "horizon", "estimand"]].itertuples(index=False, name=None)
-        )
-    }
+def _errors(replicates: pd.DataFrame, manifest: Manifest) -> dict[tuple[Any, ...], Floats]:
+    """Each replicate's estimate minus the truth, by method, horizon and estimand."""
+    errors = _by_cell(replicates["estimate"], manifest) - manifest.cells[["truth"]].to_numpy()
+    keys = manifest.cells[KEYS].itertuples(index=False, name=None)
+    return dict(zip(keys, errors, strict=True))
+
+
+def _finite(x: Floats) -> Floats:
+    return x[np.isfinite(x)]
 
 
 def _sd(x: Floats) -> float:
     return float(x.std(ddof=1)) if len(x) > 1 else NAN
 
 
-def _mean(x: Floats) -> tuple[float, float]:
-    return (float(x.mean()), _sd(x) / len(x) ** 0.5) if len(x) else (NAN, NAN)
+def _mean(x: Floats) -> Measured:
+    if not len(x):
+        return Measured()
+    return Measured(float(x.mean()), _sd(x) / len(x) ** 0.5)
 
 
-def _accuracy(x: Floats) -> dict[str, float]:
-    (bias, bias_mcse), (mse, mse_mcse), sd = _mean(x), _mean(x**2), _sd(x)
+def _share(holds: Bools) -> Measured:
+    if not len(holds):
+        return Measured()
+    p = float(holds.mean())
+    return Measured(p, (p * (1 - p) / len(holds)) ** 0.5)
+
+
+def _accuracy(errors: Floats) -> dict[str, float]:
+    sd = _sd(errors)
+    mse = _mean(errors**2)
+    rmse = mse.value**0.5
     return {
-        "bias": bias,
-        "bias_mcse": bias_mcse,
+        **_mean(errors).named("bias"),
         "emp_sd": sd,
-        "emp_sd_mcse": sd / (2 * (len(x) - 1)) ** 0.5 if len(x) > 1 else NAN,
-        "rmse": mse**0.5,
-        "rmse_mcse": mse_mcse / (2 * mse**0.5) if mse > 0 else NAN,
+        "emp_sd_mcse": sd / (2 * (len(errors) - 1)) ** 0.5 if len(errors) > 1 else NAN,
+        "rmse": rmse,
+        "rmse_mcse": mse.mcse / (2 * rmse) if rmse > 0 else NAN,
     }
 
 
-def _share(holds: Any, among: Any) -> tuple[float, float]:
-    p = float(holds[among].mean()) if among.any() else NAN
-    return p, (p * (1 - p) / max(among.sum(), 1)) ** 0.5
+def _against_reference(errors: Floats, reference_errors: Floats | None) -> dict[str, float]:
+    if reference_errors is None:
+        return {**Measured().named("rmse_ratio"), "paired": 0}
+    ratio = paired_ratio(errors[:, None], reference_errors[:, None], centred=False)
+    return {**ratio.named("rmse_ratio"), "paired": int(np.isfinite(errors + reference_errors).sum())}
 
 
-def _named(**pairs: tuple[float, float]) -> dict[str, float]:
-    return {
-        key: v for name, pair in pairs.items() for key, v in zip((name, f"{name}_mcse"), pair, strict=True)
-    }
+def _limits(results: _Results) -> tuple[Floats, Floats]:
+    """The lower and upper limits of the replicates that have an interval."""
+    has_interval = ~np.isnan(results.lower)
+    return results.lower[has_interval], results.upper[has_interval]
 
 
-def _intervals(se: Floats, lower: Floats, upper: Floats, truth: float) -> dict[str, float]:
-    coverage = _share((lower <= truth) & (truth <= upper), ~np.isnan(lower + truth))
-    return {"with_se": int(np.isfinite(se).sum())} | _named(
-        mean_se=_mean(se[np.isfinite(se)]), coverage=coverage
-    )
+def _coverage(results: _Results, value: float) -> Measured:
+    if np.isnan(value):
+        return Measured()
+    lower, upper = _limits(results)
+    return _share((lower <= value) & (value <= upper))
 
 
-def _further(
-    estimate: Floats, se: Floats, lower: Floats, upper: Floats, truth: float, tested: bool
-) -> dict[str, float]:
+def _further(results: _Results, truth: float, tested: bool) -> dict[str, float]:
     """By the definitions of Morris, White and Crowther (Statistics in Medicine 2019)."""
-    estimate, se, has_interval = estimate[np.isfinite(estimate)], se[np.isfinite(se)], ~np.isnan(lower)
-    centre, sd, (variance, variance_mcse) = _mean(estimate)[0], _sd(estimate), _mean(se**2)
-    relative_mcse = variance_mcse / (2 * variance) if variance > 0 else NAN  # of the model SE
-    ratio = variance**0.5 / sd if sd > 0 else NAN
-    q1, median, q3 = np.quantile(estimate, [0.25, 0.5, 0.75]) if len(estimate) else (NAN,) * 3
-    return _named(
-        power=_share((lower > 0) | (upper < 0), has_interval & tested),
-        relative_bias=_mean((estimate - truth) / (truth if abs(truth) > 1e-10 else NAN)),
-        model_se=(variance**0.5, variance**0.5 * relative_mcse),
-        se_error=(
-            100 * (ratio - 1),
-            100 * ratio * (relative_mcse**2 + 1 / (2 * max(len(estimate) - 1, 1))) ** 0.5,
-        ),
-        coverage_bias_eliminated=_share((lower <= centre) & (centre <= upper), has_interval),
-        ci_width=_mean((upper - lower)[has_interval]),
-    ) | {"median_bias": median - truth, "iqr": q3 - q1}
+    estimates = _finite(results.estimate)
+    lower, upper = _limits(results)
+    power = _share((lower > 0) | (upper < 0)) if tested else Measured()
+    relative_bias = _mean((estimates - truth) / truth) if abs(truth) > ZERO else Measured()
+    q1, median, q3 = np.quantile(estimates, [0.25, 0.5, 0.75]) if len(estimates) else (NAN, NAN, NAN)
+    return {
+        **power.named("power"),
+        **relative_bias.named("relative_bias"),
+        **_model_se(estimates, _finite(results.se)),
+        **_coverage(results, _mean(estimates).value).named("coverage_bias_eliminated"),
+        **_mean(upper - lower).named("ci_width"),
+        "median_bias": median - truth,
+        "iqr": q3 - q1,
+    }
 
 
-def _paired_ratio(x: Floats, y: Floats, centred: bool) -> tuple[float, float]:
-    """The ratio of RMSEs, or of variances if `centred`, averaged over the columns; and its SE."""
+def _model_se(estimates: Floats, ses: Floats) -> dict[str, float]:
+    """The root mean square of the SEs, and by how many percent it exceeds the estimates' SD."""
+    variance = _mean(ses**2)
+    model_se = variance.value**0.5
+    relative_mcse = variance.mcse / (2 * variance.value) if variance.value > 0 else NAN
+    sd = _sd(estimates)
+    ratio = model_se / sd if sd > 0 else NAN
+    relative_variance_of_sd = 1 / (2 * max(len(estimates) - 1, 1))
+    return {
+        "model_se": model_se,
+        "model_se_mcse": model_se * relative_mcse,
+        "se_error": 100 * (ratio - 1),
+        "se_error_mcse": 100 * ratio * (relative_mcse**2 + relative_variance_of_sd) ** 0.5,
+    }
+
+
+def paired_ratio(x: Floats, y: Floats, centred: bool) -> Measured:
+    """The ratio of two methods' RMSEs, or of their variances if `centred`, where both have an estimate.
+
+    `x` and `y` hold errors, with a row for each replicate and a column for each estimand. The ratio is
+    averaged over the columns, and its SE is the delta method's.
+    """
     both = np.isfinite(x + y).all(axis=1)
     if not both.any():
-        return NAN, NAN
-    x, y = ((v[both] - (v[both].mean(axis=0) if centred else 0)) ** 2 for v in (x, y))
-    top, bottom, power = x.mean(axis=0), y.mean(axis=0), 1.0 if centred else 0.5
+        return Measured()
+    x_squares = _squares(x[both], centred)
+    y_squares = _squares(y[both], centred)
+    top = x_squares.mean(axis=0)
+    bottom = y_squares.mean(axis=0)
     if not (top.all() and bottom.all()):
-        return NAN, NAN
-    ratios = (top / bottom) ** power
-    return float(ratios.mean()), _mean((power * ratios * (x / top - y / bottom)).mean(axis=1))[1]
+        return Measured()
+    exponent = 1.0 if centred else 0.5
+    ratios = (top / bottom) ** exponent
+    influence = exponent * ratios * (x_squares / top - y_squares / bottom)
+    return Measured(float(ratios.mean()), _mean(influence.mean(axis=1)).mcse)
+
+
+def _squares(errors: Floats, centred: bool) -> Floats:
+    return (errors - errors.mean(axis=0)) ** 2 if centred else errors**2

@@ -33,18 +33,30 @@ _METHODS = ("Aalen–Johansen", "G-formula", "AIPW", "CIPWR")
 def comparison(runs: Sequence[Run]) -> pd.DataFrame | None:
     rows = []
     for scenario, theirs in THEIRS.items():
-        own = [run for run in runs if run.manifest.scenario == scenario and run.manifest.n == 1000]
-        own = [
-            run for run in own if is_unmodified(run.manifest) and set(_METHODS) <= set(run.manifest.methods)
-        ]
-        if own:
-            summary = max(own, key=lambda run: run.done).summary.drop_duplicates("method").set_index("method")
-            crude, model, *robust = (summary.loc[method] for method in _METHODS)
-            ours = [
-                f"{crude['censored']:.3f}",
-                with_error(crude["bias"], crude["emp_sd"], 4),
-                f"{model['bias']:z.4f}",
-            ]
-            ours += [with_error(row["median_bias"], row["iqr"]) for row in robust]
-            rows += [(scenario, *cells) for cells in zip(_ROWS, theirs, ours, strict=True)]
+        candidates = [run for run in runs if _is_their_study(run, scenario)]
+        if not candidates:
+            continue
+        fullest = max(candidates, key=lambda run: run.done)
+        for figure, their_value, our_value in zip(_ROWS, theirs, _ours(fullest), strict=True):
+            rows.append((scenario, figure, their_value, our_value))
     return pd.DataFrame(rows, columns=["Scenario", "Figure", "Theirs", "Ours"]) if rows else None
+
+
+def _is_their_study(run: Run, scenario: str) -> bool:
+    manifest = run.manifest
+    if manifest.scenario != scenario or manifest.n != 1000:
+        return False
+    return is_unmodified(manifest) and set(_METHODS) <= set(manifest.methods)
+
+
+def _ours(run: Run) -> list[str]:
+    """Our value for each of `_ROWS`. The truth is 0, so a bias is a mean."""
+    differences = run.summary.drop_duplicates("method").set_index("method")
+    crude, g_formula, aipw, cipwr = (differences.loc[method] for method in _METHODS)
+    return [
+        f"{crude['censored']:.3f}",
+        with_error(crude["bias"], crude["emp_sd"], 4),
+        f"{g_formula['bias']:z.4f}",
+        with_error(aipw["median_bias"], aipw["iqr"]),
+        with_error(cipwr["median_bias"], cipwr["iqr"]),
+    ]

@@ -1,6 +1,6 @@
 """Which runs are the paper's own scenarios, and the figures that the paper draws from them."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -25,7 +25,8 @@ class PaperFigure(NamedTuple):
     reach: float | None = None  # narrows the axis, so that small biases and their error bars show
 
 
-_KM, _OBSERVED = ("CIPWR(c,c)", "CIPWR-KM(c,c)"), ("CIPWR(c,c)", "CIPWR-ObsC(c,c)")
+_BY_WEIGHTS = ("setting1_random", "setting1_40pct")
+_WEIGHTED = ("CIPWR(c,c)", "CIPWR-KM(c,c)", "CIPWR-ObsC(c,c)")
 _WEIGHTS = "CIPWR with Cox censoring weights against Kaplan–Meier weights and observed-censoring-time weights"
 FIGURES = (
     PaperFigure("rmse_by_censoring", "rmse_ratio", BY_CENSORING, "RMSE by censoring (the paper's Figure 1)."),
@@ -36,8 +37,8 @@ FIGURES = (
     PaperFigure("bias_by_censoring", "bias", BY_CENSORING, "Bias by censoring.", reach=0.025),
     PaperFigure("bias_by_association", "bias", BY_ASSOCIATION, "Bias by outcome association.", reach=0.025),
     PaperFigure("bias_crossing_hazards", "bias", CROSSING, "Bias under crossing hazards."),
-    PaperFigure("bias_by_weights", "bias", BY_CENSORING[::3], f"Bias of {_WEIGHTS}.", _KM + _OBSERVED),
-    PaperFigure("rmse_by_weights", "rmse_ratio", BY_CENSORING[::3], f"RMSE of {_WEIGHTS}.", _KM + _OBSERVED),
+    PaperFigure("bias_by_weights", "bias", _BY_WEIGHTS, f"Bias of {_WEIGHTS}.", _WEIGHTED),
+    PaperFigure("rmse_by_weights", "rmse_ratio", _BY_WEIGHTS, f"RMSE of {_WEIGHTS}.", _WEIGHTED),
     PaperFigure("coverage_by_censoring", "coverage", BY_CENSORING, "Coverage by censoring."),
     PaperFigure("coverage_by_association", "coverage", BY_ASSOCIATION, "Coverage by outcome association."),
     PaperFigure("coverage_crossing_hazards", "coverage", CROSSING, "Coverage under crossing hazards."),
@@ -52,26 +53,25 @@ def built_in(scenario: str) -> dict[str, Any]:
 def paper_runs(runs: Sequence[Run]) -> dict[str, Run]:
     """The fullest unmodified run of each scenario, at the paper's n or else at the n with most scenarios."""
     unmodified = [run for run in runs if run.manifest.scenario in SCENARIOS and is_unmodified(run.manifest)]
-    sizes = Counter(n for n, _ in {(run.manifest.n, run.manifest.scenario) for run in unmodified})
-    n = max(sizes, key=lambda n: (sizes[n], n == PAPER_N, n), default=None)
-
-    def fullness(run: Run) -> tuple[int, ...]:
-        study = run.manifest
-        return len(study.methods), run.done, study.bootstrap, study.variance == "paper"
-
-    chosen = sorted((run for run in unmodified if run.manifest.n == n), key=fullness)
-    return {run.manifest.scenario: run for run in chosen}
+    scenarios_at: dict[int, set[str]] = defaultdict(set)
+    for run in unmodified:
+        scenarios_at[run.manifest.n].add(run.manifest.scenario)
+    n = max(scenarios_at, key=lambda n: (len(scenarios_at[n]), n == PAPER_N, n), default=None)
+    fullest_last = sorted((run for run in unmodified if run.manifest.n == n), key=_fullness)
+    return {run.manifest.scenario: run for run in fullest_last}
 
 
-def is_unmodified(run: Manifest) -> bool:
+def _fullness(run: Run) -> tuple[int, ...]:
+    manifest = run.manifest
+    return len(manifest.methods), run.done, manifest.bootstrap, manifest.variance == "paper"
+
+
+def is_unmodified(manifest: Manifest) -> bool:
     """The design and the methods' models are as shipped. Methods may have been added or left out."""
-    shipped = built_in(run.scenario)
-    same_methods = all(
-        value == shipped["methods"][label][key]
-        for label, own in run.methods.items()
-        for key, value in own.items()
-        if label in shipped["methods"] and key not in ("digest", "variance", "time_lost")
-    )
-    return same_methods and all(
-        getattr(run, key) == shipped[key] for key in ("design", "reference", "level", "horizons")
-    )
+    shipped = built_in(manifest.scenario)
+    for label in manifest.methods.keys() & shipped["methods"].keys():
+        method = manifest.methods[label]
+        compared = method.keys() - {"digest", "variance", "time_lost"}
+        if any(method[key] != shipped["methods"][label][key] for key in compared):
+            return False
+    return all(getattr(manifest, key) == shipped[key] for key in ("design", "reference", "level", "horizons"))

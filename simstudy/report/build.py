@@ -1,10 +1,12 @@
 """Assemble the report on a folder of runs."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from estimators.files import write_atomically
 from estimators.presentation.pages import render_page
@@ -15,18 +17,20 @@ from simstudy.published import claims, ozenne, paper
 from simstudy.report import factor_plots, factorial
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
+from simstudy.report.factorial import Grid
 from simstudy.report.looks import MEASURES, MOST_PAIRS, measure_for
 from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.selection import select
-from simstudy.report.tables import write_document, write_table
+from simstudy.report.tables import Tables
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run
 from simstudy.store.versions import find_versions
 
-MOST_DETAILED = 6  # runs of one factorial study that each get figures of their own
+MOST_DETAILED = 6  # runs of one factorial study that each get their figures
 FACET_PANELS = 200  # beyond each measure's first faceted figure
+_OF_A_RUN = ("bias", "rmse_ratio", "coverage")
 _OF_TIME_LOST = ("bias", "rmse", "coverage")
 _RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity")
 _OF_REPLICATES = {
@@ -38,6 +42,22 @@ _OF_REPLICATES = {
 }
 
 
+class Section(NamedTuple):
+    """One run's part of the page.
+
+    Attributes
+    ----------
+    name : of its files
+    fixed : its values of the factors, in words
+    brief : whether it is one of so many that it gets only its main table
+    """
+
+    run: Run
+    name: str
+    fixed: str = ""
+    brief: bool = False
+
+
 def build_report(folder: Path, output: Path, all_versions: bool = False) -> tuple[Path, list[str]]:
     """Write report.html, tables/ and figures/ in `output`. Returns the page, and what to warn of."""
     stored, warnings = _load(folder)
@@ -45,60 +65,42 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
     runs, notes = select(stored, versions, all_versions)
     runs.sort(key=lambda run: (run.manifest.scenario, run.manifest.n, run.folder.name, run.manifest.horizons))
     warnings += notes
-    chosen, tables = paper.paper_runs(runs), output / "tables"
-    if len(chosen) < 2:  # the paper's figures and claims compare scenarios
-        chosen = {}
-    write_atomically(tables / "all.csv", to_spreadsheet(combined(stored, versions)))
-    drawing = Pictures(output / "figures")
-    grids, names = factorial.find_grids(runs), _names(runs)
-    places = {run: (grid, k) for grid in grids for k, run in enumerate(grid.runs)}
-    runs = [*places, *(run for run in runs if run not in places)]
     gaps = " ".join(note for note in notes if "different versions" in note)
-    overviews = [
-        _overview(grid, f"_{k + 1}" * (k > 0), gaps, output, drawing) for k, grid in enumerate(grids)
-    ]
-    for k, grid in enumerate(grids):
-        for lost in factorial.find_grids(
-            [run.about_time_lost() for run in grid.runs if run.manifest.time_lost]
-        ):
-            overviews.append(_overview(lost, f"_{k + 1}" * (k > 0) + "_time_lost", gaps, output, drawing))
-    sections = [
-        _section(run, names[run], places.get(run), run in chosen.values(), folder, output, drawing)
-        for run in runs
-    ]
-    judged, beside = claims.claims_table(chosen) if chosen else None, ozenne.comparison(runs)
-    written = [name for overview in overviews for name in overview["written"]]
-    if judged is not None:
-        caption = "The paper's claims. A calibrated figure was used to choose our parameters."
-        write_table(tables, "claims", judged, caption, widths=(7.2, 1.7, 3, 9.6, 2))
-        written.append("claims")
-    if beside is not None:
-        write_table(tables, "ozenne", beside, ozenne.CAPTION)
-        written.append("ozenne")
-    write_document(tables, [*written, *(names[run] for run in runs)])
-    paper_figures = _paper_figures(chosen, drawing)
+    grids = factorial.find_grids(runs)
+    of_paper = paper.paper_runs(runs)
+    if len(of_paper) < 2:  # the paper's figures and claims compare scenarios
+        of_paper = {}
+
+    tables = Tables(output / "tables")
+    drawing = Pictures(output / "figures")
+    write_atomically(tables.folder / "all.csv", to_spreadsheet(combined(stored, versions)))
+    overviews = []
+    for suffix, grid in _with_time_lost(grids).items():
+        overviews.append(_overview(grid, suffix, gaps, tables, drawing))
+    published = _published(of_paper, runs, tables, drawing)
+    sections = []
+    for section in _sections(runs, grids):
+        pictures = _run_figures(section, section.run in of_paper.values(), folder, drawing)
+        sections.append(_run_tables(section, tables) | {"pictures": pictures})
+    tables.write_document()
     drawing.draw()
+
     page = render_page(
         "simstudy.report",
         "study.html",
         title="Monte Carlo study of causal risk differences",
         warnings=warnings,
         overviews=overviews,
-        claims=judged,
-        claim_flags=None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
-        paper_n=next((run.manifest.n for run in chosen.values()), None),
-        coverage=claims.unusual_coverage(chosen),
-        paper_figures=paper_figures,
-        ozenne=beside,
-        ozenne_caption=ozenne.CAPTION,
         sections=sections,
+        **published,
     )
     write_atomically(output / "report.html", page)
     return output / "report.html", warnings
 
 
 def _load(folder: Path) -> tuple[list[Run], list[str]]:
-    runs, warnings = [], []
+    runs = []
+    warnings = []
     for path in find_runs(folder):
         name = path.resolve().name
         try:
@@ -106,9 +108,8 @@ def _load(folder: Path) -> tuple[list[Run], list[str]]:
         except StudyError as error:
             warnings.append(f"{name} is left out: {error}")
             continue
-        warnings += [
-            f"{name}: {p.name} is damaged ({why}), and is left out." for p, why in run._damaged.items()
-        ]
+        for file, why in run._damaged.items():
+            warnings.append(f"{name}: {file.name} is damaged ({why}), and is left out.")
         if run.partial:
             warnings.append(f"{name} is partial: {run.done} of {run.requested} replicates are stored.")
         if run.done:
@@ -118,143 +119,214 @@ def _load(folder: Path) -> tuple[list[Run], list[str]]:
     return sorted(runs, key=lambda run: (run.manifest.scenario, run.manifest.n)), warnings
 
 
-def _names(runs: Sequence[Run]) -> dict[Run, str]:
-    """File names: the scenario's alone if that tells the runs apart."""
-    scenarios = [scenario for scenario, _ in {(run.manifest.scenario, run.folder) for run in runs}]
-    names: dict[Run, str] = {}
-    for run in runs:
-        scenario = run.manifest.scenario
-        alone = scenarios.count(scenario) == 1 and scenario not in _RESERVED
-        name = scenario if alone else f"{scenario}-n{run.manifest.n}-{run.manifest.id[:8]}"
-        name += f"_at_{run.manifest.horizons[0]:g}" * run._one_of_several
-        names[run] = name if name not in names.values() else f"{name}-{len(names)}"
-    return names
+def _numbered(k: int, word: str = "") -> str:
+    """The suffix of the file at place `k` in a series: none for the first, and then _2, _3 and so on."""
+    return f"_{word}{k + 1}" if k else ""
 
 
-def _overview(
-    grid: factorial.Grid, suffix: str, gaps: str, output: Path, drawing: Pictures
-) -> dict[str, Any]:
+# Factorial studies
+
+
+def _with_time_lost(grids: Sequence[Grid]) -> dict[str, Grid]:
+    """The grids, and then those of their times lost, by the suffix of their files."""
+    found = {_numbered(k): grid for k, grid in enumerate(grids)}
+    for k, grid in enumerate(grids):
+        runs = [run.about_time_lost() for run in grid.runs if run.manifest.time_lost]
+        for j, lost in enumerate(factorial.find_grids(runs)):
+            found[f"{_numbered(k)}_time_lost{_numbered(j)}"] = lost
+    return found
+
+
+def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictures) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
-    overall, cells = factorial.overall_table(grid), factorial.cell_tables(grid)
-    grid = replace(grid, runs=[run.summary_only() for run in grid.runs])
-    factors = ", ".join(map(factorial.short, grid.levels))
-    caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {factors}."
+    overall = factorial.overall_table(grid)
+    caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {grid.factor_names}."
     caption += f" Fixed: {grid.constant}. {gaps}".rstrip()
-    write_table(output / "tables", f"overall{suffix}", overall, caption)
+    tables.add(f"overall{suffix}", overall, caption)
+    cells = factorial.cell_tables(grid)
     of_cells = f"Bias, RMSE and coverage for {grid.differences[0]}. Fixed: {grid.constant}."
-    written = [
-        f"overall{suffix}",
-        *(f"by_run{suffix}" + f"_part{k + 1}" * (k > 0) for k in range(len(cells))),
-    ]
-    for name, table in zip(written[1:], cells, strict=True):
-        write_table(output / "tables", name, table, of_cells)
-    layout, measures, spare = factor_plots.facets(grid), [], FACET_PANELS
-    wanted = _OF_TIME_LOST if grid.runs[0].manifest.about_time_lost else MEASURES
-    stem = "by_time" if list(grid.levels)[-1] == "horizon" else "facets"
-    for name in (name for name in wanted if grid.table[name].notna().any()):
-        label, more = measure_for(name, grid.runs).label, len(layout.pages) - 1
-        pages = layout.pages if more * layout.panels <= spare else layout.pages[:1]
-        spare -= (len(pages) - 1) * layout.panels
-        text = f"{label}: a nested-loop plot over {factors}."
-        pictures = []
-        if list(grid.levels) != ["horizon"]:
-            pictures.append(
-                drawing.add(f"nested_loop{suffix}_{name}", text, factor_plots.nested_loop_plot, grid, name)
-            )
-        for k, page in enumerate(pages):
-            fixed, file = factor_plots.describe(grid, page), f"{stem}{suffix}_{name}" + f"_{k + 1}" * (k > 0)
-            text = f"{label} {'against time' if stem == 'by_time' else 'in facets'}"
-            text += (fixed and f", at {fixed}") + "."
-            text += f" The other {more} combinations are in tables/all.csv." * (len(pages) <= more)
-            pictures.append(drawing.add(file, text, factor_plots.facet_plot, grid, name, layout, page))
-        measures.append((label, pictures))
-    size = prod(map(len, grid.levels.values()))
+    for k, table in enumerate(cells):
+        tables.add(f"by_run{suffix}{_numbered(k, 'part')}", table, of_cells)
+    provenances = [run.manifest.provenance for run in grid.runs if run.manifest.provenance]
     return {
-        "name": grid.name + ", time lost" * grid.runs[0].manifest.about_time_lost,
+        "name": f"{grid.name}, time lost" if grid.about_time_lost else grid.name,
         "gaps": gaps,
-        "about": f"{len(grid.runs)} runs"
-        + f" of {size} combinations" * (size > len(grid.runs))
-        + ", counting each horizon as one" * (stem == "by_time")
-        + f". Fixed: {grid.constant}.",
-        "provenance": list(dict.fromkeys(filter(None, (run.manifest.provenance for run in grid.runs))))[:3],
+        "about": _about_grid(grid),
+        "provenance": list(dict.fromkeys(provenances))[:3],
         "factors": factorial.factors_table(grid),
         "overall": overall,
         "caption": caption,
         "cells": cells,
         "of_cells": of_cells,
-        "measures": measures,
-        "written": written,
+        "measures": _grid_figures(grid, suffix, drawing),
     }
 
 
-def _section(
-    run: Run,
-    name: str,
-    place: tuple[factorial.Grid, int] | None,
-    in_paper: bool,
-    folder: Path,
-    output: Path,
-    drawing: Pictures,
+def _about_grid(grid: Grid) -> str:
+    text = f"{len(grid.runs)} runs"
+    combinations = prod(len(values) for values in grid.levels.values())
+    if combinations > len(grid.runs):
+        text += f" of {combinations} combinations"
+    if "horizon" in grid.levels:
+        text += ", counting each horizon as one"
+    return f"{text}. Fixed: {grid.constant}."
+
+
+def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str, list[Picture]]]:
+    """Each measure's label and figures."""
+    grid = replace(grid, runs=[run.summary_only() for run in grid.runs])  # less to send to the workers
+    layout = factor_plots.facets(grid)
+    further_panels = (len(layout.pages) - 1) * layout.panels
+    spare_panels = FACET_PANELS
+    measures = []
+    for name in _OF_TIME_LOST if grid.about_time_lost else MEASURES:
+        if grid.table[name].isna().all():
+            continue
+        label = measure_for(name, grid.runs).label
+        pictures = []
+        if list(grid.levels) != ["horizon"]:
+            caption = f"{label}: a nested-loop plot over {grid.factor_names}."
+            file = f"nested_loop{suffix}_{name}"
+            pictures.append(drawing.add(file, caption, factor_plots.nested_loop_plot, grid, name))
+        every_page = further_panels <= spare_panels
+        if every_page:
+            spare_panels -= further_panels
+        pictures += _facet_figures(grid, name, layout, every_page, suffix, drawing)
+        measures.append((label, pictures))
+    return measures
+
+
+def _facet_figures(
+    grid: Grid, name: str, layout: factor_plots.Facets, every_page: bool, suffix: str, drawing: Pictures
+) -> list[Picture]:
+    by_time = "horizon" in grid.levels
+    stem = "by_time" if by_time else "facets"
+    label = measure_for(name, grid.runs).label
+    pictures = []
+    for k, page in enumerate(layout.pages if every_page else layout.pages[:1]):
+        caption = f"{label} against time" if by_time else f"{label} in facets"
+        caption += f", at {factor_plots.describe(grid, page)}." if page else "."
+        if not every_page:
+            caption += f" The other {len(layout.pages) - 1} combinations are in tables/all.csv."
+        file = f"{stem}{suffix}_{name}{_numbered(k)}"
+        pictures.append(drawing.add(file, caption, factor_plots.facet_plot, grid, name, layout, page))
+    return pictures
+
+
+# Published studies
+
+
+def _published(
+    of_paper: dict[str, Run], runs: Sequence[Run], tables: Tables, drawing: Pictures
 ) -> dict[str, Any]:
-    manifest, fixed = (
-        run.manifest,
-        place[0].describe(place[0].cells.iloc[place[1]].to_dict()) if place else "",
-    )
-    title, brief = (
-        manifest.scenario + (fixed and f" ({fixed})"),
-        bool(place and len(place[0].runs) > MOST_DETAILED),
-    )
+    """The paper's claims and figures, and our results beside Ozenne's."""
+    judged = claims.claims_table(of_paper) if of_paper else None
+    if judged is not None:
+        caption = "The paper's claims. A calibrated figure was used to choose our parameters."
+        tables.add("claims", judged, caption, widths=(7.2, 1.7, 3, 9.6, 2))
+    beside = ozenne.comparison(runs)
+    if beside is not None:
+        tables.add("ozenne", beside, ozenne.CAPTION)
+    return {
+        "claims": judged,
+        "claim_flags": None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
+        "paper_n": next((run.manifest.n for run in of_paper.values()), None),
+        "coverage": claims.unusual_coverage(of_paper),
+        "paper_figures": _paper_figures(of_paper, drawing),
+        "ozenne": beside,
+        "ozenne_caption": ozenne.CAPTION,
+    }
+
+
+def _paper_figures(of_paper: dict[str, Run], drawing: Pictures) -> list[Picture]:
+    pictures = []
+    for name, measure, scenarios, caption, methods, reach in paper.FIGURES:
+        runs = [of_paper[scenario].summary_only() for scenario in scenarios if scenario in of_paper]
+        if methods is not None:
+            runs = [run for run in runs if run.summary["method"].isin(methods).any()]
+        if runs:
+            pictures.append(drawing.add(name, caption, dot_plot, runs, measure, methods, reach, dpi=300))
+    return pictures
+
+
+# Each run
+
+
+def _sections(runs: Sequence[Run], grids: Sequence[Grid]) -> list[Section]:
+    """The runs of each factorial study in the order of its loops, and then the others."""
+    names = _file_names(runs)
+    sections = {}
+    for grid in grids:
+        for k, run in enumerate(grid.runs):
+            fixed = grid.describe(grid.cells.iloc[k].to_dict())
+            sections[run] = Section(run, names[run], fixed, brief=len(grid.runs) > MOST_DETAILED)
+    for run in runs:
+        sections.setdefault(run, Section(run, names[run]))
+    return list(sections.values())
+
+
+def _file_names(runs: Sequence[Run]) -> dict[Run, str]:
+    """The scenario's name alone, if that tells the runs apart."""
+    folders = {run.folder: run.manifest.scenario for run in runs}
+    counts = Counter(folders.values())
+    names: dict[Run, str] = {}
+    for run in runs:
+        manifest = run.manifest
+        name = manifest.scenario
+        if counts[name] > 1 or name in _RESERVED:
+            name += f"-n{manifest.n}-{manifest.id[:8]}"
+        if run._one_of_several:
+            name += f"_at_{manifest.horizons[0]:g}"
+        if name in names.values():
+            name += f"-{len(names)}"
+        names[run] = name
+    return names
+
+
+def _run_tables(section: Section, tables: Tables) -> dict[str, Any]:
+    run = section.run
+    manifest = run.manifest
+    title = f"{manifest.scenario} ({section.fixed})" if section.fixed else manifest.scenario
     notes = [manifest.full_description, terminal.protocol(run), manifest.provenance, terminal.truth_note(run)]
     about = " ".join(note.rstrip(".") + "." for note in notes if note)
-    table = terminal.performance_table(run, manifest.names("difference", "log ratio"))
-    write_table(output / "tables", name, table, f"{title}. {about} {terminal.table_note(run)}", run.summary)
-    pictures = [
-        drawing.add(
-            f"{name}_{measure}",
-            f"{measure_for(measure, [run]).label}.",
-            dot_plot,
-            [run.summary_only()],
-            measure,
-            None,
-            None,
-            fixed,
-        )
-        for measure in (() if in_paper or brief else ("bias", "rmse_ratio", "coverage"))
-    ]
-    for measure in _OF_TIME_LOST if manifest.time_lost and not (brief or run._one_of_several) else ():
-        caption, own = (
-            f"{measure_for(measure, [run]).label}, of the time lost.",
-            [run.summary_only().about_time_lost()],
-        )
-        pictures.append(
-            drawing.add(f"{name}_time_lost_{measure}", caption, dot_plot, own, measure, None, None, fixed)
-        )
-    for kind, (plot, caption) in () if brief else _OF_REPLICATES.items():
-        if run.replicates is not None:
-            pictures.append(drawing.add(f"{name}_{kind}", caption, plot, run, fixed, dpi=150))
-        elif (kept := folder / "figures" / f"{name}_{kind}.png").exists():
-            pictures.append(Picture(caption, kept.read_bytes()))  # it cannot be drawn again without them
+    note = terminal.table_note(run)
+    differences = terminal.performance_table(run, manifest.names("difference", "log ratio"))
+    tables.add(section.name, differences, f"{title}. {about} {note}", run.summary)
     return {
-        "anchor": name,
+        "anchor": section.name,
         "title": title,
-        "brief": brief,
+        "brief": section.brief,
         "folder": run.folder.resolve().name,
         "about": about,
-        "note": terminal.table_note(run),
-        "differences": table,
-        "risks": None if brief else terminal.performance_table(run, manifest.names("risk")),
-        "further": None if brief else terminal.further_table(run),
+        "note": note,
+        "differences": differences,
+        "risks": None if section.brief else terminal.performance_table(run, manifest.names("risk")),
+        "further": None if section.brief else terminal.further_table(run),
         "problems": run.problems.rename(columns=str.capitalize),
-        "pictures": pictures,
         "versions": ", ".join(f"{package} {version}" for package, version in manifest.versions.items()),
     }
 
 
-def _paper_figures(chosen: dict[str, Run], drawing: Pictures) -> list[Picture]:
+def _run_figures(section: Section, in_paper: bool, folder: Path, drawing: Pictures) -> list[Picture]:
+    run, name, fixed, brief = section
+    if brief:
+        return []
     pictures = []
-    for name, measure, scenarios, caption, methods, reach in paper.FIGURES:
-        runs = [chosen[scenario].summary_only() for scenario in scenarios if scenario in chosen]
-        runs = [run for run in runs if methods is None or run.summary["method"].isin(methods).any()]
-        if runs:
-            pictures.append(drawing.add(name, caption, dot_plot, runs, measure, methods, reach, dpi=300))
+    summary = run.summary_only()
+    if not in_paper:  # whose figures show the same
+        for measure in _OF_A_RUN:
+            caption = f"{measure_for(measure, [run]).label}."
+            plot = partial(dot_plot, [summary], measure, fixed=fixed)
+            pictures.append(drawing.add(f"{name}_{measure}", caption, plot))
+    if run.manifest.time_lost and not run._one_of_several:
+        for measure in _OF_TIME_LOST:
+            caption = f"{measure_for(measure, [run]).label}, of the time lost."
+            plot = partial(dot_plot, [summary.about_time_lost()], measure, fixed=fixed)
+            pictures.append(drawing.add(f"{name}_time_lost_{measure}", caption, plot))
+    for kind, (draw, caption) in _OF_REPLICATES.items():
+        kept = folder / "figures" / f"{name}_{kind}.png"
+        if run.replicates is not None:
+            pictures.append(drawing.add(f"{name}_{kind}", caption, draw, run, fixed, dpi=150))
+        elif kept.exists():  # it cannot be drawn again without the replicates
+            pictures.append(Picture(caption, kept.read_bytes()))
     return pictures

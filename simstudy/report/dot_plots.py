@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -33,80 +34,118 @@ def dot_plot(
     fixed: str = "",
 ) -> Figure:
     """Draw the measure `name` on one scale, for `methods` or for all. Values beyond ±`reach` are labelled."""
-    measure, tables = measure_for(name, runs), [_values(run, name, methods) for run in runs]
-    measure = measure._replace(limits=(-reach, reach)) if reach else measure
-    labels = [list(dict.fromkeys(table["method"])) for table in tables]
-    shapes = [
-        (-(-len(run.manifest.differences) // COLUMNS), min(len(run.manifest.differences), COLUMNS))
-        for run in runs
-    ]
-    heights = [rows * (0.118 * len(own) + 0.42) + 0.2 for (rows, _), own in zip(shapes, labels, strict=True)]
-    keyed = any(re.search(r"\([cm],[cm]", label) for own in labels for label in own)
-    figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.3 + 0.15 * (bool(fixed) + 2 * keyed)))
-    limits = _limits(pd.concat(tables), measure)
+    measure = measure_for(name, runs)
+    if reach:
+        measure = measure._replace(limits=(-reach, reach))
+    tables = [_values(run, name, methods) for run in runs]
+    every_value = pd.concat(tables)
+    needs_key = any(re.search(r"\([cm],[cm]", label) for label in every_value["method"])
+    heights = [_height(run, table) for run, table in zip(runs, tables, strict=True)]
+    extra_lines = (1 if fixed else 0) + (2 if needs_key else 0)
+    figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.3 + 0.15 * extra_lines))
+    limits = _limits(every_value, measure)
     parts = figure.subfigures(len(runs), 1, height_ratios=heights, squeeze=False).ravel()
-    for run, table, own, shape, part in zip(runs, tables, labels, shapes, parts, strict=True):
+    for part, run, table in zip(parts, runs, tables, strict=True):
         part.suptitle(heading(run, fixed), **TITLE)
-        axes = part.subplots(*shape, squeeze=False).ravel()
-        for ax, estimand in zip(axes, run.manifest.differences, strict=False):
-            _panel(ax, run, table[table["estimand"] == estimand], measure, limits)
-            ax.set_title(shorten(estimand, 34), pad=3)
-        for ax in axes[len(run.manifest.differences) :]:
-            ax.set_visible(False)
-        for ax in axes[:: shape[1]]:
-            ax.set_yticks(range(len(own)), [shorten(label) for label in own])
-    references = {run.manifest.reference or "no reference" for run in runs}
-    label = f"RMSE over that of {', '.join(sorted(references))}" if name == "rmse_ratio" else measure.label
-    figure.supxlabel(f"{label}, with 95% Monte Carlo intervals" + KEY * keyed)
+        _panels(part, run, table, measure, limits)
+    label = measure.label
+    if name == "rmse_ratio":
+        references = {run.manifest.reference or "no reference" for run in runs}
+        label = f"RMSE over that of {', '.join(sorted(references))}"
+    label += ", with 95% Monte Carlo intervals"
+    figure.supxlabel(label + KEY if needs_key else label)
     return figure
 
 
 def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows, scale = run.summary[run.summary["estimand"].isin(run.manifest.differences)], MEASURES[name].scale
-    rows = rows if methods is None else rows[rows["method"].isin(methods)]
+    rows = run.summary[run.summary["estimand"].isin(run.manifest.differences)]
+    if methods is not None:
+        rows = rows[rows["method"].isin(methods)]
+    scale = MEASURES[name].scale
     margin = Z * rows[f"{name}_mcse"].fillna(0) * scale
     return rows.assign(value=rows[name] * scale, margin=margin, wild=wild(run.summary, name))
 
 
+def _shape(run: Run) -> tuple[int, int]:
+    """The rows and columns of a run's panels."""
+    count = len(run.manifest.differences)
+    return ceil(count / COLUMNS), min(count, COLUMNS)
+
+
+def _height(run: Run, table: pd.DataFrame) -> float:
+    """Of a run's panels with their heading, in inches."""
+    rows, _ = _shape(run)
+    return rows * (0.118 * table["method"].nunique() + 0.42) + 0.2
+
+
 def _limits(table: pd.DataFrame, measure: Measure) -> tuple[float, float]:
-    inside, target = table[table["value"].between(*measure.limits) & ~table["wild"]], measure.target or 0.0
+    """The axis leaves room at an end for the labels of the values beyond it."""
+    inside = table[table["value"].between(*measure.limits) & ~table["wild"]]
+    target = measure.target or 0.0
     low = np.min((inside["value"] - inside["margin"]).to_numpy(), initial=target)
     high = np.max((inside["value"] + inside["margin"]).to_numpy(), initial=target)
-    span = high - low or 0.1 * measure.scale
-    below, above = (table["value"] < low).any(), (table["value"] > high).any()
-    return low - span * (0.26 if below else 0.05), high + span * (0.26 if above else 0.05)
+    span = high - low if high > low else 0.1 * measure.scale
+    room_below = 0.26 if (table["value"] < low).any() else 0.05
+    room_above = 0.26 if (table["value"] > high).any() else 0.05
+    return low - span * room_below, high + span * room_above
 
 
-def _figure(value: float, measure: Measure) -> str:
-    return f"{value:.{measure.digits}f}" if abs(value) < 100 else f"{value:.3g}"
+def _panels(part: Any, run: Run, table: pd.DataFrame, measure: Measure, limits: tuple[float, float]) -> None:
+    differences = run.manifest.differences
+    labels = list(table["method"].unique())
+    axes = part.subplots(*_shape(run), squeeze=False)
+    for ax, estimand in zip(axes.flat, differences, strict=False):
+        _frame(ax, len(labels), measure, limits)
+        _dots(ax, run, table[table["estimand"] == estimand], labels, measure)
+        ax.set_title(shorten(estimand, 34), pad=3)
+    for ax in axes.flat[len(differences) :]:
+        ax.set_visible(False)
+    for ax in axes[:, 0]:
+        ax.set_yticks(range(len(labels)), [shorten(label) for label in labels])
 
 
-def _panel(ax: Any, run: Run, rows: pd.DataFrame, measure: Measure, limits: tuple[float, float]) -> None:
-    ax.set(xlim=limits, ylim=(len(rows) - 0.4, -0.6), yticks=[])
-    ax.hlines(range(len(rows)), *limits, color="#e6e6e6", linewidth=0.5, zorder=0)
+def _frame(ax: Any, methods: int, measure: Measure, limits: tuple[float, float]) -> None:
+    ax.set(xlim=limits, ylim=(methods - 0.4, -0.6), yticks=[])
+    ax.hlines(range(methods), *limits, color="#e6e6e6", linewidth=0.5, zorder=0)
     if measure.target is not None:
         ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
     ax.tick_params(axis="y", length=0, labelsize=7)
     ax.tick_params(axis="x", labelsize=7)
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+
+
+def _dots(ax: Any, run: Run, rows: pd.DataFrame, labels: list[str], measure: Measure) -> None:
+    """Each method's value with its error bar, or in words if it is missing or beyond the axis."""
+    left, right = ax.get_xlim()
     text = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": 6.5, "in_layout": False}
-    bars, colours = [], []
-    for y, row in enumerate(rows.itertuples()):
+    bars = []
+    colours = []
+    for row in rows.itertuples():
+        y = labels.index(row.method)
         if pd.isna(row.value):
-            reason = (
-                "no estimate" if not row.replicates else "no SE" if measure.scale == 100 else "no reference"
-            )
-            ax.text(0.02, y, reason, color=GREY, style="italic", **text)
-        elif row.value > min(measure.limits[1], limits[1]):
-            ax.text(1, y, f"{_figure(row.value, measure)} →", ha="right", **text)
-        elif row.value < max(measure.limits[0], limits[0]):
-            ax.text(0.01, y, f"← {_figure(row.value, measure)}", **text)
+            ax.text(0.02, y, _why_missing(row, measure), color=GREY, style="italic", **text)
+        elif row.value > min(measure.limits[1], right):
+            ax.text(1, y, f"{_rounded(row.value, measure)} →", ha="right", **text)
+        elif row.value < max(measure.limits[0], left):
+            ax.text(0.01, y, f"← {_rounded(row.value, measure)}", **text)
         else:
-            own, low, high = look(run, row.method), row.value - row.margin, row.value + row.margin
-            ax.add_artist(Line2D([row.value], [y], **own))
-            # Caps taller than the marker, which would hide a short bar.
-            bars.append(
-                [(low, y - 0.3), (low, y + 0.3), (low, y), (high, y), (high, y - 0.3), (high, y + 0.3)]
-            )
-            colours.append(own["color"] if row.margin else "none")
+            marker = look(run, row.method)
+            ax.add_artist(Line2D([row.value], [y], **marker))
+            bars.append(_error_bar(row.value - row.margin, row.value + row.margin, y))
+            colours.append(marker["color"] if row.margin else "none")
     ax.add_collection(LineCollection(bars, colors=colours, linewidths=0.7, zorder=1), autolim=False)
+
+
+def _error_bar(low: float, high: float, y: float) -> list[tuple[float, float]]:
+    """Its caps are taller than the marker, which would hide a short bar."""
+    return [(low, y - 0.3), (low, y + 0.3), (low, y), (high, y), (high, y - 0.3), (high, y + 0.3)]
+
+
+def _why_missing(row: Any, measure: Measure) -> str:
+    if not row.replicates:
+        return "no estimate"
+    return "no reference" if measure.label == MEASURES["rmse_ratio"].label else "no SE"
+
+
+def _rounded(value: float, measure: Measure) -> str:
+    return f"{value:.{measure.digits}f}" if abs(value) < 100 else f"{value:.3g}"

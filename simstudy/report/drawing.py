@@ -25,21 +25,26 @@ class Picture:
 
 
 class Pictures:
+    """Figures are first added, and then drawn all at once."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder, self.pictures, self.calls = folder.resolve(), list[Picture](), list[Any]()
+        self.folder = folder.resolve()
+        self.pictures: list[Picture] = []
+        self.calls: list[Any] = []
 
     def add(
         self, name: str, caption: str, plot: Callable[..., Figure | None], *arguments: Any, dpi: int = 200
     ) -> Picture:
-        self.calls.append(
-            delayed(_draw)(partial(plot, *arguments), self.folder, re.sub(r"[^\w.+=-]", "_", name), dpi)
-        )
-        self.pictures.append(Picture(caption))
-        return self.pictures[-1]
+        file_name = re.sub(r"[^\w.+=-]", "_", name)
+        self.calls.append(delayed(_draw)(partial(plot, *arguments), self.folder, file_name, dpi))
+        picture = Picture(caption)
+        self.pictures.append(picture)
+        return picture
 
     def draw(self) -> None:
-        parallel = Parallel(-1 if len(self.calls) >= WORTH_WORKERS else 1, batch_size=1, max_nbytes=None)
-        for picture, png in zip(self.pictures, parallel(self.calls), strict=True):
+        workers = -1 if len(self.calls) >= WORTH_WORKERS else 1
+        pngs = Parallel(workers, batch_size=1, max_nbytes=None)(self.calls)
+        for picture, png in zip(self.pictures, pngs, strict=True):
             picture.png = png
 
 

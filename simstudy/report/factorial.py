@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.presentation.text import decimals, number
+from simstudy.measures import ZERO
 from simstudy.report.looks import wild
 from simstudy.store.factors import factor_table
 from simstudy.store.runs import Run
@@ -24,6 +25,7 @@ class Grid:
 
     Attributes
     ----------
+    runs : in the order of the loops
     levels : each factor's values in order, from the outermost loop to the innermost
     cells : for each run, the position of its value of each factor
     """
@@ -35,7 +37,9 @@ class Grid:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The summaries of the differences, with the `cell` of each row and whether it is `wild`."""
-        parts = (run.summary.assign(cell=k, wild=wild(run.summary)) for k, run in enumerate(self.runs))
+        parts = []
+        for k, run in enumerate(self.runs):
+            parts.append(run.summary.assign(cell=k, wild=wild(run.summary)))
         table = pd.concat(parts, ignore_index=True)
         return table[table["estimand"].isin(self.differences)]
 
@@ -52,20 +56,37 @@ class Grid:
         return "+".join(dict.fromkeys(run.manifest.scenario for run in self.runs))[:80]
 
     @property
+    def factor_names(self) -> str:
+        return ", ".join(short(key) for key in self.levels)
+
+    @property
+    def about_time_lost(self) -> bool:
+        return self.runs[0].manifest.about_time_lost
+
+    @property
     def constant(self) -> str:
         """The main settings that all of the runs share."""
-        own = {
-            key: {getattr(run.manifest, key) for run in self.runs} for key in ("scenario", "n", "bootstrap")
-        }
-        own["replicates"] = {run.done for run in self.runs}
-        own["level"] = {f"{100 * run.manifest.level:g}%" for run in self.runs}
-        own["horizon"] = {f"{run.manifest.horizons[0]:g}" if run.has_horizons else "" for run in self.runs}
-        own = {key: values for key, values in own.items() if values != {""}}
-        text = ", ".join(f"{key} = {min(values)}" for key, values in own.items() if len(values) == 1)
-        return text + ", PARTIAL" * any(run.partial for run in self.runs)
+        table = pd.DataFrame([_main_settings(run) for run in self.runs], dtype=object)
+        shared = [key for key in table if table[key].notna().all() and table[key].nunique() == 1]
+        parts = [f"{key} = {table[key].iloc[0]}" for key in shared]
+        if any(run.partial for run in self.runs):
+            parts.append("PARTIAL")
+        return ", ".join(parts)
 
     def describe(self, positions: dict[str, int]) -> str:
         return ", ".join(f"{short(key)} = {shown(self.levels[key][k])}" for key, k in positions.items())
+
+
+def _main_settings(run: Run) -> dict[str, Any]:
+    manifest = run.manifest
+    return {
+        "scenario": manifest.scenario,
+        "n": manifest.n,
+        "bootstrap": manifest.bootstrap,
+        "replicates": run.done,
+        "level": f"{100 * manifest.level:g}%",
+        "horizon": f"{manifest.horizons[0]:g}" if run.has_horizons else None,
+    }
 
 
 def short(key: str) -> str:
@@ -88,98 +109,114 @@ def find_grids(runs: Sequence[Run]) -> list[Grid]:
     table["horizon"] = [run.manifest.horizons[0] for run in runs]
     table = table.astype(object).where(table.notna(), ABSENT)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
-    for _, own in table.groupby("scenario", sort=False):
-        if len(own) > 1:
-            members[tuple(key for key in own.columns[1:] if own[key].nunique() > 1)] += list(own.index)
-    return [_grid([runs[k] for k in rows], table.loc[rows], keys) for keys, rows in members.items()]
+    for _, rows in table.groupby("scenario", sort=False):
+        if len(rows) > 1:
+            varying = tuple(key for key in rows.columns[1:] if rows[key].nunique() > 1)
+            members[varying] += list(rows.index)
+    grids = []
+    for varying, places in members.items():
+        settings = table.loc[places].reset_index(drop=True)
+        grids.append(_grid([runs[k] for k in places], settings, varying))
+    return grids
 
 
-def _grid(runs: list[Run], table: pd.DataFrame, keys: tuple[str, ...]) -> Grid:
-    factors: list[str] = []
-    for key in (key for key in ("scenario", *keys) if table[key].nunique() > 1):
-        # A key that only follows another, as a formula that several models share, is not a factor of its own.
-        if not any(
-            table[key].nunique() == table[k].nunique() == len(set(zip(table[key], table[k], strict=True)))
-            for k in factors
-        ):
-            factors.append(key)
-    if not factors or table.duplicated(factors).any():  # as when every version is shown
-        table = table.assign(run=table.groupby(factors or "scenario").cumcount() + 1).astype(object)
+def _grid(runs: list[Run], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
+    factors = _factors(settings, ("scenario", *varying))
+    if not factors or settings.duplicated(factors).any():  # as when every version of a design is shown
+        numbers = settings.groupby(factors or "scenario").cumcount() + 1
+        settings = settings.assign(run=numbers).astype(object)
         factors.append("run")
-    levels = {}
-    for key in factors:
-        values = table[key].drop_duplicates().tolist()
-        levels[key] = sorted(values, key=lambda v: (0, v, "") if is_numeric([v]) else (1, 0, str(v)))
-    order = sorted(
-        levels,
-        key=lambda key: (
-            key != "scenario",
-            key == "horizon",
-            is_numeric(levels[key]),
-            len(levels[key]),
-            key == "n",
-        ),
-    )
-    cells = pd.DataFrame(
-        {key: [levels[key].index(value) for value in table[key]] for key in order}
-    ).sort_values(order)
-    return Grid(
-        [runs[k] for k in cells.index], {key: levels[key] for key in order}, cells.reset_index(drop=True)
-    )
+    levels = {key: sorted(settings[key].drop_duplicates().tolist(), key=_numbers_first) for key in factors}
+    order = sorted(factors, key=lambda key: _depth(key, levels[key]))
+    cells = pd.DataFrame()
+    for key in order:
+        cells[key] = [levels[key].index(value) for value in settings[key]]
+    cells = cells.sort_values(order)
+    ordered_runs = [runs[k] for k in cells.index]
+    return Grid(ordered_runs, {key: levels[key] for key in order}, cells.reset_index(drop=True))
+
+
+def _factors(settings: pd.DataFrame, keys: Sequence[str]) -> list[str]:
+    """The keys that vary. One that only follows another, as a formula that several models share, is none."""
+    factors: list[str] = []
+    for key in keys:
+        follows = any(_go_together(settings[key], settings[factor]) for factor in factors)
+        if settings[key].nunique() > 1 and not follows:
+            factors.append(key)
+    return factors
+
+
+def _go_together(first: pd.Series, second: pd.Series) -> bool:
+    """Whether the value of either tells that of the other."""
+    pairs = set(zip(first, second, strict=True))
+    return first.nunique() == second.nunique() == len(pairs)
+
+
+def _numbers_first(value: Any) -> tuple[int, float, str]:
+    return (0, value, "") if is_numeric([value]) else (1, 0, str(value))
+
+
+def _depth(key: str, values: list[Any]) -> tuple[int, ...]:
+    """Sorts the loops: the scenario is outermost and the horizon innermost, and numbers lie inside text."""
+    return key != "scenario", key == "horizon", is_numeric(values), len(values), key == "n"
 
 
 def factors_table(grid: Grid) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"Factor": list(grid.levels), "Values": ["; ".join(map(shown, v)) for v in grid.levels.values()]}
-    )
+    values = ["; ".join(map(shown, levels)) for levels in grid.levels.values()]
+    return pd.DataFrame({"Factor": list(grid.levels), "Values": values})
 
 
 def overall_table(grid: Grid) -> pd.DataFrame:
     """A row for each method, over all runs and differences."""
-    table = grid.table.assign(size=grid.table["bias"].abs())
-    table["best"] = table["rmse"] == table.groupby(["cell", "estimand", "population"])["rmse"].transform(
-        "min"
-    )
+    least = grid.table.groupby(["cell", "estimand", "population"])["rmse"].transform("min")
+    table = grid.table.assign(best=grid.table["rmse"] == least)
+    overall = pd.DataFrame([_overall_row(rows) for _, rows in table.groupby("method", sort=False)])
+    has_values = (overall != ABSENT).any()
+    return overall.loc[:, has_values]
 
-    def span(values: pd.Series, digits: int, scale: float = 1.0) -> str:
-        median, low, high = (
-            number(scale * v, digits) for v in (values.dropna().median(), values.min(), values.max())
-        )
-        return "–" if values.isna().all() else f"{median} ({low} to {high})"
 
-    rows = []
-    for method in grid.methods:
-        own = table[table["method"] == method]
-        null = own["truth"].abs() < 1e-10
-        rows.append(
-            {
-                "Method": method,
-                "Runs": own["cell"].nunique(),
-                "Absolute bias": span(own["size"], max(3, decimals(own["bias_mcse"].median(), 1))),
-                "RMSE ratio": span(own["rmse_ratio"], 2),
-                "Least RMSE %": number(100 * own["best"].mean(), 0),
-                "Coverage %": span(own["coverage"], 1, 100),
-                "Power %": span(own["power"][~null], 0, 100),
-                "Type I error %": span(own["power"][null], 1, 100),
-                "Failed": own.drop_duplicates("cell")["failed"].sum(),
-                "Level %": ", ".join(f"{100 * level:g}" for level in sorted(set(own["level"]))),
-            }
-        )
-    result = pd.DataFrame(rows)
-    return result.loc[:, (result != "–").any()]
+def _overall_row(rows: pd.DataFrame) -> dict[str, Any]:
+    no_effect = rows["truth"].abs() < ZERO
+    bias_digits = max(3, decimals(rows["bias_mcse"].median(), 1))
+    return {
+        "Method": rows["method"].iloc[0],
+        "Runs": rows["cell"].nunique(),
+        "Absolute bias": _span(rows["bias"].abs(), bias_digits),
+        "RMSE ratio": _span(rows["rmse_ratio"], 2),
+        "Least RMSE %": number(100 * rows["best"].mean(), 0),
+        "Coverage %": _span(100 * rows["coverage"], 1),
+        "Power %": _span(100 * rows["power"][~no_effect], 0),
+        "Type I error %": _span(100 * rows["power"][no_effect], 1),
+        "Failed": rows.drop_duplicates("cell")["failed"].sum(),
+        "Level %": ", ".join(f"{100 * level:g}" for level in sorted(set(rows["level"]))),
+    }
+
+
+def _span(values: pd.Series, digits: int) -> str:
+    """The median, and the range in brackets."""
+    values = values.dropna()
+    if values.empty:
+        return ABSENT
+    median = number(values.median(), digits)
+    return f"{median} ({number(values.min(), digits)} to {number(values.max(), digits)})"
 
 
 def cell_tables(grid: Grid) -> list[pd.DataFrame]:
     """A row for each run and a column for each method, for the first difference; a few methods at a time."""
     rows = grid.table.drop_duplicates(["cell", "method"])
-    text = [
-        ", ".join(number(value, max(3, decimals(row.bias_mcse, 1))) for value in (row.bias, row.rmse))
-        + ("" if np.isnan(row.coverage) else f", {100 * row.coverage:.0f}%")
-        for row in rows.itertuples()
-    ]
-    cells = rows.assign(text=text).pivot(index="cell", columns="method", values="text").fillna(ABSENT)
-    keys = pd.DataFrame(
-        {short(key): [shown(own[k]) for k in grid.cells[key]] for key, own in grid.levels.items()}
-    )
-    starts = range(0, len(grid.methods), METHODS_IN_A_TABLE)
-    return [pd.concat([keys, cells[grid.methods[k : k + METHODS_IN_A_TABLE]]], axis=1) for k in starts]
+    rows = rows.assign(text=[_bias_rmse_coverage(row) for row in rows.itertuples()])
+    texts = rows.pivot(index="cell", columns="method", values="text").fillna(ABSENT)
+    settings = pd.DataFrame()
+    for key, levels in grid.levels.items():
+        settings[short(key)] = [shown(levels[k]) for k in grid.cells[key]]
+    tables = []
+    for start in range(0, len(grid.methods), METHODS_IN_A_TABLE):
+        methods = grid.methods[start : start + METHODS_IN_A_TABLE]
+        tables.append(pd.concat([settings, texts[methods]], axis=1))
+    return tables
+
+
+def _bias_rmse_coverage(row: Any) -> str:
+    digits = max(3, decimals(row.bias_mcse, 1))
+    text = f"{number(row.bias, digits)}, {number(row.rmse, digits)}"
+    return text if np.isnan(row.coverage) else f"{text}, {100 * row.coverage:.0f}%"

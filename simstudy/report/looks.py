@@ -45,23 +45,29 @@ _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 
 
 def measure_for(name: str, runs: Sequence[Run]) -> Measure:
-    """Coverage aims at the runs' own level, which the label of any measure of intervals states."""
-    measure, levels = MEASURES[name], {100 * run.manifest.level for run in runs}
-    if name.startswith("coverage") or name in ("power", "ci_width"):
-        measure = measure._replace(
-            label=f"{measure.label} at the {' or '.join(f'{k:g}%' for k in sorted(levels))} level"
-        )
-    if not name.startswith("coverage"):
-        return measure
-    low = min(levels) - 10 if name == "coverage" else measure.limits[0]
-    return measure._replace(target=min(levels) if len(levels) == 1 else None, limits=(low, 100.0))
+    """Coverage aims at the runs' level, which the label of any measure of intervals states."""
+    measure = MEASURES[name]
+    levels = sorted({100 * run.manifest.level for run in runs})
+    is_coverage = name.startswith("coverage")
+    if is_coverage or name in ("power", "ci_width"):
+        percents = " or ".join(f"{level:g}%" for level in levels)
+        measure = measure._replace(label=f"{measure.label} at the {percents} level")
+    if is_coverage:
+        target = levels[0] if len(levels) == 1 else None
+        lowest = levels[0] - 10 if name == "coverage" else measure.limits[0]
+        measure = measure._replace(target=target, limits=(lowest, 100.0))
+    return measure
 
 
 def wild(summary: pd.DataFrame, name: str = "rmse") -> pd.Series:
     """One run's rows whose measure a few absurd estimates have carried off, and which set no scale."""
-    scale = summary["horizon"].where(summary["estimand"].str.startswith("time lost"), 1.0)
-    usual = summary["iqr"].fillna(summary["emp_sd"]).groupby(summary["estimand"]).transform("max")
-    return ((summary["rmse"] > scale) | (summary["emp_sd"] > 5 * usual)) & (name not in BOUNDED)
+    if name in BOUNDED:
+        return pd.Series(False, summary.index)
+    is_time_lost = summary["estimand"].str.startswith("time lost")
+    largest_possible = summary["horizon"].where(is_time_lost, 1.0)
+    spread = summary["iqr"].fillna(summary["emp_sd"])
+    usual_spread = spread.groupby(summary["estimand"]).transform("max")
+    return (summary["rmse"] > largest_possible) | (summary["emp_sd"] > 5 * usual_spread)
 
 
 def look(run: Run, method: str) -> dict[str, Any]:
@@ -73,24 +79,26 @@ def line_looks(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
     """Methods that share an estimator's colour and marker differ in line and fill."""
     looks = {method: look(run, method) for run in runs for method in run.manifest.methods}
     seen: Counter[str] = Counter()
-    for own in looks.values():
-        variant = seen[own["marker"]]
-        seen[own["marker"]] += 1
-        own |= {
-            "linestyle": _LINES[variant % 4],
-            "markerfacecolor": "white" if (variant + variant // 4) % 2 else own["color"],
-        }
+    for line in looks.values():
+        variant = seen[line["marker"]]
+        seen[line["marker"]] += 1
+        is_hollow = (variant + variant // 4) % 2
+        line["linestyle"] = _LINES[variant % 4]
+        line["markerfacecolor"] = "white" if is_hollow else line["color"]
     return looks
 
 
 def heading(run: Run, fixed: str = "") -> str:
     """`fixed` gives the factors that tell the run from others in the report."""
     manifest = run.manifest
-    count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
     modified = "; modified" if manifest.modified else ""
     title = style.shorten(manifest.description or manifest.scenario, 80 - len(modified)) + modified
-    when = f", time {manifest.horizons[0]:g}" * run.has_horizons
-    return f"{title} (n = {manifest.n}, {count} replicates{when})" + (fixed and f"\n{wrapped(fixed)}")
+    count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
+    details = f"n = {manifest.n}, {count} replicates"
+    if run.has_horizons:
+        details += f", time {manifest.horizons[0]:g}"
+    text = f"{title} ({details})"
+    return f"{text}\n{wrapped(fixed)}" if fixed else text
 
 
 def wrapped(text: str, width: int = 115) -> str:

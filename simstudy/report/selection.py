@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from estimators.errors import listing
-from simstudy.store.factors import settings
+from simstudy.store.factors import read_config, settings
 from simstudy.store.history import read_history
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions
@@ -30,7 +30,7 @@ def select(runs: Sequence[Run], versions: Sequence[Versions], every: bool) -> tu
     order = sorted(range(len(runs)), key=lambda k: (not runs[k].partial, read_history(runs[k].folder).used))
     for run, own in ((runs[k], versions[k]) for k in order):
         manifest, name, labels = run.manifest, run.folder.resolve().name, {}
-        key = tuple(sorted(settings(run.folder, manifest).items()))
+        key = tuple(sorted(settings(read_config(run.folder), manifest).items()))
         for label, version in own.methods.items():
             parts = {
                 f"the design {manifest.design['kind']}": own.design,
@@ -70,7 +70,7 @@ def select(runs: Sequence[Run], versions: Sequence[Versions], every: bool) -> tu
 
 def _left_out(what: str, places: dict[object, str], runs: Sequence[Run], versions: Sequence[Versions]) -> str:
     current = {
-        (tuple(sorted(settings(run.folder, run.manifest).items())), label)
+        (tuple(sorted(settings(read_config(run.folder), run.manifest).items())), label)
         for run, own in zip(runs, versions, strict=True)
         for label, version in own.methods.items()
         if not (version.outdated or own.design.outdated)

@@ -19,6 +19,28 @@ _DOCUMENT = r"""\documentclass[a4paper]{article}
 """
 
 
+class Tables:
+    """A report's folder of tables, which remembers their order for tables.tex."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.names: list[str] = []
+
+    def add(
+        self,
+        name: str,
+        table: pd.DataFrame,
+        caption: str,
+        unrounded: pd.DataFrame | None = None,
+        widths: Sequence[float] | None = None,
+    ) -> None:
+        write_table(self.folder, name, table, caption, unrounded, widths)
+        self.names.append(name)
+
+    def write_document(self) -> None:
+        write_document(self.folder, self.names)
+
+
 def write_table(
     folder: Path,
     name: str,

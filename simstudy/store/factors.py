@@ -1,6 +1,5 @@
 """The config keys in which some runs differ, and their summaries in one table."""
 
-import contextlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,52 +22,68 @@ _NOT_FACTORS = (
 )
 
 
-def settings(folder: Path, manifest: Manifest) -> dict[str, Any]:
-    """A run's config under dotted keys. If config.yaml is lost, run.json still has the main ones."""
-    config: Any = None
-    with contextlib.suppress(OSError, yaml.YAMLError):
-        config = yaml.load((folder / CONFIG).read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    flat = _flatten(config if isinstance(config, dict) else {"scenario": {"design": manifest.design}})
-    flat = {
-        key: value for key, value in flat.items() if not (key.endswith(".censoring_model") and value == "cox")
-    }
+def read_config(folder: Path) -> dict[str, Any] | None:
+    """A run's config.yaml, or None if it is lost or damaged."""
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    try:
+        config = yaml.load((folder / CONFIG).read_bytes(), loader)
+    except (OSError, yaml.YAMLError):
+        return None
+    return config if isinstance(config, dict) else None
+
+
+def settings(config: dict[str, Any] | None, manifest: Manifest) -> dict[str, Any]:
+    """A run's config under dotted keys. Without a config, run.json still has the main ones."""
+    found = {key: getattr(manifest, key) for key in _RECORDED}
+    for key, value in flatten(config or {"scenario": {"design": manifest.design}}).items():
+        is_default = key.endswith(".censoring_model") and value == "cox"
+        if key not in (*_RECORDED, *_NOT_FACTORS) and not is_default:
+            found[key] = value
     if manifest.format_version < 3:  # when there was no choice
-        flat["scenario.fit_until"] = "end"
-    recorded = {key: getattr(manifest, key) for key in _RECORDED}
-    return recorded | {key: value for key, value in flat.items() if key not in (*_NOT_FACTORS, *_RECORDED)}
+        found["scenario.fit_until"] = "end"
+    return found
 
 
-def _flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values that are set, under dotted keys. A list becomes its JSON text."""
     flat: dict[str, Any] = {}
     for key, value in node.items():
+        if value is None or value == []:
+            continue
         if isinstance(value, dict):
-            flat |= _flatten(value, f"{prefix}{key}.")
-        elif value is not None and value != []:
-            flat[f"{prefix}{key}"] = (
-                json.dumps(value, ensure_ascii=False) if isinstance(value, list) else value
-            )
+            flat |= flatten(value, f"{prefix}{key}.")
+        elif isinstance(value, list):
+            flat[f"{prefix}{key}"] = json.dumps(value, ensure_ascii=False)
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
+
+
+def run_names(folders: Sequence[Path]) -> list[str]:
+    """Each folder's name, after its parent's if two folders have one name."""
+    paths = [folder.resolve() for folder in folders]
+    if len({path.name for path in paths}) == len(paths):
+        return [path.name for path in paths]
+    return [f"{path.parent.name}/{path.name}" for path in paths]
 
 
 def factor_table(runs: Sequence[tuple[Path, Manifest]]) -> pd.DataFrame:
     """A row for each run: `run`, `scenario`, `n`, and each other key that varies. One it lacks is NaN."""
-    table = pd.DataFrame([settings(*run) for run in runs])
+    table = pd.DataFrame([settings(read_config(folder), manifest) for folder, manifest in runs])
     varying = [key for key in table if key in ("scenario", "n") or table[key].nunique(dropna=False) > 1]
-    names = [folder.resolve().name for folder, _ in runs]
-    if len(set(names)) < len(names):
-        names = [
-            f"{folder.resolve().parent.name}/{name}" for name, (folder, _) in zip(names, runs, strict=True)
-        ]
-    return pd.concat([pd.Series(names, name="run"), table[varying]], axis=1)
+    names = pd.Series(run_names([folder for folder, _ in runs]), name="run")
+    return pd.concat([names, table[varying]], axis=1)
 
 
 def combined(runs: Sequence[Run], versions: Sequence[Versions]) -> pd.DataFrame:
+    """Every run's summary, after the columns of its `factor_table`."""
     if not runs:
         raise StudyError("No run has any replicates yet.")
+    tables = []
+    for run, run_versions in zip(runs, versions, strict=True):
+        tables.append(version_columns(run.summary, run_versions, versions))
+    summaries = pd.concat(tables, ignore_index=True)
     factors = factor_table([(run.folder, run.manifest) for run in runs])
-    summaries = pd.concat(
-        [version_columns(run.summary, own, versions) for run, own in zip(runs, versions, strict=True)],
-        ignore_index=True,
-    )
-    factors = factors.loc[factors.index.repeat([len(run.summary) for run in runs])].reset_index(drop=True)
+    run_of_row = factors.index.repeat([len(table) for table in tables])
+    factors = factors.loc[run_of_row].reset_index(drop=True)
     return pd.concat([factors, summaries.drop(columns=factors.columns, errors="ignore")], axis=1)
