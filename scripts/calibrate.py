@@ -17,11 +17,17 @@ from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve, value_of
 from simstudy.published.claims import PUBLISHED
 
-TARGETS = {
-    name: Targets(risks, share / 100, "late_ratio" if name.startswith("setting2") else "censoring")
-    for name, (risks, share, _) in PUBLISHED.items()
-}
-TARGETS["setting1_random"] = Targets(TARGETS["setting1_random"].risks)  # its censoring is the authors' own
+
+def _targets(scenario: str) -> Targets:
+    risks, percent_censored, _ = PUBLISHED[scenario]
+    if scenario == "setting1_random":  # its censoring is the authors' own
+        return Targets(risks)
+    if scenario.startswith("setting2"):
+        return Targets(risks, percent_censored / 100, censored_by="late_ratio")
+    return Targets(risks, percent_censored / 100)
+
+
+TARGETS = {scenario: _targets(scenario) for scenario in PUBLISHED}
 TARGETS["stress_censoring_model"] = TARGETS["setting1_40pct"]
 
 
@@ -32,15 +38,24 @@ def calibrate(scenario: str) -> list[tuple[str, float, float]]:
     design, solved = solve(shipped, TARGETS[scenario])
     rows = []
     for key, values in solved.items():
-        pairs = zip(np.atleast_1d(values), np.atleast_1d(value_of(shipped, key)), strict=True)
-        rows += [(f"{key}, arm {k + 1}" if np.ndim(values) else key, *pair) for k, pair in enumerate(pairs)]
-    return [*rows, ("censored share", design.censored_share(), shipped.censored_share())]
+        configured = value_of(shipped, key)
+        if np.ndim(values) == 0:
+            rows.append((key, values, configured))
+            continue
+        for arm, value in enumerate(values):
+            rows.append((f"{key}, arm {arm + 1}", value, configured[arm]))
+    rows.append(("censored share", design.censored_share(), shipped.censored_share()))
+    return rows
 
 
 def main(scenarios: list[str]) -> None:
-    if unknown := set(scenarios) - TARGETS.keys():
+    unknown = set(scenarios) - TARGETS.keys()
+    if unknown:
         sys.exit(f"No published figures for {', '.join(unknown)}. Choose from: {', '.join(TARGETS)}.")
-    rows = [(s, name, f"{a:.5f}", f"{b:.5f}") for s in scenarios or TARGETS for name, a, b in calibrate(s)]
+    rows = []
+    for scenario in scenarios or TARGETS:
+        for name, solved, configured in calibrate(scenario):
+            rows.append((scenario, name, f"{solved:.5f}", f"{configured:.5f}"))
     print(to_terminal(pd.DataFrame(rows, columns=["Scenario", "Parameter", "Solved", "Config"])))
 
 

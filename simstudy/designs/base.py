@@ -22,15 +22,39 @@ OBSERVED = ("arm", "time", "event", "censor_time")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Design(ABC):
-    """A data-generating process. Its annotated fields are the keys of a scenario's `design`.
+    """A data-generating process. Subclass it, and register the class with `register_design`.
 
-    In the methods, `x` is a table from `covariates`, and `arm` gives each row's arm as a position in `arms`.
-    All randomness must come from `rng`.
+    Its annotated fields are the keys of a scenario's `design`. All randomness must come from `rng`.
 
     Attributes
     ----------
-    horizon : the time at which the risks are compared
-    arms : the labels of two or more arms
+    horizon : float
+        The time at which the risks are compared.
+    arms : tuple of str
+        The labels of two or more arms.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from simstudy import Design, register_design, simulate
+    >>> @register_design("two_rates")
+    ... class TwoRates(Design):
+    ...     rates: tuple[float, ...]
+    ...
+    ...     def covariates(self, n, rng):
+    ...         return pd.DataFrame({"age": rng.normal(size=n)})
+    ...
+    ...     def propensities(self, x):
+    ...         return np.full((len(x), 2), 0.5)
+    ...
+    ...     def event_times(self, x, arm, rng):
+    ...         return rng.exponential(1 / np.array(self.rates)[arm])
+    ...
+    ...     def censoring_times(self, x, arm, rng):
+    ...         return rng.uniform(0, 3, len(x))
+    >>> design = {"kind": "two_rates", "horizon": 1, "arms": ["a", "b"], "rates": [1, 2]}
+    >>> list(simulate({"design": design}, n=50).columns)
+    ['age', 'arm', 'time', 'event', 'censor_time']
     """
 
     horizon: float
@@ -38,26 +62,83 @@ class Design(ABC):
 
     @abstractmethod
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        """The baseline covariates of n subjects."""
+        """Draw the baseline covariates.
+
+        Parameters
+        ----------
+        n : int
+            The number of subjects.
+        rng : numpy.random.Generator
+            The source of every random number.
+
+        Returns
+        -------
+        pandas.DataFrame
+            n rows. No column may be called `arm`, `time`, `event` or `censor_time`.
+        """
 
     @abstractmethod
     def propensities(self, x: pd.DataFrame) -> ArrayLike:
-        """Each subject's probability of each arm, of shape (n, arms)."""
+        """Give each subject's probability of each arm.
+
+        Parameters
+        ----------
+        x : pandas.DataFrame
+            A table from `covariates`.
+
+        Returns
+        -------
+        array_like of shape (n, arms)
+            Each row sums to 1.
+        """
 
     @abstractmethod
     def event_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> ArrayLike:
-        """The n event times under the given arms; infinite for those who never have the event."""
+        """Draw the times of the event.
+
+        Parameters
+        ----------
+        x : pandas.DataFrame
+            A table from `covariates`.
+        arm : numpy.ndarray of int
+            Each subject's arm, as a position in `arms`.
+        rng : numpy.random.Generator
+            The source of every random number.
+
+        Returns
+        -------
+        array_like of shape (n,)
+            Infinite for those who never have the event.
+        """
 
     @abstractmethod
     def censoring_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> ArrayLike:
-        """The n censoring times under the given arms; infinite for those who are never censored."""
+        """Draw the times of censoring. The parameters are those of `event_times`.
+
+        Returns
+        -------
+        array_like of shape (n,)
+            Infinite for those who are never censored.
+        """
 
     def competing_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> ArrayLike | None:
-        """The n times of a competing event, if there is one. At a tie the event itself comes first."""
+        """Draw the times of a competing event. The parameters are those of `event_times`.
+
+        Returns
+        -------
+        array_like of shape (n,), or None
+            None, the default, if there is no such event. At a tie the event itself comes first.
+        """
         return None
 
     def true_risks(self) -> ArrayLike | None:
-        """Each arm's risk by the horizon. With None, it is found by a large simulation."""
+        """State each arm's risk by the horizon, if it has a closed form.
+
+        Returns
+        -------
+        array_like of shape (arms,), or None
+            With None, the default, the risks are found by a large simulation.
+        """
         return None
 
 
@@ -75,13 +156,14 @@ class Target(NamedTuple):
 
     def tilt(self, design: Design, x: pd.DataFrame) -> Floats:
         """The weight of each of these subjects in the truth."""
-        tilt = np.ones(len(x)) if self.weights is None else checked_weights(x[self.weights])
+        weights = np.ones(len(x)) if self.weights is None else checked_weights(x[self.weights])
         if self.population == "ATE":
-            return tilt
+            return weights
         scores = np.asarray(design.propensities(x), dtype=float)
-        return tilt * populations.tilt(scores, self.population, self.focal_among(design.arms))
+        return weights * populations.tilt(scores, self.population, self.focal_among(design.arms))
 
     def focal_among(self, arms: Sequence[str]) -> int:
+        """The focal arm's position, or −1 if there is none."""
         return -1 if self.focal is None else list(arms).index(self.focal)
 
 
@@ -119,7 +201,25 @@ DESIGNS: dict[str, type[Design]] = {}
 
 
 def register_design(name: str) -> Callable[[DesignClass], DesignClass]:
-    """Register a subclass of `Design` as a `design.kind`, and make it a frozen dataclass."""
+    """Register a subclass of `Design`, and make it a frozen dataclass.
+
+    Parameters
+    ----------
+    name : str
+        What a scenario gives as `design.kind`.
+
+    Returns
+    -------
+    callable
+        A decorator for the class.
+
+    Examples
+    --------
+    >>> from simstudy import Design, register_design
+    >>> @register_design("my_trial")
+    ... class MyTrial(Design):
+    ...     dropout_rate: float = 0.3  # and the four methods that help(Design) shows
+    """
     if not isinstance(name, str):
         raise TypeError('register_design needs a name: write @register_design("my_design").')
 
@@ -130,7 +230,8 @@ def register_design(name: str) -> Callable[[DesignClass], DesignClass]:
             raise StudyError("The design name 'parametric' is built in. Choose another.")
         if "__dataclass_fields__" not in vars(cls):
             dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        if not (cls.__module__.startswith("simstudy.") and name in DESIGNS):  # a user's own name wins
+        is_users = not cls.__module__.startswith("simstudy.")
+        if is_users or name not in DESIGNS:  # a user's own name wins
             DESIGNS[name] = cls
         return cls
 
@@ -152,22 +253,21 @@ def randomness(design: Design, seed: np.random.SeedSequence) -> Iterator[np.rand
 def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
     """One data set. Its table has the covariates and the OBSERVED columns; a competing `event` is 2."""
     x = covariates(design, n, rng)
-    chances = np.asarray(design.propensities(x), dtype=float)
-    if chances.shape != (n, len(design.arms)) or not (
-        (chances >= 0).all() and np.allclose(chances.sum(axis=1), 1)
-    ):
-        raise StudyError(
-            f"{type(design).__name__}.propensities must return probabilities of shape "
-            f"{(n, len(design.arms))} whose rows sum to 1; it returned the shape {chances.shape}."
-        )
-    arm = (rng.random(n)[:, None] >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    event_time, censor_time, rival_time = latent_times(design, x, arm, rng, censored=True)
-    time = np.minimum(np.minimum(event_time, censor_time), rival_time)
+    thresholds = _propensities(design, x).cumsum(axis=1)[:, :-1]
+    arm = (rng.random(n)[:, None] >= thresholds).sum(axis=1)
+    event_time, censor_time, competing_time = latent_times(design, x, arm, rng, censored=True)
+
+    time = np.minimum(np.minimum(event_time, censor_time), competing_time)
     event = (event_time == time) & np.isfinite(time)
-    competing = (rival_time == time) & np.isfinite(time) & ~event
-    observed = {"arm": np.array(design.arms, dtype=object)[arm], "time": time}
-    observed["event"] = event + 2 * competing if np.isfinite(rival_time).any() else event
-    data = pd.concat([x, pd.DataFrame({**observed, "censor_time": censor_time})], axis=1)
+    competing = (competing_time == time) & np.isfinite(time) & ~event
+    has_competing = np.isfinite(competing_time).any()
+    observed = {
+        "arm": np.array(design.arms, dtype=object)[arm],
+        "time": time,
+        "event": np.where(competing, 2, event) if has_competing else event,
+        "censor_time": censor_time,
+    }
+    data = pd.concat([x, pd.DataFrame(observed)], axis=1)
     return Cohort(data, time, event, arm, design.arms, censor_time, competing)
 
 
@@ -175,29 +275,47 @@ def latent_times(
     design: Design, x: pd.DataFrame, arm: Ints, rng: np.random.Generator, censored: bool
 ) -> Floats:
     """(3, n) times of the event, of censoring and of the competing event."""
-    found = np.full((3, len(arm)), np.inf)
-    found[0] = _checked(design, "event_times", design.event_times(x, arm, rng), arm)
+    times = np.full((3, len(arm)), np.inf)
+    times[0] = _checked(design, "event_times", design.event_times(x, arm, rng), arm)
     if censored:
-        found[1] = _checked(design, "censoring_times", design.censoring_times(x, arm, rng), arm)
-    if callable(design.competing_times) and (rival := design.competing_times(x, arm, rng)) is not None:
-        found[2] = _checked(design, "competing_times", rival, arm)
-    return found if isinstance(design, BuiltIn) else tie_times(found, [design.horizon])
+        times[1] = _checked(design, "censoring_times", design.censoring_times(x, arm, rng), arm)
+    if callable(design.competing_times):  # a user's design may have a field of this name
+        competing = design.competing_times(x, arm, rng)
+        if competing is not None:
+            times[2] = _checked(design, "competing_times", competing, arm)
+    if isinstance(design, BuiltIn):
+        return times
+    return tie_times(times, [design.horizon])
 
 
 def covariates(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame:
-    x, source = design.covariates(n, rng), f"{type(design).__name__}.covariates"
+    x = design.covariates(n, rng)
+    source = f"{type(design).__name__}.covariates"
     if not isinstance(x, pd.DataFrame) or len(x) != n:
         raise StudyError(f"{source} must return a DataFrame with {n} rows.")
-    if taken := [name for name in OBSERVED if name in x.columns]:
-        raise StudyError(f"{source} returns the column {taken[0]!r}, a name that the study needs. Rename it.")
+    for name in OBSERVED:
+        if name in x.columns:
+            raise StudyError(f"{source} returns the column {name!r}, a name that the study needs. Rename it.")
     return x.reset_index(drop=True)
+
+
+def _propensities(design: Design, x: pd.DataFrame) -> Floats:
+    chances = np.asarray(design.propensities(x), dtype=float)
+    shape = (len(x), len(design.arms))
+    if chances.shape == shape and (chances >= 0).all() and np.allclose(chances.sum(axis=1), 1):
+        return chances
+    raise StudyError(
+        f"{type(design).__name__}.propensities must return probabilities of shape "
+        f"{shape} whose rows sum to 1; it returned the shape {chances.shape}."
+    )
 
 
 def _checked(design: Design, method: str, times: ArrayLike, arm: Ints) -> Floats:
     values = np.asarray(times, dtype=float)
-    if values.shape != arm.shape or not (values >= 0).all():
+    invalid = np.isnan(values) | (values < 0)
+    if values.shape != arm.shape or invalid.any():
         raise StudyError(
             f"{type(design).__name__}.{method} must return {len(arm)} times, none negative or NaN; "
-            f"it returned the shape {values.shape}, with {int((~(values >= 0)).sum())} such values."
+            f"it returned the shape {values.shape}, with {invalid.sum()} such values."
         )
     return values

@@ -99,12 +99,17 @@ class Copula:
                 raise StudyError(
                     f"correlation: a key names two different covariates, as 'X1 X2' does, unlike {key!r}"
                 )
-            for name in (name for name in pair if name not in names):
-                raise StudyError(f"correlation: {unknown('covariate', name, names)}")
-            if not -1 < value < 1 or pairs.setdefault((pair[0], pair[1]), value) != value:
+            for name in pair:
+                if name not in names:
+                    raise StudyError(f"correlation: {unknown('covariate', name, names)}")
+            first, second = pair
+            earlier_value = pairs.get((first, second), value)
+            if not -1 < value < 1 or value != earlier_value:
                 raise StudyError(f"correlation: {key} needs one value, above -1 and below 1")
+            pairs[first, second] = value
         copula = cls({pair: value for pair, value in sorted(pairs.items()) if value})
-        if (least := np.linalg.eigvalsh(copula.matrix(copula.names)).min(initial=1)) < 1e-10:
+        least = np.linalg.eigvalsh(copula.matrix(copula.names)).min(initial=1)
+        if least < 1e-10:
             raise StudyError(
                 "correlation: no covariates can have these correlations together, since the matrix is not "
                 f"positive definite (its least eigenvalue is {least:z.3f}). A pair that is left out has 0"
@@ -116,5 +121,10 @@ class Copula:
         return sorted({name for pair in self.pairs for name in pair})
 
     def matrix(self, names: list[str]) -> Floats:
-        values = [self.pairs.get((min(a, b), max(a, b)), float(a == b)) for a in names for b in names]
-        return np.reshape(values, (len(names), len(names)))
+        matrix = np.eye(len(names))
+        for (first, second), value in self.pairs.items():
+            if first in names and second in names:
+                j = names.index(first)
+                k = names.index(second)
+                matrix[j, k] = matrix[k, j] = value
+        return matrix

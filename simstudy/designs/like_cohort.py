@@ -1,53 +1,24 @@
 """A design shaped like the user's cohort: its covariates resampled, and all else drawn from models of it."""
 
-import contextlib
 import hashlib
-from dataclasses import field, replace
-from functools import cached_property, lru_cache
+from dataclasses import field
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.estimate import DEFAULTS
-from estimators.backends import backend_class
-from estimators.checks.follow_up import find_unreachable
 from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import Cohort
-from estimators.core.engine import whole_sample
-from estimators.core.registry import BUILT_IN
 from estimators.core.risk_sets import ArmHazard
 from estimators.core.rounding import tied_horizon
-from estimators.core.specification import Cox
-from estimators.core.working_models import WorkingModels
-from estimators.errors import DataError, listing
-from estimators.inputs import columns
-from estimators.inputs.preparation import prepare
-from estimators.inputs.record import Cause, Record
-from estimators.inputs.request import read_request
-from estimators.inputs.sources import read_cohort
+from estimators.errors import listing
 from estimators.reading import values
-from estimators.reading.formats import FileOptions
-from simstudy.designs.base import OBSERVED, BuiltIn, Target, register_design
+from simstudy.designs.base import BuiltIn, Target, register_design
+from simstudy.designs.cohort_models import ROW, Fitted, fit_cohort
 from simstudy.errors import StudyError
 
-ROW = "_cohort_row"  # the column that says which of the cohort's subjects was drawn
 Codes = str | tuple[str, ...] | None
-_WEIGHTING = next(entry for entry in BUILT_IN if entry.name == "cipw")  # which has the kernels that it needs
-_FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
-
-
-class Fitted(NamedTuple):
-    """The cohort's covariates and its models, with a hazard for each arm, and each arm's last time."""
-
-    data: pd.DataFrame
-    arms: tuple[str, ...]
-    propensities: Floats
-    hazards: dict[str, list[ArmHazard]]
-    ends: Floats
-    last_time: float  # beyond which some arm's follow-up has ended with a censoring
-    notes: list[str]
 
 
 @register_design("like_cohort")
@@ -86,10 +57,11 @@ class LikeCohort(BuiltIn):
         if self.arms not in ((), self._fitted.arms):
             raise StudyError(f"the arms come from the file, and are {listing(self._fitted.arms)}")
         object.__setattr__(self, "arms", self._fitted.arms)
-        if not isinstance(self.effect, str) and not (
-            np.shape(self.effect) in ((), (len(self.arms) - 1,))
-            and 0 < np.min(self.effect) <= np.max(self.effect) < np.inf
-        ):
+        if isinstance(self.effect, str):
+            return
+        ratios = np.asarray(self.effect)
+        right_number = ratios.ndim == 0 or len(ratios) == len(self.arms) - 1
+        if not right_number or not (np.isfinite(ratios) & (ratios > 0)).all():
             raise StudyError(
                 f"effect needs a positive hazard ratio, or one for each of {listing(self.arms[1:])}"
             )
@@ -104,38 +76,41 @@ class LikeCohort(BuiltIn):
     @cached_property
     def _fitted(self) -> Fitted:
         given = {key: value for key, value in super().parameters().items() if key not in ("effect", "arms")}
-        return _fit(self._content, self.effect != "fitted", **given)
+        set_effect = self.effect != "fitted"
+        return fit_cohort(self._content, set_effect, **given)
 
     @cached_property
     def _hazards(self) -> dict[str, list[ArmHazard]]:
         """With a set effect, every arm has the first one's hazards, times its ratio for the event."""
         hazards = dict(self._fitted.hazards)
-        if self.effect != "fitted":
-            ratios = np.append(
-                1.0, np.ones(len(self.arms) - 1) * (1.0 if self.effect == "none" else self.effect)
-            )
-            first = hazards["event"][0]
-            hazards["event"] = [first._replace(steps=first.steps * ratio) for ratio in ratios]
-            hazards["competing"] = hazards["competing"][:1] * len(self.arms)
+        if self.effect == "fitted":
+            return hazards
+        ratios = np.ones(len(self.arms))
+        if self.effect != "none":
+            ratios[1:] = self.effect
+        first = hazards["event"][0]
+        hazards["event"] = [first._replace(steps=first.steps * ratio) for ratio in ratios]
+        hazards["competing"] = [hazards["competing"][0] for _ in self.arms]
         return hazards
 
     def parameters(self) -> dict[str, Any]:
-        """With all follow-up it keeps the seeds that it had before there was a choice."""
-        values = super().parameters() | {"file": f"sha256:{self._content}"}
-        return {key: value for key, value in values.items() if (key, value) != ("fit_until", "end")}
+        """The file counts by its content. fit_until=end is left out, to keep stored studies' seeds."""
+        parameters = super().parameters()
+        parameters["file"] = f"sha256:{self._content}"
+        if self.fit_until == "end":
+            del parameters["fit_until"]
+        return parameters
 
     def size(self) -> int:
         return len(self._fitted.data)
 
     def note(self) -> str:
-        return " ".join(
-            [
-                f"Covariates are resampled from a cohort of {self.size()} subjects. Treatment comes from a "
-                "multinomial logit, and all times from Cox models, fitted to it. These generating models "
-                "favour the estimators that share them, the G-formula above all.",
-                *self._fitted.notes,
-            ]
+        note = (
+            f"Covariates are resampled from a cohort of {self.size()} subjects. Treatment comes from a "
+            "multinomial logit, and all times from Cox models, fitted to it. These generating models "
+            "favour the estimators that share them, the G-formula above all."
         )
+        return " ".join([note, *self._fitted.notes])
 
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         return self._fitted.data.take(rng.integers(self.size(), size=n))
@@ -154,12 +129,14 @@ class LikeCohort(BuiltIn):
 
     def _draw(self, name: str, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
         """The first of the cohort's own times by which the hazard exceeds an exponential variate."""
-        times, needed, rows = np.empty(len(arm)), rng.exponential(size=len(arm)), x[ROW].to_numpy()
+        times = np.empty(len(arm))
+        variates = rng.exponential(size=len(arm))
+        rows = x[ROW].to_numpy()
         for j, hazard in enumerate(self._hazards[name]):
-            reached = hazard.steps.cumsum().searchsorted(
-                needed[arm == j] / hazard.scores[rows[arm == j]], "right"
-            )
-            times[arm == j] = np.append(hazard.times, np.inf)[reached]
+            in_arm = arm == j
+            baseline_needed = variates[in_arm] / hazard.scores[rows[in_arm]]
+            step = hazard.steps.cumsum().searchsorted(baseline_needed, "right")
+            times[in_arm] = np.append(hazard.times, np.inf)[step]
         return times
 
     def last_time(self) -> float:
@@ -167,81 +144,24 @@ class LikeCohort(BuiltIn):
 
     def exact(self, target: Target) -> list[float]:
         """The mean over the cohort of P(T ≤ horizon, T ≤ the competing time), or its area."""
-        tilt, found = target.tilt(self, self._fitted.data), []
-        for event, rival in zip(self._hazards["event"], self._hazards["competing"], strict=True):
-            horizon = tied_horizon(event.times, target.horizon)
-            ends = np.append(rival.times[rival.times < horizon], horizon)
-            ends = event.times[event.times <= horizon] if target.lost else ends
-            free, value = np.ones(self.size()), 0.0
-            for end, reached, rivalry in zip(ends, event.at(ends), rival.before(ends), strict=True):
-                remaining = np.exp(-event.scores * reached)
-                rise = np.average((free - remaining) * np.exp(-rival.scores * rivalry), weights=tilt)
-                value, free = value + rise * (horizon - end if target.lost else 1), remaining
-            found.append(float(value))
-        return found
+        weights = target.tilt(self, self._fitted.data)
+        arms = zip(self._hazards["event"], self._hazards["competing"], strict=True)
+        return [_true_value(event, competing, target, weights) for event, competing in arms]
 
 
-@lru_cache(maxsize=4)
-def _fit(content: str, set_effect: bool, file: str, terms: str, **given: Any) -> Fitted:
-    """`content` keeps an edited file from being taken for its earlier self."""
-    options = FileOptions(*(given.pop(name) for name in (*_FILE_OPTIONS, "na_values")))
-    record, arguments = Record(), {k: v for k, v in given.items() if v is not None} | {"covariates": terms}
-    path = Path(file).expanduser()
-    data, arguments = read_cohort(path, arguments, options, record, every_column=True)
-    data, request = read_request(DEFAULTS | arguments | {"data": data, "method": "aipw", "bootstrap": 0})
-    cohort = prepare(data, request, record)
-    if taken := [name for name in request.covariates if name in (*OBSERVED, ROW)]:
-        raise StudyError(f"a study needs the name {taken[0]!r} for itself, so rename that covariate")
-    models = whole_sample(cohort, backend_class("fast", [replace(request.methods[0], estimator=_WEIGHTING)]))
-    propensities, hazards = models.predict_propensity(0, request.propensity), {}
-    for name in ("event", "competing", "censoring"):
-        model = replace(request.methods[0], horizon=request.horizons[0]).cox(name)
-        hazards[name] = _hazards(
-            models, model._replace(pooled=True) if set_effect and model.of_outcome else model
-        )
-    for problem, _ in models.problems:
-        if problem.fatal:
-            pool = (
-                ""
-                if given["pooled"] or problem.model == "propensity"
-                else "Set scenario.design.pooled=true. "
-            )
-            raise StudyError(
-                f"cannot fit the {problem}. {pool}Merge categories, or give that model fewer terms"
-            )
-    notes = [
-        text
-        for cause, text in zip(record.causes, record.warnings, strict=True)
-        if cause is not Cause.DROPPED_ROWS
-    ]
-    notes += [f"{record.dropped} rows with missing values were dropped."] if record.dropped else []
-    if caveats := dict.fromkeys(str(problem) for problem, _ in models.problems):
-        notes.append(f"In the generating models: {listing(caveats, 3)}.")
-    for group in find_unreachable(models, request.covariates, list(request.horizons)):
-        notes.append(
-            f"In the cohort, {group.members} subjects cannot be followed to the horizon, because of "
-            f"{group.covariate}. A Cox model draws that only roughly, so this study flatters "
-            "censoring weights."
-        )
-    others = data.drop(columns=[*request.roles.values(), *request.covariates, *OBSERVED], errors="ignore")
-    table = _covariates(cohort, request.covariates, others, request.categorical)
-    ends = cohort.time[cohort.bounds[1:] - 1]
-    last = ends[~cohort.failure[cohort.bounds[1:] - 1]].min(initial=np.inf)
-    return Fitted(table, tuple(map(str, cohort.arms)), propensities, hazards, ends, last, notes)
-
-
-def _hazards(models: WorkingModels, model: Cox) -> list[ArmHazard]:
-    models.check_cox(model, models.cox_coefficients(model), np.ones((1, len(models.cohort.arms)), dtype=bool))
-    return models.baselines(model)
-
-
-def _covariates(
-    cohort: Cohort, named: list[str], others: pd.DataFrame, categorical: tuple[str, ...]
-) -> pd.DataFrame:
-    """The models' covariates, and each other column that could be one, for the methods' own formulas."""
-    table = {name: cohort.data[name].array for name in named}
-    others = others.loc[cohort.data.index, ~others.columns.duplicated(keep=False)]
-    for name in others.columns[others.notna().all()]:
-        with contextlib.suppress(DataError, TypeError):
-            table[name] = columns.covariate(others[name], name in categorical, Record())
-    return pd.DataFrame(table | {ROW: np.arange(cohort.n)})
+def _true_value(event: ArmHazard, competing: ArmHazard, target: Target, weights: Floats) -> float:
+    """One arm's truth, summed over stretches of time in which only the event's hazard changes."""
+    horizon = tied_horizon(event.times, target.horizon)
+    if target.lost:
+        ends = event.times[event.times <= horizon]
+    else:
+        ends = np.append(competing.times[competing.times < horizon], horizon)
+    value = 0.0
+    survival_before = np.ones(len(weights))
+    for end, event_hazard, competing_hazard in zip(ends, event.at(ends), competing.before(ends), strict=True):
+        survival = np.exp(-event.scores * event_hazard)
+        no_competing_event = np.exp(-competing.scores * competing_hazard)
+        rise = np.average((survival_before - survival) * no_competing_event, weights=weights)
+        value += rise * (horizon - end) if target.lost else rise
+        survival_before = survival
+    return float(value)

@@ -16,8 +16,10 @@ from simstudy.designs.quadrature import Predictors, comes_first
 from simstudy.designs.times import Never, PerArm, TimeLaw, coefficients
 from simstudy.errors import StudyError
 
-# Quadrature nodes for a truth without and with a competing event, and for a censored share.
-NODES, COMPETING_NODES, SHARE_NODES = 5_000_000, 200_000, 80_000
+# The most nodes of a quadrature rule.
+NODES = 5_000_000  # for a risk
+COMPETING_NODES = 200_000  # for a truth that also integrates over time
+SHARE_NODES = 80_000  # for a censored share
 AGREEMENT = 1e-6  # of a truth with that of a coarser rule
 
 
@@ -41,16 +43,15 @@ class Parametric(BuiltIn):
         if self.end_of_follow_up is not None and self.end_of_follow_up < self.horizon:
             raise StudyError("end_of_follow_up cannot be before the horizon")
         Copula.read(self.correlation, self.baseline)
-        laws = {name: getattr(self, name) for name in ("event", "censoring", "competing")}
-        slopes = {"treatment": self.treatment} | {
-            f"{n}.coefficients": coefficients(law) for n, law in laws.items()
-        }
-        for group, own in slopes.items():
-            self._check_terms(group, own)
-        for group, values in (slopes | {name: vars(law) for name, law in laws.items()}).items():
-            for key, value in values.items():
-                if isinstance(value, tuple) and len(value) != len(self.arms):
-                    raise StudyError(f"{group}.{key} has {len(value)} values for {len(self.arms)} arms")
+        laws = {"event": self.event, "censoring": self.censoring, "competing": self.competing}
+        slopes = {"treatment": self.treatment}
+        for name, law in laws.items():
+            slopes[f"{name}.coefficients"] = coefficients(law)
+        for group, values in slopes.items():
+            self._check_terms(group, values)
+            self._check_lengths(group, values)
+        for name, law in laws.items():
+            self._check_lengths(name, vars(law))
 
     @cached_property
     def _copula(self) -> Copula:
@@ -66,33 +67,39 @@ class Parametric(BuiltIn):
                 term = factors(str(key), self.baseline)
             except StudyError as error:
                 raise StudyError(f"{group}: {error}") from error
-            if seen.setdefault(term, key) != key:
+            if term in seen:
                 raise StudyError(f"{group} has one term twice, as {seen[term]} and {key}")
+            seen[term] = key
+
+    def _check_lengths(self, group: str, values: dict[str, Any]) -> None:
+        for key, value in values.items():
+            if isinstance(value, tuple) and len(value) != len(self.arms):
+                raise StudyError(f"{group}.{key} has {len(value)} values for {len(self.arms)} arms")
 
     def parameters(self) -> dict[str, Any]:
-        """A design keeps the seeds that it had before there were the keys that it does not use."""
-        pairs = {" ".join(pair): value for pair, value in self._copula.pairs.items()}
-        values = {
-            key: v
-            for key, v in (super().parameters() | {"correlation": pairs or None}).items()
-            if v is not None
-        }
-        return {
-            key: v for key, v in values.items() if key != "competing" or not isinstance(self.competing, Never)
-        }
+        """An optional key that is not used is left out, so that a new key changes no design's seeds."""
+        values = super().parameters()
+        values["correlation"] = {" ".join(pair): value for pair, value in self._copula.pairs.items()}
+        if not values["correlation"]:
+            del values["correlation"]
+        if isinstance(self.competing, Never):
+            del values["competing"]
+        return {key: value for key, value in values.items() if value is not None}
 
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         # In sorted order, so that the order of a config's keys changes nothing.
         tied = self._copula.names
-        columns = {name: self.baseline[name].draw(n, rng) for name in sorted(self.baseline.keys() - tied)}
+        columns = {}
+        for name in sorted(self.baseline.keys() - tied):
+            columns[name] = self.baseline[name].draw(n, rng)
         scores = np.linalg.cholesky(self._copula.matrix(tied)) @ rng.standard_normal((len(tied), n))
-        columns |= {name: from_score(self.baseline[name], z) for name, z in zip(tied, scores, strict=True)}
+        for name, score in zip(tied, scores, strict=True):
+            columns[name] = from_score(self.baseline[name], score)
         return pd.DataFrame(dict(sorted(columns.items())), index=pd.RangeIndex(n))
 
     def propensities(self, x: pd.DataFrame) -> Floats:
-        return _shares(
-            np.array([predictor(self.treatment, x, arm, len(x)) for arm in range(len(self.arms))])
-        ).T
+        etas = [predictor(self.treatment, x, arm, len(x)) for arm in range(len(self.arms))]
+        return _shares(np.array(etas)).T
 
     def event_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
         return _draw_times(self.event, x, arm, rng)
@@ -108,68 +115,90 @@ class Parametric(BuiltIn):
         treatment = {} if target.population == "ATE" else self.treatment
         key = repr((self.baseline, self._copula, treatment, self.event, self.competing, self.arms, target))
         if key not in _TRUTHS:
-            over_time = target.lost or not isinstance(self.competing, Never)
-            budgets = (
-                [COMPETING_NODES]
-                if over_time
-                else [NODES]
-                if target == Target(self.horizon)
-                else [COMPETING_NODES, NODES]
-            )
-            _TRUTHS[key] = next(filter(None, (self._integrate(target, budget) for budget in budgets)), None)
+            for budget in self._budgets(target):
+                _TRUTHS[key] = self._integrate(target, budget)
+                if _TRUTHS[key] is not None:
+                    break
         return _TRUTHS[key]
 
+    def _budgets(self, target: Target) -> list[int]:
+        """The numbers of nodes to try in turn."""
+        over_time = target.lost or not isinstance(self.competing, Never)
+        if over_time:
+            return [COMPETING_NODES]
+        if target == Target(self.horizon):
+            return [NODES]
+        return [COMPETING_NODES, NODES]
+
     def _integrate(self, target: Target, budget: int) -> list[float] | None:
-        laws, found = (self.event, self.competing), []
-        tilting: list[tuple[Slopes, int]] = [({target.weights: 1.0}, 0)] if target.weights else []
-        tilting += [(self.treatment, k) for k in range(len(self.arms)) if target.population != "ATE"]
+        tolerance = AGREEMENT * target.horizon if target.lost else AGREEMENT
+        values = []
         for arm in range(len(self.arms)):
-            slopes, values = [*((coefficients(law), arm) for law in laws), *tilting], []
-            for fineness in (1.0, 0.8):
-                if (
-                    rule := Predictors(self.baseline, self._copula, slopes).product_rule(budget, fineness)
-                ) is None:
-                    return None
-                etas, mass = rule
-                mass = mass * etas[2] if target.weights else mass
-                if target.population != "ATE":
-                    scores = _shares(etas[-len(self.arms) :]).T
-                    mass = mass * tilt(scores, target.population, target.focal_among(self.arms))
-                own = comes_first(laws, etas[:2], arm, target.horizon, target.lost)
-                values.append(float(np.sum(mass * own) / (mass.sum() if tilting else 1)))
-            if not abs(values[0] - values[1]) < AGREEMENT * (target.horizon if target.lost else 1):
+            fine = self._integral(target, arm, budget, fineness=1.0)
+            coarse = self._integral(target, arm, budget, fineness=0.8)
+            if fine is None or coarse is None or not abs(fine - coarse) < tolerance:
                 return None
-            found.append(values[0])
-        return found
+            values.append(fine)
+        return values
+
+    def _integral(self, target: Target, arm: int, budget: int, fineness: float) -> float | None:
+        """One arm's value by one rule, or None if the budget allows no rule."""
+        laws = (self.event, self.competing)
+        tilted = target.population != "ATE"
+        # The predictors are those of the two times, then any weight, and last any of the treatment.
+        slopes = _slopes_of(laws, arm)
+        if target.weights:
+            slopes.append(({target.weights: 1.0}, 0))
+        if tilted:
+            slopes += self._treatment_slopes()
+        rule = Predictors(self.baseline, self._copula, slopes).product_rule(budget, fineness)
+        if rule is None:
+            return None
+
+        etas, mass = rule
+        if target.weights:
+            mass = mass * etas[2]
+        if tilted:
+            scores = _shares(etas[-len(self.arms) :]).T
+            mass = mass * tilt(scores, target.population, target.focal_among(self.arms))
+        total = np.sum(mass * comes_first(laws, etas[:2], arm, target.horizon, target.lost))
+        return float(total / mass.sum() if target.weights or tilted else total)
 
     def rough_risk(self, arm: int) -> float:
         """An arm's risk from the smaller rule that also serves the `censored_share`."""
-        laws = self.event, self.competing
-        etas, mass = self._rule([(coefficients(law), arm) for law in laws])
+        laws = (self.event, self.competing)
+        etas, mass = self._rough_rule(_slopes_of(laws, arm))
         return float(np.sum(mass * comes_first(laws, etas, arm, self.horizon)))
 
     def censored_share(self) -> float:
         """The chance of being censored before the horizon and before any event."""
-        laws, arms, share = (self.censoring, self.event, self.competing), range(len(self.arms)), 0.0
-        for arm in arms:
-            etas, mass = self._rule(
-                [*((coefficients(law), arm) for law in laws), *((self.treatment, k) for k in arms)]
-            )
-            share += np.sum(mass * _shares(etas[3:])[arm] * comes_first(laws, etas[:3], arm, self.horizon))
+        laws = (self.censoring, self.event, self.competing)
+        share = 0.0
+        for arm in range(len(self.arms)):
+            etas, mass = self._rough_rule(_slopes_of(laws, arm) + self._treatment_slopes())
+            propensity = _shares(etas[3:])[arm]
+            censored = comes_first(laws, etas[:3], arm, self.horizon)
+            share += np.sum(mass * propensity * censored)
         return float(share)
 
-    def _rule(self, slopes: list[tuple[Slopes, int]]) -> tuple[Floats, Floats]:
+    def _treatment_slopes(self) -> list[tuple[Slopes, int]]:
+        return [(self.treatment, arm) for arm in range(len(self.arms))]
+
+    def _rough_rule(self, slopes: list[tuple[Slopes, int]]) -> tuple[Floats, Floats]:
         predictors = Predictors(self.baseline, self._copula, slopes)
-        few = len(predictors.laws) <= 2
-        return (
-            predictors.product_rule(SHARE_NODES // 8 if few else SHARE_NODES) or predictors.scattered_rule()
-        )
+        budget = SHARE_NODES // 8 if len(predictors.laws) <= 2 else SHARE_NODES
+        return predictors.product_rule(budget) or predictors.scattered_rule()
 
 
 _TRUTHS: dict[str, list[float] | None] = {}  # a sweep asks for each several times
 
 
+def _slopes_of(laws: tuple[TimeLaw, ...], arm: int) -> list[tuple[Slopes, int]]:
+    return [(coefficients(law), arm) for law in laws]
+
+
 def _shares(eta: Floats) -> Floats:
+    """The probabilities of a multinomial logit, with a row for each arm."""
     odds = np.exp(eta - eta.max(axis=0))
     return odds / odds.sum(axis=0)
 

@@ -16,10 +16,13 @@ Slopes = dict[str, PerArm]
 
 def factors(key: str, names: Collection[str]) -> tuple[str, ...]:
     """The covariates that a key multiplies: X1**2*X2, X1^2:X2 and I(X1**2):X2 all give X1, X1 and X2."""
-    if key == "intercept" or key in names:
-        return () if key == "intercept" else (key,)
+    if key == "intercept":
+        return ()
+    if key in names:
+        return (key,)
+    bare = re.sub(r"\bI\(|[()\s]", "", key)  # without I(), brackets and spaces
     found: list[str] = []
-    for part in re.split(r"[*:]", re.sub(r"\bI\(|[()\s]", "", key).replace("**", "^")):
+    for part in re.split(r"[*:]", bare.replace("**", "^")):
         name, _, power = part.partition("^")
         if name not in names:
             raise StudyError(unknown("covariate", name, ("intercept", *names)))

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,9 @@ from simstudy.designs.times import Logistic, LogNormal, PerArm, TwoPhase, Weibul
 from simstudy.errors import StudyError
 
 DIGITS = 7  # of a solved value. The seeds derive from it, so it must be the same on every machine.
+REACH = 64  # the largest shift of an intercept that is tried
+LATE_REACH = 12  # the same for the log of a late_ratio
+LATE_RATIO = "event.late_ratio"
 
 
 @dataclass(frozen=True)
@@ -39,41 +43,62 @@ def _solve(design: Parametric, targets: Targets) -> tuple[Parametric, dict[str, 
         raise StudyError(
             f"scenario.targets.risks has {len(targets.risks)} values for {len(design.arms)} arms."
         )
-    keys = [] if targets.risks is None else [_level(design, "event")]
-    if targets.censored is None or targets.censored_by == "censoring":
+    keys = []
+    if targets.risks is not None:
+        keys.append(_level(design, "event"))
+    if targets.censored is None:
         design = _with_risks(design, targets.risks)
-    if targets.censored is not None:
-        late = targets.censored_by == "late_ratio"
-        if late and not isinstance(design.event, TwoPhase):
-            raise StudyError("scenario.targets.censored_by=late_ratio needs a two_phase event time.")
-        keys.append("event.late_ratio" if late else _level(design, "censoring"))
-        start = design
-
-        def moved(shift: float) -> Parametric:
-            return _with_risks(_shifted(start, keys[-1], shift), targets.risks if late else None)
-
-        design = moved(
-            _root(
-                lambda shift: moved(shift).censored_share(), targets.censored, "censored", 12 if late else 64
-            )
-        )
+    elif targets.censored_by == "censoring":
+        keys.append(_level(design, "censoring"))
+        design = _with_censored(_with_risks(design, targets.risks), targets.censored)
+    else:
+        keys.append(LATE_RATIO)
+        design = _with_late_ratio(design, targets.risks, targets.censored)
     for key in keys:
-        value = np.vectorize(lambda v: float(f"{v:.{DIGITS}g}"))(value_of(design, key))
-        design = _set(design, key, value)
+        design = _set(design, key, _rounded(value_of(design, key)))
     return design, {key: value_of(design, key) for key in keys}
+
+
+@np.vectorize
+def _rounded(value: float) -> float:
+    return float(f"{value:.{DIGITS}g}")
 
 
 def _with_risks(design: Parametric, risks: PerArm | None) -> Parametric:
     if risks is None:
         return design
-    key, shifts = _level(design, "event"), []
+    key = _level(design, "event")
+
+    def risk(arm: int, shift: float) -> float:
+        return _shifted(design, key, shift).rough_risk(arm)
+
+    shifts = []
     for arm, label in enumerate(design.arms):
-
-        def risk(shift: float, arm: int = arm) -> float:
-            return _shifted(design, key, shift).rough_risk(arm)
-
-        shifts.append(_root(risk, of_arm(risks, arm), f"risks, in arm {label},", 64))
+        shifts.append(_root(partial(risk, arm), of_arm(risks, arm), f"risks, in arm {label},", REACH))
     return _shifted(design, key, np.array(shifts))
+
+
+def _with_censored(design: Parametric, censored: float) -> Parametric:
+    key = _level(design, "censoring")
+
+    def share(shift: float) -> float:
+        return _shifted(design, key, shift).censored_share()
+
+    return _shifted(design, key, _root(share, censored, "censored", REACH))
+
+
+def _with_late_ratio(design: Parametric, risks: PerArm | None, censored: float) -> Parametric:
+    """The late ratio also moves the risks, so they are solved again for each one that is tried."""
+    if not isinstance(design.event, TwoPhase):
+        raise StudyError("scenario.targets.censored_by=late_ratio needs a two_phase event time.")
+
+    def moved(shift: float) -> Parametric:
+        return _with_risks(_shifted(design, LATE_RATIO, shift), risks)
+
+    def share(shift: float) -> float:
+        return moved(shift).censored_share()
+
+    return moved(_root(share, censored, "censored", LATE_REACH))
 
 
 def _level(design: Parametric, name: str) -> str:
@@ -86,37 +111,59 @@ def _level(design: Parametric, name: str) -> str:
     return f"{name}.rate" if isinstance(law, TwoPhase) else f"{name}.coefficients.intercept"
 
 
+def _parts(key: str) -> tuple[str, str]:
+    """The time and the parameter that a key such as event.coefficients.intercept names."""
+    words = key.split(".")
+    return words[0], words[-1]
+
+
 def value_of(design: Parametric, key: str) -> Any:
-    law, name = getattr(design, key.split(".")[0]), key.split(".")[-1]
-    return coefficients(law).get(name, 0.0) if name == "intercept" else getattr(law, name)
+    time, parameter = _parts(key)
+    law = getattr(design, time)
+    if parameter == "intercept":
+        return coefficients(law).get("intercept", 0.0)
+    return getattr(law, parameter)
 
 
 def _set(design: Parametric, key: str, values: Any) -> Parametric:
-    part, name = key.split(".")[0], key.split(".")[-1]
-    law, value = getattr(design, part), tuple(values.tolist()) if np.ndim(values) else float(values)
-    change = {"coefficients": coefficients(law) | {name: value}} if name == "intercept" else {name: value}
-    return replace(design, **{part: replace(law, **change)})
+    time, parameter = _parts(key)
+    law = getattr(design, time)
+    value = tuple(values.tolist()) if np.ndim(values) else float(values)
+    if parameter == "intercept":
+        law = replace(law, coefficients=coefficients(law) | {"intercept": value})
+    else:
+        law = replace(law, **{parameter: value})
+    return replace(design, **{time: law})
 
 
 def _shifted(design: Parametric, key: str, shift: Any) -> Parametric:
     """A shift of 1 is about one unit on the scale of log hazards, in every arm alike."""
-    law, value = getattr(design, key.split(".")[0]), np.asarray(value_of(design, key))
-    if not key.endswith("intercept"):
+    time, parameter = _parts(key)
+    value = np.asarray(value_of(design, key))
+    if parameter != "intercept":
         return _set(design, key, value * np.exp(shift))
+    law = getattr(design, time)
     unit = max(np.mean(law.scale), design.horizon / 32) if isinstance(law, Logistic) else 1.0
     return _set(design, key, value + unit * shift)
 
 
 def _root(reached: Callable[[float], float], target: float, name: str, reach: float) -> float:
-    """Look outwards from a shift of 0 for the nearest crossing."""
+    """The shift at which the target is reached. Look outwards from 0 for the nearest crossing."""
     from scipy.optimize import brentq
 
-    reached, widths = cache(reached), [w for w in (0, 1, 2, 4, 8, 16, 32) if w < reach] + [reach]
-    for near, far in zip(widths, widths[1:], strict=False):  # noqa: RUF007
-        for side in (1, -1):
-            if 0 < target < 1 and (reached(side * near) - target) * (reached(side * far) - target) <= 0:
-                return brentq(lambda shift: reached(shift) - target, side * near, side * far, xtol=1e-10)
-    seen = [reached(side * width) for width in widths for side in (1, -1)]
+    reached = cache(reached)
+
+    def gap(shift: float) -> float:
+        return reached(shift) - target
+
+    widths: list[float] = [width for width in (0, 1, 2, 4, 8, 16, 32) if width < reach]
+    widths.append(reach)
+    if 0 < target < 1:
+        for near, far in pairwise(widths):
+            for side in (1, -1):
+                if gap(side * near) * gap(side * far) <= 0:
+                    return brentq(gap, side * near, side * far, xtol=1e-10)
+    seen = [reached(width) for width in widths] + [reached(-width) for width in widths]
     raise StudyError(
         f"scenario.targets.{name} cannot be {target:g}. This design reaches values between "
         f"{min(seen):.3f} and {max(seen):.3f}."

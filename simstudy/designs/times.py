@@ -95,7 +95,9 @@ class TwoPhase:
         _require_positive(self, "rate", "late_ratio", "change_time")
 
     def _phases(self, eta: Floats, arm: Ints | int) -> tuple[Floats, Floats, Any]:
-        rate, ratio = of_arm(self.rate, arm), of_arm(self.late_ratio, arm)
+        """The early hazard, the late hazard, and the time of the change."""
+        rate = of_arm(self.rate, arm)
+        ratio = of_arm(self.late_ratio, arm)
         return rate * np.exp(eta), ratio * rate * np.exp(-eta), of_arm(self.change_time, arm)
 
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
@@ -103,7 +105,8 @@ class TwoPhase:
         return np.exp(-early * np.minimum(t, change) - late * np.maximum(t - change, 0.0))
 
     def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
-        (early, late, change), hazard = self._phases(eta, arm), -np.log(u)
+        early, late, change = self._phases(eta, arm)
+        hazard = -np.log(u)  # cumulative
         return np.where(hazard < early * change, hazard / early, change + (hazard - early * change) / late)
 
 
@@ -116,14 +119,16 @@ class UniformTime:
     high: PerArm
 
     def __post_init__(self) -> None:
-        low, high = np.asarray(self.low), np.asarray(self.high)
+        low = np.asarray(self.low)
+        high = np.asarray(self.high)
         if low.ndim and high.ndim and low.size != high.size:
             raise StudyError("low and high must have the same length")
         if not ((low >= 0) & (low < high)).all():
             raise StudyError("low must be at least 0, and less than high")
 
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
-        low, high = of_arm(self.low, arm), of_arm(self.high, arm)
+        low = of_arm(self.low, arm)
+        high = of_arm(self.high, arm)
         return np.clip((high - t) / (high - low), 0, 1) * np.ones_like(eta)
 
     def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
@@ -152,6 +157,8 @@ def coefficients(law: TimeLaw) -> dict[str, PerArm]:
 
 def kinks(law: TimeLaw, arm: int) -> list[float]:
     """The times at which the survival function is not smooth."""
-    return [
-        float(of_arm(vars(law)[name], arm)) for name in ("change_time", "low", "high") if name in vars(law)
-    ]
+    if isinstance(law, TwoPhase):
+        return [float(of_arm(law.change_time, arm))]
+    if isinstance(law, UniformTime):
+        return [float(of_arm(law.low, arm)), float(of_arm(law.high, arm))]
+    return []
