@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -137,9 +138,32 @@ class Design(ABC):
         Returns
         -------
         array_like of shape (arms,), or None
-            With None, the default, the risks are found by a large simulation.
+            With None, the default, the risks are found by a large simulation. Stated risks are checked
+            against a quick one, with a warning if they disagree.
         """
         return None
+
+    def true_values(self) -> Mapping[str, float] | None:
+        """State the truths of further estimands that your estimators return.
+
+        Returns
+        -------
+        dict of str to float
+            Each truth by its estimand's name, as in ``{"log hazard ratio": -0.3}``. Empty by default.
+        """
+        return {}
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """A design may use the name `true_values` for something else. Ours must not get in its way."""
+        super().__init_subclass__(**keywords)
+        if inspect.getattr_static(cls, "true_values") is not Design.true_values:
+            return
+        for base in cls.__mro__[cls.__mro__.index(Design) + 1 :]:  # mixins that are listed after Design
+            if "true_values" in vars(base):
+                cls.true_values = vars(base)["true_values"]  # type: ignore[method-assign]
+                return
+        if "true_values" in inspect.get_annotations(cls):  # a field, whose default our method would become
+            cls.true_values = dataclasses.field()  # type: ignore[method-assign]
 
 
 class Target(NamedTuple):

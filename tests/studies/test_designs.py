@@ -12,8 +12,8 @@ from scipy.special import exp1
 from simstudy import StudyError, measures, simulate
 from simstudy.config.planning import plan
 from simstudy.designs.base import Target, draw
+from simstudy.designs.simulation import simulate_truths
 from simstudy.designs.targets import Targets, solve
-from simstudy.designs.truth import simulate_truths
 from simstudy.published.paper import is_unmodified
 from simstudy.run.replicate import run_replicate
 from simstudy.store.chunks import to_table

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from simstudy import StudyError, load_study, run_study, simulate
 from simstudy.config.planning import plan
 from simstudy.designs.base import Target
-from simstudy.designs.truth import simulate_truths
+from simstudy.designs.simulation import simulate_truths
 from simstudy.export import export
 
 KEYS = {"time": "time", "event": "event", "treatment": "arm", "horizon": 1, "covariates": "x + group"}

@@ -19,7 +19,7 @@ from simstudy import (
 )
 from simstudy.config.planning import plan
 from simstudy.designs.base import Target
-from simstudy.designs.truth import simulate_truths
+from simstudy.designs.simulation import simulate_truths
 from simstudy.export import export
 from simstudy.report import build
 

@@ -1,0 +1,119 @@
+"""Potential event times: the same subjects under each arm in turn. And whether they depend on n."""
+
+from collections.abc import Callable, Sequence
+from itertools import count
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.core.arrays import Bools, Floats
+from estimators.core.users_code import collected_warnings
+from simstudy.designs.base import Design, Target, covariates, latent_times, randomness
+
+PROBED_ROWS = 4000  # subjects whom a probe compares, in as many rounds as that takes
+FEWEST_ROUNDS = 2
+MOST_ROUNDS = 20
+ROUNDING = 1e-6  # relative; times that are closer than this may have been tied
+
+
+def potential_times(design: Design, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
+    """One data set's covariates, and its (arms, n) event times."""
+    x = covariates(design, n, rng)
+    seed = rng.integers(2**63)
+    return x, _under_each_arm(design, x, lambda: np.random.default_rng(seed))
+
+
+def _under_each_arm(design: Design, x: pd.DataFrame, new_rng: Callable[[], np.random.Generator]) -> Floats:
+    """Every arm gets the same random numbers, which steadies differences.
+
+    A time is infinite where a competing event comes first.
+    """
+    times = np.empty((len(design.arms), len(x)))
+    for arm in range(len(design.arms)):
+        event, _, competing = latent_times(design, x.copy(), np.full(len(x), arm), new_rng(), censored=False)
+        times[arm] = np.where(event <= competing, event, np.inf)
+    return times
+
+
+def depends_on_size(
+    design: Design, targets: Sequence[Target], sizes: Sequence[int], seed: np.random.SeedSequence
+) -> dict[Target, bool]:
+    """Whether each target's truth may differ between data sets of these sizes.
+
+    This is no statistical test. Subjects get the same random numbers in data sets of each size, and in
+    reverse order. If they have the same times and weights in all of them, then neither the size, nor the
+    other subjects, nor the row's number matters. Anything else counts as dependence, which costs only time.
+    """
+    populations = list(dict.fromkeys(map(_population, targets)))
+    try:
+        with collected_warnings(), randomness(design, seed):
+            differs = _probe(design, populations, sorted(set(sizes)))
+    except Exception:  # as in a design that works only at the study's size; a real fault recurs at that size
+        differs = np.ones(len(populations), dtype=bool)
+    return {target: bool(differs[populations.index(_population(target))]) for target in targets}
+
+
+def _population(target: Target) -> Target:
+    """Targets that differ only in their horizon, or in being a time lost, weight the subjects alike."""
+    return target._replace(horizon=0.0, lost=False)
+
+
+def _probe(design: Design, populations: list[Target], sizes: list[int]) -> Bools:
+    differs = np.zeros(len(populations), dtype=bool)
+    rounds = np.clip(ceil(PROBED_ROWS / sizes[0]), FEWEST_ROUNDS, MOST_ROUNDS)
+    for number in range(rounds):
+        subjects = _subjects(design, populations, sizes[0], number)
+        for size in sizes[1:]:
+            smaller = subjects
+            subjects = _subjects(design, populations, size, number)
+            differs |= _differ(smaller, subjects[..., : smaller.shape[-1]])
+            if differs.all():
+                return differs
+        if number < FEWEST_ROUNDS:
+            backwards = _subjects(design, populations, sizes[-1], number, backwards=True)
+            differs |= _differ(subjects, backwards[..., ::-1])
+    return differs
+
+
+def _subjects(
+    design: Design, populations: list[Target], n: int, seed: int, backwards: bool = False
+) -> Floats:
+    """(populations, arms + 1, n): each subject's event times, and weight in that population."""
+    x = covariates(design, n, _RowStreams([seed, 0], n, backwards))
+    times = _under_each_arm(design, x, lambda: _RowStreams([seed, 1], n, backwards))
+    return np.array([np.vstack([times, population.tilt(design, x)]) for population in populations])
+
+
+def _differ(first: Floats, second: Floats) -> Bools:
+    return ~np.isclose(first, second, rtol=ROUNDING, atol=0).all(axis=(1, 2))
+
+
+class _RowStreams(np.random.Generator):
+    """A generator whose every call starts a stream of its own, so that row i gets the same numbers at any n.
+
+    With `backwards`, the last row gets the first row's numbers, and so on.
+    """
+
+    def __init__(self, seed: list[int], n: int, backwards: bool) -> None:
+        super().__init__(np.random.PCG64(seed))
+        self._streams = (np.random.default_rng([*seed, call]) for call in count(1))
+        self._n = n
+        self._backwards = backwards
+
+    def __getattribute__(self, name: str) -> Any:
+        attribute = super().__getattribute__(name)
+        if name.startswith("_") or not callable(attribute):
+            return attribute
+
+        def draw(*arguments: Any, **keywords: Any) -> Any:
+            method = getattr(next(self._streams), name)
+            keywords = {key: self._ordered(value) for key, value in keywords.items()}
+            return self._ordered(method(*map(self._ordered, arguments), **keywords))
+
+        return draw
+
+    def _ordered(self, value: Any) -> Any:
+        has_rows = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] == (self._n,)
+        return np.asarray(value)[::-1] if self._backwards and has_rows else value

@@ -1,0 +1,125 @@
+"""The truths that a user's design states, and their checks."""
+
+import inspect
+import math
+from collections.abc import Collection, Mapping
+from numbers import Real
+
+import numpy as np
+from scipy.special import stdtrit
+
+from estimators.core.arrays import Floats
+from estimators.core.estimands import Errors, estimands, times_lost
+from estimators.core.users_code import collected_warnings
+from estimators.errors import listing
+from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
+from simstudy.designs.simulation import in_whole_sets, needed_sizes, totals, weighted_means
+from simstudy.errors import StudyError
+
+# The quick simulation that checks `true_risks`.
+FEWEST_DRAWS = 20_000
+MOST_DRAWS = 200_000
+MOST_SETS = 400
+FALSE_ALARMS = 1e-5  # the chance that it doubts right risks, over all their estimands
+ROUNDED = 0.001  # risks that are stated to three decimals may put a difference off by this much
+
+
+def stated_risks(design: Design, seed: np.random.SeedSequence) -> Floats | None:
+    """What `true_risks` returns, checked for its form."""
+    if _outgrew_its_parent(design):
+        return None
+    with randomness(design, seed):
+        given = design.true_risks()
+    if given is None:
+        return None
+    risks = np.asarray(given, dtype=float)
+    are_probabilities = ((risks > -1e-12) & (risks < 1 + 1e-12)).all()
+    if risks.shape != (len(design.arms),) or not are_probabilities:
+        raise StudyError(f"{type(design).__name__}.true_risks must return one probability for each arm.")
+    return risks
+
+
+def _outgrew_its_parent(design: Design) -> bool:
+    """Whether it inherits a built-in design's formula for the truth, but draws its subjects otherwise."""
+
+    def is_users(name: str) -> bool:
+        owner = next(kind for kind in type(design).__mro__ if name in vars(kind))
+        return not owner.__module__.startswith("simstudy.")
+
+    if not isinstance(design, BuiltIn) or is_users("true_risks") or is_users("exact"):
+        return False
+    return any(map(is_users, ("covariates", "event_times", "competing_times")))
+
+
+def doubt_about(design: Design, risks: Floats, draws: int, n: int, seed: np.random.SeedSequence) -> str:
+    """A warning if a quick simulation contradicts the stated risks or their differences, and else ""."""
+    target = Target(design.horizon)
+    draws = int(np.clip(draws, FEWEST_DRAWS, MOST_DRAWS))
+    set_size = needed_sizes(design, [target], draws, n, seed)[target]
+    if set_size:
+        draws = in_whole_sets(min(draws, MOST_SETS * set_size), set_size)
+    with collected_warnings(), randomness(design, seed) as rng:
+        (sums,), (products,) = totals(design, [target], draws, rng, set_size)
+    simulated, by_row, by_set = weighted_means(sums, products, draws)
+
+    compared = estimands(design.arms)
+    quantile = stdtrit(len(sums) - 1, 1 - FALSE_ALARMS / (2 * len(compared)))
+    findings = []
+    for estimand in compared:
+        stated = estimand.value(risks)
+        found = estimand.value(simulated)
+        se = max(
+            float(estimand.se(simulated, Errors.from_covariance(by_row))),
+            float(estimand.se(simulated, Errors.from_covariance(by_set))),
+            # The least that the stated value implies, for where the simulation sees few events or none.
+            math.sqrt(max(abs(stated) * (1 - abs(stated)), 0) / draws),
+        )
+        if abs(stated - found) > quantile * se + ROUNDED:
+            findings.append(f"{estimand.name} is {stated:z.4f} for a simulated {found:z.4f} (SE {se:.4f})")
+    if not findings:
+        return ""
+    return (
+        f"{type(design).__name__}.true_risks disagrees with {draws:,} subjects drawn from the design: "
+        f"{listing(findings, 3)}. Bias and coverage are measured against true_risks, so correct it, or "
+        "remove it to have the truth simulated."
+    )
+
+
+def stated_values(design: Design, names: Collection[str], seed: np.random.SeedSequence) -> dict[str, float]:
+    """The truths that `true_values` gives for these names, which estimators have returned.
+
+    It is not called without such names, since a design may have a `true_values` for some purpose of its own.
+    """
+    if not names or is_built_in(design) or not _takes_no_arguments(design, "true_values"):
+        return {}
+    with randomness(design, seed):
+        given = design.true_values()
+    source = f"{type(design).__name__}.true_values"
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise StudyError(
+            f'{source} must return a dict such as {{"log hazard ratio": -0.3}}, not a '
+            f"{type(given).__name__}. If it serves another purpose, rename it."
+        )
+    built_in = [estimand.name for estimand in (*estimands(design.arms, True), *times_lost(design.arms))]
+    for name, value in given.items():
+        if not isinstance(name, str):
+            raise StudyError(f"{source} must have estimands' names as its keys, not {name!r}.")
+        if name in built_in:
+            raise StudyError(f"{source} gives {name!r}, whose truth is built in. State risks in true_risks.")
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise StudyError(f"{source} must give one finite number for {name!r}, not {value!r}.")
+    return {name: float(given[name]) for name in names if name in given}
+
+
+def _takes_no_arguments(design: Design, name: str) -> bool:
+    """False for a field, a property, or a method that needs arguments."""
+    attribute = inspect.getattr_static(design, name)
+    if not (inspect.isfunction(attribute) or isinstance(attribute, staticmethod | classmethod)):
+        return False
+    try:
+        inspect.signature(getattr(design, name)).bind()
+    except TypeError:
+        return False
+    return True
