@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -58,29 +59,37 @@ class Manifest:
     @cached_property
     def estimands(self) -> list[Estimand]:
         arms = self.design["arms"]
-        return [*estimands(arms, self.ratios), *(times_lost(arms) if self.time_lost else ())]
+        found = list(estimands(arms, self.ratios))
+        if self.time_lost:
+            found += times_lost(arms)
+        return found
 
     def names(self, *kinds: EstimandKind, lost: bool | None = None) -> list[str]:
         """The names of the estimands of these kinds, or of all.
 
         `lost` picks those of time lost, or the others.
         """
-        return [e.name for e in self.estimands if (e.kind in kinds or not kinds) and lost in (None, e.lost)]
+        chosen = self.estimands
+        if kinds:
+            chosen = [estimand for estimand in chosen if estimand.kind in kinds]
+        if lost is not None:
+            chosen = [estimand for estimand in chosen if estimand.lost == lost]
+        return [estimand.name for estimand in chosen]
 
     def target(self, label: str, horizon: float, lost: bool = False) -> Target:
-        own = self.methods[label]
-        return Target(horizon, own.get("population", "ATE"), own.get("focal"), own.get("weights"), lost)
+        method = self.methods[label]
+        population = method.get("population", "ATE")
+        return Target(horizon, population, method.get("focal"), method.get("weights"), lost)
 
     @property
     def targets(self) -> list[Target]:
-        kinds = (
-            (label, lost)
-            for label, own in self.methods.items()
-            for lost in {False, own.get("time_lost", False)}
-        )
-        return list(
-            dict.fromkeys(self.target(label, h, lost) for label, lost in kinds for h in self.horizons)
-        )
+        """The different targets of all the methods."""
+        found = []
+        for label, method in self.methods.items():
+            found += [self.target(label, horizon) for horizon in self.horizons]
+            if method.get("time_lost"):
+                found += [self.target(label, horizon, lost=True) for horizon in self.horizons]
+        return list(dict.fromkeys(found))
 
     @property
     def truth(self) -> Truth:
@@ -94,18 +103,24 @@ class Manifest:
         Those of log ratios follow from the `stored` ones.
         """
         rows = []
-        for label, own in self.methods.items():
-            for horizon in self.horizons:
-                for e in (e for e in self.estimands if own.get("time_lost") or not e.lost):
-                    target = self.target(label, horizon, e.lost)
-                    truth = self.truths[target].values[e.name], self.truths[target].mcse[e.name]
-                    rows.append(
-                        (label, horizon, e.name, e.kind, target.population, *truth, e.kind != "log ratio")
-                    )
-        return pd.DataFrame(
-            rows,
-            columns=["method", "horizon", "estimand", "kind", "population", "truth", "truth_mcse", "stored"],
-        )
+        for label, horizon, estimand in product(self.labels, self.horizons, self.estimands):
+            if estimand.lost and not self.methods[label].get("time_lost"):
+                continue
+            target = self.target(label, horizon, estimand.lost)
+            truth = self.truths[target]
+            rows.append(
+                {
+                    "method": label,
+                    "horizon": horizon,
+                    "estimand": estimand.name,
+                    "kind": estimand.kind,
+                    "population": target.population,
+                    "truth": truth.values[estimand.name],
+                    "truth_mcse": truth.mcse[estimand.name],
+                    "stored": estimand.kind != "log ratio",
+                }
+            )
+        return pd.DataFrame(rows)
 
     @property
     def has_populations(self) -> bool:
@@ -122,4 +137,7 @@ class Manifest:
 
     @property
     def full_description(self) -> str:
-        return "; ".join(filter(None, [self.description, self.modified and f"modified by {self.modified}"]))
+        parts = [self.description] if self.description else []
+        if self.modified:
+            parts.append(f"modified by {self.modified}")
+        return "; ".join(parts)

@@ -1,7 +1,6 @@
 """`python -m simstudy.status DIR`: what is done, missing and failed in a folder of runs."""
 
 import argparse
-from itertools import groupby
 from pathlib import Path
 
 from estimators.starting import importing
@@ -11,52 +10,72 @@ with importing(__name__):
 
     from estimators.errors import listing
     from estimators.presentation.text import to_terminal
-    from simstudy.commands import short_errors
+    from simstudy.commands import add_version, short_errors
     from simstudy.errors import StudyError
     from simstudy.store.run_json import find_runs
     from simstudy.store.runs import Run, read_run
 
 
+COLUMNS = ["Run", "State", "Requested", "Done", "Missing", "Failed fits"]
+
+
 def status(folder: Path) -> str:
-    rows, notes = [], []
+    rows = []
+    notes = []
     for path in find_runs(folder):
-        name = str(path.relative_to(folder)) if path != folder else path.resolve().name
+        name = path.resolve().name if path == folder else str(path.relative_to(folder))
         try:
             run = read_run(path)
         except StudyError as error:
-            rows.append((name, "unreadable", *"––––"))
+            rows.append([name, "unreadable", "–", "–", "–", "–"])
             notes.append(f"{name}: {error}")
             continue
         errors = sorted(path.glob("errors/*.txt"))
         failed = int(run.summary.drop_duplicates(["method", "horizon"])["failed"].sum())
-        state = "job failed" if errors else "partial" if run.partial else "complete"
-        state = "not started" if state == "partial" and not run.done else state
-        rows.append(
-            (name, state, str(run.requested), str(run.done), str(run.requested - run.done), str(failed))
-        )
+        counts = run.requested, run.done, run.requested - run.done, failed
+        rows.append([name, _state(run, errors), *map(str, counts)])
         notes += [f"{name}: {note}" for note in _notes(run, errors)]
-    table = pd.DataFrame(rows, columns=["Run", "State", "Requested", "Done", "Missing", "Failed fits"])
-    return "\n".join([to_terminal(table), *([""] if notes else []), *notes])
+    text = to_terminal(pd.DataFrame(rows, columns=COLUMNS))
+    if notes:
+        text += "\n\n" + "\n".join(notes)
+    return text
+
+
+def _state(run: Run, errors: list[Path]) -> str:
+    if errors:
+        return "job failed"
+    if not run.partial:
+        return "complete"
+    return "partial" if run.done else "not started"
 
 
 def _notes(run: Run, errors: list[Path]) -> list[str]:
     notes = [f"{path.name} is damaged ({reason})" for path, reason in run._damaged.items()]
-    for path in errors:
-        last = [line for line in path.read_text("utf-8").splitlines() if line[:1].strip()][-2:]
-        notes.append(f"{' '.join(line for line in last if not line.startswith('Traceback'))} (see {path})")
-    if run.replicates is not None:
-        if run.partial and run.done:
-            missing = set(range(1, run.requested + 1)) - set(run.replicates["replicate"])
-            notes.append(f"missing replicates {_ranges(sorted(missing))}")
-        for method, own in run.replicates.dropna(subset="failure").groupby("method", sort=False):
-            numbers, reason = sorted(set(own["replicate"])), own["failure"].mode().iloc[0]
-            notes.append(f"{method} failed in replicates {_ranges(numbers)} (most often: {reason})")
+    notes += [f"{_message(path)} (see {path})" for path in errors]
+    if run.replicates is None:
+        return notes
+    if run.partial and run.done:
+        missing = set(range(1, run.requested + 1)) - set(run.replicates["replicate"])
+        notes.append(f"missing replicates {_ranges(missing)}")
+    for method, rows in run.replicates.dropna(subset="failure").groupby("method", sort=False):
+        numbers = _ranges(set(rows["replicate"]))
+        reason = rows["failure"].mode().iloc[0]
+        notes.append(f"{method} failed in replicates {numbers} (most often: {reason})")
     return notes
 
 
-def _ranges(numbers: list[int]) -> str:
-    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
-    return listing((f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs), 8)
+def _message(traceback: Path) -> str:
+    """The end of a stored traceback: the exception, and the note that may follow it."""
+    unindented = [line for line in traceback.read_text("utf-8").splitlines() if line[:1].strip()]
+    return " ".join(line for line in unindented[-2:] if not line.startswith("Traceback"))
+
+
+def _ranges(numbers: set[int]) -> str:
+    """Such as "1-3, 7"."""
+    firsts = sorted(number for number in numbers if number - 1 not in numbers)
+    lasts = sorted(number for number in numbers if number + 1 not in numbers)
+    ranges = zip(firsts, lasts, strict=True)
+    return listing((first if first == last else f"{first}-{last}" for first, last in ranges), 8)
 
 
 def main() -> None:
@@ -64,6 +83,7 @@ def main() -> None:
         "python -m simstudy.status", description="Show the state of stored runs."
     )
     parser.add_argument("folder", type=Path, nargs="?", default=Path("results/runs"), help="a run or many")
+    add_version(parser)
     with short_errors():
         print(status(parser.parse_args().folder))
 

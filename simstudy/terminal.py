@@ -22,45 +22,77 @@ def protocol(run: Run) -> str:
 
 
 def whom(manifest: Manifest, label: str) -> str:
+    """The population that a method describes."""
     target = manifest.target(label, 0.0)
-    return (
-        target.population
-        + f" of {target.focal}" * bool(target.focal)
-        + f", weighted by {target.weights}" * bool(target.weights)
-    )
+    text = target.population
+    if target.focal:
+        text += f" of {target.focal}"
+    if target.weights:
+        text += f", weighted by {target.weights}"
+    return text
 
 
 def truth_note(run: Run) -> str:
-    manifest, parts = run.manifest, {}
+    text = f"True risks {_true_risks(run)}{_how_simulated(run.manifest)}"
+    if run.done:
+        shares = run.summary.drop_duplicates("horizon")["censored"]
+        text += "; " + ", ".join(f"{share:.1%}" for share in shares) + " censored"
+    text += "."
+    if run.manifest.solved:
+        solved = ", ".join(f"{key} = {value}" for key, value in run.manifest.solved.items())
+        text += f" Solved: {solved}."
+    return text
+
+
+def _true_risks(run: Run) -> str:
+    """Once for each horizon and population."""
+    manifest = run.manifest
+    parts = []
     for label, horizon in product(manifest.labels, manifest.horizons):
         truth = manifest.truths[manifest.target(label, horizon)]
-        where = [f"at time {horizon:g}"] * run.has_horizons + [
-            f"for {whom(manifest, label)}"
-        ] * manifest.has_populations
         risks = [truth.values[name] for name in manifest.names("risk", lost=False)]
-        parts[" ".join(where)] = ", ".join(number(risk, max(4, decimals(risks, 3))) for risk in risks)
-    text = "True risks " + "; ".join(
-        f"{where}: {risks}" if where else risks for where, risks in parts.items()
-    )
-    if simulated := [
-        own for target in manifest.targets if (own := manifest.truths[target]).draws and not target.lost
-    ]:
-        error = np.nanmax([v for own in simulated for v in own.mcse.values()])
-        text += f", from {simulated[0].draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
-    censored = ", ".join(f"{share:.1%}" for share in run.summary.drop_duplicates("horizon")["censored"])
-    solved = ", ".join(f"{key} = {value}" for key, value in manifest.solved.items())
-    return text + (f"; {censored} censored." if run.done else ".") + (solved and f" Solved: {solved}.")
+        digits = max(4, decimals(risks, 3))
+        shown = ", ".join(number(risk, digits) for risk in risks)
+        where = []
+        if run.has_horizons:
+            where.append(f"at time {horizon:g}")
+        if manifest.has_populations:
+            where.append(f"for {whom(manifest, label)}")
+        parts.append(f"{' '.join(where)}: {shown}" if where else shown)
+    return "; ".join(dict.fromkeys(parts))
+
+
+def _how_simulated(manifest: Manifest) -> str:
+    of_risks = [manifest.truths[target] for target in manifest.targets if not target.lost]
+    simulated = [truth for truth in of_risks if truth.draws]
+    if not simulated:
+        return ""
+    error = np.nanmax([mcse for truth in simulated for mcse in truth.mcse.values()])
+    return f", from {simulated[0].draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
 
 
 def _rows(run: Run, estimands: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The summary by horizon and estimand, and the columns that say what each row is of."""
+    manifest = run.manifest
     rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
-    rows, manifest = rows.sort_values("horizon", kind="stable"), run.manifest
-    keys = {"Horizon": [f"{horizon:g}" for horizon in rows["horizon"]]} if len(manifest.horizons) > 1 else {}
-    keys |= {"Estimand": rows["estimand"].tolist(), "Method": rows["method"].tolist()}
-    return rows, keys | (
-        {"Population": [whom(manifest, k) for k in rows["method"]]} if manifest.has_populations else {}
-    )
+    rows = rows.sort_values("horizon", kind="stable")
+    keys = {}
+    if len(manifest.horizons) > 1:
+        keys["Horizon"] = [f"{horizon:g}" for horizon in rows["horizon"]]
+    keys["Estimand"] = rows["estimand"].tolist()
+    keys["Method"] = rows["method"].tolist()
+    if manifest.has_populations:
+        keys["Population"] = [whom(manifest, label) for label in rows["method"]]
+    return rows, keys
+
+
+def _with_errors(rows: pd.DataFrame, measure: str, digits: int, scale: float = 1.0) -> list[str]:
+    pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
+    return [with_error(value, mcse, digits) for value, mcse in pairs]
+
+
+def _without_errors(rows: pd.DataFrame, measure: str, digits: int, scale: float = 1.0) -> list[str]:
+    return [number(value, digits) for value in rows[measure] * scale]
 
 
 def _risk_digits(rows: pd.DataFrame) -> int:
@@ -71,46 +103,40 @@ def _risk_digits(rows: pd.DataFrame) -> int:
 def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd.DataFrame:
     """Formatted measures. The bias always has its Monte Carlo SE, and the others do if `errors` is set."""
     rows, keys = _rows(run, estimands)
-    of_risks = 4 if errors else _risk_digits(rows)
-
-    def cells(measure: str, digits: int, scale: float = 1.0) -> list[str]:
-        pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
-        if errors or measure == "bias":
-            return [with_error(value, error, digits) for value, error in pairs]
-        return [number(value, digits) for value, _ in pairs]
-
+    cells = _with_errors if errors else _without_errors
+    risk_digits = 4 if errors else _risk_digits(rows)
     table = {
         **keys,
-        "Bias": cells("bias", 4),
-        "Emp. SD": cells("emp_sd", of_risks),
-        "Mean SE": cells("mean_se", of_risks),
-        "RMSE": cells("rmse", of_risks),
-        "RMSE ratio": cells("rmse_ratio", 3),
-        "Cover. %": cells("coverage", 1, 100),
+        "Bias": _with_errors(rows, "bias", 4),
+        "Emp. SD": cells(rows, "emp_sd", risk_digits),
+        "Mean SE": cells(rows, "mean_se", risk_digits),
+        "RMSE": cells(rows, "rmse", risk_digits),
+        "RMSE ratio": cells(rows, "rmse_ratio", 3),
+        "Cover. %": cells(rows, "coverage", 1, scale=100),
         "Used": rows["replicates"].tolist(),
     }
-    if ((rows["with_se"] > 0) & (rows["with_se"] < rows["replicates"])).any():
+    some_lack_an_se = (rows["with_se"] > 0) & (rows["with_se"] < rows["replicates"])
+    if some_lack_an_se.any():
         table["With SE"] = rows["with_se"].tolist()
-    return pd.DataFrame(table | {"Failed": rows["failed"].tolist()})
+    table["Failed"] = rows["failed"].tolist()
+    return pd.DataFrame(table)
 
 
 def further_table(run: Run) -> pd.DataFrame:
     """The measures that `performance_table` has no room for."""
-    rows, table = _rows(run, run.manifest.names())
-    for title, measure, digits, scale in (
-        ("Rejects 0, %", "power", 1, 100),
-        ("Rel. bias %", "relative_bias", 1, 100),
-        ("Model SE", "model_se", 4, 1),
-        ("SE error %", "se_error", 1, 1),
-        ("Cover. without bias %", "coverage_bias_eliminated", 1, 100),
-        ("CI width", "ci_width", 4, 1),
-    ):
-        pairs = zip(rows[measure] * scale, rows[f"{measure}_mcse"] * scale, strict=True)
-        table[title] = [with_error(value, mcse, digits) for value, mcse in pairs]
-    robust = {"Median bias": "median_bias", "IQR": "iqr"}
-    return pd.DataFrame(
-        table | {title: [number(v, _risk_digits(rows)) for v in rows[name]] for title, name in robust.items()}
-    )
+    rows, keys = _rows(run, run.manifest.names())
+    table = {
+        **keys,
+        "Rejects 0, %": _with_errors(rows, "power", 1, scale=100),
+        "Rel. bias %": _with_errors(rows, "relative_bias", 1, scale=100),
+        "Model SE": _with_errors(rows, "model_se", 4),
+        "SE error %": _with_errors(rows, "se_error", 1),
+        "Cover. without bias %": _with_errors(rows, "coverage_bias_eliminated", 1, scale=100),
+        "CI width": _with_errors(rows, "ci_width", 4),
+        "Median bias": _without_errors(rows, "median_bias", _risk_digits(rows)),
+        "IQR": _without_errors(rows, "iqr", _risk_digits(rows)),
+    }
+    return pd.DataFrame(table)
 
 
 def table_note(run: Run) -> str:
@@ -120,29 +146,41 @@ def table_note(run: Run) -> str:
 
 
 def intervals(run: Run) -> str:
-    methods, level = run.manifest.methods, f"{100 * run.manifest.level:g}%"
-    logit = [label for label, own in methods.items() if own.get("interval") == "logit"]
-    text = f"{level} Wald intervals" + (f", or logit ones for {listing(logit)}" if logit else "")
-    for column, what in (("df", "t is used for {}"), ("own_lower", "{} brings its own limits")):
-        if run.replicates is not None and len(
-            labels := run.replicates.loc[run.replicates[column].notna(), "method"].unique()
-        ):
-            text += f"; {what.format(listing(labels))}"
+    """The kinds of interval that the run's methods have."""
+    manifest = run.manifest
+    text = f"{100 * manifest.level:g}% Wald intervals"
+    logit = [label for label, method in manifest.methods.items() if method.get("interval") == "logit"]
+    if logit:
+        text += f", or logit ones for {listing(logit)}"
+    with_t = _methods_that_fill(run, "df")
+    if with_t:
+        text += f"; t is used for {listing(with_t)}"
+    with_limits = _methods_that_fill(run, "own_lower")
+    if with_limits:
+        text += f"; {listing(with_limits)} brings its own limits"
     return text
 
 
+def _methods_that_fill(run: Run, column: str) -> list[str]:
+    if run.replicates is None:
+        return []
+    return list(run.replicates.dropna(subset=column)["method"].unique())
+
+
 def describe(run: Run) -> str:
-    manifest, problems = run.manifest, run.problems
-    lines = [": ".join(filter(None, (manifest.scenario, manifest.full_description))), protocol(run)]
-    lines += [*filter(None, [manifest.provenance]), truth_note(run), ""]
-    lines += [
-        to_terminal(performance_table(run, manifest.names("difference", "log ratio"), errors=False)),
-        table_note(run),
-    ]
-    for kind, own in problems.groupby("kind", sort=True):
-        worst = own.loc[own["count"].idxmax()]
+    manifest = run.manifest
+    title = manifest.scenario
+    if manifest.full_description:
+        title += f": {manifest.full_description}"
+    lines = [title, protocol(run)]
+    if manifest.provenance:
+        lines.append(manifest.provenance)
+    table = performance_table(run, manifest.names("difference", "log ratio"), errors=False)
+    lines += [truth_note(run), "", to_terminal(table), table_note(run)]
+    for kind, problems in run.problems.groupby("kind", sort=True):
+        worst = problems.loc[problems["count"].idxmax()]
         lines.append(
-            f"{str(kind).capitalize()}: {own['count'].sum()} over all methods (see problems.csv). "
+            f"{str(kind).capitalize()}: {problems['count'].sum()} over all methods (see problems.csv). "
             f"Most often {worst['method']}, {worst['count']} times: {worst['reason']}"
         )
     return "\n".join(lines)

@@ -34,8 +34,9 @@ def read_history(folder: Path) -> History:
     """A run without one, as of an earlier format, dates from its run.json and vouches for no file."""
     with contextlib.suppress(OSError, ValueError, TypeError):
         return History(**json.loads((folder / HISTORY).read_bytes()))
-    written = (folder / MANIFEST).stat().st_mtime if (folder / MANIFEST).exists() else 0.0
-    return History(written, written)
+    manifest = folder / MANIFEST
+    written = manifest.stat().st_mtime if manifest.exists() else 0.0
+    return History(started=written, used=written)
 
 
 def write_history(folder: Path, history: History) -> None:

@@ -19,7 +19,8 @@ from simstudy.manifest import Manifest
 from simstudy.store.writing import write
 
 FORMAT_VERSION = 4
-MANIFEST, CONFIG = "run.json", "config.yaml"
+MANIFEST = "run.json"
+CONFIG = "config.yaml"
 
 _PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
 _STUDY = ("scenario", "reference", *SETTINGS, "code", "design", "methods", "horizons", "files")
@@ -43,8 +44,8 @@ def versions() -> dict[str, str]:
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise StudyError(
-            f"{path} has format version {version}, and this simstudy reads up to {FORMAT_VERSION}. Upgrade "
-            "it."
+            f"{path} has format version {version}, and this simstudy reads up to {FORMAT_VERSION}. "
+            "Upgrade it."
         )
 
 
@@ -63,43 +64,55 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def _from_json(stored: dict[str, Any]) -> Manifest:
-    study, truth, order = stored.pop("study"), stored.pop("truth"), stored.pop("method_order")
-    if stored["format_version"] == 1:  # which kept both in one text
-        stored["description"], *modified = re.split(
-            r"(?:^|; )modified by ", stored["description"], maxsplit=1
-        )
-        stored["modified"] = "".join(modified)
-    stored.pop("probe", None)  # format 2's check of its design
-    study.setdefault("horizons", [float(study["design"]["horizon"])])
-    study["methods"] = {label: study["methods"][label] for label in order}
+    study = stored.pop("study")
+    study["methods"] = {label: study["methods"][label] for label in stored.pop("method_order")}
+    _from_earlier_formats(stored, study)
     truths = {}
-    for own in (truth, *stored.pop("other_truths", ())):
-        values, mcse = (
-            {name: math.nan if v is None else v for name, v in zip(own["estimands"], own[key], strict=True)}
-            for key in ("values", "mcse")
-        )
-        truths[Target(**own.get("target", {"horizon": study["horizons"][0]}))] = Truth(
-            values, mcse, own["draws"]
-        )
+    for entry in (stored.pop("truth"), *stored.pop("other_truths", ())):
+        target = entry.get("target", {"horizon": study["horizons"][0]})
+        truths[Target(**target)] = _truth_from_json(entry)
     return Manifest(**stored, **study, truths=truths)
 
 
-def _to_json(manifest: Manifest) -> dict[str, Any]:
-    values = {f.name: getattr(manifest, f.name) for f in fields(manifest) if f.name != "about_time_lost"}
-    study, truths = {key: values.pop(key) for key in _STUDY}, []
-    for target, truth in values.pop("truths").items():
-        numbers = {
-            k: [None if math.isnan(v) else v for v in getattr(truth, k).values()] for k in ("values", "mcse")
-        }
-        truths.append(
-            {"target": target._asdict(), "estimands": list(truth.values), **numbers, "draws": truth.draws}
-        )
-    return values | {
-        "study": study,
-        "method_order": manifest.labels,
-        "truth": truths[0],
-        "other_truths": truths[1:],
+def _from_earlier_formats(stored: dict[str, Any], study: dict[str, Any]) -> None:
+    if stored["format_version"] == 1:  # which kept both in one text
+        description, *modified = re.split(r"(?:^|; )modified by ", stored["description"], maxsplit=1)
+        stored["description"] = description
+        stored["modified"] = "".join(modified)
+    stored.pop("probe", None)  # format 2's check of its design
+    study.setdefault("horizons", [float(study["design"]["horizon"])])
+
+
+def _truth_from_json(entry: dict[str, Any]) -> Truth:
+    def by_estimand(numbers: list[float | None]) -> dict[str, float]:
+        with_nan = [math.nan if number is None else number for number in numbers]
+        return dict(zip(entry["estimands"], with_nan, strict=True))
+
+    return Truth(by_estimand(entry["values"]), by_estimand(entry["mcse"]), entry["draws"])
+
+
+def _truth_to_json(target: Target, truth: Truth) -> dict[str, Any]:
+    def without_nan(numbers: dict[str, float]) -> list[float | None]:
+        return [None if math.isnan(number) else number for number in numbers.values()]
+
+    return {
+        "target": target._asdict(),
+        "estimands": list(truth.values),
+        "values": without_nan(truth.values),
+        "mcse": without_nan(truth.mcse),
+        "draws": truth.draws,
     }
+
+
+def _to_json(manifest: Manifest) -> dict[str, Any]:
+    stored = {field.name: getattr(manifest, field.name) for field in fields(manifest)}
+    del stored["about_time_lost"]
+    truths = [_truth_to_json(target, truth) for target, truth in stored.pop("truths").items()]
+    stored["study"] = {key: stored.pop(key) for key in _STUDY}
+    stored["method_order"] = manifest.labels
+    stored["truth"] = truths[0]
+    stored["other_truths"] = truths[1:]
+    return stored
 
 
 def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Manifest:
@@ -107,21 +120,21 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
     study = job.study
     manifest = Manifest(
         **study.identity,
-        **{key: getattr(study, key) for key in ("description", "modified", "provenance", "solved")},
         format_version=FORMAT_VERSION,
         id=study.id if serial == 1 else digest([study.id, serial]),
+        description=study.description,
+        modified=study.modified,
+        provenance=study.provenance,
+        solved=study.solved,
         requested=job.replicates,
         truths={},
         versions=versions(),
     )
     truths = find_truths(study.design, manifest.targets, study.truth_draws, study.truth_seed, known)
-    return replace(
-        manifest,
-        truths={
-            t: own if t.lost else own.with_ratios(study.design.arms, study.ratios)
-            for t, own in truths.items()
-        },
-    )
+    for target, truth in truths.items():
+        if not target.lost:
+            truths[target] = truth.with_ratios(study.design.arms, study.ratios)
+    return replace(manifest, truths=truths)
 
 
 def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:

@@ -27,11 +27,31 @@ class Run:
 
     Attributes
     ----------
-    folder : where it is stored
-    summary : performance measures, for each method, horizon and estimand
-    replicates : each estimate and SE with its truth and its interval; None if the folder keeps only summaries
-    comparisons : paired RMSE and variance ratios of every two methods
-    problems : failures and warnings, counted by method and reason
+    folder : pathlib.Path
+        Where the run is stored.
+    summary : pandas.DataFrame
+        Performance measures, with a row for each method, horizon and estimand.
+    replicates : pandas.DataFrame or None
+        Each estimate and SE, with its truth and its interval. None if the folder keeps only summaries.
+    comparisons : pandas.DataFrame
+        Paired RMSE and variance ratios of every two methods.
+    problems : pandas.DataFrame
+        Failures and warnings, counted by method and reason.
+    requested : int
+        How many replicates were asked for.
+    done : int
+        How many of those are stored.
+    partial : bool
+        Whether some are missing, as after one shard of several.
+
+    Examples
+    --------
+    >>> from simstudy import run_study
+    >>> results = run_study("setting1_30pct", n=200, replicates=2, bootstrap=0, methods=["naive"])
+    >>> results.done, results.partial
+    (2, False)
+    >>> results.summary["estimand"].tolist()
+    ['2 vs 1', '3 vs 1', '3 vs 2', 'risk 1', 'risk 2', 'risk 3']
     """
 
     folder: Path
@@ -55,27 +75,29 @@ class Run:
     def part(self, horizon: float, labels: dict[str, str]) -> "Run":
         """The run at one horizon, with only these methods, each under its new label."""
         manifest = self.manifest
-        if manifest.horizons == [horizon] and labels == {label: label for label in manifest.labels}:
+        same_labels = labels == {label: label for label in manifest.labels}
+        if manifest.horizons == [horizon] and same_labels:
             return self
 
         def chosen(table: pd.DataFrame) -> pd.DataFrame:
-            names = [name for name in ("method", "versus") if name in table]
-            table = table[
-                table[names].isin(list(labels)).all(axis=1) & (table.get("horizon", horizon) == horizon)
-            ]
-            return table.assign(**{name: table[name].map(labels) for name in names}).reset_index(drop=True)
+            columns = [name for name in ("method", "versus") if name in table]
+            keep = table[columns].isin(list(labels)).all(axis=1)
+            if "horizon" in table:
+                keep &= table["horizon"] == horizon
+            table = table[keep].reset_index(drop=True)
+            return table.assign(**{name: table[name].map(labels) for name in columns})
 
-        methods, summary = {new: manifest.methods[old] for old, new in labels.items()}, chosen(self.summary)
-        if manifest.reference not in labels:
+        methods = {new: manifest.methods[old] for old, new in labels.items()}
+        reference = labels.get(manifest.reference or "")
+        summary = chosen(self.summary)
+        if reference is None:
             summary = summary.assign(rmse_ratio=np.nan, rmse_ratio_mcse=np.nan, paired=0)
         return replace(
             self,
             summary=summary,
             replicates=None if self.replicates is None else chosen(self.replicates),
             problems=chosen(self.problems).drop(columns="horizon", errors="ignore"),
-            manifest=replace(
-                manifest, horizons=[horizon], methods=methods, reference=labels.get(manifest.reference or "")
-            ),
+            manifest=replace(manifest, horizons=[horizon], methods=methods, reference=reference),
             _comparisons=None if self._comparisons is None else chosen(self._comparisons),
             _one_of_several=len(manifest.horizons) > 1,
         )
@@ -105,11 +127,12 @@ class Run:
 def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
     """Summarise the replicates that every method has, up to the number requested."""
     numbers = stored.table["replicate"].to_numpy()
-    whole = np.bincount(numbers)[numbers] == manifest.cells["stored"].sum()
-    table = with_intervals(
-        stored.table[whole & (numbers <= manifest.requested)].reset_index(drop=True), manifest
-    )
-    summary, problems = measures.summarise(table, manifest), measures.count_problems(table, manifest)
+    rows_of_its_replicate = np.bincount(numbers)[numbers]
+    whole = rows_of_its_replicate == manifest.cells["stored"].sum()
+    table = stored.table[whole & (numbers <= manifest.requested)].reset_index(drop=True)
+    table = with_intervals(table, manifest)
+    summary = measures.summarise(table, manifest)
+    problems = measures.count_problems(table, manifest)
     return Run(folder, summary, table, problems, manifest, stored.damaged)
 
 
@@ -117,9 +140,19 @@ def read_run(folder: Path) -> Run:
     """Open a run's folder, finished or not, without simulating or changing anything."""
     manifest = read_manifest(folder)
     stored = read_chunks(folder, manifest)
+    run = assemble(folder, manifest, stored)
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
-        return assemble(folder, manifest, stored)
-    comparisons, problems, summary = (_read_table(folder / f"{name}.csv", manifest) for name in TABLES)
+        return run
+    return _from_its_tables(run)
+
+
+def _from_its_tables(empty: Run) -> Run:
+    """A run whose replicates were deleted is read from its CSV files."""
+    folder = empty.folder
+    manifest = empty.manifest
+    comparisons = _read_table(folder / "comparisons.csv", manifest)
+    problems = _read_table(folder / "problems.csv", manifest)
+    summary = _read_table(folder / "summary.csv", manifest)
     if len(summary) != len(manifest.cells):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
@@ -127,17 +160,16 @@ def read_run(folder: Path) -> Run:
     summary = summary.assign(
         horizon=manifest.cells["horizon"], population=manifest.cells["population"], level=manifest.level
     )
-    later = assemble(folder, manifest, stored).summary.columns.difference(summary.columns, sort=False)
-    summary = summary.assign(**dict.fromkeys(later, np.nan))  # measures that its format did not have
+    newer_measures = empty.summary.columns.difference(summary.columns, sort=False)
+    summary = summary.assign(**dict.fromkeys(newer_measures, np.nan))
     return Run(folder, summary, None, problems, manifest, _comparisons=comparisons)
 
 
 def summarised(folder: Path) -> int:
     """How many replicates the folder's summary.csv rests on, or 0 if it has none that can be read."""
     with contextlib.suppress(OSError, ValueError, IndexError):
-        return int(
-            pd.read_csv(folder / "summary.csv", nrows=1, usecols=["replicates", "failed"]).iloc[0].sum()
-        )
+        counts = pd.read_csv(folder / "summary.csv", nrows=1, usecols=["replicates", "failed"])
+        return int(counts.iloc[0].sum())
     return 0
 
 
@@ -150,8 +182,10 @@ def _read_table(path: Path, manifest: Manifest) -> pd.DataFrame:
         )
     except (OSError, ValueError) as error:
         raise StudyError(f"Cannot read {path}: {error}") from error
-    names = {defused(name): name for name in (*manifest.labels, *manifest.names())}
-    return table.assign(**{key: table[key].replace(names) for key in _TEXT if key in table})
+    as_given = {defused(name): name for name in (*manifest.labels, *manifest.names())}
+    for column in table.columns.intersection(list(_TEXT)):
+        table[column] = table[column].replace(as_given)
+    return table
 
 
 def write_tables(run: Run, stored: Stored) -> None:

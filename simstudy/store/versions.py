@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from estimators.core.registry import BUILT_IN
+from simstudy.manifest import Manifest
 from simstudy.store.history import read_history
 from simstudy.store.runs import Run
 
@@ -29,6 +31,25 @@ class Versions(NamedTuple):
     methods: dict[str, Version]
 
 
+Results = dict[Hashable, pd.Series]
+"""Numbers by replicate, under a key for all the settings that should decide them."""
+
+
+@dataclass
+class _Seen:
+    """One version of the design or estimator of this `name`, and the results of it that have been seen."""
+
+    name: str
+    number: int
+    code: str
+    last_used: float = 0.0
+    results: Results = field(default_factory=dict)
+
+    def contradicts(self, results: Results) -> bool:
+        shared = self.results.keys() & results.keys()
+        return any(_differ(self.results[key], results[key]) for key in shared)
+
+
 class _Numbering:
     """Code has a new version when its fingerprint changes, or when the same settings give other numbers.
 
@@ -36,21 +57,26 @@ class _Numbering:
     """
 
     def __init__(self) -> None:
-        self.counts: dict[str, int] = {}
-        self.current: dict[tuple[str, str], tuple[int, dict[Hashable, pd.Series]]] = {}
-        self.last: dict[str, tuple[float, int]] = {}
+        self.by_name: dict[str, list[_Seen]] = {}
 
-    def add(self, name: str, code: str, used: float, results: dict[Hashable, pd.Series]) -> tuple[str, int]:
-        number, seen = self.current.get((name, code), (0, {}))
-        if not number or any(key in seen and _differ(seen[key], own) for key, own in results.items()):
-            number = self.counts[name] = self.counts.get(name, 0) + 1
-            seen = {}
-        self.current[name, code] = number, seen | results
-        self.last[name] = max(self.last.get(name, (used, number)), (used, number))
-        return name, number
+    def add(self, name: str, code: str, used: float, results: Results) -> _Seen:
+        """The version that one more run has. Add the runs in the order in which they were started."""
+        known = self.by_name.setdefault(name, [])
+        alike = [seen for seen in known if seen.code == code]
+        if alike and not alike[-1].contradicts(results):
+            seen = alike[-1]
+        else:
+            seen = _Seen(name, len(known) + 1, code)
+            known.append(seen)
+        seen.results |= results
+        seen.last_used = max(seen.last_used, used)
+        return seen
 
-    def version(self, name: str, number: int) -> Version:
-        return Version(number, self.last[name][1], self.counts[name])
+    def version(self, seen: _Seen) -> Version:
+        """Ask once every run has been added."""
+        known = self.by_name[seen.name]
+        latest = max(known, key=lambda other: (other.last_used, other.number))
+        return Version(seen.number, latest.number, len(known))
 
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
@@ -63,50 +89,79 @@ def traces(run: Run) -> pd.DataFrame:
     columns = ["replicate", "method", "horizon", "estimate", "data_checksum"]
     if run.replicates is None:
         return pd.DataFrame(columns=columns).set_index("replicate")
-    return run.replicates.loc[run.replicates["estimand"] == run.manifest.names()[0], columns].set_index(
-        "replicate"
-    )
+    of_first_estimand = run.replicates["estimand"] == run.manifest.names()[0]
+    return run.replicates.loc[of_first_estimand, columns].set_index("replicate")
 
 
 def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = None) -> list[Versions]:
-    designs, methods, found = _Numbering(), _Numbering(), {}
-    histories, built_in = [read_history(run.folder) for run in runs], {entry.name for entry in BUILT_IN}
+    """Each run's versions. Give `traced`, the runs' `traces`, if they no longer have their replicates."""
+    traced = traced or [traces(run) for run in runs]
+    histories = [read_history(run.folder) for run in runs]
+    designs = _Numbering()
+    estimators = _Numbering()
+    found = {}
     for k in sorted(range(len(runs)), key=lambda k: histories[k].started):
-        manifest, used, trace = runs[k].manifest, histories[k].used, traced[k] if traced else traces(runs[k])
-        data = json.dumps([manifest.scenario, manifest.design, manifest.n, manifest.seed], sort_keys=True)
-        shipped = manifest.design["kind"] == "parametric" and manifest.format_version == 1
-        sums = trace["data_checksum"][~trace.index.duplicated()]
-        design = designs.add(
-            manifest.design["kind"], "version 1" if shipped else manifest.code, used, {data: sums}
-        )
-        by_code: dict[tuple[str, str], dict[Hashable, pd.Series]] = {}
-        codes = {}
-        for label, own in manifest.methods.items():
-            codes[label] = (
-                own["estimator"],
-                own.get("code", "version 1" if own["estimator"] in built_in else ""),
-            )
-            settings = json.dumps(
-                {key: v for key, v in own.items() if key not in ("digest", "interval")}, sort_keys=True
-            )
-            by_code.setdefault(codes[label], {}).update(
-                ((data, design, label, settings, horizon), rows["estimate"])
-                for horizon, rows in trace[trace["method"] == label].groupby("horizon")
-            )
-        numbers = {code: methods.add(*code, used, results) for code, results in by_code.items()}
-        found[k] = design, {label: numbers[code] for label, code in codes.items()}
-    return [
-        Versions(designs.version(*design), {label: methods.version(*own) for label, own in labels.items()})
-        for design, labels in (found[k] for k in range(len(runs)))
-    ]
+        manifest = runs[k].manifest
+        design = _add_design(designs, manifest, traced[k], histories[k].used)
+        found[k] = design, _add_estimators(estimators, manifest, traced[k], histories[k].used, design)
+    versions = []
+    for k in range(len(runs)):
+        design, by_label = found[k]
+        methods = {label: estimators.version(seen) for label, seen in by_label.items()}
+        versions.append(Versions(designs.version(design), methods))
+    return versions
 
 
-def version_columns(table: pd.DataFrame, own: Versions, every: Sequence[Versions]) -> pd.DataFrame:
+def _data_settings(manifest: Manifest) -> str:
+    return json.dumps([manifest.scenario, manifest.design, manifest.n, manifest.seed], sort_keys=True)
+
+
+def _add_design(numbering: _Numbering, manifest: Manifest, trace: pd.DataFrame, used: float) -> _Seen:
+    kind = manifest.design["kind"]
+    code = manifest.code
+    if kind == "parametric" and manifest.format_version == 1:  # which did not name its version
+        code = "version 1"
+    checksums = trace["data_checksum"][~trace.index.duplicated()]
+    return numbering.add(kind, code, used, {_data_settings(manifest): checksums})
+
+
+def _add_estimators(
+    numbering: _Numbering, manifest: Manifest, trace: pd.DataFrame, used: float, design: _Seen
+) -> dict[str, _Seen]:
+    """By the methods' labels. Methods with one estimator share its version."""
+    data = _data_settings(manifest), design.number
+    codes = {label: _estimator_and_code(method) for label, method in manifest.methods.items()}
+    results: dict[tuple[str, str], Results] = {code: {} for code in codes.values()}
+    for label, method in manifest.methods.items():
+        deciding = {key: value for key, value in method.items() if key not in ("digest", "interval")}
+        settings = json.dumps(deciding, sort_keys=True)
+        for horizon, rows in trace[trace["method"] == label].groupby("horizon"):
+            results[codes[label]][data, label, settings, horizon] = rows["estimate"]
+    added = {}
+    for estimator, code in results:
+        added[estimator, code] = numbering.add(estimator, code, used, results[estimator, code])
+    return {label: added[codes[label]] for label in manifest.methods}
+
+
+def _estimator_and_code(method: dict[str, Any]) -> tuple[str, str]:
+    """Formats 1 and 2 stored no code."""
+    estimator = method["estimator"]
+    if "code" in method:
+        return estimator, method["code"]
+    is_built_in = any(entry.name == estimator for entry in BUILT_IN)
+    return estimator, "version 1" if is_built_in else ""
+
+
+def version_columns(table: pd.DataFrame, of_run: Versions, every: Sequence[Versions]) -> pd.DataFrame:
     """With `version` if any part has several: the method's if it has, and otherwise the design's."""
-    designs = any(other.design.total > 1 for other in every)
-    if not designs and all(version.total == 1 for other in every for version in other.methods.values()):
+    several_designs = any(other.design.total > 1 for other in every)
+    method_versions = [version for other in every for version in other.methods.values()]
+    if not several_designs and all(version.total == 1 for version in method_versions):
         return table
-    numbers = {label: (v if v.total > 1 else own.design).number for label, v in own.methods.items()}
-    return table.assign(
-        version=table["method"].map(numbers), **{"design_version": own.design.number} if designs else {}
-    )
+    numbers = {}
+    for label, version in of_run.methods.items():
+        numbers[label] = version.number if version.total > 1 else of_run.design.number
+    table = table.assign(version=table["method"].map(numbers))
+    if several_designs:
+        table["design_version"] = of_run.design.number
+    return table
