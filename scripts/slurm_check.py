@@ -121,11 +121,8 @@ def start(folder: str, *options: str) -> subprocess.Popen[bytes]:
 
 
 def results(folder: str) -> list[bytes]:
-    return [
-        path.read_bytes()
-        for name in ("summary.csv", "replicates.parquet")
-        for path in Path(folder).glob(f"*/{name}")
-    ]
+    paths = [*Path(folder).glob("*/summary.csv"), *Path(folder).glob("*/replicates.parquet")]
+    return [path.read_bytes() for path in paths]
 
 
 def logs(folder: str) -> str:
@@ -139,17 +136,28 @@ def midway(folder: str) -> subprocess.Popen[bytes]:
 
 
 def resumed(folder: str) -> bool:
-    return logs(folder).count("replicates stored") > logs(folder).count(": 0 replicates stored") > 0
+    """Whether one job started from nothing, and another from stored replicates."""
+    starts = logs(folder).count("replicates stored")
+    from_nothing = logs(folder).count(": 0 replicates stored")
+    return 0 < from_nothing < starts
 
 
 def check() -> None:
     require(start("alone", *STUDY).wait() == 0 and len(results("alone")) == 2, "the study runs without Slurm")
     expected = results("alone")
+    check_shards(expected)
+    check_a_cancelled_job(expected)
+    check_a_requeued_job(expected)
+    check_a_users_code()
 
+
+def check_shards(expected: list[bytes]) -> None:
     code = start("shards", *SLURM, *STUDY, "shards=3", "shard=range(3)").wait()
     require(code == 0 and results("shards") == expected, "three shards merge to the same bytes")
     require(logs("shards").count("with 1 worker") == 3, "each job keeps to its one CPU")
 
+
+def check_a_cancelled_job(expected: list[bytes]) -> None:
     sweep = midway("cancelled")
     output("scancel", *jobs())
     wait_for(lambda: not jobs(), "the cancelled job to end")
@@ -162,6 +170,8 @@ def check() -> None:
         "it resumes to the same bytes",
     )
 
+
+def check_a_requeued_job(expected: list[bytes]) -> None:
     sweep = midway("requeued")
     output("scancel", "--signal=USR2", *jobs())  # the warning of a time limit or a preemption
     require(
@@ -169,15 +179,17 @@ def check() -> None:
     )
     require(results("requeued") == expected, "it ends with the same bytes")
 
+
+def check_a_users_code() -> None:
     shutil.copytree(EXAMPLE, "own")
     Path("own/broken.py").write_text(BROKEN)
-    own = ["--config-dir", "own", "scenario=frail_patients", "n=500", "replicates=8", "bootstrap=20"]
-    code = start("mine", *SLURM, *own, "hydra.launcher.cpus_per_task=2").wait()
+    study = ["--config-dir", "own", "scenario=frail_patients", "n=500", "replicates=8", "bootstrap=20"]
+    code = start("mine", *SLURM, *study, "hydra.launcher.cpus_per_task=2").wait()
     require(
         code == 0 and b"Augmented IPW" in results("mine")[0], "a user's design and estimator run in workers"
     )
     code = start(
-        "failing", *SLURM, *own, "scenario.plugins=[broken.py]", "scenario.design.kind=broken"
+        "failing", *SLURM, *study, "scenario.plugins=[broken.py]", "scenario.design.kind=broken"
     ).wait()
     require(
         code != 0 and "Traceback" in logs("failing"), "a failed job logs its traceback, and the sweep fails"

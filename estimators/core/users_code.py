@@ -24,9 +24,10 @@ def seeded(seed: np.random.SeedSequence, namespace: Mapping[str, Any]) -> Iterat
     Each gets a stream of its own, which also differs from that of `default_rng(seed)`.
     """
     kinds = np.random.Generator, np.random.RandomState, random.Random
-    own = {name: value for name, value in namespace.items() if isinstance(value, kinds)}
+    sources: dict[str, Any] = {"np.random": np.random, "random module": random}
+    sources |= {name: value for name, value in namespace.items() if isinstance(value, kinds)}
     with contextlib.ExitStack() as restore:
-        for name, source in {"np.random": np.random, "random module": random, **own}.items():
+        for name, source in sources.items():
             stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, name_seed(name)))
             _reseed(source, stream, restore)
         yield
@@ -55,5 +56,8 @@ def collected_warnings() -> Iterator[list[str]]:
         try:
             yield texts
         finally:
-            lines = ((w.category.__name__, str(w.message).strip().partition("\n")[0]) for w in caught)
-            texts += dict.fromkeys(f"{category}: {line}"[:300] for category, line in lines)
+            for warning in caught:
+                first_line = str(warning.message).strip().partition("\n")[0]
+                text = f"{warning.category.__name__}: {first_line}"[:300]
+                if text not in texts:
+                    texts.append(text)

@@ -24,7 +24,7 @@ MethodAtHorizon = tuple[str, float]
 """One method's label, and one horizon."""
 SETTINGS = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "level", "ratios", "time_lost")
 """The config's keys that a study takes as they are. Each is part of its identity, and of run.json."""
-DATA, BOOTSTRAP, METHODS = 0, 1, 2
+DATA, BOOTSTRAP, METHODS = range(3)  # the streams of random numbers that each replicate has
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
 
 
@@ -72,20 +72,26 @@ class Study:
     points_only: bool = False
 
     @property
-    def own_code(self) -> dict[str, Any]:
-        """The user's design and estimators, by their digests."""
-        own = {
-            self.method_code[m.label].code: m.estimator.function for m in self.methods if m.estimator.function
-        }
-        return own | ({} if is_built_in(self.design) else {self.design_code.code: type(self.design)})
+    def users_methods(self) -> list[Method]:
+        """The methods whose estimators are not built in."""
+        return [method for method in self.methods if method.estimator.function is not None]
+
+    @property
+    def users_code(self) -> dict[str, Any]:
+        """The user's estimators and the class of their design, by their fingerprints."""
+        found: dict[str, Any] = {}
+        for method in self.users_methods:
+            found[self.method_code[method.label].code] = method.estimator.function
+        if not is_built_in(self.design):
+            found[self.design_code.code] = type(self.design)
+        return found
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
         """The design, as plain values."""
-        own = (
-            self.design.parameters() if isinstance(self.design, BuiltIn) else dataclasses.asdict(self.design)
-        )
-        return json.loads(json.dumps({"kind": self.kind, **own}, default=repr))
+        design = self.design
+        values = design.parameters() if isinstance(design, BuiltIn) else dataclasses.asdict(design)
+        return json.loads(json.dumps({"kind": self.kind, **values}, default=repr))
 
     @property
     def fits(self) -> list[MethodAtHorizon]:
@@ -98,36 +104,48 @@ class Study:
         return next(method for method in self.methods if method.label == label)
 
     def _describe(self, method: Method) -> dict[str, Any]:
-        """On the same data and with the same `code`, methods with one `digest` give the same replicates."""
-        estimator, kind = method.estimator, CENSORING_KINDS[method.censoring_model]
-        own = {
-            "estimator": estimator.name,
+        """The method, as run.json has it."""
+        kind = CENSORING_KINDS[method.censoring_model]
+        settings = {
+            "estimator": method.estimator.name,
             "propensity": _formula(method.propensity),
             "censoring": _formula(method.censoring) if kind.hazard == "cox" else None,
             "censoring_process": kind.process,
             "outcome": _formula(method.outcome),
             **{name: getattr(method, name) for name in OPTIONS if name != "censoring_model"},
             "options": dict(method.options),
-            "time_lost": self.time_lost and estimator.curves,
+            "time_lost": self.time_lost and method.estimator.curves,
         }
-        # An option at its default is left out, so that a new option changes no digest.
-        settings = {
-            k: v for k, v in own.items() if k != "interval" and (k not in OPTIONS or v != OPTIONS[k].default)
-        }
-        code, resamples = self.method_code[method.label].code, None if method.analytic else self.bootstrap
-        origin = method.key if estimator.function else code
-        computed = digest(
-            [VERSION, self.parameters, self.n, self.seed, settings, resamples, self.backend, origin]
+        code = self.method_code[method.label].code
+        return settings | {"code": code, "digest": self._digest(method, settings)}
+
+    def _digest(self, method: Method, settings: dict[str, Any]) -> str:
+        """On the same data and with the same code, methods with one digest give the same replicates."""
+        deciding = dict(settings)
+        del deciding["interval"]  # intervals are not stored, but derived
+        for name, option in OPTIONS.items():
+            if name in deciding and deciding[name] == option.default:
+                del deciding[name]  # so that a new option changes no digest
+        resamples = None if method.analytic else self.bootstrap
+        # The key seeds a user's estimator, whose code is compared apart. A built-in one has a version.
+        origin = method.key if method.estimator.function else self.method_code[method.label].code
+        return digest(
+            [VERSION, self.parameters, self.n, self.seed, deciding, resamples, self.backend, origin]
         )
-        return own | {"code": code, "digest": computed}
 
     @cached_property
     def identity(self) -> dict[str, Any]:
         """Studies that agree in all of this share a folder."""
-        methods = {method.label: self._describe(method) for method in self.methods}
-        own: dict[str, Any] = {"code": self.design_code.code, "design": self.parameters, "methods": methods}
-        own |= {"horizons": list(self.horizons), "files": list(self.files)}
-        return {name: getattr(self, name) for name in ("scenario", "reference", *SETTINGS)} | own
+        return {
+            "scenario": self.scenario,
+            "reference": self.reference,
+            **{name: getattr(self, name) for name in SETTINGS},
+            "code": self.design_code.code,
+            "design": self.parameters,
+            "methods": {method.label: self._describe(method) for method in self.methods},
+            "horizons": list(self.horizons),
+            "files": list(self.files),
+        }
 
     @cached_property
     def id(self) -> str:
@@ -185,4 +203,6 @@ class Job:
 
 
 def _formula(terms: Terms) -> str:
-    return terms if isinstance(terms, str) else " + ".join(terms) or "1"
+    if isinstance(terms, str):
+        return terms
+    return " + ".join(terms) or "1"

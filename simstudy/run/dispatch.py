@@ -145,7 +145,7 @@ class _LocalRun:
 
     def _parallel(self, numbers: list[int], count: int) -> Iterator[Replicate]:
         """joblib runs a single job in this process. So that takes two workers, and one task at a time."""
-        homes = {code: str(getattr(own, "__module__", "")) for code, own in self.study.own_code.items()}
+        homes = {code: str(getattr(own, "__module__", "")) for code, own in self.study.users_code.items()}
         installed = "".join(code for code, home in homes.items() if not is_own(home, sys.modules.get(home)))
         starting = {"initializer": worker.start, "initargs": (os.getpid(), installed)}
         with parallel_config("loky", inner_max_num_threads=1, **starting):

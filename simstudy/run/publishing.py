@@ -1,5 +1,7 @@
 """Finish a run's folder: its figures, and then its tables."""
 
+from pathlib import Path
+
 from estimators.files import holds
 from estimators.presentation.text import to_spreadsheet
 from simstudy.store.chunks import Stored
@@ -11,22 +13,35 @@ FIGURES = ("bias", "rmse_ratio", "coverage")
 
 def publish(run: Run, stored: Stored) -> None:
     """The figures are drawn only if they are out of date."""
-    paths = {name: [run.folder / "figures" / f"{name}.{kind}" for kind in ("pdf", "png")] for name in FIGURES}
-    drawn = all(path.exists() for own in paths.values() for path in own)
-    if not (drawn and holds(run.folder / "summary.csv", to_spreadsheet(run.summary).encode())):
-        from estimators.presentation.style import render
-        from simstudy.report import factor_plots, factorial
-        from simstudy.report.dot_plots import dot_plot
-        from simstudy.report.selection import by_horizon
-
+    if not _figures_are_current(run):
         (run.folder / "summary.csv").unlink(missing_ok=True)
-        parts = by_horizon(run.summary_only())
-        for name, own in paths.items():
-            if len(parts) > 1:
-                layout = factor_plots.facets(grid := factorial.find_grids(parts)[0])
-                figure = factor_plots.facet_plot(grid, name, layout, layout.pages[0])
-            else:
-                figure = dot_plot(parts, name)
-            for path in own:
-                write(path, render(figure, path.suffix[1:]))
+        _draw_figures(run)
     write_tables(run, stored)
+
+
+def _paths(run: Run, figure: str) -> list[Path]:
+    return [run.folder / "figures" / f"{figure}.{kind}" for kind in ("pdf", "png")]
+
+
+def _figures_are_current(run: Run) -> bool:
+    """The summary is written after the figures, so one that is up to date vouches for them."""
+    drawn = all(path.exists() for name in FIGURES for path in _paths(run, name))
+    return drawn and holds(run.folder / "summary.csv", to_spreadsheet(run.summary).encode())
+
+
+def _draw_figures(run: Run) -> None:
+    from estimators.presentation.style import render
+    from simstudy.report import factor_plots, factorial
+    from simstudy.report.dot_plots import dot_plot
+    from simstudy.report.selection import by_horizon
+
+    parts = by_horizon(run.summary_only())
+    for name in FIGURES:
+        if len(parts) > 1:
+            grid = factorial.find_grids(parts)[0]
+            layout = factor_plots.facets(grid)
+            figure = factor_plots.facet_plot(grid, name, layout, layout.pages[0])
+        else:
+            figure = dot_plot(parts, name)
+        for path in _paths(run, name):
+            write(path, render(figure, path.suffix[1:]))

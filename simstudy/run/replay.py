@@ -1,6 +1,8 @@
 """Compute one replicate again, and write out its data set and its estimates."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from estimators.presentation.text import number as formatted
 from estimators.presentation.text import to_spreadsheet, to_terminal
 from simstudy.config.study import Job, Study
 from simstudy.run.replicate import run_replicate
-from simstudy.run.reuse import StoredRuns, numbered_folders
+from simstudy.run.reuse import StoredRuns, latest_folder
 from simstudy.store import chunks
 
 
@@ -24,31 +26,47 @@ def as_drawn(study: Study, number: int) -> pd.DataFrame:
 
 def replay(job: Job, number: int) -> str:
     """The stored results are left as they are. The traceback of a user's estimator goes to stderr."""
-    serial, folder = next(iter(numbered_folders(job).items()), (1, job.folder))
-    manifest, target = StoredRuns(job).manifest(serial), folder / f"replay-{number}"
+    serial, folder = latest_folder(job)
+    manifest = StoredRuns(job).manifest(serial)
+    target = folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
-    backend, handler, level = job.study.backend_class(), logging.StreamHandler(), sample.log.level
+    backend = job.study.backend_class()
+    with _tracebacks_shown(), threadpool_limits(1):
+        replicate = run_replicate(job.study, number, backend)
+    table = chunks.to_table([replicate], manifest)
+    write_atomically(target / "estimates.csv", to_spreadsheet(table))
+    stored = chunks.read_chunks(folder, manifest).table
+    verdict = _verdict(table, stored[stored["replicate"] == number])
+    return f"{_shown(table)}\n{verdict}\nReplicate {number}'s data and estimates: {target}"
+
+
+@contextlib.contextmanager
+def _tracebacks_shown() -> Iterator[None]:
+    handler = logging.StreamHandler()
+    level = sample.log.level
     sample.log.addHandler(handler)
     sample.log.setLevel(logging.DEBUG)
     try:
-        with threadpool_limits(1):
-            table = chunks.to_table([run_replicate(job.study, number, backend)], manifest)
+        yield
     finally:
         sample.log.removeHandler(handler)
         sample.log.setLevel(level)
-    write_atomically(target / "estimates.csv", to_spreadsheet(table))
-    stored = chunks.read_chunks(folder, manifest).table
-    stored, now = stored.loc[stored["replicate"] == number, ["estimate", "se"]], table[["estimate", "se"]]
+
+
+def _verdict(now: pd.DataFrame, stored: pd.DataFrame) -> str:
     if stored.empty:
-        verdict = "This replicate is not stored, so there is nothing to compare it with."
-    elif stored.shape == now.shape and np.allclose(stored, now, rtol=0, atol=1e-12, equal_nan=True):
-        verdict = "It equals the stored replicate."
-    else:
-        verdict = (
-            "It DIFFERS from the stored replicate. Does a design or an estimator use its own randomness?"
-        )
-    shown = table[["method", *["horizon"] * (len(manifest.horizons) > 1), "estimand"]].join(
-        now.map(formatted, digits=5)
-    )
+        return "This replicate is not stored, so there is nothing to compare it with."
+    numbers = ["estimate", "se"]
+    if len(stored) == len(now) and np.allclose(stored[numbers], now[numbers], 0, 1e-12, equal_nan=True):
+        return "It equals the stored replicate."
+    return "It DIFFERS from the stored replicate. Does a design or an estimator use its own randomness?"
+
+
+def _shown(table: pd.DataFrame) -> str:
+    shown = table[["method", "horizon", "estimand"]].copy()
+    if table["horizon"].nunique() == 1:
+        del shown["horizon"]
+    for name in ("estimate", "se"):
+        shown[name] = [formatted(value, digits=5) for value in table[name]]
     shown["problem"] = table["failure"].fillna(table["warnings"].fillna(""))
-    return f"{to_terminal(shown)}\n{verdict}\nReplicate {number}'s data and estimates: {target}"
+    return to_terminal(shown)

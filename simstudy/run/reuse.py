@@ -6,6 +6,7 @@ import time
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,77 +30,111 @@ _OTHER_DATA = "the design now draws other data, or has another truth."
 
 def numbered_folders(job: Job) -> dict[int, Path]:
     """The study's folders by number, the latest first."""
-    pattern = re.compile(re.escape(job.study.folder_name) + r"(?:-(\d+))?")
-    paths = job.output_dir.glob(f"{job.study.folder_name}*")
-    found = {int(m[1] or 1): path for path in paths if (m := pattern.fullmatch(path.name)) and path.is_dir()}
+    name = job.study.folder_name
+    found = {}
+    for path in job.output_dir.glob(f"{name}*"):
+        match = re.fullmatch(re.escape(name) + r"(?:-(\d+))?", path.name)
+        if match and path.is_dir():
+            found[int(match[1] or 1)] = path
     return dict(sorted(found.items(), reverse=True))
+
+
+def folder_number(job: Job, serial: int) -> Path:
+    return job.folder if serial == 1 else job.folder.with_name(f"{job.folder.name}-{serial}")
+
+
+def latest_folder(job: Job) -> tuple[int, Path]:
+    """The number and the path of the study's latest folder, or of the first if it has none yet."""
+    serial = max(numbered_folders(job), default=1)
+    return serial, folder_number(job, serial)
+
+
+class Opened(NamedTuple):
+    """The folder that a job writes to. The stored failures of the `doubted` methods are to be tried again."""
+
+    folder: Path
+    manifest: Manifest
+    doubted: tuple[str, ...] = ()
 
 
 class StoredRuns:
     """The runs in one output folder, as one job sees them."""
 
     def __init__(self, job: Job, workers: Workers | None = None) -> None:
-        self.job, self.checker = job, Checker(job.study, workers or Workers())
-        self.doubted: list[
-            str
-        ] = []  # methods whose files changed, so that their stored failures do not count
+        self.job = job
+        self.checker = Checker(job.study, workers or Workers())
 
     @cached_property
     def alike(self) -> dict[Path, tuple[Manifest, History]]:
         """The runs with this design's parameters, n and seed, the last used first."""
-        study, found = self.job.study, {}
-        for path in [] if self.job.fresh else self.job.output_dir.glob(f"*-n{study.n}-*/{MANIFEST}"):
+        if self.job.fresh:
+            return {}
+        study = self.job.study
+        found = {}
+        for path in self.job.output_dir.glob(f"*-n{study.n}-*/{MANIFEST}"):
             with contextlib.suppress(StudyError, OSError):  # such a run says so when it is opened
                 other = read_manifest(path.parent)
-                if (other.design, other.seed) == (study.parameters, study.seed) and other.format_version > 1:
+                same_draws = (other.design, other.n, other.seed) == (study.parameters, study.n, study.seed)
+                if same_draws and other.format_version > 1:
                     found[path.parent] = other, read_history(path.parent)
-        return dict(sorted(found.items(), key=lambda item: -item[1][1].used))
+        last_used = {folder: history.used for folder, (_, history) in found.items()}
+        return {folder: found[folder] for folder in sorted(found, key=lambda folder: -last_used[folder])}
 
-    def manifest(self, serial: int = 1, own: tuple[Manifest, History] | None = None) -> Manifest:
-        """A simulated truth is taken from the study's `own` folder or from another, if the design is
-        unchanged.
-        """
+    def manifest(self, serial: int = 1) -> Manifest:
+        """For a new folder. A simulated truth is taken from another run, if the design is unchanged."""
         known: dict[Target, Truth] = {}
-        for other, history in [own] if own else self.alike.values():
-            if other.truth_draws == self.job.study.truth_draws and self.checker.same_design(other, history):
-                known = other.truths | known
-        manifest = new_manifest(self.job, known, serial)
-        return replace(manifest, versions=own[0].versions) if own else manifest
+        for other, history in self.alike.values():
+            known = self._truths_that_stand(other, history) | known
+        return new_manifest(self.job, known, serial)
 
-    def _folders(self) -> dict[int, Path]:
-        """Those that it may carry on with.
+    def _truths_that_stand(self, other: Manifest, history: History) -> dict[Target, Truth]:
+        same_draws = other.truth_draws == self.job.study.truth_draws
+        return other.truths if same_draws and self.checker.same_design(other, history) else {}
 
-        For fresh=true that is one that it began itself, and has not finished.
+    def _updated(self, stored: Manifest, history: History, serial: int) -> Manifest:
+        """Today's manifest for a folder that has one. It keeps the versions that it was started with."""
+        manifest = new_manifest(self.job, self._truths_that_stand(stored, history), serial)
+        return replace(manifest, versions=stored.versions)
+
+    def _candidates(self) -> dict[int, Path]:
+        """The folders that the job may carry on with.
+
+        For fresh=true that is the latest, if fresh=true began it and it is not finished.
         """
         folders = numbered_folders(self.job)
-        if self.job.fresh:
-            last = list(folders.items())[:1]
-            return {
-                k: path
-                for k, path in last
-                if read_history(path).fresh and not (path / "summary.csv").exists()
-            }
-        return folders
+        if not (self.job.fresh and folders):
+            return folders
+        serial = max(folders)
+        unfinished = not (folders[serial] / "summary.csv").exists()
+        return {serial: folders[serial]} if unfinished and read_history(folders[serial]).fresh else {}
 
-    def _begin(self, truths_too: bool = False) -> tuple[Path, Manifest]:
+    def _begin(self, truths_too: bool = False) -> Opened:
+        """Start a new folder. With `truths_too`, no other run's truth is trusted."""
         serial = max(numbered_folders(self.job), default=0) + 1
-        folder = self.job.folder.with_name(self.job.folder.name + f"-{serial}" * (serial > 1))
+        folder = folder_number(self.job, serial)
         manifest = new_manifest(self.job, {}, serial) if truths_too else self.manifest(serial)
-        return self._use(folder, manifest, History(time.time(), 0.0, self.job.fresh))
+        self._record_use(folder, manifest, History(started=time.time(), used=0.0, fresh=self.job.fresh))
+        return Opened(folder, manifest)
 
-    def _use(self, folder: Path, manifest: Manifest, history: History) -> tuple[Path, Manifest]:
-        checker, now = self.checker, time.time()
-        checked = checker.checksums[1], checker.design_files, checker.method_files
-        write_history(folder, History(history.started or now, now, history.fresh, *checked))
+    def _record_use(self, folder: Path, manifest: Manifest, before: History) -> None:
+        now = time.time()
+        history = History(
+            started=before.started or now,
+            used=now,
+            fresh=before.fresh,
+            first_data=self.checker.checksums[1],
+            design=self.checker.design_files,
+            methods=self.checker.method_files,
+        )
+        write_history(folder, history)
         write_manifest(folder, manifest, self.job.config)
-        return folder, manifest
 
     def announce(self) -> None:
         """Give a study that has no folder yet its first, so that `status` shows it before it starts."""
-        if not self._folders():
+        if not self._candidates():
             self._begin()
 
-    def open(self) -> tuple[Path, Manifest]:
+    def open(self) -> Opened:
         """The latest folder whose results still hold, or else a new one. The others are left as they are."""
         if not self.checker.repeatable:
             notify(
@@ -107,41 +142,28 @@ class StoredRuns:
                 "another run. Draw every random number from rng."
             )
         reasons = {}
-        for serial, folder in self._folders().items():
-            stored, history = _read(folder), read_history(folder)
-            manifest = self.manifest(serial, (stored, history) if stored else None)
-            if stored and stored.id != manifest.id:
-                raise StudyError(f"{folder} holds a different study. Move it, or choose another output_dir.")
-            source = Source(stored or manifest, history, chunks.read_chunks(folder, manifest).table)
-            if reason := self._outdated(folder, source, manifest):
-                reasons[folder.name] = reason
-                continue
-            if stored is None and (folder / MANIFEST).exists():
-                notify(f"{MANIFEST} was damaged, and has been written again.")
-            self.doubted = [label for label in manifest.labels if self.checker.changes(source, label, label)]
-            users = [
-                k for k in source.table["method"].unique() if self.job.study.method(k).estimator.function
-            ]
-            if users := [
-                label for label in users if label not in self.checker.erratic and self.checker.repeatable
-            ]:
-                notify(
-                    f"Checked and reused: the stored results of {listing(users, 4)}. fresh=true computes "
-                    "them again."
-                )
-            return self._use(folder, manifest, history)
-        for name, reason in list(reasons.items())[:1]:
-            notify(f"The results in {name} are not used, and stay as they are: {reason}")
+        for serial, folder in self._candidates().items():
+            source, manifest = self._read(folder, serial)
+            reason = self._why_outdated(folder, source, manifest)
+            if reason is None:
+                return self._carry_on(folder, source, manifest)
+            reasons[folder.name] = reason
+        if reasons:
+            latest = next(iter(reasons))
+            notify(f"The results in {latest} are not used, and stay as they are: {reasons[latest]}")
         return self._begin(truths_too=_OTHER_DATA in reasons.values())
 
-    def _outdated(self, folder: Path, source: Source, manifest: Manifest) -> str | None:
-        then, now = [
-            [v for own in m.truths.values() for v in own.values.values()] for m in (source.manifest, manifest)
-        ]
-        if (
-            not np.allclose(then, now, rtol=1e-9, atol=1e-12, equal_nan=True)
-            or not self.checker.same_data(source).all()
-        ):
+    def _read(self, folder: Path, serial: int) -> tuple[Source, Manifest]:
+        """What one of the study's folders holds, and the manifest that it would have today."""
+        stored = _sound_manifest(folder)
+        history = read_history(folder)
+        manifest = self.manifest(serial) if stored is None else self._updated(stored, history, serial)
+        if stored is not None and stored.id != manifest.id:
+            raise StudyError(f"{folder} holds a different study. Move it, or choose another output_dir.")
+        return Source(stored or manifest, history, chunks.read_chunks(folder, manifest).table), manifest
+
+    def _why_outdated(self, folder: Path, source: Source, manifest: Manifest) -> str | None:
+        if not _same_truths(source.manifest, manifest) or not self.checker.same_data(source).all():
             return _OTHER_DATA
         if summarised(folder) > max(source.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
@@ -150,59 +172,103 @@ class StoredRuns:
                 return f"{label} now gives other results."
         return None
 
+    def _carry_on(self, folder: Path, source: Source, manifest: Manifest) -> Opened:
+        if (folder / MANIFEST).exists() and _sound_manifest(folder) is None:
+            notify(f"{MANIFEST} was damaged, and has been written again.")
+        stored = set(source.table["method"].unique())
+        checked = [method.label for method in self.job.study.users_methods if method.label in stored]
+        checked = [label for label in checked if label not in self.checker.erratic]
+        if checked and self.checker.repeatable:
+            notify(
+                f"Checked and reused: the stored results of {listing(checked, 4)}. "
+                "fresh=true computes them again."
+            )
+        self._record_use(folder, manifest, source.history)
+        doubted = tuple(label for label in manifest.labels if self.checker.changes(source, label, label))
+        return Opened(folder, manifest, doubted)
+
     def borrow(self, folder: Path, manifest: Manifest, missing: pd.MultiIndex) -> bool:
-        """Copy the `missing` (replicate, method, horizon) fits that another run has, and that still hold."""
-        before = len(missing)
-        for path, (other, history) in self.alike.items() if self.checker.repeatable else ():
-            twins = {label: _twin(manifest, label, other) for label in missing.unique(1)}
-            if path == folder or not any(twins.values()):
+        """Copy the `missing` (replicate, method, horizon) fits that another run has, and that still hold.
+
+        Returns whether there were any.
+        """
+        if missing.empty or not self.checker.repeatable:
+            return False
+        borrowed = False
+        for path in self.alike:
+            table = None if path == folder else self._offered(path, manifest, missing)
+            if table is None:
                 continue
-            source = Source(other, history, chunks.read_chunks(path, other).table)
-            source = source._replace(table=source.table[source.table["horizon"].isin(manifest.horizons)])
-            table, taken = source.table[self.checker.same_data(source)], []
-            for label, theirs in ((label, theirs) for label, theirs in twins.items() if theirs):
-                rows, changes = (
-                    table[table["method"] == theirs].assign(method=label),
-                    self.checker.changes(source, theirs, label),
-                )
-                wanted = pd.MultiIndex.from_frame(rows[KEYS]).isin(missing)
-                if changes:
-                    wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
-                if wanted.any() and self.checker.holds(rows, label, changes):
-                    taken.append(rows[wanted])
-            if taken:
-                table = pd.concat(taken, ignore_index=True)
-                table["data_checksum"] = table["data_checksum"].fillna(
-                    table["replicate"].map(self.checker.checksums)
-                )
-                chunks.write_chunk(folder, table, manifest)
-                notify(
-                    f"Checked and reused from {path.name}: {listing(table['method'].unique(), 4)}. "
-                    "fresh=true computes them again."
-                )
-                missing = missing[~missing.isin(pd.MultiIndex.from_frame(table[KEYS]))]
-        return len(missing) < before
+            todays_checksums = table["replicate"].map(self.checker.checksums)
+            table["data_checksum"] = table["data_checksum"].fillna(todays_checksums)  # format 2 has none
+            chunks.write_chunk(folder, table, manifest)
+            notify(
+                f"Checked and reused from {path.name}: {listing(table['method'].unique(), 4)}. "
+                "fresh=true computes them again."
+            )
+            missing = missing[~missing.isin(pd.MultiIndex.from_frame(table[KEYS]))]
+            borrowed = True
+        return borrowed
+
+    def _offered(self, path: Path, manifest: Manifest, missing: pd.MultiIndex) -> pd.DataFrame | None:
+        """The rows of the `missing` fits that one other run has and that still hold, under our labels."""
+        other, history = self.alike[path]
+        twins = {label: _twin(manifest, label, other) for label in missing.unique(level=1)}
+        if not any(twins.values()):
+            return None
+        table = chunks.read_chunks(path, other).table
+        source = Source(other, history, table[table["horizon"].isin(manifest.horizons)])
+        table = source.table[self.checker.same_data(source)]
+        taken = []
+        for label, their_label in twins.items():
+            if their_label is None:
+                continue
+            rows = table[table["method"] == their_label].assign(method=label)
+            changes = self.checker.changes(source, their_label, label)
+            wanted = pd.MultiIndex.from_frame(rows[KEYS]).isin(missing)
+            if changes:  # a failure cannot be checked
+                wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
+            if wanted.any() and self.checker.holds(rows, label, changes):
+                taken.append(rows[wanted])
+        return pd.concat(taken, ignore_index=True) if taken else None
+
+
+def _same_truths(then: Manifest, now: Manifest) -> bool:
+    def numbers(manifest: Manifest) -> list[float]:
+        return [value for truth in manifest.truths.values() for value in truth.values.values()]
+
+    return bool(np.allclose(numbers(then), numbers(now), rtol=1e-9, atol=1e-12, equal_nan=True))
 
 
 def _twin(manifest: Manifest, label: str, other: Manifest) -> str | None:
-    """The other run's label for the same method. Format 2 has other digests, and lacks the later options."""
-    own = manifest.methods[label]
-    if other.format_version > 2:
-        return next((k for k, theirs in other.methods.items() if theirs["digest"] == own["digest"]), None)
-    plain = manifest.target(label, 1.0) == Target(1.0) and not (
-        own["time_lost"] or own["cluster"] or own["truncate"]
-    )
-    if not plain or (other.bootstrap, other.backend) != (manifest.bootstrap, manifest.backend):
-        return None
-    alike = (
-        k
-        for k, theirs in other.methods.items()
-        if all(own[key] == theirs[key] for key in theirs.keys() - {"digest", "interval"})
-    )
-    return next(alike, None)
-
-
-def _read(folder: Path) -> Manifest | None:
-    with contextlib.suppress(DamagedManifest):
-        return read_manifest(folder) if (folder / MANIFEST).exists() else None
+    """The other run's label for the same method, if it has one."""
+    if other.format_version == 2:
+        return _twin_in_format_2(manifest, label, other)
+    for their_label, theirs in other.methods.items():
+        if theirs["digest"] == manifest.methods[label]["digest"]:
+            return their_label
     return None
+
+
+def _twin_in_format_2(manifest: Manifest, label: str, other: Manifest) -> str | None:
+    """That format has other digests, and lacks the later options."""
+    ours = manifest.methods[label]
+    other_population = manifest.target(label, 1.0) != Target(1.0)
+    if other_population or ours["time_lost"] or ours["cluster"] or ours["truncate"]:
+        return None
+    if (other.bootstrap, other.backend) != (manifest.bootstrap, manifest.backend):
+        return None
+    for their_label, theirs in other.methods.items():
+        if all(ours[key] == theirs[key] for key in theirs.keys() - {"digest", "interval"}):
+            return their_label
+    return None
+
+
+def _sound_manifest(folder: Path) -> Manifest | None:
+    """None if run.json is missing or damaged."""
+    if not (folder / MANIFEST).exists():
+        return None
+    try:
+        return read_manifest(folder)
+    except DamagedManifest:
+        return None

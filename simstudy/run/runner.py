@@ -18,7 +18,7 @@ from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
 from simstudy.run.publishing import publish
-from simstudy.run.reuse import KEYS, StoredRuns, numbered_folders
+from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder
 from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
@@ -32,57 +32,67 @@ STORE_EVERY = 5.0  # seconds
 
 def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -> StudyResults:
     """Run this shard's share. Whichever shard finds the study complete writes its summary and figures."""
-    workers, folder = (
-        worker_count(job.n_jobs, launcher_cpus),
-        next(iter(numbered_folders(job).values()), job.folder),
-    )
-    if workers < job.n_jobs:
-        notify(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {workers} will be used.")
-    computer = Workers(workers, job.timeout, earlier_crash=_marker(folder, job).exists())
+    count = worker_count(job.n_jobs, launcher_cpus)
+    if count < job.n_jobs:
+        notify(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {count} will be used.")
+    _, folder = latest_folder(job)
+    workers = Workers(count, job.timeout, earlier_crash=_marker(folder, job).exists())
     try:
         with orderly_stop():
-            earlier = StoredRuns(job, computer)
-            folder, manifest = earlier.open()
-            stored = _resume(job, folder, manifest)
-            if len(missing := _missing(job, stored, range(1, job.replicates + 1))) and earlier.borrow(
-                folder, manifest, missing
-            ):
-                stored = chunks.read_chunks(folder, manifest)
-        tasks = _tasks(job, stored, earlier)
-        if progress:
-            notify(f"{folder.name}: {_plan(job, tasks, workers)}.")
-        if tasks:
-            with _marked(_marker(folder, job), job, computer, tasks):
-                _compute_and_store(
-                    job,
-                    folder,
-                    manifest,
-                    computer,
-                    tasks,
-                    stored.attempt + bool(job.retry_failed or earlier.doubted),
-                    progress,
-                )
-            stored = chunks.read_chunks(folder, manifest)
-        results = assemble(folder, manifest, stored)
+            earlier = StoredRuns(job, workers)
+            opened = earlier.open()
+            folder = opened.folder
+            stored = _gather(job, earlier, opened)
+        stored = _complete(job, earlier, opened, stored, progress)
+        results = assemble(folder, opened.manifest, stored)
         if not results.partial:
             publish(results, stored)
     except Exception:
-        with contextlib.suppress(OSError):
-            if folder.is_dir():
-                write_atomically(_error_file(folder, job), traceback.format_exc())
+        _store_traceback(folder, job)
         raise
     finally:
-        for code, item in job.study.own_code.items():
+        for code, item in job.study.users_code.items():
             note_running(item, code)
-    for path in [_error_file(folder, job)] if results.partial else folder.glob("errors/*.txt"):
-        path.unlink(missing_ok=True)
+    _error_file(folder, job).unlink(missing_ok=True)
+    if not results.partial:  # then no other shard's error matters either
+        for path in folder.glob("errors/*.txt"):
+            path.unlink(missing_ok=True)
     return presentable(results)
 
 
+def _gather(job: Job, earlier: StoredRuns, opened: Opened) -> Stored:
+    """What the folder holds, once it has taken what it can from other runs."""
+    stored = _resume(job, opened.folder, opened.manifest)
+    missing = _missing(job, stored, range(1, job.replicates + 1))
+    if earlier.borrow(opened.folder, opened.manifest, missing):
+        return chunks.read_chunks(opened.folder, opened.manifest)
+    return stored
+
+
+def _complete(job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, progress: bool) -> Stored:
+    """Compute what this shard still lacks, and return all that the folder then holds."""
+    workers = earlier.checker.workers
+    again = _to_try_again(job, stored, opened)
+    if job.retry_failed and len(again) and not earlier.checker.repeatable:
+        raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
+    tasks = _tasks([*_missing(job, stored, job.share), *again])
+    if progress:
+        notify(f"{opened.folder.name}: {_plan(job, tasks, workers.count)}.")
+    if not tasks:
+        return stored
+    attempt = stored.attempt + 1 if len(again) else stored.attempt
+    with _marked(_marker(opened.folder, job), job, workers, tasks):
+        _compute_and_store(job, opened.folder, opened.manifest, workers, tasks, attempt, progress)
+    return chunks.read_chunks(opened.folder, opened.manifest)
+
+
 def _resume(job: Job, folder: Path, manifest: Manifest) -> Stored:
-    now, then, stored = versions(), manifest.versions, chunks.resume(folder, manifest)
-    if changes := [f"{name} {then[name]} (now {now[name]})" for name in then if now[name] != then[name]]:
-        notify(f"This study was started with {', '.join(changes)}. Each chunk records its own.")
+    stored = chunks.resume(folder, manifest)
+    now = versions()
+    changed = {name: then for name, then in manifest.versions.items() if now.get(name, then) != then}
+    if changed:
+        changes = ", ".join(f"{name} {then} (now {now[name]})" for name, then in changed.items())
+        notify(f"This study was started with {changes}. Each chunk records its own.")
     for path, reason in stored.damaged.items():
         notify(
             f"{path.name} is damaged ({reason}). It is now in damaged/, and is recovered or computed again."
@@ -90,53 +100,69 @@ def _resume(job: Job, folder: Path, manifest: Manifest) -> Stored:
     if stored.damaged and job.shards > 1:
         notify("If that chunk was another shard's, run that shard again.")
     numbers = stored.fits()["replicate"]
-    if beyond := numbers[numbers > job.replicates].nunique():
+    beyond = numbers[numbers > job.replicates].nunique()
+    if beyond:
         notify(f"The summary is of the first {job.replicates} replicates; {beyond} more stay stored.")
     return stored
 
 
 def _missing(job: Job, stored: Stored, numbers: range) -> pd.MultiIndex:
     """The (replicate, method, horizon) fits of these replicates that are not stored."""
-    wanted = pd.MultiIndex.from_product(
-        [numbers, [method.label for method in job.study.methods], job.study.horizons]
-    )
+    labels = [method.label for method in job.study.methods]
+    wanted = pd.MultiIndex.from_product([numbers, labels, job.study.horizons])
     return wanted[~wanted.isin(pd.MultiIndex.from_frame(stored.fits()[KEYS]))]
 
 
-def _tasks(job: Job, stored: Stored, earlier: StoredRuns) -> list[Task]:
-    """Also the failures that are to be tried again. A user's method has failed wherever a resample has."""
-    fits, users = stored.fits(), [method.label for method in job.study.methods if method.estimator.function]
-    failed = fits[fits["failure"].notna() | ((fits["failed_resamples"] > 0) & fits["method"].isin(users))]
-    again = failed["method"].isin(earlier.doubted) | (failed["replicate"].isin(job.share) & job.retry_failed)
-    if job.retry_failed and again.any() and not earlier.checker.repeatable:
-        raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
-    if not job.retry_failed and len(own := failed[~again & failed["method"].isin(users)]):
-        notify(
-            f"{listing(own['method'].unique())} has stored failures. retry_failed=true computes them again."
-        )
+def _to_try_again(job: Job, stored: Stored, opened: Opened) -> pd.MultiIndex:
+    """The stored fits that failed, and are to be computed again. It tells of the user's that are not.
+
+    A user's method has failed wherever a resample has.
+    """
+    fits = stored.fits()
+    users = fits["method"].isin([method.label for method in job.study.users_methods])
+    failed = fits["failure"].notna() | (users & (fits["failed_resamples"] > 0))
+    again = failed & fits["method"].isin(opened.doubted)
+    if job.retry_failed:
+        again |= failed & fits["replicate"].isin(job.share)
+    else:
+        kept = fits.loc[failed & users & ~again, "method"].unique()
+        if len(kept):
+            notify(f"{listing(kept)} has stored failures. retry_failed=true computes them again.")
+    return pd.MultiIndex.from_frame(fits.loc[again, KEYS])
+
+
+def _tasks(fits: Sequence[tuple[int, str, float]]) -> list[Task]:
+    """These (replicate, method, horizon) fits, by replicate."""
     tasks: dict[int, list[MethodAtHorizon]] = {}
-    for number, label, horizon in (*_missing(job, stored, job.share), *failed.loc[again, KEYS].to_numpy()):
+    for number, label, horizon in fits:
         tasks.setdefault(int(number), []).append((label, float(horizon)))
     return sorted(tasks.items())
 
 
 def _plan(job: Job, tasks: Sequence[Task], workers: int) -> str:
-    done, used = f"{len(job.share) - len(tasks)} replicates stored", min(workers, len(tasks))
-    labels = list(dict.fromkeys(label for _, own in tasks for label, _ in own))
-    horizons = sorted({horizon for _, own in tasks for _, horizon in own})
-    only = f", for {listing(labels, 4)} alone" if len(labels) < len(job.study.methods) else ""
-    only += f", at time {listing(f'{h:g}' for h in horizons)} alone" * (
-        len(horizons) < len(job.study.horizons)
-    )
-    return (
-        f"{done}, {len(tasks)} to compute with {used} worker{'s' * (used > 1)}{only}"
-        if tasks
-        else f"{done}, none left"
-    )
+    text = f"{len(job.share) - len(tasks)} replicates stored"
+    if not tasks:
+        return f"{text}, none left"
+    busy = min(workers, len(tasks))
+    text += f", {len(tasks)} to compute with {busy} {'worker' if busy == 1 else 'workers'}"
+    fits = [fit for _, of_replicate in tasks for fit in of_replicate]
+    labels = list(dict.fromkeys(label for label, _ in fits))
+    horizons = sorted({horizon for _, horizon in fits})
+    if len(labels) < len(job.study.methods):
+        text += f", for {listing(labels, 4)} alone"
+    if len(horizons) < len(job.study.horizons):
+        text += f", at time {listing(f'{horizon:g}' for horizon in horizons)} alone"
+    return text
 
 
 def _error_file(folder: Path, job: Job) -> Path:
     return folder / "errors" / f"shard-{job.shard}-of-{job.shards}.txt"
+
+
+def _store_traceback(folder: Path, job: Job) -> None:
+    with contextlib.suppress(OSError):
+        if folder.is_dir():
+            write_atomically(_error_file(folder, job), traceback.format_exc())
 
 
 def _marker(folder: Path, job: Job) -> Path:
@@ -144,11 +170,9 @@ def _marker(folder: Path, job: Job) -> Path:
 
 
 @contextlib.contextmanager
-def _marked(marker: Path, job: Job, computer: Workers, tasks: Sequence[Task]) -> Iterator[None]:
+def _marked(marker: Path, job: Job, workers: Workers, tasks: Sequence[Task]) -> Iterator[None]:
     """If a user's estimator takes this process down, the marker stays, and the next run keeps it apart."""
-    if any(method.estimator.function for method in job.study.methods) and not computer.apart(
-        job.study, tasks
-    ):
+    if job.study.users_methods and not workers.apart(job.study, tasks):
         write(marker, "")
     try:
         yield
@@ -160,7 +184,7 @@ def _compute_and_store(
     job: Job,
     folder: Path,
     manifest: Manifest,
-    computer: Workers,
+    workers: Workers,
     tasks: Sequence[Task],
     attempt: int,
     show: bool,
@@ -175,7 +199,7 @@ def _compute_and_store(
         smoothing=0.02,
         mininterval=0.2 if sys.stderr.isatty() else 10,  # a log file keeps every update
     )
-    with orderly_stop(), bar, contextlib.closing(computer.compute(job.study, tasks)) as replicates:
+    with orderly_stop(), bar, contextlib.closing(workers.compute(job.study, tasks)) as replicates:
         try:
             for replicate in replicates:
                 pending.append(replicate)
@@ -183,7 +207,8 @@ def _compute_and_store(
                 # The next replicate may take as long as this one, and nothing is stored before it arrives.
                 if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:
                     chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)
-                    pending, stored_at = [], time.monotonic()
+                    pending = []
+                    stored_at = time.monotonic()
         finally:
             if pending:
                 chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)

@@ -1,6 +1,7 @@
 """Whether stored results still hold. Any doubt leads to computing more of them again, and never less."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -20,9 +21,24 @@ from simstudy.store.history import History
 from simstudy.store.run_json import versions
 
 # Other processors and libraries move an estimate, a rough bootstrap's SE and a checksum by less than these.
-ESTIMATES, SES, CHECKSUMS = 1e-8, 1e-4, 1e-8
-SHARE = 0.05  # of the time that a user's unchanged method took, which goes to checking its estimates
-LEAST_ESTIMATES, LEAST_SES, SHARE_OF_SES = 6, 3, 0.1
+ESTIMATE_TOLERANCE = 1e-8
+SE_TOLERANCE = 1e-4
+CHECKSUM_TOLERANCE = 1e-8
+
+SHARE_OF_TIME = 0.05  # that a user's unchanged method took, which goes to checking its estimates
+LEAST_ESTIMATES = 6
+LEAST_SES = 3
+SHARE_OF_SES = 0.1  # after a change
+BUILT_IN_CHECKS = 2  # replicates of a built-in method whose version is unchanged
+
+
+class _Fit(NamedTuple):
+    """A fit that is computed again, with or without its resamples."""
+
+    replicate: int
+    label: str
+    horizon: float
+    points_only: bool
 
 
 class Source(NamedTuple):
@@ -37,146 +53,181 @@ class Checker:
     """Computes what it needs once, however many runs are compared with it."""
 
     def __init__(self, study: Study, workers: Workers) -> None:
-        self.study, self.workers = study, workers
+        self.study = study
+        self.workers = workers
         with collected_warnings():  # the replicates themselves count them
-            first, again = (checksum(study.data_set(1)) for _ in range(2))
-        self.checksums, self.repeatable = {1: first}, first == again
-        self.results: dict[tuple[int, MethodAtHorizon, bool], MethodResult] = {}
-        self.erratic: set[str] = set()
+            first = checksum(study.data_set(1))
+            self.repeatable = checksum(study.data_set(1)) == first
+        self.checksums = {1: first}  # of today's data, by replicate
+        self.results: dict[_Fit, MethodResult] = {}
+        self.erratic: set[str] = set()  # the methods that were found to give another result each time
         self.design_files = digest([study.design_code.files, study.files, versions()])
         self.method_files = {
-            label: digest([own.files, study.files, versions(), study.level])
-            for label, own in study.method_code.items()
+            label: digest([fingerprint.files, study.files, versions(), study.level])
+            for label, fingerprint in study.method_code.items()
         }
 
     def same_design(self, manifest: Manifest, history: History) -> bool:
         """Whether a run's simulated truth can stand."""
-        first = not self.repeatable or bool(_close(history.first_data, self.checksums[1]))
-        code = manifest.code == self.study.design_code.code
-        return code and first and (is_built_in(self.study.design) or history.design == self.design_files)
+        if manifest.code != self.study.design_code.code:
+            return False
+        if self.repeatable and not _same_checksums(history.first_data, self.checksums[1]):
+            return False
+        return is_built_in(self.study.design) or history.design == self.design_files
 
     def same_data(self, source: Source) -> pd.Series:
         """For each row, whether its replicate still draws the same data. Format 2 has no checksums to ask."""
-        stored, table = source.table.groupby("replicate")["data_checksum"].first(), source.table
+        table = source.table
+        same_design = self.same_design(source.manifest, source.history)
         if not self.repeatable:
-            return pd.Series(self.same_design(*source[:2]), table.index)
-        asked = stored.index
-        if is_built_in(self.study.design) and self.same_design(*source[:2]):
-            asked = asked[[0, -1]] if len(asked) else asked
-        self._draw(asked)
-        if len(asked) < len(stored) and all(_close(stored[k], self.checksums[k]) for k in asked):
-            return pd.Series(True, table.index)
+            return pd.Series(same_design, table.index)
+        stored = table.groupby("replicate")["data_checksum"].first()
+        if is_built_in(self.study.design) and same_design and len(stored) > 2:
+            ends = stored.iloc[[0, -1]]  # which vouch for those between them
+            self._draw(ends.index)
+            if _same_checksums(ends, ends.index.map(self.checksums)).all():
+                return pd.Series(True, table.index)
         self._draw(stored.index)
-        return table["data_checksum"].isna() | _close(
-            table["data_checksum"], table["replicate"].map(self.checksums)
-        )
+        todays = table["replicate"].map(self.checksums)
+        return table["data_checksum"].isna() | _same_checksums(table["data_checksum"], todays)
 
-    def _draw(self, numbers: pd.Index) -> None:
+    def _draw(self, numbers: Iterable[int]) -> None:
         tasks = [(int(number), ()) for number in numbers if number not in self.checksums]
-        self.checksums |= {own.number: own.checksum for own in self.workers.compute(self.study, tasks)}
+        for replicate in self.workers.compute(self.study, tasks):
+            self.checksums[replicate.number] = replicate.checksum
 
-    def changes(self, source: Source, theirs: str, label: str) -> int:
-        """How many of two things have changed: the loaded code with its values, and the files around it.
+    def _is_users(self, label: str) -> bool:
+        return self.study.method(label).estimator.function is not None
 
-        A run of format 2 recorded neither, which counts as one.
-        """
-        stored = source.manifest.methods[theirs].get("code")
-        if stored is None or self.study.method(label).estimator.function is None:
-            return int(stored is None)
-        files = source.history.methods.get(theirs) != self.method_files[label]
-        return (stored != self.study.method_code[label].code) + files
+    def changes(self, source: Source, their_label: str, label: str) -> int:
+        """How many of two things have changed: the loaded code with its values, and the files around it."""
+        stored_code = source.manifest.methods[their_label].get("code")
+        if stored_code is None:  # format 2 recorded neither
+            return 1
+        if not self._is_users(label):  # its version is part of its digest
+            return 0
+        other_code = stored_code != self.study.method_code[label].code
+        other_files = source.history.methods.get(their_label) != self.method_files[label]
+        return int(other_code) + int(other_files)
 
     def holds(self, rows: pd.DataFrame, label: str, changes: int) -> bool:
-        """Whether one method's stored rows, which have today's data, are what it gives today."""
-        if changes > 1 or not self.repeatable:
-            return not changes
+        """Whether one method's stored rows, which have today's data, are what it gives today.
+
+        Some replicates are computed again whole, and then more of them without their resamples.
+        """
+        if changes > 1:
+            return False
+        changed = changes == 1
+        if not self.repeatable:  # so nothing can be computed again
+            return not changed
         sound = rows[rows["failure"].isna()]
         if sound.empty:
             return True
-        numbers, own = _extremes_first(sound), self.study.method(label).estimator.function is not None
-        with_ses = (
-            max(2 * LEAST_SES, math.ceil(SHARE_OF_SES * len(numbers))) if changes else LEAST_SES if own else 2
-        )
-        if not self._agree(sound, label, numbers[:1], changes) or not self._agree(
-            sound, label, numbers[1:with_ses], changes
-        ):
-            return False
-        resampled = any(result.resampled for (_, fit, _), result in self.results.items() if fit[0] == label)
-        share = (
-            1
-            if changes or self.study.method_code[label].opaque
-            else SHARE * (1 + self.study.bootstrap * resampled)
-        )
-        count = max(LEAST_ESTIMATES, math.ceil(share * len(numbers))) if own or changes else 0
-        return self._agree(sound, label, numbers[with_ses:count], changes, points_only=True)
+        numbers = _extremes_first(sound)
+        whole = self._how_many_whole(label, changed, len(numbers))
+        for batch in (numbers[:1], numbers[1:whole]):  # most edits show in the first, which saves the rest
+            if not self._agree(sound, label, batch, changed):
+                return False
+        estimates = self._how_many_estimates(label, changed, len(numbers))
+        return self._agree(sound, label, numbers[whole:estimates], changed, points_only=True)
+
+    def _how_many_whole(self, label: str, changed: bool, stored: int) -> int:
+        if changed:
+            return max(2 * LEAST_SES, math.ceil(SHARE_OF_SES * stored))
+        return LEAST_SES if self._is_users(label) else BUILT_IN_CHECKS
+
+    def _how_many_estimates(self, label: str, changed: bool, stored: int) -> int:
+        """Ask after some whole replicates were computed, which show whether the method is resampled."""
+        if changed or self.study.method_code[label].opaque:
+            return stored
+        if not self._is_users(label):
+            return 0
+        resampled = any(result.resampled for fit, result in self.results.items() if fit.label == label)
+        calls_per_replicate = 1 + self.study.bootstrap if resampled else 1
+        return max(LEAST_ESTIMATES, math.ceil(SHARE_OF_TIME * calls_per_replicate * stored))
 
     def _agree(
-        self, rows: pd.DataFrame, label: str, numbers: list[int], changes: int, points_only: bool = False
+        self, rows: pd.DataFrame, label: str, numbers: list[int], changed: bool, points_only: bool = False
     ) -> bool:
+        """Whether these replicates come out as they are stored."""
         if label in self.erratic:
-            return not changes
-        stored = dict(list(rows[rows["replicate"].isin(numbers)].groupby(["replicate", "horizon"])))
-        keys = [(int(number), (label, float(horizon)), points_only) for number, horizon in stored]
-        self.results |= self._compute([key for key in keys if key not in self.results])
-        for key, then in zip(keys, stored.values(), strict=True):
-            now = self.results[key]
-            if _matches(now, then, points_only) or (
-                not changes and (now.failure or "").startswith(TIMED_OUT)
-            ):
+            return not changed
+        stored = {}
+        for (number, horizon), then in rows[rows["replicate"].isin(numbers)].groupby(
+            ["replicate", "horizon"]
+        ):
+            stored[_Fit(int(number), label, float(horizon), points_only)] = then
+        self.results |= self._compute([fit for fit in stored if fit not in self.results])
+        for fit, then in stored.items():
+            now = self.results[fit]
+            if _matches(now, then, points_only):
                 continue
-            if changes or _equal(now.estimates, self._compute([key])[key].estimates, ESTIMATES):
+            if changed:
                 return False
-            self.erratic.add(label)
-            notify(
-                f"{label} gives another result each time that replicate {key[0]} is computed, so its stored "
-                "results are kept without a check while its code is unchanged. Draw its random numbers from "
-                "sample.rng."
-            )
-            break
+            if (now.failure or "").startswith(TIMED_OUT):  # which says nothing against the stored result
+                continue
+            return self._proves_erratic(fit)
         return True
 
-    def _compute(
-        self, keys: list[tuple[int, MethodAtHorizon, bool]]
-    ) -> dict[tuple[int, MethodAtHorizon, bool], MethodResult]:
+    def _proves_erratic(self, fit: _Fit) -> bool:
+        """Whether a fit that differs from the stored one also differs from itself, when it is repeated."""
+        repeated = self._compute([fit])[fit]
+        if _equal(self.results[fit].estimates, repeated.estimates, ESTIMATE_TOLERANCE):
+            return False
+        self.erratic.add(fit.label)
+        notify(
+            f"{fit.label} gives another result each time that replicate {fit.replicate} is computed, so its "
+            "stored results are kept without a check while its code is unchanged. Draw its random numbers "
+            "from sample.rng."
+        )
+        return True
+
+    def _compute(self, fits: list[_Fit]) -> dict[_Fit, MethodResult]:
+        """All of them, or none, are `points_only`."""
         tasks: dict[int, list[MethodAtHorizon]] = {}
-        for number, fit, _ in keys:
-            tasks.setdefault(number, []).append(fit)
-        points_only = any(key[2] for key in keys)
-        done = self.workers.compute(replace(self.study, points_only=points_only), list(tasks.items()))
-        return {(own.number, fit, points_only): row for own in done for fit, row in own.rows.items()}
+        for fit in fits:
+            tasks.setdefault(fit.replicate, []).append((fit.label, fit.horizon))
+        points_only = any(fit.points_only for fit in fits)
+        study = replace(self.study, points_only=points_only)
+        results = {}
+        for replicate in self.workers.compute(study, list(tasks.items())):
+            for (label, horizon), result in replicate.rows.items():
+                results[_Fit(replicate.number, label, horizon, points_only)] = result
+        return results
 
 
 def _extremes_first(rows: pd.DataFrame) -> list[int]:
-    """The replicates, by turns: the furthest estimate, the furthest SE, and from both ends.
+    """The replicates, by turns: the furthest estimate, the furthest SE, the first and the last.
 
     A cap shows there.
     """
     values = rows[["estimate", "se"]]
     groups = values.groupby([rows["horizon"], rows["estimand"]])
-    furthest = (
-        ((values - groups.transform("median")).abs() / groups.transform("std"))
-        .groupby(rows["replicate"])
-        .max()
-    )
-    orders = [furthest[name].sort_values(ascending=False, kind="stable").index for name in furthest]
-    turns = zip(*orders, furthest.index, furthest.index[::-1], strict=True)
-    return list(dict.fromkeys(map(int, chain.from_iterable(turns))))
+    distances = (values - groups.transform("median")).abs() / groups.transform("std")
+    furthest = distances.groupby(rows["replicate"]).max()
+    by_estimate = furthest["estimate"].sort_values(ascending=False, kind="stable").index
+    by_se = furthest["se"].sort_values(ascending=False, kind="stable").index
+    turns = zip(by_estimate, by_se, furthest.index, furthest.index[::-1], strict=True)
+    return [int(number) for number in dict.fromkeys(chain.from_iterable(turns))]
 
 
-def _close(then: object, now: object) -> np.ndarray:
-    return np.isclose(np.asarray(then, dtype=float), np.asarray(now, dtype=float), rtol=0, atol=CHECKSUMS)
+def _same_checksums(then: object, now: object) -> np.ndarray:
+    then = np.asarray(then, dtype=float)
+    return np.isclose(then, np.asarray(now, dtype=float), rtol=0, atol=CHECKSUM_TOLERANCE)
 
 
 def _equal(now: np.ndarray, then: object, tolerance: float) -> bool:
-    return bool(np.allclose(now, np.asarray(then, dtype=float), tolerance, 1e-9, equal_nan=True))
+    return bool(np.allclose(now, np.asarray(then, dtype=float), rtol=tolerance, atol=1e-9, equal_nan=True))
 
 
 def _matches(now: MethodResult, then: pd.DataFrame, points_only: bool) -> bool:
-    limits = np.nan * np.ones((2, len(then))) if now.own_limits is None else now.own_limits
+    limits = np.full((2, len(then)), np.nan) if now.own_limits is None else now.own_limits
     same = [
-        _equal(now.estimates, then["estimate"], ESTIMATES),
-        _equal(limits, then[["own_lower", "own_upper"]].T, SES),
-        _equal(np.array(now.df), then["df"].iloc[0], SES),
-        (points_only and now.resampled) or _equal(now.ses, then["se"], SES),
+        _equal(now.estimates, then["estimate"], ESTIMATE_TOLERANCE),
+        _equal(limits, then[["own_lower", "own_upper"]].T, SE_TOLERANCE),
+        _equal(np.array(now.df), then["df"].iloc[0], SE_TOLERANCE),
     ]
+    ses_left_out = points_only and now.resampled
+    if not ses_left_out:
+        same.append(_equal(now.ses, then["se"], SE_TOLERANCE))
     return all(same)

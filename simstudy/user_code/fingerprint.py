@@ -21,12 +21,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.user_code.modules import is_own, is_own_file
+from simstudy.user_code.modules import is_own, is_own_file, no_bytecode_cache
 
 MOST_OBJECTS = 300_000
 # Code with these names may depend on what no fingerprint shows.
 _UNSEEN = {"eval", "exec", "globals", "vars", "modules", "import_module", "__import__", "environ", "getenv"}
 _READING = ("read", "load", "safe_load", "genfromtxt", "fromfile")
+_USES_OF_GLOBALS = ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL")
+_USES_OF_NAMES = ("_GLOBAL", "_NAME", "_ATTR", "_METHOD")  # the endings of such operations
 # Generators are seeded for each call, and the others hold no setting.
 _STATELESS = (
     np.random.Generator,
@@ -49,6 +51,9 @@ class Fingerprint(NamedTuple):
     opaque: bool
 
 
+Instruction = tuple[str, Any]
+"""The name of one of Python's operations, and its argument."""
+
 _after_running: dict[str, str] = {}  # a function that fills a cache or a log is still the same version
 
 
@@ -65,7 +70,8 @@ def fingerprint(item: Any) -> Fingerprint:
 
 def note_running(item: Any, code: str) -> None:
     """After a study has run `item`, which had this `code` before."""
-    if (now := fingerprint(item).code) != code:
+    now = fingerprint(item).code
+    if now != code:
         _after_running[now] = code
 
 
@@ -81,8 +87,13 @@ def _file_hash(file: str) -> str:
 
 
 class _Walk:
+    """Visits everything that an object can reach, and writes each thing down as text."""
+
     def __init__(self) -> None:
-        self.parts, self.logic, self.files, self.opaque = list[str](), list[str](), set[str](), False
+        self.parts: list[str] = []  # the code and the values
+        self.logic: list[str] = []  # the code alone
+        self.files: set[str] = set()
+        self.opaque = False
         self.seen: dict[int, tuple[int, Any]] = {}  # which keeps each object alive, and its id unique
 
     def add(self, item: Any, wanted: bool = False) -> None:
@@ -96,7 +107,8 @@ class _Walk:
             for value in item:
                 self.add(value)
         elif id(item) in self.seen:
-            self.parts.append(f"object {self.seen[id(item)][0]}")
+            place, _ = self.seen[id(item)]
+            self.parts.append(f"object {place}")
         elif len(self.seen) > MOST_OBJECTS:
             self.opaque = True
         else:
@@ -105,26 +117,17 @@ class _Walk:
             self.add(self._content(item, wanted))
 
     def _content(self, item: Any, wanted: bool) -> Any:
+        """The values that an object is made of."""
         if isinstance(item, types.ModuleType):
-            if not is_own(item.__name__, item):
-                return item.__name__
-            self.files.add(vars(item).get("__file__") or "")
-            return tuple((name, value) for name, value in vars(item).items() if not name.startswith("__"))
+            return self._module(item)
         if isinstance(item, types.FunctionType):
             return self._function(item, wanted)
         if isinstance(item, type):
-            module = sys.modules.get(item.__module__)
-            if not (wanted or module is None or is_own(item.__module__, module)):
-                return item.__module__, item.__qualname__
-            self.files.add(getattr(module, "__file__", None) or "")
-            own = (
-                (k, v)
-                for k, v in vars(item).items()
-                if not k.startswith(("__", "_abc")) or isinstance(v, types.FunctionType)
-            )
-            return *own, item.__bases__
-        if type(item) in (dict, list):
-            return tuple(item.items() if isinstance(item, dict) else item)
+            return self._class(item, wanted)
+        if type(item) is dict:
+            return tuple(item.items())
+        if type(item) is list:
+            return tuple(item)
         if isinstance(item, set | frozenset):
             return tuple(sorted(item, key=repr))
         if isinstance(item, np.ndarray | pd.DataFrame | pd.Series):
@@ -132,58 +135,96 @@ class _Walk:
 
             with contextlib.suppress(Exception):  # an array of objects that cannot be pickled
                 return joblib.hash(item)
-        return None if isinstance(item, _STATELESS) else self._object(item, wanted)
+        if isinstance(item, _STATELESS):
+            return None
+        return self._object(item, wanted)
+
+    def _module(self, module: types.ModuleType) -> Any:
+        if not is_own(module.__name__, module):
+            return module.__name__
+        self.files.add(vars(module).get("__file__") or "")
+        return tuple((name, value) for name, value in vars(module).items() if not name.startswith("__"))
+
+    def _class(self, kind: type, wanted: bool) -> Any:
+        module = sys.modules.get(kind.__module__)
+        of_a_library = module is not None and not is_own(kind.__module__, module)
+        if of_a_library and not wanted:
+            return kind.__module__, kind.__qualname__
+        self.files.add(getattr(module, "__file__", None) or "")
+        members = []
+        for name, value in vars(kind).items():
+            if isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc")):
+                members.append((name, value))
+        return *members, kind.__bases__
 
     def _object(self, item: Any, wanted: bool) -> Any:
         """What pickle would save of it. A wrapper counts as what it wraps."""
         if wanted:
-            self.add(type(item), wanted=isinstance(type(item).__call__, types.FunctionType))
-        for name in ("__func__", "fget", "func", "__wrapped__"):
-            if name in dir(item) and callable(inner := getattr(item, name)):
-                self.add(inner, wanted)
-                settings = (getattr(item, own, None) for own in ("args", "keywords", "__self__"))
-                return *settings, type(item), getattr(item, "__dict__", None) if _is_own_type(item) else None
+            called_in_python = isinstance(type(item).__call__, types.FunctionType)
+            self.add(type(item), wanted=called_in_python)
+        wrapped = _wrapped_by(item)
+        if wrapped is not None:
+            self.add(wrapped, wanted)
+            bound = [getattr(item, name, None) for name in ("args", "keywords", "__self__")]
+            attributes = getattr(item, "__dict__", None) if _is_own_type(item) else None
+            return *bound, type(item), attributes
         try:
             saved = item.__reduce_ex__(2)
-            return (
-                saved
-                if isinstance(saved, str)
-                else tuple(tuple(p) if isinstance(p, Iterator) else p for p in saved)
-            )
+            if isinstance(saved, str):
+                return saved
+            return tuple(tuple(part) if isinstance(part, Iterator) else part for part in saved)
         except Exception:
-            self.opaque |= not isinstance(item, np.ufunc | types.GetSetDescriptorType)
+            if not isinstance(item, np.ufunc | types.GetSetDescriptorType):
+                self.opaque = True
             return type(item), getattr(item, "__name__", None), getattr(item, "__dict__", None)
 
     def _function(self, function: types.FunctionType, wanted: bool) -> Any:
-        code, namespace = function.__code__, function.__globals__
-        cells = []
-        for cell in function.__closure__ or ():
-            with contextlib.suppress(ValueError):  # not yet filled
-                cells.append(cell.cell_contents)
+        namespace = function.__globals__
         home = namespace.get("__name__", "__main__")
-        own = (
-            is_own(home, types.SimpleNamespace(__file__=namespace.get("__file__")))
-            or "__file__" not in namespace
-        )
-        if not (own or wanted):  # it may be a library's wrapper of the user's function
-            return home, code.co_qualname, tuple(cells), vars(function).get("__wrapped__")
-        self.opaque |= not own
-        self.files.add(namespace.get("__file__") or "")
-        steps = list(_instructions(code))
-        names = list(
-            dict.fromkeys(
-                value for name, value in steps if name.endswith(("_GLOBAL", "_NAME", "_ATTR", "_METHOD"))
-            )
-        )
-        self.opaque |= any(name in _UNSEEN or name.startswith(_READING) for name in names)
+        file = namespace.get("__file__")
+        users = "__file__" not in namespace or is_own(home, types.SimpleNamespace(__file__=file))
+        if not (users or wanted):  # it may be a library's wrapper of the user's function
+            return home, function.__code__.co_qualname, _enclosed(function), vars(function).get("__wrapped__")
+        steps = list(_instructions(function.__code__))
+        if not users or _reads_outside(steps):
+            self.opaque = True
+        self.files.add(file or "")
         self.logic.append(repr(steps))
         constants = tuple(value for _, value in steps if isinstance(value, str | tuple))
-        used = dict.fromkeys(
-            value for name, value in steps if name in ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL")
+        global_names = dict.fromkeys(value for operation, value in steps if operation in _USES_OF_GLOBALS)
+        global_values = tuple((name, namespace[name]) for name in global_names if name in namespace)
+        return (
+            repr(steps),
+            constants,
+            global_values,
+            function.__defaults__,
+            function.__kwdefaults__,
+            vars(function),
+            _enclosed(function),
+            tuple(_imported(steps, namespace)),
         )
-        values = tuple((name, namespace[name]) for name in used if name in namespace)
-        settings = function.__defaults__, function.__kwdefaults__, vars(function)
-        return repr(steps), constants, values, *settings, tuple(cells), tuple(_imported(steps, namespace))
+
+
+def _wrapped_by(item: Any) -> Any:
+    """The function inside a method, a property, a partial or a decorator's wrapper; or None."""
+    for name in ("__func__", "fget", "func", "__wrapped__"):
+        if name in dir(item) and callable(getattr(item, name)):
+            return getattr(item, name)
+    return None
+
+
+def _enclosed(function: types.FunctionType) -> tuple[Any, ...]:
+    """The values that a function takes from the function around it."""
+    values = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not yet filled
+            values.append(cell.cell_contents)
+    return tuple(values)
+
+
+def _reads_outside(steps: list[Instruction]) -> bool:
+    names = [name for operation, name in steps if operation.endswith(_USES_OF_NAMES)]
+    return any(name in _UNSEEN or name.startswith(_READING) for name in names)
 
 
 def _is_own_type(item: Any) -> bool:
@@ -203,25 +244,35 @@ def _text(text: str) -> str:
     return repr(text)
 
 
-def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
+def _instructions(code: types.CodeType) -> Iterator[Instruction]:
     """Without line numbers or a docstring."""
     for step in dis.get_instructions(code):
         if isinstance(step.argval, types.CodeType):
             yield from _instructions(step.argval)
+        elif isinstance(step.argval, frozenset):
+            yield step.opname, tuple(sorted(step.argval, key=repr))
         else:
-            value = step.argval
-            yield step.opname, tuple(sorted(value, key=repr)) if isinstance(value, frozenset) else value
+            yield step.opname, step.argval
     yield "handlers", code.co_exceptiontable
 
 
-def _imported(steps: list[tuple[str, Any]], namespace: dict[str, Any]) -> Iterator[Any]:
+def _imported(steps: list[Instruction], namespace: dict[str, Any]) -> list[Any]:
     """The user's modules that a function imports when it runs."""
-    for (_, level), (_, names), (step, name) in zip(steps, steps[1:], steps[2:], strict=False):
-        if step != "IMPORT_NAME":
+    modules = []
+    for place, (operation, name) in enumerate(steps):
+        if operation != "IMPORT_NAME":
             continue
-        previous, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-        with contextlib.suppress(Exception):  # which the function will meet too, and have counted
-            top = name.partition(".")[0]
-            if level or ((spec := find_spec(top)) and (spec.origin is None or is_own_file(top, spec.origin))):
-                yield __import__(name, namespace, None, names, level)
-        sys.dont_write_bytecode = previous
+        _, dots = steps[place - 2]  # of a relative import
+        _, members = steps[place - 1]
+        # The function will meet any error too, and have it counted.
+        with no_bytecode_cache(), contextlib.suppress(Exception):
+            if dots or _is_own_package(name.partition(".")[0]):
+                modules.append(__import__(name, namespace, None, members, dots))
+    return modules
+
+
+def _is_own_package(name: str) -> bool:
+    spec = find_spec(name)
+    if spec is None:
+        return False
+    return spec.origin is None or is_own_file(name, spec.origin)

@@ -4,7 +4,6 @@ import io
 import marshal
 import sys
 import types
-from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
@@ -20,9 +19,9 @@ class _Pickler(cloudpickle.Pickler):
             return marshal.loads, (marshal.dumps(item),)
         if isinstance(item, np.ufunc):  # it names no module, and pickle would take the user's script for it
             for home, module in sorted(sys.modules.items()):
-                name = item.__name__
-                if getattr(module, "__dict__", {}).get(name) is item and not is_own(home, module):
-                    return _attribute, (home, name)
+                holds_it = getattr(module, "__dict__", {}).get(item.__name__) is item
+                if holds_it and not is_own(home, module):
+                    return _attribute, (home, item.__name__)
         return super().reducer_override(item)
 
 
@@ -33,19 +32,20 @@ def _attribute(module: str, name: str) -> Any:
 def by_value(item: Any) -> bytes:
     """If a package further off cannot be sent, as one that holds a lock, the workers import it."""
     try:
-        return _dump(item, own_modules().items())
+        return _dump(item, own_modules())
     except Exception:
-        return _dump(item, nearby_modules().items())
+        return _dump(item, nearby_modules())
 
 
-def _dump(item: Any, modules: Iterable[tuple[str, Any]]) -> bytes:
+def _dump(item: Any, modules: dict[str, Any]) -> bytes:
     registered = cloudpickle.list_registry_pickle_by_value()
-    own = [module for name, module in modules if name not in registered and module.__name__ == name]
-    for module in own:
+    added = [module for name, module in modules.items() if name not in registered and module.__name__ == name]
+    content = io.BytesIO()
+    for module in added:
         cloudpickle.register_pickle_by_value(module)
     try:
-        _Pickler(content := io.BytesIO()).dump(item)
+        _Pickler(content).dump(item)
     finally:
-        for module in own:
+        for module in added:
             cloudpickle.unregister_pickle_by_value(module)
     return content.getvalue()

@@ -10,7 +10,13 @@ from pathlib import Path
 
 from estimators.core.registry import BUILT_IN, REGISTRY
 from simstudy.errors import StudyError
-from simstudy.user_code.modules import PLUGIN_PREFIX, nearby_modules
+from simstudy.user_code.modules import (
+    PLUGIN_PREFIX,
+    is_plugin,
+    nearby_modules,
+    no_bytecode_cache,
+    plugin_folders,
+)
 
 _before: set[str] = set()  # the modules that the caller had imported before the plugins were last loaded
 _added: list[str] = []  # the plugins' folders on sys.path, which must not serve a later plugin elsewhere
@@ -18,17 +24,17 @@ _added: list[str] = []  # the plugins' folders on sys.path, which must not serve
 
 def find_file(name: str, what: str, folders: Sequence[Path]) -> Path:
     candidates = [(folder / Path(name).expanduser()).resolve() for folder in folders]
-    path = next((path for path in candidates if path.is_file()), None)
-    if path is None:
-        looked = ", ".join(dict.fromkeys(map(str, candidates)))
-        raise StudyError(f"The {what} {name} was not found. Looked for: {looked}.")
-    return path
+    for path in candidates:
+        if path.is_file():
+            return path
+    looked = ", ".join(dict.fromkeys(map(str, candidates)))
+    raise StudyError(f"The {what} {name} was not found. Looked for: {looked}.")
 
 
 def load_plugins(paths: Sequence[Path]) -> None:
     """Run the files as they are now, and those that they import from their own folders."""
     for entry in BUILT_IN:  # another scenario's plugin must not stand in for a built-in estimator here
-        if getattr(REGISTRY[entry.name].function, "__module__", "").startswith(PLUGIN_PREFIX):
+        if is_plugin(getattr(REGISTRY[entry.name].function, "__module__", None)):
             REGISTRY[entry.name] = entry
     if not paths:
         return
@@ -45,19 +51,19 @@ def _load(path: Path) -> None:
     module = types.ModuleType(PLUGIN_PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:8])
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    sys.path[:] = [entry for entry in sys.path if entry not in _added]
-    _added[:] = [
-        str(Path(str(m.__file__)).parent) for n, m in sys.modules.items() if n.startswith(PLUGIN_PREFIX)
-    ]
-    _added[:] = [entry for entry in dict.fromkeys(_added) if entry not in sys.path]
-    sys.path += _added
-    # No bytecode cache: it misses an edit made within the same second that leaves the size as it was.
-    previous, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    _put_folders_on_path()
     try:
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        with no_bytecode_cache():
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
-        frames = error.__traceback__.tb_next if error.__traceback__ else None
-        details = "".join(traceback.format_exception(type(error), error, frames))
+        users_frames = error.__traceback__.tb_next if error.__traceback__ else None
+        details = "".join(traceback.format_exception(type(error), error, users_frames))
         raise StudyError(f"The plugin {path} failed to load:\n{details.rstrip()}") from error
-    finally:
-        sys.dont_write_bytecode = previous
+
+
+def _put_folders_on_path() -> None:
+    """Those of the plugins that are loaded now, in place of earlier plugins'."""
+    sys.path[:] = [entry for entry in sys.path if entry not in _added]
+    folders = dict.fromkeys(str(folder) for folder in plugin_folders())
+    _added[:] = [folder for folder in folders if folder not in sys.path]
+    sys.path += _added
