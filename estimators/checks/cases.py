@@ -27,8 +27,8 @@ class Case(NamedTuple):
 _WORDS = {
     Cause.NO_EVENTS: "No event has happened {}. Is the horizon in the unit of the times?",
     Cause.DEGENERATE_RISK: (
-        "{}. A risk of 0 or less has no ratios, and one of 0 or 1, or beyond, has only a Wald interval, "
-        "which understates the doubt."
+        "{}. A risk of 0 or less has no ratios. At 0 or 1, or beyond, the SE says little and a Wald interval "
+        "means nothing, so interval='logit', the default, uses Wilson's limit there."
     ),
     Cause.LAST_SUBJECTS: (
         "No one is followed to the horizon in {}, where the last subjects all have an event. Those who were "
@@ -36,6 +36,7 @@ _WORDS = {
         "ended, choose an earlier horizon."
     ),
     Cause.FEW_CLUSTERS: "Few clusters: {}. The SEs then say little about the variation between clusters.",
+    Cause.WILD_RESAMPLES: "A few wild resamples inflate the bootstrap's SE: {}.",
     Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.OVERLAP,
     Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
     Cause.IMBALANCE: (

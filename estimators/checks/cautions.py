@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from estimators.checks import coarse_time, fits, positivity, precision
 from estimators.checks.cases import Case, warn_of
+from estimators.checks.given_weights import check_given_weights
 from estimators.checks.weights import treatment_of
 from estimators.core.engine import Result
 from estimators.core.working_models import WorkingModels
@@ -24,6 +25,7 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
         for case in cases:
             concerned[case].extend(sharing)
     warn_of(concerned, request, record)
+    check_given_weights(models.cohort, request, record)
 
 
 def _of_one_result(models: WorkingModels, result: Result) -> list[Case]:
@@ -32,6 +34,8 @@ def _of_one_result(models: WorkingModels, result: Result) -> list[Case]:
         *fits.caveats(result),
         *fits.troubled_resamples(result),
         *precision.of_risks(models.cohort, result),
+        *precision.wild_resamples(models.cohort, result),
+        *precision.few_clusters(models.cohort, result),
     ]
     if estimator.function is None:
         cases.extend(fits.thin_models(models, result))
@@ -50,12 +54,9 @@ def _shared_cases(
     treatment = treatment_of(cohort, request)
     built_in = [result for result in results if result.method.estimator.function is None]
     adjusted = [result for result in built_in if result.method.formulas]
-    weighted = [result for result in built_in if result.method.estimator.propensity]
+    weighted = [result for result in results if result.method.has_treatment_weights]
 
-    found = [
-        (list(positivity.absent_levels(cohort, request, treatment)), results),
-        (list(precision.few_clusters(cohort)), results),
-    ]
+    found = [(list(positivity.absent_levels(cohort, request, treatment)), results)]
     if adjusted:
         found.append((list(positivity.poor_overlap(models, treatment)), adjusted))
     if weighted:

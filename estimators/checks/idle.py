@@ -2,17 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 
+from estimators.checks.given_weights import overruled_by_weights, population_matters
 from estimators.core.engine import Result
 from estimators.core.method import OPTIONS, Method
 from estimators.core.registry import CIPWR_FORMS
-from estimators.core.specification import MODELS
+from estimators.core.specification import MODELS, Cox
 from estimators.errors import listing
 from estimators.inputs.request import Request
 
 
 def idle_options(request: Request, results: Sequence[Result]) -> list[str]:
     """Each with its reason."""
-    reasons = [*_idle_arguments(request, results), *_idle_method_options(request, results)]
+    reasons = [
+        *_idle_arguments(request, results),
+        *_idle_population(request),
+        *_idle_method_options(request, results),
+    ]
     return [f"{option} ({reason})" for option, reason in reasons]
 
 
@@ -40,6 +45,16 @@ def _idle_arguments(request: Request, results: Sequence[Result]) -> Iterator[tup
             yield model, "no method fits those terms"
 
 
+def _idle_population(request: Request) -> Iterator[tuple[str, str]]:
+    """Those that choose subjects by their covariates. With given weights, they have another warning."""
+    if overruled_by_weights(request):
+        return
+    if request.options["population"] != "ATE" and not population_matters(request):
+        yield "population", "the propensity and outcome models lack the covariates that it needs"
+    if request.trim and not request.propensity:
+        yield "trim", "the propensity model has no covariates"
+
+
 def _idle_method_options(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     """The options of a `Method` that were changed, although every method has a reason to ignore them."""
     for name, value in request.options.items():
@@ -55,4 +70,18 @@ def _idle_method_options(request: Request, results: Sequence[Result]) -> Iterato
 def _reason(method: Method, name: str) -> str | None:
     if name == "censoring_model" and method.label in CIPWR_FORMS:
         return "names its own"
-    return OPTIONS[name].idle(method)
+    return OPTIONS[name].idle(method) or _lack_of_covariates(method, name)
+
+
+def _lack_of_covariates(method: Method, name: str) -> str | None:
+    """Some options act only on a model's slopes, or on weights that vary."""
+    if method.estimator.function is not None:
+        return None
+    with_slopes = [model for model in method.regressions(competing=False) if model.terms]
+    if name == "truncate" and not method.propensity and method.weights is None:
+        return "has no covariates in its propensity model"
+    if name == "pooled" and not with_slopes:
+        return "has no covariates in its censoring and outcome models"
+    if name == "fit_until" and not any(isinstance(model, Cox) for model in with_slopes):
+        return "has no covariates in its Cox models"
+    return None

@@ -20,21 +20,34 @@ from estimators.inputs.record import Cause
 from estimators.inputs.request import Request
 
 EXTREME_WEIGHT = 20  # times the arm's mean weight
+HEAVY = 0.01  # the share of its arm's total, below which no weight is extreme
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
+MATERIAL = 0.005  # the share of the population from which subjects with a rare propensity matter
 CHANCE = 0.001  # of an imbalance that is taken to be real
 
 
 def poor_overlap(models: WorkingModels, treatment: Treatment) -> Iterator[Case]:
-    """It matters to a method without weights too, which then extrapolates."""
+    """Subjects with almost no chance of an arm, if they are many enough or weigh enough to move its risk.
+
+    It matters to a method without weights too, which then extrapolates.
+    """
     cohort = models.cohort
     described = _described(cohort, treatment)
-    propensities = models.predict_propensity(0, treatment.terms)[described]
+    propensities = models.predict_propensity(0, treatment.terms)
+    weights = subject_weights(models, treatment._replace(truncate=None))
     arm_shares = np.bincount(cohort.arm, cohort.weights) / cohort.n
     for j, arm in enumerate(cohort.arms):
         unlikely = propensities[:, j] < RARE * arm_shares[j]
-        if unlikely.any():
-            what = f"{unlikely.sum()} subjects have almost no chance of arm {arm}"
-            yield Case(Cause.OVERLAP, what, f"propensity down to {propensities[:, j].min():.2g}")
+        count = unlikely[described].sum()
+        if count == 0:
+            continue
+        of_population = np.average(unlikely[described], weights=cohort.weights[described])
+        of_weighted_arm = np.average(unlikely[cohort.rows(j)], weights=weights[cohort.rows(j)])
+        if of_population >= MATERIAL or of_weighted_arm >= MATERIAL:
+            subjects = "1 subject has" if count == 1 else f"{count} subjects have"
+            lowest = propensities[described, j].min()
+            what = f"{subjects} almost no chance of arm {arm}"
+            yield Case(Cause.OVERLAP, what, f"propensity down to {lowest:.2g}")
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
@@ -79,7 +92,7 @@ def extreme_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
 
 
 def _is_extreme(summary: dict[str, float]) -> bool:
-    stands_out = summary["largest"] > EXTREME_WEIGHT * summary["mean"]
+    stands_out = summary["largest"] > EXTREME_WEIGHT * summary["mean"] and summary["largest_share"] > HEAVY
     dominates = summary["largest_share"] > 0.25 and summary["subjects"] >= 20
     return stands_out or dominates
 
@@ -90,7 +103,7 @@ def _ways_out_of_extreme_weights(cohort: Cohort, result: Result) -> tuple[str, .
         ways.append("No weight was truncated.")
     if result.source != "jackknife":
         ways.append(advice.JACKKNIFE if cohort.units <= MOST_DELETIONS else "Intervals may be too narrow.")
-    if result.method.population != "ATO":
+    if result.method.propensity and result.method.population != "ATO":
         ways.append(advice.OVERLAP)
     return tuple(ways)
 

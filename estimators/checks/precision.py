@@ -9,12 +9,14 @@ from estimators.checks.cases import Case
 from estimators.checks.weights import describe_weights
 from estimators.core.cohort import Cohort
 from estimators.core.engine import Result
-from estimators.core.estimands import is_interior
+from estimators.core.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
+from estimators.core.method import MOST_DELETIONS
 from estimators.inputs.record import Cause
 
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
 TINY_ARM = 30  # subjects, below which ours are untried
 ENOUGH_CLUSTERS = 10
+FEWEST_RESAMPLES = 20  # from which an interquartile range is taken
 
 
 def of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
@@ -35,7 +37,7 @@ def _degenerate_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
 
 def _small_arms(cohort: Cohort, result: Result) -> Iterator[Case]:
     method = result.method
-    has_hc3 = method.estimator.analytic and method.variance == "hc3"
+    has_hc3 = method.estimator.variances and method.variance == "hc3"
     suits_small_arms = method.interval == "logit" and (result.resampled or has_hc3)
     for j, arm in enumerate(cohort.arms):
         if not np.isfinite(result.errors.risks[j]):
@@ -51,13 +53,45 @@ def _small_arms(cohort: Cohort, result: Result) -> Iterator[Case]:
             yield Case(Cause.SMALL_ARM, what, ways_out=("With so few, any interval is rough.",))
 
 
-def few_clusters(cohort: Cohort) -> Iterator[Case]:
-    if not cohort.clustered:
+def wild_resamples(cohort: Cohort, result: Result) -> Iterator[Case]:
+    """The risk or difference whose SD is furthest above its interquartile spread, if that is far."""
+    resamples = result.resamples - result.resample_failures.total()
+    if result.spread is None or resamples < FEWEST_RESAMPLES:
         return
-    if cohort.units < ENOUGH_CLUSTERS:
+    worst_ratio = 2.0 if resamples >= 100 else 4.0  # the quartiles of fewer resamples are noisy
+    worst = None
+    # With one or two events the resamples move in steps of a subject, and a smaller spread means nothing.
+    weights_by_arm = np.split(cohort.weights, cohort.bounds[1:-1])
+    steps = [weights.min() / weights.sum() for weights in weights_by_arm]
+    for estimand in (*arm_risks(cohort.arms), *comparisons(cohort.arms, "difference")):
+        se = float(estimand.se(result.risks, result.errors))
+        spread = float(estimand.se(result.risks, result.spread))
+        ratio = se / max(spread, steps[estimand.arm], steps[estimand.base])
+        if spread > NEGLIGIBLE and ratio > worst_ratio:
+            worst_ratio = ratio
+            worst = f"it is {se:.2g} for {estimand.name}, where the middle half of them implies {spread:.2g}"
+    if worst is None:
+        return
+    if cohort.units <= MOST_DELETIONS:
+        way = "Use se='jackknife', which is steadier."
+    else:
+        way = "There are too many subjects for se='jackknife', so use se='analytic' with cipwr or aipw."
+    yield Case(Cause.WILD_RESAMPLES, worst, ways_out=(way,))
+
+
+def few_clusters(cohort: Cohort, result: Result) -> Iterator[Case]:
+    """Too few in all, or in an arm. A few large clusters among many small ones count as few."""
+    if result.effective_clusters is None:
+        return
+    few_in_all = cohort.units < ENOUGH_CLUSTERS
+    if few_in_all:
         yield Case(Cause.FEW_CLUSTERS, f"there are only {cohort.units}")
     for j, arm in enumerate(cohort.arms):
         count = len(np.unique(cohort.cluster[cohort.rows(j)]))
+        effective = round(result.effective_clusters[j])
         if count <= 2:
             clusters = "one cluster" if count == 1 else "two clusters"
             yield Case(Cause.FEW_CLUSTERS, f"arm {arm} lies in {clusters}")
+        elif effective < ENOUGH_CLUSTERS and not few_in_all:
+            uneven = f"so uneven that they count as {effective}" if effective < count else ""
+            yield Case(Cause.FEW_CLUSTERS, f"arm {arm} lies in {count} clusters", uneven)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks.findings import Findings
+from estimators.checks.given_weights import overruled_by_weights, population_matters
 from estimators.core import populations
 from estimators.core.formulas import describe
 from estimators.core.method import OPTIONS, Method
@@ -39,11 +40,14 @@ def percent(level: float) -> str:
 
 
 def whom(fit: Findings) -> str:
-    """For titles, if the risks are not everyone's."""
+    """For titles, if `population` has made the risks other than everyone's."""
     options = fit.request.options
-    if options["population"] == "ATE":
+    if options["population"] == "ATE" or not population_matters(fit.request):
         return ""
-    return f" for {populations.describe(options['population'], options['focal'])}"
+    text = f" for {populations.describe(options['population'], options['focal'])}"
+    if overruled_by_weights(fit.request):
+        text += f" as weighted by {options['weights']}"
+    return text
 
 
 def settings(fit: Findings) -> list[str]:
@@ -128,7 +132,7 @@ def _regression(model: Cox | Logistic, fit: Findings) -> str:
 
 def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
     """A table of estimates as text, in the order of the horizons."""
-    digits = _digits(table)
+    digits = digits_of(table)
     shown = _row_labels(table)
     shown["Estimate"] = table["estimate"].apply(number, digits=digits)
     shown["SE"] = table["se"].apply(number, digits=digits + 1)
@@ -151,7 +155,7 @@ def tests(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(_row_labels(table) | {"p": table["p_value"].map(p_value)})
 
 
-def _digits(table: pd.DataFrame) -> int:
+def digits_of(table: pd.DataFrame) -> int:
     """Enough decimals for two figures of the smallest SE, and at least three if that is below 1."""
     has_errors = (table["se"] > 1e-8).any()
     needed = decimals(table["se"] if has_errors else table["estimate"] / 10)
@@ -224,5 +228,5 @@ def as_html(fit: Findings) -> str:
     for warning in fit.record.warnings:
         parts.append(f"<p><b>Warning:</b> {html.escape(warning)}</p>")
     for title, table in _sections(fit).items():
-        parts.append(f"<h4>{title}</h4>{table.to_html(index=False, border=0)}")
+        parts.append(f"<h4>{html.escape(title)}</h4>{table.to_html(index=False, border=0)}")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

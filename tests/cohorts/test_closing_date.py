@@ -57,8 +57,8 @@ def test_each_way_out_is_right_when_the_year_affects_the_risk(dropout):
 
 
 def test_which_methods_need_the_year_not_to_matter():
-    methods = ["pseudo_ipw", "cipw_zs", "caipw_zs", "aipw", "gformula"]
-    for trend, biased in ((0, []), (-0.3, methods[:2])):
+    methods = ["pseudo_ipw", "cipw_zs", "ipw_km", "caipw_zs", "aipw", "gformula"]
+    for trend, biased in ((0, []), (-0.3, methods[:3])):
         result, bias = errors(registry(trend=trend), method=methods, censoring="age")
         assert list(result.risks["method"][bias.abs() > 0.012].unique()) == biased
     assert (
