@@ -118,8 +118,9 @@ class Estimates:
         Returns
         -------
         pandas.DataFrame
-            A row for each variable, level and arm. mean, sd and smd use no weights, and weighted_mean,
-            weighted_sd and weighted_smd use the treatment and sampling weights. A level's mean is its share.
+            A row for each variable, level and arm. mean, sd, q1, median, q3 and smd use no weights. The same
+            columns with the prefix ``weighted_`` use the treatment and sampling weights. If there are
+            sampling weights, the prefix ``sampling_weighted_`` uses those alone. A level's mean is its share.
             An smd is the largest standardised difference between two arms.
 
         Examples

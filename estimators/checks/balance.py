@@ -14,10 +14,15 @@ BALANCED = 0.1
 
 
 class Balance(NamedTuple):
-    """Each term's largest standardised difference between two arms, and the z of that after weighting."""
+    """Each term's largest standardised difference between two arms.
+
+    `before` is without any weights, and `sampling_weighted` with the sampling weights alone. `z` is that of
+    the difference `after` all weighting.
+    """
 
     terms: list[str]
     before: Floats
+    sampling_weighted: Floats
     after: Floats
     z: Floats
 
@@ -43,17 +48,20 @@ def standardised_difference(means: Floats, sds: Floats) -> Floats:
 
 
 def balance(cohort: Cohort, request: Request, weights: Floats) -> Balance:
-    """Differences are divided by the unweighted SDs. The z is 0 for a term that is balanced."""
+    """`before` and `after` are in unweighted SDs. The z is 0 for a term that is balanced."""
     terms = _terms(cohort, request)
     values = np.array(list(terms.values())).reshape(len(terms), cohort.n)
     means, sds = moments(cohort, values, np.ones(cohort.n))
     weighted_means, _ = moments(cohort, values, weights)
     before = standardised_difference(means, sds)
     after = standardised_difference(weighted_means, sds)
+    sampling_weighted = before
+    if cohort.weighted:
+        sampling_weighted = standardised_difference(*moments(cohort, values, cohort.weights))
     z = np.zeros(len(terms))
     for k in np.flatnonzero(after > BALANCED):
         z[k] = _z_of_gap(cohort, values[k], weighted_means[:, k], weights)
-    return Balance(list(terms), before, after, z)
+    return Balance(list(terms), before, sampling_weighted, after, z)
 
 
 def _terms(cohort: Cohort, request: Request) -> dict[str, Floats]:

@@ -31,7 +31,42 @@ def baseline(cohort: Cohort, request: Request, weights: Floats) -> pd.DataFrame:
     table["weighted_sd"] = weighted_sds.T.ravel()
     table["smd"] = np.repeat(standardised_difference(means, sds), arms)
     table["weighted_smd"] = np.repeat(standardised_difference(weighted_means, sds), arms)
-    return table
+    table = table.assign(**_quartile_columns(cohort, values, np.ones(cohort.n), ""))
+    table = table.assign(**_quartile_columns(cohort, values, weights, "weighted_"))
+    if not cohort.weighted:
+        return table
+
+    # These describe the population that was sampled, so their differences are in its own SDs.
+    means, sds = moments(cohort, values, cohort.weights)
+    table["sampling_weighted_mean"] = means.T.ravel()
+    table["sampling_weighted_sd"] = sds.T.ravel()
+    table["sampling_weighted_smd"] = np.repeat(standardised_difference(means, sds), arms)
+    return table.assign(**_quartile_columns(cohort, values, cohort.weights, "sampling_weighted_"))
+
+
+def _quartile_columns(cohort: Cohort, values: Floats, weights: Floats, prefix: str) -> dict[str, Floats]:
+    """They are NaN for a category's indicator, and for any other column with only two values."""
+    found = np.full((len(values), len(cohort.arms), 3), np.nan)
+    for k, column in enumerate(values):
+        if ((column > column.min()) & (column < column.max())).any():
+            for j in range(len(cohort.arms)):
+                found[k, j] = _quartiles(column[cohort.rows(j)], weights[cohort.rows(j)])
+    q1, median, q3 = found.reshape(-1, 3).T
+    return {f"{prefix}q1": q1, f"{prefix}median": median, f"{prefix}q3": q3}
+
+
+def _quartiles(values: Floats, weights: Floats) -> Floats:
+    """Where the weighted distribution function crosses each quarter, or the middle of a stretch at it.
+
+    This is SAS's default and R's type 2. Unlike an interpolation, it takes a weight as so many equal rows.
+    """
+    order = values.argsort()
+    cumulative = weights[order].cumsum() / weights.sum()
+    quarters = np.array([0.25, 0.5, 0.75])
+    rounding = 1e-10
+    first = cumulative.searchsorted(quarters - rounding)
+    last = cumulative.searchsorted(quarters + rounding)
+    return (values[order[first]] + values[order[last]]) / 2
 
 
 def _columns(cohort: Cohort, request: Request) -> dict[tuple[str, str | None], Floats]:

@@ -79,9 +79,16 @@ class Diagnostics:
 
     @cached_property
     def balance(self) -> pd.DataFrame:
-        """Each term's largest standardised difference between two arms, without any weights and with them."""
+        """Each term's largest standardised difference between two arms.
+
+        `before` is without any weights, and `after` with them all. If there are sampling weights,
+        `sampling_weighted` is with those alone.
+        """
         found = balance(self._cohort, self._request, subject_weights(self._models, self._treatment))
-        return pd.DataFrame({"term": found.terms, "before": found.before, "after": found.after})
+        table = pd.DataFrame({"term": found.terms, "before": found.before, "after": found.after})
+        if self._cohort.weighted:
+            table["sampling_weighted"] = found.sampling_weighted
+        return table
 
     @cached_property
     def weights(self) -> pd.DataFrame:

@@ -68,11 +68,10 @@ def _draw(ax: Axes, rows: pd.DataFrame, arm: int, label: str, start: int) -> Non
     look = _look(arm)
     if rows["band_lower"].notna().any():
         band = rows.iloc[start:]
-        lower = 100 * band["band_lower"]
-        upper = 100 * band["band_upper"]
-        ax.fill_between(band["time"], lower, upper, step="post", color=look["color"], alpha=0.13, linewidth=0)
+        shading = {"color": look["color"], "alpha": 0.13, "linewidth": 0}
+        ax.fill_between(band["time"], band["band_lower"], band["band_upper"], step="post", **shading)
     # The space keeps a label that begins with _ in the legend.
-    ax.step(rows["time"], 100 * rows["estimate"], where="post", label=f" {label}", **look)
+    ax.step(rows["time"], rows["estimate"], where="post", label=f" {label}", **look)
 
 
 def _draw_differences(ax: Axes, cohort: Cohort, differences: pd.DataFrame, band_starts: list[int]) -> None:
@@ -107,8 +106,8 @@ def _label(figure: Figure, findings: Findings, method: str, has_bands: bool) -> 
     top, _, bottom = figure.axes
     what = "Cumulative incidence" if request.competing_codes else "Risk"
     time = f"Days since {request.start}" if request.start else f"Time ({request.time})"
-    top.set_ylabel(f"{what} (%)")
-    bottom.set_ylabel("Difference (points)")
+    top.set_ylabel(what)
+    bottom.set_ylabel("Difference")
     bottom.set_xlabel(shorten(time, 60))
 
     title = shorten(f"Adjusted {what.lower()}{whom(findings)}", 70) + f" by {method_label(method)}"

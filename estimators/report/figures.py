@@ -103,8 +103,11 @@ def _forest(findings: Findings, table: pd.DataFrame, horizon: float, by: str | N
 
     lines = list(dict.fromkeys(table["line"]))
     figure, axes = _grid(len(pairs), len(lines))
+    # Panels that stand side by side are too narrow for two long names on one line.
+    longest = max(len(f"{arm}{reference}") for arm, reference in pairs)
+    versus = "\nvs " if len(pairs) > 1 and longest > 18 else " vs "
     for ax, (arm, reference) in zip(axes, pairs, strict=False):
-        ax.set_title(f"{shorten(arm, 16)} vs {shorten(reference, 16)}")
+        ax.set_title(shorten(arm, 20) + versus + shorten(reference, 20))
         _draw_intervals(ax, pairs[arm, reference], lines)
         if by is not None:
             ax.set_xlabel(_heterogeneity(findings, horizon, arm, reference))
@@ -114,8 +117,10 @@ def _forest(findings: Findings, table: pd.DataFrame, horizon: float, by: str | N
     handles = [Line2D([], [], **_EXCLUDES), Line2D([], [], **_INCLUDES)]
     labels = ["Interval excludes 0", "Interval includes 0"]
     figure.legend(handles, labels, loc="outside lower center", ncols=2)
+    more_text = versus.count("\n")  # lines, for each row of panels
     if by is not None:
-        figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(pairs) / 3))
+        more_text += len(findings.methods) + 1
+    figure.set_figheight(figure.get_figheight() + 0.14 * more_text * math.ceil(len(pairs) / 3))
     return with_fonts(figure)
 
 
@@ -135,8 +140,10 @@ def _line_label(table: pd.DataFrame, line: str) -> str:
 def _heterogeneity(findings: Findings, horizon: float, arm: Any, reference: Any) -> str:
     tests = findings.tables["heterogeneity"]
     tests = tests[(tests["horizon"] == horizon) & (tests["arm"] == arm) & (tests["reference"] == reference)]
-    p_values = ", ".join(tests["p_value"].map(p_value))
-    return textwrap.fill(f"Heterogeneity, p: {p_values}", 36)
+    lines = ["Heterogeneity, p"]
+    for row in tests.itertuples():
+        lines.append(f"{shorten(method_label(row.method), 16)}: {p_value(row.p_value)}")
+    return "\n".join(lines)
 
 
 @styled()
@@ -157,13 +164,19 @@ def overlap_plot(overlap: pd.DataFrame) -> Figure:
 @styled()
 def balance_plot(balance: pd.DataFrame) -> Figure:
     """The terms that were least balanced before weighting."""
-    rows = balance.sort_values("before", ascending=False).head(MOST_TERMS)
+    before = [name for name in ("before", "sampling_weighted") if name in balance]
+    worst_first = balance[before].max(axis=1).sort_values(ascending=False).index
+    rows = balance.loc[worst_first].head(MOST_TERMS)
     figure, (ax,) = _grid(1, len(rows))
     y = np.arange(len(rows))
-    ax.plot(rows["before"], y, "o", color=GREY, mfc="white", markersize=4, label="Before weighting")
+    unweighted = "Without any weights" if "sampling_weighted" in rows else "Before weighting"
+    ax.plot(rows["before"], y, "o", color=GREY, mfc="white", markersize=4, label=unweighted)
+    if "sampling_weighted" in rows:
+        look: dict[str, Any] = {"color": VERMILION, "mfc": "none", "markersize": 6}
+        ax.plot(rows["sampling_weighted"], y, "^", label="With the sampling weights alone", **look)
     ax.plot(rows["after"], y, "s", color=BLUE, markersize=4, label="After weighting")
     ax.axvline(BALANCED, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
     ax.set_yticks(y, [shorten(term) for term in rows["term"]])
     ax.set(xlim=(0, None), xlabel="Largest standardised difference between two arms")
-    figure.legend(loc="outside lower center", ncols=2)
+    figure.legend(loc="outside lower center", ncols=3)
     return figure

@@ -17,10 +17,12 @@ from estimators.presentation.pages import render_page
 from estimators.presentation.text import number, to_spreadsheet
 from estimators.report import figures, wording
 from estimators.report.curve_figure import curve_plot
-from estimators.report.table_one import subjects, table_one
+from estimators.report.subgroup_table import subgroup_table
+from estimators.report.table_one import subjects, tables_one
+from estimators.version import __version__
 
-ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences", "subgroups")
-WRITTEN = (*ESTIMATES, "curves", "curve_differences", "heterogeneity")
+ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences")
+WRITTEN = (*ESTIMATES, "subgroups", "curves", "curve_differences", "heterogeneity")
 
 
 def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
@@ -48,10 +50,11 @@ def save(fit: Findings, diagnostics: Diagnostics, baseline: pd.DataFrame, folder
         "estimators.report",
         "analysis.html",
         title=f"Risk of {fit.request.event} by {fit.request.treatment}{wording.whom(fit)}",
+        version=__version__,
         settings=wording.settings(fit),
         warnings=fit.record.warnings,
         subjects=_readable(subjects(fit)),
-        baselines=[table_one(fit, baseline, ""), table_one(fit, baseline, "weighted_")],
+        baselines=tables_one(fit, baseline),
         curves=_save_curves(fit, folder),
         horizons=[_horizon_section(fit, horizon, folder) for horizon in fit.horizons],
         **_diagnostics_section(fit, checks),
@@ -99,6 +102,7 @@ def _horizon_section(fit: Findings, horizon: float, folder: Path) -> dict[str, A
     if fit.subgroups:
         figure = figures.subgroup_plot(fit, horizon)
         section["subgroup_plot"] = _save_figure(figure, folder, _at_horizon("subgroups", horizon))
+        section["subgroups"] = subgroup_table(fit, horizon)
         section["heterogeneity"] = wording.tests(rows_of(fit.tables["heterogeneity"])).drop(columns="Horizon")
     return section
 

@@ -21,7 +21,21 @@ def subjects(fit: Findings) -> pd.DataFrame:
     return pd.DataFrame([{"read": sum(counts.values())} | counts])
 
 
-def table_one(fit: Findings, baseline: pd.DataFrame, prefix: str) -> pd.DataFrame:
+def tables_one(fit: Findings, baseline: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Table 1 under each kind of weighting, by the end of its title."""
+    if baseline.empty:
+        return {}
+    prefixes = {"before weighting": "", "after weighting": "weighted_"}
+    if fit.cohort.weighted:
+        prefixes = {
+            "without any weights": "",
+            f"weighted by {fit.cohort.weights_column} alone": "sampling_weighted_",
+            "after all weighting": "weighted_",
+        }
+    return {title: _table_one(fit, baseline, prefix) for title, prefix in prefixes.items()}
+
+
+def _table_one(fit: Findings, baseline: pd.DataFrame, prefix: str) -> pd.DataFrame:
     """A row for each covariate or level, and a column for each arm, from the columns with that prefix."""
     arms = fit.cohort.arms
     sizes = np.diff(fit.cohort.bounds)
@@ -34,12 +48,24 @@ def table_one(fit: Findings, baseline: pd.DataFrame, prefix: str) -> pd.DataFram
             rows.append([f"{first['variable']}, mean (SD)", *_means(by_arm, prefix), smd])
         else:
             rows.append([f"{first['variable']}: {first['level']}", *_shares(by_arm, prefix, sizes), smd])
+        if pd.notna(first["median"]):
+            rows.append([f"{first['variable']}, median (quartiles)", *_medians(by_arm, prefix), ""])
     headings = [f"{arm} (n = {size})" for arm, size in zip(arms, sizes, strict=True)]
     return pd.DataFrame(rows, columns=["Covariate", *headings, "SMD"])
 
 
+def _digits(by_arm: pd.DataFrame) -> int:
+    return max(decimals(by_arm["sd"], 2), 1)
+
+
+def _medians(by_arm: pd.DataFrame, prefix: str) -> list[str]:
+    quartiles = by_arm[[f"{prefix}q1", f"{prefix}median", f"{prefix}q3"]]
+    as_text = quartiles.map(number, digits=_digits(by_arm))
+    return [f"{median} ({q1} to {q3})" for q1, median, q3 in as_text.to_numpy()]
+
+
 def _means(by_arm: pd.DataFrame, prefix: str) -> list[str]:
-    digits = max(decimals(by_arm["sd"], 2), 1)
+    digits = _digits(by_arm)
     moments = by_arm[[f"{prefix}mean", f"{prefix}sd"]].to_numpy()
     return [f"{number(mean, digits)} ({number(sd, digits)})" for mean, sd in moments]
 

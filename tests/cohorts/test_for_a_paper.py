@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
-from estimators import DataError
+from estimators import DataError, __version__
 from estimators.inference import heterogeneity
 from estimators.inference.intervals import e_value
+from estimators.report.subgroup_table import subgroup_table
 
 VALUES = ["estimate", "se"]
 
@@ -43,7 +44,48 @@ def test_the_report_counts_the_subjects_and_shows_the_subgroups(tmp_path):
     assert (
         page.index("Analysed") < page.index("Table 1") < page.index("<h3>Risks") < page.index("<h3>Subgroups")
     )
+    assert "Table 1, weighted by k alone" in page and "x, median (quartiles)" in page
+    assert f"simstudy {__version__}" in page
     assert len(pd.read_csv(tmp_path / "baseline.csv")) == 3 and (tmp_path / "subgroups_1.pdf").exists()
+
+
+def test_table_one_with_the_sampling_weights_alone_describes_the_repeated_rows():
+    data = cohort().assign(k=lambda d: np.where((d["x"] > 0) & (d["arm"] == "A"), 4, 1))
+    result = fit(data, weights="k")
+    repeated = data.loc[data.index.repeat(data["k"])].reset_index(drop=True)
+    expected = fit(repeated)
+    for column, tolerance in {"mean": 1e-9, "q1": 0, "median": 0, "q3": 0, "sd": 0.01, "smd": 0.01}.items():
+        found = result.baseline[f"sampling_weighted_{column}"]
+        assert_allclose(found, expected.baseline[column], rtol=tolerance)
+    assert_allclose(result.baseline["weighted_median"], expected.baseline["weighted_median"])
+    balance = result.diagnostics.balance
+    assert_allclose(balance["sampling_weighted"], expected.diagnostics.balance["before"], rtol=0.01)
+    assert balance["before"].equals(fit(data).diagnostics.balance["before"])
+    assert "sampling_weighted_mean" not in expected.baseline
+
+
+def test_table_ones_quartiles_are_numpys_and_a_category_has_none():
+    data = cohort().groupby("arm").head(100)  # so that each quartile lies between two values
+    table = fit(data).baseline
+    by_arm = [
+        np.quantile(x, [0.25, 0.5, 0.75], method="averaged_inverted_cdf") for _, x in data.groupby("arm")["x"]
+    ]
+    assert_allclose(table.query("variable == 'x'")[["q1", "median", "q3"]], by_arm)
+    assert table.query("variable == 'group'")["median"].isna().all()
+
+
+def test_the_subgroups_table_has_events_and_risks_and_the_plot_names_each_test():
+    data = cohort()
+    result = fit(data, by="group", covariates="x", method=["cipwr", "cipw"], horizon=[0.5, 1], bootstrap=5)
+    shown = subgroup_table(result._findings, 1.0).set_index(["Subgroup", "Method", "Comparison"])
+    row = shown.loc["west", "CIPW", "C vs A"]
+    west = data.query("group == 'west'")
+    counts = west.eval("event == 1 and time <= 1").groupby(west["arm"]).agg(lambda y: f"{y.sum()}/{len(y)}")
+    assert row["Events"] == f"{counts['C']} vs {counts['A']}"
+    a, _, c = fit(west, covariates="x", method="cipw").risks["estimate"]
+    assert_allclose([float(risk) for risk in row["Risks"].split(" vs ")], [c, a], atol=5e-4)
+    tests = result.heterogeneity.query("horizon == 1 and arm == 'B'")["p_value"]
+    assert result.subgroup_plot().axes[0].get_xlabel().endswith("CIPWR: {:.3f}\nCIPW: {:.3f}".format(*tests))
 
 
 def test_a_subgroup_is_the_same_analysis_and_one_that_fails_is_named():
