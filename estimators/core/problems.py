@@ -6,22 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.arrays import Bools
 from estimators.core.design import DesignMatrix
+from estimators.core.fits import DROPPED as DROPPED
+from estimators.core.fits import ESTIMATED as ESTIMATED
+from estimators.core.fits import UNBOUNDED as UNBOUNDED
+from estimators.core.fits import Coefficients as Coefficients
 from estimators.errors import listing
-
-# The state of one design column in a fit.
-ESTIMATED, DROPPED, UNBOUNDED = 0, 1, 2
-
-# The rules of Newton's method. A column is dropped if the columns before it leave less than this share
-# of its sum of squares unexplained.
-COLLINEAR = 1e-10
-MAX_ITERATIONS = 100
-MAX_HALVINGS = 40
-# The likelihood has stopped rising when the squared Newton decrement falls below the larger of an absolute
-# bound and one per unit of weight. If a step then still moves a linear predictor by RUNAWAY, the maximum
-# lies at infinity, in the columns whose step exceeds MOVING.
-FLAT, FLAT_PER_WEIGHT, RUNAWAY, MOVING = 1e-9, 1e-12, 0.1, 1e-4
 
 
 class Kind(Enum):
@@ -75,30 +66,6 @@ class Occurrence(NamedTuple):
     resamples: Bools
 
 
-class Coefficients(NamedTuple):
-    """One model, fitted in B resamples and in G groups: the arms, or the whole cohort.
-
-    Attributes
-    ----------
-    values : (B, G, K * p) on the standardised scale, with K equations
-    states : (B, G, p) ESTIMATED, DROPPED or UNBOUNDED
-    converged : (B, G)
-    """
-
-    values: Floats
-    states: Ints
-    converged: Bools
-
-    def by_arm(self, arms: int, p: int) -> Floats:
-        """(B, J, p) values for each arm, whether or not the arms share a fit and have indicators in it."""
-        if self.values.shape[1] == arms:
-            return self.values
-        indicators = self.values.shape[2] - p
-        values = np.repeat(np.delete(self.values, range(1, 1 + indicators), axis=2), arms, axis=1)
-        values[:, 1 : 1 + indicators, 0] += self.values[:, 0, 1 : 1 + indicators]
-        return values
-
-
 def fit_problems(
     model: str,
     fit: Coefficients,
@@ -111,13 +78,15 @@ def fit_problems(
     A maximum at infinity in indicators alone, as when no one in a category has the event, has a definite
     limit, and is a caveat. In any other column it leaves the predictions arbitrary, and is fatal.
     """
-    troubled, together = ~fit.converged | fit.states.any(axis=2), fit.converged.shape[1] == 1
+    together = fit.converged.shape[1] == 1
+    troubled = ~fit.converged | fit.states.any(axis=2)
     if needed is not None:
         troubled &= needed.any(axis=1, keepdims=True) if together else needed
     found: dict[Problem, Bools] = {}
     names = np.array(design.names, dtype=object)
-    for b, group in zip(*np.nonzero(troubled), strict=True):
-        dropped, unbounded = (fit.states[b, group] == state for state in (DROPPED, UNBOUNDED))
+    for b, group in np.argwhere(troubled):
+        dropped = fit.states[b, group] == DROPPED
+        unbounded = fit.states[b, group] == UNBOUNDED
         met = [(Kind.DROPPED_TERM, name) for name in names[dropped]]
         if not fit.converged[b, group]:
             met.append((Kind.NO_CONVERGENCE, listing(names[1:], 5)))
@@ -126,5 +95,6 @@ def fit_problems(
             met.append((kind, listing(names[1:][unbounded[1:]], 5) or "the intercept"))
         for kind, detail in met:
             problem = Problem(kind, model, None if together else arms[group], detail)
-            found.setdefault(problem, np.zeros(len(troubled), dtype=bool))[b] = True
-    return [Occurrence(*entry) for entry in found.items()]
+            resamples = found.setdefault(problem, np.zeros(len(troubled), dtype=bool))
+            resamples[b] = True
+    return [Occurrence(problem, resamples) for problem, resamples in found.items()]

@@ -40,4 +40,6 @@ class Process(NamedTuple):
 
     def slot_of_horizon(self, horizon: float, inclusive: bool) -> Ints:
         """Each arm's last slot before (or at) the horizon."""
-        return self.slot(np.full(len(self.bounds) - 1, horizon), np.arange(len(self.bounds)), inclusive)
+        arms = len(self.bounds) - 1
+        one_row_each = np.arange(arms + 1)
+        return self.slot(np.full(arms, horizon), one_row_each, inclusive)

@@ -11,10 +11,11 @@ import numpy as np
 from estimators.core import populations
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
+from estimators.core.fits import UNBOUNDED, Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.grid import Grid
 from estimators.core.method import Method
-from estimators.core.problems import UNBOUNDED, Coefficients, Kind, Occurrence, Problem, fit_problems
+from estimators.core.problems import Kind, Occurrence, Problem, fit_problems
 from estimators.core.risk_sets import ArmHazard, RiskSets
 from estimators.core.specification import Censoring, Cox, Logistic, Treatment
 
@@ -39,7 +40,8 @@ def shared(fit: Callable[Concatenate[Models, Key], Value]) -> Callable[Concatena
     def cached(models: Models, /, *args: Key.args, **kwargs: Key.kwargs) -> Value:
         key = (fit.__name__, *args, *kwargs.items())
         if key not in models.cache:
-            outer, models.problems = models.problems, []
+            outer = models.problems
+            models.problems = []
             try:
                 value = models.compute(fit.__name__, lambda: fit(models, *args, **kwargs))
                 models.cache[key] = value, models.problems
@@ -69,7 +71,10 @@ class WorkingModels(ABC):
     def __init__(
         self, cohort: Cohort, draws: Floats, full: Self | None = None, first: int = 0, rough: bool = False
     ) -> None:
-        self.cohort, self.draws, self.full, self.first = cohort, draws, full, first
+        self.cohort = cohort
+        self.draws = draws
+        self.full = full
+        self.first = first
         self.counts = draws * cohort.weights if cohort.weighted else draws
         self.rough = rough
         self.seed: np.random.SeedSequence = full.seed if full else _NO_SEED  # for users' estimators
@@ -92,51 +97,72 @@ class WorkingModels(ABC):
         empty, short, thin = np.zeros((3, len(self.counts), len(cohort.arms)), dtype=bool)
         for arm in range(len(cohort.arms)):
             rows = cohort.rows(arm)
-            drawn, time, failure = self.counts[:, rows], cohort.time[rows], cohort.failure[rows]
-            ended = drawn[:, time.searchsorted(horizon) :].sum(axis=1) == 0
-            empty[:, arm] = ended & (drawn.sum(axis=1) == 0) if ended.any() else False
-            if ended.any() and len(time):
-                short[:, arm] = ended & ~failure[::-1][(drawn[:, ::-1] > 0).argmax(axis=1)]
-                thin[:, arm] = ended & (self.full is None and not failure.all())
+            drawn = self.counts[:, rows]
+            failure = cohort.failure[rows]
+            first_at_horizon = cohort.time[rows].searchsorted(horizon)
+            ended = drawn[:, first_at_horizon:].sum(axis=1) == 0
+            if not ended.any():
+                continue
+            empty[:, arm] = drawn.sum(axis=1) == 0
+            if len(failure):
+                last_drawn = len(failure) - 1 - (drawn[:, ::-1] > 0).argmax(axis=1)
+                short[:, arm] = ended & ~failure[last_drawn]
+            if self.full is None and not failure.all():
+                thin[:, arm] = ended
         self.report(Kind.EMPTY_ARM, empty)
         self.report(Kind.SHORT_FOLLOW_UP, short & ~empty)
         self.report(Kind.LAST_SUBJECTS, thin & ~short)
 
     def settled(self, model: Cox) -> Cox:
         """The model with how far each arm's fit looks. That is decided once, on the whole sample."""
-        return model if model.horizon is None else (self.full or self)._settle(model)[0]
+        if model.horizon is None:
+            return model
+        whole_sample = self.full or self
+        settled, _ = whole_sample._settle(model)
+        return settled
 
     @shared
     def _settle(self, model: Cox) -> tuple[Cox, Bools]:
         """Also the (1, J) arms that use all follow-up because their shorter fit has no solution."""
-        cohort, process, horizon = self.cohort, self.cohort.process(model.process), model.horizon
-        assert horizon is not None
-        design = cohort.design(model.terms)
-        needed, ends = JUMPS_PER_COLUMN * (len(design.names) - 1), np.empty(len(cohort.arms))
-        for arm in [None] if model.pooled else range(len(cohort.arms)):
-            rows = slice(None) if arm is None else cohort.rows(arm)
-            times = np.sort(process.times[process.last[rows][process.jump[rows]]])
-            enough = np.r_[0.0, times, np.inf][min(needed, len(times) + 1)]
-            ends[arm] = max(enough, horizon if model.of_outcome else np.nextafter(horizon, 0))
+        ends = self._ends_with_enough_jumps(model)
+        shorter = model._replace(horizon=None, until=tuple(ends.tolist()))
         with np.errstate(all="ignore"):
-            fit = self.cox_coefficients(model._replace(horizon=None, until=tuple(ends.tolist())))
-        unsolved = ~fit.converged | ((fit.states == UNBOUNDED) & ~design.indicator).any(axis=2)
-        unsolved = unsolved & np.isfinite(ends)
-        return model._replace(
-            horizon=None, until=tuple(np.where(unsolved[0], np.inf, ends).tolist())
-        ), unsolved
+            fit = self.cox_coefficients(shorter)
+        arbitrary = ((fit.states == UNBOUNDED) & ~self.cohort.design(model.terms).indicator).any(axis=2)
+        unsolved = (~fit.converged | arbitrary) & np.isfinite(ends)
+        ends[unsolved[0]] = np.inf
+        return shorter._replace(until=tuple(ends.tolist())), unsolved
+
+    def _ends_with_enough_jumps(self, model: Cox) -> Floats:
+        """(J,) the horizon, or the later time by which a fit has JUMPS_PER_COLUMN jumps for each column."""
+        assert model.horizon is not None
+        cohort = self.cohort
+        process = cohort.process(model.process)
+        needed = JUMPS_PER_COLUMN * (len(cohort.design(model.terms).names) - 1)
+        earliest = model.horizon if model.of_outcome else np.nextafter(model.horizon, 0)
+        ends = np.full(len(cohort.arms), earliest, dtype=float)
+        for arm in range(len(cohort.arms)):
+            rows = slice(None) if model.pooled else cohort.rows(arm)
+            jump_slots = process.last[rows][process.jump[rows]]
+            if needed > len(jump_slots):
+                ends[arm] = np.inf
+            elif needed > 0:
+                jump_times = np.sort(process.times[jump_slots])
+                ends[arm] = max(jump_times[needed - 1], earliest)
+        return ends
 
     def baselines(self, model: Cox) -> list[ArmHazard]:
         """Each arm's fitted hazard in the whole sample. The baseline goes on over all follow-up."""
-        cohort, design, found = self.cohort, self.cohort.design(model.terms), []
-        for arm, gamma in enumerate(
-            self.cox_coefficients(model).by_arm(len(cohort.arms), len(design.names))[0]
-        ):
+        cohort = self.cohort
+        design = cohort.design(model.terms)
+        coefficients = self.cox_coefficients(model).by_arm(len(cohort.arms), len(design.names))[0]
+        hazards = []
+        for arm, gamma in enumerate(coefficients):
             scores = np.exp(np.clip(gamma @ design.columns, -300, 300))
             sets = RiskSets(cohort, cohort.process(model.process), arm, scores[cohort.rows(arm)], model.ties)
             increments = sets.by_slot(sets.hazard)[1:]
-            found.append(ArmHazard(sets.times[1:], increments, increments, scores))
-        return found
+            hazards.append(ArmHazard(sets.times[1:], increments, increments, scores))
+        return hazards
 
     def check_cox(self, model: Cox, fit: Coefficients, needed: Bools) -> None:
         """Record the problems of the (B, J) arms whose hazard jumps early enough to matter."""
@@ -149,19 +175,21 @@ class WorkingModels(ABC):
     @shared
     def untruncated(self, treatment: Treatment) -> Floats:
         """The whole sample's (n,) weights h/π, without the sampling weights."""
-        scores, focal = self.predict_propensity(0, treatment.terms), self.cohort.arm_named(treatment.focal)
-        return (
-            populations.tilt(scores, treatment.population, focal)
-            / scores[np.arange(len(scores)), self.cohort.arm]
-        )
+        scores = self.predict_propensity(0, treatment.terms)
+        focal = self.cohort.arm_named(treatment.focal)
+        of_arm_received = scores[np.arange(len(scores)), self.cohort.arm]
+        return populations.tilt(scores, treatment.population, focal) / of_arm_received
 
     @shared
     def caps(self, treatment: Treatment) -> Floats:
         """(n,) the most that each subject's h/π may be. It is found once, on the whole sample."""
-        if self.full is not None or treatment.truncate is None:
-            return self.full.caps(treatment) if self.full else np.full(self.cohort.n, np.inf)
+        if self.full is not None:
+            return self.full.caps(treatment)
+        if treatment.truncate is None:
+            return np.full(self.cohort.n, np.inf)
         by_arm = np.split(self.untruncated(treatment), self.cohort.bounds[1:-1])
-        return np.array([np.quantile(own, treatment.truncate) for own in by_arm])[self.cohort.arm]
+        quantiles = np.array([np.quantile(weights, treatment.truncate) for weights in by_arm])
+        return quantiles[self.cohort.arm]
 
     def lowered(self, treatment: Treatment) -> Bools:
         """The whole sample's truncated subjects, leaving aside those above the cap by rounding."""

@@ -24,31 +24,36 @@ class _Arm:
     def __init__(
         self, models: FastModels, arm: int, model: Cox, censoring: Censoring | None, grid: Grid, whole: bool
     ) -> None:
-        cohort, failures, horizon = models.cohort, models.cohort.process("failure"), max(grid.horizons)
-        self.cohort, self.rows, self.whole = cohort, cohort.rows(arm), whole
-        self.rough, self.single = models.rough, models.rough or (models.full is not None and grid.coarse)
-        self.columns, slots = cohort.design(model.terms).columns, failures.slots(arm)
+        cohort = models.cohort
+        failures = cohort.process("failure")
+        slots = failures.slots(arm)
+        horizon = max(grid.horizons)
+        self.cohort = cohort
+        self.rows = cohort.rows(arm)
+        self.whole = whole
+        self.rough = models.rough
+        self.single = models.rough or (models.full is not None and grid.coarse)
+        self.columns = cohort.design(model.terms).columns
         self.last = failures.last[self.rows] - failures.bounds[arm]
         self.edges = np.append(0, failures.times[slots].searchsorted(grid.times, "right") - 1)
         self.values = np.zeros((2, len(models.counts), len(self.columns)))
-        lines = np.zeros((4, len(models.counts), self.edges[-1] + 1))
+        size = self.edges[-1] + 1
+        self.lines = lines = Baselines(*np.zeros((4, len(models.counts), size)))
         kinds: tuple[ProcessName, ...] = ("event", "competing") if cohort.has_competing else ("event",)
         for k, name in enumerate(kinds):
-            fit, process = (
-                models.checked_cox_model(model._replace(process=name), horizon),
-                cohort.process(name),
-            )
-            own = _slots_at_failures(models, name)[slots][: lines.shape[2]] - process.bounds[arm]
-            self.values[k], lines[k] = (
-                fit.values[:, arm],
-                fit.increments[:, process.slots(arm)].cumsum(1)[:, own],
-            )
+            fit = models.checked_cox_model(model._replace(process=name), horizon)
+            process = cohort.process(name)
+            at_failures = _slots_at_failures(models, name)[slots][:size] - process.bounds[arm]
+            cumulative = fit.increments[:, process.slots(arm)].cumsum(axis=1)
+            self.values[k] = fit.values[:, arm]
+            lines[k][:] = cumulative[:, at_failures]
         if censoring is not None:
             models.censoring_weights(censoring, horizon)  # for its checks
             self.censoring_scores, cumulative, _ = models.censoring_hazard(censoring)
-            lines[2] = cumulative[:, _slots_at_failures(models, censoring.process)[slots][: lines.shape[2]]]
-            lines[3] = (np.diff(lines[0] + lines[1], prepend=0.0) * lines[2]).cumsum(axis=1)
-        self.lines = Baselines(*lines)
+            before_failures = _slots_at_failures(models, censoring.process)[slots][:size]
+            lines.censoring[:] = cumulative[:, before_failures]
+            jumps = np.diff(lines.event + lines.competing, prepend=0.0)
+            lines.moment[:] = (jumps * lines.censoring).cumsum(axis=1)
 
     def _scores(self, rows: slice) -> Floats:
         """They set the precision of the sums."""
@@ -65,21 +70,27 @@ class _Arm:
 
     def predicted(self, weights: Floats, rows: slice = _ALL, each: bool = False) -> Floats:
         """Σ weights × F by time, (B, T); or each subject's F, (m, T)."""
-        weights, scores = np.ascontiguousarray(weights[:, rows]), self._scores(rows)
-        edges, out = self.edges if self.whole else self._runs(), self._each(scores, each)
+        weights = np.ascontiguousarray(weights[:, rows])
+        scores = self._scores(rows)
+        edges = self.edges if self.whole else self._runs()
+        out = self._each(scores, each)
         sums = incidence.predicted(scores, weights, self.lines, edges, out)
         return (out[:, :-WIDTH].T if each else sums).cumsum(axis=1)
 
     def _runs(self) -> Ints:
         """Steps that follow one another with one kind of event act on F exactly as a single step does."""
-        event, competing = (np.asarray(np.diff(line[:, self.edges]).any(axis=0)) for line in self.lines[:2])
-        kind = event + 2 * competing
-        ends, kind = self.edges[1:][kind > 0], kind[kind > 0]
-        return np.r_[0, ends[:-1][(kind[:-1] != kind[1:]) | (kind[:-1] == 3)], self.edges[-1]]
+        has_event = np.diff(self.lines.event[:, self.edges]).any(axis=0)
+        has_competing = np.diff(self.lines.competing[:, self.edges]).any(axis=0)
+        kinds = np.asarray(has_event + 2 * has_competing)  # 0 for neither, and 3 for both
+        ends = self.edges[1:][kinds > 0]
+        kinds = kinds[kinds > 0]
+        ends_a_run = (kinds[:-1] != kinds[1:]) | (kinds[:-1] == 3)
+        return np.r_[0, ends[:-1][ends_a_run], self.edges[-1]]
 
     def corrections(self, weights: Floats, rows: slice, each: bool = False) -> Floats:
         """The same for C, over `rows` of this arm."""
-        cohort, scores = self.cohort, self._scores(rows)
+        cohort = self.cohort
+        scores = self._scores(rows)
         scores = np.concatenate(
             [scores, self.censoring_scores[None, :, rows].clip(max=1e30)], dtype=scores.dtype
         )
@@ -101,11 +112,9 @@ def _slots_at_failures(models: FastModels, name: ProcessName) -> Ints:
 
 @shared
 def _grid(models: FastModels, horizon: float) -> Grid:
-    return (
-        _for_resamples(models.full, _grid(models.full, horizon), False)
-        if models.full
-        else time_grid(models.cohort, (horizon,))
-    )
+    if models.full is None:
+        return time_grid(models.cohort, (horizon,))
+    return _for_resamples(models.full, _grid(models.full, horizon), False)
 
 
 @shared
@@ -116,7 +125,9 @@ def _for_resamples(full: FastModels, grid: Grid, curves: bool) -> Grid:
 @shared
 def _baseline_rises(models: FastModels, model: Cox, grid: Grid) -> Floats:
     """(B, T, J) rises of the baseline hazards in each step."""
-    process, increments, rises = models.cohort.process("event"), models.cox_model(model).increments, []
+    process = models.cohort.process("event")
+    increments = models.cox_model(model).increments
+    rises = []
     for slots in map(process.slots, range(len(models.cohort.arms))):
         ends = process.times[slots].searchsorted(grid.times, "right") - 1
         rises.append(np.diff(increments[:, slots].cumsum(axis=1)[:, ends], prepend=0.0))
@@ -137,24 +148,23 @@ def _filled_in(
     Within a coarse step a curve rises with the resample's own baseline hazard, times the whole sample's
     slope in that hazard. AIPW's also jumps by the (B, n) weights of its `events`.
     """
-    cohort, knots = models.cohort, grid.times.searchsorted(coarse.times)
+    cohort = models.cohort
+    knots = grid.times.searchsorted(coarse.times)
     assert models.full is not None
     step = np.maximum(coarse.times.searchsorted(grid.times), 1)
-    rises, slopes = (
-        _baseline_rises(models, method.cox("event"), grid),
-        _slopes(models.full, method.cox("event"), method.averaged_over, grid),
-    )
+    rises = _baseline_rises(models, method.cox("event"), grid)
+    slopes = _slopes(models.full, method.cox("event"), method.averaged_over, grid)
     filled = np.empty_like(rises)
     for arm in range(len(cohort.arms)):
-        rows, hazard = cohort.rows(arm), (rises[:, :, arm] * slopes[:, arm]).cumsum(axis=1)
+        rows = cohort.rows(arm)
+        hazard = (rises[:, :, arm] * slopes[:, arm]).cumsum(axis=1)
         jumps = np.zeros_like(hazard)
         if events is not None:
             sums = np.pad((events[:, rows] * cohort.event[rows]).cumsum(axis=1), ((0, 0), (1, 0)))
             jumps = sums[:, cohort.time[rows].searchsorted(grid.times, "right")]
-        smooth, (start, end) = (
-            curves[:, :, arm] - jumps[:, knots],
-            hazard[:, knots[[step - 1, step]]].swapaxes(0, 1),
-        )
+        smooth = curves[:, :, arm] - jumps[:, knots]
+        start = hazard[:, knots[step - 1]]
+        end = hazard[:, knots[step]]
         share = (hazard - start) / np.maximum(end - start, 1e-300)
         filled[:, :, arm] = jumps + smooth[:, step - 1] + share * (smooth[:, step] - smooth[:, step - 1])
     return filled
@@ -167,9 +177,11 @@ def _arms(models: FastModels, model: Cox, censoring: Censoring | None, grid: Gri
 
 @shared
 def _mean_prediction(models: FastModels, model: Cox, over: Treatment, grid: Grid, whole: bool) -> Floats:
-    sums = [arm.predicted(models.averaging(over)) for arm in _arms(models, model, None, grid, whole)]
-    total = models.total(over)[:, None]
-    return np.stack([own if whole else own[:, -1:] for own in sums], axis=2) / total
+    arms = _arms(models, model, None, grid, whole)
+    sums = [arm.predicted(models.averaging(over)) for arm in arms]
+    if not whole:
+        sums = [by_time[:, -1:] for by_time in sums]
+    return np.stack(sums, axis=2) / models.total(over)[:, None]
 
 
 def _mean_correction(models: FastModels, method: Method, grid: Grid, whole: bool) -> Floats:
@@ -184,19 +196,17 @@ def predictions(models: FastModels, b: int, method: Method, horizon: float) -> F
     found = []
     for arm in _arms(models, method.cox("event"), None, _grid(models, horizon), False):
         scores = np.exp(np.clip(arm.values[:, b : b + 1] @ arm.columns, -300, 300))
-        lines, each = (
-            Baselines(*(line[b : b + 1] for line in arm.lines)),
-            np.zeros((1, models.cohort.n + WIDTH)),
-        )
+        lines = Baselines(*(line[b : b + 1] for line in arm.lines))
+        each = np.zeros((1, models.cohort.n + WIDTH))
         incidence.predicted(scores, np.ones((1, models.cohort.n)), lines, arm._runs(), each)
         found.append(each[0, :-WIDTH])
     return np.column_stack(found)
 
 
 def gformula(models: FastModels, method: Method, horizon: float) -> Floats:
-    return _mean_prediction(models, method.cox("event"), method.averaged_over, _grid(models, horizon), False)[
-        :, 0
-    ].copy()
+    grid = _grid(models, horizon)
+    means = _mean_prediction(models, method.cox("event"), method.averaged_over, grid, False)
+    return means[:, 0].copy()
 
 
 def gformula_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
@@ -207,11 +217,11 @@ def gformula_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
 
 def aipw(models: FastModels, method: Method, horizon: float) -> Floats:
     if method.analytic:  # which is never resampled
-        return _by_subject(models, method, horizon)[0].copy()
-    return (
-        gformula(models, method, horizon)
-        + _mean_correction(models, method, _grid(models, horizon), False)[:, 0]
-    )
+        estimate, _ = _by_subject(models, method, horizon)
+        return estimate.copy()
+    predicted = gformula(models, method, horizon)
+    correction = _mean_correction(models, method, _grid(models, horizon), False)
+    return predicted + correction[:, 0]
 
 
 def aipw_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
@@ -226,26 +236,27 @@ def aipw_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
 
 def _influence_weights(models: FastModels, method: Method) -> Floats:
     """k a/Ē[k a]. The overlap population is itself estimated, which puts w² in the place of the first a."""
-    averaging, over = models.averaging(method.averaged_over)[0], method.averaged_over
-    own = models.cohort.weights * models.untruncated(over) ** 2 if over.population == "ATO" else averaging
-    return own / averaging.mean()
+    over = method.averaged_over
+    averaging = models.averaging(over)[0]
+    if over.population == "ATO":
+        return models.cohort.weights * models.untruncated(over) ** 2 / averaging.mean()
+    return averaging / averaging.mean()
 
 
 @shared
 def _by_subject(models: FastModels, method: Method, horizon: float) -> tuple[Floats, Floats]:
     """The whole sample's estimate and its influence function, from one pass over the subjects."""
-    psi, weights = predictions(models, 0, method, horizon), models.propensity_weights(method.treatment)
-    estimate = np.average(psi, axis=0, weights=models.averaging(method.averaged_over)[0])
-    psi = (psi - estimate) * _influence_weights(models, method)[:, None]
-    for j, arm in enumerate(
-        _arms(models, method.cox("event"), method.censoring_spec, _grid(models, horizon), False)
-    ):
-        c, share = (
-            arm.corrections(weights, arm.rows, True)[:, 0],
-            weights[0, arm.rows] / weights[0, arm.rows].sum(),
-        )
-        estimate[j] += share @ c
-        psi[arm.rows, j] += len(psi) * share * (c - share @ c)
+    f = predictions(models, 0, method, horizon)
+    weights = models.propensity_weights(method.treatment)
+    estimate = np.average(f, axis=0, weights=models.averaging(method.averaged_over)[0])
+    psi = (f - estimate) * _influence_weights(models, method)[:, None]
+    arms = _arms(models, method.cox("event"), method.censoring_spec, _grid(models, horizon), False)
+    for j, arm in enumerate(arms):
+        c = arm.corrections(weights, arm.rows, each=True)[:, 0]
+        share = weights[0, arm.rows] / weights[0, arm.rows].sum()
+        mean_c = share @ c
+        estimate[j] += mean_c
+        psi[arm.rows, j] += len(psi) * share * (c - mean_c)
     return estimate, psi
 
 
@@ -257,15 +268,15 @@ def aipw_influence(models: FastModels, method: Method, horizon: float) -> Floats
 def aipw_curve_influence(models: FastModels, method: Method, grid: Grid, block: int) -> Iterator[Floats]:
     arms = _arms(models, method.cox("event"), method.censoring_spec, grid, True)
     weights = models.propensity_weights(method.treatment)
-    mean_f, mean_c = gformula_curve(models, method, grid)[0], _mean_correction(models, method, grid, True)[0]
+    mean_f = gformula_curve(models, method, grid)[0]
+    mean_c = _mean_correction(models, method, grid, True)[0]
     shares = _influence_weights(models, method)
-    for j, own in enumerate(arms):
-        scale = models.cohort.n / weights[0, own.rows].sum()
-        for start in range(own.rows.start, own.rows.stop, block):
-            rows = slice(start, min(start + block, own.rows.stop))
-            psi = np.stack([arm.predicted(models.counts, rows, True) for arm in arms], axis=2) - mean_f
-            psi *= shares[rows, None, None]
-            psi[:, :, j] += (
-                scale * weights[0, rows, None] * (own.corrections(weights, rows, True) - mean_c[:, j])
-            )
+    for j, received in enumerate(arms):
+        scale = models.cohort.n / weights[0, received.rows].sum()
+        for start in range(received.rows.start, received.rows.stop, block):
+            rows = slice(start, min(start + block, received.rows.stop))
+            f = np.stack([arm.predicted(models.counts, rows, each=True) for arm in arms], axis=2)
+            c = received.corrections(weights, rows, each=True)
+            psi = (f - mean_f) * shares[rows, None, None]
+            psi[:, :, j] += scale * weights[0, rows, None] * (c - mean_c[:, j])
             yield psi

@@ -10,9 +10,9 @@ import pandas as pd
 
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
+from estimators.core.fits import Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from estimators.core.problems import Coefficients
 from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.core.working_models import TooRough
 from estimators.fast import aipw, cipwr, estimators
@@ -47,7 +47,9 @@ class FastBackend(FastModels):
             pd.DataFrame({"x": np.sin(rows)}), np.arange(1.0, 41.0), rows % 3 > 0, rows % 2, (0, 1)
         )
         full = cls(cohort, np.ones((1, cohort.n)))
-        batches = [full, cls(cohort, full.draws, full, rough=True)][: 1 + rough]
+        batches = [full]
+        if rough:
+            batches.append(cls(cohort, full.draws, full, rough=True))
         for method, models in product(methods, batches):
             with contextlib.suppress(TooRough):
                 models.risks(method, 30.0)
@@ -68,7 +70,8 @@ class FastBackend(FastModels):
         return aipw.predictions(self, b, method, horizon)[self.repeated(b)]
 
     def propensity_coefficients(self, terms: Terms) -> Coefficients:
-        fit, p = self.propensity_model(terms), len(self.padded(terms))
+        fit = self.propensity_model(terms)
+        p = len(self.padded(terms))
         by_arm = np.vstack([fit.values.reshape(-1, p), np.zeros(p)])
         return fit._replace(values=(by_arm[1:] - by_arm[0]).reshape(fit.values.shape))
 

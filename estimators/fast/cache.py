@@ -29,7 +29,7 @@ def _kernel_sources() -> list[Path]:
     here = Path(__file__).parent
     has_kernels = re.compile(r"(?m)^(@kernel|@helper|import numba|from numba)")
     kernels = [path for path in sorted(here.glob("*.py")) if has_kernels.search(path.read_text("utf-8"))]
-    return [*kernels, here.parent / "core" / "problems.py", here.parent / "core" / "process.py"]
+    return [*kernels, here.parent / "core" / "fits.py", here.parent / "core" / "process.py"]
 
 
 def _cache_folder() -> Path | None:
@@ -45,7 +45,7 @@ def _cache_folder() -> Path | None:
     roots: list[Callable[[], Path]] = [
         lambda: Path(os.environ["NUMBA_CACHE_DIR"]) / "simstudy",
         lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simstudy",
-        lambda: _private_temporary_folder(),
+        _private_temporary_folder,
     ]
     for root in roots:
         with contextlib.suppress(OSError, KeyError, RuntimeError):

@@ -3,10 +3,10 @@
 import numpy as np
 
 from estimators.core.arrays import Floats
+from estimators.core.fits import DROPPED, Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.method import MOST_LEVERAGE, Method
 from estimators.core.populations import tilt_slopes
-from estimators.core.problems import DROPPED, Coefficients
 from estimators.core.risk_sets import RiskSets
 from estimators.core.specification import Censoring, Logistic
 from estimators.core.working_models import shared
@@ -15,29 +15,46 @@ from estimators.fast.models import FastModels
 
 def influence(models: FastModels, method: Method, horizon: float) -> Floats:
     """ψ, of shape (n, J): n kᵢ times the derivative of each arm's risk in the subject's case weight kᵢ."""
-    cohort, model, arms = models.cohort, method.logistic_spec, np.arange(len(models.cohort.arms))
-    v = models.case_weights(method.treatment, method.censoring_spec, horizon)[0]
     averaging = models.averaging(method.averaged_over)[0]
-    fitted, share = logistic_risks(models, 0, model, horizon).T, averaging / averaging.mean()
-    m, slopes = fitted[cohort.arm, np.arange(cohort.n)], fitted * (1 - fitted) * share
-    residual, e, leverage = (
-        v * (cohort.outcome(horizon) - m),
-        np.zeros((len(arms), cohort.n)),
-        v * m * (1 - m),
-    )
-    for group, states in enumerate(models.logistic_model(model, horizon).states[0]):
-        members, rows = (arms, slice(None)) if model.pooled else (arms[[group]], cohort.rows(group))
-        x = cohort.design(model.terms).columns[1:][states[len(members) :] != DROPPED]
-        own = np.vstack([cohort.arm[rows] == members[:, None], x[:, rows]])
-        a = np.vstack([np.diag(slopes[members].sum(axis=1)), x @ slopes[members].T])
-        solved = _solve((own * leverage[rows]) @ own.T, np.eye(len(own))) @ own
-        e[members, rows] = a.T @ solved * residual[rows]
-        leverage[rows] *= np.einsum("pi,pi->i", own, solved)
-    spread = share * (fitted - (fitted @ share / cohort.n)[:, None])
-    psi = spread + (e / (1 - np.minimum(leverage, MOST_LEVERAGE)) if method.variance == "hc3" else e)
+    share = averaging / averaging.mean()
+    fitted = logistic_risks(models, 0, method.logistic_spec, horizon).T
+    risks = fitted @ share / models.cohort.n
+    spread = share * (fitted - risks[:, None])
+    e, leverage = _outcome_term(models, method, horizon, fitted, share)
+    discount = np.minimum(leverage, MOST_LEVERAGE) if method.variance == "hc3" else 0.0
+    psi = spread + e / (1 - discount)
     psi -= _propensity_term(models, method, e, spread)
     _add_censoring_term(models, method.censoring_spec, horizon, e, method.variance, psi)
     return psi.T
+
+
+def _outcome_term(
+    models: FastModels, method: Method, horizon: float, fitted: Floats, share: Floats
+) -> tuple[Floats, Floats]:
+    """e = AᵀB⁻¹X v (Y − m), of shape (J, n), and each subject's leverage in the logistic fit."""
+    cohort = models.cohort
+    model = method.logistic_spec
+    arms = np.arange(len(cohort.arms))
+    v = models.case_weights(method.treatment, method.censoring_spec, horizon)[0]
+    m = fitted[cohort.arm, np.arange(cohort.n)]
+    slopes = fitted * (1 - fitted) * share
+    residual = v * (cohort.outcome(horizon) - m)
+    curvature = v * m * (1 - m)
+    e = np.zeros((len(arms), cohort.n))
+    leverage = np.empty(cohort.n)
+    for group, states in enumerate(models.logistic_model(model, horizon).states[0]):
+        members = arms if model.pooled else arms[[group]]
+        rows = slice(None) if model.pooled else cohort.rows(group)
+        kept = states[len(members) :] != DROPPED
+        covariates = cohort.design(model.terms).columns[1:][kept]
+        intercepts = cohort.arm[rows] == members[:, None]
+        x = np.vstack([intercepts, covariates[:, rows]])
+        a = np.vstack([np.diag(slopes[members].sum(axis=1)), covariates @ slopes[members].T])
+        information = (x * curvature[rows]) @ x.T
+        solved = _solve(information, np.eye(len(x))) @ x
+        e[members, rows] = a.T @ solved * residual[rows]
+        leverage[rows] = curvature[rows] * np.einsum("pi,pi->i", x, solved)
+    return e, leverage
 
 
 def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
@@ -67,8 +84,10 @@ def _solve(information: Floats, right: Floats) -> Floats:
 @shared
 def _propensity_scores(models: FastModels, terms: Terms, paper: bool) -> tuple[Floats, Floats, Floats]:
     """The kept columns, the (J − 1, n) residuals, and H⁻¹."""
-    cohort, arms = models.cohort, len(models.cohort.arms)
-    x, pi = _kept(models, terms, models.propensity_model(terms), 0), propensities(models, 0, terms).T[:-1]
+    cohort = models.cohort
+    arms = len(models.cohort.arms)
+    x = _kept(models, terms, models.propensity_model(terms), 0)
+    pi = propensities(models, 0, terms).T[:-1]
     residual = (cohort.arm == np.arange(arms - 1)[:, None]) - pi
     information = np.zeros((arms - 1, len(x), arms - 1, len(x)))
     for k in range(arms - 1):
@@ -81,14 +100,18 @@ def _propensity_scores(models: FastModels, terms: Terms, paper: bool) -> tuple[F
 
 def _propensity_term(models: FastModels, method: Method, e: Floats, spread: Floats) -> Floats:
     """Ē[e s]ᵀ H⁻¹ sᵢ for every arm, less what the tilt adds. The arguments and the result are (J, n)."""
-    cohort, treatment, arms = models.cohort, method.treatment, len(e)
+    cohort = models.cohort
+    treatment = method.treatment
+    arms = len(e)
     x, residual, inverse = _propensity_scores(models, treatment.terms, method.variance == "paper")
-    e = e if treatment.truncate is None else e * ~models.lowered(treatment)
-    moments = [x @ (own * e).T for own in residual]
+    if treatment.truncate is not None:
+        e = e * ~models.lowered(treatment)  # a capped weight does not move with the model
+    moments = [x @ (residual[k] * e).T for k in range(arms - 1)]
     if treatment.population != "ATE":
-        focal, tilted = cohort.arm_named(treatment.focal), e + spread * (treatment.population == "ATO")
+        focal = cohort.arm_named(treatment.focal)
+        tilted = e + spread if treatment.population == "ATO" else e
         slopes = tilt_slopes(propensities(models, 0, treatment.terms), treatment.population, focal).T
-        moments = [moment - x @ (own * tilted).T for moment, own in zip(moments, slopes, strict=False)]
+        moments = [moments[k] - x @ (slopes[k] * tilted).T for k in range(arms - 1)]
     directions = (inverse @ np.concatenate(moments)).reshape(arms - 1, len(x), arms)
     return cohort.weights * sum(residual[k] * (directions[k].T @ x) for k in range(arms - 1))
 
@@ -97,32 +120,40 @@ def _add_censoring_term(
     models: FastModels, censoring: Censoring, horizon: float, e: Floats, variance: str, psi: Floats
 ) -> None:
     """Add pᵀ Ω⁻¹ Uᵢ + Σᵤ q(u) dMᵢ(u)/s₀(u) to the (J, n) `psi`."""
-    cohort, process, cox = models.cohort, models.cohort.process(censoring.process), censoring.cox
-    hazard, slots = models.censoring_hazard(censoring), models.weighting_slots(censoring.process, horizon)
-    arms, process = range(len(cohort.arms)), cohort.process_of(models.settled(cox)) if cox else process
-    for group, members in enumerate([arms] if cox and cox.pooled else [[arm] for arm in arms]):
-        w = _kept(models, cox.terms, models.cox_model(cox).fit, group)[1:] if cox else np.empty((0, cohort.n))
-        information, p, strata = np.zeros((len(w), len(w))), np.zeros((len(w), len(e))), []
+    cohort = models.cohort
+    cox = censoring.cox
+    scores = models.censoring_hazard(censoring).scores[0]
+    slots = models.weighting_slots(censoring.process, horizon)
+    process = cohort.process_of(models.settled(cox)) if cox else cohort.process(censoring.process)
+    arms = list(range(len(cohort.arms)))
+    groups = [arms] if cox and cox.pooled else [[arm] for arm in arms]
+    for group, members in enumerate(groups):
         if not any((process.times[process.slots(arm)][1:] < horizon).any() for arm in members):
             continue  # the weights are 1, whatever the model
+        w = _kept(models, cox.terms, models.cox_model(cox).fit, group)[1:] if cox else np.empty((0, cohort.n))
+        information = np.zeros((len(w), len(w)))
+        p = np.zeros((len(w), len(e)))
+        strata = []
         for arm in members:
             rows = cohort.rows(arm)
-            sets = RiskSets(cohort, process, arm, hazard.scores[0, rows], cox.ties if cox else "breslow")
-            weighted_at, early = slots[rows] - process.bounds[arm], sets.times[sets.slot] < horizon
-            means, own_information = sets.moments(w[:, rows])
-            information += own_information
+            sets = RiskSets(cohort, process, arm, scores[rows], cox.ties if cox else "breslow")
+            weighted_at = slots[rows] - process.bounds[arm]
+            early = sets.times[sets.slot] < horizon
+            means, arm_information = sets.moments(w[:, rows])
+            information += arm_information
             strata.append((rows, sets, means))
+            increments = sets.by_slot(sets.hazard)
             per_step = sets.inverse
             if cox is None:  # 1/K is a product of 1/(1 − dΛ), and not of exp(dΛ)
-                per_step = per_step / np.where(early, 1 - sets.by_slot(sets.hazard)[sets.slot], 1.0)
-            baseline = sets.by_slot(sets.hazard).cumsum()[weighted_at]
+                per_step = per_step / np.where(early, 1 - increments[sets.slot], 1.0)
+            baseline = increments.cumsum()[weighted_at]
             for j in np.flatnonzero(e[:, rows].any(axis=1)):
                 weighted = e[j, rows] * sets.scores
                 q = sets.from_slot_on(weighted_at, weighted)
                 p[:, j] += w[:, rows] @ (weighted * baseline) - means @ (q * sets.hazard)
-                psi[j, rows] += sets.integral(
-                    per_step * (weighted.sum() * early if variance == "paper" else q)
-                )
+                if variance == "paper":
+                    q = weighted.sum() * early
+                psi[j, rows] += sets.integral(per_step * q)
         for j in np.flatnonzero(p.any(axis=0)):
             direction = _solve(information, p[:, j])
             for rows, sets, means in strata:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.problems import Coefficients
+from estimators.core.fits import Coefficients
 from estimators.core.process import Process
 from estimators.fast.compilation import helper, index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, store
@@ -46,15 +46,19 @@ def fit_cox(
     `fit` holds the starting values, and receives the result. `increments` (B, g), which starts at 0,
     receives the jumps of the baseline hazard.
     """
-    order, last, jump = process.order, process.last, process.jump
+    order = process.order
+    last = process.last
+    jump = process.jump
     coefficients, states, converged = fit
-    p, slots = len(columns), np.empty(len(work.rows), dtype=np.int64)
+    p = len(columns)
+    slots = np.empty(len(work.rows), dtype=np.int64)
     for b in range(len(counts)):
         for group in range(coefficients.shape[1]):
             for stratum in range(len(work.strata) - 1):
                 members = order[bounds[group + stratum] : bounds[group + stratum + 1]]
                 _add_stratum(work, stratum, members, last, jump, counts[b], efron, slots)
-            m, jumps = work.strata[-1, 0], work.strata[-1, 1]
+            m = work.strata[-1, 0]
+            jumps = work.strata[-1, 1]
             if jumps == 0:
                 continue
             if efron:
@@ -87,7 +91,8 @@ def _add_stratum(
 
     Written without branches on the data, which the processor could not predict.
     """
-    start, jumps = work.strata[stratum, 0], work.strata[stratum, 1]
+    start = work.strata[stratum, 0]
+    jumps = work.strata[stratum, 1]
     drawn = start
     for position in range(len(order) - 1, -1, -1):
         work.rows[np.uint64(drawn)] = order[np.uint64(position)]
@@ -120,7 +125,9 @@ def _find_ties(work: Workspace, m: int, slots: Ints) -> None:
     """List the runs of subjects who jump at one time, and give each of their jumps the mean weight."""
     first = found = index(0)
     while first < m:
-        jump, size, weight = work.slot[first], 1, work.response[0, first]
+        jump = work.slot[first]
+        size = 1
+        weight = work.response[0, first]
         while weight > 0 and first + size < m and work.response[0, first + size] > 0:
             if slots[jump + size] != slots[jump]:
                 break

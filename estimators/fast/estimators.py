@@ -27,9 +27,8 @@ FRAGILE, WIDEST = 0.05, 1e12
 
 def _mean_outcome(models: FastModels, weights: Floats, horizon: float) -> Floats:
     """The weighted mean of Y in each arm, among the subjects whose outcome is known."""
-    cohort = models.cohort
-    indicators = np.stack([cohort.outcome(horizon), cohort.known(horizon)]).astype(float)
-    events, known = (_arm_dot(models, weights, values) for values in indicators)
+    events = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
+    known = _arm_dot(models, weights, models.cohort.known(horizon).astype(float))
     return events / known
 
 
@@ -64,9 +63,9 @@ def caipw_wang(models: FastModels, method: Method, horizon: float) -> Floats:
     """The mean of wY − (w − a)h is that of h over the population, plus that of w(Y − h) in the arm."""
     weights = models.case_weights(method.treatment, method.censoring_spec, horizon)
     averaging = method.averaged_over, method.censoring_spec, horizon
-    sums, own = models.logistic_predictions(method.logistic_spec, horizon, *averaging)
+    sums, in_own_arm = models.logistic_predictions(method.logistic_spec, horizon, *averaging)
     residuals = _arm_dot(models, weights, models.cohort.outcome(horizon).astype(float))
-    residuals -= _arm_dot(models, weights, own)
+    residuals -= _arm_dot(models, weights, in_own_arm)
     return (sums + residuals) / models.total(*averaging)
 
 
@@ -79,10 +78,8 @@ def ipw_km_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
 
 
 def _aalen_johansen(models: FastModels, treatment: Treatment, times: Floats) -> Floats:
-    process, (failures, at_risk) = (
-        models.cohort.process("failure"),
-        models.tally("failure", "failure", treatment),
-    )
+    process = models.cohort.process("failure")
+    (failures, at_risk) = models.tally("failure", "failure", treatment)
     events = models.tally("failure", "event", treatment)[0] if models.cohort.has_competing else failures
     curves = np.empty((len(events), len(times), len(models.cohort.arms)))
     for arm in range(curves.shape[2]):
@@ -102,7 +99,9 @@ def pseudo_ipw(models: FastModels, method: Method, horizon: float) -> Floats:
 
 @shared
 def leave_one_out(models: FastModels, horizon: float) -> Floats:
-    cohort, process, values = models.cohort, models.cohort.process("failure"), np.empty_like(models.counts)
+    cohort = models.cohort
+    process = models.cohort.process("failure")
+    values = np.empty_like(models.counts)
     failures, at_risk = models.tally("failure", "failure")
     events = models.tally("failure", "event")[0] if cohort.has_competing else failures
     end = process.slot_of_horizon(horizon, inclusive=True)
@@ -113,7 +112,8 @@ def leave_one_out(models: FastModels, horizon: float) -> Floats:
 def cipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     line = timeline(models, method.censoring_spec.process, horizon)
     numerator, denominator = weighted_sums(models, method.treatment, method.censoring_spec, horizon)
-    return models.risk_from_hazard(*zhang_schaubel.cumulative_hazard(line, numerator, numerator, denominator))
+    hazard, lowest = zhang_schaubel.cumulative_hazard(line, numerator, numerator, denominator)
+    return models.risk_from_hazard(hazard, lowest)
 
 
 def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
@@ -138,7 +138,8 @@ def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
 
 @shared
 def at_own_censoring(models: FastModels, censoring: Censoring, horizon: float) -> Floats:
-    line, inverse = timeline(models, censoring.process, horizon), np.empty_like(models.counts)
+    line = timeline(models, censoring.process, horizon)
+    inverse = np.empty_like(models.counts)
     scores, cumulative, _ = models.censoring_hazard(censoring)
     wanted = ~line.event & (line.last_event < line.end[models.cohort.arm])
     cox.inverse_survival(scores, cumulative, line.last_censoring, wanted, models.counts, inverse)
@@ -150,7 +151,8 @@ def weighted_sums(models: FastModels, treatment: Treatment, censoring: Censoring
     """Nₜ and Dₜ, (2, B, g)."""
     line = timeline(models, censoring.process, horizon)
     sums = np.zeros((2, len(models.counts), len(line.censoring_before)))
-    weights, inverse = models.propensity_weights(treatment), models.censoring_weights(censoring, horizon)
+    weights = models.propensity_weights(treatment)
+    inverse = models.censoring_weights(censoring, horizon)
     groups = empty_groups(line.bounds, sums.shape[2], models.rough)
     zhang_schaubel.weighted_sums(line, weights, inverse, models.censoring_hazard(censoring), groups, sums)
     return sums
@@ -161,7 +163,8 @@ def timeline(models: FastModels, name: ProcessName, horizon: float) -> zhang_sch
     if models.full is not None:
         return timeline(models.full, name, horizon)
     cohort = models.cohort
-    events, censoring = cohort.process("event"), cohort.process(name)
+    events = cohort.process("event")
+    censoring = cohort.process(name)
     return zhang_schaubel.Timeline(
         bounds=cohort.bounds,
         event=cohort.event,

@@ -84,8 +84,10 @@ def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, ea
     `scores` is (2, B, m), and sets the precision; `weights` is (B, m). For the whole sample, `each` may
     have m + WIDTH columns, and receives each subject's dF. Steps beyond its rows are added to the last.
     """
-    out, sums = np.zeros((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
-    steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((2, len(edges)))
+    out = np.zeros((len(weights), len(edges) - 1))
+    sums = np.zeros((len(edges), WIDTH), scores.dtype)
+    steps = np.empty(len(edges), dtype=np.int64)
+    hazards = np.empty((2, len(edges)))
     drawn = np.ones((3, weights.shape[1] + WIDTH), scores.dtype)
     for b in range(len(weights)):
         m = index(0)
@@ -110,7 +112,8 @@ def predicted(scores: Floats, weights: Floats, lines: Baselines, edges: Ints, ea
 def _middle(lines: Baselines, b: int, start: int, stop: int) -> float:
     """The censoring hazard at the hazard-weighted middle of the slots after `start`, up to `stop`."""
     span = lines.event[b, stop] - lines.event[b, start] + lines.competing[b, stop] - lines.competing[b, start]
-    low, high = lines.censoring[b, start + 1], lines.censoring[b, stop]
+    low = lines.censoring[b, start + 1]
+    high = lines.censoring[b, stop]
     return min(max((lines.moment[b, stop] - lines.moment[b, start]) / span, low), high) if span > 0 else low
 
 
@@ -140,19 +143,23 @@ def corrections(
 
     `scores` has a third row, for censoring. `last` is each subject's last failure slot at risk.
     """
-    out, sums = np.zeros((len(weights), len(edges) - 1)), np.zeros((len(edges), WIDTH), scores.dtype)
-    steps, hazards = np.empty(len(edges), dtype=np.int64), np.empty((3, len(edges)))
-    drawn = np.ones(
-        (7, len(last) + WIDTH), scores.dtype
-    )  # three scores, the weight, the last step, and its dC and dB
+    out = np.zeros((len(weights), len(edges) - 1))
+    sums = np.zeros((len(edges), WIDTH), scores.dtype)
+    steps = np.empty(len(edges), dtype=np.int64)
+    hazards = np.empty((3, len(edges)))
+    # The rows are three scores, the weight, the last step, and its dC and dB.
+    drawn = np.ones((7, len(last) + WIDTH), scores.dtype)
     for b in range(len(weights)):
-        m, k = index(0), index(-1)
+        m = index(0)
+        k = index(-1)
         for i in range(len(last)):
             while k < len(edges) - 1 and edges[k + 1] < last[i]:
                 k += 1
             if not weights[b, i] > 0:
                 continue
-            r1, r2, rc = np.float64(scores[0, b, i]), np.float64(scores[1, b, i]), np.float64(scores[2, b, i])
+            r1 = np.float64(scores[0, b, i])
+            r2 = np.float64(scores[1, b, i])
+            rc = np.float64(scores[2, b, i])
             to_c = to_b = 0.0
             if 0 <= k < len(edges) - 1:
                 h, h1 = _part(lines, b, edges[k], last[i], r1, r2)
@@ -170,10 +177,12 @@ def corrections(
         for k in range(jumping):
             hazards[2, k] = _middle(lines, b, edges[steps[k]], edges[steps[k] + 1])
         for i in range(0, m, WIDTH):
-            carried, latest = zeros(scores), drawn[4, min(i + WIDTH, m) - 1]
+            carried = zeros(scores)
+            latest = drawn[4, min(i + WIDTH, m) - 1]
             for k in range(jumping):
                 free, h1 = _chances(hazards[0, k], hazards[1, k], drawn, i)
-                rise, carried = 0.0 - carried * h1, carried * free
+                rise = 0.0 - carried * h1
+                carried = carried * free
                 if steps[k] <= latest:
                     ahead = load(drawn, (4, i)) - steps[k]
                     at_risk = positive(ahead)

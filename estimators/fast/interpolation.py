@@ -76,16 +76,33 @@ class Groups(NamedTuple):
 
 def empty_groups(bounds: Ints, slots: int, single: bool) -> Groups:
     """Room for the arms that `bounds` marks, and for this many event slots."""
-    n, arm = int(bounds[-1]), int(np.diff(bounds).max())
+    n = int(bounds[-1])
+    largest_arm = int(np.diff(bounds).max())
     dtype = np.float32 if single else np.float64
     size = padded_size(n)
     decay, growth = aligned(2, size, np.float64)
-    lists = np.zeros((7, n + 2), dtype=np.int64)
-    nodes, constants = aligned(2, WIDTH, dtype), aligned(len(_CONSTANTS), WIDTH, dtype)
+    key, drawn, pending, thin, members, starts, keys = np.zeros((7, n + 2), dtype=np.int64)
+    constants = aligned(len(_CONSTANTS), WIDTH, dtype)
     constants[:] = _CONSTANTS
-    room = [aligned(*shape, dtype) for shape in ((2, size), (slots + 1, WIDTH), (arm, 2 * WIDTH))]
-    room += [aligned(rows, WIDTH, dtype).ravel() for rows in (WIDTH, arm)]
-    return Groups._make([decay, growth, *lists, nodes, np.zeros((2, 2)), constants, *room])
+    return Groups(
+        decay=decay,
+        growth=growth,
+        key=key,
+        drawn=drawn,
+        pending=pending,
+        thin=thin,
+        members=members,
+        starts=starts,
+        keys=keys,
+        nodes=aligned(2, WIDTH, dtype),
+        bands=np.zeros((2, 2)),
+        constants=constants,
+        staged=aligned(2, size, dtype),
+        by_slot=aligned(slots + 1, WIDTH, dtype),
+        by_subject=aligned(largest_arm, 2 * WIDTH, dtype),
+        by_node=aligned(WIDTH, WIDTH, dtype).ravel(),
+        by_step=aligned(largest_arm, WIDTH, dtype).ravel(),
+    )
 
 
 @inline
@@ -101,7 +118,9 @@ def _band_key(decay: float, growth: float) -> int:
 @helper
 def form_groups(groups: Groups, size: int) -> int:
     """Group the first `size` of `drawn`, each group in row order; return the number of groups."""
-    pending, members, thin = groups.pending, groups.members, groups.thin
+    pending = groups.pending
+    members = groups.members
+    thin = groups.thin
     waiting = placed = set_aside = number = index(0)
     for i in range(size):  # nearly everyone is in the first bands
         row = np.uint64(groups.drawn[i])
@@ -117,7 +136,8 @@ def form_groups(groups: Groups, size: int) -> int:
     while True:
         if placed - begin > WIDTH and key != EXACT:
             groups.starts[number], groups.keys[number] = begin, key
-            number, begin = number + 1, placed
+            number = number + 1
+            begin = placed
         for i in range(begin, placed):  # what is left is too thin: insert it in row order
             position = set_aside
             while position > 0 and thin[position - 1] > members[i]:
@@ -128,7 +148,8 @@ def form_groups(groups: Groups, size: int) -> int:
         placed = begin
         if waiting == 0:
             break
-        key, remaining = groups.key[pending[0]], index(0)
+        key = groups.key[pending[0]]
+        remaining = index(0)
         for i in range(waiting):
             subject = pending[i]
             members[placed] = pending[remaining] = subject
@@ -147,7 +168,8 @@ def form_groups(groups: Groups, size: int) -> int:
 @helper
 def set_nodes(groups: Groups, group: int) -> None:
     """Put a group's nodes in `groups.nodes`."""
-    key, nodes = groups.keys[group], groups.nodes
+    key = groups.keys[group]
+    nodes = groups.nodes
     if key == EXACT:
         most = np.finfo(nodes.dtype).max
         for lane in range(WIDTH):
@@ -176,7 +198,8 @@ def spread(groups: Groups, score: float, within: Band, position: int) -> Lanes:
     low, inverse_width, exact = within
     if exact:
         return load(groups.constants, (position, 0))
-    points, factors = load(groups.constants, (WIDTH, 0)), load(groups.constants, (WIDTH + 1, 0))
+    points = load(groups.constants, (WIDTH, 0))
+    factors = load(groups.constants, (WIDTH + 1, 0))
     return factors * others((score - low) * inverse_width - points)
 
 
@@ -184,7 +207,8 @@ def spread(groups: Groups, score: float, within: Band, position: int) -> Lanes:
 def spread_all(groups: Groups, group: int, scores: Floats, within: Band, weights: Floats) -> Lanes:
     """Σ weight × `spread` over a group. It sums Chebyshev polynomials, for 16 subjects at a time."""
     low, inverse_width, exact = within
-    staged, moments = groups.staged, groups.by_node
+    staged = groups.staged
+    moments = groups.by_node
     members = groups.members[groups.starts[group] : groups.starts[group + 1]]
     for i in range(len(members)):
         row = np.uint64(members[i])
@@ -196,8 +220,10 @@ def spread_all(groups: Groups, group: int, scores: Floats, within: Band, weights
     for k in range(WIDTH):
         store(moments, k * WIDTH, 0.0)
     for i in range(0, len(members), WIDTH):
-        x, term = 2.0 * load(staged, (0, i)) - 1.0, load(staged, (1, i))
-        following, twice = term * x, x + x
+        x = 2.0 * load(staged, (0, i)) - 1.0
+        term = load(staged, (1, i))
+        following = term * x
+        twice = x + x
         for k in range(WIDTH):
             store(moments, k * WIDTH, load(moments, k * WIDTH) + term)
             term, following = following, twice * following - term

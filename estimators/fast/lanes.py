@@ -44,7 +44,8 @@ def aligned(rows: int, size: int, dtype: Any) -> Floats:
 
 class LanesType(types.Type):
     def __init__(self, dtype: Any, vector: Any) -> None:
-        self.dtype, self.vector = dtype, vector
+        self.dtype = dtype
+        self.vector = vector
         super().__init__(name=f"Lanes({dtype})")
 
 
@@ -127,7 +128,9 @@ def _load(typing: Any, array: Any, index: Any) -> Any:
         )
 
     lanes = _lanes_of(array)
-    return lanes and (lanes(array, index), generate)
+    if lanes is None:
+        return None
+    return lanes(array, index), generate
 
 
 def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
@@ -136,12 +139,16 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(lanes, _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
-    return _lanes_of(array) and (types.none(array, index, value), generate)
+    if _lanes_of(array) is None:
+        return None
+    return types.none(array, index, value), generate
 
 
 def _zeros(typing: Any, array: Any) -> Any:
     lanes = _lanes_of(array)
-    return lanes and (lanes(array), lambda context, builder, signature, args: _constant(0.0, lanes.vector))
+    if lanes is None:
+        return None
+    return lanes(array), lambda context, builder, signature, args: _constant(0.0, lanes.vector)
 
 
 def _unary(build: Callable[[Any, Any], Any], to_number: bool = False) -> Any:
@@ -192,16 +199,26 @@ def _clamp(builder: Any, x: Any) -> Any:
 
 
 def _positive(builder: Any, x: Any) -> Any:
-    zero, one = _constant(0.0, x.type), _constant(1.0, x.type)
+    zero = _constant(0.0, x.type)
+    one = _constant(1.0, x.type)
     return builder.select(builder.fcmp_ordered(">", x, zero), one, zero)
 
 
 def _exp(builder: Any, x: Any) -> Any:
     """exp(x) = 2^k exp(r) with |r| ≤ ln(2)/2, where Taylor's series errs by 1e-14, or by 2e-7 in singles."""
-    width, bits, bias, degree, ln2 = 64, 52, 1023, 11, (_LN2_HIGH, _LN2_LOW)
+    width = 64
+    bits = 52
+    bias = 1023
+    degree = 11
+    ln2 = (_LN2_HIGH, _LN2_LOW)
     if x.type == _SINGLES:
-        width, bits, bias, degree, ln2 = 32, 23, 127, 6, (355 / 512, math.log(2) - 355 / 512)
-    x, integers = _clamp(builder, x), ir.VectorType(ir.IntType(width), WIDTH)
+        width = 32
+        bits = 23
+        bias = 127
+        degree = 6
+        ln2 = (355 / 512, math.log(2) - 355 / 512)
+    x = _clamp(builder, x)
+    integers = ir.VectorType(ir.IntType(width), WIDTH)
     rounder = 1.5 * 2.0**bits  # adding it leaves the nearest integer in the low bits
     shifted = _polynomial(builder, x, [rounder, 1 / math.log(2)])
     k = builder.fsub(shifted, _constant(rounder, x.type))
@@ -216,7 +233,9 @@ def _log(builder: Any, x: Any) -> Any:
     """log(x) = k ln(2) + 2 atanh((m − 1)/(m + 1)) with x = 2^k m and m within a factor √2 of 1."""
     if x.type == _SINGLES:
         return builder.fptrunc(_log(builder, builder.fpext(x, _DOUBLES)), _SINGLES)
-    one, root_half, two_to_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
+    one = 0x3FF0000000000000
+    root_half = 0x3FE6A09E667F3BCD
+    two_to_52 = 0x4330000000000000
     bits = builder.add(builder.bitcast(x, _INTEGERS), _constant(one - root_half, _INTEGERS))
     exponent = builder.or_(builder.lshr(bits, _constant(52, _INTEGERS)), _constant(two_to_52, _INTEGERS))
     k = builder.fsub(builder.bitcast(exponent, _DOUBLES), _constant(2.0**52 + 1023))

@@ -14,7 +14,10 @@ from estimators.fast.workspace import Workspace, add_cross_products, dot, predic
 @helper
 def logit_likelihood(work: Workspace, m: int, p: int, coefficients: Floats, valued: bool) -> float:
     """Multinomial logit, whose last class is the reference. With one equation it is the logistic model."""
-    x, fitted, scratch, equations = work.x, work.fitted, work.scratch, len(work.fitted)
+    x = work.x
+    fitted = work.fitted
+    scratch = work.scratch
+    equations = len(work.fitted)
     likelihood = zeros(work.x)
     for i in range(0, m, WIDTH):
         denominator = zeros(x) + 1.0
@@ -55,7 +58,9 @@ def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Flo
     The subjects run from the latest to the earliest, so that these are cumulative sums. Under Efron's
     rule, tied subjects each have a jump, and the l-th of m lacks l/m of their part of the sums.
     """
-    x, risk, sums = work.x, work.fitted, work.sums
+    x = work.x
+    risk = work.fitted
+    sums = work.sums
     for i in range(0, m, WIDTH):
         store(risk, (0, i), load(work.weight, i) * exp(predictor(x, i, coefficients, 0, p)))
     for j in range(0, columns, 4):  # four sums at once, since each has to wait for its last addition
@@ -63,18 +68,22 @@ def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Flo
             s0 = s1 = s2 = s3 = total(zeros(x))
             for position in range(work.strata[stratum, 0], work.strata[stratum + 1, 0]):
                 row = np.uint64(position)
-                r, slot = risk[0, row], np.uint64(work.slot[row])
+                r = risk[0, row]
+                slot = np.uint64(work.slot[row])
                 s0 += r * x[j, row]
                 s1 += r * x[j + 1, row]
                 s2 += r * x[j + 2, row]
                 s3 += r * x[j + 3, row]
                 sums[j, slot], sums[j + 1, slot], sums[j + 2, slot], sums[j + 3, slot] = s0, s1, s2, s3
     for tie in range(len(work.ties)):
-        jump, first, size = work.ties[tie, 0], work.ties[tie, 1], work.ties[tie, 2]
+        jump = work.ties[tie, 0]
+        first = work.ties[tie, 1]
+        size = work.ties[tie, 2]
         if size == 0:
             break
         for j in range(columns):
-            tied, whole = 0.0, sums[j, jump + size - 1]
+            tied = 0.0
+            whole = sums[j, jump + size - 1]
             for member in range(first, first + size):
                 tied += risk[0, member] * x[j, member]
             for rank in range(size):
@@ -86,11 +95,14 @@ def risk_set_sums(work: Workspace, m: int, jumps: int, p: int, coefficients: Flo
 @helper
 def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats, valued: bool) -> float:
     """Cox's partial likelihood. The intercept's coefficient stays 0."""
-    sums, scratch, hazard = work.sums, work.scratch, work.product
+    sums = work.sums
+    scratch = work.scratch
+    hazard = work.product
     risk_set_sums(work, m, jumps, p, coefficients, p)
     partial = zeros(work.x)
     for k in range(0, jumps, WIDTH):
-        at_risk, weight = load(sums, (0, k)), load(work.jumps, k)
+        at_risk = load(sums, (0, k))
+        weight = load(work.jumps, k)
         if valued:
             partial -= weight * log(at_risk)
         inverse = 1.0 / at_risk
@@ -107,14 +119,16 @@ def cox_likelihood(work: Workspace, m: int, jumps: int, p: int, coefficients: Fl
     for i in range(m):
         scratch[i] = work.fitted[0, i] * hazard[np.uint64(work.slot[i])]
     for tie in range(len(work.ties)):
-        jump, first, size = work.ties[tie, 0], work.ties[tie, 1], work.ties[tie, 2]
+        jump = work.ties[tie, 0]
+        first = work.ties[tie, 1]
+        size = work.ties[tie, 2]
         if size == 0:
             break
-        own = hazard[jump]
+        tied_hazard = hazard[jump]
         for rank in range(size):
-            own -= sums[0, jump + rank] * rank / size
+            tied_hazard -= sums[0, jump + rank] * rank / size
         for member in range(first, first + size):
-            scratch[member] = work.fitted[0, member] * own
+            scratch[member] = work.fitted[0, member] * tied_hazard
     store(scratch, m, 0.0)
     likelihood = total(partial)
     work.score[0] = 0.0

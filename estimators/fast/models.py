@@ -8,8 +8,9 @@ import numpy as np
 
 from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
+from estimators.core.fits import UNBOUNDED, Coefficients
 from estimators.core.formulas import Terms
-from estimators.core.problems import UNBOUNDED, Coefficients, fit_problems
+from estimators.core.problems import fit_problems
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
@@ -54,13 +55,16 @@ class FastModels(WorkingModels):
         self, kernel: Callable[..., None], weights: Floats, start: Callable[[], tuple[Any, ...]], warm: bool
     ) -> tuple[Any, ...]:
         """Call `kernel(weights, single, *outputs)`. Resamples that a rough fit leaves are fitted again."""
+        single = self.rough and warm
         outputs = start()
-        kernel(weights, self.rough and warm, *outputs)
-        if self.rough and warm and (left := ~outputs[2].all(axis=1)).any():
-            again = [values[left] for values in start()]
-            kernel(weights[left], False, *again)
-            for values, own in zip(outputs, again, strict=True):
-                values[left] = own
+        kernel(weights, single, *outputs)
+        converged = outputs[2]
+        if single and not converged.all():
+            unfinished = ~converged.all(axis=1)
+            refits = [output[unfinished] for output in start()]
+            kernel(weights[unfinished], False, *refits)
+            for output, refit in zip(outputs, refits, strict=True):
+                output[unfinished] = refit
         return outputs
 
     def _fit_logit(
@@ -81,7 +85,8 @@ class FastModels(WorkingModels):
 
     @shared
     def propensity_model(self, terms: Terms) -> Coefficients:
-        cohort, full = self.cohort, self.full.propensity_model(terms) if self.full else None
+        cohort = self.cohort
+        full = self.full.propensity_model(terms) if self.full else None
         fit = self._fit_logit(
             cohort.design(terms), cohort.arm, len(cohort.arms) - 1, self._groups(True), self.counts, full
         )
@@ -97,13 +102,15 @@ class FastModels(WorkingModels):
             return np.minimum(whole, self.counts * self.caps(treatment))
         if treatment.population != "ATE":
             return self.propensity_weights(Treatment(terms)) * self.tilt(treatment)
-        weights, alpha = np.empty_like(self.counts), self.propensity_model(terms).values
+        weights = np.empty_like(self.counts)
+        alpha = self.propensity_model(terms).values
         logit.inverse_propensity(self.padded(terms), self.cohort.bounds, self.counts, alpha, weights)
         return weights
 
     @shared
     def tilt(self, treatment: Treatment) -> Floats:
-        h, alpha = np.empty_like(self.counts), self.propensity_model(treatment.terms).values
+        h = np.empty_like(self.counts)
+        alpha = self.propensity_model(treatment.terms).values
         logit.tilts(self.padded(treatment.terms), alpha, self.cohort.arm_named(treatment.focal), h)
         return h
 
@@ -117,9 +124,11 @@ class FastModels(WorkingModels):
 
     @shared
     def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
-        cohort, full = self.cohort, self.full.logistic_model(model, horizon) if self.full else None
+        cohort = self.cohort
+        full = self.full.logistic_model(model, horizon) if self.full else None
         weights = self.case_weights(model.treatment, model.censoring, horizon)
-        label, design = (~cohort.outcome(horizon)).astype(np.int64), cohort.logistic_design(model)
+        label = (~cohort.outcome(horizon)).astype(np.int64)
+        design = cohort.logistic_design(model)
         fit = self._fit_logit(design, label, 1, self._groups(model.pooled), weights, full)
         self.problems += fit_problems(model.name, fit, design, cohort.arms)
         return fit
@@ -134,13 +143,17 @@ class FastModels(WorkingModels):
     def cox_model(self, model: Cox) -> CoxFit:
         if model.horizon is not None:
             return self.cox_model(self.settled(model))
-        cohort, process, groups = self.cohort, self.cohort.process_of(model), self._groups(model.pooled)
-        design, arms = cohort.design(model.terms), len(cohort.arms)
+        cohort = self.cohort
+        process = self.cohort.process_of(model)
+        groups = self._groups(model.pooled)
+        design = cohort.design(model.terms)
+        arms = len(cohort.arms)
         full = self.full.cox_model(model).fit if self.full else None
 
         def kernel(counts: Floats, single: bool, *outputs: Any) -> None:
             work = workspace(groups, design, 1, arms if model.pooled else 1, single)
-            fit, efron = Coefficients(*outputs[:3]), model.ties == "efron"
+            fit = Coefficients(*outputs[:3])
+            efron = model.ties == "efron"
             cox.fit_cox(design.columns, process, cohort.bounds, counts, efron, work, fit, outputs[3])
 
         def start() -> tuple[Any, ...]:
@@ -154,9 +167,11 @@ class FastModels(WorkingModels):
     @shared
     def checked_cox_model(self, model: Cox, horizon: float) -> CoxFit:
         """The Cox model, with the problems of those arms whose hazard jumps early enough to matter."""
-        fitted, process = self.cox_model(model), self.cohort.process(model.process)
-        spans = zip(process.bounds, process.slot_of_horizon(horizon, model.of_outcome), strict=False)
-        needed = np.stack([fitted.increments[:, first : end + 1].any(axis=1) for first, end in spans], axis=1)
+        fitted = self.cox_model(model)
+        process = self.cohort.process(model.process)
+        needed = np.empty((len(self.counts), len(self.cohort.arms)), dtype=bool)
+        for arm, end in enumerate(process.slot_of_horizon(horizon, inclusive=model.of_outcome)):
+            needed[:, arm] = fitted.increments[:, process.bounds[arm] : end + 1].any(axis=1)
         self.check_cox(model, fitted.fit, needed)
         return fitted
 
@@ -165,7 +180,8 @@ class FastModels(WorkingModels):
         self, name: ProcessName, jumping: ProcessName, treatment: Treatment | None = None
     ) -> tuple[Floats, Floats]:
         """At each slot of one process, the (B, g) weight that jumps in another, and the weight at risk."""
-        process, jump = self.cohort.process(name), self.cohort.process(jumping).jump
+        process = self.cohort.process(name)
+        jump = self.cohort.process(jumping).jump
         jumps, at_risk = np.zeros((2, len(self.counts), len(process.times)))
         weights = self.counts if treatment is None else self.propensity_weights(treatment)
         kaplan_meier.tally(process.last, jump, process.bounds, weights, jumps, at_risk)
@@ -176,7 +192,8 @@ class FastModels(WorkingModels):
         name = censoring.process
         scores = np.empty_like(self.counts)
         if censoring.kind.hazard == "km":
-            scores[:], (jumps, at_risk) = 1.0, self.tally(name, name)
+            scores[:] = 1.0
+            jumps, at_risk = self.tally(name, name)
             increments = jumps / np.maximum(at_risk, 1e-300)
             # A survival of 0 is reached only where no one is left to be weighted by it.
             steps = -np.log(np.maximum(1 - increments, 1e-300))
@@ -203,7 +220,8 @@ class FastModels(WorkingModels):
         if censoring.cox:
             self.checked_cox_model(censoring.cox, horizon)
         scores, cumulative, _ = self.censoring_hazard(censoring)
-        slots, weights = self.weighting_slots(censoring.process, horizon), np.empty_like(self.counts)
+        slots = self.weighting_slots(censoring.process, horizon)
+        weights = np.empty_like(self.counts)
         cox.inverse_survival(scores, cumulative, slots, self.cohort.known(horizon), self.counts, weights)
         self.check_censoring_weights(np.maximum.reduceat(weights, self.cohort.bounds[:-1], axis=1))
         return weights
@@ -222,6 +240,9 @@ class FastModels(WorkingModels):
     @shared
     def logistic_predictions(self, model: Logistic, horizon: float, *averaging: Any) -> tuple[Floats, Floats]:
         """Each arm's predictions summed with the `averaging` weights, and each subject's in their own arm."""
-        beta, own = self.logistic_values(model, horizon), np.empty_like(self.counts)
-        padded, weights = self.padded(model.terms, self.rough), self.averaging(*averaging)
-        return logit.predict(padded, beta, weights, own, self.cohort.bounds), own
+        beta = self.logistic_values(model, horizon)
+        in_own_arm = np.empty_like(self.counts)
+        padded = self.padded(model.terms, self.rough)
+        weights = self.averaging(*averaging)
+        sums = logit.predict(padded, beta, weights, in_own_arm, self.cohort.bounds)
+        return sums, in_own_arm

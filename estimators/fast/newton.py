@@ -3,7 +3,7 @@
 from typing import Any
 
 from estimators.core.arrays import Floats, Ints
-from estimators.core.problems import (
+from estimators.core.fits import (
     COLLINEAR,
     DROPPED,
     ESTIMATED,
@@ -23,7 +23,12 @@ from estimators.fast.workspace import Workspace, add_cross_products, cholesky, d
 SMALL_DECREMENT, SMALL_STEP = 1e-6, 1e-4
 # A rough fit ends once its step cannot move anyone's linear predictor by ROUGH_SHIFT. Under separation
 # each step moves someone's by about 1, so a rough fit cannot end there.
-ROUGH_DECREMENT, ROUGH_SHIFT, ROUGH_STEPS, ROUGH_PIVOT, ROUGH_REACH = 0.02, 0.06, 6, 1e-4, 50.0
+ROUGH_DECREMENT = 0.02
+ROUGH_SHIFT = 0.06
+# It is given up after this many steps, at a smaller pivot per unit of weight, or at a larger predictor.
+ROUGH_STEPS = 6
+ROUGH_PIVOT = 1e-4
+ROUGH_REACH = 50.0
 # Pivots of the information per unit of weight: one that calls for a look at the rank, and rounding noise.
 SUSPECT_PIVOT, ZERO_PIVOT = 1e-6, 1e-14
 
@@ -39,12 +44,15 @@ def maximise(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
 
 @by_type(maximise)
 def _choose(work: Any) -> Any:
-    return _roughly if work.types[Workspace._fields.index("x")].dtype.bitwidth == 32 else _carefully
+    design_type = work.types[Workspace._fields.index("x")]
+    return _roughly if design_type.dtype.bitwidth == 32 else _carefully
 
 
 def _roughly(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
     """A few full steps from the whole sample's fit. At any sign of trouble it leaves the fit to doubles."""
-    p, size, step = len(states), len(coefficients), work.step
+    p = len(states)
+    size = len(coefficients)
+    step = work.step
     floor = ROUGH_PIVOT * dot(work.x, index(0), work.weight, m)
     for _ in range(ROUGH_STEPS):
         largest = 0.0
@@ -85,7 +93,10 @@ def _carefully(work: Workspace, m: int, jumps: int, coefficients: Floats, states
 
 @helper
 def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: Ints) -> bool:
-    p, size, step, factor = len(states), len(coefficients), work.step, work.information
+    p = len(states)
+    size = len(coefficients)
+    step = work.step
+    factor = work.information
     weight = dot(work.x, index(0), work.weight, m)
     for j in range(size):
         work.skip[j] = j == 0 and jumps > 0
@@ -100,7 +111,8 @@ def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
 
     for _ in range(MAX_ITERATIONS):
         solve(factor, size, work.score, step)
-        decrement, small = 0.0, True
+        decrement = 0.0
+        small = True
         for j in range(size):
             decrement += step[j] * work.score[j]
             small &= abs(step[j]) < SMALL_STEP
@@ -113,7 +125,8 @@ def _iterate(work: Workspace, m: int, jumps: int, coefficients: Floats, states: 
                 if lost_curvature or (runaway and abs(step[j]) > MOVING):
                     states[j % p] = UNBOUNDED
             return True
-        previous, halvings = likelihood, 0
+        previous = likelihood
+        halvings = 0
         likelihood = _evaluate(work, m, jumps, p, coefficients, flag(True))
         while not likelihood >= previous - 1e-12 * (abs(previous) + weight):
             halvings += 1
@@ -145,7 +158,9 @@ def _evaluate(work: Workspace, m: int, jumps: int, p: int, coefficients: Floats,
 @helper
 def _drop_collinear(work: Workspace, m: int, states: Ints) -> None:
     """Mark each column that those before it explain, among the subjects of this fit."""
-    gram, p, zero = work.information, len(states), index(0)
+    gram = work.information
+    p = len(states)
+    zero = index(0)
     _clear(gram)
     add_cross_products(work.x, work.weight, m, zero, p, work.product, gram, zero, zero)
     cholesky(gram, p, states, COLLINEAR, 1e-24 * gram[0, 0])

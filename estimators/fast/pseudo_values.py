@@ -24,17 +24,23 @@ def pseudo_values(
 
     The `process` is that of the failures, and `end` is each arm's slot of the horizon.
     """
-    last, failure, slot_bounds = process.last, process.jump, process.bounds
+    last = process.last
+    failure = process.jump
+    slot_bounds = process.bounds
     events, failures, at_risk = tallies
     ahead, without, relief = np.empty((3, events.shape[1]))
     for b in range(len(out)):
         for arm in range(len(end)):
-            first, final = slot_bounds[arm], end[arm]
+            first = slot_bounds[arm]
+            final = end[arm]
             ahead[final] = 0.0
             for k in range(final, first, -1):
                 inverse = 1 / max(at_risk[b, k], 1e-300)
                 ahead[k - 1] = events[b, k] * inverse + (1 - failures[b, k] * inverse) * ahead[k]
-            free, so_far, without[first], relief[first] = 1.0, 0.0, ahead[first], 0.0
+            free = 1.0
+            so_far = 0.0
+            without[first] = ahead[first]
+            relief[first] = 0.0
             for k in range(first + 1, final + 1):
                 others = at_risk[b, k] - 1
                 relief[k] = free / others if others > 0 else 0.0  # what one subject at k weighs
@@ -44,5 +50,5 @@ def pseudo_values(
             size = at_risk[b, first]
             for i in range(bounds[arm], bounds[arm + 1]):
                 slot = np.uint64(min(last[i], final))
-                own = (last[i] <= final) * relief[slot] * (failure[i] * ahead[slot] - event[i])
-                out[b, i] = size * ahead[first] - (size - 1) * (without[slot] + own)
+                own_time_part = (last[i] <= final) * relief[slot] * (failure[i] * ahead[slot] - event[i])
+                out[b, i] = size * ahead[first] - (size - 1) * (without[slot] + own_time_part)

@@ -1,5 +1,6 @@
 """The buffers that one fit works in, and the linear algebra on them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -52,9 +53,12 @@ class Workspace(NamedTuple):
 def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, single: bool) -> Workspace:
     """Room for the largest of the groups that `bounds` marks. A logit model has no `strata`."""
     size = padded_size(int(np.diff(bounds).max())) + WIDTH  # the last keeps rows off one cache set
-    padded, k, cox_size = -(-len(design.names) // 4) * 4, equations * len(design.names), size if strata else 1
+    padded = 4 * math.ceil(len(design.names) / 4)  # the risk-set sums take four columns at once
+    parameters = equations * len(design.names)
+    cox_size = size if strata else 1
     dtype = np.float32 if single else np.float64
-    rows, cox_rows = aligned(padded + 2 * equations + 3, size, dtype), aligned(padded + 1, cox_size, dtype)
+    rows = aligned(padded + 2 * equations + 3, size, dtype)
+    cox_rows = aligned(padded + 1, cox_size, dtype)
     return Workspace(
         rows=np.zeros(size, dtype=np.int64),
         x=rows[3 : 3 + padded],
@@ -68,12 +72,12 @@ def workspace(bounds: Ints, design: DesignMatrix, equations: int, strata: int, s
         ties=np.zeros((cox_size // 2 + 1, 3), dtype=np.int64),
         scratch=rows[1],
         product=rows[2],
-        observed=np.zeros(k),
-        score=np.zeros(k),
-        information=np.zeros((k, k)),
-        step=np.zeros(k),
+        observed=np.zeros(parameters),
+        score=np.zeros(parameters),
+        information=np.zeros((parameters, parameters)),
+        step=np.zeros(parameters),
         reach=design.reach,
-        skip=np.zeros(k, dtype=np.int64),
+        skip=np.zeros(parameters, dtype=np.int64),
     )
 
 
@@ -90,7 +94,8 @@ def list_drawn(rows: Ints, weights: Floats, start: int, stop: int) -> int:
 @helper
 def gather(work: Workspace, columns: Floats, weights: Floats, m: int) -> None:
     """Copy the design and weights of the m subjects in `work.rows`."""
-    rows, x = work.rows, work.x
+    rows = work.rows
+    x = work.x
     for i in range(m):
         work.weight[i] = weights[np.uint64(rows[i])]
     store(work.weight, m, 0.0)

@@ -60,11 +60,16 @@ def weighted_sums(
 
     `weights` is count/π, and `inverse_survival` R/G.
     """
-    scores, cumulative, numerator, denominator = censoring.scores, censoring.cumulative, sums[0], sums[1]
+    scores = censoring.scores
+    cumulative = censoring.cumulative
+    numerator = sums[0]
+    denominator = sums[1]
     joining = groups.by_slot  # the risk set, going back in time
     for b in range(len(weights)):
         for arm in range(len(line.end)):
-            start, stop, end = line.bounds[arm], line.bounds[arm + 1], line.end[arm]
+            start = line.bounds[arm]
+            stop = line.bounds[arm + 1]
+            end = line.end[arm]
             for i in range(start, stop):
                 row = np.uint64(i)
                 if line.last_event[row] > end:
@@ -74,13 +79,17 @@ def weighted_sums(
             scale = _scale_growth(groups, scores[b], cumulative[b, line.censoring_before[end]], start, stop)
             for group in range(form_groups(groups, list_drawn(groups.drawn, weights[b], start, stop))):
                 set_nodes(groups, group)
-                nodes, within = load(groups.nodes, (GROWTH, 0)), band(groups, group, GROWTH)
-                begin, latest = groups.starts[group], line.first[arm]
+                nodes = load(groups.nodes, (GROWTH, 0))
+                within = band(groups, group, GROWTH)
+                begin = groups.starts[group]
+                latest = line.first[arm]
                 for position in range(begin, groups.starts[group + 1]):
                     row = np.uint64(groups.members[np.uint64(position)])
                     latest = min(end, line.last_event[row])
-                    own = weights[b, row] * spread(groups, groups.growth[row], within, position - begin)
-                    store(joining, (latest, 0), load(joining, (latest, 0)) + own)
+                    node_weights = weights[b, row] * spread(
+                        groups, groups.growth[row], within, position - begin
+                    )
+                    store(joining, (latest, 0), load(joining, (latest, 0)) + node_weights)
                 mass = zeros(groups.nodes)
                 for slot in range(latest, line.first[arm], -1):
                     mass += load(joining, (slot, 0))
@@ -118,20 +127,23 @@ def add_augmentation(
     design of the `outcome` model. `censored` is exp(Λᶜᵢ) at the censoring of those who are censored
     before the last event time, and otherwise 0.
     """
-    (counts, averaging, weights), (scores, cumulative, increments) = case_weights, censoring
-    coefficients, event_increments, numerator, denominator = (
-        outcome.values,
-        outcome.increments,
-        sums[0],
-        sums[1],
-    )
-    n, widest = counts.shape[1], 0.0
+    (counts, averaging, weights) = case_weights
+    (scores, cumulative, increments) = censoring
+    coefficients = outcome.values
+    event_increments = outcome.increments
+    numerator = sums[0]
+    denominator = sums[1]
+    n = counts.shape[1]
+    widest = 0.0
     inflow = groups.by_slot  # what the nodes receive before each event slot
-    slots, hazards = np.empty(increments.shape[1], np.int64), np.empty((increments.shape[1], 2))
+    slots = np.empty(increments.shape[1], np.int64)
+    hazards = np.empty((increments.shape[1], 2))
     for b in range(len(counts)):
         drawn = list_drawn(groups.drawn, counts[b], index(0), n)
         for arm in range(len(line.end)):
-            first, end, largest = line.first[arm], line.end[arm], 0.0
+            first = line.first[arm]
+            end = line.end[arm]
+            largest = 0.0
             for slot in range(first, end + 1):
                 largest += event_increments[b, slot]
             if not largest > 0:
@@ -144,7 +156,8 @@ def add_augmentation(
             scale = _scale_growth(groups, scores[b], hazard, line.bounds[arm], line.bounds[arm + 1])
             jumping = index(0)
             for slot in range(line.censoring_before[end], line.censoring_before[first], -1):
-                k, source = np.uint64(jumping), np.uint64(slot)
+                k = np.uint64(jumping)
+                source = np.uint64(slot)
                 slots[k], hazards[k, 0], hazards[k, 1] = slot, cumulative[b, source], increments[b, source]
                 jumping += increments[b, source] > 0
             for step in range(jumping):
@@ -155,12 +168,13 @@ def add_augmentation(
                 widest = max(widest, groups.nodes[DECAY].max())
                 before, within = _inflow(line, arm, groups, group, averaging[b], weights[b], censored[b])
                 if within:
-                    reached, late = line.last_censoring[groups.members[before + within - 1]], index(0)
+                    reached = line.last_censoring[groups.members[before + within - 1]]
+                    late = index(0)
                     while late < jumping and slots[late] > reached:
                         late += 1
-                    own = slots[late:jumping], hazards[late:jumping]
-                    _compensate(line, groups, before, within, own[0], own[1])
-                nodes, state = load(groups.nodes, (DECAY, 0)), zeros(groups.nodes)
+                    _compensate(line, groups, before, within, slots[late:jumping], hazards[late:jumping])
+                nodes = load(groups.nodes, (DECAY, 0))
+                state = zeros(groups.nodes)
                 for slot in range(first + 1, end + 1):
                     jumps = nodes * (event_increments[b, np.uint64(slot)] / largest)
                     state = (state + load(inflow, (slot, 0))) * exp(0.0 - jumps)
@@ -179,21 +193,29 @@ def _inflow(
     Returns where the arm's own subjects start among the members, and their number. `shares` receives each
     one's shares of the decay nodes, and its weight on the growth nodes.
     """
-    shares, inflow = groups.by_subject, groups.by_slot
-    members, begin, stop = groups.members, groups.starts[group], groups.starts[group + 1]
-    decay_band, growth_band = band(groups, group, DECAY), band(groups, group, GROWTH)
+    shares = groups.by_subject
+    inflow = groups.by_slot
+    members = groups.members
+    begin = groups.starts[group]
+    stop = groups.starts[group + 1]
+    decay_band = band(groups, group, DECAY)
+    growth_band = band(groups, group, GROWTH)
     initial = spread_all(groups, group, groups.decay, decay_band, counts)
-    before, after, within = begin, begin, index(0)
+    before = begin
+    after = begin
+    within = index(0)
     for position in range(begin, stop):
         before += members[np.uint64(position)] < line.bounds[arm]
         after += members[np.uint64(position)] < line.bounds[arm + 1]
     for position in range(before, after):
         row = np.uint64(members[np.uint64(position)])
-        own = spread(groups, groups.decay[row], decay_band, position - begin)
-        growth, weight, target = groups.growth[row], weights[row], (line.last_event[row] + 1, 0)
-        initial -= weight * own
-        store(inflow, target, load(inflow, target) + (weight * censored[row]) * own)
-        store(shares, (within, 0), own)
+        decay_shares = spread(groups, groups.decay[row], decay_band, position - begin)
+        growth = groups.growth[row]
+        weight = weights[row]
+        target = (line.last_event[row] + 1, 0)
+        initial -= weight * decay_shares
+        store(inflow, target, load(inflow, target) + (weight * censored[row]) * decay_shares)
+        store(shares, (within, 0), decay_shares)
         store(
             shares, (within, WIDTH), weight * growth * spread(groups, growth, growth_band, position - begin)
         )
@@ -213,8 +235,11 @@ def _compensate(
     each pair of growth and decay nodes, flat so that its offsets are constants. `hazards` has each slot's Λᶜ
     and dΛᶜ.
     """
-    nodes, factors = load(groups.nodes, (GROWTH, 0)), groups.by_step
-    shares, mass, inflow = groups.by_subject, groups.by_node, groups.by_slot
+    nodes = load(groups.nodes, (GROWTH, 0))
+    factors = groups.by_step
+    shares = groups.by_subject
+    mass = groups.by_node
+    inflow = groups.by_slot
     for step in range(len(slots)):
         store(factors, step * WIDTH, exp(nodes * hazards[step, 0]) * hazards[step, 1])
     for k in range(WIDTH):
@@ -225,9 +250,13 @@ def _compensate(
             waiting >= 0
             and line.last_censoring[np.uint64(groups.members[np.uint64(before + waiting)])] >= slots[step]
         ):
-            own = load(shares, (waiting, 0))
+            decay_shares = load(shares, (waiting, 0))
             for k in range(WIDTH):
-                store(mass, k * WIDTH, load(mass, k * WIDTH) + shares[np.uint64(waiting), WIDTH + k] * own)
+                store(
+                    mass,
+                    k * WIDTH,
+                    load(mass, k * WIDTH) + shares[np.uint64(waiting), WIDTH + k] * decay_shares,
+                )
             waiting -= 1
         even = odd = zeros(groups.nodes)
         for k in range(0, WIDTH, 2):
@@ -242,10 +271,12 @@ def cumulative_hazard(
     line: Timeline, events: Floats, numerator: Floats, denominator: Floats
 ) -> tuple[Floats, Floats]:
     """Σ Nₜ/Dₜ over the slots that have `events` in the resample, and the smallest Dₜ; both (B, J)."""
-    hazard, lowest = np.empty((len(events), len(line.end))), np.empty((len(events), len(line.end)))
+    hazard = np.empty((len(events), len(line.end)))
+    lowest = np.empty((len(events), len(line.end)))
     for b in range(len(events)):
         for arm in range(len(line.end)):
-            summed, smallest = 0.0, np.inf
+            summed = 0.0
+            smallest = np.inf
             for slot in range(line.first[arm] + 1, line.end[arm] + 1):
                 k = np.uint64(slot)
                 at_risk = denominator[b, k] + 1e300 * (not events[b, k] > 0)  # without a branch

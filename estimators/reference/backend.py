@@ -1,9 +1,9 @@
 """The reference back end, as the engine sees it."""
 
 from estimators.core.arrays import Floats
+from estimators.core.fits import Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from estimators.core.problems import Coefficients
 from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.reference import aipw, estimators
 from estimators.reference.models import ReferenceModels

@@ -45,12 +45,11 @@ def cipwr(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 
 
 def caipw_wang(models: ReferenceModels, method: Method, horizon: float) -> Floats:
-    w, y = models.propensity_weights(method.treatment), models.outcome(horizon)[:, None]
+    w = models.propensity_weights(method.treatment)
+    y = models.outcome(horizon)[:, None]
     h = models.logistic_risks(method.logistic_spec, horizon)
-    a, known = (
-        models.averaging(method.averaged_over),
-        models.censoring_weights(method.censoring_spec, horizon),
-    )
+    a = models.averaging(method.averaged_over)
+    known = models.censoring_weights(method.censoring_spec, horizon)
     return known @ (w * y - (w - a[:, None]) * h) / (known @ a)
 
 
@@ -64,20 +63,20 @@ def ipw_km_curve(models: ReferenceModels, method: Method, grid: Grid) -> Floats:
 
 def _aalen_johansen(models: ReferenceModels, method: Method, times: Floats) -> Floats:
     curves = []
-    for own, w in zip(models.in_arm.T, models.propensity_weights(method.treatment).T, strict=True):
-        u = np.unique(models.time[own & models.failure])[:, None]
-        events, failures = (
-            ((models.time == u) & flag) @ w / ((models.time >= u) @ w)
-            for flag in (models.event, models.failure)
-        )
-        curves.append((times[:, None] >= u.T) @ (np.append(1.0, np.cumprod(1 - failures))[:-1] * events))
+    for members, w in zip(models.in_arm.T, models.propensity_weights(method.treatment).T, strict=True):
+        u = np.unique(models.time[members & models.failure])[:, None]
+        at_risk = (models.time >= u) @ w
+        event_hazard = ((models.time == u) & models.event) @ w / at_risk
+        failure_hazard = ((models.time == u) & models.failure) @ w / at_risk
+        free_before = np.append(1.0, np.cumprod(1 - failure_hazard))[:-1]
+        curves.append((times[:, None] >= u.T) @ (free_before * event_hazard))
     return np.transpose(curves)
 
 
 def pseudo_ipw(models: ReferenceModels, method: Method, horizon: float) -> Floats:
     values = np.empty(len(models.time))
-    for own in models.in_arm.T:
-        values[own] = pseudo_values(models.time[own], models.event[own], models.failure[own], horizon)
+    for rows in models.in_arm.T:
+        values[rows] = pseudo_values(models.time[rows], models.event[rows], models.failure[rows], horizon)
     return _mean(values, models.propensity_weights(method.treatment))
 
 
@@ -92,7 +91,10 @@ def pseudo_values(time: Floats, event: Bools, failure: Bools, horizon: float) ->
         free_before = np.insert(free, 0, 1.0, axis=-1)[..., :-1]
         return (free_before * events / np.maximum(at_risk, 1)).sum(axis=-1)
 
-    whole, without = risk(*(f.sum(axis=0) for f in flags)), risk(*(f.sum(axis=0) - f for f in flags))
+    totals = [flag.sum(axis=0) for flag in flags]
+    others = [total - flag for total, flag in zip(totals, flags, strict=True)]
+    whole = risk(*totals)
+    without = risk(*others)
     return len(time) * whole - (len(time) - 1) * without
 
 
@@ -107,20 +109,23 @@ def caipw_zs(models: ReferenceModels, method: Method, horizon: float) -> Floats:
 def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, augmented: bool) -> Floats:
     weights = models.propensity_weights(method.treatment)
     models.uncensored(method.censoring_spec, horizon)  # for its checks
-    hazards, lowest = [], []
-    for arm, own in enumerate(models.in_arm.T):
-        time, event, w = models.time[own, None], models.event[own, None], weights[:, arm]
+    hazards = []
+    lowest = []
+    for arm, members in enumerate(models.in_arm.T):
+        time = models.time[members, None]
+        event = models.event[members, None]
+        w = weights[:, arm]
         censoring = models.censoring_hazard(method.censoring_spec, horizon)[arm]
         times = np.unique(time[event & (time <= horizon)])
-        inverse_survival = np.exp(np.outer(censoring.scores[own], censoring.before(times)))
-        at_risk = np.where(time >= times, w[own, None] * inverse_survival, 0.0)
-        numerator, denominator = (at_risk * ((time == times) & event)).sum(axis=0), at_risk.sum(axis=0)
+        inverse_survival = np.exp(np.outer(censoring.scores[members], censoring.before(times)))
+        at_risk = np.where(time >= times, w[members, None] * inverse_survival, 0.0)
+        numerator = (at_risk * ((time == times) & event)).sum(axis=0)
+        denominator = at_risk.sum(axis=0)
         if augmented:
             outcome = models.hazards(method.cox("event"), horizon)[arm]
-            a = (models.averaging(method.averaged_over) - w)[:, None] * np.exp(
-                -np.outer(outcome.scores, outcome.at(times))
-            )
-            a[own] += w[own, None] * _martingale_integral(models, own, censoring, outcome, times)
+            survival = np.exp(-np.outer(outcome.scores, outcome.at(times)))
+            a = (models.averaging(method.averaged_over) - w)[:, None] * survival
+            a[members] += w[members, None] * _martingale_integral(models, members, censoring, outcome, times)
             numerator += outcome.scores @ a * outcome.increments[: len(times)]
             denominator += a.sum(axis=0)
         hazards.append(np.sum(numerator / denominator))
@@ -129,20 +134,25 @@ def _zhang_schaubel(models: ReferenceModels, method: Method, horizon: float, aug
 
 
 def _martingale_integral(
-    models: ReferenceModels, own: Bools, censoring: ArmHazard, outcome: ArmHazard, times: Floats
+    models: ReferenceModels, members: Bools, censoring: ArmHazard, outcome: ArmHazard, times: Floats
 ) -> Floats:
     """Sᵢ(t) Σ_{u<t} exp(Λᶜᵢ(u) + Λᵢ(u)) dMᶜᵢ(u), for the arm's subjects at each event time.
 
     exp(Λᵢ(u)) overflows with extreme risk scores, so the sum is carried forward already multiplied by Sᵢ(t).
     """
-    leaves, censored = (values[own, None] for values in models.follow_up("censoring"))
-    u, scores = censoring.times, censoring.scores[own, None]
+    leaves, censored = models.follow_up("censoring")
+    leaves = leaves[members, None]
+    censored = censored[members, None]
+    u = censoring.times
+    scores = censoring.scores[members, None]
     martingale = ((leaves == u) & censored) - scores * censoring.increments
     terms = np.where(leaves >= u, np.exp(scores * censoring.at(u)) * martingale, 0.0)
-    integral, carried, done = np.empty((len(terms), len(times))), np.zeros(len(terms)), 0
+    integral = np.empty((len(terms), len(times)))
+    carried = np.zeros(len(terms))
+    done = 0
     for k, due in enumerate(u.searchsorted(times, "left")):
-        carried = (carried + terms[:, done:due].sum(axis=1)) * np.exp(
-            -outcome.scores[own] * outcome.increments[k]
-        )
-        integral[:, k], done = carried, due
+        surviving = np.exp(-outcome.scores[members] * outcome.increments[k])
+        carried = (carried + terms[:, done:due].sum(axis=1)) * surviving
+        integral[:, k] = carried
+        done = due
     return integral

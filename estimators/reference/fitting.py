@@ -12,7 +12,7 @@ import numpy as np
 from statsmodels.discrete.discrete_model import Logit, MNLogit
 from statsmodels.duration.hazard_regression import PHReg
 
-from estimators.core import problems
+from estimators.core import fits
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.populations import multinomial_information
 
@@ -29,7 +29,9 @@ class WeightedLogit:
     """statsmodels' Logit with case weights. Its GLM takes weights, but gives NaN once a fit rounds to 1."""
 
     def __init__(self, y: Bools, x: Floats, weights: Floats) -> None:
-        self.model, self.x, self.weights = Logit(1.0 * y, x, check_rank=False), x, weights
+        self.model = Logit(1.0 * y, x, check_rank=False)
+        self.x = x
+        self.weights = weights
 
     def loglike(self, beta: Floats) -> float:
         return self.weights @ self.model.loglikeobs(beta)
@@ -46,7 +48,9 @@ class WeightedMultinomial:
     """The same for statsmodels' MNLogit."""
 
     def __init__(self, y: Ints, x: Floats, weights: Floats) -> None:
-        self.model, self.x, self.weights = MNLogit(y, x, check_rank=False), x, weights
+        self.model = MNLogit(y, x, check_rank=False)
+        self.x = x
+        self.weights = weights
 
     def loglike(self, alpha: Floats) -> float:
         return self.weights @ self.model.loglikeobs(alpha).sum(axis=1)
@@ -66,19 +70,21 @@ class WeightedCox:
         self, x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, efron: bool
     ) -> None:
         self.efron = efron
-        self.x, self.weights, self.observed = x, weights, (weights * jump) @ x
+        self.x = x
+        self.weights = weights
+        self.observed = (weights * jump) @ x
         keys = np.unique(np.column_stack([strata, time])[jump], axis=0)
         self.sets = [((strata == k) & (time >= u), (strata == k) & (time == u) & jump) for k, u in keys]
 
     def _terms(self, beta: Floats) -> tuple[float, Floats, Floats]:
-        x, r = self.x, self.weights * np.exp(self.x @ beta)
-        loglike, score, hessian = (
-            float(self.observed @ beta),
-            self.observed.copy(),
-            np.zeros((len(beta), len(beta))),
-        )
+        x = self.x
+        r = self.weights * np.exp(self.x @ beta)
+        loglike = float(self.observed @ beta)
+        score = self.observed.copy()
+        hessian = np.zeros((len(beta), len(beta)))
         for at_risk, tied in self.sets:
-            weight, fraction = self.weights[tied].mean(), self.efron * np.arange(tied.sum()) / tied.sum()
+            weight = self.weights[tied].mean()
+            fraction = self.efron * np.arange(tied.sum()) / tied.sum()
             s0 = r[at_risk].sum() - fraction * r[tied].sum()
             means = (r[at_risk] @ x[at_risk] - np.outer(fraction, r[tied] @ x[tied])) / s0[:, None]
             exposure = r * (at_risk * (1 / s0).sum() - tied * (fraction / s0).sum())
@@ -103,8 +109,9 @@ def multinomial(x: Floats, arm: Ints, weights: Floats) -> Fit:
 
 
 def logistic(x: Floats, y: Bools, weights: Floats) -> Fit:
-    x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
-    return _fit(x, _independent(x), 1, lambda kept: WeightedLogit(y, kept, weights))
+    used = weights > 0
+    x = x[used]
+    return _fit(x, _independent(x), 1, lambda kept: WeightedLogit(y[used], kept, weights[used]))
 
 
 def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, ties: str) -> Fit:
@@ -113,7 +120,11 @@ def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, tie
         return Fit(np.zeros((1, x.shape[1])), np.zeros(x.shape[1], dtype=np.int64), True)
     first = np.array([time[jump & (strata == k)].min(initial=np.inf) for k in range(strata.max() + 1)])
     risk = time >= first[strata]
-    x, time, jump, strata, weights = x[risk], time[risk], jump[risk], strata[risk], weights[risk]
+    x = x[risk]
+    time = time[risk]
+    jump = jump[risk]
+    strata = strata[risk]
+    weights = weights[risk]
     whole = (weights == weights.round()).all()
     rows = np.repeat(np.arange(len(x)), weights.astype(np.int64) if whole else 1)
     tied = len(np.unique(np.column_stack([strata, time])[jump], axis=0)) < jump.sum()
@@ -127,53 +138,60 @@ def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, tie
     kept = _independent(x[rows])
     kept[0] = False
     fit = _fit(x[rows], kept, 1, build)
-    fit.states[0] = problems.ESTIMATED
+    fit.states[0] = fits.ESTIMATED
     return fit
 
 
 def _independent(x: Floats) -> Bools:
     """Which columns are not explained by those before them."""
-    kept, basis = np.zeros(x.shape[1], dtype=bool), np.empty((len(x), 0))
+    kept = np.zeros(x.shape[1], dtype=bool)
+    basis = np.empty((len(x), 0))
     for j, column in enumerate(x.T):
         residual = column - basis @ (basis.T @ column)
-        kept[j] = residual @ residual > problems.COLLINEAR * (column @ column) + 1e-24 * len(x)
+        kept[j] = residual @ residual > fits.COLLINEAR * (column @ column) + 1e-24 * len(x)
         if kept[j]:
             basis = np.column_stack([basis, residual / np.linalg.norm(residual)])
     return kept
 
 
 def _fit(x: Floats, kept: Bools, equations: int, build: Callable[[Floats], Any]) -> Fit:
-    values, states = np.zeros((equations, x.shape[1])), np.where(kept, problems.ESTIMATED, problems.DROPPED)
+    values = np.zeros((equations, x.shape[1]))
+    states = np.where(kept, fits.ESTIMATED, fits.DROPPED)
     if not kept.any():
         return Fit(values, states, True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # about overflow and separation, which the result reports
         model = build(x[:, kept])
         estimate, step, converged = _newton(model, equations * int(kept.sum()), len(x))
-    values[:, kept], step = estimate.reshape(equations, -1), step.reshape(equations, -1)
-    if converged and np.abs(x[:, kept] @ step.T).max() > problems.RUNAWAY:
-        states[np.flatnonzero(kept)[(np.abs(step) > problems.MOVING).any(axis=0)]] = problems.UNBOUNDED
+    values[:, kept] = estimate.reshape(equations, -1)
+    step = step.reshape(equations, -1)
+    if converged and np.abs(x[:, kept] @ step.T).max() > fits.RUNAWAY:
+        moving = (np.abs(step) > fits.MOVING).any(axis=0)
+        states[np.flatnonzero(kept)[moving]] = fits.UNBOUNDED
     return Fit(values, states, converged)
 
 
 def _newton(model: Any, size: int, n: int) -> tuple[Floats, Floats, bool]:
-    estimate, step = np.zeros(size), np.zeros(size)
+    estimate = np.zeros(size)
+    step = np.zeros(size)
     likelihood = model.loglike(estimate)
-    for _ in range(problems.MAX_ITERATIONS):
-        score, hessian = model.score(estimate), model.hessian(estimate)
+    for _ in range(fits.MAX_ITERATIONS):
+        score = model.score(estimate)
+        hessian = model.hessian(estimate)
         if not np.isfinite(hessian).all():
             break
         if np.linalg.eigvalsh(hessian).max() > -1e-14 * n:  # run so far that only rounding error is left
             return estimate, estimate, True
         step = np.linalg.lstsq(-hessian, score, rcond=1e-15)[0]
-        if score @ step < max(problems.FLAT, problems.FLAT_PER_WEIGHT * n):
+        if score @ step < max(fits.FLAT, fits.FLAT_PER_WEIGHT * n):
             return estimate + step, step, True
-        for _ in range(problems.MAX_HALVINGS):
+        for _ in range(fits.MAX_HALVINGS):
             proposed = model.loglike(estimate + step)
             if np.isfinite(proposed) and proposed >= likelihood - 1e-12 * (abs(likelihood) + n):
                 break
             step = step / 2
         else:
             break
-        estimate, likelihood = estimate + step, proposed
+        estimate = estimate + step
+        likelihood = proposed
     return estimate, step, False

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.fits import Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.populations import tilt
-from estimators.core.problems import Coefficients, fit_problems
+from estimators.core.problems import fit_problems
 from estimators.core.risk_sets import ArmHazard
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
 from estimators.core.working_models import WorkingModels, shared
@@ -27,6 +28,11 @@ class ReferenceModels(WorkingModels):
         if (self.draws != self.draws.round()).any():
             raise ValueError("The reference back end repeats rows, so its draws are whole numbers.")
         return self.repeated(0)
+
+    @cached_property
+    def first_copy(self) -> Bools:
+        """One row for each subject, however often they were drawn."""
+        return np.diff(self.rows, prepend=-1) > 0
 
     @cached_property
     def k(self) -> Floats:
@@ -76,8 +82,11 @@ class ReferenceModels(WorkingModels):
 
     def fitted_follow_up(self, model: Cox) -> tuple[Floats, Bools]:
         """The same, without the jumps that lie beyond the model's fit."""
-        (time, jump), until = self.follow_up(model.process), self.settled(model).until
-        return time, jump & (time <= np.array(until)[self.arm]) if until else jump
+        time, jump = self.follow_up(model.process)
+        until = self.settled(model).until
+        if until:
+            jump = jump & (time <= np.array(until)[self.arm])
+        return time, jump
 
     def ranked_follow_up(self, name: ProcessName) -> tuple[Floats, Bools]:
         """The same in ranks, which is all that the Cox model and Kaplan–Meier use, and never negative."""
@@ -96,68 +105,81 @@ class ReferenceModels(WorkingModels):
 
     def propensity(self, terms: Terms) -> Floats:
         """π, (n, J)."""
-        eta = (
-            self.design(terms) @ self.propensity_model(terms).values.reshape(len(self.cohort.arms) - 1, -1).T
-        )
+        alpha = self.propensity_model(terms).values.reshape(len(self.cohort.arms) - 1, -1)
+        eta = self.design(terms) @ alpha.T
         return softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)
 
     @shared
     def propensity_weights(self, treatment: Treatment) -> Floats:
         """k w, with w = I(Z = j) h/π, (n, J)."""
-        pi, focal = self.propensity(treatment.terms), self.cohort.arm_named(treatment.focal)
-        w = np.minimum(
-            tilt(pi, treatment.population, focal)[:, None] / pi, self.caps(treatment)[self.rows, None]
-        )
+        pi = self.propensity(treatment.terms)
+        h = tilt(pi, treatment.population, self.cohort.arm_named(treatment.focal))
+        w = np.minimum(h[:, None] / pi, self.caps(treatment)[self.rows, None])
         return np.where(self.in_arm, self.k[:, None] * w, 0.0)
 
     def averaging(self, over: Treatment) -> Floats:
         """k a."""
         if over.population == "ATO":
             return self.k * tilt(self.propensity(over.terms), "ATO", -1)
-        return (
-            self.k * (self.arm == self.cohort.arm_named(over.focal)) if over.population == "ATT" else self.k
-        )
+        if over.population == "ATT":
+            return self.k * (self.arm == self.cohort.arm_named(over.focal))
+        return self.k
 
     @shared
     def cox_model(self, model: Cox) -> tuple[Coefficients, list[ArmHazard]]:
         if model.horizon is not None:
             return self.cox_model(self.settled(model))
-        (time, jump), (ranks, _) = self.fitted_follow_up(model), self.ranked_follow_up(model.process)
-        x, counts = self.design(model.terms), self.counts[0, self.rows]
-        distinct = np.diff(self.rows, prepend=-1) > 0  # each subject's first copy
-        groups = [own & distinct for own in self.groups(model.pooled)]
-        fit = _together(
-            [fitting.cox(x[g], ranks[g], jump[g], self.arm[g], counts[g], model.ties) for g in groups]
-        )
+        _, jump = self.fitted_follow_up(model)
+        ranks, _ = self.ranked_follow_up(model.process)
+        x = self.design(model.terms)
+        counts = self.counts[0, self.rows]
+        fits = []
+        for members in self.groups(model.pooled):
+            rows = members & self.first_copy
+            fits.append(
+                fitting.cox(x[rows], ranks[rows], jump[rows], self.arm[rows], counts[rows], model.ties)
+            )
+        fit = _together(fits)
         hazards = []
-        for own, gamma in zip(self.in_arm.T, fit.by_arm(len(self.cohort.arms), x.shape[1])[0], strict=True):
+        for arm, gamma in enumerate(fit.by_arm(len(self.cohort.arms), x.shape[1])[0]):
             scores = np.exp(np.clip(x @ gamma, -700, 700))
-            times, slot = np.unique(time[own & jump], return_inverse=True)
-            jumps = np.bincount(slot, self.k[own & jump])
-            order = np.argsort(time[own])
-            at_risk = (self.k * scores)[own][order][::-1].cumsum()[::-1][time[own][order].searchsorted(times)]
-            increments = jumps / at_risk
-            subjects, tied = (np.bincount(slot, values[own & jump]) for values in (distinct, self.k * scores))
-            for k in np.flatnonzero(subjects > 1) if model.ties == "efron" else ():
-                increments[k] = jumps[k] * np.mean(
-                    1 / (at_risk[k] - tied[k] * np.arange(subjects[k]) / subjects[k])
-                )
-            hazards.append(ArmHazard(times, increments, increments, scores))
+            hazards.append(self._baseline(model, self.in_arm[:, arm], scores))
         return fit, hazards
+
+    def _baseline(self, model: Cox, members: Bools, scores: Floats) -> ArmHazard:
+        """The hazard of one arm's `members`, given everyone's risk scores."""
+        time, jump = self.fitted_follow_up(model)
+        jumping = members & jump
+        times, slot = np.unique(time[jumping], return_inverse=True)
+        jumps = np.bincount(slot, self.k[jumping])
+        weighted_scores = self.k * scores
+        order = np.argsort(time[members])
+        from_here_on = weighted_scores[members][order][::-1].cumsum()[::-1]
+        at_risk = from_here_on[time[members][order].searchsorted(times)]
+        increments = jumps / at_risk
+        if model.ties == "efron":
+            subjects = np.bincount(slot, self.first_copy[jumping])
+            tied = np.bincount(slot, weighted_scores[jumping])
+            for k in np.flatnonzero(subjects > 1):
+                gone = tied[k] * np.arange(subjects[k]) / subjects[k]
+                increments[k] = jumps[k] * np.mean(1 / (at_risk[k] - gone))
+        return ArmHazard(times, increments, increments, scores)
 
     @shared
     def kaplan_meier(self, name: ProcessName) -> list[ArmHazard]:
         from lifelines import KaplanMeierFitter  # which is slow to load
 
-        (time, jump), (ranks, _) = self.follow_up(name), self.ranked_follow_up(name)
+        (time, jump) = self.follow_up(name)
+        (ranks, _) = self.ranked_follow_up(name)
         hazards = []
-        for own in self.in_arm.T:
+        for members in self.in_arm.T:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about its variance under weights, which is not used
-                table = KaplanMeierFitter().fit(ranks[own], jump[own], weights=self.k[own]).event_table
+                fitted = KaplanMeierFitter().fit(ranks[members], jump[members], weights=self.k[members])
+            table = fitted.event_table
             increments = (table["observed"] / table["at_risk"])[table["observed"] > 0].to_numpy()
             steps = -np.log1p(-np.minimum(increments, 1))
-            hazards.append(ArmHazard(np.unique(time[own & jump]), increments, steps, np.ones(len(time))))
+            hazards.append(ArmHazard(np.unique(time[members & jump]), increments, steps, np.ones(len(time))))
         return hazards
 
     @shared
@@ -178,10 +200,11 @@ class ReferenceModels(WorkingModels):
     @shared
     def uncensored(self, censoring: Censoring, horizon: float) -> Floats:
         """G(L−), in the subject's own arm."""
-        survival, until = np.empty(len(self.time)), np.minimum(self.time, horizon)
-        for own, hazard in zip(self.in_arm.T, self.censoring_hazard(censoring, horizon), strict=True):
-            survival[own] = np.exp(-hazard.scores[own] * hazard.before(until[own]))
-        smallest = [survival[own & self.known(horizon)].min(initial=1) for own in self.in_arm.T]
+        survival = np.empty(len(self.time))
+        until = np.minimum(self.time, horizon)
+        for members, hazard in zip(self.in_arm.T, self.censoring_hazard(censoring, horizon), strict=True):
+            survival[members] = np.exp(-hazard.scores[members] * hazard.before(until[members]))
+        smallest = [survival[members & self.known(horizon)].min(initial=1) for members in self.in_arm.T]
         self.check_censoring_weights(1 / np.array([smallest]))
         return survival
 
@@ -192,16 +215,16 @@ class ReferenceModels(WorkingModels):
     @shared
     def logistic_model(self, model: Logistic, horizon: float) -> Coefficients:
         w = self.k[:, None] if model.treatment is None else self.propensity_weights(model.treatment)
-        weights, design = (
-            w.sum(axis=1) * self.censoring_weights(model.censoring, horizon),
-            self.cohort.logistic_design(model),
-        )
-        x, y = design.columns.T[self.rows], self.outcome(horizon)
-        fit = _together([fitting.logistic(x, y, weights * own) for own in self.groups(model.pooled)])
+        weights = w.sum(axis=1) * self.censoring_weights(model.censoring, horizon)
+        design = self.cohort.logistic_design(model)
+        x = design.columns.T[self.rows]
+        y = self.outcome(horizon)
+        fit = _together([fitting.logistic(x, y, weights * members) for members in self.groups(model.pooled)])
         self.problems += fit_problems(model.name, fit, design, self.cohort.arms)
         return fit
 
     def logistic_risks(self, model: Logistic, horizon: float) -> Floats:
         """(n, J) predictions under each arm."""
         x = self.design(model.terms)
-        return expit(x @ self.logistic_model(model, horizon).by_arm(len(self.cohort.arms), x.shape[1])[0].T)
+        beta = self.logistic_model(model, horizon).by_arm(len(self.cohort.arms), x.shape[1])[0]
+        return expit(x @ beta.T)
