@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 
 from estimators.core.cohort import Cohort
 from estimators.core.method import Method
@@ -26,7 +25,8 @@ def backend_class(
     from estimators.fast.backend import FastBackend
 
     needed = _stand_ins(methods, rough)
-    if cache.CACHE and (missing := [key for key in needed if not cache.is_compiled(key)]):
+    missing = [key for key in needed if not cache.is_compiled(key)]
+    if cache.CACHE and missing:
         names = listing(dict.fromkeys(needed[key].estimator.name for key in missing), 12)
         print(
             f"Waiting for the kernels of {names} to be compiled, once for this installation.",
@@ -42,14 +42,19 @@ def backend_class(
 
 def _stand_ins(methods: Sequence[Method], rough: bool) -> dict[str, Method]:
     """Methods on one covariate that call the same kernels, by a name for each set of kernels."""
-    found, x = {}, ("x",)
+    found = {}
+    terms = ("x",)
+    # A user's estimator may ask for any of the working models.
+    offered = [entry for entry in BUILT_IN if entry.name in ("cipwr", "gformula")]
     for method in methods:
-        # A user's estimator may ask for any of the working models.
-        offered = [entry for entry in BUILT_IN if entry.name in ("cipwr", "gformula")]
-        for estimator in offered if method.estimator.function else [method.estimator]:
-            own = Method("", estimator, x, x, x, "km" if "km" in method.censoring_model else "cox")
-            own = replace(own, population="ATE" if method.population == "ATE" else "ATO")
-            found["-".join([estimator.name, own.censoring_model, own.population, *["rough"] * rough])] = own
+        censoring_model = "km" if "km" in method.censoring_model else "cox"
+        population = "ATE" if method.population == "ATE" else "ATO"
+        estimators = offered if method.estimator.function else [method.estimator]
+        for estimator in estimators:
+            name = f"{estimator.name}-{censoring_model}-{population}"
+            if rough:
+                name += "-rough"
+            found[name] = Method("", estimator, terms, terms, terms, censoring_model, population=population)
     return found
 
 

@@ -69,34 +69,36 @@ def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:
     check_width(len(named), terms)
     names = ("Intercept", *(name for name, _ in named))
     columns = np.array([np.ones(len(data)), *(values for _, values in named)], dtype=float)
-    broken = ~np.isfinite(columns)
-    if broken.any():
-        j = int(broken.any(axis=1).argmax())
-        rows = listing(data.index[broken[j]].sort_values(), 5)
-        raise DataError(f"The term {names[j]} is missing or infinite in rows {rows}.")
-    low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+    for name, column in zip(names, columns, strict=True):
+        if not np.isfinite(column).all():
+            rows = listing(data.index[~np.isfinite(column)].sort_values(), 5)
+            raise DataError(f"The term {name} is missing or infinite in rows {rows}.")
+    low = columns.min(axis=1, keepdims=True)
+    high = columns.max(axis=1, keepdims=True)
     indicator = ((columns == low) | (columns == high)).all(axis=1)
     constant = (high - low <= 1e-14 * np.abs(high)).ravel()
-    centre, scale = columns.mean(axis=1), np.where(constant, 1.0, columns.std(axis=1))
+    centre = columns.mean(axis=1)
     centre[0] = 0.0
+    scale = np.where(constant, 1.0, columns.std(axis=1))
     columns -= centre[:, None]
     columns /= scale[:, None]
     columns[1:][constant[1:]] = 0.0
-    others = {
-        factor: [
-            j
-            for j, name in enumerate(names)
-            if re.fullmatch(rf"{re.escape(factor)}\[T\.(?:(?!\]:).)*\]", name)
-        ]
-        for factor in levels
-    }
-    first = {
-        _whole(f"{factor}[T.{level}]"): others[factor] for factor, level in levels.items() if others[factor]
-    }
-    return DesignMatrix(columns, names, indicator, centre, scale, first)
+    return DesignMatrix(columns, names, indicator, centre, scale, _first_levels(levels, names))
+
+
+def _first_levels(levels: dict[str, Any], names: tuple[str, ...]) -> dict[str, list[int]]:
+    """The columns of each factor, under the name that its first level's column would have."""
+    found = {}
+    for factor, level in levels.items():
+        main_effect = re.compile(rf"{re.escape(factor)}\[T\.(?:(?!\]:).)*\]")
+        others = [j for j, name in enumerate(names) if main_effect.fullmatch(name)]
+        if others:
+            found[_whole(f"{factor}[T.{level}]")] = others
+    return found
 
 
 def _whole(name: str) -> str:
+    """stage[T.2.0] as stage[T.2]."""
     return re.sub(r"(\[(T\.)?-?\d+)\.0\]", r"\1]", name)
 
 
@@ -114,14 +116,18 @@ def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> Columns:
         levels[name] = factor.categories[0]
         if len(factor.categories) == 1:  # kept, so that it is reported as constant
             named.append((name, np.zeros(len(data))))
-        named += [(f"{name}[T.{level}]", factor.codes == k) for k, level in enumerate(factor.categories) if k]
+        for code, level in enumerate(factor.categories[1:], start=1):
+            named.append((f"{name}[T.{level}]", factor.codes == code))
     return named, levels
 
 
 def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
     parsed = parse(formula)
     # A lower bound on the width, so that C(id) is refused before its matrix is built.
-    check_width(sum(prod(_width(data, factor) for factor in term.factors) for term in parsed) - 1, formula)
+    width = 0
+    for term in parsed:
+        width += prod(_width(data, factor) for factor in term.factors)
+    check_width(width - 1, formula)
     widened = _widened(data, formula)
     missing: set[int] = set()
     try:
@@ -133,7 +139,8 @@ def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
     if missing:
         raise _missing_term(widened, data.index, parsed, sorted(missing))
     columns = zip(matrix.model_spec.column_names, np.asarray(matrix, dtype=float).T, strict=True)
-    named, levels = [(_whole(name), own) for name, own in columns if name != "Intercept"], {}
+    named = [(_whole(name), values) for name, values in columns if name != "Intercept"]
+    levels = {}
     for factor, (_, state) in matrix.model_spec.encoder_state.items():
         for level in state.get("categories", ()):
             if _whole(f"{factor}[T.{level}]") not in dict(named):
@@ -144,11 +151,11 @@ def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
 def _missing_term(data: pd.DataFrame, labels: pd.Index, parsed: Any, rows: list[int]) -> MissingTerm:
     terms = []
     for k in range(len(parsed)):
+        missing: set[int] = set()
         with np.errstate(all="ignore"):
-            parsed[k : k + 1].get_model_matrix(
-                data, context={}, drop_rows=(own := set[int]()), output="numpy"
-            )
-        terms += [str(parsed[k])] * bool(own)
+            parsed[k : k + 1].get_model_matrix(data, context={}, drop_rows=missing, output="numpy")
+        if missing:
+            terms.append(str(parsed[k]))
     error = MissingTerm(
         f"The term {listing(terms, 1)} is missing or infinite in rows "
         f"{listing(labels[rows].sort_values(), 5)}."
@@ -162,23 +169,16 @@ def _widened(data: pd.DataFrame, formula: str) -> pd.DataFrame:
 
     A column stays whole if the formula needs that, for a bitwise operator or to turn it into text.
     """
-    whole, raised = set(), set()
-    for factor in (factor for term in parse(formula) for factor in term.factors):
-        tree, names = syntax(factor)
-        for node in ast.walk(tree):
-            match node:
-                case ast.BinOp(op=ast.Pow()):
-                    raised |= {names.get(n.id, n.id) for n in ast.walk(node.left) if isinstance(n, ast.Name)}
-                case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor() | ast.LShift() | ast.RShift()):
-                    whole |= {
-                        names.get(n.id, n.id) for n in (node.left, node.right) if isinstance(n, ast.Name)
-                    }
-                case ast.UnaryOp(op=ast.Invert(), operand=ast.Name(id=name)):
-                    whole.add(names.get(name, name))
-                case ast.Call(func=ast.Attribute(value=ast.Name(id=name), attr="astype"), args=[kind]):
-                    whole |= {names.get(name, name)} if "str" in ast.unparse(kind) else set()
+    whole: set[str] = set()
+    raised: set[str] = set()
+    for term in parse(formula):
+        for factor in term.factors:
+            needed_whole, in_powers = _integer_uses(factor)
+            whole |= needed_whole
+            raised |= in_powers
     integers = [name for name in variables(formula) if data[name].dtype.kind in "iu"]
-    if both := whole & raised & set(integers):
+    both = whole & raised & set(integers)
+    if both:
         raise DataError(
             f"The formula {formula!r} needs {listing(sorted(both))} as whole numbers and also takes a power, "
             "which could overflow. Make one of the two a column of its own."
@@ -187,13 +187,37 @@ def _widened(data: pd.DataFrame, formula: str) -> pd.DataFrame:
     return data[variables(formula)].astype(types).reset_index(drop=True)
 
 
+def _integer_uses(factor: Any) -> tuple[set[str], set[str]]:
+    """The columns that a factor needs as whole numbers, and those that it raises to a power."""
+    tree, quoted = syntax(factor)
+    whole: list[ast.AST] = []
+    raised: list[ast.AST] = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(op=ast.Pow()):
+                raised += ast.walk(node.left)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor() | ast.LShift() | ast.RShift()):
+                whole += [node.left, node.right]
+            case ast.UnaryOp(op=ast.Invert()):
+                whole.append(node.operand)
+            case ast.Call(func=ast.Attribute(value=column, attr="astype"), args=[kind]):
+                if "str" in ast.unparse(kind):
+                    whole.append(column)
+
+    def columns(nodes: list[ast.AST]) -> set[str]:
+        return {quoted.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name)}
+
+    return columns(whole), columns(raised)
+
+
 def _levels(column: pd.Series) -> int:
     return 1 if pd.api.types.is_numeric_dtype(column) else column.nunique()
 
 
 def _width(data: pd.DataFrame, factor: Any) -> int:
     names = reads(factor)
-    if (size := basis_size(factor)) > 1:
+    size = basis_size(factor)
+    if size > 1:
         return size
     if len(names) != 1:
         return 1

@@ -43,7 +43,10 @@ def variables(terms: Terms) -> list[str]:
     """The data columns that the terms read."""
     if not isinstance(terms, str):
         return list(terms)
-    names = (name for term in parse(terms) for factor in term.factors for name in reads(factor))
+    names = []
+    for term in parse(terms):
+        for factor in term.factors:
+            names += reads(factor)
     return list(dict.fromkeys(names))
 
 
@@ -55,8 +58,10 @@ def check_length(terms: Terms) -> Terms:
 
 def misread(terms: Terms) -> list[str]:
     """Warnings about `age**2`, `age*age` and the like, which a formula's algebra swallows."""
-    found = list(_algebra(terms)) if isinstance(terms, str) else []
-    for depth, name, sign, power in _powers(terms) if isinstance(terms, str) else ():
+    if not isinstance(terms, str):
+        return []
+    found = list(_algebra(terms))
+    for depth, name, sign, power in _powers(terms):
         if depth == 0 or sign == "^":
             meaning = f"is just {name}" if depth == 0 else "is Python's exclusive or"
             found.append(
@@ -78,52 +83,64 @@ def _algebra(formula: str) -> tuple[str, ...]:
         while hasattr(node, "args") and len(node.args) == 2:  # a loop, since a long sum nests deeply
             pending.append(node)
             node = node.args[0]
+        size = 1
+        factors: set[str] = set()
         if hasattr(node, "args"):
-            size, names = walk(node.args[0]) if node.args else (0, set())
-        else:
-            size, names = 1, {str(node)} if node is not None and node.kind.name != "VALUE" else set()
+            size, factors = walk(node.args[0]) if node.args else (0, set())
+        elif node is not None and node.kind.name != "VALUE":
+            factors = {str(node)}
         for parent in reversed(pending):
-            sign, (other, theirs) = parent.operator.symbol, walk(parent.args[1])
-            if sign in ("**", "^"):
-                power = min(int(text), 99) if (text := str(parent.args[1])).isdigit() else 1
-                formed, size = size**power, sum(comb(size, k + 1) for k in range(power))
-            else:
-                formed = size = {"*": size * other + size + other, ":": size * other, "-": size}.get(
-                    sign, size + other
-                )
+            sign = parent.operator.symbol
+            right_size, right_factors = walk(parent.args[1])
+            formed, size = _multiplied_out(size, sign, right_size, parent.args[1])
             if formed > MAX_PRODUCTS:
                 raise DataError(
                     f"The formula '{textwrap.shorten(formula, 120)}' multiplies out to over {MAX_PRODUCTS} "
-                    "terms; "
-                    f"the limit is {MAX_COLUMNS} design columns. Write a power of a sum as I((a + b)**2)."
+                    f"terms; the limit is {MAX_COLUMNS} design columns. Write a power of a sum as "
+                    "I((a + b)**2)."
                 )
-            for name in sorted(names & theirs) if sign in ("*", ":", "/", "in") else ():
-                found.append(
-                    f"In a formula, {name}{sign}{name} is just {name}. For the power, write I({name}**2)."
-                )
-            for name in sorted(theirs - names) if sign == "-" else ():
-                found.append(
-                    f"In a formula, - {name} only removes a term, which is not there. For a difference, "
-                    f"write I(a - {name})."
-                )
-            names = names if sign == "-" else names | theirs
-        return size, names
+            found.extend(_swallowed(factors, sign, right_factors))
+            if sign != "-":
+                factors = factors | right_factors
+        return size, factors
 
     walk(DefaultFormulaParser().get_ast(formula))
     return tuple(found)
 
 
+def _multiplied_out(left: int, sign: str, right: int, operand: Any) -> tuple[int, int]:
+    """The terms that an operator forms from so many on each side, and those left once equal ones merge."""
+    if sign in ("**", "^"):
+        power = min(int(str(operand)), 99) if str(operand).isdigit() else 1
+        return left**power, sum(comb(left, order) for order in range(1, power + 1))
+    sizes = {"*": left * right + left + right, ":": left * right, "-": left}
+    size = sizes.get(sign, left + right)
+    return size, size
+
+
+def _swallowed(left: set[str], sign: str, right: set[str]) -> Iterator[str]:
+    """Warnings about an operator, given the factors on each side of it."""
+    if sign in ("*", ":", "/", "in"):
+        for name in sorted(left & right):
+            yield f"In a formula, {name}{sign}{name} is just {name}. For the power, write I({name}**2)."
+    elif sign == "-":
+        for name in sorted(right - left):
+            yield (
+                f"In a formula, - {name} only removes a term, which is not there. For a difference, "
+                f"write I(a - {name})."
+            )
+
+
 def basis_size(factor: Any) -> int:
     """About how many columns a spline or a polynomial asks for, from those arguments that are constants."""
     size = 1
-    for node in ast.walk(syntax(factor)[0]):
+    tree, _ = syntax(factor)
+    for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("bs", "cr", "cc", "cs", "poly"):
-            for own in (
-                *node.args[1:2],
-                *(k.value for k in node.keywords if k.arg in ("df", "degree", "knots")),
-            ):
+            by_name = [keyword.value for keyword in node.keywords if keyword.arg in ("df", "degree", "knots")]
+            for argument in [*node.args[1:2], *by_name]:
                 with contextlib.suppress(Exception):  # it reads a column, or formulaic will say what is wrong
-                    value = eval(compile(ast.Expression(own), "formula", "eval"), {"np": np})
+                    value = eval(compile(ast.Expression(argument), "formula", "eval"), {"np": np})
                     size = max(size, len(value) if np.ndim(value) else int(value) - 1)
     return size
 
@@ -140,7 +157,8 @@ def _powers(formula: str) -> Iterator[tuple[int, str, str, str]]:
             in_python.append(token["open"] != "(")
             opened.append(token.start())
         elif token["close"] and opened:
-            start, end = opened.pop(), token.end()
+            start = opened.pop()
+            end = token.end()
             if not in_python.pop() and not any(in_python) and "+" in formula[start:end]:
                 end = start  # (a + b)**2 means the interactions
         elif token["name"]:
@@ -149,13 +167,11 @@ def _powers(formula: str) -> Iterator[tuple[int, str, str, str]]:
 
 def missing_column(name: str, terms: Terms, columns: Sequence[Any]) -> str:
     """Python reads ph.ecog as an attribute of ph, so a column of that name needs backticks."""
-    for column in map(str, columns) if isinstance(terms, str) else ():
-        if (
-            column != name
-            and name in re.split(r"\W+", column)
-            and column in re.sub(r"`[^`]*`", "", str(terms))
-        ):
-            return f"The formula reads {column} as code. Put that column's name in backticks: `{column}`."
+    if isinstance(terms, str):
+        unquoted = re.sub(r"`[^`]*`", "", terms)
+        for column in map(str, columns):
+            if column != name and name in re.split(r"\W+", column) and column in unquoted:
+                return f"The formula reads {column} as code. Put that column's name in backticks: `{column}`."
     return unknown("column", name, columns)
 
 
@@ -184,8 +200,9 @@ def syntax(factor: Any) -> tuple[ast.AST, dict[str, str]]:
     names: dict[str, str] = {}
 
     def stand_in(quoted: re.Match[str]) -> str:
-        names[f"_quoted_{len(names)}"] = quoted[1]
-        return list(names)[-1]
+        name = f"_quoted_{len(names)}"
+        names[name] = quoted[1]
+        return name
 
     code = re.sub(r"`([^`]*)`", stand_in, factor.expr) if factor.eval_method.value == "python" else "None"
     return ast.parse(code.strip(), mode="eval"), names
@@ -200,18 +217,20 @@ def reads(factor: Any) -> list[str]:
     if factor.eval_method.value != "python":
         return [factor.expr] if factor.eval_method.value == "lookup" else []
     tree, names = syntax(factor)
-    quoted, nodes = list(names.values()), list(ast.walk(tree))
+    columns = list(names.values())
+    nodes = list(ast.walk(tree))
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
     owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
     for node in nodes:
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                quoted.append(name)
+                columns.append(name)
             case ast.Name(id=name) if node not in called and name not in names:
                 is_type = name in ("int", "float", "bool", "str")
-                if not is_type and not (name in TRANSFORMS and (node in owners or name[0].isupper())):
-                    quoted.append(name)
-    return quoted
+                is_built_in = name in TRANSFORMS and (node in owners or name[0].isupper())
+                if not is_type and not is_built_in:
+                    columns.append(name)
+    return columns
 
 
 def check_width(width: int, terms: Terms) -> None:

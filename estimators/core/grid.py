@@ -31,7 +31,8 @@ class Grid:
 
     def with_areas(self, curves: Floats) -> Floats:
         """From (m, T, J) curves to (m, T + H, J): after each curve comes its area up to each horizon."""
-        rises, spans = np.diff(curves, axis=1, prepend=0.0), []
+        rises = np.diff(curves, axis=1, prepend=0.0)
+        spans = []
         for horizon in self.horizons:
             spans.append((horizon - self.centres) * (self.times <= horizon)[:, None])
         return np.concatenate([curves, np.einsum("mtj,htj->mhj", rises, np.array(spans))], axis=1)
@@ -40,15 +41,18 @@ class Grid:
 def time_grid(cohort: Cohort, horizons: tuple[float, ...]) -> Grid:
     within = cohort.time <= max(horizons)
     times = np.unique(cohort.time[cohort.failure & within])
-    if coarse := len(times) > MOST_TIMES:
+    coarse = len(times) > MOST_TIMES
+    if coarse:
         times = _thinned(cohort, times, COARSE_STEPS)
     times = np.union1d(times, (0.0, *horizons))
     centres = np.repeat(times[:, None], len(cohort.arms), axis=1)
-    for arm in range(len(cohort.arms)) if coarse else ():
-        own = cohort.time[cohort.event & within & (cohort.arm == arm)]
-        steps = times.searchsorted(own)
-        events = np.bincount(steps, minlength=len(times))
-        np.divide(np.bincount(steps, own, len(times)), events, out=centres[:, arm], where=events > 0)
+    if coarse:
+        for arm in range(len(cohort.arms)):
+            event_times = cohort.time[cohort.event & within & (cohort.arm == arm)]
+            steps = times.searchsorted(event_times)
+            events = np.bincount(steps, minlength=len(times))
+            summed_times = np.bincount(steps, event_times, len(times))
+            np.divide(summed_times, events, out=centres[:, arm], where=events > 0)
     return Grid(horizons, times, centres, coarse)
 
 
@@ -65,10 +69,12 @@ def _thinned(cohort: Cohort, times: Floats, steps: int) -> Floats:
     """Steps that hold equal shares of the events and of the hazards. A heavy time is a step by itself."""
     clock = np.zeros(len(times))
     for name in ("failure", "censoring"):
+        process = cohort.process(name)
         for arm in range(len(cohort.arms)):
-            for rises in _counts_and_hazard(cohort.process(name), arm, cohort.rows(arm)):
-                own = cohort.process(name).times[cohort.process(name).slots(arm)]
-                passed = rises.cumsum()[own.searchsorted(times, "right" if name == "failure" else "left") - 1]
+            jump_times = process.times[process.slots(arm)]
+            slots = jump_times.searchsorted(times, "right" if name == "failure" else "left") - 1
+            for rises in _counts_and_hazard(process, arm, cohort.rows(arm)):
+                passed = rises.cumsum()[slots]
                 clock += passed / (passed[-1] or 1.0)
     clock *= steps / clock[-1]
     ends = np.diff(np.floor(clock), prepend=0.0) > 0
@@ -77,6 +83,8 @@ def _thinned(cohort: Cohort, times: Floats, steps: int) -> Floats:
 
 
 def _counts_and_hazard(process: Process, arm: int, rows: slice) -> tuple[Floats, Floats]:
-    last, size = process.last[rows] - process.bounds[arm], len(process.times[process.slots(arm)])
+    last = process.last[rows] - process.bounds[arm]
+    size = len(process.times[process.slots(arm)])
     jumps = np.bincount(last, process.jump[rows], size).astype(float)
-    return jumps, jumps / np.maximum(np.bincount(last, minlength=size)[::-1].cumsum()[::-1], 1)
+    at_risk = np.bincount(last, minlength=size)[::-1].cumsum()[::-1]
+    return jumps, jumps / np.maximum(at_risk, 1)

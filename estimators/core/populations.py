@@ -26,10 +26,16 @@ def tilt_slopes(scores: Floats, population: str, focal: int) -> Floats:
     if population == "ATO":
         inverse = 1 / np.maximum(scores, 1e-300)
         return inverse / inverse.sum(axis=1, keepdims=True) - scores
-    return (np.arange(scores.shape[1]) == focal) - scores if population == "ATT" else np.zeros_like(scores)
+    if population == "ATT":
+        is_focal = np.arange(scores.shape[1]) == focal
+        return is_focal - scores
+    return np.zeros_like(scores)
 
 
 def multinomial_information(x: Floats, pi: Floats, weights: Floats) -> Floats:
     """Of the propensity model, from its (p, n) columns and the (J − 1, n) propensities of its equations."""
-    arms = range(len(pi))
-    return np.block([[(x * (weights * pi[j] * ((j == k) - pi[k]))) @ x.T for k in arms] for j in arms])
+    blocks = []
+    for j in range(len(pi)):
+        covariances = [pi[j] * weights * ((j == k) - pi[k]) for k in range(len(pi))]
+        blocks.append([(x * covariance) @ x.T for covariance in covariances])
+    return np.block(blocks)

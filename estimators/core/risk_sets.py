@@ -49,18 +49,18 @@ class RiskSets:
 
     def __init__(self, cohort: Cohort, process: Process, arm: int, scores: Floats, ties: str) -> None:
         rows = cohort.rows(arm)
-        self.times, self.scores = process.times[process.slots(arm)], scores
-        self.last, self.jump = process.last[rows] - process.bounds[arm], process.jump[rows]
+        self.times = process.times[process.slots(arm)]
+        self.scores = scores
+        self.last = process.last[rows] - process.bounds[arm]
+        self.jump = process.jump[rows]
         self.tied = np.bincount(self.last[self.jump], minlength=len(self.times))
         self.slot = np.repeat(np.arange(len(self.times)), self.tied)
         self.efron = ties == "efron" and self.tied.max() > 1
         rank = np.arange(len(self.slot)) - (self.tied.cumsum() - self.tied)[self.slot]
-        self.fraction = rank / self.tied[self.slot] * self.efron
+        self.fraction = rank / self.tied[self.slot] if self.efron else np.zeros(len(rank))
         self.weights = cohort.weights[rows]
-        self.size = (
-            np.bincount(self.last, self.weights * self.jump, len(self.times))[self.slot]
-            / self.tied[self.slot]
-        )
+        jumping_weight = np.bincount(self.last, self.weights * self.jump, len(self.times))
+        self.size = jumping_weight[self.slot] / self.tied[self.slot]
         self.inverse = 1 / self._at_risk(self.weights * scores)
         self.hazard = self.size * self.inverse
 
@@ -103,4 +103,5 @@ class RiskSets:
     def moments(self, columns: Floats) -> tuple[Floats, Floats]:
         """The (p, steps) risk-set means of the arm's (p, n) columns, and the (p, p) information."""
         means = np.array([self.mean(column) for column in columns]).reshape(len(columns), len(self.slot))
-        return means, (columns * (self.weights * self.expected)) @ columns.T - (means * self.size) @ means.T
+        second_moments = (columns * (self.weights * self.expected)) @ columns.T
+        return means, second_moments - (means * self.size) @ means.T

@@ -18,18 +18,18 @@ def tie_times(times: Floats, horizons: Sequence[float]) -> Floats:
     distinct, place = np.unique(times.ravel(), return_inverse=True)
     finite = distinct[np.isfinite(distinct)]
     exact = (finite == finite.round()).all()
+    mostly_repeated = 2 * len(finite) <= np.isfinite(times).sum()
     with np.errstate(over="ignore"):
-        single = not exact and (
-            2 * len(finite) <= np.isfinite(times).sum() or (finite == finite.astype(np.float32)).all()
-        )
+        fits_single = (finite == finite.astype(np.float32)).all()
+    relative = SINGLE if not exact and (mostly_repeated or fits_single) else 0.0
+    widest_gap = np.maximum(relative * finite[1:], DOUBLE * min(horizons))
     starts = np.ones(len(distinct), dtype=bool)
-    starts[1 : len(finite)] = np.diff(finite) > np.maximum(
-        SINGLE * single * finite[1:], DOUBLE * min(horizons)
-    )
+    starts[1 : len(finite)] = np.diff(finite) > widest_gap
     run = starts.cumsum() - 1
     values = distinct[starts]
     for horizon in horizons:
-        values[run[np.abs(distinct - horizon) <= (DOUBLE if exact else SINGLE) * horizon]] = horizon
+        near = np.abs(distinct - horizon) <= (DOUBLE if exact else SINGLE) * horizon
+        values[run[near]] = horizon
     return values[run][place].reshape(times.shape)
 
 

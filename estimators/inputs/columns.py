@@ -31,7 +31,10 @@ def first_rows(column: pd.Series, wrong: Any) -> str:
     """The first offending values, each with its row's label."""
     found = column[np.asarray(wrong, dtype=bool)]
     shown = [f"{_quoted(value)} in row {label}" for label, value in found.head(5).items()]
-    return ", ".join(shown) + (f" and {len(found) - 5} more" if len(found) > 5 else "")
+    text = ", ".join(shown)
+    if len(found) > 5:
+        text += f" and {len(found) - 5} more"
+    return text
 
 
 def _quoted(value: Any) -> str:
@@ -54,7 +57,8 @@ def times(column: pd.Series) -> Floats:
         hint = " If these are dates, name the column of starting dates with start=COLUMN." if dated else ""
         raise DataError(f"Column {column.name!r} must hold numbers, but has {found}.{hint}")
     numbers = values.to_numpy(dtype=float)
-    if (wrong := (numbers < 0) | np.isinf(numbers)).any():
+    wrong = (numbers < 0) | np.isinf(numbers)
+    if wrong.any():
         raise DataError(
             f"Column {column.name!r} has negative or infinite times: {first_rows(column, wrong)}."
         )
@@ -66,28 +70,35 @@ def events(
 ) -> tuple[Bools, Bools]:
     """Who has the event, and who a competing one."""
     positions, uniques = pd.factorize(column)
-    values, wanted, rivals = ([plain(value) for value in each] for each in (uniques, codes, competing))
-    shown, is_rival = listing(sorted(map(_quoted, uniques))), np.isin(values, rivals)
+    values = [plain(value) for value in uniques]
+    wanted = [plain(code) for code in codes]
+    rivals = [plain(code) for code in competing]
+    absent = [code for code in codes if plain(code) not in values]
+    shown = listing(sorted(map(_quoted, uniques)))
+    is_rival = np.isin(values, rivals)
     if not codes:
         if not set(values) - set(rivals) <= EVENT_WORDS.keys():
             raise DataError(ask_for_codes(column.name, shown))
         wanted = [value for value in values if EVENT_WORDS.get(value)]
-    elif absent := [code for code in codes if plain(code) not in values]:
+    elif absent:
         raise DataError(f"The event code {absent[0]!r} is not in column {column.name!r}, which has {shown}.")
-    if both := set(wanted) & set(rivals):
+    both = set(wanted) & set(rivals)
+    if both:
         raise DataError(
             f"{listing(both)} cannot be both the event and a competing event. Give event_code=CODE."
         )
     if not wanted:
         raise DataError(f"Column {column.name!r} has no events: its only values are {shown}.")
-    if codes and len(others := sorted(set(values) - {*wanted, *rivals})) > 1:
+    others = sorted(set(values) - {*wanted, *rivals})
+    if codes and len(others) > 1:
         record.warn(
             Cause.EVENT_CODING,
             f"The values {listing(others)} of {column.name!r} all count as censoring. If some are competing "
             "events, these risks are those of a world without them, and exceed the cumulative incidence: "
             "name them with competing=CODE.",
         )
-    if unseen := [code for code in competing if plain(code) not in values]:
+    unseen = [code for code in competing if plain(code) not in values]
+    if unseen:
         text = f"No subject has the competing event {listing(map(_quoted, unseen))}: "
         text += f"{column.name!r} has {shown}."
         record.warn(Cause.EVENT_CODING, text)
@@ -114,7 +125,8 @@ def check_event_label(name: Hashable, labels: Iterable[str], record: Record) -> 
 
 def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
     """Each subject's position among the arms, and their labels."""
-    name, count = column.name, column.nunique()
+    name = column.name
+    count = column.nunique()
     if count > MAX_ARMS:
         raise DataError(
             f"The treatment column {name!r} has {count} different values; the limit is {MAX_ARMS} arms. "
@@ -147,19 +159,7 @@ def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
         raise DataError(f"The covariate {name!r} holds {column.dtype} values. Turn it into a real number.")
     categorical = categorical or isinstance(column.dtype, pd.CategoricalDtype)
     if not categorical and pd.api.types.infer_dtype(column) in _NUMBERS:
-        numbers = column.to_numpy(dtype=float)
-        if np.isinf(numbers).any():
-            raise DataError(f"Column {name!r} has infinite values: {first_rows(column, np.isinf(numbers))}.")
-        oddities.warn_of_codes(str(name), numbers, record)
-        whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
-        if whole and len(column) >= 50 and _LIKE_AN_ID.search(str(name)) and column.is_unique:
-            raise DataError(
-                f"The covariate {name!r} looks like an identifier. Remove it, or rename it if it is not."
-            )
-        kind = pd.api.types.infer_dtype(column)  # a formula sees the user's own kind of number
-        return numbers.astype(
-            bool if kind == "boolean" else np.int64 if whole and kind == "integer" else float
-        )
+        return _numeric_covariate(column, record)
     counts = column.value_counts()
     counts = counts[counts > 0]
     if not categorical:
@@ -172,12 +172,28 @@ def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
     return factor(column, record)
 
 
+def _numeric_covariate(column: pd.Series, record: Record) -> Any:
+    """In the user's own kind of number, which is what a formula sees."""
+    name = column.name
+    numbers = column.to_numpy(dtype=float)
+    if np.isinf(numbers).any():
+        raise DataError(f"Column {name!r} has infinite values: {first_rows(column, np.isinf(numbers))}.")
+    oddities.warn_of_codes(str(name), numbers, record)
+    whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
+    if whole and len(column) >= 50 and _LIKE_AN_ID.search(str(name)) and column.is_unique:
+        raise DataError(
+            f"The covariate {name!r} looks like an identifier. Remove it, or rename it if it is not."
+        )
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "boolean":
+        return numbers.astype(bool)
+    return numbers.astype(np.int64 if whole and kind == "integer" else float)
+
+
 def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
     numeric = counts.index.astype(str).str.fullmatch(_LIKE_A_NUMBER)
-    many, nearly_all = (
-        numeric.sum() > 10 and numeric.mean() > 0.5,
-        counts[numeric].sum() >= 0.95 * len(column),
-    )
+    many = numeric.sum() > 10 and numeric.mean() > 0.5
+    nearly_all = counts[numeric].sum() >= 0.95 * len(column)
     way_out = f"If they are categories, say so with categorical={column.name!r}."
     if numeric.all() and many:
         raise DataError(
@@ -195,7 +211,8 @@ def factor(column: pd.Series, record: Record) -> pd.Categorical:
     else:
         mixed = pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
         found = pd.Categorical((column.astype(str) if mixed else column).to_numpy())
-    if alike := _alike(found.categories):
+    alike = _alike(found.categories)
+    if alike:
         record.warn(
             Cause.SPELLING,
             f"Column {column.name!r} has values that differ only in case or spacing, and they count as "
@@ -208,4 +225,8 @@ def _alike(values: Iterable[Any]) -> list[Any]:
     spellings: dict[str, list[Any]] = {}
     for value in values:
         spellings.setdefault(plain(value), []).append(value)
-    return [value for group in spellings.values() if len(group) > 1 for value in group]
+    alike = []
+    for group in spellings.values():
+        if len(group) > 1:
+            alike += group
+    return alike

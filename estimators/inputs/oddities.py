@@ -48,15 +48,18 @@ def warn_of_codes(name: str, numbers: Floats, record: Record) -> None:
     distinct = np.unique(numbers)
     ends = np.unique(np.r_[distinct[:3], distinct[-3:]])
     codes = np.array([value for value in ends if _MISSING_CODE.fullmatch(f"{value:.10g}")])
-    if len(rest := np.setdiff1d(distinct, codes)) < 2:
+    rest = np.setdiff1d(distinct, codes)
+    if len(rest) < 2:
         return
     far = codes[np.maximum(codes - rest[-1], rest[0] - codes) > np.ptp(rest)]
-    if (count := np.isin(numbers, far).sum()) >= (1 if np.abs(far).max(initial=0) > 100 else 3):
+    count = np.isin(numbers, far).sum()
+    enough = 1 if np.abs(far).max(initial=0) > 100 else 3  # a single 9 or 99 may well be real
+    if count >= enough:
         record.warn(
             Cause.MISSING_CODE,
             f"Column {name!r} has {listing(f'{v:g}' for v in far)} in {count} rows, far from its other "
-            "values "
-            f"({rest[0]:g} to {rest[-1]:g}). If that means missing, make it so; the command has --na-values.",
+            f"values ({rest[0]:g} to {rest[-1]:g}). If that means missing, make it so; the command has "
+            "--na-values.",
         )
 
 
@@ -72,7 +75,8 @@ def with_rounded_horizons(times: Floats, horizons: Sequence[float]) -> Floats:
 
 
 def warn_of_horizons(time: Floats, event: Bools, horizons: Sequence[float], record: Record) -> None:
-    events, finite = np.sort(time[event]), time[np.isfinite(time)]
+    events = np.sort(time[event])
+    finite = time[np.isfinite(time)]
     long = np.quantile(finite, 0.9)
     for horizon in horizons:
         before, by, beyond = events.searchsorted(horizon * (1 + JUST_BEYOND * np.array([-1, 0, 1])), "right")

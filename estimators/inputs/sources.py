@@ -22,10 +22,10 @@ def read_cohort(
     formulas = [arguments[name] for name in ("covariates", *MODELS) if name in arguments]
 
     def used(names: list[str]) -> set[str]:
-        return {
-            *roles.values(),
-            *(v for own in formulas for v in variables(request.terms(own, names))),
-        }
+        needed = set(roles.values())
+        for formula in formulas:
+            needed.update(variables(request.terms(formula, names)))
+        return needed
 
     data, notes, labels = read_table(
         path,
@@ -49,11 +49,11 @@ def _event_codes(
     present = {plain(code): labels.get(code) for code in sorted(column.dropna().unique())}
 
     def codes(given: Any) -> list[str]:
-        named = [
-            [c for c, label in present.items() if plain(label) == plain(v)] or [v]
-            for v in request.several(given)
-        ]
-        return [code for own in named for code in own]
+        as_codes = []
+        for value in request.several(given):
+            with_that_label = [code for code, label in present.items() if plain(label) == plain(value)]
+            as_codes += with_that_label or [value]
+        return as_codes
 
     found = {name: codes(arguments.get(name)) for name in ("event_code", "competing")}
     rest = {code: label for code, label in present.items() if code not in map(plain, found["competing"])}
@@ -61,14 +61,14 @@ def _event_codes(
     if not events and set(rest) <= {"0", "1"}:
         events = ["1"]
     elif not events and all(plain(label) in columns.EVENT_WORDS for label in rest.values()):
-        events = found["event_code"] = [c for c, label in rest.items() if columns.EVENT_WORDS[plain(label)]]
+        events = [code for code, label in rest.items() if columns.EVENT_WORDS[plain(label)]]
+        found["event_code"] = events
     elif not events:
         shown = listing(f"{code} ({label})" if label else code for code, label in present.items())
         raise DataError(columns.ask_for_codes(column.name, shown))
     named = {code: label for code, label in present.items() if code in events and label}
     if named:
-        record.notes.append(
-            f"The event is {listing(f'{label!r} (code {code})' for code, label in named.items())}."
-        )
+        shown = listing(f"{label!r} (code {code})" for code, label in named.items())
+        record.notes.append(f"The event is {shown}.")
     columns.check_event_label(column.name, named.values(), record)
     return found

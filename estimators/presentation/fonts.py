@@ -26,7 +26,8 @@ def families() -> list[str]:
     options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
     for weight in (400, 700):
         whole = font_manager.findfont(font_manager.FontProperties(family=[FONT], weight=weight))
-        cutter, path = subset.Subsetter(options), str(folder / f"{weight}.ttf")
+        cutter = subset.Subsetter(options)
+        path = str(folder / f"{weight}.ttf")
         cutter.populate(unicodes=_COMMON)
         with subset.load_font(str(whole), options) as font:
             cutter.subset(font)
@@ -47,10 +48,7 @@ def font_for(character: str) -> str | None:
         return FONT
     fonts = font_manager.fontManager.ttflist
     upright = (font for font in fonts if font.style == "normal" and "Last Resort" not in font.name)
-    for font in sorted(
-        upright,
-        key=lambda font: (font.name != FONT, font.name not in _fallbacks, "Sans" not in font.name, font.name),
-    ):
+    for font in sorted(upright, key=_preference):
         with contextlib.suppress(OSError, RuntimeError):
             if font_manager.get_font(font.fname).get_char_index(ord(character)):
                 _fallbacks[font.name] = None
@@ -58,8 +56,15 @@ def font_for(character: str) -> str | None:
     return None
 
 
+def _preference(font: font_manager.FontEntry) -> tuple[bool, bool, bool, str]:
+    """Our font comes first, then those already in use, and then other sans serifs."""
+    return font.name != FONT, font.name not in _fallbacks, "Sans" not in font.name, font.name
+
+
 def with_fonts(figure: Figure) -> Figure:
     """Let each text fall back on the fonts that its characters need."""
-    for text in figure.findobj(Text) if set(_fallbacks) - {FONT} else ():
-        text.set_fontfamily(list(dict.fromkeys([*families(), *_fallbacks])))
+    if set(_fallbacks) - {FONT}:
+        names = list(dict.fromkeys([*families(), *_fallbacks]))
+        for text in figure.findobj(Text):
+            text.set_fontfamily(names)
     return figure

@@ -19,8 +19,13 @@ PAGE_WIDTH = 7.1  # inches: a journal's two columns
 # Okabe and Ito's palette, for colour blindness. Colour is never the only cue, for greyscale.
 BLACK, GREY, ORANGE, SKY, GREEN = "#000000", "#767676", "#E69F00", "#56B4E9", "#009E73"
 BLUE, VERMILION, PURPLE = "#0072B2", "#D55E00", "#CC79A7"
-COLOURS = {"black": BLACK, "grey": GREY, "orange": ORANGE, "sky": SKY, "green": GREEN, "blue": BLUE}
-COLOURS |= {
+COLOURS = {
+    "black": BLACK,
+    "grey": GREY,
+    "orange": ORANGE,
+    "sky": SKY,
+    "green": GREEN,
+    "blue": BLUE,
     "vermilion": VERMILION,
     "purple": PURPLE,
     "brown": "#8C510A",
@@ -67,17 +72,21 @@ def shorten(text: object, limit: int = 40) -> str:
 @styled()
 def render(figure: Figure, kind: str, dpi: int = 300) -> bytes:
     """A "png", or a "pdf" without a date, so that equal figures are equal files."""
-    if (layout := figure.get_layout_engine()) is not None:
+    layout = figure.get_layout_engine()
+    if layout is not None:
         _lay_out(with_fonts(figure), layout)
     buffer = io.BytesIO()
     if kind == "pdf":
         figure.savefig(buffer, format=kind, dpi=dpi, metadata={"CreationDate": None})
         return buffer.getvalue()
     figure.savefig(buffer, format="rgba", dpi=dpi)
-    size = int(figure.get_figwidth() * dpi), len(buffer.getvalue()) // (4 * int(figure.get_figwidth() * dpi))
-    image, buffer = Image.frombytes("RGBA", size, buffer.getvalue()).convert("RGB"), io.BytesIO()
-    image.save(buffer, "png", dpi=(dpi, dpi), compress_level=3)
-    return buffer.getvalue()
+    pixels = buffer.getvalue()
+    width = int(figure.get_figwidth() * dpi)
+    height = len(pixels) // (4 * width)
+    image = Image.frombytes("RGBA", (width, height), pixels).convert("RGB")
+    png = io.BytesIO()
+    image.save(png, "png", dpi=(dpi, dpi), compress_level=3)
+    return png.getvalue()
 
 
 def _lay_out(figure: Figure, layout: Any) -> None:
@@ -86,12 +95,13 @@ def _lay_out(figure: Figure, layout: Any) -> None:
     for ax in figure.axes:
         for part in (ax.patch, *ax.spines.values(), *ax.lines):
             part.set_in_layout(False)
-        for axis in (axis for axis in (ax.xaxis, ax.yaxis) if not axis.get_label_text()):
+        for axis in (ax.xaxis, ax.yaxis):
+            if axis.get_label_text():
+                continue
             axis.set_label_coords(0.5, 0.5)  # or every tick is measured again to place the empty label
             ticks = axis.get_major_ticks()
-            if axis.get_visible() and not any(
-                t.label1.get_visible() or t.label2.get_visible() for t in ticks
-            ):
+            labelled = any(tick.label1.get_visible() or tick.label2.get_visible() for tick in ticks)
+            if axis.get_visible() and not labelled:
                 bare.append(axis)
     setp(bare, visible=False)  # which spares measuring them
     layout.execute(figure)

@@ -45,12 +45,17 @@ def decimals(errors: Any, figures: int = 2) -> int:
     """How many it takes to show that many figures of the smallest error. One of 0, or none, asks for none."""
     sizes = np.abs(np.asarray(errors, dtype=float))
     sizes = sizes[(sizes > 1e-8) & np.isfinite(sizes)]
-    return max(figures - 1 - int(np.floor(np.log10(sizes.min()))), 0) if sizes.size else 0
+    if not sizes.size:
+        return 0
+    magnitude = int(np.floor(np.log10(sizes.min())))
+    return max(figures - 1 - magnitude, 0)
 
 
 def with_error(value: Any, error: Any, digits: int = 3) -> str:
     digits = max(digits, decimals(error, 1))
-    return number(value, digits) + ("" if pd.isna(value) or pd.isna(error) else f" ({number(error, digits)})")
+    if pd.isna(value) or pd.isna(error):
+        return number(value, digits)
+    return f"{number(value, digits)} ({number(error, digits)})"
 
 
 def numeric_columns(table: pd.DataFrame) -> list[bool]:
@@ -64,13 +69,17 @@ def _rows(table: pd.DataFrame) -> list[list[str]]:
 
 
 def to_terminal(table: pd.DataFrame) -> str:
-    rows, right = _rows(table), numeric_columns(table)
+    rows = _rows(table)
+    right = numeric_columns(table)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
-    aligned = (zip(row, widths, right, strict=True) for row in rows)
-    return "\n".join(
-        "  ".join(c.rjust(w) if r else c.ljust(w) for c, w, r in row).rstrip() for row in aligned
-    )
+    lines = []
+    for row in rows:
+        cells = []
+        for cell, width, is_numeric in zip(row, widths, right, strict=True):
+            cells.append(cell.rjust(width) if is_numeric else cell.ljust(width))
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def markdown_text(text: str) -> str:
@@ -109,6 +118,7 @@ def to_spreadsheet(table: pd.DataFrame, missing: str = "", header: bool = True) 
     """CSV whose text is `defused`."""
     safe = table.rename(columns=defused)
     for name, column in safe.select_dtypes(exclude=["number", "bool"]).items():
-        if risky := {value: defused(value) for value in column.unique() if defused(value) is not value}:
+        risky = {value: defused(value) for value in column.unique() if defused(value) is not value}
+        if risky:
             safe[name] = column.astype(object).replace(risky)
     return safe.to_csv(index=False, header=header, na_rep=missing, lineterminator="\n")

@@ -12,7 +12,6 @@ from typing import Any
 from estimators.errors import DataError, listing
 
 MOST_BYTES, MOST_RATIO = 200_000_000, 50  # a file may expand beyond one of these, but not both
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _SIGNATURES = {
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",
@@ -60,29 +59,52 @@ FORMATS = "CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R"
 
 def unpack(path: Path) -> tuple[bytes, str]:
     """The content, and the name of its format."""
-    content, name = path.read_bytes(), path.name.lower()
+    content = path.read_bytes()
+    name = path.name.lower()
     most = max(MOST_BYTES, MOST_RATIO * len(content))
     for _ in range(3):  # a compressed .rds may itself be in an archive
+        opener = _decompressor(content)
         try:
-            opener = next((o for mark, o in _COMPRESSED.items() if content.startswith(mark)), None)
-            if opener or (content[:3] == b"BZh" and content[4:7] == b"1AY"):
-                with (opener or bz2.open)(io.BytesIO(content)) as stream:
+            if opener is not None:
+                with opener(io.BytesIO(content)) as stream:
                     content = _limited(stream, most, path)
                 name = name.removesuffix(".gz").removesuffix(".bz2").removesuffix(".xz")
             elif content.startswith(b"PK\x03\x04"):
                 content, name = _from_zip(content, name, most, path)
         except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
             raise DataError(f"Cannot unpack {path}. Is it damaged, cut short or locked? ({error})") from error
-    start = b"".join(content[:40].split(b"\n"))
+    _refuse_other_formats(content, path)
+    return content, _format(content, name)
+
+
+def _decompressor(content: bytes) -> Any:
+    """The function that opens this content, or None if it is not compressed."""
+    if content.startswith(b"\x1f\x8b"):
+        return gzip.open
+    if content.startswith(b"\xfd7zXZ\0"):
+        return lzma.open
+    if content[:3] == b"BZh" and content[4:7] == b"1AY":
+        return bz2.open
+    return None
+
+
+def _refuse_other_formats(content: bytes, path: Path) -> None:
+    without_spaces = content[:40].replace(b"\n", b"").replace(b" ", b"")
     for mark, what in _UNREADABLE.items():
-        if content.startswith(mark) or (mark[:1] in b"[{" and start.replace(b" ", b"").startswith(mark)):
+        may_be_indented = mark.startswith((b"[", b"{"))
+        if content.startswith(mark) or (may_be_indented and without_spaces.startswith(mark)):
             raise _unreadable(path, what)
     if content[257:262] == b"ustar":
         raise _unreadable(path, "a tar archive")
+
+
+def _format(content: bytes, name: str) -> str:
     if content[:1] in b"hilnopqrs" and content[1:3] in (b"\1\1", b"\2\1"):  # before Stata 13
-        return content, "Stata"
-    signed = (kind for mark, kind in _SIGNATURES.items() if content.startswith(mark))
-    return content, next(signed, _SUFFIXES.get(Path(name).suffix, "text"))
+        return "Stata"
+    for mark, kind in _SIGNATURES.items():
+        if content.startswith(mark):
+            return kind
+    return _SUFFIXES.get(Path(name).suffix, "text")
 
 
 def _from_zip(content: bytes, name: str, most: int, path: Path) -> tuple[bytes, str]:
@@ -107,7 +129,8 @@ def _from_zip(content: bytes, name: str, most: int, path: Path) -> tuple[bytes, 
 def _limited(stream: Any, most: int, path: Path) -> bytes:
     content = io.BytesIO()
     while block := stream.read(2**24):
-        if content.write(block) and content.tell() > most:
+        content.write(block)
+        if content.tell() > most:
             raise _too_large(path, most)
     return content.getvalue()
 
@@ -115,8 +138,7 @@ def _limited(stream: Any, most: int, path: Path) -> bytes:
 def _too_large(path: Path, most: int) -> DataError:
     return DataError(
         f"{path} expands to over {most // 10**6} MB and {MOST_RATIO} times its size, which is the limit. If "
-        "it "
-        "really holds a cohort, unpack it first, or save it as CSV."
+        "it really holds a cohort, unpack it first, or save it as CSV."
     )
 
 

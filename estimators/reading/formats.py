@@ -16,6 +16,9 @@ from estimators.reading.containers import unpack
 from estimators.reading.grids import Used
 from estimators.reading.typed import Labels, read_typed, with_labels
 
+_TIMES = ("time", "censor_time", "start")
+_LABELS = ("treatment", "cluster", "by")  # the roles whose values are names, and not amounts
+
 
 @dataclass(frozen=True)
 class FileOptions:
@@ -36,6 +39,21 @@ class Table(NamedTuple):
     event_labels: dict[Any, str]
 
 
+class _Raw(NamedTuple):
+    """A table as its file has it.
+
+    Attributes
+    ----------
+    typed : whether the format says for itself which columns hold numbers
+    dots : whether a dot is taken for a decimal point, where nothing else decides
+    """
+
+    table: pd.DataFrame
+    labels: Labels
+    typed: bool
+    dots: bool = True
+
+
 def read_table(
     path: Path,
     roles: dict[str, str],
@@ -51,71 +69,93 @@ def read_table(
     other can change a result or fail. With `others_too`, the rest are added if they can all be read. Columns
     that are `watched` are read as labels, for warnings alone.
     """
+    if path.is_dir():
+        raise DataError(f"{path} is a folder, not a file.")
     if not path.is_file():
-        raise DataError(
-            f"{path} is a folder, not a file." if path.is_dir() else f"The file {path} does not exist."
-        )
+        raise DataError(f"The file {path} does not exist.")
     notes: list[str] = []
-    analysed, used = used, partial(_with_watched, used, watched)
-    (content, kind), dots = unpack(path), True
-    labels: Labels = {}
-    timing = {name for role, name in roles.items() if role in ("time", "censor_time", "start")}
+    used_or_watched = partial(_with_watched, used, watched)
+    raw = _read_raw(path, roles, used_or_watched, options, notes)
+    table = raw.table
+    names = list(table.columns)
+    needed = [name for name in used_or_watched(names) if names.count(name) == 1]
+    only_watched = set(needed) - set(used(names))
+    labelling = {*categorical, *_in_roles(roles, _LABELS), *only_watched}
+    _parse_text(raw, needed, roles, labelling, options, notes)
+    _blank_missing_codes(table, needed, options.na_values)
+    for name in needed:
+        if name in raw.labels and name not in _in_roles(roles, (*_TIMES, "event")):
+            table[name] = _labelled(table[name], raw.labels[name], name in labelling, notes)
+    if others_too:
+        with contextlib.suppress(DataError):
+            whole = read_table(path, roles, lambda _: names, options, categorical).data
+            table = pd.concat([table[needed], whole.drop(columns=needed)], axis=1)
+    return Table(table, notes, raw.labels.get(roles["event"], {}))
+
+
+def _in_roles(roles: dict[str, str], wanted: Collection[str]) -> set[str]:
+    return {name for role, name in roles.items() if role in wanted}
+
+
+def _read_raw(path: Path, roles: dict[str, str], used: Used, options: FileOptions, notes: list[str]) -> _Raw:
+    content, kind = unpack(path)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # about styles, unused columns, and R's classes such as the tibble
+            warnings.simplefilter("ignore")  # about styles, unused columns, and R's classes
             if kind == "text":
                 table, delimiter = _read_text(content, roles.values(), used, options, notes)
-                dots = delimiter != ";"
-            elif kind == "Excel":
+                return _Raw(table, {}, typed=False, dots=delimiter != ";")
+            if kind == "Excel":
                 table = grids.read_excel(content, roles.values(), used, options.sheet, notes)
-            else:
-                table, labels = read_typed(
-                    content,
-                    kind,
-                    used,
-                    timing if "start" in roles else (),
-                    options.encoding,
-                    options.sheet,
-                    notes,
-                )
+                return _Raw(table, {}, typed=False)
+            dates = _in_roles(roles, _TIMES) if "start" in roles else set()
+            table, labels = read_typed(content, kind, used, dates, options.encoding, options.sheet, notes)
+            return _Raw(table, labels, typed=True)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # the readers raise errors of many kinds on a damaged file
         raise DataError(
             f"Cannot read {path} as a {kind} file. Is it damaged or cut short? ({error})"
         ) from error
-    names = list(table.columns)
-    needed = [name for name in used(names) if names.count(name) == 1]
-    labelling = {
-        *categorical,
-        *(name for role, name in roles.items() if role in ("treatment", "cluster", "by")),
-    }
-    labelling |= set(needed) - set(analysed(names))
-    typed = kind not in ("text", "Excel")
-    texts = [n for n in needed if not typed or pd.api.types.infer_dtype(table[n]) in ("string", "empty")]
-    measured = [n for n in texts if n in (*timing, roles["event"]) or not (typed or n in labelling)]
-    parser = values.Parser(
-        options.na_values, options.decimal, dots, [table[name] for name in measured], notes
-    )
+
+
+def _parse_text(
+    raw: _Raw,
+    needed: list[str],
+    roles: dict[str, str],
+    labelling: set[str],
+    options: FileOptions,
+    notes: list[str],
+) -> None:
+    """Turn the table's columns of text into numbers or labels, in place."""
+    table = raw.table
+    times = _in_roles(roles, _TIMES)
+    time_and_event = {*times, roles["event"]}
+    if raw.typed:
+        texts = [name for name in needed if pd.api.types.infer_dtype(table[name]) in ("string", "empty")]
+        measured = [name for name in texts if name in time_and_event]
+    else:
+        texts = needed
+        measured = [name for name in texts if name in time_and_event or name not in labelling]
+    evidence = [table[name] for name in measured]
+    parser = values.Parser(options.na_values, options.decimal, raw.dots, evidence, notes)
     for name in texts:
-        if "start" in roles and name in timing:
+        if "start" in roles and name in times:
             table[name] = parser.text(table[name])
         elif name in measured:
-            table[name] = parser.numbers(table[name], may_be_codes=name not in (*timing, roles["event"]))
+            table[name] = parser.numbers(table[name], may_be_codes=name not in time_and_event)
+        elif raw.typed:
+            table[name] = parser.text(table[name])
         else:
-            table[name] = parser.text(table[name]) if typed else parser.labels(table[name])
-    codes = pd.to_numeric(pd.Series(options.na_values, dtype=object), "coerce").dropna()
-    for name in (name for name in needed if len(codes) and table[name].dtype.kind in "iuf"):
-        table[name] = table[name].mask(table[name].isin(codes))
-    for name in (name for name in needed if name in labels and name not in (*timing, roles["event"])):
-        table[name] = _labelled(table[name], labels[name], name in labelling, notes)
-    if others_too:
-        with contextlib.suppress(DataError):
-            whole = read_table(path, roles, lambda _: names, options, categorical).data
-            table = pd.concat([table[needed], whole.drop(columns=needed)], axis=1)
-    return Table(table, notes, labels.get(roles["event"], {}))
+            table[name] = parser.labels(table[name])
+
+
+def _blank_missing_codes(table: pd.DataFrame, needed: list[str], na_values: Sequence[str]) -> None:
+    """Numbers among the `na_values`, such as 999, become missing, in place."""
+    codes = pd.to_numeric(pd.Series(na_values, dtype=object), "coerce").dropna()
+    for name in needed:
+        if len(codes) and table[name].dtype.kind in "iuf":
+            table[name] = table[name].mask(table[name].isin(codes))
 
 
 def _with_watched(used: Used, watched: Callable[[str], Any], names: list[str]) -> Collection[str]:
@@ -127,9 +167,9 @@ def _read_text(
 ) -> tuple[pd.DataFrame, str]:
     """Bytes that fit no encoding matter only in the columns that are used."""
     for encoding in grids.encodings(content, options.encoding):
-        own: list[str] = []
+        guesses: list[str] = []
         text = grids.decode(content, encoding)
-        table, delimiter = grids.read_text(text, wanted, used, options.delimiter, own)
+        table, delimiter = grids.read_text(text, wanted, used, options.delimiter, guesses)
         needed = used(list(table.columns))
         if not grids.undecoded(text):
             break
@@ -140,10 +180,10 @@ def _read_text(
     else:
         raise DataError(f"Cannot decode the file as {encoding}. Is it cut short? If not, give --encoding.")
     if encoding == "cp1252" and options.encoding is None:
-        own.append(
+        guesses.append(
             "The file is not UTF-8, so it was read as Windows-1252. If accents look wrong, give --encoding."
         )
-    notes += own
+    notes += guesses
     return table, delimiter
 
 

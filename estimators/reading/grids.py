@@ -42,10 +42,15 @@ def tidy(text: str) -> str:
 
 def encodings(content: bytes, given: str | None) -> list[str]:
     """Those to try, in turn."""
-    if marked := given or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
-        return [marked]
-    if content[:400].count(0) > min(len(content), 400) / 4:
-        return ["utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"]
+    if given:
+        return [given]
+    for mark, name in _MARKS.items():
+        if content.startswith(mark):
+            return [name]
+    start = content[:400]
+    if start.count(0) > len(start) / 4:  # in UTF-16, every other byte of Latin text is 0
+        zeros_come_second = start[1::2].count(0) > start[::2].count(0)
+        return ["utf-16-le" if zeros_come_second else "utf-16-be"]
     return ["utf-8", "cp1252"]
 
 
@@ -85,12 +90,14 @@ def read_text(
 
 def _rows(text: str, delimiter: str, strict: bool) -> Iterator[NumberedRow]:
     csv.field_size_limit(2**31 - 1)
-    reader, line = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    line = 1
     cells: list[str] = []
     for cells in reader:
         if any(map(str.strip, cells)):
             yield line, cells
-        start, line = line, reader.line_num + 1
+        start = line
+        line = reader.line_num + 1
     if strict and cells and "\n" in cells[-1] and not text.rstrip().endswith('"'):
         raise DataError(f"A quotation mark in row {start} is never closed.")
 
@@ -101,24 +108,26 @@ def read_excel(
     """The named sheet, or else the only one with the most of the `wanted` names."""
     grids = {name: _unmerged(_cells(rows), wanted, used) for name, rows in _sheets(content)}
     if sheet is None:
-        scores = {
-            name: max((_matches(c, wanted) for _, c in rows[:TOP]), default=-1)
-            for name, rows in grids.items()
-        }
-        best = [name for name, score in scores.items() if score == max(scores.values())]
-        if len(best) > 1 and scores[best[0]] >= 0:
-            raise DataError(
-                f"The data could be in the sheets {listing(map(repr, best))}. Choose one with --sheet."
-            )
-        sheet = best[0]
-        notes += [f"The data were read from the sheet {sheet!r}."] * (len(grids) > 1)
+        sheet = _best_sheet(grids, wanted)
+        if len(grids) > 1:
+            notes.append(f"The data were read from the sheet {sheet!r}.")
     elif sheet not in grids:
         raise DataError(unknown("sheet", sheet, grids))
-    return (
-        _table(grids[sheet], wanted, used, notes)
-        .map(lambda v: float(v) if isinstance(v, _Number) else v)
-        .astype(object)
-    )
+    table = _table(grids[sheet], wanted, used, notes)
+    return table.map(lambda cell: float(cell) if isinstance(cell, _Number) else cell).astype(object)
+
+
+def _best_sheet(grids: dict[str, list[NumberedRow]], wanted: Collection[str]) -> str:
+    scores = {}
+    for name, rows in grids.items():
+        scores[name] = max((_matches(cells, wanted) for _, cells in rows[:TOP]), default=-1)
+    highest = max(scores.values())
+    best = [name for name, score in scores.items() if score == highest]
+    if len(best) > 1 and highest >= 0:
+        raise DataError(
+            f"The data could be in the sheets {listing(map(repr, best))}. Choose one with --sheet."
+        )
+    return best[0]
 
 
 def _sheets(content: bytes) -> Iterator[tuple[str, Iterable[Any]]]:
@@ -136,39 +145,64 @@ def _sheets(content: bytes) -> Iterator[tuple[str, Iterable[Any]]]:
     ) as book:
         for sheet in book.worksheets:
             sheet.reset_dimensions()
-            yield (
-                sheet.title,
-                ([None if cell.data_type == "e" else cell.value for cell in row] for row in sheet.rows),
-            )
+            yield sheet.title, map(_without_errors, sheet.rows)
+
+
+def _without_errors(row: Iterable[Any]) -> list[Any]:
+    """A row's values. An error, such as #DIV/0!, is an empty cell."""
+    return [None if cell.data_type == "e" else cell.value for cell in row]
 
 
 def _cells(rows: Iterable[Any]) -> list[NumberedRow]:
     """The rows that hold something, as wide as the first ones."""
-    filled = ((number, row) for number, row in enumerate(rows, start=1) if any(_text(v).strip() for v in row))
-    top, width = list(islice(filled, TOP)), 0
-    for k in sorted({k for _, row in top for k, value in enumerate(row) if _text(value).strip()}):
-        width = k + 1 if k - width < GAP else width
-    found = (
-        (number, [*map(_text, row[:width]), *[""] * (width - len(row))]) for number, row in chain(top, filled)
-    )
-    return [(number, cells) for number, cells in found if any(map(str.strip, cells))]
+    filled = ((number, row) for number, row in enumerate(rows, start=1) if any(map(_holds_something, row)))
+    top = list(islice(filled, TOP))
+    in_use: set[int] = set()
+    for _, row in top:
+        in_use.update(k for k, value in enumerate(row) if _holds_something(value))
+    width = 0
+    for k in sorted(in_use):
+        if k - width < GAP:
+            width = k + 1
+    found = []
+    for number, row in chain(top, filled):
+        cells = [_text(value) for value in row[:width]]
+        cells += [""] * (width - len(cells))
+        if any(map(str.strip, cells)):
+            found.append((number, cells))
+    return found
+
+
+def _holds_something(value: Any) -> bool:
+    return bool(_text(value).strip())
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return "" if value != value else str(int(value)) if value.is_integer() else _Number(value)
-    return "" if value is None else str(value)
+    if value is None:
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    return str(int(value)) if value.is_integer() else _Number(value)
 
 
 def _unmerged(rows: list[NumberedRow], wanted: Collection[str], used: Used) -> list[NumberedRow]:
     """A header over two rows has each name in the lower cell, or in the upper if the two are merged."""
     best = max(range(min(len(rows), TOP)), key=lambda k: _matches(rows[k][1], wanted), default=0)
-    for k in (k for k in (best - 1, best) if 0 <= k < len(rows) - 1 and rows[k][0] + 1 == rows[k + 1][0]):
-        joined = [lower.strip() or upper for upper, lower in zip(rows[k][1], rows[k + 1][1], strict=True)]
+    for k in (best - 1, best):
+        if not 0 <= k < len(rows) - 1:
+            continue
+        upper_number, upper = rows[k]
+        lower_number, lower = rows[k + 1]
+        if lower_number != upper_number + 1:
+            continue
+        _, single = rows[best]
+        joined = [below.strip() or above for above, below in zip(upper, lower, strict=True)]
         needed = [*wanted, *used([tidy(cell) for cell in joined])]
-        gains = [_matches(joined, own) - _matches(rows[best][1], own) for own in (wanted, needed)]
-        if gains[0] >= 0 and gains[1] > 0:
-            return [*rows[:k], (rows[k + 1][0], joined), *rows[k + 2 :]]
+        loses_nothing = _matches(joined, wanted) >= _matches(single, wanted)
+        if loses_nothing and _matches(joined, needed) > _matches(single, needed):
+            return [*rows[:k], (lower_number, joined), *rows[k + 2 :]]
     return rows
 
 
@@ -181,9 +215,9 @@ def _filled(cells: Sequence[str]) -> int:
 
 
 def _usual_width(rows: Sequence[NumberedRow]) -> int:
-    return max(
-        Counter(_filled(cells) for _, cells in rows).items(), key=lambda item: item[::-1], default=(0, 0)
-    )[0]
+    """The commonest number of filled cells; of two that are equally common, the larger."""
+    counts = Counter(_filled(cells) for _, cells in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def _table(
@@ -194,19 +228,24 @@ def _table(
     The columns that are not `used` are left empty.
     """
     rows = iter(rows)
-    if not (top := list(islice(rows, TOP))):
+    top = list(islice(rows, TOP))
+    if not top:
         raise DataError("The file is empty.")
     usual = _usual_width(top)
     start = max(range(len(top)), key=lambda k: (_matches(top[k][1], wanted), _filled(top[k][1]) >= usual - 1))
-    (line, header), first = top[start], [cells for _, cells in top[start + 1 :]]
+    (line, header) = top[start]
+    first = [cells for _, cells in top[start + 1 :]]
     if start:
         notes.append(f"The header is in row {line}; the {start} rows of text above it were skipped.")
     names = [tidy(cell) for cell in header]
     if _has_row_names(names, first):
         names.insert(0, "")
         notes.append("Each row has one field more than the header. The first was taken for R's row names.")
-    width, needed = max(k + 1 for k, name in enumerate(names) if name), used(names)
-    kept, numbers, cells_kept = [k for k in range(width) if names[k] in needed], [], []
+    width = max(k + 1 for k, name in enumerate(names) if name)
+    needed = used(names)
+    kept = [k for k in range(width) if names[k] in needed]
+    numbers = []
+    cells_kept = []
     if not _matches(header, wanted):  # the names are what is wrong, which the caller will say
         return pd.DataFrame(columns=names[:width])
     for number, cells in chain(top[start + 1 :], rows):
@@ -219,12 +258,15 @@ def _table(
         numbers.append(number)
         cells_kept += [cells[k] for k in kept]
     grid = np.array(cells_kept, dtype=object).reshape(len(numbers), len(kept))
-    return pd.DataFrame(grid, numbers, kept).reindex(columns=range(width)).set_axis(names[:width], axis=1)
+    table = pd.DataFrame(grid, index=numbers, columns=kept)
+    return table.reindex(columns=range(width)).set_axis(names[:width], axis=1)
 
 
 def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
     """R's write.table gives no name to its first column, whose values are all different."""
-    longer = bool(rows) and all(len(cells) == len(names) + 1 for cells in rows) and all(names)
-    return (
-        longer and any(cells[-1].strip() for cells in rows) and len({cells[0] for cells in rows}) == len(rows)
-    )
+    if not rows or not all(names):
+        return False
+    one_longer = all(len(cells) == len(names) + 1 for cells in rows)
+    last_is_used = any(cells[-1].strip() for cells in rows)
+    first_differ = len({cells[0] for cells in rows}) == len(rows)
+    return one_longer and last_is_used and first_differ

@@ -20,15 +20,18 @@ def read_r(
     parsed = _parse(content)
     reader = _Reader(encoding or parsed.extra.encoding or "utf-8", notes)
     frame = parsed.object if reader.is_frame(parsed.object) else reader.chosen_frame(parsed.object, name)
-    names = [tidy(own or "") for own in reader.attribute(frame, "names")]
-    wanted, columns, labels = used(names), {}, {}
-    for k, (own, column) in enumerate(zip(names, frame.value, strict=True)):
-        if own in wanted:
-            columns[k] = reader.column(column, own)
-            if (codes := _pairs(column.attributes).get("labels")) is not None and _pairs(codes.attributes):
-                labels[own] = dict(
-                    zip(reader.values(codes).tolist(), reader.attribute(codes, "names"), strict=True)
-                )
+    names = [tidy(title or "") for title in reader.attribute(frame, "names")]
+    wanted = used(names)
+    columns = {}
+    labels = {}
+    for k, (title, column) in enumerate(zip(names, frame.value, strict=True)):
+        if title not in wanted:
+            continue
+        columns[k] = reader.column(column, title)
+        codes = _pairs(column.attributes).get("labels")
+        if codes is not None and _pairs(codes.attributes):
+            texts = reader.attribute(codes, "names")
+            labels[title] = dict(zip(reader.values(codes).tolist(), texts, strict=True))
     return pd.DataFrame(columns).reindex(columns=range(len(names))).set_axis(names, axis=1), labels
 
 
@@ -51,7 +54,8 @@ def _parse(content: bytes) -> Any:
                 self.file.seek(start)
             return super().parse_R_object(*lists, **given)
 
-    body = memoryview(content)[content.index(b"X\n", 3 * content.startswith(b"RD"), 9) + 2 :]
+    skipped = 3 if content.startswith(b"RD") else 0  # a workspace starts with RDX2 or RDX3
+    body = memoryview(content)[content.index(b"X\n", skipped, 9) + 2 :]
     return Parser(body, expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP).parse_all()
 
 
@@ -59,7 +63,9 @@ def _pairs(node: Any) -> dict[str, Any]:
     """A list of named objects, as attributes and workspaces are."""
     found = {}
     while node is not None and node.info.type.name == "LIST":
-        found[(node.tag.referenced_object or node.tag).value.value.decode(errors="replace")] = node.value[0]
+        symbol = node.tag.referenced_object or node.tag
+        name = symbol.value.value.decode(errors="replace")
+        found[name] = node.value[0]
         node = node.value[1]
     return found
 
@@ -73,18 +79,24 @@ def as_dates(seconds: pd.Series, origin: str = "1970-01-01", zone: str = "UTC") 
 
 class _Reader:
     def __init__(self, encoding: str, notes: list[str]) -> None:
-        self.encoding, self.notes = encoding, notes
+        self.encoding = encoding
+        self.notes = notes
 
     def _text(self, char: Any) -> str | None:
         if char.value is None:
             return None
-        marked = "latin-1" if char.info.gp & _LATIN1 else "utf-8" if char.info.gp & _UTF8 else self.encoding
+        marked = self.encoding
+        if char.info.gp & _LATIN1:
+            marked = "latin-1"
+        elif char.info.gp & _UTF8:
+            marked = "utf-8"
         with contextlib.suppress(UnicodeDecodeError, LookupError):
             return char.value.decode(marked)
         note = (
             "The file is not UTF-8, so it was read as Windows-1252. If accents look wrong, give --encoding."
         )
-        self.notes += [note] * (note not in self.notes)
+        if note not in self.notes:
+            self.notes.append(note)
         return char.value.decode("cp1252", "replace")
 
     def values(self, vector: Any) -> pd.Series:
@@ -93,7 +105,8 @@ class _Reader:
             return pd.Series([self._text(char) for char in vector.value], dtype=object)
         if kind not in ("LGL", "INT", "REAL"):  # which is refused by name if it is analysed
             return pd.Series([[] for _ in vector.value or ()], dtype=object)
-        missing, values = np.ma.getmaskarray(vector.value), np.ma.getdata(vector.value)
+        missing = np.ma.getmaskarray(vector.value)
+        values = np.ma.getdata(vector.value)
         return pd.Series(values, dtype={"LGL": "boolean", "INT": "Int64", "REAL": float}[kind]).mask(missing)
 
     def attribute(self, item: Any, name: str) -> list[Any]:
@@ -104,31 +117,31 @@ class _Reader:
         return item.info.type.name == "VEC" and "data.frame" in self.attribute(item, "class")
 
     def chosen_frame(self, workspace: Any, name: str | None) -> Any:
-        listed = (
-            zip(self.attribute(workspace, "names"), workspace.value, strict=False)
-            if workspace.info.type.name == "VEC"
-            else ()
-        )
-        frames = {key: own for key, own in (_pairs(workspace) | dict(listed)).items() if self.is_frame(own)}
+        objects = _pairs(workspace)
+        if workspace.info.type.name == "VEC":  # a named list
+            objects.update(zip(self.attribute(workspace, "names"), workspace.value, strict=False))
+        frames = {key: item for key, item in objects.items() if self.is_frame(item)}
         if not frames:
             raise DataError("The R file holds no data frame.")
         if name is None and len(frames) > 1:
             raise DataError(f"The R file holds the data frames {listing(frames)}. Choose one with --sheet.")
-        if (name := name or next(iter(frames))) not in frames:
+        name = name or next(iter(frames))
+        if name not in frames:
             raise DataError(unknown("data frame", name, frames))
         self.notes.append(f"The data frame {name} was read.")
         return frames[name]
 
     def column(self, item: Any, name: str) -> pd.Series:
-        values, classes = self.values(item), self.attribute(item, "class")
+        values = self.values(item)
+        classes = self.attribute(item, "class")
         if np.prod(self.attribute(item, "dim")[1:]) > 1 or self.is_frame(item):
             raise DataError(
                 f"Column {name!r} holds several values in each row. Save each as a column of its own."
             )
         if "factor" in classes:
-            return values.map(dict(enumerate(levels := self.attribute(item, "levels"), 1))).astype(
-                pd.CategoricalDtype([k for k in levels if k is not None])
-            )
+            levels = self.attribute(item, "levels")
+            categories = pd.CategoricalDtype([level for level in levels if level is not None])
+            return values.map(dict(enumerate(levels, start=1))).astype(categories)
         if "integer64" in classes:
             whole = values.to_numpy().view(np.int64)
             return pd.Series(whole, dtype="Int64").mask(whole == np.iinfo(np.int64).min)
@@ -136,15 +149,15 @@ class _Reader:
             return as_dates(86400 * np.floor(values.astype(float)))
         if "POSIXct" in classes:
             zone = next(filter(None, self.attribute(item, "tzone")), None)
-            self.notes += (
-                [] if zone else [f"Column {name!r} names no time zone, so its times were read in UTC."]
-            )
+            if zone is None:
+                self.notes.append(f"Column {name!r} names no time zone, so its times were read in UTC.")
             return as_dates(values, zone=zone or "UTC")
         if "difftime" in classes:
             self.notes.append(
                 f"Column {name!r} is in {self.attribute(item, 'units')[0]}, and is used in that unit."
             )
         missing = values.isin(self.attribute(item, "na_values"))  # as haven keeps SPSS's
-        if ends := self.attribute(item, "na_range"):
+        ends = self.attribute(item, "na_range")
+        if ends:
             missing |= values.between(*ends)
         return values.mask(missing)

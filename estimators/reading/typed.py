@@ -61,13 +61,9 @@ def _readstat(
         reader = getattr(pyreadstat, _READSTAT[kind])
         names = reader(io.BytesIO(content), metadataonly=True, encoding=encoding)[1].column_names
         table, details = reader(io.BytesIO(content), usecols=_only(names, used), encoding=encoding)
-        for name in (
-            name for name in dates if kind == "Stata" and name in table and table[name].dtype.kind in "if"
-        ):
-            if shown := re.match(
-                r"%-?(t?d|t[cC])", details.original_variable_types[name]
-            ):  # such as %tdDD/NN/CCYY
-                table[name] = as_dates(table[name] * (86400 if "d" in shown[1] else 1e-3), "1960-01-01")
+        for name in dates:
+            if kind == "Stata" and name in table:
+                table[name] = _stata_dates(table[name], details.original_variable_types[name])
         return table.reindex(columns=names), details.variable_value_labels
 
     if kind == "SAS transport" and len(content) % 80:
@@ -83,13 +79,26 @@ def _readstat(
     return read("WINDOWS-1252")
 
 
+def _stata_dates(column: pd.Series, display_format: str) -> pd.Series:
+    """Dates that pyreadstat leaves as numbers, since it does not know a format such as %tdDD/NN/CCYY."""
+    shown = re.match(r"%-?(t?d|t[cC])", display_format)
+    if shown is None or column.dtype.kind not in "if":
+        return column
+    seconds_each = 86400 if "d" in shown[1] else 1e-3
+    return as_dates(column * seconds_each, "1960-01-01")
+
+
 def with_labels(column: pd.Series, labels: dict[Any, str]) -> pd.Series:
     """Categories in the order of their codes. Codes that share a label stay apart, and show their codes."""
     codes = sorted(column.dropna().unique())
     texts = [tidy(str(labels.get(code, ""))) for code in codes]
-    shown = [f"{code:g}" if isinstance(code, float) else str(code) for code in codes]
-    names = [
-        t if t and texts.count(t) == 1 else f"{t} ({s})" if t else s
-        for t, s in zip(texts, shown, strict=True)
-    ]
+    names = []
+    for code, text in zip(codes, texts, strict=True):
+        shown = f"{code:g}" if isinstance(code, float) else str(code)
+        if not text:
+            names.append(shown)
+        elif texts.count(text) > 1:
+            names.append(f"{text} ({shown})")
+        else:
+            names.append(text)
     return pd.Series(pd.Categorical(column, codes).rename_categories(names), column.index, name=column.name)

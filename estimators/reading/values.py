@@ -13,7 +13,8 @@ from estimators.reading.grids import tidy
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
 _SPACES = " \u00a0\u202f'"
 FEW_CODES = 10
-_PLAIN, _PADDED = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?"), re.compile(r"0[0-9]+")
+_PLAIN = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
+_PADDED = re.compile(r"0[0-9]+")
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -47,9 +48,16 @@ class Parser:
         measured: list[pd.Series],
         notes: list[str],
     ) -> None:
-        self.na_values, self.decimal, self.dots, self.notes = na_values, decimal, dots, notes
-        shown = (_marks(filter(None, self._distinct(_typed(column.head(2000)))[1])) for column in measured)
-        self.evident = {mark for marks in shown if len(marks) == 1 for mark in marks}
+        self.na_values = na_values
+        self.decimal = decimal
+        self.dots = dots
+        self.notes = notes
+        self.evident: set[str] = set()
+        for column in measured:
+            _, texts = self._distinct(_typed(column.head(2000)))
+            marks = _marks(filter(None, texts))
+            if len(marks) == 1:
+                self.evident |= marks
 
     def _distinct(self, column: pd.Series) -> tuple[Any, list[str | None]]:
         codes, uniques = pd.factorize(column)
@@ -110,7 +118,9 @@ class Parser:
 
 def _typed(column: pd.Series) -> pd.Series:
     """Without a spreadsheet's numeric cells, which need no reading."""
-    return column if pd.api.types.infer_dtype(column) == "string" else column.where(column.map(type) == str)  # noqa: E721
+    if pd.api.types.infer_dtype(column) == "string":
+        return column
+    return column.where(column.map(lambda cell: type(cell) is str).astype(bool))
 
 
 def _whole_if_possible(values: pd.Series) -> pd.Series:
