@@ -63,34 +63,68 @@ class WeightedMultinomial:
         return -multinomial_information(self.x.T, pi, self.weights)
 
 
+class _Stratum:
+    """One stratum's risk sets, with a step for each subject who jumps. Everyone is at risk at the first.
+
+    Attributes
+    ----------
+    last : for each subject, the last of the distinct jump times at which they are at risk
+    slot : for each step, its place among those times
+    fraction : for each step, the share of its tied subjects that Efron's rule takes out
+    size : for each step, the mean weight of its tied subjects
+    """
+
+    def __init__(self, x: Floats, time: Floats, jump: Bools, weights: Floats, efron: bool) -> None:
+        self.x = x
+        self.jump = jump
+        self.weights = weights
+        times, tied = np.unique(time[jump], return_counts=True)
+        self.last = times.searchsorted(time, "right") - 1
+        self.slot = np.repeat(np.arange(len(times)), tied)
+        rank = np.arange(len(self.slot)) - self.slot.searchsorted(self.slot)
+        self.fraction = rank / tied[self.slot] if efron else np.zeros(len(rank))
+        self.size = (np.bincount(self.last, weights * jump) / tied)[self.slot]
+
+    def at_risk(self, values: Floats) -> Floats:
+        """For each step, the sum of the values over its risk set."""
+        from_here_on = np.bincount(self.last, values)[::-1].cumsum()[::-1]
+        of_the_tied = np.bincount(self.last, values * self.jump)
+        return from_here_on[self.slot] - self.fraction * of_the_tied[self.slot]
+
+    def denominators(self, beta: Floats) -> tuple[float, Floats, Floats]:
+        """Σ size × log s₀ over the steps, and its first two derivatives."""
+        r = self.weights * np.exp(self.x @ beta)
+        s0 = self.at_risk(r)
+        means = np.array([self.at_risk(r * column) / s0 for column in self.x.T])
+        hazard = self.size / s0
+        cumulative = np.bincount(self.slot, hazard).cumsum()[self.last]
+        missed = np.bincount(self.slot, hazard * self.fraction)[self.last]
+        exposure = r * (cumulative - self.jump * missed)
+        curvature = (self.x.T * exposure) @ self.x - (means * self.size) @ means.T
+        return float(self.size @ np.log(s0)), means @ self.size, curvature
+
+
 class WeightedCox:
     """The partial likelihood with case weights. PHReg has none, and would tie a row to its own copies."""
 
     def __init__(
         self, x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, efron: bool
     ) -> None:
-        self.efron = efron
-        self.x = x
-        self.weights = weights
         self.observed = (weights * jump) @ x
-        keys = np.unique(np.column_stack([strata, time])[jump], axis=0)
-        self.sets = [((strata == k) & (time >= u), (strata == k) & (time == u) & jump) for k, u in keys]
+        self.strata = []
+        for stratum in np.unique(strata[jump]):
+            rows = strata == stratum
+            self.strata.append(_Stratum(x[rows], time[rows], jump[rows], weights[rows], efron))
 
     def _terms(self, beta: Floats) -> tuple[float, Floats, Floats]:
-        x = self.x
-        r = self.weights * np.exp(self.x @ beta)
         loglike = float(self.observed @ beta)
         score = self.observed.copy()
         hessian = np.zeros((len(beta), len(beta)))
-        for at_risk, tied in self.sets:
-            weight = self.weights[tied].mean()
-            fraction = self.efron * np.arange(tied.sum()) / tied.sum()
-            s0 = r[at_risk].sum() - fraction * r[tied].sum()
-            means = (r[at_risk] @ x[at_risk] - np.outer(fraction, r[tied] @ x[tied])) / s0[:, None]
-            exposure = r * (at_risk * (1 / s0).sum() - tied * (fraction / s0).sum())
-            loglike -= weight * np.log(s0).sum()
-            score -= weight * means.sum(axis=0)
-            hessian -= weight * ((x.T * exposure) @ x - means.T @ means)
+        for stratum in self.strata:
+            log_sum, slope, curvature = stratum.denominators(beta)
+            loglike -= log_sum
+            score -= slope
+            hessian -= curvature
         return loglike, score, hessian
 
     def loglike(self, beta: Floats) -> float:
@@ -118,8 +152,8 @@ def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, tie
     """The Cox model on distinct subjects. The intercept, which `x` starts with, gets the coefficient 0."""
     if not jump.any():
         return Fit(np.zeros((1, x.shape[1])), np.zeros(x.shape[1], dtype=np.int64), True)
-    first = np.array([time[jump & (strata == k)].min(initial=np.inf) for k in range(strata.max() + 1)])
-    risk = time >= first[strata]
+    first_jump = np.array([time[jump & (strata == k)].min(initial=np.inf) for k in range(strata.max() + 1)])
+    risk = time >= first_jump[strata]
     x = x[risk]
     time = time[risk]
     jump = jump[risk]
