@@ -1,5 +1,6 @@
 """The back ends by name. Each is imported on first use, since numba and statsmodels take a while to load."""
 
+import math
 import sys
 from collections.abc import Sequence
 
@@ -9,7 +10,15 @@ from estimators.core.registry import BUILT_IN
 from estimators.core.working_models import WorkingModels
 from estimators.errors import listing
 
-SMALL = 5000, 40  # the subjects and design columns that the reference back end fits in a second or two
+# A first analysis goes to the reference back end only within these limits. Compiling takes far longer.
+MOST_SUBJECTS = 5000
+MOST_COLUMNS = 40
+MOST_SECONDS = 5.0
+# Its seconds for one method at one horizon, from above: in all, for each subject, and for each pair of them.
+_SECONDS_FIXED = 0.03
+_SECONDS_PER_SUBJECT = 1.6e-4
+_SECONDS_PER_PAIR = 1e-7  # in sums over subjects and times, which the estimators below have less of
+_FEWER_PAIRS = {"naive": 0.0, "ipw": 0.0, "cipw": 0.0, "caipw_wang": 0.0, "cipwr": 1e-8}
 _analyses = 0  # that this process has begun
 
 
@@ -59,23 +68,45 @@ def _stand_ins(methods: Sequence[Method], rough: bool) -> dict[str, Method]:
 
 
 def backend_for(
-    name: str, methods: Sequence[Method], cohort: Cohort, bootstrap: int, curves: bool
+    name: str,
+    methods: Sequence[Method],
+    cohort: Cohort,
+    bootstrap: int,
+    curves: bool,
+    horizons: int = 1,
+    subgroups: int = 0,
+    repeats: int = 1,
 ) -> type[WorkingModels]:
-    """A process's first analysis does not wait for a compiler, if it is small and has no resamples."""
+    """A process's first analysis does not wait for a compiler, if the reference back end will be quick.
+
+    `horizons` and `subgroups` are their numbers, and `repeats` is how often the whole analysis will be run.
+    """
     global _analyses
     _analyses += 1
-    resampled = curves or any(
-        m.cluster or m.se == "jackknife" or (bootstrap and not m.analytic) for m in methods
-    )
-    widths = (len(cohort.design(terms).names) for method in methods for terms in method.formulas.values())
-    if (
-        name == "fast"
-        and _analyses == 1
-        and not resampled
-        and cohort.n <= SMALL[0]
-        and max(widths, default=0) <= SMALL[1]
-    ):
-        from estimators.fast import cache
+    resampled = any(_is_resampled(method, bootstrap) for method in methods)
+    if name == "fast" and _analyses == 1 and not curves and not resampled:
+        seconds = sum(_reference_seconds(method, cohort, subgroups) for method in methods)
+        if repeats * horizons * seconds <= MOST_SECONDS:
+            from estimators.fast import cache
 
-        name = name if all(map(cache.is_compiled, _stand_ins(methods, False))) else "reference"
+            if not all(map(cache.is_compiled, _stand_ins(methods, rough=False))):
+                name = "reference"
     return backend_class(name, methods)
+
+
+def _is_resampled(method: Method, bootstrap: int) -> bool:
+    if method.cluster or method.se == "jackknife":
+        return True
+    return bootstrap > 0 and not method.analytic
+
+
+def _reference_seconds(method: Method, cohort: Cohort, subgroups: int) -> float:
+    """About how long one horizon takes on the reference back end; infinite beyond its limits."""
+    widths = [len(cohort.design(terms).names) for terms in method.formulas.values()]
+    width = max(widths, default=0)
+    if cohort.n > MOST_SUBJECTS or width > MOST_COLUMNS:
+        return math.inf
+    fits = _SECONDS_PER_SUBJECT * cohort.n * (1 + width / MOST_COLUMNS)
+    sums = _FEWER_PAIRS.get(method.estimator.name, _SECONDS_PER_PAIR) * cohort.n**2
+    passes = 2 if subgroups else 1  # together, the subgroups hold everyone once more
+    return _SECONDS_FIXED * (1 + subgroups) + passes * (fits + sums)

@@ -8,11 +8,14 @@ from helpers import ROOT, cohort, fit, python, with_competing
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
+from estimators import backends
 from estimators.backends import backend_class
 from estimators.core import engine, resampling
+from estimators.core.cohort import Cohort
 from estimators.core.method import Method
+from estimators.core.process import Process
 from estimators.core.registry import REGISTRY
-from estimators.fast import cache, lanes
+from estimators.fast import cache, compilation, lanes
 from simstudy.config.planning import plan
 from simstudy.run.replicate import run_replicate
 
@@ -194,5 +197,56 @@ def test_folders_of_kernels_that_are_long_unused_are_deleted(tmp_path, monkeypat
     for name, when in {"a" * 16: (0, 0), "b" * 16: None, "notes": (0, 0)}.items():
         (tmp_path / "simstudy" / name).mkdir(parents=True)
         os.utime(tmp_path / "simstudy" / name, when)
-    own = cache._cache_folder()
-    assert {path.name for path in own.parent.iterdir()} == {own.name, "b" * 16, "notes"}
+    in_use = cache._cache_folder()
+    assert {path.name for path in in_use.parent.iterdir()} == {in_use.name, "b" * 16, "notes"}
+
+
+@pytest.mark.parametrize(
+    ("n", "names", "work", "chosen"),
+    [
+        (5000, ["cipwr"], {}, "reference"),
+        (500, ["cipwr"], {"horizons": 4, "subgroups": 2}, "reference"),
+        (5000, ["cipwr"], {"horizons": 20}, "fast"),
+        (5000, ["cipwr", "aipw", "caipw_zs"], {}, "fast"),
+        (500, ["cipwr"], {"horizons": 4, "subgroups": 50}, "fast"),
+        (1500, ["cipwr"], {"repeats": 20}, "fast"),
+        (5001, ["naive"], {}, "fast"),
+    ],
+)
+def test_the_first_analysis_chooses_its_back_end_by_the_work(monkeypatch, n, names, work, chosen):
+    monkeypatch.setattr(backends, "_analyses", 0)
+    monkeypatch.setattr(backends, "backend_class", lambda name, methods: name)
+    monkeypatch.setattr(cache, "is_compiled", lambda name: False)
+    data = cohort(n)
+    subjects = Cohort(data, data["time"].to_numpy(), data["event"].to_numpy() == 1, np.arange(n) % 2, "AB")
+    methods = [Method(name, REGISTRY[name]) for name in names]
+    assert backends.backend_for("fast", methods, subjects, 0, False, **work) == chosen
+    assert backends.backend_for("fast", methods, subjects, 0, False, **work) == "fast"
+
+
+def test_read_only_arrays_compile_no_second_kernel(monkeypatch, tmp_path):
+    """joblib gives its process workers memory maps."""
+    compiled = []
+    njit = numba.njit
+
+    def spy(**options):
+        def compile_and_keep(function):
+            compiled.append(njit(**options)(function))
+            return compiled[-1]
+
+        return compile_and_keep
+
+    monkeypatch.setattr(compilation, "CACHE", None)
+    monkeypatch.setattr(numba, "njit", spy)
+
+    @compilation.kernel
+    def add(counts, process, outputs):
+        outputs[0][0] += counts[1] + process.times[2]
+
+    monkeypatch.undo()
+    np.save(tmp_path / "counts.npy", np.arange(3.0))
+    out = np.zeros(1)
+    for values in (np.arange(3.0), np.load(tmp_path / "counts.npy", mmap_mode="r")):
+        add(values, Process(*[values] * 5), (out,))
+    assert out[0] == 6
+    assert len(compiled[0].signatures) == 1
