@@ -71,12 +71,13 @@ def fit_problems(
     fit: Coefficients,
     design: DesignMatrix,
     arms: Sequence[Hashable],
+    arbitrary: Bools,
     needed: Bools | None = None,
 ) -> list[Occurrence]:
     """Describe a model's dropped terms, separation and non-convergence, in the (B, J) arms `needed`.
 
-    A maximum at infinity in indicators alone, as when no one in a category has the event, has a definite
-    limit, and is a caveat. In any other column it leaves the predictions arbitrary, and is fatal.
+    A maximum at infinity is fatal in the (B, G) fits whose predictions it leaves `arbitrary`. In the others
+    it has a definite limit, as when no one in a category has the event, and is a caveat.
     """
     together = fit.converged.shape[1] == 1
     troubled = ~fit.converged | fit.states.any(axis=2)
@@ -91,7 +92,7 @@ def fit_problems(
         if not fit.converged[b, group]:
             met.append((Kind.NO_CONVERGENCE, listing(names[1:], 5)))
         elif unbounded.any():
-            kind = Kind.SEPARATION if (unbounded & ~design.indicator).any() else Kind.AT_LIMIT
+            kind = Kind.SEPARATION if arbitrary[b, group] else Kind.AT_LIMIT
             met.append((kind, listing(names[1:][unbounded[1:]], 5) or "the intercept"))
         for kind, detail in met:
             problem = Problem(kind, model, None if together else arms[group], detail)

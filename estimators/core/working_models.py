@@ -11,12 +11,13 @@ import numpy as np
 from estimators.core import populations
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
-from estimators.core.fits import UNBOUNDED, Coefficients
+from estimators.core.fits import Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.grid import Grid
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem, fit_problems
 from estimators.core.risk_sets import ArmHazard, RiskSets
+from estimators.core.separation import Response, without_limit
 from estimators.core.specification import Censoring, Cox, Logistic, Treatment
 
 Models = TypeVar("Models", bound="WorkingModels")
@@ -128,7 +129,7 @@ class WorkingModels(ABC):
         shorter = model._replace(horizon=None, until=tuple(ends.tolist()))
         with np.errstate(all="ignore"):
             fit = self.cox_coefficients(shorter)
-        arbitrary = ((fit.states == UNBOUNDED) & ~self.cohort.design(model.terms).indicator).any(axis=2)
+        arbitrary = self._cox_without_limit(shorter, fit)
         unsolved = (~fit.converged | arbitrary) & np.isfinite(ends)
         ends[unsolved[0]] = np.inf
         return shorter._replace(until=tuple(ends.tolist())), unsolved
@@ -164,13 +165,38 @@ class WorkingModels(ABC):
             hazards.append(ArmHazard(sets.times[1:], increments, increments, scores))
         return hazards
 
+    def check_propensity(self, terms: Terms, fit: Coefficients) -> None:
+        """Record the fit's problems."""
+        cohort = self.cohort
+        design = cohort.design(terms)
+        response = Response(cohort.arm, np.ones(cohort.n, dtype=bool))
+        arbitrary = without_limit(fit, design, response, cohort, self.counts)
+        self.problems += fit_problems("propensity", fit, design, cohort.arms, arbitrary)
+
+    def check_logistic(self, model: Logistic, horizon: float, fit: Coefficients) -> None:
+        """Record the fit's problems."""
+        cohort = self.cohort
+        design = cohort.logistic_design(model)
+        response = Response(cohort.outcome(horizon), cohort.known(horizon))
+        arbitrary = without_limit(fit, design, response, cohort, self.counts)
+        self.problems += fit_problems(model.name, fit, design, cohort.arms, arbitrary)
+
     def check_cox(self, model: Cox, fit: Coefficients, needed: Bools) -> None:
         """Record the problems of the (B, J) arms whose hazard jumps early enough to matter."""
-        self.problems += fit_problems(
-            model.name, fit, self.cohort.design(model.terms), self.cohort.arms, needed
-        )
+        design = self.cohort.design(model.terms)
+        arbitrary = self._cox_without_limit(self.settled(model), fit)
+        self.problems += fit_problems(model.name, fit, design, self.cohort.arms, arbitrary, needed)
         if self.full is None and model.horizon is not None:
-            self.report(Kind.ALL_FOLLOW_UP, self._settle(model)[1] & needed, model.name)
+            _, extended = self._settle(model)
+            self.report(Kind.ALL_FOLLOW_UP, extended & needed, model.name)
+
+    def _cox_without_limit(self, settled: Cox, fit: Coefficients) -> Bools:
+        cohort = self.cohort
+        everyone = np.ones(cohort.n, dtype=bool)
+        response = Response(
+            cohort.process_of(settled).jump, everyone, of_all_arms=settled.of_outcome, hazard=True
+        )
+        return without_limit(fit, cohort.design(settled.terms), response, cohort, self.counts)
 
     @shared
     def untruncated(self, treatment: Treatment) -> Floats:

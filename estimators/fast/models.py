@@ -10,7 +10,6 @@ from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
 from estimators.core.fits import UNBOUNDED, Coefficients
 from estimators.core.formulas import Terms
-from estimators.core.problems import fit_problems
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
@@ -90,7 +89,7 @@ class FastModels(WorkingModels):
         fit = self._fit_logit(
             cohort.design(terms), cohort.arm, len(cohort.arms) - 1, self._groups(True), self.counts, full
         )
-        self.problems += fit_problems("propensity", fit, cohort.design(terms), cohort.arms)
+        self.check_propensity(terms, fit)
         return fit
 
     @shared
@@ -130,7 +129,7 @@ class FastModels(WorkingModels):
         label = (~cohort.outcome(horizon)).astype(np.int64)
         design = cohort.logistic_design(model)
         fit = self._fit_logit(design, label, 1, self._groups(model.pooled), weights, full)
-        self.problems += fit_problems(model.name, fit, design, cohort.arms)
+        self.check_logistic(model, horizon, fit)
         return fit
 
     def logistic_values(self, model: Logistic, horizon: float) -> Floats:

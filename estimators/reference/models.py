@@ -10,7 +10,6 @@ from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.fits import Coefficients
 from estimators.core.formulas import Terms
 from estimators.core.populations import tilt
-from estimators.core.problems import fit_problems
 from estimators.core.risk_sets import ArmHazard
 from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
 from estimators.core.working_models import WorkingModels, shared
@@ -100,7 +99,7 @@ class ReferenceModels(WorkingModels):
     @shared
     def propensity_model(self, terms: Terms) -> Coefficients:
         fit = _together([fitting.multinomial(self.design(terms), self.arm, self.k)])
-        self.problems += fit_problems("propensity", fit, self.cohort.design(terms), self.cohort.arms)
+        self.check_propensity(terms, fit)
         return fit
 
     def propensity(self, terms: Terms) -> Floats:
@@ -220,7 +219,7 @@ class ReferenceModels(WorkingModels):
         x = design.columns.T[self.rows]
         y = self.outcome(horizon)
         fit = _together([fitting.logistic(x, y, weights * members) for members in self.groups(model.pooled)])
-        self.problems += fit_problems(model.name, fit, design, self.cohort.arms)
+        self.check_logistic(model, horizon, fit)
         return fit
 
     def logistic_risks(self, model: Logistic, horizon: float) -> Floats:
