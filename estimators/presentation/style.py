@@ -35,6 +35,7 @@ COLOURS = {
 
 _SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a label from the data stays a $
+    "text.hinting": "no_hinting",  # so that text is as wide at any resolution as when it was laid out
     "font.size": 7.5,
     "axes.titlesize": 8,
     "axes.titley": 1.0,  # which spares measuring the axes for each title
