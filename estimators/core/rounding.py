@@ -7,6 +7,7 @@ import numpy as np
 from estimators.core.arrays import Floats
 
 SINGLE, DOUBLE = 4e-7, 1e-11  # relative gaps that a few operations leave in each precision
+EXACT_WHOLE = 2**53  # from here on, floating point skips whole numbers
 
 
 def tie_times(times: Floats, horizons: Sequence[float]) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.cohort import plain
 from estimators.core.formulas import MAX_COLUMNS
+from estimators.core.rounding import EXACT_WHOLE
 from estimators.errors import DataError, listing
 from estimators.inputs import oddities
 from estimators.inputs.record import Cause, Record
@@ -178,8 +179,13 @@ def _numeric_covariate(column: pd.Series, record: Record) -> Any:
     numbers = column.to_numpy(dtype=float)
     if np.isinf(numbers).any():
         raise DataError(f"Column {name!r} has infinite values: {first_rows(column, np.isinf(numbers))}.")
+    if np.abs(numbers).max() >= EXACT_WHOLE and len(np.unique(numbers)) < column.nunique():
+        raise DataError(
+            f"The covariate {name!r} has numbers too long to tell apart in a model. If they are codes, "
+            f"say so with categorical={name!r}."
+        )
     oddities.warn_of_codes(str(name), numbers, record)
-    whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
+    whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < EXACT_WHOLE
     if whole and len(column) >= 50 and _LIKE_AN_ID.search(str(name)) and column.is_unique:
         raise DataError(
             f"The covariate {name!r} looks like an identifier. Remove it, or rename it if it is not."
@@ -210,7 +216,13 @@ def factor(column: pd.Series, record: Record) -> pd.Categorical:
         found = pd.Categorical(column).remove_unused_categories().as_unordered()
     else:
         mixed = pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
-        found = pd.Categorical((column.astype(str) if mixed else column).to_numpy())
+        found = pd.Categorical(_exact_values(column.astype(str) if mixed else column))
+    if found.categories.dtype.kind == "f" and (np.abs(found.categories) >= EXACT_WHOLE).any():
+        record.warn(
+            Cause.SPELLING,
+            f"Column {column.name!r} holds long codes in floating point, which keeps about 16 digits, so "
+            "different codes may have been merged. Read or save it as text.",
+        )
     alike = _alike(found.categories)
     if alike:
         record.warn(
@@ -219,6 +231,11 @@ def factor(column: pd.Series, record: Record) -> pd.Categorical:
             f"different: {listing(map(repr, alike))}.",
         )
     return found
+
+
+def _exact_values(column: pd.Series) -> Any:
+    """numpy would turn whole numbers with gaps into floating point."""
+    return column.array if column.dtype.kind in "iu" and column.hasnans else column.to_numpy()
 
 
 def _alike(values: Iterable[Any]) -> list[Any]:

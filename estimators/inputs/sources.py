@@ -17,8 +17,10 @@ from estimators.reading.formats import FileOptions, read_table
 def read_cohort(
     path: Path, arguments: dict[str, Any], options: FileOptions, record: Record, every_column: bool = False
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table, and the arguments with the event's labels turned into its codes."""
+    """The table, and the arguments in its terms: a labelled event by code, and a labelled arm by label."""
     roles = {role: arguments[role] for role in request.ROLES if arguments.get(role) is not None}
+    if isinstance(arguments.get("imputations"), str):
+        roles["imputations"] = arguments["imputations"]
     formulas = [arguments[name] for name in ("covariates", *MODELS) if name in arguments]
 
     def used(names: list[str]) -> set[str]:
@@ -37,9 +39,29 @@ def read_cohort(
         oddities.identifies,
     )
     record.notes += [f"Data: {path.name}.", *notes]
-    if labels and roles["event"] in data:
-        arguments = arguments | _event_codes(data[roles["event"]], labels, arguments, record)
+    event = roles["event"]
+    if labels.get(event) and event in data:
+        arguments = arguments | _event_codes(data[event], labels[event], arguments, record)
+    for option in ("focal", "reference"):
+        if arguments.get(option) is not None and roles["treatment"] in labels:
+            arm = _arm_by_label(option, arguments[option], labels[roles["treatment"]], record)
+            arguments = arguments | {option: arm}
     return data, arguments
+
+
+def _arm_by_label(option: str, given: Any, names: dict[Any, str], record: Record) -> Any:
+    """An arm's name, from that or from its code. A name wins over a code that is spelled the same."""
+    by_code = {plain(code): name for code, name in names.items()}
+    coded = by_code.get(plain(given))
+    if coded is None or plain(coded) == plain(given):
+        return given
+    if plain(given) in map(plain, names.values()):
+        record.notes.append(
+            f"The {option} arm is the one labelled {given}, not {coded!r}, which has that code."
+        )
+        return given
+    record.notes.append(f"The {option} arm is {coded!r} (code {given}).")
+    return coded
 
 
 def _event_codes(

@@ -14,10 +14,11 @@ from estimators.errors import DataError
 from estimators.reading import grids, values
 from estimators.reading.containers import unpack
 from estimators.reading.grids import Used
-from estimators.reading.typed import Labels, read_typed, with_labels
+from estimators.reading.typed import Labels, category_names, read_typed, with_labels
 
 _TIMES = ("time", "censor_time", "start")
 _LABELS = ("treatment", "cluster", "by")  # the roles whose values are names, and not amounts
+_NUMBERS = (*_TIMES, "event", "weights", "imputations")  # those that keep their codes, whatever the labels
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,14 @@ class FileOptions:
 
 
 class Table(NamedTuple):
-    """The data; notes on each guess that reading took; and any labels of the event, by code."""
+    """The data; notes on each guess that reading took; and the value labels of the columns that have them.
+
+    A column that became categorical has the names of its categories there, by code.
+    """
 
     data: pd.DataFrame
     notes: list[str]
-    event_labels: dict[Any, str]
+    labels: Labels
 
 
 class _Raw(NamedTuple):
@@ -83,14 +87,18 @@ def read_table(
     labelling = {*categorical, *_in_roles(roles, _LABELS), *only_watched}
     _parse_text(raw, needed, roles, labelling, options, notes)
     _blank_missing_codes(table, needed, options.na_values)
-    for name in needed:
-        if name in raw.labels and name not in _in_roles(roles, (*_TIMES, "event")):
-            table[name] = _labelled(table[name], raw.labels[name], name in labelling, notes)
+    labels = {name: raw.labels[name] for name in needed if name in raw.labels}
+    for name in labels:
+        if name in _in_roles(roles, _NUMBERS):
+            continue
+        if name in labelling or _is_fully_labelled(table[name], labels[name], notes):
+            labels[name] = category_names(table[name], labels[name])
+            table[name] = with_labels(table[name], labels[name])
     if others_too:
         with contextlib.suppress(DataError):
             whole = read_table(path, roles, lambda _: names, options, categorical).data
             table = pd.concat([table[needed], whole.drop(columns=needed)], axis=1)
-    return Table(table, notes, raw.labels.get(roles["event"], {}))
+    return Table(table, notes, labels)
 
 
 def _in_roles(roles: dict[str, str], wanted: Collection[str]) -> set[str]:
@@ -155,7 +163,7 @@ def _blank_missing_codes(table: pd.DataFrame, needed: list[str], na_values: Sequ
     codes = pd.to_numeric(pd.Series(na_values, dtype=object), "coerce").dropna()
     for name in needed:
         if len(codes) and table[name].dtype.kind in "iuf":
-            table[name] = table[name].mask(table[name].isin(codes))
+            table[name] = values.without(table[name], table[name].isin(codes))
 
 
 def _with_watched(used: Used, watched: Callable[[str], Any], names: list[str]) -> Collection[str]:
@@ -187,15 +195,13 @@ def _read_text(
     return table, delimiter
 
 
-def _labelled(column: pd.Series, labels: dict[Any, str], is_category: bool, notes: list[str]) -> pd.Series:
-    """A column is categorical if all of its values have a label, or if the user says so."""
+def _is_fully_labelled(column: pd.Series, labels: dict[Any, str], notes: list[str]) -> bool:
+    """Whether all of its values have a label, with a note if only some have."""
     has_label = column.dropna().isin(list(labels))
-    if is_category or has_label.all():
-        return with_labels(column, labels)
-    if has_label.any():
+    if has_label.any() and not has_label.all():
         code = column.dropna()[has_label].iloc[0]
         notes.append(
             f"Only some values of {column.name!r} have labels, such as {code} for {labels[code]!r}, so its "
             "codes were read as numbers. If they are categories, name it in --categorical."
         )
-    return column
+    return bool(has_label.all())

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from estimators.core.rounding import EXACT_WHOLE
 from estimators.reading.grids import Used, tidy
 from estimators.reading.r_data import as_dates, read_r
 
@@ -49,7 +50,13 @@ def _parquet(content: bytes, used: Used) -> pd.DataFrame:
 
     file = pq.ParquetFile(io.BytesIO(content))
     names = list(dict.fromkeys(file.schema_arrow.names))
-    return file.read(_only(names, used)).to_pandas(ignore_metadata=True).reindex(columns=names)
+    stored = file.read(_only(names, used))
+    table = stored.to_pandas(ignore_metadata=True)
+    for name, column in zip(stored.column_names, stored.columns, strict=True):
+        became_floats = column.null_count > 0 and str(column.type) in ("int64", "uint64")
+        if became_floats and (table[name].abs() >= EXACT_WHOLE).any():
+            table[name] = pd.array(column.to_pylist(), dtype="Int64" if column.type == "int64" else "UInt64")
+    return table.reindex(columns=names)
 
 
 def _readstat(
@@ -88,17 +95,23 @@ def _stata_dates(column: pd.Series, display_format: str) -> pd.Series:
     return as_dates(column * seconds_each, "1960-01-01")
 
 
-def with_labels(column: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """Categories in the order of their codes. Codes that share a label stay apart, and show their codes."""
+def category_names(column: pd.Series, labels: dict[Any, str]) -> dict[Any, str]:
+    """A name for each code that occurs, in order. Codes that share a label are shown beside it."""
     codes = sorted(column.dropna().unique())
     texts = [tidy(str(labels.get(code, ""))) for code in codes]
-    names = []
+    names = {}
     for code, text in zip(codes, texts, strict=True):
-        shown = f"{code:g}" if isinstance(code, float) else str(code)
+        shown = str(code).removesuffix(".0") if isinstance(code, float) else str(code)
         if not text:
-            names.append(shown)
+            names[code] = shown
         elif texts.count(text) > 1:
-            names.append(f"{text} ({shown})")
+            names[code] = f"{text} ({shown})"
         else:
-            names.append(text)
-    return pd.Series(pd.Categorical(column, codes).rename_categories(names), column.index, name=column.name)
+            names[code] = text
+    return names
+
+
+def with_labels(column: pd.Series, names: dict[Any, str]) -> pd.Series:
+    """The column as categories, given their `category_names`."""
+    categories = pd.Categorical(column, list(names)).rename_categories(list(names.values()))
+    return pd.Series(categories, column.index, name=column.name)

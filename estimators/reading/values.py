@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.core.rounding import EXACT_WHOLE
 from estimators.errors import DataError
 from estimators.reading.grids import tidy
 
@@ -99,7 +100,11 @@ class Parser:
             return self.text(column)
         mark = min(marks) if len(marks) == 1 else self._settle(column, present)
         table = str.maketrans({**dict.fromkeys(f",.{_SPACES}", ""), mark: ".", "−": "-"})
-        numbers = [np.nan if text is None else float(text.translate(table)) for text in texts]
+        plain = [None if text is None else text.translate(table) for text in texts]
+        if (codes >= 0).all() and _are_long_whole_numbers(plain):
+            whole = np.array([None if text is None else int(text) for text in plain], dtype=object)
+            return pd.Series(whole[codes], column.index, dtype=object)
+        numbers = [np.nan if text is None else float(text) for text in plain]
         values = np.array([*numbers, np.nan])[codes]
         values[codes < 0] = column[codes < 0].to_numpy(dtype=float, na_value=np.nan)
         return _whole_if_possible(pd.Series(values, column.index))
@@ -116,6 +121,21 @@ class Parser:
         )
 
 
+def _are_long_whole_numbers(texts: list[str | None]) -> bool:
+    """Whether all are whole, and floating point could merge some."""
+    present = [text for text in texts if text is not None]
+    if not all(text.lstrip("+-").isdigit() for text in present):
+        return False
+    return any(EXACT_WHOLE <= abs(float(text)) < 1e300 for text in present)
+
+
+def without(column: pd.Series, missing: pd.Series) -> pd.Series:
+    """Numbers with those that are `missing` blanked. Whole ones stay exact."""
+    if column.dtype.kind in "iu" and (column.abs() >= EXACT_WHOLE).any():
+        column = column.convert_dtypes()
+    return column.mask(missing)
+
+
 def _typed(column: pd.Series) -> pd.Series:
     """Without a spreadsheet's numeric cells, which need no reading."""
     if pd.api.types.infer_dtype(column) == "string":
@@ -124,4 +144,4 @@ def _typed(column: pd.Series) -> pd.Series:
 
 
 def _whole_if_possible(values: pd.Series) -> pd.Series:
-    return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
+    return values.astype(np.int64) if ((values % 1 == 0) & (values.abs() < EXACT_WHOLE)).all() else values
