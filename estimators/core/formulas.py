@@ -19,9 +19,11 @@ Terms = str | tuple[str, ...]
 MAX_COLUMNS = 300
 MAX_PRODUCTS = 20_000  # that one operator of a formula forms, before equal ones are merged
 _SUM_OF_NAMES = re.compile(r"\s*[^\W\d]\w*(\s*\+\s*[^\W\d]\w*)*\s*")
+_ARITHMETIC = r"[-+*/\d.\s]"
+_EXPONENT = rf"[-+]?[\d.]+|\((?:{_ARITHMETIC}|\({_ARITHMETIC}*\))+\)"  # such as 2, (2), (1/2) or ((2))
 _TOKEN = re.compile(
-    r"""'[^']*'|"[^"]*"|(?P<sign>\*\*|\^)\s*(?P<power>[\d.]+)|(?P<open>[\w.]*\(|\{)|(?P<close>[)}])"""
-    r"|(?P<name>`[^`]*`|[\w.]+)"
+    rf"""'[^']*'|"[^"]*"|(?P<sign>\*\*|\^)\s*(?P<power>{_EXPONENT})"""
+    r"|(?P<open>[\w.]*\(|\{)|(?P<close>[)}])|(?P<name>`[^`]*`|[\w.]+)"
 )
 
 
@@ -120,7 +122,10 @@ def _multiplied_out(left: int, sign: str, right: int, operand: Any) -> tuple[int
 
 def _swallowed(left: set[str], sign: str, right: set[str]) -> Iterator[str]:
     """Warnings about an operator, given the factors on each side of it."""
-    if sign in ("*", ":", "/", "in"):
+    if sign == "/" and not left:
+        for name in sorted(right):
+            yield f"In a formula, 1/{name} is just {name}. For the reciprocal, write I(1/{name})."
+    elif sign in ("*", ":", "/", "in"):
         for name in sorted(left & right):
             yield f"In a formula, {name}{sign}{name} is just {name}. For the power, write I({name}**2)."
     elif sign == "-":

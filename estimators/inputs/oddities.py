@@ -1,7 +1,7 @@
 """Data that are valid, and yet probably not what the user means."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,29 +16,60 @@ _SUBJECT = re.compile(
 )
 _ENDPOINT = re.compile(r"(?i)paramcd")
 _MISSING_CODE = re.compile(r"-?(9+[78]?|8+|77+)(\.9+)?")
-JUST_BEYOND, SLIVER = 0.005, 0.05  # shares of the horizon; and of the follow-up and of its events
+# The columns that number stacked imputations, and their subjects, in mice, SAS, SPSS and Stata.
+_IMPUTATION = re.compile(r"(?i)\.imp|x?_?imputation_|x?_mi_m|x?_mj")
+_IMPUTED_SUBJECT = re.compile(r"(?i)\.id|x?_mi_id|x?_mi")
+JUST_BEYOND = 0.005  # as a share of the horizon
+SLIVER = 0.05  # as a share of the follow-up, and of its events
+USUAL_MONTHS = (6, 12, 18, 24, 36, 48)  # horizons that are common in months, and rare in days
+MOST_MONTHS = 600  # a follow-up that is longer is not in months
 
 
 def identifies(name: str) -> bool:
-    """Whether a column's name says that it tells subjects or endpoints apart."""
-    return bool(_SUBJECT.fullmatch(name) or _ENDPOINT.fullmatch(name))
+    """Whether a column's name says that it tells subjects, endpoints or imputed tables apart."""
+    return any(pattern.fullmatch(name) for pattern in (_SUBJECT, _ENDPOINT, _IMPUTATION, _IMPUTED_SUBJECT))
+
+
+def identifies_imputed_subjects(name: str) -> bool:
+    """Whether it is the name that an imputing program gives to the subjects' numbers."""
+    return _IMPUTED_SUBJECT.fullmatch(name) is not None
 
 
 def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None:
-    for name, column in data.loc[:, [identifies(name) for name in data.columns]].items():
-        values = column.dropna().astype(str) if column.dtype == object else column.dropna()
-        distinct = values.nunique()
-        if _ENDPOINT.fullmatch(str(name)) and distinct > 1:
-            text = f"Column {name!r} has {distinct} endpoints ({listing(values.unique(), 4)})"
+    """Rows that are not separate subjects. Clusters mend repeated subjects, but not stacked imputations."""
+    stacked = False
+    for name, values in _columns_named(data, _IMPUTATION):
+        if values.nunique() > 1:
+            stacked = True
+            record.warn(
+                Cause.REPEATED_ROWS,
+                f"Column {name!r} seems to number {values.nunique()} stacked tables from multiple "
+                "imputation, and all their rows were analysed as one cohort, which makes the SEs too small. "
+                f"Use imputations={name!r}.",
+            )
+    for name, values in _columns_named(data, _ENDPOINT):
+        if values.nunique() > 1:
+            text = f"Column {name!r} has {values.nunique()} endpoints ({listing(values.unique(), 4)})"
             record.warn(Cause.REPEATED_ROWS, f"{text}, and all were analysed together. Keep the rows of one.")
-        elif not clustered and max(10, len(values) / 50) <= distinct < len(values):
+    if clustered or stacked:
+        return
+    for name, values in _columns_named(data, _SUBJECT):
+        distinct = values.nunique()
+        if max(10, len(values) / 50) <= distinct < len(values):
             record.warn(
                 Cause.REPEATED_ROWS,
                 f"Column {name!r} has only {distinct} different values in {len(values)} rows, and each row "
-                "counts "
-                "as a subject, which makes the SEs too small. Keep one row for each, or use "
+                "counts as a subject, which makes the SEs too small. Keep one row for each, or use "
                 f"cluster={name!r}.",
             )
+
+
+def _columns_named(data: pd.DataFrame, pattern: re.Pattern[str]) -> Iterator[tuple[str, pd.Series]]:
+    """The name and the known values of each column whose name fits."""
+    for name, column in data.items():
+        if pattern.fullmatch(str(name)):
+            values = column.dropna()
+            yield str(name), values.astype(str) if values.dtype == object else values
 
 
 def warn_of_codes(name: str, numbers: Floats, record: Record) -> None:
@@ -76,21 +107,33 @@ def with_rounded_horizons(times: Floats, horizons: Sequence[float]) -> Floats:
 
 def warn_of_horizons(time: Floats, event: Bools, horizons: Sequence[float], record: Record) -> None:
     events = np.sort(time[event])
-    finite = time[np.isfinite(time)]
-    long = np.quantile(finite, 0.9)
     for horizon in horizons:
-        before, by, beyond = events.searchsorted(horizon * (1 + JUST_BEYOND * np.array([-1, 0, 1])), "right")
+        around = horizon * (1 + JUST_BEYOND * np.array([-1, 0, 1]))
+        before, by, beyond = events.searchsorted(around, "right")
         if beyond - by >= max(5, 0.02 * by, 5 * (by - before)):
             record.warn(
                 Cause.HORIZON,
                 f"{beyond - by} events lie just beyond the horizon {horizon:.10g}, up to time "
-                f"{events[beyond - 1]:.10g}, "
-                f"and do not count; {by} do. If they are meant to, make that time the horizon.",
+                f"{events[beyond - 1]:.10g}, and do not count; {by} do. If they are meant to, make that time "
+                "the horizon.",
             )
-        elif horizon == max(horizons) and horizon < SLIVER * long and 0 < by < SLIVER * len(events):
-            record.warn(
-                Cause.HORIZON,
-                f"The horizon {horizon:g} is a sliver of the follow-up, which reaches {finite.max():.6g}, "
-                "and has only "
-                f"{by} of the {len(events)} events. Is it in the unit of the times?",
-            )
+        elif horizon == max(horizons):
+            _warn_of_unit(time[np.isfinite(time)], horizon, int(by), len(events), record)
+
+
+def _warn_of_unit(time: Floats, horizon: float, events_by: int, events: int, record: Record) -> None:
+    """The last horizon is far too early, or it looks like months where the times look like days."""
+    longest = time.max()
+    sliver = horizon < SLIVER * np.quantile(time, 0.9) and events_by < SLIVER * events
+    as_days = horizon * 365.25 / 12
+    could_be_months = horizon in USUAL_MONTHS and longest > MOST_MONTHS and as_days < 1.25 * longest
+    in_months = could_be_months and events_by < 0.2 * events
+    if not sliver and not in_months:
+        return
+    text = (
+        f"The horizon {horizon:g} is a sliver of the follow-up, which reaches {longest:.6g}, and has only "
+        f"{events_by} of the {events} events. Is it in the unit of the times?"
+    )
+    if in_months:
+        text += f" {horizon:g} months are {as_days:.0f} days."
+    record.warn(Cause.HORIZON, text)

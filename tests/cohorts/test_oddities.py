@@ -16,6 +16,12 @@ from estimators import DataError, FitError
         ("k + x:x", "I(x**2)"),
         ("(x + k)*np.abs(k)*x", "I(x**2)"),
         ("x - k", "I(a - k)"),
+        ("x**(2)", "I(x**(2))"),
+        ("k + x ^ ((2))", "I(x**((2)))"),
+        ("x**(1/2)", "I(x**(1/2))"),
+        ("x + I(k^(2))", "I(k**(2))"),
+        ("k + 1/x", "I(1/x)"),
+        ("(x + k)**(2) + I(x**(2))", None),
         ("x*k - k - 1", None),
     ],
 )
@@ -92,8 +98,8 @@ def test_balance_has_every_level_and_warns_of_what_remains(term):
 def test_chance_imbalance_is_not_warned_of():
     noise = np.random.default_rng(0).normal(size=(20, 150))
     results = [fit(cohort(150, seed=k).assign(z=z), method="ipw", outcome="z") for k, z in enumerate(noise)]
-    assert max(own.diagnostics.balance["after"].max() for own in results) > 0.2
-    assert not any(warned(own, "still differ") for own in results)
+    assert max(result.diagnostics.balance["after"].max() for result in results) > 0.2
+    assert not any(warned(result, "still differ") for result in results)
 
 
 @pytest.mark.parametrize("places", [2, 4, 6])
@@ -109,7 +115,7 @@ def test_events_just_beyond_the_horizon_and_a_horizon_in_another_unit(tied):
         fit(cohort(step=0.5).assign(time=lambda d: 730.5 * d["time"]), horizon=365), "just beyond", "365.25"
     )
     assert warned(fit(cohort().assign(time=lambda d: 365 * d["time"]), horizon=5, method="cipw"), "sliver")
-    assert not any(warned(fit(tied, TIED, horizon=own), "the horizon") for own in (91, 180, [7, 182]))
+    assert not any(warned(fit(tied, TIED, horizon=horizon), "the horizon") for horizon in (91, 180, [7, 182]))
 
 
 @pytest.mark.parametrize(
@@ -136,3 +142,33 @@ def test_separation_on_a_few_values_suggests_categories():
     with pytest.raises(FitError, match=r"only 3 values.*C\(stage\)"):
         fit(data, outcome="stage")
     assert warned(fit(data, outcome="C(stage)"), "Fitted at the limit")
+
+
+def test_a_horizon_in_months_on_times_in_days():
+    options = {"covariates": "x", "method": "cipw"}
+    days = cohort().assign(time=lambda d: np.ceil(300 * d["time"]))
+    assert warned(fit(days, horizon=24, **options), "24 months are 730 days")
+    for ordinary in (30, 60, [24, 365]):
+        assert not warned(fit(days, horizon=ordinary, **options), "unit of the times")
+    months = cohort().assign(time=lambda d: np.ceil(100 * d["time"]).clip(upper=420))
+    assert not warned(fit(months, horizon=12, **options), "unit of the times")
+    none_so_early = days.assign(time=3 * days["time"] + 40)
+    assert warned(fit(none_so_early, horizon=36, **options), "0 of the", "unit of the times")
+
+
+@pytest.mark.parametrize("name", [".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj"])
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_stacked_imputations_are_named(name, cluster):
+    data = cohort(210).assign(id=range(210))
+    stacked = pd.concat([data.assign(**{name: number}) for number in (1, 2, 3)])
+    result = fit(stacked, cluster=cluster, se="analytic")
+    assert warned(result, f"imputations={name!r}")
+    assert not warned(result, "cluster='id'")
+    assert not warned(fit(data.assign(**{name: 1})), "imputations")
+
+
+def test_long_codes_that_floating_point_merges():
+    data = cohort().assign(site=lambda d: 10**17 + d.index % 12)
+    assert warned(fit(data.astype({"site": float}), cluster="site", se="analytic"), "may have been merged")
+    with pytest.raises(DataError, match="categorical='site'"):
+        fit(data, covariates="C(site)")
