@@ -56,7 +56,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def assert_same(result, other):
-    assert_allclose(*(np.sort(own.risks[["estimate", "se"]], axis=0) for own in (result, other)), atol=1e-8)
+    assert_allclose(
+        *(np.sort(found.risks[["estimate", "se"]], axis=0) for found in (result, other)), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("file", SAME)

@@ -81,8 +81,8 @@ def test_actg175_example(tmp_path):
     trial = actg175.load()
     result = actg175.analyse(trial)
     for row in result.risks.query("method != 'naive'").itertuples():
-        own = trial[trial["regimen"] == row.arm]
-        unadjusted = 1 - KaplanMeierFitter().fit(own["days"], own["cens"]).predict(row.horizon)
+        in_arm = trial[trial["regimen"] == row.arm]
+        unadjusted = 1 - KaplanMeierFitter().fit(in_arm["days"], in_arm["cens"]).predict(row.horizon)
         assert abs(row.estimate - unadjusted) < row.se
     assert not warned(result, "next to no chance")
     assert result.n == 2139 and "ZDV+ddI vs ZDV" in result.save(tmp_path).read_text("utf-8")
