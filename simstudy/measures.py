@@ -16,8 +16,11 @@ from simstudy.manifest import Manifest
 Z = NormalDist().inv_cdf(0.975)  # for Monte Carlo intervals
 ALL_PAIRS = "mean over pairs"
 NO_RATIO = "a risk is 0 or less, so it has no log ratio"
+NO_INTERVAL = "the estimate counts for bias and RMSE, but not for coverage, power or width"
+INFINITE_LIMIT = "the interval counts for coverage and power, and makes the mean width infinite"
 NAN = float("nan")
 ZERO = 1e-10  # a truth this small is 0 but for rounding
+UNPAIRED = {"rmse_ratio": NAN, "rmse_ratio_mcse": NAN, "paired": 0}
 KEYS = ["method", "horizon", "estimand"]  # what a row of the summary is of
 
 # The columns of the replicates that hold problems: what each is called, and how to read its text.
@@ -52,18 +55,27 @@ class _Results(NamedTuple):
 
 
 def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """One row for each method, horizon and estimand, from rows in the order of `read_chunks`."""
+    """One row for each method, horizon and estimand, over the replicates that have a row for it."""
     replicates = replicates.assign(warned=replicates["warnings"].notna())
-    columns = [_by_cell(replicates[name], manifest) for name in _Results._fields]
-    errors = _errors(replicates, manifest)
+    places = _places(replicates, manifest)
+    columns = [replicates[name].to_numpy(dtype=float) for name in _Results._fields]
+    errors = _errors(replicates, manifest, places)
     rows = []
     cell: Any
-    for k, cell in enumerate(manifest.cells.itertuples()):
-        results = _Results(*(column[k] for column in columns))
-        done = len(results.estimate)
+    for cell, cell_places in zip(manifest.cells.itertuples(), places, strict=True):
+        present = cell_places[cell_places >= 0]
+        results = _Results(*(column[present] for column in columns))
+        done = len(present)
         with_estimate = int(np.isfinite(results.estimate).sum())
         method_errors = errors[cell.method, cell.horizon, cell.estimand]
-        reference_errors = errors.get((manifest.reference, cell.horizon, cell.estimand))
+        reference = manifest.reference, cell.horizon, cell.estimand
+        ratio = UNPAIRED
+        if (
+            manifest.reference
+            and reference in errors
+            and comparable(manifest, cell.method, manifest.reference)
+        ):
+            ratio = against_reference(method_errors, errors[reference])
         rows.append(
             {
                 "scenario": manifest.scenario,
@@ -77,7 +89,7 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
                 "replicates": with_estimate,
                 "failed": done - with_estimate,
                 **_accuracy(_finite(method_errors)),
-                **_against_reference(method_errors, reference_errors),
+                **ratio,
                 "with_se": len(_finite(results.se)),
                 **_mean(_finite(results.se)).named("mean_se"),
                 **_coverage(results, cell.truth).named("coverage"),
@@ -94,11 +106,14 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 
 
 def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """The paired RMSE and variance ratios of every two methods, for each difference and for their mean."""
-    errors = _errors(replicates, manifest)
+    """The paired RMSE and variance ratios of every two methods of one population.
+
+    They are given for each difference, and for the mean over the differences.
+    """
+    errors = _errors(replicates, manifest, _places(replicates, manifest))
     selections = {name: [name] for name in manifest.names("difference")}
     selections[ALL_PAIRS] = manifest.differences
-    pairs = permutations(manifest.labels, 2)
+    pairs = [pair for pair in permutations(manifest.labels, 2) if comparable(manifest, *pair)]
     rows = []
     for (method, versus), horizon, estimand in product(pairs, manifest.horizons, selections):
         names = selections[estimand]
@@ -114,6 +129,26 @@ def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     return _table(rows, ["method", "versus", "estimand", "paired", *measures], manifest)
 
 
+def comparable(manifest: Manifest, first: str, second: str) -> bool:
+    """Whether two methods describe one population. Errors about different truths are not compared."""
+    return manifest.target(first, 0.0) == manifest.target(second, 0.0)
+
+
+def summary_within_populations(summary: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """A stored summary without the ratios across populations, which format 3 had."""
+    reference = manifest.reference
+    others = [label for label in manifest.labels if reference and not comparable(manifest, label, reference)]
+    summary = summary.copy()
+    summary.loc[summary["method"].isin(others), list(UNPAIRED)] = list(UNPAIRED.values())
+    return summary
+
+
+def comparisons_within_populations(comparisons: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """The same for stored comparisons."""
+    pairs = zip(comparisons["method"], comparisons["versus"], strict=True)
+    return comparisons.loc[[comparable(manifest, *pair) for pair in pairs]].reset_index(drop=True)
+
+
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """How often each method met each failure and each caveat."""
     fits = replicates[replicates["estimand"] == manifest.names()[0]]
@@ -125,7 +160,22 @@ def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
                 counts.update(parse(text))
             rows += [(method, kind, reason, count, horizon) for reason, count in counts.most_common()]
     rows += _counted(replicates[replicates["failure"] == NO_RATIO], "failed ratio", NO_RATIO)
+    rows += _odd_limits(replicates)
     return _table(rows, ["method", "kind", "reason", "count"], manifest)
+
+
+def _odd_limits(replicates: pd.DataFrame) -> list[tuple[Any, ...]]:
+    """Where an estimator returns its limits, the estimates that lack an interval or have an endless one."""
+    gave_limits = replicates["own_lower"].notna() | replicates["own_upper"].notna()
+    if not gave_limits.any():
+        return []
+    ever_gave_limits = gave_limits.groupby([replicates[key] for key in KEYS]).transform("any")
+    rows = replicates[ever_gave_limits & replicates["estimate"].notna()]
+    limits = rows[["lower", "upper"]]
+    return [
+        *_counted(rows[limits.isna().any(axis=1)], "missing interval", NO_INTERVAL),
+        *_counted(rows[np.isinf(limits).any(axis=1)], "infinite limit", INFINITE_LIMIT),
+    ]
 
 
 def _counted(affected: pd.DataFrame, kind: str, reason: str) -> list[tuple[Any, ...]]:
@@ -140,14 +190,20 @@ def _table(rows: list[Any], columns: list[str], manifest: Manifest) -> pd.DataFr
     return table if len(manifest.horizons) > 1 else table[columns]
 
 
-def _by_cell(column: pd.Series, manifest: Manifest) -> Floats:
-    """A row for each of the manifest's cells, and a column for each replicate."""
-    return column.to_numpy(dtype=float).reshape(-1, len(manifest.cells)).T
+def _places(replicates: pd.DataFrame, manifest: Manifest) -> np.ndarray:
+    """For each of the manifest's cells and each replicate, which row of the table has its result, or −1."""
+    cells = pd.MultiIndex.from_frame(manifest.cells[KEYS])
+    cell = cells.get_indexer(pd.MultiIndex.from_frame(replicates[KEYS]))
+    numbers, replicate = np.unique(replicates["replicate"].to_numpy(), return_inverse=True)
+    places = np.full((len(cells), len(numbers)), -1)
+    places[cell, replicate] = np.arange(len(replicates))
+    return places
 
 
-def _errors(replicates: pd.DataFrame, manifest: Manifest) -> dict[tuple[Any, ...], Floats]:
-    """Each replicate's estimate minus the truth, by method, horizon and estimand."""
-    errors = _by_cell(replicates["estimate"], manifest) - manifest.cells[["truth"]].to_numpy()
+def _errors(replicates: pd.DataFrame, manifest: Manifest, places: np.ndarray) -> dict[Any, Floats]:
+    """Each replicate's estimate minus the truth, by method, horizon and estimand. It is NaN without one."""
+    estimates = np.where(places >= 0, replicates["estimate"].to_numpy(dtype=float)[places], NAN)
+    errors = estimates - manifest.cells[["truth"]].to_numpy()
     keys = manifest.cells[KEYS].itertuples(index=False, name=None)
     return dict(zip(keys, errors, strict=True))
 
@@ -186,16 +242,15 @@ def _accuracy(errors: Floats) -> dict[str, float]:
     }
 
 
-def _against_reference(errors: Floats, reference_errors: Floats | None) -> dict[str, float]:
-    if reference_errors is None:
-        return {**Measured().named("rmse_ratio"), "paired": 0}
+def against_reference(errors: Floats, reference_errors: Floats) -> dict[str, float]:
+    """The summary's columns for two methods' errors on the same data sets."""
     ratio = paired_ratio(errors[:, None], reference_errors[:, None], centred=False)
     return {**ratio.named("rmse_ratio"), "paired": int(np.isfinite(errors + reference_errors).sum())}
 
 
 def _limits(results: _Results) -> tuple[Floats, Floats]:
-    """The lower and upper limits of the replicates that have an interval."""
-    has_interval = ~np.isnan(results.lower)
+    """The lower and upper limits of the replicates that have an interval. A limit may be infinite."""
+    has_interval = ~np.isnan(results.lower) & ~np.isnan(results.upper)
     return results.lower[has_interval], results.upper[has_interval]
 
 
@@ -218,10 +273,16 @@ def _further(results: _Results, truth: float, tested: bool) -> dict[str, float]:
         **relative_bias.named("relative_bias"),
         **_model_se(estimates, _finite(results.se)),
         **_coverage(results, _mean(estimates).value).named("coverage_bias_eliminated"),
-        **_mean(upper - lower).named("ci_width"),
+        **_width(lower, upper).named("ci_width"),
         "median_bias": median - truth,
         "iqr": q3 - q1,
     }
+
+
+def _width(lower: Floats, upper: Floats) -> Measured:
+    if np.isinf(lower).any() or np.isinf(upper).any():
+        return Measured(float("inf"))
+    return _mean(upper - lower)
 
 
 def _model_se(estimates: Floats, ses: Floats) -> dict[str, float]:

@@ -14,8 +14,11 @@ from simstudy.store.run_json import read_manifest
 NAN = np.nan
 
 
-def tables(errors, ses=None):
-    """Methods A and B, the reference, with the given (R, 2) errors in a difference whose truth is 0.5."""
+def tables(errors, ses=None, limits=None):
+    """Methods A and B, the reference, with the given (R, 2) errors in a difference whose truth is 0.5.
+
+    `limits` are A's own for that difference.
+    """
     errors, names = np.asarray(errors, dtype=float), ["2 vs 1", "risk 1", "risk 2"]
     manifest = replace(
         read_manifest(DATA / "format_v1"),
@@ -32,6 +35,10 @@ def tables(errors, ses=None):
     }
     table = pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0, horizon=1.0)
     table = table.assign(estimand=np.tile(names, errors.size), df=NAN, own_lower=NAN, own_upper=NAN)
+    table = table.assign(replicate=np.repeat(np.arange(len(errors)) + 1, 6), failure=None)
+    table = table.assign(resample_failures=None, resample_warnings=None)
+    if limits is not None:
+        table.loc[::6, ["own_lower", "own_upper"]] = limits
     return with_intervals(
         table.assign(method=np.tile(np.repeat(["A", "B"], 3), len(errors))), manifest
     ), manifest
@@ -81,3 +88,35 @@ def test_paired_monte_carlo_ses_equal_the_spread_over_repeated_studies():
     assert rows["variance_ratio"].mean() == pytest.approx(1 / 1.3, rel=0.01)
     for name in ("rmse_ratio", "variance_ratio"):
         assert rows[f"{name}_mcse"].mean() == pytest.approx(rows[name].std(), rel=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_infinite_limits_are_limits_and_missing_ones_leave_the_estimate():
+    # The estimates are 0.6, 0.9, 0.2 and 0.7. The first and third intervals hold the truth, and the third 0.
+    errors = [[0.1, 0], [0.4, 0], [-0.3, 0], [0.2, 0]]
+    limits = [[0.3, np.inf], [0.6, np.inf], [-np.inf, np.inf], [NAN, NAN]]
+    replicates, manifest = tables(errors, np.full((4, 2), NAN), limits)
+    row = measures.summarise(replicates, manifest).iloc[0]
+    expected = {"replicates": 4, "failed": 0, "bias": 0.1, "coverage": 2 / 3, "power": 2 / 3}
+    expected |= {"coverage_mcse": (2 / 27) ** 0.5, "ci_width": np.inf}
+    assert row[list(expected)].to_dict() == pytest.approx(expected)
+    problems = measures.count_problems(replicates, manifest)
+    assert dict(zip(problems["kind"], problems["count"], strict=True)) == {
+        "missing interval": 1,
+        "infinite limit": 3,
+    }
+
+
+def test_half_an_interval_is_none():
+    row = measures.summarise(
+        *tables([[0.1, 0], [0.2, 0]], np.full((2, 2), NAN), [[0.3, 0.9], [0.4, NAN]])
+    ).iloc[0]
+    assert row[["coverage", "power", "ci_width"]].tolist() == pytest.approx([1, 1, 0.6])
+
+
+def test_a_method_that_lacks_a_replicate_has_not_failed_in_it():
+    replicates, manifest = tables([[1, 2], [2, 4], [6, 9]])
+    replicates = replicates.query("method == 'A' or replicate != 2")
+    summary = measures.summarise(replicates, manifest).query("estimand == '2 vs 1'")
+    assert summary[["replicates", "failed", "paired"]].to_numpy().tolist() == [[3, 0, 2], [2, 0, 2]]
+    assert summary["rmse_ratio"].iloc[0] == pytest.approx((37 / 85) ** 0.5)
