@@ -11,7 +11,7 @@ with importing(__name__):
 
     from estimators.files import write_atomically
     from estimators.presentation.text import to_spreadsheet
-    from simstudy.commands import short_errors
+    from simstudy.commands import add_version, short_errors
     from simstudy.errors import StudyError
     from simstudy.store.factors import factor_table
     from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
@@ -81,6 +81,7 @@ def main() -> None:
     )
     parser.add_argument("folder", type=Path, help="a run, or a folder of runs")
     parser.add_argument("output", type=Path, help="the CSV file to write")
+    add_version(parser)
     arguments = parser.parse_args()
     with short_errors():
         print(f"Wrote {export(arguments.folder, arguments.output)} rows to {arguments.output}")

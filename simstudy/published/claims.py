@@ -210,6 +210,8 @@ def _paired(runs: Runs, scenario: str, method: str, versus: str) -> _Comparison:
     _cells(runs, [scenario], [method, versus])  # which raises unless both have enough replicates
     table = runs[scenario].comparisons
     table = table[(table["method"] == method) & (table["versus"] == versus)]
+    if table.empty:
+        raise _Absent(f"{method} and {versus} on the same replicates of {scenario}")
     is_mean = table["estimand"] == ALL_PAIRS
     return _Comparison(table[~is_mean], table[is_mean].iloc[0])
 

@@ -1,4 +1,4 @@
-"""`python -m simstudy.report DIR`: tables, figures and report.html, simulating nothing."""
+"""`python -m simstudy.report FOLDER...`: tables, figures and report.html, simulating nothing."""
 
 import argparse
 import sys
@@ -7,20 +7,23 @@ from pathlib import Path
 from estimators.starting import importing
 
 with importing(__name__):
-    from simstudy.commands import short_errors
+    from simstudy.commands import add_version, short_errors
     from simstudy.report.build import build_report
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m simstudy.report", description="Report on stored runs.")
-    parser.add_argument("folder", type=Path, help="a run, or a folder of runs")
-    parser.add_argument("--output", type=Path, help="where to write (default: the folder itself)")
+    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a run, or a folder of runs")
+    parser.add_argument("--output", type=Path, help="where to write (default: the folder, if there is one)")
+    parser.add_argument("--methods", nargs="+", default=[], metavar="KEY", help="show only these methods")
     parser.add_argument("--all-versions", action="store_true", help="also show earlier versions of your code")
+    add_version(parser)
     arguments = parser.parse_args()
+    if arguments.output is None and len(arguments.folders) > 1:
+        parser.error("with several folders, give --output to say where the report goes")
+    output = arguments.output or arguments.folders[0]
     with short_errors():
-        page, warnings = build_report(
-            arguments.folder, arguments.output or arguments.folder, arguments.all_versions
-        )
+        page, warnings = build_report(arguments.folders, output, arguments.all_versions, arguments.methods)
     for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Report: {page}")

@@ -8,9 +8,11 @@ from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from estimators.errors import listing
 from estimators.files import write_atomically
 from estimators.presentation.pages import render_page
 from estimators.presentation.text import to_spreadsheet
+from estimators.version import __version__
 from simstudy import terminal
 from simstudy.errors import StudyError
 from simstudy.published import claims, ozenne, paper
@@ -19,12 +21,13 @@ from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
 from simstudy.report.factorial import Grid
 from simstudy.report.looks import MEASURES, MOST_PAIRS, measure_for
+from simstudy.report.merging import Shown
 from simstudy.report.scatter_plot import scatter_plot
-from simstudy.report.selection import select
+from simstudy.report.selection import select, with_populations
 from simstudy.report.tables import Tables
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.factors import combined
-from simstudy.store.run_json import find_runs
+from simstudy.store.run_json import find_runs, read_manifest
 from simstudy.store.runs import Run, read_run
 from simstudy.store.versions import find_versions
 
@@ -48,24 +51,28 @@ class Section(NamedTuple):
     Attributes
     ----------
     name : of its files
+    in_paper : whether the paper's figures show it
     fixed : its values of the factors, in words
     brief : whether it is one of so many that it gets only its main table
     """
 
-    run: Run
+    run: Shown
     name: str
+    in_paper: bool
     fixed: str = ""
     brief: bool = False
 
 
-def build_report(folder: Path, output: Path, all_versions: bool = False) -> tuple[Path, list[str]]:
+def build_report(
+    folders: Path | Sequence[Path], output: Path, all_versions: bool = False, methods: Sequence[str] = ()
+) -> tuple[Path, list[str]]:
     """Write report.html, tables/ and figures/ in `output`. Returns the page, and what to warn of."""
-    stored, warnings = _load(folder)
+    folders = [folders] if isinstance(folders, Path) else list(folders)
+    stored, warnings = load_runs(folders)
     versions = find_versions(stored)
-    runs, notes = select(stored, versions, all_versions)
-    runs.sort(key=lambda run: (run.manifest.scenario, run.manifest.n, run.folder.name, run.manifest.horizons))
-    warnings += notes
-    gaps = " ".join(note for note in notes if "different versions" in note)
+    selection = select(stored, versions, all_versions, methods)
+    warnings += selection.warnings
+    runs = selection.runs
     grids = factorial.find_grids(runs)
     of_paper = paper.paper_runs(runs)
     if len(of_paper) < 2:  # the paper's figures and claims compare scenarios
@@ -76,11 +83,11 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
     write_atomically(tables.folder / "all.csv", to_spreadsheet(combined(stored, versions)))
     overviews = []
     for suffix, grid in _with_time_lost(grids).items():
-        overviews.append(_overview(grid, suffix, gaps, tables, drawing))
+        overviews.append(_overview(grid, suffix, " ".join(selection.gaps), tables, drawing))
     published = _published(of_paper, runs, tables, drawing)
     sections = []
-    for section in _sections(runs, grids):
-        pictures = _run_figures(section, section.run in of_paper.values(), folder, drawing)
+    for section in _sections(runs, grids, of_paper):
+        pictures = _run_figures(section, folders[0], drawing)
         sections.append(_run_tables(section, tables) | {"pictures": pictures})
     tables.write_document()
     drawing.draw()
@@ -89,7 +96,9 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
         "simstudy.report",
         "study.html",
         title="Monte Carlo study of causal risk differences",
+        version=__version__,
         warnings=warnings,
+        notes=selection.notes,
         overviews=overviews,
         sections=sections,
         **published,
@@ -98,10 +107,12 @@ def build_report(folder: Path, output: Path, all_versions: bool = False) -> tupl
     return output / "report.html", warnings
 
 
-def _load(folder: Path) -> tuple[list[Run], list[str]]:
+def load_runs(folders: Sequence[Path]) -> tuple[list[Run], list[str]]:
+    """Each run that has results, once even if the folders overlap; and what to warn of."""
+    paths = {path.resolve(): path for folder in folders for path in find_runs(folder)}
     runs = []
     warnings = []
-    for path in find_runs(folder):
+    for path in paths.values():
         name = path.resolve().name
         try:
             run = read_run(path)
@@ -115,7 +126,7 @@ def _load(folder: Path) -> tuple[list[Run], list[str]]:
         if run.done:
             runs.append(run)
     if not runs:
-        raise StudyError(" ".join([f"There is nothing to report in {folder}.", *warnings]))
+        raise StudyError(" ".join([f"There is nothing to report in {listing(folders)}.", *warnings]))
     return sorted(runs, key=lambda run: (run.manifest.scenario, run.manifest.n)), warnings
 
 
@@ -129,6 +140,7 @@ def _numbered(k: int, word: str = "") -> str:
 
 def _with_time_lost(grids: Sequence[Grid]) -> dict[str, Grid]:
     """The grids, and then those of their times lost, by the suffix of their files."""
+    grids = [replace(grid, runs=with_populations(grid.runs)) for grid in grids]
     found = {_numbered(k): grid for k, grid in enumerate(grids)}
     for k, grid in enumerate(grids):
         runs = [run.about_time_lost() for run in grid.runs if run.manifest.time_lost]
@@ -252,24 +264,26 @@ def _paper_figures(of_paper: dict[str, Run], drawing: Pictures) -> list[Picture]
 # Each run
 
 
-def _sections(runs: Sequence[Run], grids: Sequence[Grid]) -> list[Section]:
+def _sections(runs: Sequence[Shown], grids: Sequence[Grid], of_paper: dict[str, Run]) -> list[Section]:
     """The runs of each factorial study in the order of its loops, and then the others."""
     names = _file_names(runs)
     sections = {}
     for grid in grids:
-        for k, run in enumerate(grid.runs):
+        brief = len(grid.runs) > MOST_DETAILED
+        for k, (run, named) in enumerate(zip(grid.runs, with_populations(grid.runs), strict=True)):
             fixed = grid.describe(grid.cells.iloc[k].to_dict())
-            sections[run] = Section(run, names[run], fixed, brief=len(grid.runs) > MOST_DETAILED)
+            sections[run] = Section(named, names[run], run in of_paper.values(), fixed, brief)
     for run in runs:
-        sections.setdefault(run, Section(run, names[run]))
+        if run not in sections:
+            sections[run] = Section(with_populations([run])[0], names[run], run in of_paper.values())
     return list(sections.values())
 
 
-def _file_names(runs: Sequence[Run]) -> dict[Run, str]:
+def _file_names(runs: Sequence[Shown]) -> dict[Shown, str]:
     """The scenario's name alone, if that tells the runs apart."""
     folders = {run.folder: run.manifest.scenario for run in runs}
     counts = Counter(folders.values())
-    names: dict[Run, str] = {}
+    names: dict[Shown, str] = {}
     for run in runs:
         manifest = run.manifest
         name = manifest.scenario
@@ -288,6 +302,7 @@ def _run_tables(section: Section, tables: Tables) -> dict[str, Any]:
     manifest = run.manifest
     title = f"{manifest.scenario} ({section.fixed})" if section.fixed else manifest.scenario
     notes = [manifest.full_description, terminal.protocol(run), manifest.provenance, terminal.truth_note(run)]
+    notes.append(_uneven(run))
     about = " ".join(note.rstrip(".") + "." for note in notes if note)
     note = terminal.table_note(run)
     differences = terminal.performance_table(run, manifest.names("difference", "log ratio"))
@@ -296,7 +311,7 @@ def _run_tables(section: Section, tables: Tables) -> dict[str, Any]:
         "anchor": section.name,
         "title": title,
         "brief": section.brief,
-        "folder": run.folder.resolve().name,
+        "origins": {name: listing(labels, 20) for name, labels in run.origins.items()},
         "about": about,
         "note": note,
         "differences": differences,
@@ -307,8 +322,18 @@ def _run_tables(section: Section, tables: Tables) -> dict[str, Any]:
     }
 
 
-def _run_figures(section: Section, in_paper: bool, folder: Path, drawing: Pictures) -> list[Picture]:
-    run, name, fixed, brief = section
+def _uneven(run: Shown) -> str:
+    """Says so if the results rest on different numbers of replicates."""
+    counts = run.summary["replicates"] + run.summary["failed"]
+    others = run.summary.assign(done=counts)[counts != run.done].drop_duplicates(["method", "done"])
+    if others.empty:
+        return ""
+    listed = listing((f"{row.method} ({row.done})" for row in others.itertuples()), 20)
+    return f"Some results have another number of replicates: {listed}"
+
+
+def _run_figures(section: Section, folder: Path, drawing: Pictures) -> list[Picture]:
+    run, name, in_paper, fixed, brief = section
     if brief:
         return []
     pictures = []
@@ -327,6 +352,14 @@ def _run_figures(section: Section, in_paper: bool, folder: Path, drawing: Pictur
         kept = folder / "figures" / f"{name}_{kind}.png"
         if run.replicates is not None:
             pictures.append(drawing.add(f"{name}_{kind}", caption, draw, run, fixed, dpi=150))
-        elif kept.exists():  # it cannot be drawn again without the replicates
+        elif kept.exists() and _is_as_stored(run):  # it cannot be drawn again without the replicates
             pictures.append(Picture(caption, kept.read_bytes()))
     return pictures
+
+
+def _is_as_stored(run: Shown) -> bool:
+    """Whether it is one whole run, so that a figure from an earlier report shows the same."""
+    stored = read_manifest(run.folder)
+    shown = run.manifest
+    is_whole = list(run.origins.values()) == [stored.labels]
+    return is_whole and (stored.level, stored.reference is None) == (shown.level, shown.reference is None)

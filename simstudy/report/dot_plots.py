@@ -13,11 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
-from simstudy.measures import Z
-from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look, measure_for, wild
+from simstudy.measures import Z, comparable
+from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look, measure_for, panel_title, wild
 from simstudy.store.runs import Run
 
 COLUMNS = 3
+TITLE_LETTERS = 72  # that fit above a row of panels
 KEY = (
     "\nIn (c,m), the first letter is for the propensity and censoring models, and the second for the "
     "outcome model:"
@@ -97,7 +98,7 @@ def _panels(part: Any, run: Run, table: pd.DataFrame, measure: Measure, limits: 
     for ax, estimand in zip(axes.flat, differences, strict=False):
         _frame(ax, len(labels), measure, limits)
         _dots(ax, run, table[table["estimand"] == estimand], labels, measure)
-        ax.set_title(shorten(estimand, 34), pad=3)
+        ax.set_title(panel_title(estimand, TITLE_LETTERS // axes.shape[1]), pad=3)
     for ax in axes.flat[len(differences) :]:
         ax.set_visible(False)
     for ax in axes[:, 0]:
@@ -123,7 +124,7 @@ def _dots(ax: Any, run: Run, rows: pd.DataFrame, labels: list[str], measure: Mea
     for row in rows.itertuples():
         y = labels.index(row.method)
         if pd.isna(row.value):
-            ax.text(0.02, y, _why_missing(row, measure), color=GREY, style="italic", **text)
+            ax.text(0.02, y, _why_missing(run, row, measure), color=GREY, style="italic", **text)
         elif row.value > min(measure.limits[1], right):
             ax.text(1, y, f"{_rounded(row.value, measure)} →", ha="right", **text)
         elif row.value < max(measure.limits[0], left):
@@ -141,10 +142,15 @@ def _error_bar(low: float, high: float, y: float) -> list[tuple[float, float]]:
     return [(low, y - 0.3), (low, y + 0.3), (low, y), (high, y), (high, y - 0.3), (high, y + 0.3)]
 
 
-def _why_missing(row: Any, measure: Measure) -> str:
+def _why_missing(run: Run, row: Any, measure: Measure) -> str:
+    reference = run.manifest.reference
     if not row.replicates:
         return "no estimate"
-    return "no reference" if measure.label == MEASURES["rmse_ratio"].label else "no SE"
+    if measure.label != MEASURES["rmse_ratio"].label:
+        return "no interval"
+    if reference and not comparable(run.manifest, row.method, reference):
+        return "another population"
+    return "no reference"
 
 
 def _rounded(value: float, measure: Measure) -> str:

@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from estimators.presentation.style import save
+from simstudy.processes import workers_tied_to_this_process
 
 WORTH_WORKERS = 8  # figures, since a worker takes as long to start as a few do to draw
 
@@ -43,7 +44,8 @@ class Pictures:
 
     def draw(self) -> None:
         workers = -1 if len(self.calls) >= WORTH_WORKERS else 1
-        pngs = Parallel(workers, batch_size=1, max_nbytes=None)(self.calls)
+        with workers_tied_to_this_process():
+            pngs = Parallel(workers, batch_size=1, max_nbytes=None)(self.calls)
         for picture, png in zip(self.pictures, pngs, strict=True):
             picture.png = png
 

@@ -15,7 +15,16 @@ from matplotlib.ticker import MaxNLocator
 from estimators.presentation.style import BLACK, GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
 from simstudy.report.factorial import Grid, is_numeric, short, shown
-from simstudy.report.looks import BOUNDED, MOST_PAIRS, TITLE, line_looks, measure_for, wrapped
+from simstudy.report.looks import (
+    BOUNDED,
+    MEASURES,
+    MOST_PAIRS,
+    TITLE,
+    line_looks,
+    measure_for,
+    panel_title,
+    wrapped,
+)
 
 MOST_DIFFERENCES = 3  # in a nested-loop plot
 MOST_ROWS = 6
@@ -32,7 +41,7 @@ def _values(grid: Grid, name: str) -> pd.DataFrame:
     table = grid.table
     scale = measure_for(name, grid.runs).scale
     mcse = table[f"{name}_mcse"].fillna(0) if f"{name}_mcse" in table else 0.0
-    is_wild = False if name in BOUNDED else table["wild"]
+    is_wild = False if name in BOUNDED else table["wild"] | np.isinf(table[name])
     keys = table[["cell", "method", "estimand"]]
     return keys.assign(value=scale * table[name], margin=Z * scale * mcse, wild=is_wild)
 
@@ -40,7 +49,7 @@ def _values(grid: Grid, name: str) -> pd.DataFrame:
 def _finish(
     figure: Figure, axes: Sequence[Any], grid: Grid, name: str, rows: pd.DataFrame, title: str
 ) -> None:
-    """One scale, a title, and a legend of the methods that are shown."""
+    """One scale with its label, a title, and a legend of the methods that are shown."""
     target = measure_for(name, grid.runs).target
     low, high = _extent(rows, target)
     room = 0.05 * (high - low or 1)
@@ -49,6 +58,7 @@ def _finish(
         ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         if target is not None:
             ax.axhline(target, color=GREY, linewidth=0.6, zorder=0)
+    figure.supylabel(MEASURES[name].label)
     off_scale = rows[rows["wild"] & ~rows["value"].between(low, high)]
     if len(off_scale):
         title += f" Off the scale in places: {', '.join(off_scale['method'].unique())}."
@@ -92,7 +102,7 @@ def nested_loop_plot(grid: Grid, name: str) -> Figure:
             values = np.full(len(edges) - 1, np.nan)
             values[slot_of_run[method_rows["cell"]]] = method_rows["value"]
             _step_line(ax, edges, values, looks[str(method)])
-        ax.set_ylabel(shorten(estimand, 28))
+        ax.set_ylabel(panel_title(estimand, 22))
         ax.tick_params(axis="x", length=0)
         ax.vlines(outer_changes, 0, 1, transform=ax.get_xaxis_transform(), color="#dddddd", lw=0.6, zorder=0)
     _ladder(ladder, grid, edges, steps)
@@ -124,7 +134,12 @@ def _ladder(ax: Any, grid: Grid, edges: np.ndarray, steps: np.ndarray) -> None:
         heights = 0.45 * steps[k] / (len(levels) - 1) - k
         ax.plot(edges.repeat(2)[1:-1], heights.repeat(2), color=BLACK, lw=0.7)
         listed = "; ".join(shorten(shown(value), 24) for value in levels)
-        ax.text(0, 0.53 - k, shorten(f"{short(key)}, from low to high: {listed}", 135), fontsize=6.5)
+        ax.text(
+            0,
+            0.53 - k,
+            shorten(f"{short(key)}, in equal steps from low to high: {listed}", 135),
+            fontsize=6.5,
+        )
     ax.set(xlim=(0, edges[-1]), ylim=(0.9 - len(grid.levels), 0.9))
     ax.set_axis_off()
 
@@ -204,10 +219,13 @@ def facet_plot(grid: Grid, name: str, layout: Facets, page: Positions) -> Figure
             _facet(ax, _at(rows, line | column), inner, x, looks)
         _label_line(line_axes[-1], grid, line)
     _mark_axis(axes[0, 0], x, values, 70 // len(columns))
-    letters = 110 // len(columns)
+    letters = 84 // len(columns)
+    x_label = shorten(short(inner), letters)
+    if axes[0, 0].get_xscale() == "log":
+        x_label += "\n(log scale)" if len(x_label) + 12 > letters else " (log scale)"
     for column, top, bottom in zip(columns, axes[0], axes[-1], strict=True):
-        top.set_title(shorten(describe(grid, column), letters))
-        bottom.set_xlabel(shorten(short(inner), letters))
+        top.set_title(panel_title(describe(grid, column), letters))
+        bottom.set_xlabel(x_label)
     title = _facet_title(grid, name, page, has_bars=rows["margin"].any())
     _finish(figure, list(axes.flat), grid, name, rows, title)
     return figure
@@ -218,7 +236,7 @@ def _facet(ax: Any, rows: pd.DataFrame, inner: str, x: np.ndarray, looks: Looks)
     colours = []
     for method, method_rows in rows.groupby("method", sort=False):
         along_x = method_rows.set_index(inner).reindex(range(len(x)))
-        y = along_x["value"].to_numpy()
+        y = along_x["value"].replace(np.inf, np.nan).to_numpy()  # the title says that it is off the scale
         margin = along_x["margin"].to_numpy()
         ends = np.column_stack([y - margin, y + margin, np.full(len(x), np.nan)])  # NaN lifts the pen
         bars.append(np.column_stack([x.repeat(3), ends.ravel()]))

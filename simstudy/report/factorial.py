@@ -11,9 +11,10 @@ import pandas as pd
 
 from estimators.presentation.text import decimals, number
 from simstudy.measures import ZERO
-from simstudy.report.looks import wild
-from simstudy.store.factors import factor_table
+from simstudy.report.looks import replicate_count, wild
+from simstudy.report.merging import Shown
 from simstudy.store.runs import Run
+from simstudy.terminal import whom
 
 ABSENT = "–"
 METHODS_IN_A_TABLE = 6
@@ -30,16 +31,19 @@ class Grid:
     cells : for each run, the position of its value of each factor
     """
 
-    runs: list[Run]
+    runs: list[Shown]
     levels: dict[str, list[Any]]
     cells: pd.DataFrame
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The summaries of the differences, with the `cell` of each row and whether it is `wild`."""
+        """The summaries of the differences, with each row's `cell`, its population in full as `whom`, and
+        whether it is `wild`.
+        """
         parts = []
         for k, run in enumerate(self.runs):
-            parts.append(run.summary.assign(cell=k, wild=wild(run.summary)))
+            populations = [whom(run.manifest, label) for label in run.summary["method"]]
+            parts.append(run.summary.assign(cell=k, whom=populations, wild=wild(run.summary)))
         table = pd.concat(parts, ignore_index=True)
         return table[table["estimand"].isin(self.differences)]
 
@@ -83,7 +87,7 @@ def _main_settings(run: Run) -> dict[str, Any]:
         "scenario": manifest.scenario,
         "n": manifest.n,
         "bootstrap": manifest.bootstrap,
-        "replicates": run.done,
+        "replicates": replicate_count(run),
         "level": f"{100 * manifest.level:g}%",
         "horizon": f"{manifest.horizons[0]:g}" if run.has_horizons else None,
     }
@@ -101,17 +105,16 @@ def is_numeric(values: Sequence[Any]) -> bool:
     return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
 
 
-def find_grids(runs: Sequence[Run]) -> list[Grid]:
+def find_grids(runs: Sequence[Shown]) -> list[Grid]:
     """Scenarios whose runs vary in the same keys form one grid, with the scenario as a further factor."""
     if not runs:
         return []
-    table = factor_table([(run.folder, run.manifest) for run in runs])
-    table["horizon"] = [run.manifest.horizons[0] for run in runs]
-    table = table.astype(object).where(table.notna(), ABSENT)
+    table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
+    table = table.where(table.notna(), ABSENT)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for _, rows in table.groupby("scenario", sort=False):
         if len(rows) > 1:
-            varying = tuple(key for key in rows.columns[1:] if rows[key].nunique() > 1)
+            varying = tuple(key for key in rows if rows[key].nunique() > 1)
             members[varying] += list(rows.index)
     grids = []
     for varying, places in members.items():
@@ -120,7 +123,7 @@ def find_grids(runs: Sequence[Run]) -> list[Grid]:
     return grids
 
 
-def _grid(runs: list[Run], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
+def _grid(runs: list[Shown], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
     factors = _factors(settings, ("scenario", *varying))
     if not factors or settings.duplicated(factors).any():  # as when every version of a design is shown
         numbers = settings.groupby(factors or "scenario").cumcount() + 1
@@ -167,10 +170,16 @@ def factors_table(grid: Grid) -> pd.DataFrame:
 
 
 def overall_table(grid: Grid) -> pd.DataFrame:
-    """A row for each method, over all runs and differences."""
-    least = grid.table.groupby(["cell", "estimand", "population"])["rmse"].transform("min")
-    table = grid.table.assign(best=grid.table["rmse"] == least)
-    overall = pd.DataFrame([_overall_row(rows) for _, rows in table.groupby("method", sort=False)])
+    """A row for each method, over all runs and differences. Methods are ranked within their population."""
+    rivals = grid.table.groupby(["cell", "estimand", "whom"])["rmse"]
+    is_best = grid.table["rmse"] == rivals.transform("min")
+    table = grid.table.assign(best=is_best.astype(float).where(rivals.transform("size") > 1))
+    rows = []
+    for _, of_population in table.groupby("whom", sort=False):
+        rows += [_overall_row(of_method) for _, of_method in of_population.groupby("method", sort=False)]
+    overall = pd.DataFrame(rows)
+    if table["whom"].nunique() == 1:
+        overall = overall.drop(columns="Population")
     has_values = (overall != ABSENT).any()
     return overall.loc[:, has_values]
 
@@ -180,6 +189,7 @@ def _overall_row(rows: pd.DataFrame) -> dict[str, Any]:
     bias_digits = max(3, decimals(rows["bias_mcse"].median(), 1))
     return {
         "Method": rows["method"].iloc[0],
+        "Population": rows["whom"].iloc[0],
         "Runs": rows["cell"].nunique(),
         "Absolute bias": _span(rows["bias"].abs(), bias_digits),
         "RMSE ratio": _span(rows["rmse_ratio"], 2),

@@ -41,7 +41,9 @@ MEASURES = {
     "iqr": Measure("Interquartile range"),
 }
 BOUNDED = ("coverage", "power", "coverage_bias_eliminated", "median_bias", "iqr")
-_LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
+_LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1)))
+_COLOURS = dict.fromkeys([style.BLUE, style.GREEN, style.PURPLE, style.SKY, *style.COLOURS.values()])
+_MARKERS = "osD^v<>PXph*d+x"
 
 
 def measure_for(name: str, runs: Sequence[Run]) -> Measure:
@@ -76,16 +78,47 @@ def look(run: Run, method: str) -> dict[str, Any]:
 
 
 def line_looks(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
-    """Methods that share an estimator's colour and marker differ in line and fill."""
+    """A look for each method, where only a legend tells them apart.
+
+    An estimator's first method has its colour and marker. A later one gets a colour and a marker that no
+    other has, while there are any, and differs in line and fill from the others of its colour.
+    """
     looks = {method: look(run, method) for run in runs for method in run.manifest.methods}
-    seen: Counter[str] = Counter()
+    colours = {line["color"] for line in looks.values()}
+    markers = {line["marker"] for line in looks.values()}
+    spare_colours = [colour for colour in _COLOURS if colour not in colours]
+    spare_markers = [marker for marker in _MARKERS if marker not in markers]
+    uses: Counter[str] = Counter()
     for line in looks.values():
-        variant = seen[line["marker"]]
-        seen[line["marker"]] += 1
-        is_hollow = (variant + variant // 4) % 2
-        line["linestyle"] = _LINES[variant % 4]
+        if uses[line["color"]]:
+            if spare_colours:
+                line["color"] = spare_colours.pop(0)
+            if spare_markers:
+                line["marker"] = spare_markers.pop(0)
+                line["markersize"] = 3.4
+        variant = uses[line["color"]]
+        uses[line["color"]] += 1
+        is_hollow = (variant + variant // len(_LINES)) % 2
+        line["linestyle"] = _LINES[variant % len(_LINES)]
         line["markerfacecolor"] = "white" if is_hollow else line["color"]
     return looks
+
+
+def panel_title(text: str, letters: int) -> str:
+    """On two lines if it is long, so that both arms of a difference, or a key and its value, show."""
+    if len(text) <= letters:
+        return style.shorten(text, letters)
+    for separator in (" vs ", " = "):
+        first, found, second = text.partition(separator)
+        if found:
+            return f"{style.shorten(first, letters)}\n{style.shorten(separator + second, letters)}"
+    return style.shorten(text, letters)
+
+
+def replicate_count(run: Run) -> str:
+    """Such as "2000", or "500 to 2000" where methods come from runs of different lengths."""
+    counts = run.summary["replicates"] + run.summary["failed"]
+    return str(counts.min()) if counts.nunique() == 1 else f"{counts.min()} to {counts.max()}"
 
 
 def heading(run: Run, fixed: str = "") -> str:
@@ -93,7 +126,7 @@ def heading(run: Run, fixed: str = "") -> str:
     manifest = run.manifest
     modified = "; modified" if manifest.modified else ""
     title = style.shorten(manifest.description or manifest.scenario, 80 - len(modified)) + modified
-    count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else run.done
+    count = f"PARTIAL, {run.done} of {run.requested}" if run.partial else replicate_count(run)
     details = f"n = {manifest.n}, {count} replicates"
     if run.has_horizons:
         details += f", time {manifest.horizons[0]:g}"

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
+from simstudy.measures import comparable
 from simstudy.report.looks import TITLE, heading, look
 from simstudy.store.runs import Run
 
@@ -18,18 +19,18 @@ MOST_POINTS = 1000
 
 @styled()
 def scatter_plot(run: Run, fixed: str = "") -> Figure | None:
-    """The first difference, against the reference method or else the first."""
+    """The first difference, against the reference method or else the first, within its population."""
     assert run.replicates is not None
     manifest = run.manifest
     estimand = manifest.differences[0]
     base = manifest.reference or manifest.labels[0]
-    truth = manifest.truth.values[estimand]
+    truth = manifest.truths[manifest.target(base, manifest.horizons[0])].values[estimand]
     rows = run.replicates[run.replicates["estimand"] == estimand]
     estimates = rows.pivot(index="replicate", columns="method", values="estimate").head(MOST_POINTS)
-    others = [label for label in manifest.labels if label != base]
+    others = [label for label in manifest.labels if label != base and comparable(manifest, label, base)]
     if not others or estimates[base].isna().all():
         return None
-    reach = _reach(estimates - truth)
+    reach = axis_reach(estimates[[base, *others]] - truth)
     figure, axes = method_panels(others)
     for ax, method in zip(axes, others, strict=True):
         ax.axline((0, 0), slope=1, color=GREY, linewidth=0.5)
@@ -39,12 +40,12 @@ def scatter_plot(run: Run, fixed: str = "") -> Figure | None:
         count_off_scale(ax, int(is_off.sum()))
     axes[0].set(xlim=(truth - reach, truth + reach), ylim=(truth - reach, truth + reach))
     figure.suptitle(heading(run, fixed), **TITLE)
-    what = f"{shorten(estimand, 30)} by each method against {shorten(base, 24)}"
+    what = f"{shorten(estimand, 44)} by each method against {shorten(base, 24)}"
     figure.supxlabel(f"{what}, in {len(estimates)} replicates. The cross is the truth.")
     return figure
 
 
-def _reach(errors: pd.DataFrame) -> float:
+def axis_reach(errors: pd.DataFrame) -> float:
     """How far the axes go from the truth. Wild estimates do not set it."""
     spreads = errors.abs().quantile(0.9).dropna()
     sound = spreads[spreads <= max(1, spreads.min())]

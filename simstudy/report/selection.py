@@ -1,82 +1,311 @@
-"""What a report shows: each run a horizon at a time, and by default only the latest version of any code."""
+"""What a report shows: the study as it now stands, with each result once, and what it says of the rest."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import cast
 
-from estimators.errors import listing
-from simstudy.store.factors import read_config, settings
-from simstudy.store.history import read_history
+from estimators.errors import listing, unknown
+from simstudy import measures
+from simstudy.designs.base import Target
+from simstudy.designs.truth import Truth
+from simstudy.errors import StudyError
+from simstudy.report.cells import Cell, factor_settings, find_cells
+from simstudy.report.merging import Result, Shown, best_of, merge, rescore
+from simstudy.report.sources import Data, Entry, Source, entries_of, latest_first
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions
 from simstudy.terminal import whom
 
 
-def by_horizon(run: Run, labels: dict[str, str] | None = None) -> list[Run]:
-    """Where populations differ, each label says its own, so that every table and figure does."""
-    manifest = run.manifest
-    labels = labels or {label: label for label in manifest.labels}
-    if manifest.has_populations:
-        labels = {
-            old: new if (own := whom(manifest, old)) in new else f"{new} [{own}]"
-            for old, new in labels.items()
-        }
-    return [run.part(horizon, labels) for horizon in manifest.horizons]
+@dataclass
+class Selection:
+    """What is shown, and what is said about it.
+
+    Attributes
+    ----------
+    runs : each cell at each of its horizons
+    warnings : about results that are missing or doubtful
+    gaps : those of the warnings that say why cells are empty
+    notes : about how the stored runs became what is shown
+    """
+
+    runs: list[Shown] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    gaps: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
-def select(runs: Sequence[Run], versions: Sequence[Versions], every: bool) -> tuple[list[Run], list[str]]:
-    """The parts to show, and what to say of the others. With `every`, labels tell the versions apart."""
-    shown: dict[object, Run] = {}
-    left_out: dict[str, dict[object, str]] = {}
-    repeated = set()
-    order = sorted(range(len(runs)), key=lambda k: (not runs[k].partial, read_history(runs[k].folder).used))
-    for run, own in ((runs[k], versions[k]) for k in order):
-        manifest, name, labels = run.manifest, run.folder.resolve().name, {}
-        key = tuple(sorted(settings(read_config(run.folder), manifest).items()))
-        for label, version in own.methods.items():
-            parts = {
-                f"the design {manifest.design['kind']}": own.design,
-                manifest.methods[label]["estimator"]: version,
-            }
-            old = next(
-                (
-                    f"version {v.number} of {what} (the latest is {v.latest})"
-                    for what, v in parts.items()
-                    if v.outdated
-                ),
-                None,
-            )
-            marks = [
-                f"{word} {v.number}"
-                for word, v in (("version", version), ("design version", own.design))
-                if v.total > 1
-            ]
-            if old and not every:
-                left_out.setdefault(old, {})[key, label] = name
-            else:
-                labels[label] = f"{label} ({', '.join(marks)})" if every and marks else label
-        for part in by_horizon(run, labels) if labels else ():
-            place = key, *part.manifest.horizons, *(labels.values() if every else ())
-            if place not in shown or len(labels) >= len(shown[place].manifest.labels):
-                shown[place], part = part, shown.get(place, part)
-            if part is not shown[place] and len(part.manifest.labels) == len(manifest.labels):
-                repeated.add(part.folder.resolve().name)
-    notes = [_left_out(what, places, runs, versions) for what, places in left_out.items()]
-    if repeated:
-        notes.append(
-            f"Another run has the same settings and code as {listing(sorted(repeated), 4)}, and is shown in "
-            "its place."
+def select(
+    runs: Sequence[Run], versions: Sequence[Versions], all_versions: bool = False, methods: Sequence[str] = ()
+) -> Selection:
+    """`methods` are the keys to show, or none for all. With `all_versions`, labels tell versions apart."""
+    selection = Selection()
+    scenarios: dict[str, list[Source]] = defaultdict(list)
+    for source in _with_current_data(latest_first(runs, versions), all_versions, selection):
+        scenarios[source.data.scenario].append(source)
+    entries = [entry for sources in scenarios.values() for entry in entries_of(sources)]
+    if methods:
+        entries = _chosen(entries, methods, selection)
+    if all_versions:
+        _mark_versions(entries)
+    else:
+        entries = _of_latest_versions(entries, selection)
+    for scenario in sorted(scenarios):
+        of_scenario = [entry for entry in entries if entry.source.data.scenario == scenario]
+        if of_scenario:
+            _Scenario(scenarios[scenario], of_scenario, selection).show()
+    if not selection.runs:
+        raise StudyError(" ".join(["There is nothing to report.", *selection.warnings]))
+    selection.runs.sort(key=lambda run: (run.manifest.scenario, run.manifest.n, run.folder.name))
+    selection.warnings = list(dict.fromkeys(selection.warnings))
+    return selection
+
+
+def _names(sources: Iterable[Source]) -> str:
+    return listing(sorted({source.name for source in sources}), 4)
+
+
+def _with_current_data(sources: list[Source], all_versions: bool, selection: Selection) -> list[Source]:
+    """One config may have come to mean another design, as when a cohort's file has changed."""
+    designs: dict[frozenset, str] = {}
+    current = []
+    outdated = []
+    for source in sources:
+        latest_design = designs.setdefault(frozenset(source.data_settings.items()), source.data.design)
+        if all_versions or source.data.design == latest_design:
+            current.append(source)
+        else:
+            outdated.append(source)
+    if outdated:
+        selection.warnings.append(
+            f"Left out: {_names(outdated)}, since a later run has the same settings and other data. "
+            "--all-versions shows both."
         )
-    return list(shown.values()), notes
+    return current
 
 
-def _left_out(what: str, places: dict[object, str], runs: Sequence[Run], versions: Sequence[Versions]) -> str:
-    current = {
-        (tuple(sorted(settings(read_config(run.folder), run.manifest).items())), label)
-        for run, own in zip(runs, versions, strict=True)
-        for label, version in own.methods.items()
-        if not (version.outdated or own.design.outdated)
+def _chosen(entries: list[Entry], methods: Sequence[str], selection: Selection) -> list[Entry]:
+    keys = list(dict.fromkeys(entry.key for entry in entries))
+    for key in methods:
+        if key not in keys:
+            raise StudyError(
+                f"{unknown('method', key, keys)} These are the keys of the methods that have run."
+            )
+    others = dict.fromkeys(entry.label for entry in entries if entry.key not in methods)
+    if others:
+        selection.notes.append(f"Left out by --methods: {listing(others, 20)}.")
+    return [entry for entry in entries if entry.key in methods]
+
+
+def _mark_versions(entries: list[Entry]) -> None:
+    for entry in entries:
+        for word, version in (("version", entry.version), ("design version", entry.source.versions.design)):
+            if version.total > 1:
+                entry.marks.append(f"{word} {version.number}")
+
+
+def _of_latest_versions(entries: list[Entry], selection: Selection) -> list[Entry]:
+    current = []
+    outdated: dict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        what = _outdated_code(entry)
+        if what is None:
+            current.append(entry)
+        else:
+            outdated[what].append(entry)
+    filled = set().union(*map(_places, current))
+    for what, left_out in outdated.items():
+        text = f"Left out: {what}, in {_names(entry.source for entry in left_out)}."
+        unfilled = [entry.source for entry in left_out if not _places(entry) <= filled]
+        if unfilled:
+            text += f" The latest version has not run with the settings of {_names(unfilled)}, "
+            text += "so the cells have different versions, and these are left empty."
+        text += " --all-versions shows every version."
+        selection.warnings.append(text)
+        if unfilled:
+            selection.gaps.append(text)
+    return current
+
+
+def _outdated_code(entry: Entry) -> str | None:
+    kind = entry.source.run.manifest.design["kind"]
+    parts = {
+        f"the design {kind}": entry.source.versions.design,
+        entry.description["estimator"]: entry.version,
     }
-    text = f"Left out: {what}, in {listing(sorted(set(places.values())), 4)}."
-    if gaps := sorted({name for place, name in places.items() if place not in current}):
-        text += f" The latest version has not run with the settings of {listing(gaps, 4)}, "
-        text += "so the cells have different versions, and these are left empty."
-    return f"{text} --all-versions shows every version."
+    for what, version in parts.items():
+        if version.outdated:
+            return f"version {version.number} of {what} (the latest is {version.latest})"
+    return None
+
+
+def _places(entry: Entry) -> set[tuple]:
+    """Where in the study its results belong, whatever the version of the code."""
+    settings = frozenset(entry.source.data_settings.items())
+    return {
+        (settings, entry.key, entry.definition, horizon) for horizon in entry.source.run.manifest.horizons
+    }
+
+
+class _Scenario:
+    """Adds one scenario's cells to a selection. Its sources and entries are in order, the latest first."""
+
+    def __init__(self, sources: list[Source], entries: list[Entry], selection: Selection) -> None:
+        self.sources = sources
+        self.latest = sources[0]
+        self.entries = entries
+        self.selection = selection
+        self.with_ratios = any(source.run.manifest.ratios for source in sources)
+        self.scored: dict[Source, Run] = {}
+        self.used: list[Entry] = []
+        self.fuller: list[Source] = []  # runs with more replicates of a result than are shown
+        self.alike: dict[tuple, list[Entry]] = defaultdict(list)
+        for entry in entries:
+            self.alike[entry.source.data, entry.slot, entry.definition].append(entry)
+        self.truths: dict[tuple[Data, int], dict[Target, Truth]] = defaultdict(dict)
+        for source in reversed(sources):
+            self.truths[source.data, source.run.manifest.truth_draws] |= source.run.manifest.truths
+
+    def show(self) -> None:
+        cells = find_cells(self.entries)
+        for cell, settings in zip(cells, factor_settings(cells), strict=True):
+            for horizon in sorted(cell.horizons):
+                shown = self._at(cell, horizon)
+                shown = replace(shown, settings=settings, _one_of_several=len(cell.horizons) > 1)
+                self._warn_of_unpaired(shown)
+                self._warn_of_truths(shown)
+                self.selection.runs.append(shown)
+        self.selection.notes += [f"{self.latest.data.scenario}: {note}" for note in self._notes()]
+
+    def _at(self, cell: Cell, horizon: float) -> Shown:
+        chosen: dict[Result, Entry] = {}
+        for method in self._in_order(cell):
+            alike = self.alike[cell.lead.data, method.slot, method.definition]
+            for estimand, candidates in self._by_estimand(alike, horizon).items():
+                best = best_of(candidates)
+                chosen[method.shown_label, estimand] = best
+                self.fuller += [e.source for e in candidates if e.source.run.done > best.source.run.done]
+        for entry in dict.fromkeys(chosen.values()):
+            self.used.append(entry)
+            self._score(entry.source)
+        outline = replace(
+            cell.lead.run.manifest,
+            horizons=[horizon],
+            level=self.latest.run.manifest.level,
+            reference=self._reference(cell),
+        )
+        return merge(chosen, self.scored, outline, cell.lead)
+
+    def _in_order(self, cell: Cell) -> list[Entry]:
+        """As the latest config lists the methods, and then those that it no longer has."""
+        keys = list(dict.fromkeys([*self.latest.defined, *(entry.key for entry in self.entries)]))
+        return sorted(cell.methods.values(), key=lambda entry: (keys.index(entry.key), entry.version.number))
+
+    def _by_estimand(self, entries: list[Entry], horizon: float) -> dict[str, list[Entry]]:
+        """The entries that have each estimand at this horizon, or from which it follows."""
+        candidates: dict[str, list[Entry]] = defaultdict(list)
+        for entry in entries:
+            run = entry.source.run
+            is_of_entry = (run.summary["method"] == entry.stored_label) & (run.summary["horizon"] == horizon)
+            names = set(run.summary.loc[is_of_entry, "estimand"])
+            with_ratios = replace(run.manifest, ratios=self.with_ratios)
+            if names and run.replicates is not None:
+                names.update(with_ratios.names("log ratio"))
+            for name in with_ratios.names():
+                if name in names:
+                    candidates[name].append(entry)
+        return candidates
+
+    def _score(self, source: Source) -> None:
+        if source not in self.scored:
+            truths = self.truths[source.data, source.run.manifest.truth_draws]
+            scored = rescore(source, self.latest.run.manifest.level, self.with_ratios, truths)
+            self.scored[source] = scored.run
+            self.selection.warnings += scored.warnings
+
+    def _reference(self, cell: Cell) -> str | None:
+        """Where every version is shown, it is the reference method's latest."""
+        entries = [entry for entry in cell.methods.values() if entry.key == self.latest.reference]
+        return min(entries, key=lambda entry: entry.version.outdated).shown_label if entries else None
+
+    def _warn_of_unpaired(self, shown: Shown) -> None:
+        manifest = shown.manifest
+        if manifest.reference is None or len(shown.origins) == 1:
+            return
+        first = shown.summary.drop_duplicates("method").set_index("method")
+        for label in first.index[(first["paired"] == 0) & (first["replicates"] > 0)]:
+            if measures.comparable(manifest, label, manifest.reference):
+                self.selection.warnings.append(
+                    f"{label} has no RMSE ratio in {shown.folder.resolve().name}: no stored replicate has "
+                    f"both its estimate and that of {manifest.reference} on the same data."
+                )
+
+    def _warn_of_truths(self, shown: Shown) -> None:
+        for truth in shown.manifest.truths.values():
+            if truth.warning:
+                self.selection.warnings.append(f"{shown.folder.resolve().name}: {truth.warning}")
+
+    def _notes(self) -> list[str]:
+        return [*self._notes_on_runs(), *self._notes_on_dropped(), *self._notes_on_latest()]
+
+    def _notes_on_runs(self) -> Iterator[str]:
+        unused = {entry.source for entry in self.entries} - {entry.source for entry in self.used}
+        if unused:
+            yield f"nothing is taken from {_names(unused)}, whose results other runs also have."
+        if self.fuller:
+            yield f"later runs asked for fewer replicates than are stored in {_names(self.fuller)}."
+
+    def _notes_on_dropped(self) -> Iterator[str]:
+        latest_keys = {entry.key for entry in self.entries if entry.source is self.latest}
+        labels = dict.fromkeys(entry.label for entry in self.used if entry.key not in latest_keys)
+        if labels:
+            yield f"only earlier runs have {listing(labels, 20)}. --methods chooses what is shown."
+        horizons: set[float] = set()
+        for source in self.scored:
+            if source.data.design == self.latest.data.design:  # another design may have its own horizon
+                horizons.update(source.run.manifest.horizons)
+        horizons -= set(self.latest.run.manifest.horizons)
+        if horizons:
+            yield f"only earlier runs have the horizon {listing(f'{time:g}' for time in sorted(horizons))}."
+
+    def _notes_on_latest(self) -> Iterator[str]:
+        relabelled = [entry for entry in self.entries if entry.label != entry.stored_label]
+        changes = dict.fromkeys(f"{entry.stored_label} is now {entry.label}" for entry in relabelled)
+        if changes:
+            yield f"{listing(changes)}."
+        level = self.latest.run.manifest.level
+        other_levels = {source.run.manifest.level for source in self.sources} - {level}
+        if other_levels:
+            yield f"the level is the latest run's, {level:g}. Left out: {listing(sorted(other_levels))}."
+        reference = self.latest.reference
+        others = {
+            str(source.reference) for source in self.sources if source.reference not in (reference, None)
+        }
+        if others:
+            left_out = listing(sorted(others))
+            yield f"the reference is the latest run's, {reference or 'none'}. Left out: ratios to {left_out}."
+
+
+def with_populations(runs: Sequence[Shown]) -> list[Shown]:
+    """If populations differ anywhere among these runs, each label says its own, and so every figure does."""
+    if not any(run.manifest.has_populations for run in runs):
+        return list(runs)
+    named = []
+    for run in runs:
+        labels = {}
+        for label in run.manifest.labels:
+            population = whom(run.manifest, label)
+            labels[label] = label if population in label else f"{label} [{population}]"
+        relabelled = cast(Shown, run.part(run.manifest.horizons[0], labels))
+        named.append(replace(relabelled, _one_of_several=run._one_of_several))
+    return named
+
+
+def by_horizon(run: Run) -> list[Shown]:
+    """One run by itself, a horizon at a time."""
+    manifest = run.manifest
+    settings = {"scenario": manifest.scenario, "n": manifest.n}
+    whole = Shown(run.folder, run.summary, run.replicates, run.problems, manifest, settings=settings)
+    labels = {label: label for label in manifest.labels}
+    return with_populations([cast(Shown, whole.part(horizon, labels)) for horizon in manifest.horizons])

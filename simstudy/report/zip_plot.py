@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estimators.presentation.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
-from simstudy.report.looks import MOST_PAIRS, TITLE, heading
+from simstudy.report.looks import MOST_PAIRS, TITLE, heading, panel_title
 from simstudy.store.runs import Run
 
 MISSED = "#8c3500"
@@ -21,7 +21,9 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
     """A row for each method that has SEs, and a column for each of the first differences."""
     assert run.replicates is not None
     pairs = run.manifest.differences[:MOST_PAIRS]
-    table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(subset=["estimate", "lower"])
+    table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(
+        subset=["estimate", "lower", "upper"]
+    )
     with_intervals = set(table["method"])
     methods = [method for method in run.manifest.labels if method in with_intervals]
     if not methods:
@@ -37,7 +39,7 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
         _stack(axes[pairs.index(str(estimand))], rows, reach, bottoms[methods.index(method)])
     for ax, estimand in zip(axes, pairs, strict=True):
         _frame(ax, reach, bottoms, level)
-        ax.set_title(shorten(estimand, 100 // max(len(pairs), 3)))
+        ax.set_title(panel_title(estimand, 78 // len(pairs)))
     axes[0].set_yticks(bottoms + 50, [shorten(method, 30) for method in methods], fontsize=7)
     figure.suptitle(heading(run, fixed), **TITLE)
     figure.supxlabel(
@@ -49,7 +51,8 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
 
 def _reach(table: pd.DataFrame) -> float:
     """How far the axis goes from the truth. A few wild intervals may run off it."""
-    ends = table[["lower", "upper"]].abs().max(axis=1)
+    distances = table[["estimate", "lower", "upper"]].abs()
+    ends = distances.where(np.isfinite(distances)).max(axis=1)
     usual = ends.groupby(table["method"]).quantile(0.75)
     sound = usual[usual <= max(1, usual.min())]
     return 1.05 * min(ends.quantile(0.999), 2.5 * sound.max()) or 1.0
@@ -64,11 +67,16 @@ def _frame(ax: Any, reach: float, bottoms: np.ndarray, level: float) -> None:
     ax.tick_params(axis="x", labelsize=6)
 
 
+def _distance(rows: pd.DataFrame) -> np.ndarray:
+    """|error / SE|. Without an SE, the margin on the truth's side stands in for two SEs."""
+    towards_truth = rows["lower"].where(rows["estimate"] > 0, rows["upper"])
+    se = rows["se"].fillna((rows["estimate"] - towards_truth).abs() / 2)
+    return (rows["estimate"].abs() / se).to_numpy()
+
+
 def _stack(ax: Any, rows: pd.DataFrame, reach: float, bottom: float) -> None:
     """One method's intervals, whose limits are measured from the truth."""
-    se = rows["se"].fillna((rows["upper"] - rows["lower"]) / 4)
-    distance = rows["estimate"].abs() / se
-    rows = rows.iloc[np.argsort(distance.to_numpy())]
+    rows = rows.iloc[np.argsort(_distance(rows))]
     missed = ((rows["lower"] > 0) | (rows["upper"] < 0)).to_numpy()
     heights = bottom + 100 * (np.arange(len(rows)) + 0.5) / len(rows)
     limits = rows[["lower", "upper"]].to_numpy().clip(-2 * reach, 2 * reach)

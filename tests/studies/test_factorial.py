@@ -14,8 +14,10 @@ from simstudy.export import export
 from simstudy.report import build, factor_plots, factorial
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.scatter_plot import scatter_plot
+from simstudy.report.selection import select
 from simstudy.report.zip_plot import zip_plot
 from simstudy.run import publishing
+from simstudy.store.versions import find_versions
 
 SMALL = {"replicates": 6, "bootstrap": 0, "n_jobs": 1, "progress": False}
 FORMULA, OPTION = "scenario.models.outcome", "scenario.methods.mine.options.shift"
@@ -75,7 +77,8 @@ def test_the_report(grid, tmp_path, monkeypatch):
 
 
 def test_the_plots_put_each_run_in_its_place(grid):
-    (found,) = factorial.find_grids([load_study(path) for path in grid.iterdir()])
+    runs = [load_study(path) for path in grid.iterdir()]
+    (found,) = factorial.find_grids(select(runs, find_versions(runs)).runs)
     assert found.levels == {FORMULA: ["X1", "X1 + X2"], OPTION: [0.1, 0.2], "n": [300, 1000]}
     truth = found.runs[0].summary["truth"][0]
     line = factor_plots.nested_loop_plot(found, "bias").axes[0].lines[4]
@@ -112,10 +115,11 @@ def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed
         interval="logit",
         **models,
     )
-    own, ends = results.replicates.query("replicate == 2"), ["estimate", "lower", "upper"]
-    assert computed == [] and own["estimand"].iloc[6] == "log ratio 2 vs 1"
+    second = results.replicates.query("replicate == 2")
+    ends = ["estimate", "lower", "upper"]
+    assert computed == [] and second["estimand"].iloc[6] == "log ratio 2 vs 1"
     assert_allclose(
-        own[ends],
+        second[ends],
         np.vstack([direct.differences[ends], direct.risks[ends], np.log(direct.ratios[ends])]),
         atol=1e-9,
     )
@@ -148,7 +152,7 @@ def test_a_wild_value_is_counted_and_does_not_flatten_the_figures(tmp_path):
 
 def test_the_other_designs_are_the_sixty_that_were_fixed():
     designs = list(sensitivity.designs())
-    assert len(designs) == 60 and len({tuple(own) for _, own in designs}) == 60
+    assert len(designs) == 60 and len({tuple(overrides) for _, overrides in designs}) == 60
     for scenario, overrides in (designs[0], designs[-1]):
         design = plan(scenario, overrides=overrides).study.design
         assert_allclose(design.true_risks(), sensitivity.TARGETS[scenario].risks, atol=1e-5)

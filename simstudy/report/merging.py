@@ -1,0 +1,247 @@
+"""Put one cell's results together at one horizon, from whichever runs have them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy import measures
+from simstudy.designs.base import Target
+from simstudy.designs.truth import Truth
+from simstudy.manifest import Manifest
+from simstudy.report.sources import Entry, Source
+from simstudy.store.chunks import read_chunks
+from simstudy.store.runs import Run, assemble
+
+_OF_INTERVALS = ("coverage", "coverage_bias_eliminated", "power", "ci_width")
+_RATIO = ["rmse_ratio", "rmse_ratio_mcse", "paired"]
+
+Result = tuple[str, str]
+"""A method's label and an estimand."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shown(Run):
+    """A cell at one horizon. Its methods may come from several runs, with different numbers of replicates.
+
+    Attributes
+    ----------
+    settings : its config, as far as that may hold factors
+    origins : the labels of the methods that each run supplies, by the run's name
+    """
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def done(self) -> int:
+        row = _least_complete(self.summary)
+        return int(row["replicates"] + row["failed"])
+
+
+def _least_complete(summary: pd.DataFrame) -> pd.Series:
+    """The row with the fewest replicates, among the partial ones if there are any."""
+    is_partial = summary["partial"].to_numpy(dtype=bool)
+    done = (summary["replicates"] + summary["failed"]).to_numpy()
+    return summary.iloc[np.lexsort((done, ~is_partial))[0]]
+
+
+class Scored(NamedTuple):
+    """A run's results by today's standards, and what could not be brought to them."""
+
+    run: Run
+    warnings: list[str]
+
+
+def rescore(source: Source, level: float, ratios: bool, latest_truths: dict[Target, Truth]) -> Scored:
+    """The run at this level and against the latest truths, with log ratios if they are wanted."""
+    run = source.run
+    stored = run.manifest
+    truths = {target: latest_truths[target] for target in stored.truths}
+    same_truths = all(_same_truth(truths[target], stored.truths[target]) for target in truths)
+    if same_truths and (stored.level, stored.ratios) == (level, ratios):
+        return Scored(run, [])
+    if run.replicates is None:
+        return _summaries_at(source, level, same_truths)
+    manifest = replace(stored, level=level, ratios=ratios, truths=_with_ratios(truths, stored, ratios))
+    scored = assemble(run.folder, manifest, read_chunks(run.folder, manifest))
+    return Scored(scored, []) if level == stored.level else _without_own_limits(scored, source)
+
+
+def _same_truth(first: Truth, second: Truth) -> bool:
+    names = first.values.keys() & second.values.keys()
+    values = np.array([(first.values[name], second.values[name]) for name in names])
+    return np.allclose(values[:, 0], values[:, 1], rtol=1e-9, atol=1e-12, equal_nan=True)
+
+
+def _with_ratios(truths: dict[Target, Truth], manifest: Manifest, ratios: bool) -> dict[Target, Truth]:
+    found = dict(truths)
+    for target, truth in truths.items():
+        if ratios and not target.lost:
+            derived = truth.with_ratios(manifest.design["arms"], ratios)
+            found[target] = truth._replace(
+                values=derived.values | truth.values, mcse=derived.mcse | truth.mcse
+            )
+    return found
+
+
+def _summaries_at(source: Source, level: float, same_truths: bool) -> Scored:
+    run = source.run
+    warnings = []
+    if not same_truths:
+        warnings.append(f"{source.name} keeps only summaries, which rest on an earlier value of the truth.")
+    if level != run.manifest.level:
+        warnings.append(
+            f"{source.name} keeps only summaries at level {run.manifest.level:g}, so its coverage, power and "
+            f"interval width at {level:g} are left empty."
+        )
+        blanks = {f"{name}{suffix}": np.nan for name in _OF_INTERVALS for suffix in ("", "_mcse")}
+        summary = run.summary.assign(level=level, **blanks)
+        run = replace(run, summary=summary, manifest=replace(run.manifest, level=level))
+    return Scored(run, warnings)
+
+
+def _without_own_limits(run: Run, source: Source) -> Scored:
+    """Limits that an estimator returned hold only at the level at which it ran."""
+    assert run.replicates is not None
+    table = run.replicates.copy()
+    labels = table.loc[table["own_lower"].notna() | table["own_upper"].notna(), "method"].unique()
+    if not len(labels):
+        return Scored(run, [])
+    table.loc[table["method"].isin(labels), ["lower", "upper"]] = np.nan
+    warning = (
+        f"In {source.name}, {', '.join(labels)} returned limits at level {source.run.manifest.level:g}, so "
+        f"their coverage, power and width at {run.manifest.level:g} are left empty. Run them at that level."
+    )
+    return Scored(replace(run, replicates=table, summary=measures.summarise(table, run.manifest)), [warning])
+
+
+def best_of(candidates: Sequence[Entry]) -> Entry:
+    """Of the entries that have a result, the latest; but an unfinished run does not displace a fuller one."""
+    best = candidates[0]
+    for entry in candidates:
+        if entry.source.run.done > best.source.run.done:
+            best = entry
+        if not entry.source.run.partial:
+            break
+    # A copy of a run's summaries does not displace its replicates either.
+    as_full = [entry for entry in candidates if entry.source.run.done == best.source.run.done]
+    return max(as_full, key=lambda entry: (entry.source.run.replicates is not None, entry is best))
+
+
+def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manifest, lead: Source) -> Shown:
+    """`outline` has the cell's settings, horizon and reference. `chosen` is in the order of the tables."""
+    labels_in: dict[Source, dict[str, str]] = defaultdict(dict)
+    for (label, _), entry in chosen.items():
+        labels_in[entry.source][entry.stored_label] = label
+    parts = {}
+    for source, labels in labels_in.items():
+        supplied = [result for result, entry in chosen.items() if entry.source is source]
+        parts[source] = _only(scored[source].part(outline.horizons[0], labels), supplied)
+
+    summary = pd.concat([part.summary for part in parts.values()]).set_index(
+        ["method", "estimand"], drop=False
+    )
+    summary = summary.loc[list(chosen)].reset_index(drop=True)
+    manifest = _manifest(outline, chosen, parts)
+    manifest = replace(manifest, requested=int(_least_complete(summary)["requested"]))
+    part_with = {result: parts[entry.source] for result, entry in chosen.items()}
+    ratios = pd.DataFrame([_ratio(result, part_with, manifest) for result in chosen])
+    summary[_RATIO] = ratios[_RATIO].astype({"paired": int})
+
+    replicates = None
+    comparisons = None
+    if all(part.replicates is not None for part in parts.values()):
+        replicates = pd.concat([part.replicates for part in parts.values()], ignore_index=True)
+    else:
+        comparisons = pd.concat([part.comparisons for part in parts.values()], ignore_index=True)
+    return Shown(
+        lead.run.folder,
+        summary,
+        replicates,
+        _problems(part_with, manifest),
+        manifest,
+        _comparisons=comparisons,
+        origins={source.name: list(labels.values()) for source, labels in labels_in.items()},
+    )
+
+
+def _only(part: Run, results: list[Result]) -> Run:
+    if len(results) == len(part.summary):
+        return part
+
+    def kept(table: pd.DataFrame) -> pd.DataFrame:
+        return table[pd.MultiIndex.from_frame(table[["method", "estimand"]]).isin(results)]
+
+    replicates = None if part.replicates is None else kept(part.replicates)
+    return replace(part, summary=kept(part.summary), replicates=replicates)
+
+
+def _manifest(outline: Manifest, chosen: dict[Result, Entry], parts: dict[Source, Run]) -> Manifest:
+    """With the methods, estimands and truths of all the parts."""
+    methods: dict[str, dict[str, Any]] = {}
+    for (label, _), entry in chosen.items():
+        methods.setdefault(label, entry.description)
+        if entry.description.get("time_lost"):
+            methods[label] = methods[label] | {"time_lost": True}
+    truths: dict[Target, Truth] = {}
+    for part in parts.values():
+        truths |= {target: part.manifest.truths[target] for target in part.manifest.targets}
+    ratios = any(part.manifest.ratios for part in parts.values())
+    return replace(
+        outline,
+        methods=methods,
+        reference=outline.reference if outline.reference in methods else None,
+        ratios=ratios,
+        time_lost=any(method.get("time_lost") for method in methods.values()),
+        truths=_with_ratios(truths, outline, ratios),
+    )
+
+
+def _problems(part_with: dict[Result, Run], manifest: Manifest) -> pd.DataFrame:
+    """Each method's come from the run that supplies its first estimand."""
+    tables = []
+    for label in manifest.labels:
+        problems = next(part for (method, _), part in part_with.items() if method == label).problems
+        tables.append(problems[problems["method"] == label])
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+
+def _ratio(result: Result, part_with: dict[Result, Run], manifest: Manifest) -> dict[str, float]:
+    """A result's RMSE ratio, over the replicates that it shares with the reference, in whichever run."""
+    label, estimand = result
+    reference = manifest.reference or ""
+    if (reference, estimand) not in part_with or not measures.comparable(manifest, label, reference):
+        return measures.UNPAIRED
+    part = part_with[result]
+    reference_part = part_with[reference, estimand]
+    if part is reference_part and part.manifest.reference == reference:
+        return _rows_of(part.summary, label, estimand)[_RATIO].iloc[0].to_dict()
+    if part.replicates is not None and reference_part.replicates is not None:
+        return _paired(
+            _rows_of(part.replicates, *result), _rows_of(reference_part.replicates, reference, estimand)
+        )
+    if label == reference:
+        paired = _rows_of(part.summary, label, estimand)["replicates"].iloc[0]
+        return {"rmse_ratio": 1.0, "rmse_ratio_mcse": 0.0, "paired": paired} if paired else measures.UNPAIRED
+    if part is reference_part:
+        stored = _rows_of(part.comparisons[part.comparisons["versus"] == reference], label, estimand)
+        if len(stored):
+            return stored[_RATIO].iloc[0].to_dict()
+    return measures.UNPAIRED
+
+
+def _rows_of(table: pd.DataFrame, label: str, estimand: str) -> pd.DataFrame:
+    return table[(table["method"] == label) & (table["estimand"] == estimand)]
+
+
+def _paired(rows: pd.DataFrame, reference_rows: pd.DataFrame) -> dict[str, float]:
+    both = rows.merge(reference_rows, on="replicate", suffixes=("", "_reference"))
+    if not np.allclose(both["censored"], both["censored_reference"]):  # formats 1 and 2 have no checksum
+        return measures.UNPAIRED
+    errors = both["estimate"] - both["truth"]
+    reference_errors = both["estimate_reference"] - both["truth_reference"]
+    return measures.against_reference(errors.to_numpy(), reference_errors.to_numpy())

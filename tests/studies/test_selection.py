@@ -1,0 +1,234 @@
+"""A report shows each result once, from the latest run that has it."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA
+
+from simstudy import Risks, StudyError, load_study, register_estimator, run_study
+from simstudy.report import build, drawing, factor_plots, factorial
+from simstudy.report.__main__ import main
+from simstudy.report.looks import line_looks
+from simstudy.report.selection import select, with_populations
+from simstudy.store.versions import find_versions
+
+SMALL = {"n": 200, "replicates": 4, "bootstrap": 0, "n_jobs": 1, "progress": False}
+FIRST = "estimand == '2 vs 1'"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_without_figures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(drawing.Pictures, "draw", lambda pictures: None)
+
+
+def run(methods, *overrides, output="out", **options):
+    return run_study(
+        "setting1_30pct", methods=methods.split(), overrides=overrides, output_dir=output, **SMALL | options
+    )
+
+
+def selected(folder="out", **options):
+    runs, _ = build.load_runs([Path(folder)])
+    return select(runs, find_versions(runs), **options)
+
+
+def only_cell(**options):
+    (cell,) = selected(**options).runs
+    return cell.summary.query(FIRST).set_index("method")
+
+
+def keep_only_summaries(results):
+    shutil.rmtree(results.folder / "chunks")
+    (results.folder / "replicates.parquet").unlink()
+
+
+def test_adding_methods_makes_no_factor(tmp_path):
+    overlap = (
+        "+scenario.methods.ato={estimator:cipw,population:ATO}",
+        "+scenario.methods.ato2={estimator:ipw,population:ATO}",
+    )
+    for methods, overrides in (
+        ("naive cipw", ()),
+        ("naive cipw ipw", ()),
+        ("naive cipw ipw ato ato2", overlap),
+    ):
+        for n in (200, 300):
+            last = run(methods, *overrides, n=n, truth_draws=10_000)
+    page, warnings = build.build_report(tmp_path / "out", tmp_path)
+    overall = pd.read_csv("tables/overall.csv").set_index("Method")
+    assert warnings == [] and "2 runs. Fixed" in page.read_text("utf-8")
+    assert overall["Runs"].to_dict() == dict.fromkeys(
+        ["Naive [ATE]", "IPW [ATE]", "CIPW [ATE]", "ato [ATO]", "ato2 [ATO]"], 2
+    )
+    assert overall.groupby("Population")["Least RMSE %"].sum().between(99, 101).all()
+    assert pd.read_csv("tables/all.csv")["run"].nunique() == 6
+    in_overlap = last.summary["population"] == "ATO"
+    assert last.summary["rmse_ratio"].isna().equals(in_overlap) and (overall["RMSE ratio"][3:] == "–").all()
+    assert (
+        last.comparisons["method"].str.startswith("ato") == last.comparisons["versus"].str.startswith("ato")
+    ).all()
+
+
+def test_a_reference_in_an_earlier_run_is_paired_on_the_replicates_that_both_have():
+    run("naive cipw", replicates=9)
+    run("ipw", replicates=4, ratios=True)
+    (cell,) = selected().runs
+    shown = cell.summary.set_index(["method", "estimand"])
+    together = run("ipw cipw", output="fresh", ratios=True).summary.set_index(["method", "estimand"])
+    pd.testing.assert_frame_equal(shown.loc["IPW"], together.loc["IPW"])
+    assert shown.loc["Naive", "paired"].eq(9).all() and not cell.partial
+    pd.testing.assert_frame_equal(
+        cell.comparisons.query("method == 'IPW' and versus == 'CIPW'").reset_index(drop=True),
+        run("ipw cipw", output="fresh").comparisons.query("method == 'IPW'"),
+    )
+    page, _ = build.build_report(Path("out"), Path("report"))
+    assert "another number of replicates: Naive (9), CIPW (9)" in page.read_text("utf-8")
+
+
+def test_a_partial_run_does_not_displace_a_fuller_one():
+    run("naive cipw", replicates=6)
+    run("naive cipw ipw", replicates=6, shards=2, shard=1)
+    table = only_cell()
+    assert table["replicates"].to_dict() == {"Naive": 6, "IPW": 3, "CIPW": 6}
+    assert table["partial"].tolist() == [False, True, False] and table.loc["IPW", "paired"] == 3
+    assert selected().runs[0].partial
+
+
+def test_labels_follow_their_keys_into_every_cell():
+    for n in (200, 300):
+        before = run("naive ipw", n=n)
+    run("naive ipw", "scenario.methods.naive.label=IPW", "scenario.methods.ipw.label=Naive", n=200)
+    selection = selected()
+    assert [cell.manifest.labels for cell in selection.runs] == [["IPW", "Naive"]] * 2
+    assert selection.runs[1].summary["bias"].equals(before.summary["bias"])
+    assert any("Naive is now IPW" in note for note in selection.notes)
+
+
+def test_a_label_that_goes_with_a_swept_setting_stays_with_it():
+    for q in (0.9, 0.99):
+        run("ipw", f"+scenario.methods.ipw.truncate={q}", f"scenario.methods.ipw.label=At{q}")
+    shown = {cell.settings["scenario.methods.ipw.truncate"]: cell.manifest.labels for cell in selected().runs}
+    assert shown == {0.9: ["At0.9"], 0.99: ["At0.99"]}
+
+
+def test_a_renamed_key_is_one_method_and_a_reused_label_is_two():
+    run("old", "+scenario.methods.old={estimator:ipw}")
+    run("new", "+scenario.methods.new={estimator:ipw}")
+    assert list(only_cell().index) == ["new"]
+    run("other", "+scenario.methods.other={estimator:naive,label:new}")
+    assert list(only_cell().index) == ["new", "new (new)"]
+
+
+def test_a_key_is_a_factor_only_where_it_changes_numbers():
+    for bootstrap in (0, 2):
+        run("cipwr_cc", bootstrap=bootstrap)  # whose SE is analytic
+    assert len(selected().runs) == 1
+    for methods in ("cipwr_cc", "caipw_wang_cc"):
+        for formula in ("X1", "X2"):
+            run(methods, f"scenario.models.outcome={formula}", output="two")
+    (grid,) = factorial.find_grids(selected("two").runs)
+    assert grid.levels == {"scenario.models.outcome": ["X1", "X2"]}
+    for cell, formula in zip(grid.runs, ("X1", "X2"), strict=True):
+        assert [method["outcome"] for method in cell.manifest.methods.values()] == [formula] * 2
+
+
+def test_a_method_that_a_sweep_left_out_joins_each_of_its_cells():
+    for q in (0.9, 0.99):
+        run("ipw", f"+scenario.methods.ipw.truncate={q}")
+    run("cipw")
+    assert [cell.manifest.labels for cell in selected().runs] == [["IPW", "CIPW"]] * 2
+    assert len(selected(methods=["cipw"]).runs) == 1
+
+
+def test_limits_of_another_level_are_not_passed_off_as_the_latest():
+    @register_estimator("limited")
+    def limited(sample):
+        return Risks([0.4, 0.5, 0.6], se={"2 vs 1": 0.1}, limits={"2 vs 1": (-sample.level, sample.level)})
+
+    run("m cipwr_cc", "+scenario.methods.m={estimator:limited}")
+    run("naive", level=0.8)
+    table = only_cell()
+    fresh = run("cipwr_cc", level=0.8, output="fresh").summary
+    assert table.loc["CIPWR(c,c)", "ci_width"] == fresh["ci_width"][0] and np.isnan(
+        table.loc["m", "coverage"]
+    )
+    assert "m returned limits at level 0.95" in selected().warnings[0]
+
+
+def test_summaries_alone_give_what_they_can():
+    keep_only_summaries(run("naive ipw cipw cipwr_cc"))
+    run("pseudo_ipw", "scenario.reference=ipw", level=0.9)
+    table = only_cell()
+    fresh = run("naive ipw cipw cipwr_cc", "scenario.reference=ipw", output="fresh").summary.query(FIRST)
+    assert table.loc[fresh["method"], "rmse_ratio"].tolist() == pytest.approx(fresh["rmse_ratio"].tolist())
+    assert np.isnan(table.loc["Pseudo-IPW", "rmse_ratio"]) and table["coverage"].isna().all()
+    assert [
+        "at level 0.95" in text or "Pseudo-IPW has no RMSE ratio" in text for text in selected().warnings
+    ] == [True] * 2
+
+
+def test_a_copy_of_the_summaries_does_not_displace_the_replicates():
+    results = run("naive")
+    shutil.copytree(
+        results.folder,
+        "out/kept/copy",
+        ignore=shutil.ignore_patterns("*.parquet", "chunks", "checked.json"),
+        copy_function=shutil.copy,
+    )
+    (cell,) = selected().runs
+    assert cell.replicates is not None
+
+
+@pytest.mark.parametrize("name", ["format_v1", "format_v2_reusable"])
+def test_a_run_of_an_earlier_format_shares_its_cell_with_a_new_one(name):
+    old = load_study(shutil.copytree(DATA / name, "out/old"))
+    options = {"n": old.manifest.n, "bootstrap": old.manifest.bootstrap, "replicates": old.done}
+    run("naive cipwr_cc", **options)
+    table = only_cell()
+    fresh = run("naive cipw", output="fresh", **options).summary.query(FIRST).set_index("method")
+    assert list(table.index) == ["Naive", "CIPW", "CIPWR(c,c)"] and table.loc["Naive", "paired"] > 0
+    assert table.loc["CIPW", "bias"] == old.summary["bias"][0]
+    assert table.loc["Naive", "bias"] == fresh.loc["Naive", "bias"]
+
+
+def test_a_lost_config_hides_no_difference():
+    for formula in ("X1", "X2"):
+        (run("ipw", f"scenario.models.propensity={formula}").folder / "config.yaml").unlink()
+    (grid,) = factorial.find_grids(selected().runs)
+    assert list(grid.levels.values()) == [["X1", "X2"]]
+
+
+def test_the_command_takes_folders_and_methods(monkeypatch, capsys):
+    def command(line):
+        monkeypatch.setattr(sys, "argv", ["report", *line.split()])
+        main()
+
+    first = run("naive ipw cipw", output="a")
+    run("naive ipw cipw", output="b", n=300)
+    command(f"a b {first.folder} --methods cipw naive --output both")
+    assert pd.read_csv("both/tables/overall.csv")[["Method", "Runs"]].to_numpy().tolist() == [
+        ["Naive", 2],
+        ["CIPW", 2],
+    ]
+    assert len(pd.read_csv("both/tables/all.csv")) == 2 * 3 * 6
+    assert "Left out by --methods: IPW" in Path("both/report.html").read_text("utf-8")
+    with pytest.raises(SystemExit):
+        command("a b")
+    assert "give --output" in capsys.readouterr().err
+    with pytest.raises(StudyError, match="Did you mean 'naive'"):
+        selected("a", methods=["Naive"])
+
+
+def test_figures_name_their_scales_and_tell_methods_apart():
+    run("cipwr_cc cipwr_cm cipwr_mc naive", "+scenario.horizons=[17,34,68,136]")
+    (grid,) = factorial.find_grids(with_populations(selected().runs))
+    layout = factor_plots.facets(grid)
+    figure = factor_plots.facet_plot(grid, "bias", layout, layout.pages[0])
+    assert figure.axes[0].get_xlabel() == "horizon (log scale)" and figure.get_supylabel() == "Bias"
+    looks = line_looks(grid.runs).values()
+    assert len({look["color"] for look in looks}) == len({look["marker"] for look in looks}) == 4
