@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from estimators.core.generators import GENERATORS
+
 _ONE_AT_A_TIME = threading.RLock()  # warning filters and global seeds are shared by a process's threads
 
 
@@ -18,14 +20,13 @@ def name_seed(name: str) -> int:
 
 
 @contextlib.contextmanager
-def seeded(seed: np.random.SeedSequence, namespace: Mapping[str, Any]) -> Iterator[None]:
-    """Seed `np.random`, `random` and the generators among a module's globals, and restore them afterwards.
+def seeded(seed: np.random.SeedSequence, generators: Mapping[str, Any]) -> Iterator[None]:
+    """Seed `np.random`, `random` and those that `generators_of` found, and restore them afterwards.
 
     Each gets a stream of its own, which also differs from that of `default_rng(seed)`.
     """
-    kinds = np.random.Generator, np.random.RandomState, random.Random
     sources: dict[str, Any] = {"np.random": np.random, "random module": random}
-    sources |= {name: value for name, value in namespace.items() if isinstance(value, kinds)}
+    sources |= {name: value for name, value in generators.items() if isinstance(value, GENERATORS)}
     with contextlib.ExitStack() as restore:
         for name, source in sources.items():
             stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, name_seed(name)))
@@ -34,8 +35,8 @@ def seeded(seed: np.random.SeedSequence, namespace: Mapping[str, Any]) -> Iterat
 
 
 def _reseed(source: Any, stream: np.random.SeedSequence, restore: contextlib.ExitStack) -> None:
-    if isinstance(source, np.random.Generator):
-        bits = source.bit_generator
+    if isinstance(source, np.random.Generator | np.random.BitGenerator):
+        bits: Any = getattr(source, "bit_generator", source)
         restore.callback(setattr, bits, "state", bits.state)
         bits.state = type(bits)(stream).state
     elif hasattr(source, "get_state"):

@@ -5,7 +5,6 @@ It never decides that results hold. It only tells `run.verification` how much to
 
 import ast
 import contextlib
-import dis
 import hashlib
 import io
 import logging
@@ -14,21 +13,18 @@ import random
 import sys
 import types
 from collections.abc import Iterator
-from importlib.util import find_spec
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from simstudy.user_code.modules import is_own, is_own_file, no_bytecode_cache
+from estimators.core.functions import enclosed, imported, instructions, used_globals
+from simstudy.user_code import outside
+from simstudy.user_code.modules import is_own
 
 MOST_OBJECTS = 300_000
-# Code with these names may depend on what no fingerprint shows.
-_UNSEEN = {"eval", "exec", "globals", "vars", "modules", "import_module", "__import__", "environ", "getenv"}
-_READING = ("read", "load", "safe_load", "genfromtxt", "fromfile")
-_USES_OF_GLOBALS = ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL")
-_USES_OF_NAMES = ("_GLOBAL", "_NAME", "_ATTR", "_METHOD")  # the endings of such operations
+_USES_OF_NAMES = ("_GLOBAL", "_NAME", "_ATTR", "_METHOD", "_FROM")  # the endings of such operations
 # Generators are seeded for each call, and the others hold no setting.
 _STATELESS = (
     np.random.Generator,
@@ -43,16 +39,13 @@ _STATELESS = (
 class Fingerprint(NamedTuple):
     """`code` is the version. `files` covers its files whole, and the loaded code without its values.
 
-    `opaque` says that it reads something else, such as a data file.
+    `opaque` says that it reads something else, such as a data file, or starts another program.
     """
 
     code: str
     files: str
     opaque: bool
 
-
-Instruction = tuple[str, Any]
-"""The name of one of Python's operations, and its argument."""
 
 _after_running: dict[str, str] = {}  # a function that fills a cache or a log is still the same version
 
@@ -63,6 +56,7 @@ def fingerprint(item: Any) -> Fingerprint:
         walk.add(item, wanted=True)
     except RecursionError:
         walk.opaque = True
+    walk.add_the_environment()
     code = _hash(walk.parts)
     files = _hash([*walk.logic, *sorted(map(_file_hash, walk.files))])
     return Fingerprint(_after_running.get(code, code), files, walk.opaque)
@@ -94,11 +88,15 @@ class _Walk:
         self.logic: list[str] = []  # the code alone
         self.files: set[str] = set()
         self.opaque = False
+        self.reads_environment = False
+        self.possible_variables: dict[int, str] = {}  # texts that may name one, by their place in `parts`
         self.seen: dict[int, tuple[int, Any]] = {}  # which keeps each object alive, and its id unique
 
     def add(self, item: Any, wanted: bool = False) -> None:
         """A library's function or class counts by its name, unless it is `wanted` itself."""
         if isinstance(item, str | PurePath):
+            if str(item).isidentifier():
+                self.possible_variables[len(self.parts)] = str(item)
             self.parts.append(_text(str(item)))
         elif item is None or isinstance(item, int | float | complex | bytes | np.generic):
             self.parts.append(repr(item))
@@ -116,8 +114,35 @@ class _Walk:
             self.parts.append(type(item).__qualname__)
             self.add(self._content(item, wanted))
 
+    def add_the_environment(self) -> None:
+        """If the code reads the environment, each variable that it may name counts with its value."""
+        if not self.reads_environment:
+            return
+        for place, name in self.possible_variables.items():
+            value = outside.setting_in_environment(name)
+            if value is not None:
+                self.parts[place] = f"{name} = {value}"
+
+    def _uses(self, name: Any) -> None:
+        """Note the name of a function, a module or an attribute that the code uses."""
+        if isinstance(name, str):
+            self.opaque |= outside.leads_outside(name)
+            self.reads_environment |= outside.reads_environment(name)
+
+    def _from_a_library(self, module: str | None, name: str) -> None:
+        """The code may know it by another name, as after `from subprocess import run as start`."""
+        self._uses(str(module).partition(".")[0])
+        self._uses(name)
+
     def _content(self, item: Any, wanted: bool) -> Any:
         """The values that an object is made of."""
+        if item is os.environ:
+            self._uses("environ")
+        if item is sys.argv or item is sys.path:  # which tell how Python was started
+            self.opaque = True
+            return None
+        if isinstance(item, types.BuiltinFunctionType):
+            self._from_a_library(item.__module__, item.__name__)
         if isinstance(item, types.ModuleType):
             return self._module(item)
         if isinstance(item, types.FunctionType):
@@ -125,7 +150,7 @@ class _Walk:
         if isinstance(item, type):
             return self._class(item, wanted)
         if type(item) is dict:
-            return tuple(item.items())
+            return self._dict(item)
         if type(item) is list:
             return tuple(item)
         if isinstance(item, set | frozenset):
@@ -139,8 +164,16 @@ class _Walk:
             return None
         return self._object(item, wanted)
 
+    def _dict(self, entries: dict[Any, Any]) -> Any:
+        changed = outside.without_the_environment(entries)
+        if changed is None:
+            return tuple(entries.items())
+        self._uses("environ")
+        return tuple(changed.items())
+
     def _module(self, module: types.ModuleType) -> Any:
         if not is_own(module.__name__, module):
+            self._from_a_library(module.__name__, "")
             return module.__name__
         self.files.add(vars(module).get("__file__") or "")
         return tuple((name, value) for name, value in vars(module).items() if not name.startswith("__"))
@@ -149,6 +182,7 @@ class _Walk:
         module = sys.modules.get(kind.__module__)
         of_a_library = module is not None and not is_own(kind.__module__, module)
         if of_a_library and not wanted:
+            self._from_a_library(kind.__module__, kind.__name__)
             return kind.__module__, kind.__qualname__
         self.files.add(getattr(module, "__file__", None) or "")
         members = []
@@ -184,24 +218,26 @@ class _Walk:
         file = namespace.get("__file__")
         users = "__file__" not in namespace or is_own(home, types.SimpleNamespace(__file__=file))
         if not (users or wanted):  # it may be a library's wrapper of the user's function
-            return home, function.__code__.co_qualname, _enclosed(function), vars(function).get("__wrapped__")
-        steps = list(_instructions(function.__code__))
-        if not users or _reads_outside(steps):
+            self._from_a_library(home, function.__name__)
+            return home, function.__code__.co_qualname, enclosed(function), vars(function).get("__wrapped__")
+        if not users:
             self.opaque = True
+        steps = list(instructions(function.__code__))
+        names = [name for operation, name in steps if operation.endswith(_USES_OF_NAMES)]
+        for name in names:
+            self._uses(name.partition(".")[0])
         self.files.add(file or "")
         self.logic.append(repr(steps))
         constants = tuple(value for _, value in steps if isinstance(value, str | tuple))
-        global_names = dict.fromkeys(value for operation, value in steps if operation in _USES_OF_GLOBALS)
-        global_values = tuple((name, namespace[name]) for name in global_names if name in namespace)
         return (
             repr(steps),
             constants,
-            global_values,
+            tuple(used_globals(function).items()),
             function.__defaults__,
             function.__kwdefaults__,
             vars(function),
-            _enclosed(function),
-            tuple(_imported(steps, namespace)),
+            enclosed(function),
+            imported(function),
         )
 
 
@@ -213,66 +249,17 @@ def _wrapped_by(item: Any) -> Any:
     return None
 
 
-def _enclosed(function: types.FunctionType) -> tuple[Any, ...]:
-    """The values that a function takes from the function around it."""
-    values = []
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # not yet filled
-            values.append(cell.cell_contents)
-    return tuple(values)
-
-
-def _reads_outside(steps: list[Instruction]) -> bool:
-    names = [name for operation, name in steps if operation.endswith(_USES_OF_NAMES)]
-    return any(name in _UNSEEN or name.startswith(_READING) for name in names)
-
-
 def _is_own_type(item: Any) -> bool:
     return is_own(type(item).__module__, sys.modules.get(type(item).__module__))
 
 
 def _text(text: str) -> str:
-    """With the value of an environment variable of that name.
-
-    A project may be moved, so folders do not count.
-    """
-    if len(text) < 4096 and "\0" not in text:
-        if os.path.isabs(text) and os.path.exists(text):
-            return "a folder" if os.path.isdir(text) else f"the file {os.path.basename(text)}"
-        if text.isidentifier() and text in os.environ:
-            return f"{text} = {os.environ[text]}"
+    """A project may be moved, so folders do not count. Nor does the name by which Python was started."""
+    if text == sys.executable:
+        return "this Python"
+    is_path = len(text) < 4096 and "\0" not in text and os.path.isabs(text)
+    if is_path and os.path.isdir(text):
+        return "a folder"
+    if is_path and os.path.exists(text):
+        return f"the file {os.path.basename(text)}"
     return repr(text)
-
-
-def _instructions(code: types.CodeType) -> Iterator[Instruction]:
-    """Without line numbers or a docstring."""
-    for step in dis.get_instructions(code):
-        if isinstance(step.argval, types.CodeType):
-            yield from _instructions(step.argval)
-        elif isinstance(step.argval, frozenset):
-            yield step.opname, tuple(sorted(step.argval, key=repr))
-        else:
-            yield step.opname, step.argval
-    yield "handlers", code.co_exceptiontable
-
-
-def _imported(steps: list[Instruction], namespace: dict[str, Any]) -> list[Any]:
-    """The user's modules that a function imports when it runs."""
-    modules = []
-    for place, (operation, name) in enumerate(steps):
-        if operation != "IMPORT_NAME":
-            continue
-        _, dots = steps[place - 2]  # of a relative import
-        _, members = steps[place - 1]
-        # The function will meet any error too, and have it counted.
-        with no_bytecode_cache(), contextlib.suppress(Exception):
-            if dots or _is_own_package(name.partition(".")[0]):
-                modules.append(__import__(name, namespace, None, members, dots))
-    return modules
-
-
-def _is_own_package(name: str) -> bool:
-    spec = find_spec(name)
-    if spec is None:
-        return False
-    return spec.origin is None or is_own_file(name, spec.origin)

@@ -1,16 +1,12 @@
 """Which modules are the user's own: the plugins, the main script, and any that pip did not copy in."""
 
-import contextlib
 import sys
-import sysconfig
-from collections.abc import Iterator
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from estimators.core.users_files import is_own_file, root_folder
+
 PLUGIN_PREFIX = "simstudy_plugin_"
-_OURS = ("simstudy", "estimators")
 
 
 def is_plugin(module_name: str | None) -> bool:
@@ -22,40 +18,6 @@ def is_own(name: str, module: Any) -> bool:
         return True
     file = getattr(module, "__dict__", {}).get("__file__")  # a lazy module would load itself if asked
     return isinstance(file, str) and is_own_file(name, file)
-
-
-@cache
-def is_own_file(name: str, file: str) -> bool:
-    path = Path(file)
-    package = name.partition(".")[0]
-    if path.suffix != ".py" or package in _OURS:
-        return False
-    if "site-packages" in path.parts or "dist-packages" in path.parts:
-        return False
-    if path.is_relative_to(sysconfig.get_path("stdlib")):
-        return False
-    root = _root(name, path)
-    return root is not None and package not in _installed(root)
-
-
-def _root(name: str, file: Path) -> Path | None:
-    """The folder that a module's top-level package lies in."""
-    depth = name.count(".")
-    if file.name == "__init__.py":
-        depth += 1
-    parents = file.resolve().parents
-    return parents[depth] if depth < len(parents) else None
-
-
-@cache
-def _installed(folder: Path) -> set[str]:
-    """The top-level packages and modules that pip put into a folder."""
-    names = set()
-    for distribution in metadata.distributions(path=[str(folder)]):
-        for line in (distribution.read_text("RECORD") or "").splitlines():
-            file = line.partition(",")[0]
-            names.add(file.partition("/")[0].removesuffix(".py"))
-    return names
 
 
 def own_modules() -> dict[str, Any]:
@@ -76,15 +38,4 @@ def nearby_modules(script_too: bool = True) -> dict[str, Any]:
         script = getattr(sys.modules.get("__main__"), "__file__", None)
         folders.append(Path(script).resolve().parent if script else Path.cwd())
     modules = own_modules().items()
-    return {name: module for name, module in modules if _root(name, Path(module.__file__)) in folders}
-
-
-@contextlib.contextmanager
-def no_bytecode_cache() -> Iterator[None]:
-    """Python's cache misses an edit made within the same second that leaves the file's size as it was."""
-    previous = sys.dont_write_bytecode
-    sys.dont_write_bytecode = True
-    try:
-        yield
-    finally:
-        sys.dont_write_bytecode = previous
+    return {name: module for name, module in modules if root_folder(name, Path(module.__file__)) in folders}

@@ -8,13 +8,13 @@ import types
 from collections.abc import Sequence
 from pathlib import Path
 
+from estimators.core.functions import no_bytecode_cache
 from estimators.core.registry import BUILT_IN, REGISTRY
 from simstudy.errors import StudyError
 from simstudy.user_code.modules import (
     PLUGIN_PREFIX,
     is_plugin,
     nearby_modules,
-    no_bytecode_cache,
     plugin_folders,
 )
 
@@ -54,7 +54,8 @@ def _load(path: Path) -> None:
     _put_folders_on_path()
     try:
         with no_bytecode_cache():
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            code = compile(path.read_bytes(), path, "exec", optimize=0)  # the same under python -O
+            exec(code, vars(module))
     except Exception as error:
         users_frames = error.__traceback__.tb_next if error.__traceback__ else None
         details = "".join(traceback.format_exception(type(error), error, users_frames))

@@ -1,0 +1,73 @@
+"""What a user's function refers to, read from its compiled code."""
+
+import contextlib
+import dis
+import sys
+import types
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from estimators.core.users_files import is_own_package
+
+Instruction = tuple[str, Any]
+"""The name of one of Python's operations, and its argument."""
+
+_USES_OF_GLOBALS = ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL")
+
+
+@lru_cache(maxsize=4096)
+def instructions(code: types.CodeType) -> tuple[Instruction, ...]:
+    """Also those of the functions inside it. They have no line numbers, and no docstring."""
+    steps: list[Instruction] = []
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, types.CodeType):
+            steps += instructions(step.argval)
+        elif isinstance(step.argval, frozenset):
+            steps.append((step.opname, tuple(sorted(step.argval, key=repr))))
+        else:
+            steps.append((step.opname, step.argval))
+    return *steps, ("handlers", code.co_exceptiontable)
+
+
+def used_globals(function: types.FunctionType) -> dict[str, Any]:
+    """The variables of its module that a function names."""
+    namespace = function.__globals__
+    names = [name for operation, name in instructions(function.__code__) if operation in _USES_OF_GLOBALS]
+    return {name: namespace[name] for name in names if name in namespace}
+
+
+def enclosed(function: types.FunctionType) -> tuple[Any, ...]:
+    """The values that a function takes from the function around it."""
+    values = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not yet filled
+            values.append(cell.cell_contents)
+    return tuple(values)
+
+
+def imported(function: types.FunctionType) -> tuple[Any, ...]:
+    """The user's modules that a function imports when it runs. This imports them."""
+    steps = instructions(function.__code__)
+    modules = []
+    for place, (operation, name) in enumerate(steps):
+        if operation != "IMPORT_NAME":
+            continue
+        _, dots = steps[place - 2]  # of a relative import
+        _, members = steps[place - 1]
+        # The function will meet any error too, and have it counted.
+        with no_bytecode_cache(), contextlib.suppress(Exception):
+            if dots or is_own_package(name.partition(".")[0]):
+                modules.append(__import__(name, function.__globals__, None, members, dots))
+    return tuple(modules)
+
+
+@contextlib.contextmanager
+def no_bytecode_cache() -> Iterator[None]:
+    """Python's cache misses an edit made within the same second that leaves the file's size as it was."""
+    previous = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = previous
