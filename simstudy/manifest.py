@@ -96,6 +96,11 @@ class Manifest:
         """The first method's at the first horizon, which in most studies is the only one."""
         return self.truths[self.target(self.labels[0], self.horizons[0])]
 
+    @property
+    def truth_warnings(self) -> list[str]:
+        """Why a truth that the design states is in doubt, if any is."""
+        return list(dict.fromkeys(truth.warning for truth in self.truths.values() if truth.warning))
+
     @cached_property
     def cells(self) -> pd.DataFrame:
         """The rows of one replicate, and of the summary.

@@ -9,6 +9,7 @@ import pandas as pd
 from estimators.errors import listing
 from estimators.presentation.text import decimals, number, to_terminal, with_error
 from simstudy.manifest import Manifest
+from simstudy.measures import comparable
 from simstudy.store.runs import Run
 
 
@@ -68,7 +69,11 @@ def _how_simulated(manifest: Manifest) -> str:
     if not simulated:
         return ""
     error = np.nanmax([mcse for truth in simulated for mcse in truth.mcse.values()])
-    return f", from {simulated[0].draws:,} simulated subjects (Monte Carlo SE at most {error:.5f})"
+    text = f", from {simulated[0].draws:,} simulated subjects"
+    set_size = max(truth.set_size for truth in simulated)
+    if set_size:
+        text += f" in data sets of {set_size:,}"
+    return f"{text} (Monte Carlo SE at most {error:.5f})"
 
 
 def _rows(run: Run, estimands: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -140,8 +145,14 @@ def further_table(run: Run) -> pd.DataFrame:
 
 
 def table_note(run: Run) -> str:
-    reference = run.manifest.reference
-    ratio = f"RMSE ratios are to {reference}" if reference else "There is no reference method for RMSE ratios"
+    manifest = run.manifest
+    reference = manifest.reference
+    if reference is None:
+        ratio = "There is no reference method for RMSE ratios"
+    elif all(comparable(manifest, label, reference) for label in manifest.labels):
+        ratio = f"RMSE ratios are to {reference}"
+    else:
+        ratio = f"RMSE ratios are to {reference}, for the methods of its population"
     return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of {intervals(run)}."
 
 
@@ -177,6 +188,7 @@ def describe(run: Run) -> str:
         lines.append(manifest.provenance)
     table = performance_table(run, manifest.names("difference", "log ratio"), errors=False)
     lines += [truth_note(run), "", to_terminal(table), table_note(run)]
+    lines += [f"Warning: {warning}" for warning in manifest.truth_warnings]
     for kind, problems in run.problems.groupby("kind", sort=True):
         worst = problems.loc[problems["count"].idxmax()]
         lines.append(

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import platform
 import re
 from collections.abc import Mapping
@@ -11,6 +12,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import yaml
+
+from estimators.version import __version__
 from simstudy.config.study import SETTINGS, Job, digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth, find_truths
@@ -22,7 +26,7 @@ FORMAT_VERSION = 4
 MANIFEST = "run.json"
 CONFIG = "config.yaml"
 
-_PACKAGES = ("simstudy", "numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
+_PACKAGES = ("numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
 _STUDY = ("scenario", "reference", *SETTINGS, "code", "design", "methods", "horizons", "files")
 
 
@@ -32,7 +36,7 @@ class DamagedManifest(StudyError):
 
 @cache
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
+    found = {"python": platform.python_version(), "simstudy": __version__}
     for name in _PACKAGES:
         try:
             found[name] = metadata.version(name)
@@ -88,7 +92,13 @@ def _truth_from_json(entry: dict[str, Any]) -> Truth:
         with_nan = [math.nan if number is None else number for number in numbers]
         return dict(zip(entry["estimands"], with_nan, strict=True))
 
-    return Truth(by_estimand(entry["values"]), by_estimand(entry["mcse"]), entry["draws"])
+    return Truth(
+        values=by_estimand(entry["values"]),
+        mcse=by_estimand(entry["mcse"]),
+        draws=entry["draws"],
+        set_size=entry.get("set_size", 0),  # formats before 4 have neither
+        warning=entry.get("warning", ""),
+    )
 
 
 def _truth_to_json(target: Target, truth: Truth) -> dict[str, Any]:
@@ -101,6 +111,8 @@ def _truth_to_json(target: Target, truth: Truth) -> dict[str, Any]:
         "values": without_nan(truth.values),
         "mcse": without_nan(truth.mcse),
         "draws": truth.draws,
+        "set_size": truth.set_size,
+        "warning": truth.warning,
     }
 
 
@@ -130,7 +142,9 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
         truths={},
         versions=versions(),
     )
-    truths = find_truths(study.design, manifest.targets, study.truth_draws, study.truth_seed, known)
+    truths = find_truths(
+        study.design, manifest.targets, study.truth_draws, study.truth_seed, known, n=study.n
+    )
     for target, truth in truths.items():
         if not target.lost:
             truths[target] = truth.with_ratios(study.design.arms, study.ratios)
@@ -140,6 +154,17 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
 def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:
     write(folder / CONFIG, config)
     write(folder / MANIFEST, json.dumps(_to_json(manifest), indent=1, ensure_ascii=False) + "\n")
+
+
+def listed_files(folder: Path, manifest: Manifest) -> dict[str, str]:
+    """The digest of each of the scenario's `files`, by its name. If config.yaml is lost, by its place."""
+    if not manifest.files:
+        return {}
+    try:
+        names = yaml.safe_load((folder / CONFIG).read_bytes())["scenario"]["files"]
+        return dict(zip(map(os.path.normpath, names), manifest.files, strict=True))
+    except (OSError, yaml.YAMLError, KeyError, TypeError, ValueError):
+        return {str(place): file for place, file in enumerate(manifest.files)}
 
 
 def find_runs(folder: Path) -> list[Path]:

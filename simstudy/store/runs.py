@@ -162,6 +162,9 @@ def _from_its_tables(empty: Run) -> Run:
     )
     newer_measures = empty.summary.columns.difference(summary.columns, sort=False)
     summary = summary.assign(**dict.fromkeys(newer_measures, np.nan))
+    # Format 3 also stored ratios between methods of different populations.
+    summary = measures.summary_within_populations(summary, manifest)
+    comparisons = measures.comparisons_within_populations(comparisons, manifest)
     return Run(folder, summary, None, problems, manifest, _comparisons=comparisons)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from estimators.core.registry import BUILT_IN
 from simstudy.manifest import Manifest
 from simstudy.store.history import read_history
+from simstudy.store.run_json import listed_files
 from simstudy.store.runs import Run
 
 
@@ -35,6 +36,19 @@ Results = dict[Hashable, pd.Series]
 """Numbers by replicate, under a key for all the settings that should decide them."""
 
 
+class _Record(NamedTuple):
+    """What one run tells of its versions."""
+
+    manifest: Manifest
+    trace: pd.DataFrame
+    files: dict[str, str]
+    used: float
+
+    def files_behind(self, code: str) -> dict[str, str]:
+        """Any of the user's code may read any listed file. A built-in part, with a "version", reads none."""
+        return {} if code.startswith("version ") else self.files
+
+
 @dataclass
 class _Seen:
     """One version of the design or estimator of this `name`, and the results of it that have been seen."""
@@ -43,7 +57,13 @@ class _Seen:
     number: int
     code: str
     last_used: float = 0.0
+    files: dict[str, str] = field(default_factory=dict)
     results: Results = field(default_factory=dict)
+
+    def fits(self, code: str, files: dict[str, str]) -> bool:
+        """Scenarios may list different files. Only a file with two contents makes two versions."""
+        shared = self.files.keys() & files.keys()
+        return code == self.code and all(self.files[name] == files[name] for name in shared)
 
     def contradicts(self, results: Results) -> bool:
         shared = self.results.keys() & results.keys()
@@ -51,23 +71,24 @@ class _Seen:
 
 
 class _Numbering:
-    """Code has a new version when its fingerprint changes, or when the same settings give other numbers.
+    """Code has a new version when its fingerprint or a listed file changes, or when it gives other numbers.
 
-    The second catches a changed data file, and edits in runs of formats that kept no fingerprint of a method.
+    The last catches a data file that is not listed, and edits in runs of formats that kept no fingerprint.
     """
 
     def __init__(self) -> None:
         self.by_name: dict[str, list[_Seen]] = {}
 
-    def add(self, name: str, code: str, used: float, results: Results) -> _Seen:
+    def add(self, name: str, code: str, files: dict[str, str], used: float, results: Results) -> _Seen:
         """The version that one more run has. Add the runs in the order in which they were started."""
         known = self.by_name.setdefault(name, [])
-        alike = [seen for seen in known if seen.code == code]
+        alike = [seen for seen in known if seen.fits(code, files)]
         if alike and not alike[-1].contradicts(results):
             seen = alike[-1]
         else:
             seen = _Seen(name, len(known) + 1, code)
             known.append(seen)
+        seen.files |= files
         seen.results |= results
         seen.last_used = max(seen.last_used, used)
         return seen
@@ -80,6 +101,8 @@ class _Numbering:
 
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
+    if first.empty or second.empty:
+        return False
     both = pd.concat([first, second], axis=1).dropna().to_numpy(dtype=float)
     return not np.allclose(both[:, 0], both[:, 1], rtol=1e-7, atol=1e-7)
 
@@ -102,8 +125,9 @@ def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = N
     found = {}
     for k in sorted(range(len(runs)), key=lambda k: histories[k].started):
         manifest = runs[k].manifest
-        design = _add_design(designs, manifest, traced[k], histories[k].used)
-        found[k] = design, _add_estimators(estimators, manifest, traced[k], histories[k].used, design)
+        record = _Record(manifest, traced[k], listed_files(runs[k].folder, manifest), histories[k].used)
+        design = _add_design(designs, record)
+        found[k] = design, _add_estimators(estimators, record, design)
     versions = []
     for k in range(len(runs)):
         design, by_label = found[k]
@@ -116,19 +140,21 @@ def _data_settings(manifest: Manifest) -> str:
     return json.dumps([manifest.scenario, manifest.design, manifest.n, manifest.seed], sort_keys=True)
 
 
-def _add_design(numbering: _Numbering, manifest: Manifest, trace: pd.DataFrame, used: float) -> _Seen:
+def _add_design(numbering: _Numbering, record: _Record) -> _Seen:
+    manifest = record.manifest
     kind = manifest.design["kind"]
     code = manifest.code
     if kind == "parametric" and manifest.format_version == 1:  # which did not name its version
         code = "version 1"
-    checksums = trace["data_checksum"][~trace.index.duplicated()]
-    return numbering.add(kind, code, used, {_data_settings(manifest): checksums})
+    checksums = record.trace["data_checksum"][~record.trace.index.duplicated()]
+    results: Results = {_data_settings(manifest): checksums}
+    return numbering.add(kind, code, record.files_behind(code), record.used, results)
 
 
-def _add_estimators(
-    numbering: _Numbering, manifest: Manifest, trace: pd.DataFrame, used: float, design: _Seen
-) -> dict[str, _Seen]:
+def _add_estimators(numbering: _Numbering, record: _Record, design: _Seen) -> dict[str, _Seen]:
     """By the methods' labels. Methods with one estimator share its version."""
+    manifest = record.manifest
+    trace = record.trace
     data = _data_settings(manifest), design.number
     codes = {label: _estimator_and_code(method) for label, method in manifest.methods.items()}
     results: dict[tuple[str, str], Results] = {code: {} for code in codes.values()}
@@ -138,8 +164,9 @@ def _add_estimators(
         for horizon, rows in trace[trace["method"] == label].groupby("horizon"):
             results[codes[label]][data, label, settings, horizon] = rows["estimate"]
     added = {}
-    for estimator, code in results:
-        added[estimator, code] = numbering.add(estimator, code, used, results[estimator, code])
+    for (estimator, code), its_results in results.items():
+        files = record.files_behind(code)
+        added[estimator, code] = numbering.add(estimator, code, files, record.used, its_results)
     return {label: added[codes[label]] for label in manifest.methods}
 
 

@@ -9,6 +9,7 @@ from helpers import DATA, python
 from simstudy import StudyError, load_study, run_study
 from simstudy.config.planning import plan
 from simstudy.export import export
+from simstudy.measures import summary_within_populations
 from simstudy.report.build import build_report
 from simstudy.run import dispatch, pilot
 from simstudy.run.replay import replay
@@ -123,7 +124,7 @@ def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
 def test_released_formats_open_whole(name, tmp_path):
     stored = load_study(DATA / name)
     assert export(DATA / name, tmp_path / "tidy.csv") == len(stored.replicates)
-    written = pd.read_csv(DATA / name / "summary.csv")
+    written = summary_within_populations(pd.read_csv(DATA / name / "summary.csv"), stored.manifest)
     assert not stored.partial and stored.replicates["failure"].notna().any()
     pd.testing.assert_frame_equal(stored.summary[list(written)], written)
     combined = pd.read_parquet(DATA / name / "replicates.parquet")
