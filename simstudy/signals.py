@@ -1,6 +1,7 @@
 """Let a signal stop a study without being mistaken for an estimator's failure."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -27,8 +28,13 @@ def orderly_stop() -> Iterator[None]:
     What another handler raises, as submitit's does, is raised on leaving.
     """
     previous: dict[int, Any] = {}
+    owner = os.getpid()
 
     def handle(number: int, frame: Any) -> None:
+        if os.getpid() != owner:  # a forked worker has inherited this handler
+            signal.signal(number, previous[number])
+            signal.raise_signal(number)
+            return
         if not callable(previous[number]):
             raise KeyboardInterrupt
         try:

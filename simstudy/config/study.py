@@ -43,6 +43,7 @@ class Study:
     reference : the label that RMSE ratios divide by
     design_code, method_code : the fingerprint of the user's code, or the version of a built-in part
     points_only : whether to leave out all resampling, for a check of stored results
+    watch_programs : whether such a check notes that a method starts another program
     files, file_paths : a digest of each of the scenario's `files`, and where it lies
     """
 
@@ -70,6 +71,7 @@ class Study:
     files: tuple[str, ...]
     file_paths: tuple[Path, ...] = ()
     points_only: bool = False
+    watch_programs: bool = False
 
     @property
     def users_methods(self) -> list[Method]:
@@ -169,7 +171,7 @@ class Study:
 
     @property
     def truth_seed(self) -> np.random.SeedSequence:
-        """A simulated truth is the same at every n and seed."""
+        """A simulated truth is the same at every seed."""
         return np.random.SeedSequence(self._design_key)
 
 

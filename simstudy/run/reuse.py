@@ -17,10 +17,12 @@ from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
+from simstudy.run.blame import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
+from simstudy.run.listed_files import ListedFiles
 from simstudy.run.verification import Checker, Source
 from simstudy.store import chunks
-from simstudy.store.history import History, read_history, write_history
+from simstudy.store.history import HISTORY, History, read_history, write_history
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
 from simstudy.store.runs import summarised
 
@@ -62,6 +64,7 @@ class StoredRuns:
 
     def __init__(self, job: Job, workers: Workers | None = None) -> None:
         self.job = job
+        self.listed_files = ListedFiles(job.study)
         self.checker = Checker(job.study, workers or Workers())
 
     @cached_property
@@ -96,27 +99,33 @@ class StoredRuns:
         manifest = new_manifest(self.job, self._truths_that_stand(stored, history), serial)
         return replace(manifest, versions=stored.versions)
 
-    def _candidates(self) -> dict[int, Path]:
-        """The folders that the job may carry on with.
+    def _candidates(self, folders: dict[int, Path]) -> dict[int, Path]:
+        """Those of the study's folders that the job may carry on with.
 
         For fresh=true that is the latest, if fresh=true began it and it is not finished.
         """
-        folders = numbered_folders(self.job)
         if not (self.job.fresh and folders):
             return folders
         serial = max(folders)
-        unfinished = not (folders[serial] / "summary.csv").exists()
-        return {serial: folders[serial]} if unfinished and read_history(folders[serial]).fresh else {}
+        latest = folders[serial]
+        just_made = not (latest / HISTORY).exists() and not (latest / MANIFEST).exists()  # by another shard
+        unfinished = read_history(latest).fresh and not (latest / "summary.csv").exists()
+        return {serial: latest} if just_made or unfinished else {}
 
-    def _begin(self, truths_too: bool = False) -> Opened:
-        """Start a new folder. With `truths_too`, no other run's truth is trusted."""
-        serial = max(numbered_folders(self.job), default=0) + 1
+    def _begin(self, after: dict[int, Path], truths_too: bool = False) -> Opened:
+        """Start the folder that comes `after` those that were examined.
+
+        Another shard may have started it meanwhile, and then they share it. With `truths_too`, no other
+        run's truth is trusted.
+        """
+        serial = max(after, default=0) + 1
         folder = folder_number(self.job, serial)
         manifest = new_manifest(self.job, {}, serial) if truths_too else self.manifest(serial)
         self._record_use(folder, manifest, History(started=time.time(), used=0.0, fresh=self.job.fresh))
         return Opened(folder, manifest)
 
     def _record_use(self, folder: Path, manifest: Manifest, before: History) -> None:
+        self.listed_files.check()
         now = time.time()
         history = History(
             started=before.started or now,
@@ -131,8 +140,9 @@ class StoredRuns:
 
     def announce(self) -> None:
         """Give a study that has no folder yet its first, so that `status` shows it before it starts."""
-        if not self._candidates():
-            self._begin()
+        folders = numbered_folders(self.job)
+        if not self._candidates(folders):
+            self._begin(folders)
 
     def open(self) -> Opened:
         """The latest folder whose results still hold, or else a new one. The others are left as they are."""
@@ -142,7 +152,8 @@ class StoredRuns:
                 "another run. Draw every random number from rng."
             )
         reasons = {}
-        for serial, folder in self._candidates().items():
+        folders = numbered_folders(self.job)
+        for serial, folder in self._candidates(folders).items():
             source, manifest = self._read(folder, serial)
             reason = self._why_outdated(folder, source, manifest)
             if reason is None:
@@ -151,7 +162,7 @@ class StoredRuns:
         if reasons:
             latest = next(iter(reasons))
             notify(f"The results in {latest} are not used, and stay as they are: {reasons[latest]}")
-        return self._begin(truths_too=_OTHER_DATA in reasons.values())
+        return self._begin(folders, truths_too=_OTHER_DATA in reasons.values())
 
     def _read(self, folder: Path, serial: int) -> tuple[Source, Manifest]:
         """What one of the study's folders holds, and the manifest that it would have today."""
@@ -167,6 +178,8 @@ class StoredRuns:
             return _OTHER_DATA
         if summarised(folder) > max(source.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
+        if _fitted_otherwise_now(source.manifest, source.table).any():
+            return "some of its models met separation, which this release fits otherwise."
         for label, rows in source.table.groupby("method", sort=False):
             if not self.checker.holds(rows, label, self.checker.changes(source, label, label)):
                 return f"{label} now gives other results."
@@ -201,6 +214,7 @@ class StoredRuns:
                 continue
             todays_checksums = table["replicate"].map(self.checker.checksums)
             table["data_checksum"] = table["data_checksum"].fillna(todays_checksums)  # format 2 has none
+            self.listed_files.check()
             chunks.write_chunk(folder, table, manifest)
             notify(
                 f"Checked and reused from {path.name}: {listing(table['method'].unique(), 4)}. "
@@ -217,7 +231,8 @@ class StoredRuns:
         if not any(twins.values()):
             return None
         table = chunks.read_chunks(path, other).table
-        source = Source(other, history, table[table["horizon"].isin(manifest.horizons)])
+        usable = table["horizon"].isin(manifest.horizons) & ~_fitted_otherwise_now(other, table)
+        source = Source(other, history, table[usable])
         table = source.table[self.checker.same_data(source)]
         taken = []
         for label, their_label in twins.items():
@@ -229,8 +244,35 @@ class StoredRuns:
             if changes:  # a failure cannot be checked
                 wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
             if wanted.any() and self.checker.holds(rows, label, changes):
-                taken.append(rows[wanted])
+                taken.append(rows[wanted & ~self.may_succeed_now(rows)])
+        taken = [rows for rows in taken if len(rows)]
         return pd.concat(taken, ignore_index=True) if taken else None
+
+    def may_succeed_now(self, rows: pd.DataFrame) -> np.ndarray:
+        """Which stored rows are failures that today's run might not have, although no code has changed.
+
+        Those are timeouts if there is more time now, and the failures of code that depends on what lies
+        outside it.
+        """
+        found = np.zeros(len(rows), dtype=bool)
+        if not self.checker.repeatable:  # a second try would have other data
+            return found
+        for place in np.flatnonzero(rows["failure"].notna()):
+            failure = rows["failure"].iloc[place]
+            if timed_out(failure):
+                found[place] = has_more_time_now(failure, self.job.timeout)
+            else:
+                found[place] = rows["method"].iloc[place] in self.checker.opaque
+        return found
+
+
+def _fitted_otherwise_now(manifest: Manifest, table: pd.DataFrame) -> pd.Series:
+    """The rows of formats before 4 in which a working model had no finite solution. Some now have a limit."""
+    found = pd.Series(False, table.index)
+    if manifest.format_version < 4:
+        for column in ("failure", "warnings", "resample_failures", "resample_warnings"):
+            found |= table[column].fillna("").str.contains("separation on|no convergence|no solution up to")
+    return found
 
 
 def _same_truths(then: Manifest, now: Manifest) -> bool:

@@ -17,6 +17,7 @@ from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
+from simstudy.run.listed_files import ListedFiles
 from simstudy.run.publishing import publish
 from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder
 from simstudy.signals import orderly_stop
@@ -42,6 +43,8 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
             earlier = StoredRuns(job, workers)
             opened = earlier.open()
             folder = opened.folder
+            for warning in opened.manifest.truth_warnings:
+                notify(f"Warning: {warning}")
             stored = _gather(job, earlier, opened)
         stored = _complete(job, earlier, opened, stored, progress)
         results = assemble(folder, opened.manifest, stored)
@@ -72,7 +75,7 @@ def _gather(job: Job, earlier: StoredRuns, opened: Opened) -> Stored:
 def _complete(job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, progress: bool) -> Stored:
     """Compute what this shard still lacks, and return all that the folder then holds."""
     workers = earlier.checker.workers
-    again = _to_try_again(job, stored, opened)
+    again = _to_try_again(job, stored, earlier, opened)
     if job.retry_failed and len(again) and not earlier.checker.repeatable:
         raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
     tasks = _tasks([*_missing(job, stored, job.share), *again])
@@ -82,7 +85,9 @@ def _complete(job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, pro
         return stored
     attempt = stored.attempt + 1 if len(again) else stored.attempt
     with _marked(_marker(opened.folder, job), job, workers, tasks):
-        _compute_and_store(job, opened.folder, opened.manifest, workers, tasks, attempt, progress)
+        _compute_and_store(
+            job, opened.folder, opened.manifest, workers, tasks, attempt, earlier.listed_files, progress
+        )
     return chunks.read_chunks(opened.folder, opened.manifest)
 
 
@@ -113,7 +118,7 @@ def _missing(job: Job, stored: Stored, numbers: range) -> pd.MultiIndex:
     return wanted[~wanted.isin(pd.MultiIndex.from_frame(stored.fits()[KEYS]))]
 
 
-def _to_try_again(job: Job, stored: Stored, opened: Opened) -> pd.MultiIndex:
+def _to_try_again(job: Job, stored: Stored, earlier: StoredRuns, opened: Opened) -> pd.MultiIndex:
     """The stored fits that failed, and are to be computed again. It tells of the user's that are not.
 
     A user's method has failed wherever a resample has.
@@ -122,10 +127,13 @@ def _to_try_again(job: Job, stored: Stored, opened: Opened) -> pd.MultiIndex:
     users = fits["method"].isin([method.label for method in job.study.users_methods])
     failed = fits["failure"].notna() | (users & (fits["failed_resamples"] > 0))
     again = failed & fits["method"].isin(opened.doubted)
+    ours = fits["replicate"].isin(job.share)
     if job.retry_failed:
-        again |= failed & fits["replicate"].isin(job.share)
+        again |= failed & ours
     else:
-        kept = fits.loc[failed & users & ~again, "method"].unique()
+        may_succeed = earlier.may_succeed_now(fits)
+        again |= ours & may_succeed
+        kept = fits.loc[failed & users & ~again & ~may_succeed, "method"].unique()
         if len(kept):
             notify(f"{listing(kept)} has stored failures. retry_failed=true computes them again.")
     return pd.MultiIndex.from_frame(fits.loc[again, KEYS])
@@ -180,6 +188,33 @@ def _marked(marker: Path, job: Job, workers: Workers, tasks: Sequence[Task]) -> 
         marker.unlink(missing_ok=True)
 
 
+class _Progress:
+    """A bar that appears with the first replicate, so that it neither meets the compiler nor counts it."""
+
+    def __init__(self, total: int, stored: int, show: bool) -> None:
+        self.total = total
+        self.stored = stored
+        self.show = show
+        self.bar: tqdm | None = None
+
+    def add(self, replicate: Replicate) -> None:
+        if not self.show:
+            return
+        if self.bar is None:
+            interval = 0.2 if sys.stderr.isatty() else 10  # a log file keeps every update
+            self.bar = tqdm(
+                total=self.total, initial=self.stored, unit="rep", smoothing=0.02, mininterval=interval
+            )
+            # Its clock starts when this replicate did.
+            self.bar.start_t -= replicate.seconds
+            self.bar.last_print_t -= replicate.seconds
+        self.bar.update()
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
 def _compute_and_store(
     job: Job,
     folder: Path,
@@ -187,23 +222,19 @@ def _compute_and_store(
     workers: Workers,
     tasks: Sequence[Task],
     attempt: int,
+    listed_files: ListedFiles,
     show: bool,
 ) -> None:
     pending: list[Replicate] = []
     stored_at = time.monotonic()
-    bar = tqdm(
-        total=len(job.share),
-        initial=len(job.share) - len(tasks),
-        unit="rep",
-        disable=not show,
-        smoothing=0.02,
-        mininterval=0.2 if sys.stderr.isatty() else 10,  # a log file keeps every update
-    )
-    with orderly_stop(), bar, contextlib.closing(workers.compute(job.study, tasks)) as replicates:
+    progress = _Progress(len(job.share), len(job.share) - len(tasks), show)
+    results = workers.compute(job.study, tasks)
+    with orderly_stop(), contextlib.closing(progress), contextlib.closing(results):
         try:
-            for replicate in replicates:
+            for replicate in results:
+                listed_files.check()
                 pending.append(replicate)
-                bar.update()
+                progress.add(replicate)
                 # The next replicate may take as long as this one, and nothing is stored before it arrives.
                 if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:
                     chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)

@@ -14,7 +14,8 @@ from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify
 from simstudy.manifest import Manifest
-from simstudy.run.dispatch import TIMED_OUT, Workers
+from simstudy.run.blame import timed_out
+from simstudy.run.dispatch import Workers
 from simstudy.run.replicate import checksum
 from simstudy.store.chunks import MethodResult
 from simstudy.store.history import History
@@ -61,11 +62,16 @@ class Checker:
         self.checksums = {1: first}  # of today's data, by replicate
         self.results: dict[_Fit, MethodResult] = {}
         self.erratic: set[str] = set()  # the methods that were found to give another result each time
-        self.design_files = digest([study.design_code.files, study.files, versions()])
-        self.method_files = {
-            label: digest([fingerprint.files, study.files, versions(), study.level])
-            for label, fingerprint in study.method_code.items()
-        }
+        # The methods that read files or start programs, by their code or as was seen while they ran.
+        self.opaque = {label for label, fingerprint in study.method_code.items() if fingerprint.opaque}
+        self.design_files = self._design_files(versions())
+        self.method_files = {label: self._method_files(label, versions()) for label in study.method_code}
+
+    def _design_files(self, software: dict[str, str]) -> str:
+        return digest([self.study.design_code.files, self.study.files, software])
+
+    def _method_files(self, label: str, software: dict[str, str]) -> str:
+        return digest([self.study.method_code[label].files, self.study.files, software, self.study.level])
 
     def same_design(self, manifest: Manifest, history: History) -> bool:
         """Whether a run's simulated truth can stand."""
@@ -73,7 +79,9 @@ class Checker:
             return False
         if self.repeatable and not _same_checksums(history.first_data, self.checksums[1]):
             return False
-        return is_built_in(self.study.design) or history.design == self.design_files
+        if is_built_in(self.study.design):
+            return True
+        return history.design in (self.design_files, self._design_files(_with_its_release(manifest)))
 
     def same_data(self, source: Source) -> pd.Series:
         """For each row, whether its replicate still draws the same data. Format 2 has no checksums to ask."""
@@ -107,8 +115,12 @@ class Checker:
         if not self._is_users(label):  # its version is part of its digest
             return 0
         other_code = stored_code != self.study.method_code[label].code
-        other_files = source.history.methods.get(their_label) != self.method_files[label]
-        return int(other_code) + int(other_files)
+        stored_files = source.history.methods.get(their_label)
+        if stored_files == self.method_files[label]:
+            return int(other_code)
+        if stored_files == self._method_files(label, _with_its_release(source.manifest)):
+            return 1  # only simstudy is newer, which may also take its fingerprints otherwise
+        return 1 + int(other_code)
 
     def holds(self, rows: pd.DataFrame, label: str, changes: int) -> bool:
         """Whether one method's stored rows, which have today's data, are what it gives today.
@@ -138,7 +150,7 @@ class Checker:
 
     def _how_many_estimates(self, label: str, changed: bool, stored: int) -> int:
         """Ask after some whole replicates were computed, which show whether the method is resampled."""
-        if changed or self.study.method_code[label].opaque:
+        if changed or label in self.opaque:
             return stored
         if not self._is_users(label):
             return 0
@@ -164,7 +176,7 @@ class Checker:
                 continue
             if changed:
                 return False
-            if (now.failure or "").startswith(TIMED_OUT):  # which says nothing against the stored result
+            if timed_out(now.failure):  # which says nothing against the stored result
                 continue
             return self._proves_erratic(fit)
         return True
@@ -188,12 +200,20 @@ class Checker:
         for fit in fits:
             tasks.setdefault(fit.replicate, []).append((fit.label, fit.horizon))
         points_only = any(fit.points_only for fit in fits)
-        study = replace(self.study, points_only=points_only)
+        users = any(self._is_users(fit.label) for fit in fits)
+        study = replace(self.study, points_only=points_only, watch_programs=users)
         results = {}
-        for replicate in self.workers.compute(study, list(tasks.items())):
+        for replicate, started_program in self.workers.watch(study, list(tasks.items())):
             for (label, horizon), result in replicate.rows.items():
+                if started_program:
+                    self.opaque.add(label)
                 results[_Fit(replicate.number, label, horizon, points_only)] = result
         return results
+
+
+def _with_its_release(manifest: Manifest) -> dict[str, str]:
+    """Today's versions of the libraries, with the release of simstudy that started a run."""
+    return versions() | {"simstudy": manifest.versions.get("simstudy", "")}
 
 
 def _extremes_first(rows: pd.DataFrame) -> list[int]:

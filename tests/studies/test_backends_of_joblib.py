@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, python
 from joblib import parallel_config
 
-from simstudy import StudyError, load_study, register_estimator, run_study
+from simstudy import load_study, register_estimator, run_study
 
 SMALL = {"n": 200, "replicates": 6, "bootstrap": 3, "progress": False}
 
@@ -23,20 +23,88 @@ def test_parallel_config_decides(tmp_path, backend, here):
     assert found.query(same).equals(alone.query(same)) and found.equals(alone) == here
 
 
-def test_a_timeout_is_refused_where_no_worker_can_be_ended(tmp_path):
-    with parallel_config("threading"), pytest.raises(StudyError, match="default backend"):
-        run_study("setting1_30pct", output_dir=tmp_path, timeout=5, **SMALL)
+FAULTY = """
+import ctypes, random, time
+from simstudy import register_estimator, run_study
+from simstudy.run import publishing
+
+publishing.FIGURES = ()
+
+@register_estimator("faulty")
+def faulty(sample):
+    replicate = sample.rng.bit_generator.seed_seq.spawn_key[2]
+    print("what it prints does no harm")
+    if replicate == FAULTY_REPLICATE:
+        FAULT
+    first = random.random()
+    time.sleep(0.05)
+    return [first, random.random(), 0.5]
+
+def study(**options):
+    added = ["+scenario.methods.f={estimator:faulty}"]
+    options |= {"n": 100, "replicates": 4, "bootstrap": 0, "methods": ["naive", "f"], "progress": False}
+    return run_study("setting1_30pct", overrides=added, **options)
+"""
 
 
-def test_the_manuals_dask_cluster_gives_the_same_numbers(tmp_path):
+def check_the_faulty_study(folder, reason):
+    """Replicate 2 failed for that reason, and all else is as in a plain run without the fault."""
+    namespace = {"__name__": "__main__", "FAULTY_REPLICATE": None}
+    exec(FAULTY, namespace)
+    plain = namespace["study"](n_jobs=1, output_dir=folder / "plain").replicates
+    found = load_study(next(folder.glob("results/runs/*"))).replicates
+    hit = (found["replicate"] == 2) & (found["method"] == "f")
+    assert set(found.loc[hit, "failure"]) == {reason}
+    assert found.loc[~hit, "estimate"].equals(plain.loc[~hit, "estimate"])
+
+
+def script(folder, fault, ending):
+    (folder / "script.py").write_text(
+        FAULTY.replace("FAULTY_REPLICATE", "2").replace("FAULT", fault) + ending
+    )
+    return python("script.py", cwd=folder)
+
+
+def test_a_crash_under_multiprocessing_is_that_methods_failure(tmp_path):
+    ending = """
+if __name__ == "__main__":
+    from joblib import parallel_config
+    with parallel_config("multiprocessing", n_jobs=2):
+        study()
+"""
+    assert "Traceback" not in script(tmp_path, "ctypes.string_at(0)", ending).stderr
+    check_the_faulty_study(tmp_path, "it crashed its process (SIGSEGV)")
+
+
+def test_a_timeout_in_a_daemonic_process_spares_the_caller(tmp_path):
+    ending = """
+if __name__ == "__main__":
+    import multiprocessing
+    caller = multiprocessing.Process(target=study, kwargs={"n_jobs": 1, "timeout": 2}, daemon=True)
+    caller.start()
+    caller.join()
+    raise SystemExit(caller.exitcode)
+"""
+    script(tmp_path, "time.sleep(500)", ending)
+    check_the_faulty_study(tmp_path, "it took longer than the timeout of 2 s")
+
+
+def test_the_manuals_dask_cluster_survives_a_crash_and_gives_the_same_numbers(tmp_path):
+    """Dask's own threads draw from `random` now and then. Here one does so all the time."""
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "cluster.md").read_text("utf-8"), re.S)
-    code = code.replace('"setting1_40pct"', f'"setting1_40pct", **{SMALL}')
     code = code.replace("n_workers=2", "n_workers=2, host='127.0.0.1', dashboard_address=None")
-    count = "        print(sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()))\n"
-    (tmp_path / "script.py").write_text(code + count)
-    assert int(python("script.py", cwd=tmp_path).stdout.split()[-1]) > 0
-    local = run_study("setting1_40pct", output_dir=tmp_path / "local", n_jobs=1, **SMALL)
-    assert load_study(tmp_path / "results" / "runs" / local.folder.name).replicates.equals(local.replicates)
+    code = code.replace('print(run_study("setting1_40pct"))', "client.run(disturb), study()")
+    code += "        print(sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()))\n"
+    disturb = """
+def disturb():
+    import threading
+    def draw():
+        while True:
+            time.sleep(0.01 + 0.01 * random.random())
+    threading.Thread(target=draw, daemon=True).start()
+"""
+    assert int(script(tmp_path, "ctypes.string_at(0)", disturb + code).stdout.split()[-1]) > 0
+    check_the_faulty_study(tmp_path, "it crashed its process (SIGSEGV)")
 
 
 def test_a_ufunc_that_a_script_imports_after_simstudy_reaches_the_workers(tmp_path):

@@ -5,12 +5,17 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import psutil
 import pytest
 from helpers import python, wait_for
 
 from simstudy import Sample, load_study, register_estimator, run_study
+from simstudy.config.planning import plan
+from simstudy.processes import Death
+from simstudy.run.blame import Pending
+from simstudy.signals import orderly_stop
 from simstudy.status import status
 
 resource = pytest.importorskip("resource", reason="needs POSIX signals and limits")
@@ -156,3 +161,43 @@ def test_a_time_limit_is_not_an_estimators_failure(tmp_path):
         signal.signal(signal.SIGUSR2, previous)
     stopped = load_study(next(tmp_path.glob("setting*")))
     assert stopped.done == 2 and stopped.summary["failed"].sum() == 0
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_request_to_stop_acts_like_ctrl_c_unless_it_is_ignored(name):
+    number = getattr(signal, name)
+    previous = signal.signal(number, signal.SIG_DFL)
+    try:
+        with pytest.raises(KeyboardInterrupt), orderly_stop():
+            assert callable(signal.getsignal(number))
+            signal.raise_signal(number)
+        signal.signal(number, signal.SIG_IGN)  # as under nohup
+        with orderly_stop():
+            assert signal.getsignal(number) == signal.SIG_IGN
+    finally:
+        signal.signal(number, previous)
+
+
+def test_any_workers_can_be_tied_to_their_parent(tmp_path):
+    (tmp_path / "script.py").write_text("""
+import os, joblib
+from simstudy.processes import workers_tied_to_this_process
+with workers_tied_to_this_process():
+    print(*joblib.Parallel(2)(joblib.delayed(os.getpid)() for _ in range(2)), flush=True)
+    os.kill(os.getpid(), 9)
+""")
+    pids = python("script.py", cwd=tmp_path, check=False).stdout.split()
+    assert len(pids) == 2
+    for pid in map(int, pids):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            wait_for(partial(is_gone, psutil.Process(pid)), 20)
+
+
+def test_a_death_of_unknown_cause_is_a_methods_failure_only_if_it_repeats():
+    """Windows does not say how a worker ended."""
+    study = plan("setting1_30pct", methods=["naive"]).study
+    pending = Pending(study, 1, [tuple(study.fits)])
+    pending.died(0, Death(None))
+    assert pending.steps and not pending.failures
+    pending.died(0, Death(None))
+    assert [row.failure for row in pending.failures.values()] == ["it ended its process (exit code unknown)"]
