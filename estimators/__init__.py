@@ -1,4 +1,26 @@
-"""Causal risk differences with several treatments and right-censoring. `__all__` is the public API."""
+"""Causal risk differences with several treatments and right-censoring.
+
+Routine Listings
+----------------
+estimate
+    Analyse a cohort.
+Estimates
+    What `estimate` returns.
+register_estimator, Sample, Risks
+    Add your own estimator.
+DataError, FitError, EstimationWarning
+    What is raised for bad input, for a model that cannot be fitted, and for a doubtful result.
+
+Examples
+--------
+>>> import estimators, simstudy
+>>> data = simstudy.simulate("setting1_random", n=1500)
+>>> result = estimators.estimate(
+...     data, time="time", event="event", treatment="arm", horizon=130, covariates=["X1", "X2", "X3"]
+... )
+>>> len(result.risks)
+3
+"""
 
 from typing import TYPE_CHECKING
 

@@ -19,7 +19,10 @@ def on_first_use(
             raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
         return getattr(import_module(homes[name]), name)
 
-    return attribute, lambda: sorted({*namespace, *homes})
+    def names() -> list[str]:
+        return sorted({*namespace, *homes})
+
+    return attribute, names
 
 
 @contextlib.contextmanager

@@ -1,4 +1,24 @@
-"""Monte Carlo studies of causal risk-difference estimators. The names in `__all__` are the public API."""
+"""Monte Carlo studies of estimators of causal risk differences under right-censoring.
+
+Routine Listings
+----------------
+run_study
+    Run a study, or carry on with it.
+simulate
+    Draw the data of one replicate.
+load_study, load_summaries
+    Read stored results.
+Design, register_design
+    Add your own data-generating process.
+register_estimator, Sample, Risks
+    Add your own estimator.
+
+Examples
+--------
+>>> import simstudy
+>>> len(simstudy.simulate("setting1_40pct", n=100))
+100
+"""
 
 from typing import TYPE_CHECKING
 
@@ -28,8 +48,14 @@ __all__ = [
 
 __getattr__, __dir__ = on_first_use(
     globals(),
-    **dict.fromkeys(("Risks", "Sample", "register_estimator"), "estimators"),
-    **dict.fromkeys(("run_study", "simulate"), "simstudy.api"),
-    **dict.fromkeys(("Design", "register_design"), "simstudy.designs.base"),
-    **dict.fromkeys(("StudyResults", "load_study", "load_summaries"), "simstudy.results"),
+    Design="simstudy.designs.base",
+    Risks="estimators",
+    Sample="estimators",
+    StudyResults="simstudy.results",
+    load_study="simstudy.results",
+    load_summaries="simstudy.results",
+    register_design="simstudy.designs.base",
+    register_estimator="estimators",
+    run_study="simstudy.api",
+    simulate="simstudy.api",
 )

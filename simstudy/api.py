@@ -27,16 +27,35 @@ def run_study(
 
     Parameters
     ----------
-    scenario : a scenario's name, or a mapping with the keys of a scenario file
-    overrides : as on the command line, such as ``"scenario.design.horizon=120"``
-    config_dir : a folder with your own ``scenario/`` files
-    progress : whether to show a progress bar
-    **options : top-level config keys, such as ``n=500, replicates=100, output_dir="out"``
+    scenario : str or dict
+        A scenario's name, or a dict with the keys of a scenario file.
+    overrides : list of str, optional
+        As on the command line, such as ``["scenario.design.horizon=120"]``.
+    config_dir : str or Path, optional
+        A folder with your own ``scenario/`` files.
+    progress : bool, default True
+        Whether to show a progress bar.
+    **options
+        Top-level config keys, such as ``n=500, replicates=100, output_dir="out"``.
+
+    Returns
+    -------
+    StudyResults
+        Its `summary`, `replicates`, `comparisons` and `problems` are tables, which are stored in `folder`.
 
     Raises
     ------
     StudyError
         For a config that cannot be used, before any work starts.
+
+    Examples
+    --------
+    >>> from simstudy import run_study
+    >>> results = run_study(
+    ...     "setting1_40pct", n=200, replicates=5, bootstrap=0, methods=["naive"], n_jobs=1, progress=False
+    ... )
+    >>> results.summary["estimand"].tolist()
+    ['2 vs 1', '3 vs 1', '3 vs 2', 'risk 1', 'risk 2', 'risk 3']
     """
     job = plan(scenario, overrides=overrides, config_dir=config_dir, **options)
     if job.dry_run or job.replay is not None:
@@ -54,12 +73,40 @@ def simulate(
     config_dir: str | Path | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """The data of one replicate, as a study with the same arguments draws them. Nothing is stored.
+    """Draw the data of one replicate, as a study with the same arguments does. Nothing is stored.
 
-    The columns are the covariates, `arm`, `time`, `event` (0, 1, or 2 for a competing event) and
-    `censor_time`. The other arguments are those of `run_study`, such as ``n=500`` and ``seed=7``.
+    Parameters
+    ----------
+    scenario : str or dict
+        A scenario's name, or a dict with the keys of a scenario file. It needs no methods.
+    replicate : int, default 1
+        The replicate's number, from 1 up.
+    overrides : list of str, optional
+        As on the command line, such as ``["scenario.design.horizon=120"]``.
+    config_dir : str or Path, optional
+        A folder with your own ``scenario/`` files.
+    **options
+        Top-level config keys, such as ``n=500, seed=7``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The covariates, `arm`, `time`, `event` (0, 1, or 2 for a competing event) and `censor_time`.
+
+    Raises
+    ------
+    StudyError
+        For a config that cannot be used.
+
+    Examples
+    --------
+    >>> from simstudy import simulate
+    >>> data = simulate("setting1_40pct", n=500, replicate=17)
+    >>> len(data), list(data.columns[-4:])
+    (500, ['arm', 'time', 'event', 'censor_time'])
     """
     if not isinstance(replicate, Integral) or replicate < 1:
         raise StudyError(f"replicate must be a whole number from 1 up, not {replicate!r}.")
     config = composed(scenario, overrides, config_dir, options)
-    return as_drawn(build_job(config, config.hydra, with_methods=False).study, int(replicate))
+    job = build_job(config, config.hydra, with_methods=False)
+    return as_drawn(job.study, int(replicate))

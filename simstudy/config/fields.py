@@ -13,6 +13,7 @@ from estimators.errors import listing, unknown
 from simstudy.errors import StudyError
 
 _WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_ACCEPTED = {float: (int, float), int: (int,), bool: (bool,), str: (str, int, float)}
 
 
 def choose(what: str, value: Any, choices: Sequence[Any]) -> None:
@@ -22,31 +23,41 @@ def choose(what: str, value: Any, choices: Sequence[Any]) -> None:
 
 def convert(kind: Any, value: Any, key: str) -> Any:
     """Check `value` against the annotation `kind`, and return it as that type. Errors name the `key`."""
-    origin, arguments = get_origin(kind) or kind, get_args(kind)
+    origin = get_origin(kind) or kind
+    arguments = get_args(kind)
     if dataclasses.is_dataclass(kind):
         return _instance(kind, _mapping(value, key), key)
     if origin in (Union, UnionType):
         return _one_of(arguments, value, key)
     if origin is Literal:
-        if value not in arguments:
-            raise StudyError(unknown(key, value, arguments))
-    elif origin is dict:
+        choose(key, value, arguments)
+        return value
+    if origin is dict:
         inner = arguments[1] if arguments else Any
         return {name: convert(inner, item, f"{key}.{name}") for name, item in _mapping(value, key).items()}
-    elif origin in (tuple, list):
-        if not isinstance(value, list):
-            raise StudyError(f"{key} must be a list, not {value!r}.")
-        fixed = origin is tuple and arguments and arguments[-1] is not Ellipsis
-        kinds = arguments if fixed else (arguments or (Any,))[:1] * len(value)
-        if len(kinds) != len(value):
-            raise StudyError(f"{key} must have {len(kinds)} values, not {len(value)}.")
-        return origin(convert(inner, item, key) for inner, item in zip(kinds, value, strict=True))
-    elif kind in _WORDS:
-        accepted = {float: (int, float), str: (str, int, float)}.get(kind, (kind,))
-        if type(value) not in accepted or (kind is float and math.isnan(value)):
-            raise StudyError(f"{key} must be {_WORDS[kind]}, not {value!r}.")
-        return kind(value)
+    if origin in (tuple, list):
+        return _sequence(origin, arguments, value, key)
+    if kind in _WORDS:
+        return _scalar(kind, value, key)
     return value
+
+
+def _scalar(kind: type, value: Any, key: str) -> Any:
+    if type(value) not in _ACCEPTED[kind] or (kind is float and math.isnan(value)):
+        raise StudyError(f"{key} must be {_WORDS[kind]}, not {value!r}.")
+    return kind(value)
+
+
+def _sequence(origin: type, arguments: tuple[Any, ...], value: Any, key: str) -> Any:
+    if not isinstance(value, list):
+        raise StudyError(f"{key} must be a list, not {value!r}.")
+    has_fixed_length = origin is tuple and arguments and arguments[-1] is not Ellipsis
+    if not has_fixed_length:
+        inner = arguments[0] if arguments else Any
+        return origin(convert(inner, item, key) for item in value)
+    if len(arguments) != len(value):
+        raise StudyError(f"{key} must have {len(arguments)} values, not {len(value)}.")
+    return tuple(convert(inner, item, key) for inner, item in zip(arguments, value, strict=True))
 
 
 def _mapping(value: Any, key: str) -> dict[Any, Any]:
@@ -57,37 +68,49 @@ def _mapping(value: Any, key: str) -> dict[Any, Any]:
 
 
 def _instance(kind: Any, values: dict[str, Any], key: str) -> Any:
-    fields, hints = {f.metadata.get("key", f.name): f for f in dataclasses.fields(kind)}, get_type_hints(kind)
+    fields = {field.metadata.get("key", field.name): field for field in dataclasses.fields(kind)}
     for name in values:
-        if name not in fields:
-            raise StudyError(unknown(f"key in {key}", name, fields))
-    absent = dataclasses.MISSING
-    required = [name for name, f in fields.items() if f.default is absent and f.default_factory is absent]
-    if missing := [name for name in required if name not in values]:
+        choose(f"key in {key}", name, list(fields))
+    missing = [name for name, field in fields.items() if _is_required(field) and name not in values]
+    if missing:
         raise StudyError(f"{key} needs a value for: {listing(missing)}.")
-    converted = {
-        fields[name].name: convert(hints[fields[name].name], value, f"{key}.{name}")
-        for name, value in values.items()
-    }
+    hints = get_type_hints(kind)
+    converted = {}
+    for name, value in values.items():
+        attribute = fields[name].name
+        converted[attribute] = convert(hints[attribute], value, f"{key}.{name}")
     try:
         return kind(**converted)
     except ValueError as error:
         raise StudyError(f"{key}: {str(error).rstrip('.')}.") from error
 
 
+def _is_required(field: dataclasses.Field[Any]) -> bool:
+    return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+
+
 def _one_of(kinds: tuple[Any, ...], value: Any, key: str) -> Any:
+    """The first kind that fits. If none does, the error is that of the likeliest."""
     if all(hasattr(kind, "distribution") for kind in kinds):
-        by_name, name = {kind.distribution: kind for kind in kinds}, _mapping(value, key).get("distribution")
-        if not isinstance(name, str) or name not in by_name:
-            raise StudyError(unknown(f"{key}.distribution", name, by_name))
-        return convert(by_name[name], value, key)
+        return _distribution(kinds, value, key)
+    if value is not None:
+        kinds = tuple(kind for kind in kinds if kind is not type(None))
+    sequences = [kind for kind in kinds if get_origin(kind) in (tuple, list)]
+    others = [kind for kind in kinds if kind not in sequences]
+    likeliest_first = sequences + others if isinstance(value, list) else others + sequences
     errors = []
-    for kind in sorted(
-        kinds, key=lambda kind: (get_origin(kind) in (tuple, list)) != isinstance(value, list)
-    ):
+    for kind in likeliest_first:
         try:
-            if kind is not type(None) or value is None:
-                return convert(kind, value, key)
+            return convert(kind, value, key)
         except StudyError as error:
             errors.append(error)
     raise errors[0]
+
+
+def _distribution(kinds: tuple[Any, ...], value: Any, key: str) -> Any:
+    """The kind that the value's `distribution` names."""
+    by_name = {kind.distribution: kind for kind in kinds}
+    name = _mapping(value, key).get("distribution")
+    if not isinstance(name, str) or name not in by_name:
+        raise StudyError(unknown(f"{key}.distribution", name, by_name))
+    return convert(by_name[name], value, key)

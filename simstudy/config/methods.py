@@ -24,21 +24,24 @@ def build_methods(config: Config, arms: Sequence[str]) -> dict[str, Method]:
         choose("method", key, list(scenario.methods))
     if scenario.reference is not None:
         choose("scenario.reference", scenario.reference, list(scenario.methods))
-    chosen = {key: entry for key, entry in scenario.methods.items() if key in (config.methods or [key])}
-    methods = {key: _method(key, entry, config) for key, entry in chosen.items()}
+    methods = {}
+    for key, entry in scenario.methods.items():
+        if config.methods is None or key in config.methods:
+            methods[key] = _method(key, entry, config)
     for key, method in methods.items():
-        choose(f"focal arm of {key}", method.focal or arms[0], arms)
+        if method.focal:
+            choose(f"focal arm of {key}", method.focal, arms)
     labels = [method.label for method in methods.values()]
-    if repeated := {label for label in labels if labels.count(label) > 1}:
+    repeated = {label for label in labels if labels.count(label) > 1}
+    if repeated:
         raise StudyError(f"Two methods have the label {listing(sorted(repeated))}.")
     return methods
 
 
 def _method(key: str, entry: MethodConfig, config: Config) -> Method:
-    """A key of the method's own must have an effect. The scenario's apply wherever they have one."""
     where = f"scenario.methods.{key}"
-    own = {name: getattr(entry, name) for name in OPTIONS if getattr(entry, name) is not None}
-    for name, value in own.items():
+    given = {name: getattr(entry, name) for name in OPTIONS if getattr(entry, name) is not None}
+    for name, value in given.items():
         OPTIONS[name].check(f"{where}.{name}", value)
     try:
         estimator = lookup(entry.estimator)
@@ -51,35 +54,56 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
         options=entry.options or {},
         level=config.level,
         aims_only=True,
-        **_IN_STUDIES | own,
+        **(_IN_STUDIES | given),
     )
-    for name in OPTIONS:
-        value = getattr(config if name == "variance" else config.scenario, name)
-        if name not in own and value is not None:
-            OPTIONS[name].check(f"scenario.{name}", value)
-            shared = replace(method, **{name: value})
-            method = method if OPTIONS[name].idle(shared) else shared
-    for name, value in own.items():
-        anyway = getattr(estimator, name, None) or OPTIONS[name].default
-        if value != anyway and (reason := OPTIONS[name].idle(method)):
-            raise StudyError(f"{where}.{name} has no effect: {estimator.name} {reason}.")
-    if entry.options and estimator.function is None:
-        raise StudyError(f"{where}: {estimator.name} takes no options, which are for your own estimators.")
-    if reason := method.refusal(competing=False):
+    method = _with_shared_options(method, given, config)
+    _refuse_idle_options(method, given, where)
+    reason = method.refusal(competing=False)
+    if reason:
         raise StudyError(f"{where}: {estimator.name} {reason}.")
     return replace(method, **_formulas(method, entry, config.scenario.models, where))
 
 
+def _with_shared_options(method: Method, given: dict[str, Any], config: Config) -> Method:
+    """An option at the top of the scenario applies to each method on which it has an effect."""
+    for name, option in OPTIONS.items():
+        value = config.variance if name == "variance" else getattr(config.scenario, name)
+        if name in given or value is None:
+            continue
+        option.check(f"scenario.{name}", value)
+        changed = replace(method, **{name: value})
+        if not option.idle(changed):
+            method = changed
+    return method
+
+
+def _refuse_idle_options(method: Method, given: dict[str, Any], where: str) -> None:
+    """An option that is given under the method itself must have an effect on it."""
+    estimator = method.estimator
+    for name, value in given.items():
+        usual = getattr(estimator, name, None) or OPTIONS[name].default
+        if value == usual:
+            continue
+        reason = OPTIONS[name].idle(method)
+        if reason:
+            raise StudyError(f"{where}.{name} has no effect: {estimator.name} {reason}.")
+    if method.options and estimator.function is None:
+        raise StudyError(f"{where}: {estimator.name} takes no options, which are for your own estimators.")
+
+
 def _formulas(method: Method, entry: MethodConfig, defaults: ModelsConfig, where: str) -> dict[str, Any]:
-    terms, estimator = {}, method.estimator
+    """The terms of each model that needs a formula: the method's own, or else the scenario's."""
+    terms = {}
     for model in MODELS:
-        own = getattr(entry, model)
-        formula = getattr(defaults, model) if own is None else own
+        formula = getattr(entry, model)
         if model not in method.formulas:
-            if own is not None and model not in method.models:
-                raise StudyError(f"{where}: the estimator {estimator.name} takes no {model} model.")
-        elif formula is not None:
+            if formula is not None and model not in method.models:
+                raise StudyError(f"{where}: the estimator {method.estimator.name} takes no {model} model.")
+            continue
+        if formula is None:
+            formula = getattr(defaults, model)
+        if formula is not None:
             terms[model] = check_length(as_terms(formula))
-        elif estimator.function is None:
+        elif method.estimator.function is None:
             raise StudyError(f"{where} needs a formula for its {model} model, there or in scenario.models.")
     return terms

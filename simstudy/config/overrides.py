@@ -12,7 +12,9 @@ from hydra.errors import OverrideParseException
 
 from simstudy.errors import StudyError
 
-_PATHS = ("output_dir", "scenario.design.file")
+_PLAIN_LIST = re.compile(r"\[[^\[\]'\"()]*\]")  # with no quotes or brackets within it
+_HYDRAS_SYNTAX = re.compile(r"\[|\{|(range|glob|choice|interval|sort|shuffle|tag|int|float|str|bool)\(")
+_OUTER_COMMA = re.compile(r",(?![^()]*\))")  # one that is outside brackets
 
 
 def quoted(text: str) -> str:
@@ -31,10 +33,13 @@ def plain(value: Any) -> Any:
 
 
 def literal(value: Any) -> str:
+    """A Python value in Hydra's grammar."""
     value = plain(value)
+    if value is None:
+        return "null"
     if isinstance(value, list):
         return f"[{','.join(map(literal, value))}]"
-    return quoted(value) if isinstance(value, str) else "null" if value is None else str(value)
+    return quoted(value) if isinstance(value, str) else str(value)
 
 
 def as_meant(line: str, sweep: bool) -> str:
@@ -43,18 +48,25 @@ def as_meant(line: str, sweep: bool) -> str:
     name = key.lstrip("+")
     if not equals or key.startswith("~") or value[:1] in ("'", '"'):
         return line
-    if name in _PATHS:
-        paths = value.split(",") if sweep and name != "output_dir" else [value]
-        if not (sweep and name == "output_dir" and "," in value and _parses(line)):
-            return f"{key}={','.join(quoted(os.path.expanduser(path)) for path in paths)}"
-    if name.endswith(".arms") and re.fullmatch(r"\[[^\[\]'\"()]*\]", value):
-        return f"{key}={literal([label.strip() for label in value[1:-1].split(',')])}"
-    if re.match(r"\[|\{|(range|glob|choice|interval|sort|shuffle|tag|int|float|str|bool)\(", value) or (
-        _parses(line) and not name.endswith(".label")
-    ):
+    if name == "scenario.design.file":
+        return _as_paths(key, value.split(",") if sweep else [value])
+    if name == "output_dir":
+        is_swept = sweep and "," in value and _parses(line)
+        return line if is_swept else _as_paths(key, [value])
+    if name.endswith(".arms") and _PLAIN_LIST.fullmatch(value):
+        labels = [label.strip() for label in value[1:-1].split(",")]
+        return f"{key}={literal(labels)}"
+    if _HYDRAS_SYNTAX.match(value):
         return line
-    parts = re.split(r",(?![^()]*\))", value)  # at the commas that are outside brackets
-    return f"{key}={','.join(part if part == 'null' else quoted(part.strip()) for part in parts)}"
+    if _parses(line) and not name.endswith(".label"):
+        return line
+    texts = [part if part == "null" else quoted(part.strip()) for part in _OUTER_COMMA.split(value)]
+    return f"{key}={','.join(texts)}"
+
+
+def _as_paths(key: str, paths: list[str]) -> str:
+    texts = [quoted(os.path.expanduser(path)) for path in paths]
+    return f"{key}={','.join(texts)}"
 
 
 def _parses(line: str) -> bool:
@@ -66,7 +78,8 @@ def _parses(line: str) -> bool:
 
 
 def parse(overrides: Sequence[str]) -> list[Override]:
-    parser, parsed = OverridesParser.create(), []
+    parser = OverridesParser.create()
+    parsed = []
     for override in overrides:
         try:
             parsed += parser.parse_overrides([override])

@@ -39,16 +39,22 @@ def composed(
     config_dir: str | Path | None,
     options: dict[str, Any],
 ) -> DictConfig:
-    name = scenario if isinstance(scenario, str) else "custom"
-    if not isinstance(scenario, str):
-        try:
-            ConfigStore.instance().store(group="scenario", name=name, node=plain(scenario))
-        except OmegaConfBaseException as error:
-            raise StudyError(first_cause(error)) from error
-    if "output_dir" in options:
-        options = options | {"output_dir": os.path.expanduser(options["output_dir"])}
-    lines = [f"{key}={literal(value)}" for key, value in options.items()]
-    lines += [
-        as_meant(line, sweep=False) for line in ([overrides] if isinstance(overrides, str) else overrides)
-    ]
-    return compose([f"scenario={name}", *lines], config_dir)
+    name = scenario if isinstance(scenario, str) else _stored(scenario)
+    lines = [f"scenario={name}"]
+    for key, value in options.items():
+        if key == "output_dir":
+            value = os.path.expanduser(value)
+        lines.append(f"{key}={literal(value)}")
+    if isinstance(overrides, str):
+        overrides = [overrides]
+    lines += [as_meant(line, sweep=False) for line in overrides]
+    return compose(lines, config_dir)
+
+
+def _stored(scenario: Mapping[str, Any]) -> str:
+    """Hand Hydra a scenario that has no file. Returns its name."""
+    try:
+        ConfigStore.instance().store(group="scenario", name="custom", node=plain(scenario))
+    except OmegaConfBaseException as error:
+        raise StudyError(first_cause(error)) from error
+    return "custom"
