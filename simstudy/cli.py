@@ -3,6 +3,9 @@
 import argparse
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -12,17 +15,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from estimators.presentation.text import tolerant_output
 from simstudy.commands import add_version, short_errors
+from simstudy.config import hydra_support
 from simstudy.config.build import build_job, check_on_data
-from simstudy.config.composition import (
-    compose,
-    configured_sweep,
-    expand_sweep,
-    first_cause,
-    started,
-    without_globs,
-)
+from simstudy.config.composition import compose, first_cause, started
 from simstudy.config.overrides import as_meant
 from simstudy.config.study import Job
+from simstudy.config.sweeps import asks_for_sweep, expand_sweep, find_sweeps
 from simstudy.errors import StudyError, notify
 from simstudy.run.dispatch import WorkerKilled
 from simstudy.run.pilot import dry_run
@@ -63,57 +61,53 @@ def main() -> None:
     with short_errors():
         if arguments.config_path or arguments.config_name:
             raise StudyError("Give your own configs with --config-dir FOLDER scenario=NAME.")
-        folder, sweep = (
-            arguments.config_dir,
-            arguments.multirun or "hydra.mode=MULTIRUN" in arguments.overrides,
-        )
-        overrides = [as_meant(line, sweep) for line in arguments.overrides]
-        if folder or any("hydra.sweeper" in line for line in overrides):  # our own configs hold no sweep
-            in_file, params = configured_sweep(without_globs(overrides, folder), folder)
-            sweep = sweep or in_file
-            overrides = [as_meant(line, sweep) for line in (*params * sweep, *arguments.overrides)]
-        overrides = without_globs(overrides, folder) if sweep else overrides
-        runs = expand_sweep(overrides) if sweep else [overrides]
-        if (
-            arguments.help
-            or arguments.hydra_help
-            or arguments.cfg
-            or arguments.info
-            or arguments.shell_completion
-        ):
-            _show(arguments, parser, runs)
-        elif arguments.resolve or (arguments.run and sweep):
-            raise StudyError("--resolve goes with --cfg or --help, and --run does not go with --multirun.")
-        elif sweep:
-            _check_sweep(runs, folder)
-            with started(folder) as hydra:
-                hydra.multirun("config", task, overrides)
+        folder = arguments.config_dir
+        if arguments.shell_completion:  # whose arguments are no config keys
+            with started(folder), _short_hydra_errors():
+                hydra_support.complete_in_shell(arguments)
+            return
+        is_sweep = arguments.multirun or asks_for_sweep(arguments.overrides, folder)
+        if is_sweep:
+            sweeps = find_sweeps(arguments.overrides, folder)
+            runs = list(chain.from_iterable(map(expand_sweep, sweeps)))
         else:
-            config = compose(overrides, folder)
-            if "submitit" in config.hydra.launcher._target_:
-                raise StudyError("A launcher is used only in a sweep. Add -m.")
-            _run_here(_checked(config))
+            runs = [[as_meant(line, sweep=False) for line in arguments.overrides]]
+
+        if arguments.help or arguments.hydra_help or arguments.cfg or arguments.info:
+            _show(arguments, parser, runs)
+        elif arguments.resolve or (arguments.run and is_sweep):
+            raise StudyError("--resolve goes with --cfg or --help, and --run does not go with --multirun.")
+        elif is_sweep:
+            _check_sweep(runs, folder)
+            _launch(sweeps, folder)
+        else:
+            _run_here(runs[0], folder)
 
 
 def _show(arguments: argparse.Namespace, parser: argparse.ArgumentParser, runs: list[list[str]]) -> None:
     """Hydra's flags that run nothing. With a sweep, --cfg shows each of its runs and the others its first."""
     arguments.overrides = runs[0]
-    for own in () if arguments.shell_completion else runs if arguments.cfg else runs[:1]:
-        compose(own, arguments.config_dir)
-    with started(arguments.config_dir) as hydra:
-        try:
-            if arguments.help or arguments.hydra_help:
-                (hydra.app_help if arguments.help else hydra.hydra_help)("config", parser, arguments)
-            elif arguments.cfg:
-                for own in runs:
-                    print(*([f"--- # {' '.join(own)}\n"] if len(runs) > 1 else []), end="")
-                    hydra.show_cfg("config", own, arguments.cfg, arguments.package, arguments.resolve)
-            elif arguments.info:
-                hydra.show_info(arguments.info, "config", runs[0])
-            else:
-                hydra.shell_completion("config", runs[0])
-        except (HydraException, OmegaConfBaseException, ValueError) as error:
-            raise StudyError(first_cause(error)) from error
+    shown = runs if arguments.cfg else runs[:1]
+    for overrides in shown:
+        compose(overrides, arguments.config_dir)  # whose errors name the valid choices
+    with started(arguments.config_dir), _short_hydra_errors():
+        if arguments.help or arguments.hydra_help:
+            hydra_support.show_help(parser, arguments)
+        elif arguments.cfg:
+            for overrides in shown:
+                if len(shown) > 1:
+                    print(f"--- # {' '.join(overrides)}")
+                hydra_support.show_config(arguments, overrides)
+        else:
+            hydra_support.show_info(arguments)
+
+
+@contextmanager
+def _short_hydra_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, ValueError) as error:
+        raise StudyError(first_cause(error)) from error
 
 
 def _checked(config: DictConfig) -> Job:
@@ -125,29 +119,50 @@ def _checked(config: DictConfig) -> Job:
 
 def _check_sweep(runs: list[list[str]], folder: str | None) -> None:
     """Check every run, and then announce them all, so that `status` shows those that have yet to start."""
-    studies, common = {}, set.intersection(*map(set, runs))
-    for own in runs:
+    common = set.intersection(*map(set, runs))
+    studies = {}
+    for overrides in runs:
         try:
-            job = _checked(compose(own, folder))
+            job = _checked(compose(overrides, folder))
         except StudyError as error:
-            if swept := [line for line in own if line not in common]:
+            swept = [line for line in overrides if line not in common]
+            if swept:
                 error.add_note(f"This is in the run with {' '.join(swept)}.")
             raise
-        if not job.dry_run and job.replay is None and job.folder not in studies:
+        stores_results = not job.dry_run and job.replay is None
+        if stores_results and job.folder not in studies:
             studies[job.folder] = StoredRuns(job)
-    if (
-        len(studies)
-        < (distinct := len({tuple(k for k in own if not k.startswith("shard=")) for own in runs}))
-        and studies
-    ):
+    configs = len(set(map(_without_shard, runs)))
+    if 0 < len(studies) < configs:
         notify(
-            f"These {distinct} configs make only {len(studies)} different studies: some keys change nothing."
+            f"These {configs} configs make only {len(studies)} different studies: some keys change nothing."
         )
-    for earlier in studies.values():
-        earlier.announce()
+    for stored in studies.values():
+        stored.announce()
 
 
-def _run_here(job: Job) -> None:
+def _without_shard(overrides: list[str]) -> tuple[str, ...]:
+    return tuple(line for line in overrides if not line.startswith("shard="))
+
+
+def _launch(sweeps: list[list[str]], folder: str | None) -> None:
+    """A job that fails stops no other. The first failure is raised at the end."""
+    failures = []
+    for overrides in sweeps:
+        try:
+            with started(folder):
+                hydra_support.multirun(task, overrides)
+        except StudyError as error:
+            failures.append(error)
+    if failures:
+        raise failures[0]
+
+
+def _run_here(overrides: list[str], folder: str | None) -> None:
+    config = compose(overrides, folder)
+    if "submitit" in config.hydra.launcher._target_:
+        raise StudyError("A launcher is used only in a sweep. Add -m.")
+    job = _checked(config)
     try:
         execute(job)
     except KeyboardInterrupt:
@@ -178,17 +193,24 @@ def execute(job: Job, launcher_cpus: int | None = None) -> None:
 def task(config: DictConfig) -> None:
     """One run of a sweep. Hydra swallows a job's exception, so it is logged here."""
     node: Any = HydraConfig.get()
-    launcher, cpus = node.launcher._target_, None
-    if "submitit" in launcher:  # Slurm decides for itself what a job gets by default
-        cpus = node.launcher.cpus_per_task or (1 if "Local" in launcher else None)
     tolerant_output()
     try:
-        execute(build_job(config, node), cpus)
+        execute(build_job(config, node), _launcher_cpus(node.launcher))
     except Exception as error:
         log.exception("This job failed.")
-        if "submitit" in launcher:
+        if "submitit" in node.launcher._target_:
             sys.excepthook(type(error), error, error.__traceback__)  # into the launcher's own log
-        summary, given = f"{type(error).__name__}: {error}", " ".join(node.overrides.task)
+        cause = f"{type(error).__name__}: {error}"
+        overrides = " ".join(node.overrides.task)
         raise StudyError(
-            f"Job {node.job.num} failed ({summary}), with {given}. See {node.runtime.output_dir}."
+            f"Job {node.job.num} failed ({cause}), with {overrides}. See {node.runtime.output_dir}."
         ) from None
+
+
+def _launcher_cpus(launcher: DictConfig) -> int | None:
+    """The CPUs that the launcher gives each job, if it decides that."""
+    if "submitit" not in launcher._target_:
+        return None
+    if launcher.cpus_per_task:
+        return launcher.cpus_per_task
+    return 1 if "Local" in launcher._target_ else None  # Slurm has its own default

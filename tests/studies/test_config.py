@@ -1,20 +1,28 @@
+import contextlib
+import logging
 import os
+import re
 import sys
 from pathlib import Path
 
+import hydra
 import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, python
 from hydra import version
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
 
 from estimators import estimate
 from estimators.cli import main
 from estimators.core.method import OPTIONS
 from estimators.fast.compilation import CACHE
 from simstudy import StudyError, cli, load_summaries, run_study, simulate
-from simstudy.config.composition import compose, expand_sweep, without_globs
+from simstudy.config import own_yaml
+from simstudy.config.composition import compose
 from simstudy.config.planning import plan
+from simstudy.config.sweeps import expand_sweep, find_sweeps, without_globs
 
 
 @pytest.mark.parametrize(
@@ -242,12 +250,52 @@ def test_a_glob_leaves_out_the_scenario_that_needs_a_file():
     assert "like_cohort" not in without_globs(["scenario=glob(*)"], None)[0] != "scenario=glob(*)"
 
 
-def test_a_callers_hydra_version_base_is_restored(monkeypatch):
+@pytest.mark.filterwarnings("ignore:The version_base parameter")
+def test_a_callers_hydra_is_left_as_it_was(tmp_path, monkeypatch):
     base = version.VersionBase.instance()
     monkeypatch.setattr(base, "version_base", base.version_base)
-    version.setbase("1.2")
-    plan("setting1_30pct")
-    assert str(version.getbase()) == "1.2"
+    (tmp_path / "theirs.yaml").write_text("key: 1\n")
+    with hydra.initialize_config_dir(str(tmp_path), version_base=None):
+        theirs = GlobalHydra.instance().hydra
+        base.version_base = marker = object()
+        own_scenario(tmp_path, "description: mine")
+        assert GlobalHydra.instance().hydra is theirs and base.version_base is marker
+    with hydra.initialize_config_dir(str(tmp_path), version_base=None):
+        sources = hydra.compose("theirs", return_hydra_config=True).hydra.runtime.config_sources
+        assert "own" not in [source.schema for source in sources]
+
+
+def test_a_users_file_is_read_as_omegaconf_reads_it():
+    text = """
+numbers: [1e-3, 1E5, -2.5e3, 1_000, .5, 3., .inf, 1e, e5, 0x1F, 1e3x]
+others: [2024-01-31, yes, null, ~, '1e3', !!python/object/apply:pathlib.PosixPath [a, b]]
+base: &base {a: 1}
+merged: {<<: *base, a: 2, b: 3}
+"""
+    assert repr(own_yaml.load(text, Path())) == repr(OmegaConf.to_container(OmegaConf.create(text)))
+    with pytest.raises(StudyError, match="duplicate key a at line 2"):
+        own_yaml.load("a: 1\na: 2\n", Path())
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [
+        (["--version"], "simstudy 0."),
+        (["--help"], "like_cohort, mine, ozenne_censoring"),
+        (["--hydra-help"], "--config-dir"),
+        (["--info", "searchpath"], "own://"),
+        (["--cfg", "job", "--resolve", "--package", "n"], "1500"),
+        (["--shell-completion", "install=bash"], "complete"),
+    ],
+)
+def test_the_flags_that_only_show(tmp_path, monkeypatch, capsys, flags, shown):
+    own_scenario(tmp_path, "description: mine", "mine.yml")
+    monkeypatch.setattr(sys, "argv", ["simstudy", "--config-dir", str(tmp_path), *flags])
+    monkeypatch.setattr(logging.root, "handlers", [])  # Hydra sets up logging for the whole process
+    with contextlib.suppress(SystemExit):
+        cli.main()
+    logging.root.setLevel(logging.WARNING)
+    assert shown in capsys.readouterr().out
 
 
 def test_every_option_is_an_argument_with_the_same_default_and_a_flag(capsys):
@@ -274,6 +322,46 @@ def test_a_sweep_in_a_config_file_runs_and_is_checked_first(tmp_path, monkeypatc
     cli.main()
     assert sorted(load_summaries("results/runs")["n"].unique()) == [100, 120]
     assert len(list(tmp_path.glob("results/runs/setting*"))) == 2
+
+
+def preset(folder, name, params):
+    path = folder / f"{name}.yaml"
+    path.parent.mkdir(exist_ok=True)
+    node = {"hydra": {"mode": "MULTIRUN", "sweeper": {"params": params}}}
+    path.write_text("# @package _global_\n" + yaml.safe_dump(node))
+
+
+def test_presets_that_each_hold_a_sweep_all_run(tmp_path, monkeypatch, capsys):
+    preset(tmp_path, "sweep/small", {"n": "100,110", "seed": "1,2"})
+    preset(tmp_path, "sweep/large", {"n": "200,210", "scenario.design.horizon": "120,125"})
+    flags = ["-m", "+sweep=small,large", "replicates=1", "bootstrap=0", "methods=[naive]", "n_jobs=1"]
+    monkeypatch.setattr(sys, "argv", ["", "-cd", str(tmp_path), *flags])
+    monkeypatch.chdir(tmp_path)
+    cli.main()
+    found = load_summaries("results/runs")[["n", "seed", "horizon"]].drop_duplicates()
+    expected = [(n, seed, 130) for n in (100, 110) for seed in (1, 2)]
+    expected += [(n, 1, horizon) for n in (200, 210) for horizon in (120, 125)]
+    assert sorted(found.itertuples(index=False, name=None)) == expected
+    printed = capsys.readouterr()
+    assert printed.out.count("Results: ") == 8 and "change nothing" not in printed.err
+
+
+def test_a_preset_may_sweep_over_presets(tmp_path):
+    preset(tmp_path, "size/small", {"n": "100,110"})
+    preset(tmp_path, "size/large", {"n": "200"})
+    preset(tmp_path, "sweep/all", {"+size": "small,large"})
+    assert find_sweeps(["+sweep=all", "seed=1,2"], str(tmp_path)) == [
+        ["n=100,110", "+size=small", "+sweep=all", "seed=1,2"],
+        ["n=200", "+size=large", "+sweep=all", "seed=1,2"],
+    ]
+
+
+def test_the_sweep_file_in_the_manual(tmp_path):
+    page = (ROOT / "docs" / "studies.md").read_text("utf-8")
+    (tmp_path / "sweep").mkdir()
+    (tmp_path / "sweep" / "sizes.yaml").write_text(re.search(r"(?s)```yaml\n(# @package.*?)```", page)[1])
+    (sweep,) = find_sweeps(["+sweep=sizes"], str(tmp_path))
+    assert len(expand_sweep(sweep)) == 12
 
 
 def test_sweeps_and_aliases_are_refused_before_they_are_expanded(tmp_path):
