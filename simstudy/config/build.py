@@ -74,7 +74,7 @@ def _users_folders(hydra: Any) -> list[Path]:
     return folders
 
 
-def _study(config: Config, folders: list[Path], overrides: Sequence[str], with_methods: bool) -> Study:
+def _study(config: Any, folders: list[Path], overrides: Sequence[str], with_methods: bool) -> Study:
     """It also fills in `config.n`, if that is left to the design."""
     scenario = config.scenario
     design, solved = _with_targets(_design(scenario.design), scenario.targets)
@@ -91,7 +91,7 @@ def _study(config: Config, folders: list[Path], overrides: Sequence[str], with_m
         raise StudyError(str(error)) from error
     file_paths = tuple(find_file(name, "file", folders) for name in scenario.files)
     return Study(
-        scenario=str(scenario.name),
+        scenario=scenario.name,
         description=scenario.description,
         modified="" if kind == "like_cohort" else _modified(overrides),
         provenance=provenance.strip(),
@@ -139,9 +139,13 @@ def _check_estimands(study: Study, with_methods: bool) -> None:
 def _typed(composed: DictConfig) -> Any:
     node = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
     try:
-        return OmegaConf.to_object(OmegaConf.merge(Config, node))
+        config: Any = OmegaConf.to_object(OmegaConf.merge(Config, node))
     except OmegaConfBaseException as error:
         raise StudyError(first_cause(error)) from error
+    config.scenario.fill_empty_keys()
+    if config.variance is None:
+        config.variance = config.scenario.variance
+    return config
 
 
 def _horizons(given: Any, design: Design) -> tuple[float, ...]:

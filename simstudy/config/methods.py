@@ -61,7 +61,7 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
     reason = method.refusal(competing=False)
     if reason:
         raise StudyError(f"{where}: {estimator.name} {reason}.")
-    return replace(method, **_formulas(method, entry, config.scenario.models, where))
+    return replace(method, **_formulas(method, entry, config.scenario.models or ModelsConfig(), where))
 
 
 def _with_shared_options(method: Method, given: dict[str, Any], config: Config) -> Method:

@@ -12,6 +12,7 @@ from simstudy.errors import StudyError
 MOST_VALUES = 50_000
 _LABELS = ("arms", "label", "description", "provenance")  # keys whose values are text, however they look
 _MISLEADING = re.compile(r"[-+]?(0[\d_]+|[\d_]+(:\d+)+(\.\d*)?)")  # YAML 1.1 reads 010 as 8, and 1:1 as 61
+_SECTIONS = ("defaults", "design", "models", "methods", "targets")
 _TAG = "tag:yaml.org,2002:"
 
 
@@ -75,6 +76,7 @@ def load(text: str, path: Path) -> Any:
                 f"With its aliases written out, {path} has over {MOST_VALUES:,} values, which is the limit."
             )
         _keep_as_typed(root, path, is_label=False, seen=set())
+        _drop_empty_sections(root)
         return loader.construct_document(root)
     except RecursionError:
         raise StudyError(f"Cannot read {path}: it is nested too deeply, or an alias holds itself.") from None
@@ -98,6 +100,16 @@ def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:
             size += _expanded_size(item, sizes)
     sizes[id(node)] = size
     return size
+
+
+def _drop_empty_sections(root: yaml.Node) -> None:
+    """A heading with nothing under it changes nothing, whereas a written null removes what is inherited."""
+
+    def is_empty_section(key: yaml.Node, value: yaml.Node) -> bool:
+        return key.value in _SECTIONS and value.tag == f"{_TAG}null" and value.value == ""
+
+    if isinstance(root, yaml.MappingNode):
+        root.value = [(key, value) for key, value in root.value if not is_empty_section(key, value)]
 
 
 def _keep_as_typed(node: Any, path: Path, is_label: bool, seen: set[int], in_flow: bool = False) -> None:

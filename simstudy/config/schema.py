@@ -37,22 +37,30 @@ class TargetsConfig:
 
 @dataclass
 class ScenarioConfig(MethodOptions):
-    """Its options are those of every method on which they have an effect."""
+    """Its options are those of every method on which they have an effect.
+
+    A key may be left empty, which YAML reads as null. `fill_empty_keys` then gives it its default.
+    """
 
     name: str | None = None  # the file's name, unless it is given
-    description: str = ""
-    provenance: str = ""
-    plugins: list[str] = field(default_factory=list)
-    files: list[str] = field(default_factory=list)
+    description: str | None = ""
+    provenance: str | None = ""
+    plugins: list[str] | None = field(default_factory=list)
+    files: list[str] | None = field(default_factory=list)
     n: int | None = 1500  # null is the design's own
-    targets: TargetsConfig = field(default_factory=TargetsConfig)
-    design: dict[str, Any] = field(default_factory=dict)  # typed by the class that its `kind` names
-    models: ModelsConfig = field(default_factory=ModelsConfig)
+    targets: TargetsConfig | None = field(default_factory=TargetsConfig)
+    design: dict[str, Any] | None = field(default_factory=dict)  # typed by the class that its `kind` names
+    models: ModelsConfig | None = field(default_factory=ModelsConfig)
     # Each is a MethodConfig. Were OmegaConf told so, Hydra could not add one from the command line.
-    methods: dict[str, Any] = field(default_factory=dict)
+    methods: dict[str, Any] | None = field(default_factory=dict)
     reference: str | None = None
     horizons: Any = None  # one time or several; null is the design's own
-    variance: str = OPTIONS["variance"].default
+    variance: str | None = OPTIONS["variance"].default
+
+    def fill_empty_keys(self) -> None:
+        for key, default in vars(ScenarioConfig()).items():
+            if getattr(self, key) is None and key != "n":
+                setattr(self, key, default)
 
 
 @dataclass
@@ -62,7 +70,7 @@ class Config:
     replicates: int = MISSING
     bootstrap: int = MISSING
     seed: int = MISSING
-    variance: str = MISSING
+    variance: str | None = MISSING  # null is the scenario's
     backend: str = MISSING
     methods: list[str] | None = None
     truth_draws: int = MISSING

@@ -158,6 +158,18 @@ def own_scenario(folder, text, name="mine.yaml", encoding="utf-8"):
     return plan(name.split(".")[0], config_dir=folder).study
 
 
+def test_any_key_of_a_scenario_may_be_left_empty(tmp_path):
+    whole = own_scenario(tmp_path, "")
+    keys = ["name", "description", "provenance", "plugins", "files", "targets", "design", "models", "methods"]
+    emptied = own_scenario(tmp_path, "".join(f"{key}:\n" for key in [*keys, "horizons"]))
+    assert whole.description and (emptied.description, emptied.id) == ("", whole.id)
+    assert own_scenario(tmp_path, "variance:").variance == "hc3"
+    scenario = dict.fromkeys(keys) | {"design": whole.parameters, "methods": {"a": {"estimator": "naive"}}}
+    assert plan(scenario).study.parameters == whole.parameters
+    with pytest.raises(StudyError, match="no methods to run"):
+        own_scenario(tmp_path, "methods: null")
+
+
 def test_labels_are_kept_as_typed(tmp_path):
     assert own_scenario(tmp_path, "design: {arms: [1:1, 010, no]}").design.arms == ("1:1", "010", "no")
     assert plan("setting1_40pct", overrides=["scenario.design.arms=[1:1,010,1.10]"]).study.design.arms == (
