@@ -22,6 +22,9 @@ Examples
 
 from typing import TYPE_CHECKING
 
+from simstudy import namesake  # noqa: F401 (it must come before any import of estimators)
+
+# isort: split
 from estimators.starting import on_first_use
 from estimators.version import __version__ as __version__
 from simstudy.errors import StudyError
