@@ -269,7 +269,7 @@ def test_a_callers_hydra_is_left_as_it_was(tmp_path, monkeypatch):
     (tmp_path / "theirs.yaml").write_text("key: 1\n")
     with hydra.initialize_config_dir(str(tmp_path), version_base=None):
         theirs = GlobalHydra.instance().hydra
-        base.version_base = marker = object()
+        base.version_base = marker = type(base.version_base)("1.2")
         own_scenario(tmp_path, "description: mine")
         assert GlobalHydra.instance().hydra is theirs and base.version_base is marker
     with hydra.initialize_config_dir(str(tmp_path), version_base=None):
