@@ -2,6 +2,7 @@
 
 python3 scripts/quickstart.py study [KEY=VALUE ...]
 python3 scripts/quickstart.py test [PYTEST OPTIONS]
+python3 scripts/quickstart.py install    (installs what the tests need, and runs nothing)
 """
 
 import hashlib
@@ -31,11 +32,14 @@ def install(requirement: str) -> None:
 
 
 def main(arguments: list[str]) -> int:
-    if arguments[:1] not in (["study"], ["test"]):
+    if not arguments or arguments[0] not in ("study", "test", "install"):
         sys.exit(__doc__)
     if sys.version_info[:2] < OLDEST:
         sys.exit(f"simstudy needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
     os.chdir(ROOT)
+    if arguments[0] == "install":
+        install(".[dev]")
+        return 0
     if arguments[0] == "test":
         install(".[dev]")
         return subprocess.call([str(PYTHON), "-m", "pytest", "--numprocesses", "2", *arguments[1:]])
