@@ -67,7 +67,7 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
 def _with_shared_options(method: Method, given: dict[str, Any], config: Config) -> Method:
     """An option at the top of the scenario applies to each method on which it has an effect."""
     for name, option in OPTIONS.items():
-        value = config.variance if name == "variance" else getattr(config.scenario, name)
+        value: Any = config.variance if name == "variance" else getattr(config.scenario, name)
         if name in given or value is None:
             continue
         option.check(f"scenario.{name}", value)

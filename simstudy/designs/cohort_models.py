@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ from simstudy.errors import StudyError
 
 ROW = "_cohort_row"  # the column that says which of the cohort's subjects was drawn
 _WEIGHTING = next(entry for entry in BUILT_IN if entry.name == "cipw")  # which has the kernels that it needs
+Time = Literal["event", "competing", "censoring"]
+_TIMES: tuple[Time, ...] = ("event", "competing", "censoring")
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "na_values")
 
 
@@ -61,9 +63,7 @@ def fit_cohort(content: str, set_effect: bool, file: str, terms: str, **given: A
     weighting = replace(request.methods[0], estimator=_WEIGHTING)
     models = whole_sample(cohort, backend_class("fast", [weighting]))
     propensities = models.predict_propensity(0, request.propensity)
-    hazards = {
-        name: _hazards(models, request, name, set_effect) for name in ("event", "competing", "censoring")
-    }
+    hazards: dict[str, list[ArmHazard]] = {name: _hazards(models, request, name, set_effect) for name in _TIMES}
     _refuse_failed_fits(models, given["pooled"])
 
     last_rows = cohort.bounds[1:] - 1  # of each arm
@@ -89,7 +89,7 @@ def _read(path: Path, terms: str, given: dict[str, Any], record: Record) -> tupl
     return read_request(DEFAULTS | arguments | {"data": data, "method": "aipw", "bootstrap": 0})
 
 
-def _hazards(models: WorkingModels, request: Request, name: str, set_effect: bool) -> list[ArmHazard]:
+def _hazards(models: WorkingModels, request: Request, name: Time, set_effect: bool) -> list[ArmHazard]:
     model = replace(request.methods[0], horizon=request.horizons[0]).cox(name)
     if set_effect and model.of_outcome:
         model = model._replace(pooled=True)

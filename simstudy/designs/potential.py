@@ -87,7 +87,8 @@ def _subjects(
 
 
 def _differ(first: Floats, second: Floats) -> Bools:
-    return ~np.isclose(first, second, rtol=ROUNDING, atol=0).all(axis=(1, 2))
+    close = np.isclose(first, second, rtol=ROUNDING, atol=0)
+    return ~np.asarray(close.all(axis=(1, 2)))
 
 
 class _RowStreams(np.random.Generator):

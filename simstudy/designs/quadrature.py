@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -31,7 +32,7 @@ def _tanh_sinh(size: int) -> tuple[Floats, Floats]:
 _PLACES, _MASSES = _tanh_sinh(27)
 
 
-def _in_arm(slopes: Slopes, arm: int) -> Slopes:
+def _in_arm(slopes: Slopes, arm: int) -> dict[str, Any]:
     """One arm's coefficients, without those that are 0."""
     values = {key: of_arm(value, arm) for key, value in slopes.items()}
     return {key: value for key, value in values.items() if value != 0}

@@ -66,8 +66,8 @@ def doubt_about(design: Design, risks: Floats, draws: int, n: int, seed: np.rand
     quantile = stdtrit(len(sums) - 1, 1 - FALSE_ALARMS / (2 * len(compared)))
     findings = []
     for estimand in compared:
-        stated = estimand.value(risks)
-        found = estimand.value(simulated)
+        stated = float(estimand.value(risks))
+        found = float(estimand.value(simulated))
         se = max(
             float(estimand.se(simulated, Errors.from_covariance(by_row))),
             float(estimand.se(simulated, Errors.from_covariance(by_set))),
