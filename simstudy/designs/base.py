@@ -277,8 +277,7 @@ def randomness(design: Design, seed: np.random.SeedSequence) -> Iterator[np.rand
 def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
     """One data set. Its table has the covariates and the OBSERVED columns; a competing `event` is 2."""
     x = covariates(design, n, rng)
-    thresholds = _propensities(design, x).cumsum(axis=1)[:, :-1]
-    arm = (rng.random(n)[:, None] >= thresholds).sum(axis=1)
+    arm = assign_arms(design, x, rng)
     event_time, censor_time, competing_time = latent_times(design, x, arm, rng, censored=True)
 
     time = np.minimum(np.minimum(event_time, censor_time), competing_time)
@@ -293,6 +292,11 @@ def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
     }
     data = pd.concat([x, pd.DataFrame(observed)], axis=1)
     return Cohort(data, time, event, arm, design.arms, censor_time, competing)
+
+
+def assign_arms(design: Design, x: pd.DataFrame, rng: np.random.Generator) -> Ints:
+    thresholds = _propensities(design, x).cumsum(axis=1)[:, :-1]
+    return (rng.random(len(x))[:, None] >= thresholds).sum(axis=1)
 
 
 def latent_times(

@@ -63,7 +63,9 @@ def fit_cohort(content: str, set_effect: bool, file: str, terms: str, **given: A
     weighting = replace(request.methods[0], estimator=_WEIGHTING)
     models = whole_sample(cohort, backend_class("fast", [weighting]))
     propensities = models.predict_propensity(0, request.propensity)
-    hazards: dict[str, list[ArmHazard]] = {name: _hazards(models, request, name, set_effect) for name in _TIMES}
+    hazards: dict[str, list[ArmHazard]] = {
+        name: _hazards(models, request, name, set_effect) for name in _TIMES
+    }
     _refuse_failed_fits(models, given["pooled"])
 
     last_rows = cohort.bounds[1:] - 1  # of each arm

@@ -1,4 +1,4 @@
-"""Potential event times: the same subjects under each arm in turn. And whether they depend on n."""
+"""Potential event times: the same subjects under each arm in turn. And what else they depend on."""
 
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from estimators.core.arrays import Bools, Floats
+from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.users_code import collected_warnings
-from simstudy.designs.base import Design, Target, covariates, latent_times, randomness
+from simstudy.designs.base import Design, Target, assign_arms, covariates, latent_times, randomness
 
 PROBED_ROWS = 4000  # subjects whom a probe compares, in as many rounds as that takes
 FEWEST_ROUNDS = 2
 MOST_ROUNDS = 20
 ROUNDING = 1e-6  # relative; times that are closer than this may have been tied
+MIXED_SETS = 100  # data sets that show whether other subjects' arms matter
+FALSE_ALARMS = 1e-5  # the chance that a test doubts a sound design
 
 
 def potential_times(design: Design, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
@@ -26,15 +29,45 @@ def potential_times(design: Design, n: int, rng: np.random.Generator) -> tuple[p
 
 
 def _under_each_arm(design: Design, x: pd.DataFrame, new_rng: Callable[[], np.random.Generator]) -> Floats:
-    """Every arm gets the same random numbers, which steadies differences.
+    """Every arm gets the same random numbers, which steadies differences."""
+    arms = range(len(design.arms))
+    return np.array([_event_times(design, x, np.full(len(x), arm), new_rng()) for arm in arms])
 
-    A time is infinite where a competing event comes first.
+
+def _event_times(design: Design, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
+    """Infinite where a competing event comes first."""
+    event, _, competing = latent_times(design, x.copy(), arm, rng, censored=False)
+    return np.where(event <= competing, event, np.inf)
+
+
+def depends_on_other_arms(design: Design, n: int, seed: np.random.SeedSequence) -> bool:
+    """Whether subjects' risks as they are assigned differ from their risks with everyone in their arm.
+
+    They do if a design centres a predictor that holds the arm, for example.
     """
-    times = np.empty((len(design.arms), len(x)))
-    for arm in range(len(design.arms)):
-        event, _, competing = latent_times(design, x.copy(), np.full(len(x), arm), new_rng(), censored=False)
-        times[arm] = np.where(event <= competing, event, np.inf)
-    return times
+    gaps = np.zeros((MIXED_SETS, len(design.arms)))
+    identical = True
+    with collected_warnings(), randomness(design, seed) as rng:
+        for number in range(MIXED_SETS):
+            arm, mixed, alike = _mixed_and_alike(design, n, rng)
+            identical &= np.allclose(mixed, alike, rtol=ROUNDING, atol=0)
+            if identical and number + 1 == FEWEST_ROUNDS:
+                return False
+            gap = (mixed <= design.horizon).astype(float) - (alike <= design.horizon)
+            gaps[number] = np.bincount(arm, weights=gap, minlength=len(design.arms)) / n
+    se = gaps.std(axis=0, ddof=1) / np.sqrt(MIXED_SETS)
+    quantile = stdtrit(MIXED_SETS - 1, 1 - FALSE_ALARMS / (2 * len(design.arms)))
+    return bool((np.abs(gaps.mean(axis=0)) > quantile * se).any())
+
+
+def _mixed_and_alike(design: Design, n: int, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
+    """One data set's arms, and each subject's event time with the others as assigned, or in the same arm."""
+    x = covariates(design, n, rng)
+    arm = assign_arms(design, x, rng)
+    seed = rng.integers(2**63)
+    mixed = _event_times(design, x, arm, np.random.default_rng(seed))
+    potential = _under_each_arm(design, x, lambda: np.random.default_rng(seed))
+    return arm, mixed, potential[arm, np.arange(n)]
 
 
 def depends_on_size(

@@ -13,6 +13,7 @@ from estimators.core.estimands import Errors, estimands, times_lost
 from estimators.core.users_code import collected_warnings
 from estimators.errors import listing
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
+from simstudy.designs.potential import FALSE_ALARMS
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, totals, weighted_means
 from simstudy.errors import StudyError
 
@@ -20,7 +21,6 @@ from simstudy.errors import StudyError
 FEWEST_DRAWS = 20_000
 MOST_DRAWS = 200_000
 MOST_SETS = 400
-FALSE_ALARMS = 1e-5  # the chance that it doubts right risks, over all their estimands
 ROUNDED = 0.001  # risks that are stated to three decimals may put a difference off by this much
 
 

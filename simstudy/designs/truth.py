@@ -8,6 +8,7 @@ import numpy as np
 from estimators.core.arrays import Floats
 from estimators.core.estimands import Errors, Estimand, arm_risks, comparisons, estimands, times_lost
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
+from simstudy.designs.potential import depends_on_other_arms
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, simulate_truths
 from simstudy.designs.stated import doubt_about, stated_risks
 from simstudy.errors import notify
@@ -23,7 +24,7 @@ class Truth(NamedTuple):
     values, mcse : each estimand's value and Monte Carlo SE, by its name
     draws : the subjects simulated for them, or 0 if they are exact
     set_size : the study's n, if they were simulated at it because they may depend on it; otherwise 0
-    warning : why the design's `true_risks` is in doubt, if it is
+    warning : why they are in doubt, if they are
     """
 
     values: dict[str, float]
@@ -49,12 +50,12 @@ def find_truths(
     draws: int,
     seed: np.random.SeedSequence,
     known: Mapping[Target, Truth],
-    n: int = 1500,
+    n: int,
 ) -> dict[Target, Truth]:
     """The truths in data sets of n subjects: exact if possible, or else `known` from before, or simulated."""
     truths = {}
     for target in targets:
-        exact = _exact(design, target, draws, n, seed)
+        exact = _exact(design, target, seed)
         if exact is not None:
             truths[target] = exact
 
@@ -68,10 +69,31 @@ def find_truths(
             to_simulate.setdefault(set_size, []).append(target)
     for set_size, group in to_simulate.items():
         truths |= _simulated(design, group, draws, set_size, seed)
-    return {target: truths[target] for target in targets}
+    warnings = _warnings(design, truths, draws, n, seed)
+    return {target: truths[target]._replace(warning=warnings.get(target, "")) for target in targets}
 
 
-def _exact(design: Design, target: Target, draws: int, n: int, seed: np.random.SeedSequence) -> Truth | None:
+def _warnings(
+    design: Design, truths: dict[Target, Truth], draws: int, n: int, seed: np.random.SeedSequence
+) -> dict[Target, str]:
+    if is_built_in(design):
+        return {}
+    if depends_on_other_arms(design, n, seed):
+        warning = (
+            f"In {type(design).__name__}, a subject's risk depends on the other subjects' arms, as when a "
+            "predictor that holds the arm is centred within the sample. A simulated truth puts everyone in "
+            "one arm, so it is not what the methods estimate, and true_risks cannot be checked."
+        )
+        return dict.fromkeys(truths, warning)
+    target = Target(design.horizon)
+    is_stated = target in truths and not truths[target].draws
+    if not is_stated:
+        return {}
+    risks = np.array([truths[target].values[risk.name] for risk in arm_risks(design.arms)])
+    return {target: doubt_about(design, risks, draws, n, seed)}
+
+
+def _exact(design: Design, target: Target, seed: np.random.SeedSequence) -> Truth | None:
     no_error = np.zeros((len(design.arms), len(design.arms)))
     if is_built_in(design) and isinstance(design, BuiltIn):
         values = design.exact(target)
@@ -79,10 +101,7 @@ def _exact(design: Design, target: Target, draws: int, n: int, seed: np.random.S
     if target != Target(design.horizon):
         return None
     risks = stated_risks(design, seed)
-    if risks is None:
-        return None
-    warning = doubt_about(design, risks, draws, n, seed)
-    return _truth(design, target, risks, no_error)._replace(warning=warning)
+    return None if risks is None else _truth(design, target, risks, no_error)
 
 
 def _simulated(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from simstudy import Design, StudyError, register_design
+from simstudy import Design, StudyError, load_study, register_design, run_study
 from simstudy.config.planning import plan
 from simstudy.designs.base import Target
 from simstudy.designs.parametric import Parametric
@@ -126,6 +126,35 @@ def test_right_risks_are_not_doubted(seed):
     effects, masses = np.polynomial.hermite_e.hermegauss(60)
     averaged = [np.average(1 - np.exp(-np.exp(effects + shift)), weights=masses) for shift in (0, -0.6)]
     assert not warning(averaged, seed, log_hazard=centres)
+
+
+def test_risks_that_depend_on_other_subjects_arms_are_warned_of():
+    def by_arm(self, x, arm, rng):
+        """Other subjects' arms change the random numbers that a subject gets, and nothing else."""
+        times = np.empty(len(x))
+        for j, scale in enumerate([1, 2]):
+            times[arm == j] = rng.exponential(scale, (arm == j).sum())
+        return times
+
+    centred = design(log_hazard=lambda self, x, arm, rng: -0.3 * (arm - arm.mean()))
+    assert "other subjects' arms" in find_truths(centred, [RISK], 2000, SEED, {}, 200)[RISK].warning
+    assert not find_truths(design(event_times=by_arm), [RISK], 2000, SEED, {}, 200)[RISK].warning
+
+
+def test_a_study_shows_the_truth_at_its_n_and_any_doubt(tmp_path, capsys):
+    def run(name, **methods):
+        register_design(name)(type("Mine", (Plain,), methods))
+        scenario = {"name": name, "design": {"kind": name, "horizon": 1, "arms": ["a", "b"]}}
+        scenario["methods"] = {"naive": {"estimator": "naive"}}
+        options = {"n": 200, "replicates": 3, "bootstrap": 0, "truth_draws": 10_000, "n_jobs": 1}
+        return run_study(scenario, output_dir=tmp_path, progress=False, **options)
+
+    difference = run("local", log_hazard=local_alternative).summary.iloc[0]
+    assert abs(difference["truth"] - np.diff(risks(-8 / np.sqrt(200)))[0]) < 4 * difference["truth_mcse"]
+    assert "true_risks" not in capsys.readouterr().err
+    folder = run("stale", true_risks=lambda self: risks(-0.27)).folder
+    assert "true_risks disagrees" in capsys.readouterr().err
+    assert "true_risks disagrees" in repr(load_study(folder))
 
 
 def test_a_subclass_of_a_built_in_design_does_not_inherit_a_wrong_truth():
