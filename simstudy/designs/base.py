@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from estimators.core import populations
 from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort, checked_weights
+from estimators.core.generators import generators_of
 from estimators.core.rounding import tie_times
 from estimators.core.users_code import seeded
 from simstudy.errors import StudyError
@@ -269,8 +270,10 @@ def is_built_in(design: Design) -> bool:
 @contextlib.contextmanager
 def randomness(design: Design, seed: np.random.SeedSequence) -> Iterator[np.random.Generator]:
     """The generator for a design's methods. Any others that a user's design may draw from are seeded too."""
-    namespace = getattr(design.event_times, "__globals__", {})
-    with contextlib.nullcontext() if is_built_in(design) else seeded(seed, namespace):
+    if is_built_in(design):
+        yield np.random.default_rng(seed)
+        return
+    with seeded(seed, generators_of(design.event_times)):  # a bound method leads to the whole class
         yield np.random.default_rng(seed)
 
 
