@@ -128,7 +128,15 @@ def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool
     try:
         cohort = prepare(data, request, record)
         record.notes[:] = dict.fromkeys(record.notes)
-        backend = backend_for(request.backend, request.methods, cohort, request.bootstrap, request.curves)
+        backend = backend_for(
+            request.backend,
+            request.methods,
+            cohort,
+            request.bootstrap,
+            request.curves,
+            horizons=len(request.horizons),
+            subgroups=0 if request.by is None else cohort.data[request.by].nunique(),
+        )
         whole = analyse_cohort(cohort, request, backend, record, progress)
         return whole if request.by is None else with_subgroups(whole, cohort, progress)
     except DataError as error:

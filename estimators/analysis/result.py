@@ -27,7 +27,8 @@ class Estimates:
     Attributes
     ----------
     risks : pandas.DataFrame
-        The columns are method, horizon, arm, estimate, se, lower and upper.
+        The columns are method, horizon, arm, estimate, se, lower and upper. Where intervals come from t,
+        this table and the next two also have df.
     differences : pandas.DataFrame
         Those, with reference and p_value. The estimate is arm minus reference. ``simultaneous=True`` adds
         simultaneous_lower, simultaneous_upper and adjusted_p_value.
@@ -44,6 +45,9 @@ class Estimates:
         The same, with reference.
     time_lost, time_lost_differences : pandas.DataFrame or None
         As `risks` and `differences`, for the area under each curve.
+    other : pandas.DataFrame or None
+        What your own estimator states by name, beyond risks and their comparisons: method, horizon,
+        estimand, estimate, se, lower, upper.
     resamples : pandas.DataFrame
         For each bootstrap or jackknife: method, horizon, requested, failed.
     failures : pandas.DataFrame
@@ -75,6 +79,7 @@ class Estimates:
         self.curve_differences = tables.get("curve_differences")
         self.time_lost = tables.get("time_lost")
         self.time_lost_differences = tables.get("time_lost_differences")
+        self.other = tables.get("other")
         self.heterogeneity = tables.get("heterogeneity")
         self.subgroups = None
         if findings.subgroups is not None:

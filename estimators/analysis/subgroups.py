@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,92 +10,128 @@ import pandas as pd
 from estimators.analysis.procedure import analyse_cohort
 from estimators.checks.findings import Findings
 from estimators.core.cohort import Cohort
-from estimators.core.estimands import NEGLIGIBLE
+from estimators.core.estimands import NEGLIGIBLE, Estimand, comparisons
 from estimators.errors import DataError, listing
 from estimators.inference import heterogeneity
+from estimators.inference.influences import side_by_side
+from estimators.inference.intervals import Fits, measured
+from estimators.inference.p_values import working_errors
 from estimators.inputs import columns
-from estimators.inputs.preparation import part
+from estimators.inputs.preparation import subgroup
 from estimators.inputs.record import Cause, Record
 
 KEYS = ["method", "horizon", "arm", "reference"]
 
 
+class _Difference(NamedTuple):
+    """One subgroup's estimate of one risk difference, with its clusters' influence on it if that is known."""
+
+    estimate: float
+    se: float
+    df: float
+    influence: pd.DataFrame | None
+
+
 def with_subgroups(whole: Findings, cohort: Cohort, progress: bool) -> Findings:
     """`cohort` is not yet trimmed, since each subgroup has a common support of its own."""
-    request, by, record = replace(whole.request, by=None), whole.request.by, whole.record
-    factor, found = columns.factor(cohort.data[by], record), {}
+    by = whole.request.by
+    request = replace(whole.request, by=None)
+    factor = columns.factor(cohort.data[by], whole.record)
+    found = {}
     for code, value in enumerate(columns.labels(factor)):
-        keep = factor.codes == code
+        record = Record(notes=[f"Subgroup: {by} = {value}."])
         try:
-            if not cohort.event[keep].any():
-                raise DataError("It has no events.")
-            own = Record(notes=[f"Subgroup: {by} = {value}."])
-            found[value] = analyse_cohort(part(cohort, keep, request), request, whole.backend, own, progress)
+            part = subgroup(cohort, factor.codes == code, request, record)
+            found[value] = analyse_cohort(part, request, whole.backend, record, progress)
         except DataError as error:
-            record.warn(Cause.NO_SUBGROUP, f"The subgroup {by} = {value} cannot be estimated: {error}")
+            whole.record.warn(Cause.NO_SUBGROUP, f"The subgroup {by} = {value} cannot be estimated: {error}")
     for value, fit in found.items():
-        # A covariate that defines the subgroups is bound to be constant within one.
-        expected = (Cause.IDLE_OPTION, *[Cause.DROPPED_TERM] * (by in request.covariates))
-        texts = [
-            t
-            for cause, t in zip(fit.record.causes, fit.record.warnings, strict=True)
-            if cause not in expected
-        ]
-        if texts := [
-            text.partition(". ")[0].rstrip(".") + "." for text in texts if text not in record.warnings
-        ]:
-            record.warn(Cause.IN_SUBGROUPS, f"In {by} = {value}: {' '.join(texts)}")
-    tables = {"heterogeneity": whole.tables["differences"][KEYS].assign(p_value=np.nan)}
+        _summarise_warnings(value, fit, whole)
+    tables = {"heterogeneity": _heterogeneity(whole, list(found.values()))}
     if found:
-        parts = (
-            fit.tables["differences"].assign(
-                subgroup=[value] * len(fit.tables["differences"]), n=fit.cohort.n
-            )
-            for value, fit in found.items()
-        )
+        parts = [_differences(value, fit) for value, fit in found.items()]
         tables["subgroups"] = pd.concat(parts, ignore_index=True)
-        tables["heterogeneity"]["p_value"] = _p_values(
-            tables["heterogeneity"], tables["subgroups"], found, record
-        )
     return replace(whole, tables=whole.tables | tables, subgroups=found)
 
 
-def _p_values(
-    keys: pd.DataFrame, table: pd.DataFrame, found: dict[Hashable, Findings], record: Record
-) -> list[float]:
-    """Over the subgroups that have an SE."""
-    clusters = {value: _clusters(fit.cohort) for value, fit in found.items()}
-    spanning = pd.Index([label for own in clusters.values() for label in own]).has_duplicates
-    usable, values, refused = dict(list(table[table["se"] > NEGLIGIBLE].groupby(KEYS, sort=False))), [], []
-    for method, horizon, arm, base in keys[KEYS].itertuples(index=False):
-        rows = usable.get((method, horizon, arm, base), table[:0])
-        fits, estimates = [found[value] for value in rows["subgroup"]], rows["estimate"].to_numpy()
-        if len(rows) < 2:
-            values.append(np.nan)
-        elif not spanning:
-            df = np.array([fit.cohort.units - 1 if fit.cohort.clustered else np.inf for fit in fits])
-            values.append(heterogeneity.independent(estimates, rows["se"].to_numpy(), df))
-        elif all((method, horizon) in fit.deviations for fit in fits):
-            sign = np.array([int(own == arm) - int(own == base) for own in fits[0].cohort.arms])
-            parts = (
-                pd.Series(found[v].deviations[method, horizon] @ sign, clusters[v]) for v in rows["subgroup"]
-            )
-            values.append(
-                heterogeneity.sharing_clusters(estimates, pd.concat(parts, axis=1).fillna(0).to_numpy())
-            )
-        else:
-            values.append(np.nan)
-        refused += [method] * bool(spanning and len(rows) >= 2 and np.isnan(values[-1]))
+def _summarise_warnings(value: Hashable, fit: Findings, whole: Findings) -> None:
+    """Give the first sentence of each warning that the whole cohort does not have."""
+    by = whole.request.by
+    expected = [Cause.IDLE_OPTION]
+    if by in whole.request.covariates:  # it is bound to be constant within a subgroup
+        expected.append(Cause.DROPPED_TERM)
+    sentences = []
+    for cause, text in zip(fit.record.causes, fit.record.warnings, strict=True):
+        if cause not in expected and text not in whole.record.warnings:
+            sentences.append(text.partition(". ")[0].rstrip(".") + ".")
+    if sentences:
+        whole.record.warn(Cause.IN_SUBGROUPS, f"In {by} = {value}: {' '.join(sentences)}")
+
+
+def _differences(value: Hashable, fit: Findings) -> pd.DataFrame:
+    table = fit.tables["differences"]
+    return table.assign(subgroup=[value] * len(table), n=fit.cohort.n)
+
+
+def _heterogeneity(whole: Findings, fits: list[Findings]) -> pd.DataFrame:
+    """Each test is over the subgroups that have an SE of that difference."""
+    table = whole.tables["differences"][KEYS]
+    spanning = _clusters_span(fits)
+    p_values = []
+    refused = []
+    for method, horizon, arm, base in table.itertuples(index=False):
+        candidates = [_difference(fit, method, horizon, arm, base) for fit in fits]
+        differences = [found for found in candidates if found is not None and found.se > NEGLIGIBLE]
+        p_value = _p_value(differences, spanning) if len(differences) >= 2 else np.nan
+        if spanning and len(differences) >= 2 and np.isnan(p_value):
+            refused.append(method)
+        p_values.append(p_value)
     if refused:
-        record.warn(
+        whole.record.warn(
             Cause.NO_SUBGROUP,
             f"There is no test of heterogeneity for {listing(dict.fromkeys(refused))}. Clusters span the "
-            "subgroups, so "
-            "it needs se='jackknife' or an analytic SE, and at least as many clusters as subgroups.",
+            "subgroups, so it needs se='jackknife' or an analytic SE, and at least as many clusters as "
+            "subgroups.",
         )
-    return values
+    return table.assign(p_value=p_values)
 
 
-def _clusters(cohort: Cohort) -> list[Hashable]:
-    """Their labels, in the order of their numbers."""
-    return list(pd.factorize(cohort.data[cohort.cluster_column], sort=True)[1]) if cohort.clustered else []
+def _clusters_span(fits: list[Findings]) -> bool:
+    labels = []
+    for fit in fits:
+        if fit.cohort.clustered:
+            labels += list(fit.cohort.data[fit.cohort.cluster_column].unique())
+    return pd.Index(labels).has_duplicates
+
+
+def _difference(
+    fit: Findings, method: str, horizon: float, arm: Hashable, base: Hashable
+) -> _Difference | None:
+    """None if the subgroup lacks that method, that horizon or either arm."""
+    arms = fit.cohort.arms
+    results = [r for r in fit.results if r.method.label == method and r.horizon == horizon]
+    if not results or arm not in arms or base not in arms:
+        return None
+    against_base = comparisons(arms, "difference", arms.index(base))
+    estimand: Estimand = next(e for e in against_base if arms[e.arm] == arm)
+    fits = Fits.of(results, [estimand])
+    found = measured(fits, fit.request.level)
+    if found.own_se.item():
+        return _Difference(found.estimate.item(), found.se.item(), found.df.item(), None)
+    se = estimand.se(fits.values[0], working_errors(fits, 0, fit.request.level))
+    influence = fit.influences.get((method, horizon))
+    if influence is not None:
+        influence = (influence[estimand.arm] - influence[estimand.base]).to_frame()
+    return _Difference(found.estimate.item(), float(se), found.df.item(), influence)
+
+
+def _p_value(differences: list[_Difference], spanning: bool) -> float:
+    estimates = np.array([difference.estimate for difference in differences])
+    ses = np.array([difference.se for difference in differences])
+    if not spanning:
+        df = np.array([difference.df for difference in differences])
+        return heterogeneity.independent(estimates, ses, df)
+    influences = [difference.influence for difference in differences if difference.influence is not None]
+    if len(influences) < len(differences):
+        return np.nan
+    return heterogeneity.sharing_clusters(estimates, ses, np.hstack(side_by_side(influences)))

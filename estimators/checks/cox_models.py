@@ -29,28 +29,21 @@ def cox_models(methods: Iterable[Method], competing: bool) -> dict[Cox, list[str
 
 
 def fitted_follow_up(models: WorkingModels, results: Sequence[Result]) -> list[str]:
-    """Notes on the fits that look beyond their horizon: for lack of data, or because they serve a curve."""
+    """Notes on the fits that look beyond their horizon, for lack of data."""
     extended = []
-    of_curves = []
     for result in results:
         for model in cox_models([result.method], models.cohort.has_competing):
             if model.horizon is None:
                 continue
-            if model.horizon > result.horizon:
-                of_curves.append(
-                    f"With curves, {result.method.label} uses the Cox fits up to time {model.horizon:g} at "
-                    "every horizon."
-                )
             ends = _later_ends(models, model, model.horizon)
             if ends:
                 extended.append(
                     f"for horizon {model.horizon:g}, the {model.name} model to {listing(ends, 6)}"
                 )
-    notes = []
-    if extended:
-        fits = first_clauses(list(dict.fromkeys(extended)), 6)
-        notes.append(f"For lack of data by the horizon, Cox fits look further: {fits}.")
-    return notes + list(dict.fromkeys(of_curves))
+    if not extended:
+        return []
+    fits = first_clauses(list(dict.fromkeys(extended)), 6)
+    return [f"For lack of data by the horizon, Cox fits look further: {fits}."]
 
 
 def _later_ends(models: WorkingModels, model: Cox, horizon: float) -> list[str]:

@@ -5,27 +5,32 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.method import Method
+from estimators.core.result import Result
 from estimators.core.working_models import WorkingModels
+from estimators.inference.influences import Influences
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`tables` has those of `Estimates` by name, and `estimated` the methods and horizons in them."""
+    """`tables` has those of `Estimates` by name, and `results` the methods and horizons in them."""
 
     request: Request
     cohort: Cohort
     record: Record
     tables: dict[str, pd.DataFrame]
-    estimated: list[tuple[Method, float]]
+    results: list[Result]
     standard_errors: dict[str, str]  # where each method's came from
     backend: type[WorkingModels]
-    deviations: dict[tuple[str, float], Floats]  # by cluster, where an SE has them
+    influences: Influences
     subgroups: dict[Hashable, "Findings"] | None = None
+
+    @property
+    def estimated(self) -> list[tuple[Method, float]]:
+        return [(result.method, result.horizon) for result in self.results]
 
     @property
     def methods(self) -> list[Method]:

@@ -70,6 +70,8 @@ def _idle_method_options(request: Request, results: Sequence[Result]) -> Iterato
 def _reason(method: Method, name: str) -> str | None:
     if name == "censoring_model" and method.label in CIPWR_FORMS:
         return "names its own"
+    if name == "truncate" and method.lowers_given_weights:
+        return None
     return OPTIONS[name].idle(method) or _lack_of_covariates(method, name)
 
 
@@ -78,7 +80,7 @@ def _lack_of_covariates(method: Method, name: str) -> str | None:
     if method.estimator.function is not None:
         return None
     with_slopes = [model for model in method.regressions(competing=False) if model.terms]
-    if name == "truncate" and not method.propensity and method.weights is None:
+    if name == "truncate" and not method.propensity:
         return "has no covariates in its propensity model"
     if name == "pooled" and not with_slopes:
         return "has no covariates in its censoring and outcome models"

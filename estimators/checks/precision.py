@@ -22,10 +22,12 @@ FEWEST_RESAMPLES = 20  # from which an interquartile range is taken
 def of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
     """No event at all; or else the degenerate risks and the small arms."""
     if not cohort.outcome(result.horizon).any():
-        first = cohort.time[cohort.event].min()
-        yield Case(Cause.NO_EVENTS, f"by time {result.horizon:g}", f"the first is at {first:.6g}")
+        times = cohort.time[cohort.event]
+        first = f"the first is at {times.min():.6g}" if len(times) else "there is none later either"
+        yield Case(Cause.NO_EVENTS, f"by time {result.horizon:g}", first)
         return
-    yield from _degenerate_risks(cohort, result)
+    if result.has_risks:
+        yield from _degenerate_risks(cohort, result)
     yield from _small_arms(cohort, result)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.clusters import MOST_GROUPS, cluster_groups
 from estimators.core.design import DesignMatrix, MissingTerm, design_matrix
 from estimators.core.formulas import Terms
 from estimators.core.process import Process
@@ -86,37 +87,49 @@ class Cohort:
         self.bounds = self.arm.searchsorted(np.arange(len(arms) + 1)).astype(np.int64)
         self.weights_column: str | None = None
         self.cluster_column: str | None = None
+        self.weights_quantile: float | None = None
         self.weights = np.ones(self.n)
         self.cluster = np.empty(0, dtype=np.int64)
         self.units = self.n
         self._designs: dict[Terms, DesignMatrix] = {}
         self._processes: dict[Hashable, Process] = {}
 
-    def subset(self, keep: Bools) -> "Cohort":
+    def subset(self, keep: Bools, without_empty_arms: bool = False) -> "Cohort":
         rows = self.position[keep[self.position]]
+        arms = np.unique(self.arm[rows]) if without_empty_arms else np.arange(len(self.arms))
         kept = Cohort(
             self.data.take(rows),
             self.time[rows],
             self.event[rows],
-            self.arm[rows],
-            self.arms,
+            arms.searchsorted(self.arm[rows]),
+            [self.arms[arm] for arm in arms],
             censor_time=None if self.censor_time is None else self.censor_time[rows],
             competing=self.competing[rows],
             subject=self.subject[rows].argsort().argsort(),
         )
-        return kept.sampled(self.weights_column, self.cluster_column)
+        kept = kept.sampled(self.weights_column, self.cluster_column, self.weights_quantile)
+        if self.cluster.size and kept.cluster.size:
+            # Subgroups keep the whole cohort's groups, so that their jackknives can be compared.
+            kept.cluster_groups = self.cluster_groups[rows][kept.position.argsort()]
+        return kept
 
-    def sampled(self, weights: str | None, cluster: str | None) -> "Cohort":
-        """The cohort with these columns as its weights and its clusters. Rows of weight 0 are left out."""
-        if weights == self.weights_column and cluster == self.cluster_column:
+    def sampled(self, weights: str | None, cluster: str | None, quantile: float | None = None) -> "Cohort":
+        """The cohort with these columns as its weights and its clusters. Rows of weight 0 are left out.
+
+        With a `quantile`, the weights are lowered to that of their own arm.
+        """
+        if (weights, cluster, quantile) == (self.weights_column, self.cluster_column, self.weights_quantile):
             return self
         cohort = copy.copy(self)
         cohort.weights_column = weights
         cohort.cluster_column = cluster
+        cohort.weights_quantile = quantile
         if weights is not None:
             values = checked_weights(self.data[weights])
             if not values.all():
                 return cohort.subset(values > 0)
+            if quantile is not None:
+                values = np.minimum(values, self.arm_quantiles(values, quantile)[self.arm])
             cohort.weights = _with_mean_one(values)
         if cluster is not None:
             cohort.cluster, labels = pd.factorize(self.data[cluster], sort=True)
@@ -132,6 +145,20 @@ class Cohort:
     @property
     def clustered(self) -> bool:
         return self.cluster_column is not None
+
+    @property
+    def has_many_clusters(self) -> bool:
+        return self.clustered and self.units > MOST_GROUPS
+
+    @cached_property
+    def cluster_groups(self) -> Ints:
+        """(n,) each subject's group of clusters."""
+        return cluster_groups(self.cluster, self.arm, self.weights)
+
+    def arm_quantiles(self, values: Floats, quantile: float) -> Floats:
+        """(J,) of n values; NaN for an empty arm."""
+        by_arm = np.split(values, self.bounds[1:-1])
+        return np.array([np.quantile(part, quantile) if len(part) else np.nan for part in by_arm])
 
     def by_unit(self, values: Floats) -> Floats:
         """(n, k) influences as those of independent units: summed within clusters, times √(G/(G − 1))."""

@@ -2,8 +2,13 @@
 
 import numpy as np
 
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Bools, Floats
+from estimators.core.cohort import Cohort
+from estimators.core.estimands import is_interior
 from estimators.core.method import Method
+from estimators.core.risk_sets import ArmHazard, RiskSets
+from estimators.core.specification import Censoring
+from estimators.core.stretch import Stretch
 from estimators.core.working_models import WorkingModels
 
 
@@ -19,8 +24,70 @@ def effective_clusters(full: WorkingModels, method: Method) -> Floats:
     numbers = []
     for arm in range(len(cohort.arms)):
         rows = cohort.rows(arm)
-        numbers.append(kish(np.bincount(cohort.cluster[rows], weights[rows])))
+        sums = np.bincount(cohort.cluster[rows], weights[rows]).astype(float)
+        numbers.append(kish(sums))
     return np.array(numbers)
+
+
+def wilson_sizes(full: WorkingModels, method: Method, when: float | Stretch, risks: Floats) -> Floats:
+    """Like `risks`: the effective number of known outcomes where an SE says nothing, and otherwise NaN."""
+    if not isinstance(when, Stretch):
+        return _sizes(full, method, np.array([when]), risks[None])[0]
+    times = when.reported_times
+    sizes = _sizes(full, method, times, risks[: len(times)])
+    # No one can lose more than the whole horizon, so the limit of a risk of 0 bounds the time lost too.
+    of_time_lost = np.where(risks[len(times) - 1] < 0.5, sizes[-1], np.nan)
+    return np.vstack([sizes, of_time_lost])
+
+
+def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) -> Floats:
+    """(T, J) from the method's weights of the subjects whose outcome is known at each time."""
+    cohort = full.cohort
+    sizes = np.full(risks.shape, np.nan)
+    needed = (_all_alike(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
+    if not needed.any():
+        return sizes
+    weights = _treatment_weights(full, method)
+    censoring = method.weighted_by if method.estimator.function is None else None
+    hazards = None if censoring is None else _censoring_hazards(full, censoring)
+    for arm in np.flatnonzero(needed.any(axis=0)).tolist():
+        rows = cohort.rows(arm)
+        at_exit = None if hazards is None else hazards[arm].before(cohort.time[rows])
+        for step in np.flatnonzero(needed[:, arm]):
+            known = cohort.failure[rows] | (cohort.time[rows] >= times[step])
+            known &= weights[rows] > 0  # the overlap population's can underflow
+            log_weights = np.log(weights[rows][known])
+            if hazards is not None and at_exit is not None:
+                baseline = np.minimum(at_exit[known], hazards[arm].before(times[step]))
+                log_weights += hazards[arm].scores[rows][known] * baseline
+            sizes[step, arm] = kish(np.exp(log_weights - log_weights.max()))
+    return sizes
+
+
+def _all_alike(cohort: Cohort, times: Floats) -> Bools:
+    """(T, J) whether none of an arm's known outcomes is an event, or all of them are."""
+    alike = np.empty((len(times), len(cohort.arms)), dtype=bool)
+    for arm in range(len(cohort.arms)):
+        rows = cohort.rows(arm)
+        time = cohort.time[rows]
+        events = time[cohort.event[rows]].searchsorted(times, "right")
+        censored = time[~cohort.failure[rows]].searchsorted(times, "left")
+        alike[:, arm] = (events == 0) | (events + censored == len(time))
+    return alike
+
+
+def _censoring_hazards(full: WorkingModels, censoring: Censoring) -> list[ArmHazard]:
+    if censoring.cox is not None:
+        return full.baselines(censoring.cox)
+    cohort = full.cohort
+    scores = np.ones(cohort.n)
+    hazards = []
+    for arm in range(len(cohort.arms)):
+        sets = RiskSets(cohort, cohort.process(censoring.process), arm, scores[cohort.rows(arm)], "breslow")
+        increments = sets.by_slot(sets.hazard)[1:]
+        steps = -np.log(np.maximum(1 - increments, 1e-300))
+        hazards.append(ArmHazard(sets.times[1:], increments, steps, scores))
+    return hazards
 
 
 def _treatment_weights(full: WorkingModels, method: Method) -> Floats:

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from itertools import combinations
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from estimators.core.arrays import Bools, Floats
 
-EstimandKind = Literal["difference", "risk", "log ratio"]
+EstimandKind = Literal["difference", "risk", "log ratio", "other"]
+"""An "other" estimand does not follow from the risks. A user's estimator states it by name."""
 INTERVALS = ("wald", "logit")
 NEGLIGIBLE = 1e-8  # a risk or an SE this small is a fit's approach to 0
 
@@ -29,67 +30,117 @@ class Errors(NamedTuple):
         return cls(np.sqrt(np.maximum(variances, 0)), np.sqrt(np.maximum(pairs, 0)))
 
     @classmethod
+    def from_deviations(cls, deviations: Floats) -> "Errors":
+        """From (m, ..., J) values whose cross-products are the covariance."""
+        return cls.from_covariance(cross_products(deviations))
+
+    @classmethod
     def unknown(cls, *shape: int) -> "Errors":
         return cls(np.full(shape, np.nan), np.full((*shape, shape[-1]), np.nan))
+
+    def at(self, rows: Any) -> "Errors":
+        return Errors(self.risks[rows], self.pairs[rows])
 
     def covariance(self, j: int, k: int) -> Floats:
         return (self.risks[..., j] ** 2 + self.risks[..., k] ** 2 - self.pairs[..., j, k] ** 2) / 2
 
+    def widened(self, variances: Floats) -> "Errors":
+        """With a further (J,) variance for each arm, which is independent of all else."""
+        if not variances.any():
+            return self
+        further = Errors.from_covariance(np.diag(variances))
+        return Errors(np.hypot(self.risks, further.risks), np.hypot(self.pairs, further.pairs))
+
+
+def cross_products(deviations: Floats) -> Floats:
+    """(..., J, J) from (m, ..., J)."""
+    return np.moveaxis(deviations, 0, -1) @ np.moveaxis(deviations, 0, -2)
+
 
 class Estimand(NamedTuple):
-    """`arm` and `base` are positions among the arms. A risk is its own base. `risks` are (..., J) below.
+    """One number that is reported. `risks` are (..., J) below.
 
-    With `lost`, each arm's time lost stands in for its risk.
+    Attributes
+    ----------
+    arm, base : positions among the arms. A risk is its own base.
+    lost : whether each arm's time lost stands in for its risk
+    reverse : the name of the same comparison, taken the other way round
     """
 
     name: str
     kind: EstimandKind
-    arm: int
-    base: int
+    arm: int = 0
+    base: int = 0
     lost: bool = False
+    reverse: str = ""
 
     def value(self, risks: Floats) -> Floats:
-        own, base = (self._scale(risks[..., k]) for k in (self.arm, self.base))
-        return own if self.kind == "risk" else own - base
+        in_arm = risks[..., self.arm]
+        in_base = risks[..., self.base]
+        if self.kind == "risk":
+            return in_arm
+        if self.kind == "difference":
+            return in_arm - in_base
+        if self.kind == "log ratio":
+            return np.log(_positive(in_arm)) - np.log(_positive(in_base))
+        return in_arm * np.nan
 
     def se(self, risks: Floats, errors: Errors) -> Floats:
-        if self.kind != "log ratio":
-            return (
-                errors.risks[..., self.arm] if self.kind == "risk" else errors.pairs[..., self.arm, self.base]
-            )
-        p, q = (_positive(risks[..., k]) for k in (self.arm, self.base))
+        if self.kind == "risk":
+            return errors.risks[..., self.arm]
+        if self.kind == "difference":
+            return errors.pairs[..., self.arm, self.base]
+        if self.kind == "other":
+            return self.value(risks)
+        p = _positive(risks[..., self.arm])
+        q = _positive(risks[..., self.base])
         variance = (errors.risks[..., self.arm] / p) ** 2 + (errors.risks[..., self.base] / q) ** 2
         return np.sqrt(np.maximum(variance - 2 * errors.covariance(self.arm, self.base) / (p * q), 0))
 
+    def linearised(self, risks: Floats, deviations: Floats) -> Floats:
+        """Its (m, ...) deviations, from the (m, ..., J) ones of the risks."""
+        if self.kind != "log ratio":
+            return self.value(deviations)
+        relative = deviations / _positive(risks)
+        return relative[..., self.arm] - relative[..., self.base]
+
     def limits(
-        self, risks: Floats, errors: Errors, z: float | Floats, interval: str
+        self, risks: Floats, errors: Errors, z: float | Floats, interval: str, sizes: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Wald limits; or each risk's on the logit scale, which Zou and Donner's MOVER combines."""
+        """Wald limits; or each risk's on the logit scale, which Zou and Donner's MOVER combines.
+
+        `sizes` are the (..., J) effective sizes for Wilson's limits, or NaN where those are not needed.
+        """
         value = self.value(risks)
         if interval == "wald":
             margin = z * self.se(risks, errors)
             return value - margin, value + margin
-        below, above = [], []
-        for k in (self.arm, self.base):
-            lower, upper = logit_limits(risks[..., k], errors.risks[..., k], z)
-            centre = self._scale(risks[..., k])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                lower, upper = (np.log(end) if self.kind == "log ratio" else end for end in (lower, upper))
-            below.append(centre - lower)
-            above.append(upper - centre)
+        arm_down, arm_up = self._margins(self.arm, risks, errors, z, sizes)
         if self.kind == "risk":
-            return value - below[0], value + above[0]
+            return value - arm_down, value + arm_up
+        base_down, base_up = self._margins(self.base, risks, errors, z, sizes)
         product = errors.risks[..., self.arm] * errors.risks[..., self.base]
         rho = errors.covariance(self.arm, self.base) / np.where(product > NEGLIGIBLE**2, product, np.inf)
-        with np.errstate(invalid="ignore"):
-            down, up = (
-                np.sqrt(np.maximum(a**2 + b**2 - 2 * rho * a * b, 0))
-                for a, b in ((below[0], above[1]), (above[0], below[1]))
-            )
-        return value - down, value + up
+        return value - _combined(arm_down, base_up, rho), value + _combined(arm_up, base_down, rho)
 
-    def _scale(self, risk: Floats) -> Floats:
-        return np.log(_positive(risk)) if self.kind == "log ratio" else risk
+    def _margins(
+        self, arm: int, risks: Floats, errors: Errors, z: float | Floats, sizes: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """How far one arm's limits lie below and above its risk, on the estimand's scale."""
+        risk = risks[..., arm]
+        lower, upper = logit_limits(risk, errors.risks[..., arm], z)
+        if sizes is not None:
+            lower, upper = at_least_wilson(lower, upper, sizes[..., arm], z)
+        if self.kind != "log ratio":
+            return risk - lower, upper - risk
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre = np.log(_positive(risk))
+            return centre - np.log(lower), np.log(upper) - centre
+
+
+def _combined(a: Floats, b: Floats, rho: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.maximum(a**2 + b**2 - 2 * rho * a * b, 0))
 
 
 def _positive(risk: Floats) -> Floats:
@@ -106,17 +157,48 @@ def logit_limits(p: Floats, se: Floats, z: float | Floats) -> tuple[Floats, Floa
     inside = is_interior(p)
     q = np.where(inside, p, 0.5)
     factor = np.exp(np.minimum(z * se / (q * (1 - q)), 300))
-    lower, upper = q / (q + (1 - q) * factor), q / (q + (1 - q) / factor)
+    lower = q / (q + (1 - q) * factor)
+    upper = q / (q + (1 - q) / factor)
     return np.where(inside, lower, p - z * se), np.where(inside, upper, p + z * se)
+
+
+def wilson_limit(size: Floats, z: float | Floats) -> Floats:
+    """The upper limit of a risk when none of `size` subjects has the event; 0 for a size of NaN."""
+    return np.nan_to_num(z**2 / (size + z**2))
+
+
+def at_least_wilson(lower: Floats, upper: Floats, size: Floats, z: float | Floats) -> tuple[Floats, Floats]:
+    """No upper limit is below that of an arm without events, and no lower one above that of only events."""
+    if np.isnan(size).all():
+        return lower, upper
+    limit = wilson_limit(size, z)
+    needed = ~np.isnan(size)
+    return (
+        np.where(needed, np.minimum(lower, 1 - limit), lower),
+        np.where(needed, np.maximum(upper, limit), upper),
+    )
+
+
+def unseen_variances(risks: Floats, ses: Floats, sizes: Floats, z: float) -> Floats:
+    """What each arm's variance lacks for z SEs to reach its Wilson limit, for tests that need an SE."""
+    to_wilson = wilson_limit(sizes, z) - np.minimum(risks, 1 - risks)
+    lacking = (np.maximum(to_wilson, 0) / z) ** 2 - ses**2
+    return np.where(np.isnan(sizes), 0.0, np.fmax(lacking, 0))
 
 
 def comparisons(arms: Sequence[Hashable], kind: EstimandKind, reference: int | None = None) -> list[Estimand]:
     """Each later arm against each earlier one, or each other arm against the `reference`."""
-    places, prefix = range(len(arms)), "log ratio " if kind == "log ratio" else ""
-    pairs = (
-        combinations(places, 2) if reference is None else ((reference, j) for j in places if j != reference)
-    )
-    return [Estimand(f"{prefix}{arms[j]} vs {arms[k]}", kind, j, k) for k, j in pairs]
+    if reference is None:
+        pairs = list(combinations(range(len(arms)), 2))
+    else:
+        pairs = [(reference, arm) for arm in range(len(arms)) if arm != reference]
+    prefix = "log ratio " if kind == "log ratio" else ""
+    found = []
+    for base, arm in pairs:
+        name = f"{prefix}{arms[arm]} vs {arms[base]}"
+        reverse = f"{prefix}{arms[base]} vs {arms[arm]}"
+        found.append(Estimand(name, kind, arm, base, reverse=reverse))
+    return found
 
 
 def arm_risks(arms: Sequence[Hashable]) -> list[Estimand]:
@@ -125,15 +207,25 @@ def arm_risks(arms: Sequence[Hashable]) -> list[Estimand]:
 
 def estimands(arms: Sequence[Hashable], ratios: bool = False) -> list[Estimand]:
     """Those of a study, in the order of its tables."""
-    return [
-        *comparisons(arms, "difference"),
-        *arm_risks(arms),
-        *(comparisons(arms, "log ratio") if ratios else ()),
-    ]
+    found = [*comparisons(arms, "difference"), *arm_risks(arms)]
+    if ratios:
+        found += comparisons(arms, "log ratio")
+    return found
+
+
+def of_time_lost(estimand: Estimand) -> Estimand:
+    """The same difference, or the same arm's value, in time lost."""
+    if estimand.kind == "risk":
+        return estimand._replace(name=f"time lost {estimand.name.removeprefix('risk ')}", lost=True)
+    return estimand._replace(
+        name=f"time lost {estimand.name}", lost=True, reverse=f"time lost {estimand.reverse}"
+    )
 
 
 def times_lost(arms: Sequence[Hashable]) -> list[Estimand]:
-    return [
-        e._replace(name=f"time lost {e.name.removeprefix('risk ' * (e.kind == 'risk'))}", lost=True)
-        for e in estimands(arms)
-    ]
+    return [of_time_lost(estimand) for estimand in estimands(arms)]
+
+
+def built_in(arms: Sequence[Hashable]) -> list[Estimand]:
+    """Every estimand whose name has a meaning of ours."""
+    return [*estimands(arms, ratios=True), *times_lost(arms)]

@@ -85,13 +85,19 @@ def _interval_words(method: "Method") -> str | None:
 
 
 def _population_words(method: "Method") -> str:
-    if not (method.formulas or method.estimator.outcome):
-        return "Population: each arm's own subjects, without adjustment"
+    given_weights = method.weights is not None and not method.propensity
+    as_weighted = f", as weighted by {method.weights}" if given_weights else ""
+    if method.described == "unadjusted":
+        return f"Population: each arm's own subjects{as_weighted or ', without adjustment'}"
+    if method.described == "weights":
+        return f"Population: the one that the weights in {method.weights} define"
+    if given_weights:
+        return f"Population: those in arm {method.focal}{as_weighted}"
     return f"Population: {describe(method.population, method.focal)}"
 
 
 def _truncate_words(method: "Method") -> str | None:
-    if method.truncate is None:
+    if method.treatment.truncate is None:
         return None
     return f"Treatment weights: lowered to each arm's {method.truncate:g} quantile"
 
@@ -182,7 +188,7 @@ class Method:
     def on(self, cohort: Cohort, horizon: float) -> "Method":
         """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
         ties = self.ties if cohort.tied else "breslow"
-        return replace(self, ties=ties, horizon=self.horizon or horizon)
+        return replace(self, ties=ties, horizon=horizon)
 
     def refusal(self, competing: bool) -> str | None:
         """Why it cannot be run as it is set, on data with or without a competing event."""
@@ -214,6 +220,26 @@ class Method:
         return wanted and self.estimator.influence is not None
 
     @property
+    def described(self) -> str:
+        """Whom its risks describe: its `population`; or "unadjusted"; or "weights" if given ones decide."""
+        if not self.models:
+            return "unadjusted"
+        if self.weights is None or self.propensity:
+            return self.population
+        standardised_to_focal_arm = self.population == "ATT" and self.formulas.get("outcome")
+        return "ATT" if standardised_to_focal_arm else "weights"
+
+    @property
+    def sampling(self) -> tuple[str | None, str | None, float | None]:
+        """The arguments of `Cohort.sampled`."""
+        return self.weights, self.cluster, self.truncate if self.lowers_given_weights else None
+
+    @property
+    def lowers_given_weights(self) -> bool:
+        """Where there are no propensities to weight by, `truncate` is for the user's own weights."""
+        return self.truncate is not None and self.weights is not None and not self.propensity
+
+    @property
     def has_treatment_weights(self) -> bool:
         """Whether it is known to weight by the propensity, which a user's estimator is not."""
         return self.estimator.propensity and self.estimator.function is None
@@ -229,7 +255,8 @@ class Method:
         if self.estimator.function is not None:
             return Treatment(self.propensity)
         focal = self.focal if self.population == "ATT" else None
-        return Treatment(self.propensity, self.population, focal, self.truncate)
+        truncate = self.truncate if self.propensity else None
+        return Treatment(self.propensity, self.population, focal, truncate)
 
     @cached_property
     def averaged_over(self) -> Treatment:

@@ -3,17 +3,18 @@
 import copy
 import logging
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Bools, Floats
+from estimators.core.generators import generators_of
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem
-from estimators.core.risks import OwnErrors, read
+from estimators.core.risks import Returned, read
 from estimators.core.users_code import collected_warnings, name_seed, seeded
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, unknown
@@ -34,20 +35,34 @@ class Sample:
 
     Attributes
     ----------
-    horizon : the time at which the risk is wanted
-    arms : the arm labels, in order
-    level : the confidence level, for an estimator that returns its own limits
+    horizon : float
+        The time at which the risk is wanted.
+    arms : list
+        The arm labels, in order.
+    level : float
+        The confidence level, for an estimator that returns its own limits.
+
+    Examples
+    --------
+    >>> from estimators import register_estimator
+    >>> @register_estimator("standardised")
+    ... def standardised(sample):
+    ...     return sample.outcome_risk("cox").mean()
     """
 
     def __init__(self, models: WorkingModels, b: int, method: Method, horizon: float) -> None:
-        self._models, self._b, self._method, self._cohort = models, b, method, models.cohort
+        self._models = models
+        self._b = b  # the resample's place in its batch
+        self._method = method
+        self._cohort = models.cohort
         drawn = models.repeated(b)
         self._order = models.cohort.subject[drawn].argsort(kind="stable")
         self._rows = drawn[self._order]
-        stream = *models.seed.spawn_key, models.first + b, name_seed(method.key)
+        stream = (*models.seed.spawn_key, models.first + b, name_seed(method.key))
         self._seed = np.random.SeedSequence(models.seed.entropy, spawn_key=stream)
         self._read: set[str] = set()
-        self.horizon, self.level = horizon, method.level
+        self.horizon = horizon
+        self.level = method.level
         self.arms: list[Hashable] = list(models.cohort.arms)
 
     @cached_property
@@ -81,8 +96,8 @@ class Sample:
         """Each row's value of the cluster column. Without one, each subject is a cluster."""
         self._read.add("cluster")
         name = self._cohort.cluster_column
-        own = self.subject if name is None else self._cohort.data[name].take(self._rows)
-        return own.reset_index(drop=True).rename("cluster")
+        labels = self.subject if name is None else self._cohort.data[name].take(self._rows)
+        return labels.reset_index(drop=True).rename("cluster")
 
     @property
     def population(self) -> str:
@@ -93,26 +108,25 @@ class Sample:
     @property
     def focal(self) -> Hashable | None:
         """The label of the focal arm, for "ATT"."""
-        return (
-            self.arms[self._cohort.arm_named(self._method.focal)]
-            if self._method.population == "ATT"
-            else None
-        )
+        if self._method.population != "ATT":
+            return None
+        return self.arms[self._cohort.arm_named(self._method.focal)]
 
-    def _heeded(self, own: OwnErrors) -> OwnErrors:
+    def _heeded(self, returned: Returned) -> Returned:
         """An estimator that was not written for weights, a population or clusters must not ignore them."""
         method = self._method
         needed = {
             "weights": method.weights is not None,
             "population": method.population != "ATE" and not method.aims_only,
         }
-        for name in (name for name, matters in needed.items() if matters and name not in self._read):
-            raise FitError(f"it never reads sample.{name}, so it would ignore the {name} that you gave")
-        if own.errors is not None and self._cohort.clustered and "cluster" not in self._read:
+        for name, matters in needed.items():
+            if matters and name not in self._read:
+                raise FitError(f"it never reads sample.{name}, so it would ignore the {name} that you gave")
+        if returned.errors is not None and self._cohort.clustered and "cluster" not in self._read:
             if self._models.full is None:
                 warnings.warn("its own SEs are not used, since it never reads sample.cluster", stacklevel=1)
-            return OwnErrors()
-        return own
+            return returned.without_precision()
+        return returned
 
     @property
     def competing(self) -> pd.Series:
@@ -145,18 +159,40 @@ class Sample:
         return pd.Series(self._cohort.known(self.horizon)[self._rows], name="known")
 
     def propensity(self) -> pd.DataFrame:
-        """The probability of each arm, one column per arm."""
+        """Predict from the propensity model.
+
+        Returns
+        -------
+        DataFrame
+            The probability of each arm, with one column per arm.
+        """
         scores = self._predict(self._models.predict_propensity, self._method.propensity)
         return pd.DataFrame(scores, columns=self.arms)
 
     def censoring_survival(self) -> pd.Series:
-        """The probability of being uncensored just before the observed time or the horizon, if earlier."""
-        return pd.Series(
-            self._predict(self._models.predict_uncensored, self._method.censoring_spec, self.horizon)
-        )
+        """Predict from the censoring model.
+
+        Returns
+        -------
+        Series
+            The probability of being uncensored just before the observed time or the horizon, if earlier.
+        """
+        censoring = self._method.censoring_spec
+        return pd.Series(self._predict(self._models.predict_uncensored, censoring, self.horizon))
 
     def outcome_risk(self, model: str = "logistic") -> pd.DataFrame:
-        """The risk under each arm, from CIPWR's weighted "logistic" model or from "cox" models."""
+        """Predict from an outcome model.
+
+        Parameters
+        ----------
+        model : {"logistic", "cox"}
+            CIPWR's weighted logistic model, or the Cox models of the event and of any competing event.
+
+        Returns
+        -------
+        DataFrame
+            The risk by the horizon, with one column per arm.
+        """
         if model == "logistic":
             risks = self._predict(self._models.predict_logistic, self._method.logistic_spec, self.horizon)
         elif model == "cox":
@@ -176,30 +212,40 @@ class Sample:
 
 
 def call_user_estimator(
-    models: WorkingModels, method: Method, horizon: float, usable: Any
-) -> tuple[Floats, OwnErrors]:
+    models: WorkingModels, method: Method, horizon: float, usable: Bools
+) -> dict[int, Returned]:
     """Run a user's function on each usable resample. If it raises, that resample fails and no other."""
-    function, arms = method.estimator.function, models.cohort.arms
-    assert function is not None
-    risks, errors = np.full((len(models.counts), len(arms)), np.nan), OwnErrors()
-    found, namespace = models.problems, getattr(function, "__globals__", {})
+    found = models.problems
+    generators = generators_of(method.estimator.function)
+    returned = {}
     for b in np.flatnonzero(usable).tolist():
-        models.problems, sample, met = [], Sample(models, b, method, horizon), []
-        try:
-            with collected_warnings() as warned, seeded(sample._seed, namespace):
-                values, own = read(function(sample), arms)
-                errors, risks[b] = sample._heeded(own), values
-        except MemoryError:  # the machine's fault, so it must not be stored as the estimator's
-            raise
-        except _ModelFailed as error:
-            met.append(error.args[0])
-        except (Exception, SystemExit) as error:
-            text = str(error) if isinstance(error, FitError) else f"{type(error).__name__}: {error}"
-            met.append(Problem(Kind.RAISED, detail=text[:300]))
-            if models.full is None:
-                log.debug("%s raised:", method.label, exc_info=True)
+        models.problems = []
+        given, failure, warned = _call(Sample(models, b, method, horizon), generators)
+        if given is not None:
+            returned[b] = given
+        met = [] if failure is None else [failure]
         met += [problem for problem, affected in models.problems if not problem.fatal and affected[b]]
         met += [Problem(Kind.WARNED, detail=text) for text in warned]
-        found += [Occurrence(problem, np.arange(len(risks)) == b) for problem in dict.fromkeys(met)]
+        only_this = np.arange(len(usable)) == b
+        found += [Occurrence(problem, only_this) for problem in dict.fromkeys(met)]
     models.problems = found
-    return risks, errors
+    return returned
+
+
+def _call(sample: Sample, generators: Mapping[str, Any]) -> tuple[Returned | None, Problem | None, list[str]]:
+    """What the function returned, or else why it failed; and its warnings."""
+    function = sample._method.estimator.function
+    assert function is not None
+    try:
+        with collected_warnings() as warned, seeded(sample._seed, generators):
+            returned = sample._heeded(read(function(sample), sample._cohort.arms))
+    except MemoryError:  # the machine's fault, so it must not be stored as the estimator's
+        raise
+    except _ModelFailed as error:
+        return None, error.args[0], warned
+    except (Exception, SystemExit) as error:
+        if sample._models.full is None:
+            log.debug("%s raised:", sample._method.label, exc_info=True)
+        text = str(error) if isinstance(error, FitError) else f"{type(error).__name__}: {error}"
+        return None, Problem(Kind.RAISED, detail=text[:300]), warned
+    return returned, None, warned

@@ -1,106 +1,142 @@
-"""Risk curves and their differences, with pointwise intervals and simultaneous bands; and the time lost."""
+"""Risk curves and their differences, with pointwise intervals and simultaneous bands."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from statistics import NormalDist
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
-from estimators.core.engine import Result
-from estimators.core.estimands import (
-    NEGLIGIBLE,
-    Errors,
-    Estimand,
-    arm_risks,
-    comparisons,
-    is_interior,
-    logit_limits,
-)
-from estimators.inference.intervals import Fits, quantile, table
+from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand, at_least_wilson, is_interior, logit_limits
+from estimators.core.result import Result
+from estimators.inference.intervals import quantile
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
 MULTIPLIERS = 4000
+MULTIPLIERS_AT_ONCE = 500
 
 
-def curve_tables(
-    results: Sequence[Result], cohort: Cohort, reference: int | None, level: float, simultaneous: bool
-) -> dict[str, pd.DataFrame]:
-    risks, differences = arm_risks(cohort.arms), comparisons(cohort.arms, "difference", reference)
-    keys, areas = [], []
-    for result in results:
-        assert result.grid is not None
-        for k, horizon in enumerate(result.grid.horizons, start=len(result.grid.times)):
-            keys.append((result.method.label, horizon))
-            areas.append(
-                replace(result, risks=result.risks[k], errors=Errors(*(own[k] for own in result.errors)))
-            )
-    lost = Fits.of(areas)._replace(logit=np.zeros(len(areas), dtype=bool))
+class Curve(NamedTuple):
+    """One method's stretches, joined at the horizons. Arrays are as in `Result`, without the areas."""
 
-    def curves(wanted: list[Estimand]) -> pd.DataFrame:
-        parts = [_curve(result, estimand, cohort, level) for result in results for estimand in wanted]
-        return pd.concat(parts, ignore_index=True)
+    stretches: list[Result]
+    times: Floats
+    risks: Floats
+    errors: Errors
+    sizes: Floats
+    deviations: Floats | None
 
-    return {
-        "curves": curves(risks),
-        "curve_differences": curves(differences),
-        "time_lost": table(keys, lost, risks, cohort.arms, level, False),
-        "time_lost_differences": table(keys, lost, differences, cohort.arms, level, simultaneous),
-    }
+    @classmethod
+    def of(cls, stretches: list[Result]) -> "Curve":
+        times = [result.grid.reported_times for result in stretches if result.grid is not None]
+        return cls(
+            stretches,
+            times=np.concatenate(times),
+            risks=np.concatenate([result.risks[:-1] for result in stretches]),
+            errors=Errors(
+                np.concatenate([result.errors.risks[:-1] for result in stretches]),
+                np.concatenate([result.errors.pairs[:-1] for result in stretches]),
+            ),
+            sizes=np.concatenate([result.sizes[:-1] for result in stretches]),
+            deviations=_joined_deviations(stretches),
+        )
+
+    def degrees_of_freedom(self, estimand: Estimand) -> Floats:
+        return np.concatenate([result.degrees_of_freedom(estimand)[:-1] for result in self.stretches])
 
 
-def _curve(result: Result, estimand: Estimand, cohort: Cohort, level: float) -> pd.DataFrame:
-    assert result.grid is not None
-    times, z = result.grid.times, float(quantile((1 + level) / 2, result.df))
-    risks, errors = result.risks[: len(times)], Errors(*(own[: len(times)] for own in result.errors))
-    lower, upper = estimand.limits(risks, errors, z, result.method.interval)
-    keys = {"method": result.method.label, "time": times, "arm": [cohort.arms[estimand.arm]] * len(times)}
+def _joined_deviations(stretches: list[Result]) -> Floats | None:
+    """Every stretch has the same resamples, in the same order. A band needs all of them."""
+    parts = [result.deviations[:, :-1] for result in stretches if result.deviations is not None]
+    return np.concatenate(parts, axis=1) if len(parts) == len(stretches) else None
+
+
+def curve_table(
+    stretches: Sequence[Result], wanted: list[Estimand], cohort: Cohort, level: float
+) -> pd.DataFrame:
+    """Each method's stretches come together, in the order of time."""
+    parts = []
+    for _, of_method in groupby(stretches, lambda result: result.method.label):
+        curve = Curve.of(list(of_method))
+        parts += [_rows(curve, estimand, cohort, level) for estimand in wanted]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _rows(curve: Curve, estimand: Estimand, cohort: Cohort, level: float) -> pd.DataFrame:
+    method = curve.stretches[0].method
+    df = curve.degrees_of_freedom(estimand)
+    z = quantile((1 + level) / 2, df)
+    lower, upper = estimand.limits(curve.risks, curve.errors, z, method.interval, curve.sizes)
+    band_lower, band_upper = _band(curve, estimand, cohort, level, df)
+
+    columns: dict[str, Any] = {"method": method.label, "time": curve.times}
+    columns["arm"] = [cohort.arms[estimand.arm]] * len(curve.times)
     if estimand.kind != "risk":
-        keys["reference"] = [cohort.arms[estimand.base]] * len(times)
-    band = np.full((2, len(times)), np.nan)
-    start = max(band_start(cohort, arm, times) for arm in (estimand.arm, estimand.base))
-    if result.deviations is not None and start < len(times):
-        critical = _critical(estimand.value(result.deviations[:, start : len(times)]), level)
-        critical = max(z, float(quantile(NormalDist().cdf(critical), result.df)))
-        lowest, highest = _risk_band(risks, errors.risks, critical)
-        if estimand.kind == "risk":
-            band[:] = lowest[:, estimand.arm], highest[:, estimand.arm]
-        else:
-            band[:] = estimand.limits(risks, errors, critical, "logit")
-        # A risk never falls, so before the start it lies between 0 and its upper limit there.
-        band[0, :start] = 0.0 if estimand.kind == "risk" else -highest[start, estimand.base]
-        band[1, :start] = highest[start, estimand.arm]
-    values = {
-        "estimate": estimand.value(risks),
-        "se": estimand.se(risks, errors),
+        columns["reference"] = [cohort.arms[estimand.base]] * len(curve.times)
+    columns |= {
+        "estimate": estimand.value(curve.risks),
+        "se": estimand.se(curve.risks, curve.errors),
         "lower": lower,
         "upper": upper,
+        "band_lower": np.minimum(band_lower, lower),
+        "band_upper": np.maximum(band_upper, upper),
     }
-    band_limits = {"band_lower": np.minimum(band[0], lower), "band_upper": np.maximum(band[1], upper)}
-    return pd.DataFrame(keys | values | band_limits)
+    return pd.DataFrame(columns)
 
 
-def _risk_band(risks: Floats, ses: Floats, critical: float) -> tuple[Floats, Floats]:
+def _band(curve: Curve, estimand: Estimand, cohort: Cohort, level: float, df: Floats) -> Floats:
+    """(2, T) limits that hold at all times at once."""
+    if curve.deviations is None:
+        return np.full((2, len(curve.times)), np.nan)
+    start = max(band_start(cohort, arm, curve.times) for arm in (estimand.arm, estimand.base))
+    start = min(start, len(curve.times) - 1)
+    largest = _largest_z(estimand.value(curve.deviations[:, start:]), level)
+    critical = quantile(max(ndtr(largest), (1 + level) / 2), df)
+    lowest, highest = _risk_band(curve, critical[:, None])
+    if estimand.kind == "risk":
+        band = np.array([lowest[:, estimand.arm], highest[:, estimand.arm]])
+    else:
+        band = np.array(estimand.limits(curve.risks, curve.errors, critical, "logit", curve.sizes))
+    # A risk never falls, so before the start it lies between 0 and its upper limit there.
+    band[0, :start] = 0.0 if estimand.kind == "risk" else -highest[start, estimand.base]
+    band[1, :start] = highest[start, estimand.arm]
+    return band
+
+
+def _risk_band(curve: Curve, critical: Floats) -> tuple[Floats, Floats]:
     """The wider of the logit and arcsine limits. With few events, each is too short on one side."""
-    lower, upper = logit_limits(risks, ses, critical)
-    p = np.where(is_interior(risks), risks, np.nan)
-    angle, margin = np.arcsin(np.sqrt(p)), critical * ses / (2 * np.sqrt(p * (1 - p)))
-    low, high = np.sin(np.clip([angle - margin, angle + margin], 0, np.pi / 2)) ** 2
-    return np.fmin(lower, low), np.fmax(upper, high)
+    ses = curve.errors.risks
+    lower, upper = logit_limits(curve.risks, ses, critical)
+    p = np.where(is_interior(curve.risks), curve.risks, np.nan)
+    angle = np.arcsin(np.sqrt(p))
+    margin = critical * ses / (2 * np.sqrt(p * (1 - p)))
+    arcsine_lower = np.sin(np.maximum(angle - margin, 0)) ** 2
+    arcsine_upper = np.sin(np.minimum(angle + margin, np.pi / 2)) ** 2
+    lower = np.fmin(lower, arcsine_lower)
+    upper = np.fmax(upper, arcsine_upper)
+    return at_least_wilson(lower, upper, curve.sizes, critical)
 
 
 def band_start(cohort: Cohort, arm: int, times: Floats) -> int:
     """The first step by which the arm has had enough events; the last with fewer; beyond it with none."""
-    events = cohort.time[cohort.rows(arm)][cohort.outcome(times[-1])[cohort.rows(arm)]]
-    return int(times.searchsorted(events[:BAND_EVENTS][-1])) if len(events) else len(times)
+    rows = cohort.rows(arm)
+    event_times = cohort.time[rows][cohort.outcome(times[-1])[rows]]
+    if not len(event_times):
+        return len(times)
+    return int(times.searchsorted(event_times[:BAND_EVENTS][-1]))
 
 
-def _critical(deviations: Floats, level: float) -> float:
+def _largest_z(deviations: Floats, level: float) -> float:
     """The quantile of the largest |z| over time, for a normal process with these (m, T) deviations."""
     norms = np.linalg.norm(deviations, axis=0)
-    standard = deviations[:, norms > NEGLIGIBLE] / norms[norms > NEGLIGIBLE]
+    varying = norms > NEGLIGIBLE
+    standardised = deviations[:, varying] / norms[varying]
     rng = np.random.default_rng(0)
-    draws = (rng.standard_normal((500, len(standard))) @ standard for _ in range(MULTIPLIERS // 500))
-    return float(np.quantile([np.abs(own).max(axis=1, initial=0) for own in draws], level))
+    largest = []
+    for _ in range(MULTIPLIERS // MULTIPLIERS_AT_ONCE):
+        paths = rng.standard_normal((MULTIPLIERS_AT_ONCE, len(standardised))) @ standardised
+        largest.append(np.abs(paths).max(axis=1, initial=0))
+    return float(np.quantile(largest, level))

@@ -8,17 +8,40 @@ from estimators.core.arrays import Floats
 
 def independent(estimates: Floats, ses: Floats, df: Floats) -> float:
     """Cochran's Q; with Welch's correction if the SEs have finite degrees of freedom."""
-    k, weights = len(estimates), 1 / ses**2
+    k = len(estimates)
+    weights = 1 / ses**2
     q = weights @ (estimates - np.average(estimates, weights=weights)) ** 2
-    if not (doubt := ((1 - weights / weights.sum()) ** 2 / df).sum()):
+    doubt = ((1 - weights / weights.sum()) ** 2 / df).sum()
+    if not doubt:
         return float(chdtrc(k - 1, q))
-    return float(fdtrc(k - 1, (k**2 - 1) / (3 * doubt), q / (k - 1) / (1 + 2 * (k - 2) * doubt / (k**2 - 1))))
+    statistic = q / (k - 1) / (1 + 2 * (k - 2) * doubt / (k**2 - 1))
+    return float(fdtrc(k - 1, (k**2 - 1) / (3 * doubt), statistic))
 
 
-def sharing_clusters(estimates: Floats, deviations: Floats) -> float:
-    """Hotelling's test, from (G, k) deviations whose cross-products are the covariance. It needs G ≥ k."""
-    clusters, gaps, spread = len(deviations), np.diff(estimates), np.diff(deviations, axis=1)
-    if clusters < len(estimates) or np.linalg.matrix_rank(spread) < len(gaps):
+def sharing_clusters(estimates: Floats, ses: Floats, deviations: Floats) -> float:
+    """Hotelling's test, from the G clusters' (G, k) deviations. It needs G ≥ k.
+
+    Whatever the deviations leave of an estimate's variance is taken to be independent of the others'.
+    """
+    remainder = np.maximum(ses**2 - (deviations**2).sum(axis=0), 0)
+    remainder[remainder < 1e-10 * ses**2] = 0
+    gaps = np.diff(estimates)
+    of_clusters = np.diff(deviations, axis=1)
+    of_remainder = np.diff(np.diag(np.sqrt(remainder)), axis=1)
+    spread = np.vstack([of_clusters, of_remainder])
+    k = len(gaps)
+    if len(deviations) <= k or np.linalg.matrix_rank(spread) < k:
         return np.nan
-    wald, k = gaps @ np.linalg.solve(spread.T @ spread, gaps), len(gaps)
-    return float(fdtrc(k, clusters - k, wald * (clusters - k) / (k * (clusters - 1))))
+    covariance = spread.T @ spread
+    wald = gaps @ np.linalg.solve(covariance, gaps)
+    df = _degrees_of_freedom(of_clusters, covariance)
+    return float(fdtrc(k, df - k + 1, wald * (df - k + 1) / (k * df)))
+
+
+def _degrees_of_freedom(deviations: Floats, covariance: Floats) -> float:
+    """Satterthwaite's rule for k contrasts at once: Wishart's, with the spread of the leverages."""
+    clusters, k = deviations.shape
+    leverages = (deviations * np.linalg.solve(covariance, deviations.T).T).sum(axis=1)
+    with np.errstate(divide="ignore"):
+        effective = k * (k + 2) / (leverages**2).sum() - 2
+    return float(np.clip(effective, k, clusters - 1))

@@ -13,7 +13,10 @@ def covariance_factor(values: Floats, errors: Errors, wanted: list[Estimand]) ->
     if not wanted:
         return None
     arms = sorted({k for estimand in wanted for k in (estimand.arm, estimand.base)})
-    gradient = np.array([[(k == e.arm) - (k == e.base) for e in wanted] for k in arms], dtype=float)
+    gradient = np.zeros((len(arms), len(wanted)))
+    for column, estimand in enumerate(wanted):
+        gradient[arms.index(estimand.arm), column] = 1.0
+        gradient[arms.index(estimand.base), column] = -1.0
     covariance = -(errors.pairs[np.ix_(arms, arms)] ** 2) / 2  # which serves for differences
     if wanted[0].kind == "log ratio":
         gradient /= values[arms, None]
@@ -21,7 +24,8 @@ def covariance_factor(values: Floats, errors: Errors, wanted: list[Estimand]) ->
     if np.isnan(covariance).any():
         return None
     variances, directions = np.linalg.eigh(gradient.T @ covariance @ gradient)
-    return (directions * np.sqrt(np.where(variances > 1e-12 * variances[-1], variances, 0))).T
+    variances = np.where(variances > 1e-12 * variances[-1], variances, 0)
+    return (directions * np.sqrt(variances)).T
 
 
 def largest_statistic(
@@ -40,10 +44,13 @@ def largest_statistic(
     reach = np.abs(_directions(len(factor)) @ factor).max(axis=1)
 
     def tail(value: float) -> float:
-        k, squares = len(factor), (value / reach) ** 2
-        return float((chdtrc(k, squares) if np.isinf(df) else fdtrc(k, df, squares / k)).mean())
+        squares = (value / reach) ** 2
+        k = len(factor)
+        tails = chdtrc(k, squares) if np.isinf(df) else fdtrc(k, df, squares / k)
+        return float(tails.mean())
 
-    return brentq(lambda value: tail(value) - (1 - level), 0, 1e6), np.array([tail(v) for v in statistics])
+    critical = brentq(lambda value: tail(value) - (1 - level), 0, 1e6)
+    return critical, np.array([tail(statistic) for statistic in statistics])
 
 
 @cache

@@ -1,5 +1,7 @@
 """From a user's table to a `Cohort`: every check of the data happens here, before any fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -15,30 +17,35 @@ from estimators.inputs.dates import days_since
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
-MAX_PROPENSITY_COEFFICIENTS, MAX_SUBGROUPS = 2000, 50
+MAX_PROPENSITY_COEFFICIENTS = 2000
+MAX_SUBGROUPS = 50
 
 
 def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     _check_names(data, request)
+    if data.empty:
+        raise DataError("The data have no rows.")
     oddities.warn_of_repeats(data, request.options["cluster"] is not None, record)
     if not any(method.estimator.function for method in request.methods):
-        data = data[
-            list(dict.fromkeys([*request.columns, *request.named_covariates, *filter(None, [request.by])]))
-        ]
-    data = _weighted_rows(_complete_cases(data, request, record), request, record)
+        data = data[request.named_columns]
+    data = _weighted_rows(data, request, record)
+    data = _complete_cases(data, request, record)
     while True:
         try:
             return _cohort(data.copy(deep=False), request, record)
         except MissingTerm as error:
-            if request.missing == "error" or len(error.rows) == len(data):
-                raise DataError(
-                    f"{error} Fill them in, or ask for a complete-case analysis with missing='drop'."
-                ) from error
-            record.dropped += len(error.rows)
-            record.warn(
-                Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {len(error.rows)} rows. {error}"
-            )
-            data = data.iloc[np.setdiff1d(np.arange(len(data)), error.rows)]
+            data = _without_missing_term(data, error, request, record)
+
+
+def _without_missing_term(
+    data: pd.DataFrame, error: MissingTerm, request: Request, record: Record
+) -> pd.DataFrame:
+    if request.missing == "error" or len(error.rows) == len(data):
+        advice = "Fill them in, or ask for a complete-case analysis with missing='drop'."
+        raise DataError(f"{error} {advice}") from error
+    record.dropped += len(error.rows)
+    record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {len(error.rows)} rows. {error}")
+    return data.iloc[np.setdiff1d(np.arange(len(data)), error.rows)]
 
 
 def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
@@ -53,42 +60,52 @@ def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     for terms in request.formulas.values():
         for text in misread(terms):
             record.warn(Cause.FORMULA, text)
-    weights, cluster = request.options["weights"], request.options["cluster"]
+    cluster = request.options["cluster"]
     if cluster is not None and cluster not in (*request.covariates, request.treatment):
         data[cluster] = columns.factor(data[cluster], record)
     if request.by is not None:
         _check_subgroups(data, request, record)
+
     order = np.arange(len(data))
     if request.bootstrap and not all(method.analytic for method in request.methods):
         # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
-        values = [data[name] for name in request.covariates]
-        keys = [v.cat.codes if isinstance(v.dtype, pd.CategoricalDtype) else v for v in values]
-        keys += [] if weights is None else [checked_weights(data[weights])]
-        order = np.lexsort(
-            [*([] if censor_time is None else [censor_time]), arm, *keys, competing, event, time]
-        )
-    known = None if censor_time is None else censor_time[order]
-    observed = time[order], event[order], arm[order], arms, known, competing[order]
-    return _checked(Cohort(data.take(order), *observed, subject=order).sampled(weights, cluster), request)
+        keys = [arm, *_sort_keys(data, request), competing, event, time]
+        order = np.lexsort(keys if censor_time is None else [censor_time, *keys])
+    cohort = Cohort(
+        data.take(order),
+        time[order],
+        event[order],
+        arm[order],
+        arms,
+        censor_time=None if censor_time is None else censor_time[order],
+        competing=competing[order],
+        subject=order,
+    )
+    return _checked(cohort.sampled(*request.sampling), request)
+
+
+def _sort_keys(data: pd.DataFrame, request: Request) -> list[Any]:
+    keys = []
+    for name in request.covariates:
+        is_factor = isinstance(data[name].dtype, pd.CategoricalDtype)
+        keys.append(data[name].cat.codes if is_factor else data[name])
+    if request.options["weights"] is not None:
+        keys.append(checked_weights(data[request.options["weights"]]))
+    return keys
 
 
 def _check_names(data: pd.DataFrame, request: Request) -> None:
-    formulas = request.propensity, request.censoring, request.outcome
-    others = *request.roles.values(), *request.categorical, *filter(None, [request.censor_time, request.by])
-    for terms in (others, *formulas):
+    others = (*request.roles.values(), *request.categorical, *filter(None, [request.censor_time, request.by]))
+    for terms in (others, request.propensity, request.censoring, request.outcome):
         for name in variables(terms):
             if name not in data.columns:
                 raise DataError(missing_column(name, terms, list(data.columns)))
-    for name in (*request.columns, *request.named_covariates, *filter(None, [request.by])):
+    for name in request.named_columns:
         if (data.columns == name).sum() > 1:
             raise DataError(f"More than one column is called {name!r}.")
 
 
 def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
-    if data.empty:
-        raise DataError("The data have no rows.")
-    if (weights := request.options["weights"]) is not None:  # a missing weight is not a missing subject
-        checked_weights(data[weights])
     absent = {name: _is_missing(data[name]) for name in request.columns}
     incomplete = np.any(list(absent.values()), axis=0)
     if not incomplete.any():
@@ -116,14 +133,20 @@ def _check_subgroups(data: pd.DataFrame, request: Request, record: Record) -> No
             raise DataError(f"{text}. Fill it in, or leave them out of the subgroups with missing='drop'.")
         record.warn(Cause.DROPPED_ROWS, f"{text}, which are in the whole cohort and in no subgroup.")
         data[request.by] = data[request.by].mask(absent)
-    if not 2 <= (count := data[request.by].nunique()) <= MAX_SUBGROUPS:
+    count = data[request.by].nunique()
+    if not 2 <= count <= MAX_SUBGROUPS:
         raise DataError(
             f"by needs a column with 2 to {MAX_SUBGROUPS} values, and {request.by!r} has {count}."
         )
 
 
 def _weighted_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
-    if (name := request.options["weights"]) is None or (positive := checked_weights(data[name]) > 0).all():
+    """A row of weight 0 is left out, whatever else it lacks. A missing weight is an error."""
+    name = request.options["weights"]
+    if name is None:
+        return data
+    positive = checked_weights(data[name]) > 0
+    if positive.all():
         return data
     if not positive.any():
         raise DataError(f"Every weight in column {name!r} is 0.")
@@ -151,44 +174,60 @@ def _times(
     if request.start is not None:
         given = days_since(data[request.start], given, record.notes)
         record.notes.append(f"Times are days since {request.start}.")
-    exact = np.array([own.to_numpy() if request.start else columns.times(own) for own in given])
-    if (endless := failure & np.isinf(exact[0])).any():
+        exact = np.array([days.to_numpy() for days in given])
+    else:
+        exact = np.array([columns.times(column) for column in given])
+    endless = failure & np.isinf(exact[0])
+    if endless.any():
         raise DataError(f"An event needs a date, unlike {columns.first_rows(data[request.time], endless)}.")
     tied = tie_times(oddities.with_rounded_horizons(exact, request.horizons), request.horizons)
-    if moved := int((tied != exact).any(axis=0).sum()):
+    moved = int((tied != exact).any(axis=0).sum())
+    if moved:
         record.notes.append(
             f"The times of {moved} subjects differed only by rounding from a horizon or from other times, "
             "and were tied with them."
         )
     if len(given) == 1:
         return tied[0], None
-    (time, known), column = tied, data[request.censor_time]
-    if (known < time).any():
-        rows = columns.first_rows(column, known < time)
-        raise DataError(f"Column {column.name!r} is before the observed time {request.time!r}: {rows}.")
-    if (later := ~failure & (known > time)).any():
+    time, censor_time = tied
+    _check_censor_times(time, censor_time, failure, data[request.censor_time], request.time)
+    return time, censor_time
+
+
+def _check_censor_times(
+    time: Floats, censor_time: Floats, failure: Bools, column: pd.Series, time_column: str
+) -> None:
+    earlier = censor_time < time
+    if earlier.any():
+        rows = columns.first_rows(column, earlier)
+        raise DataError(f"Column {column.name!r} is before the observed time {time_column!r}: {rows}.")
+    later = ~failure & (censor_time > time)
+    if later.any():
         raise DataError(
-            f"Column {column.name!r} must equal {request.time!r} for a censored subject, but is later: "
+            f"Column {column.name!r} must equal {time_column!r} for a censored subject, but is later: "
             f"{columns.first_rows(column, later)}. If subjects also leave for other reasons, the censoring "
             "time is not known for everyone: leave out censor_time."
         )
-    return time, known
 
 
-def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
+def _check_follow_up(cohort: Cohort, request: Request, context: str) -> None:
+    earliest = min(request.horizons)
+    horizon = earliest if request.errors == "skip" else max(request.horizons)
     for arm, label in enumerate(cohort.arms):
-        time, horizon = (
-            cohort.time[cohort.rows(arm)],
-            (min if request.errors == "skip" else max)(request.horizons),
-        )
+        time = cohort.time[cohort.rows(arm)]
         if not len(time):
             raise DataError(f"{context}Arm {label} has no subjects left.")
         if time[-1] < horizon and not cohort.failure[cohort.rows(arm)][-1]:
+            skip = ", or keep the others with errors='skip'" if time[-1] >= earliest else ""
             raise DataError(
                 f"{context}The horizon {horizon:.10g} is beyond the follow-up of arm {label}, whose "
-                f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier horizon"
-                + (", or keep the others with errors='skip'." if time[-1] >= min(request.horizons) else ".")
+                f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier "
+                f"horizon{skip}."
             )
+
+
+def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
+    _check_follow_up(cohort, request, context)
     for terms in request.formulas.values():
         cohort.design(terms)
     for method in request.methods:
@@ -204,7 +243,8 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
 
 def common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:
     """Keep those whose propensity for every arm lies within every arm's range of it (Lopez and Gutman)."""
-    cohort, scores = models.cohort, models.predict_propensity(0, request.propensity)
+    cohort = models.cohort
+    scores = models.predict_propensity(0, request.propensity)
     low = np.minimum.reduceat(scores, cohort.bounds[:-1]).max(axis=0)
     high = np.maximum.reduceat(scores, cohort.bounds[:-1]).min(axis=0)
     rounding = 1e-12  # equal covariates can give scores that differ in their last digit
@@ -215,12 +255,29 @@ def common_support(models: WorkingModels, request: Request, record: Record) -> C
         f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
         "The risks are those of the subjects who remain."
     )
-    return part(cohort, keep, request, f"Trimming to common support removed {record.trimmed} subjects. ")
+    context = f"Trimming to common support removed {record.trimmed} subjects. "
+    return _checked_part(cohort.subset(keep), request, context)
 
 
-def part(cohort: Cohort, keep: Bools, request: Request, context: str = "") -> Cohort:
+def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> Cohort:
+    """It may lack some arms, as long as it has a comparison to offer."""
+    kept = cohort.subset(keep, without_empty_arms=True)
+    absent = [arm for arm in cohort.arms if arm not in kept.arms]
+    focal = request.options["focal"] if request.options["population"] == "ATT" else None
+    needed = [cohort.arms[cohort.arm_named(arm)] for arm in (request.reference, focal) if arm is not None]
+    for arm in absent:
+        if len(kept.arms) < 2 or arm in needed:
+            raise DataError(f"Arm {arm} has no subjects left.")
+    if absent:
+        text = f"No one is in arm {listing(absent)}, so only the other arms are compared"
+        if request.options["population"] == "ATO":
+            text += ", in their own overlap population"
+        record.warn(Cause.EMPTY_CATEGORY, f"{text}.")
+    return _checked_part(kept, request)
+
+
+def _checked_part(kept: Cohort, request: Request, context: str = "") -> Cohort:
     """Some of the subjects, checked as a cohort of their own."""
-    kept = cohort.subset(keep)
     for name in request.covariates:
         if isinstance(kept.data[name].dtype, pd.CategoricalDtype):
             kept.data[name] = kept.data[name].cat.remove_unused_categories()

@@ -16,9 +16,13 @@ from estimators.core.rounding import SINGLE
 from estimators.core.specification import MODELS, on_observed_times
 from estimators.errors import DataError, unknown
 
-MISSING, ERRORS = ("error", "drop"), ("raise", "skip")
+MISSING = ("error", "drop")
+ERRORS = ("raise", "skip")
 ROLES = ("time", "event", "treatment", "censor_time", "start", "weights", "cluster", "by")
-MAX_HORIZONS, MAX_CURVE_HORIZONS, MAX_RESAMPLES, MAX_CURVE_RESAMPLES = 1000, 100, 100_000, 5000
+MAX_HORIZONS = 1000
+MAX_CURVE_HORIZONS = 100
+MAX_RESAMPLES = 100_000
+MAX_CURVE_RESAMPLES = 5000
 
 
 @dataclass(frozen=True)
@@ -54,34 +58,37 @@ class Request:
     every: bool  # whether "all" was asked for, which leaves out the methods that cannot be run
 
     def __post_init__(self) -> None:
-        options = {
-            "backend": BACKENDS,
-            "missing": MISSING,
-            "errors": ERRORS,
-            **dict.fromkeys(("trim", "simultaneous", "curves"), (False, True)),
-        }
-        for option, choices in options.items():
+        self._check_choices()
+        self._check_numbers()
+        self._check_methods()
+        self._check_columns()
+
+    def _check_choices(self) -> None:
+        allowed: dict[str, tuple[Any, ...]] = {"backend": BACKENDS, "missing": MISSING, "errors": ERRORS}
+        allowed |= dict.fromkeys(("trim", "simultaneous", "curves"), (False, True))
+        for option, choices in allowed.items():
             if getattr(self, option) not in choices:
                 raise DataError(unknown(option, getattr(self, option), choices))
-        most = MAX_CURVE_RESAMPLES if self.curves else MAX_RESAMPLES
-        rules = {
-            "bootstrap": (
-                _whole(self.bootstrap, 0) and 1 != self.bootstrap <= most,
-                f"0, or a whole number from 2 to {most}" + " with curves" * self.curves,
-            ),
-            "seed": (_whole(self.seed, 0), "a whole number from 0 up"),
-            "n_jobs": (_whole(self.n_jobs, -1) and self.n_jobs != 0, "at least 1, or -1 for all CPUs"),
-            "level": (isinstance(self.level, Real) and 0 < self.level < 1, "between 0 and 1, such as 0.95"),
-        }
-        for option, (holds, rule) in rules.items():
+
+    def _check_numbers(self) -> None:
+        def require(option: str, holds: bool, rule: str) -> None:
             if not holds:
                 raise DataError(f"{option} must be {rule}, not {getattr(self, option)!r}.")
+
+        most = MAX_CURVE_RESAMPLES if self.curves else MAX_RESAMPLES
+        limit = f"{most} with curves" if self.curves else f"{most}"
+        resamples_allowed = _whole(self.bootstrap, 0) and self.bootstrap != 1 and self.bootstrap <= most
+        require("bootstrap", resamples_allowed, f"0, or a whole number from 2 to {limit}")
+        require("seed", _whole(self.seed, 0), "a whole number from 0 up")
+        require("n_jobs", _whole(self.n_jobs, -1) and self.n_jobs != 0, "at least 1, or -1 for all CPUs")
+        require("level", isinstance(self.level, Real) and 0 < self.level < 1, "between 0 and 1, such as 0.95")
         if self.curves and len(self.horizons) > MAX_CURVE_HORIZONS:
             raise DataError(
                 f"There are {len(self.horizons)} horizons; with curves the limit is {MAX_CURVE_HORIZONS}. "
                 "A curve already has the risk at every time, so give only the horizons that you will report."
             )
-        self._check_methods()
+
+    def _check_columns(self) -> None:
         if self.by in (self.time, self.event, self.treatment):
             raise DataError("by must be another column than time, event and treatment.")
         if len({self.time, self.event, self.treatment}) < 3:
@@ -94,7 +101,8 @@ class Request:
         for method in self.methods:
             if method.weighted_by and method.weighted_by.kind.observed and self.censor_time is None:
                 raise DataError(f"The method {method.label} needs censor_time=COLUMN.")
-            if reason := method.refusal(bool(self.competing_codes)):
+            reason = method.refusal(bool(self.competing_codes))
+            if reason:
                 raise DataError(f"The method {method.label} {reason}.")
         if self.curves and not any(method.estimator.curves for method in self.methods):
             able = " or ".join(name for name, entry in REGISTRY.items() if entry.curves)
@@ -113,7 +121,9 @@ class Request:
     def formulas(self) -> dict[str, Terms]:
         """The terms of the models that are fitted."""
         used = {model for method in self.methods for model in method.formulas}
-        return {m: getattr(self, m) for m in MODELS if m in used or (self.trim and m == "propensity")}
+        if self.trim:
+            used.add("propensity")
+        return {model: getattr(self, model) for model in MODELS if model in used}
 
     @cached_property
     def covariates(self) -> list[str]:
@@ -129,6 +139,16 @@ class Request:
         """Those in which a missing value matters."""
         return list(dict.fromkeys([*self.roles.values(), *self.covariates]))
 
+    @property
+    def named_columns(self) -> list[str]:
+        by = [] if self.by is None else [self.by]
+        return list(dict.fromkeys([*self.columns, *self.named_covariates, *by]))
+
+    @property
+    def sampling(self) -> tuple[str | None, str | None, float | None]:
+        """The arguments of `Cohort.sampled`, which all methods share."""
+        return self.methods[0].sampling
+
     @cached_property
     def methods(self) -> list[Method]:
         return [self._method(name) for name in self.names if name not in self.left_out]
@@ -136,16 +156,13 @@ class Request:
     @cached_property
     def left_out(self) -> dict[str, str]:
         """Those of "all" that have no form for these data, each with what for."""
-        forms = {
-            "competing events": ("no_competing", self.competing_codes),
-            "weights": ("no_weights", self.options["weights"]),
-        }
-        return {
-            name: what
-            for name, entry in REGISTRY.items()
-            for what, (lack, used) in forms.items()
-            if self.every and used and getattr(entry, lack)
-        }
+        lacking = {}
+        for name, estimator in REGISTRY.items() if self.every else ():
+            if self.competing_codes and estimator.no_competing:
+                lacking[name] = "competing events"
+            elif self.options["weights"] is not None and estimator.no_weights:
+                lacking[name] = "weights"
+        return lacking
 
     def _method(self, name: str) -> Method:
         estimator = REGISTRY["cipwr" if name in CIPWR_FORMS else name]
@@ -168,32 +185,55 @@ class Request:
 
 def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
     """From all the arguments of `estimate`: the data with names that are text, and the rest."""
-    data = given["data"]
-    if not isinstance(data, pd.DataFrame):
-        hint = (
-            " Read the file with pandas, or use python -m estimators." if isinstance(data, str | Path) else ""
-        )
-        raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.{hint}")
-    names = [str(name) for name in data.columns]
-    data = data.copy(deep=False)
-    data.columns = pd.Index(names, dtype=object)
-    chosen = method_names(given["method"])
+    data = _as_pandas(given["data"]).copy(deep=False)
+    columns = [str(name) for name in data.columns]
+    data.columns = pd.Index(columns, dtype=object)
+    names = method_names(given["method"])
     given = given | {role: str(given[role]) for role in ROLES if given[role] is not None}
     values = {field.name: given[field.name] for field in fields(Request) if field.name in given}
-    values |= {m: terms(given["covariates"] if given[m] is None else given[m], names) for m in MODELS}
+    for model in MODELS:
+        values[model] = terms(given["covariates"] if given[model] is None else given[model], columns)
     values["categorical"] = tuple(map(str, several(given["categorical"])))
+    with_own_terms = [model for model in MODELS if given[model] is not None]
     return data, Request(
         **values,
         options={name: given[name] for name in OPTIONS},
         horizons=horizons(given["horizon"]),
-        names=chosen,
+        names=names,
         event_codes=several(given["event_code"]),
         competing_codes=several(given["competing"]),
-        own_terms=tuple(model for model in MODELS if given[model] is not None and values[model]),
-        unused_covariates=bool(several(given["covariates"]))
-        and all(given[model] is not None for model in MODELS),
+        own_terms=tuple(model for model in with_own_terms if values[model]),
+        unused_covariates=bool(several(given["covariates"])) and len(with_own_terms) == len(MODELS),
         every="all" in several(given["method"]),
     )
+
+
+def _as_pandas(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns"):
+        return _from_arrow(data)
+    hint = ""
+    if isinstance(data, str | Path):
+        hint = " Read the file with pandas, or use python -m estimators."
+    elif hasattr(type(data), "collect"):
+        hint = " Call its collect() first."
+    raise DataError(f"data must be a pandas DataFrame, or a polars one, not {type(data).__name__}.{hint}")
+
+
+def _from_arrow(data: Any) -> pd.DataFrame:
+    """Whole numbers stay whole where some are missing, and only an ordered category keeps its order."""
+    import pyarrow as pa
+
+    table = data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data)
+    whole = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    frame = table.to_pandas(types_mapper=whole.get, date_as_object=False)
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+            frame[name] = column.cat.reorder_categories(column.cat.categories.sort_values())
+        elif column.dtype in whole.values() and not column.hasnans:
+            frame[name] = column.astype(column.dtype.numpy_dtype)
+    return frame
 
 
 def _whole(value: Any, least: int) -> bool:
@@ -204,11 +244,9 @@ def several(value: Any) -> tuple[Any, ...]:
     """None, one value or several, as a tuple without repeats."""
     if value is None:
         return ()
-    return (
-        tuple(dict.fromkeys(value))
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else (value,)
-    )
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(dict.fromkeys(value))
+    return (value,)
 
 
 def horizons(value: Any) -> tuple[float, ...]:
@@ -218,11 +256,17 @@ def horizons(value: Any) -> tuple[float, ...]:
         raise DataError(f"horizon must be a positive number, or a list of them, not {value!r}.")
     if len(numbers) > MAX_HORIZONS:
         raise DataError(f"There are {len(numbers)} horizons; the limit is {MAX_HORIZONS}. Use curves=True.")
-    return tuple(v for k, v in enumerate(numbers) if all(abs(v - w) > 2 * SINGLE * v for w in numbers[:k]))
+    distinct = []
+    for place, number in enumerate(numbers):
+        if all(abs(number - earlier) > 2 * SINGLE * number for earlier in numbers[:place]):
+            distinct.append(number)
+    return tuple(distinct)
 
 
 def method_names(value: Any) -> tuple[str, ...]:
-    names = [name for given in several(value) for name in (REGISTRY if given == "all" else [given])]
+    names = []
+    for given in several(value):
+        names += list(REGISTRY) if given == "all" else [given]
     for name in names or [value]:
         if not isinstance(name, str) or name not in (*REGISTRY, *CIPWR_FORMS):
             raise DataError(unknown("method", name, ["all", *REGISTRY, *CIPWR_FORMS]))

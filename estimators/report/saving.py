@@ -21,7 +21,7 @@ from estimators.report.subgroup_table import subgroup_table
 from estimators.report.table_one import subjects, tables_one
 from estimators.version import __version__
 
-ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences")
+ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences", "other")
 WRITTEN = (*ESTIMATES, "subgroups", "curves", "curve_differences", "heterogeneity")
 
 

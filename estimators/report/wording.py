@@ -167,7 +167,9 @@ def _row_labels(table: pd.DataFrame) -> dict[str, Any]:
     if "subgroup" in table:
         labels["Subgroup"] = table["subgroup"].astype(str)
         labels["n"] = table["n"].astype(str)
-    if "reference" in table:
+    if "estimand" in table:
+        labels["Estimand"] = table["estimand"]
+    elif "reference" in table:
         labels["Comparison"] = table["arm"].astype(str) + " vs " + table["reference"].astype(str)
     else:
         labels["Arm"] = table["arm"].astype(str)
@@ -195,6 +197,7 @@ def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
         "ratios": "Risk ratios",
         "time_lost": "Time lost",
         "time_lost_differences": "Differences in time lost",
+        "other": "Other estimands",
         "subgroups": f"Risk differences by {fit.request.by}",
     }
     sections = {}

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from estimators.core import engine
+from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
-from estimators.core.estimands import Errors, estimands
-from estimators.core.grid import time_grid
+from estimators.core.estimands import Estimand, comparisons, estimands
 from estimators.core.problems import Problem
 from estimators.core.resampling import add_resampled_errors
+from estimators.core.result import Result
 from estimators.core.rounding import tied_horizon
+from estimators.core.stated import Stated, stated_of, to_json
+from estimators.core.stretch import stretch
 from estimators.core.users_code import collected_warnings, name_seed
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
@@ -24,100 +27,146 @@ from simstudy.store.chunks import MethodResult, Replicate
 
 Step = tuple[MethodAtHorizon, ...]
 """Methods and horizons that are run together, and share the fits of each resample."""
+Sampling = tuple[str | None, str | None, float | None]
 
 
 def steps(study: Study, fits: Sequence[MethodAtHorizon]) -> list[Step]:
     """The built-in methods together, and then each of the user's alone. No grouping changes a number."""
     chosen = [fit for fit in study.fits if fit in fits]
     built_in = tuple(fit for fit in chosen if study.method(fit[0]).estimator.function is None)
-    return [*([built_in] if built_in else []), *((fit,) for fit in chosen if fit not in built_in)]
+    alone = [(fit,) for fit in chosen if fit not in built_in]
+    return [built_in, *alone] if built_in else list(alone)
 
 
 class Drawn:
     """One replicate's data, on which methods can be run a step at a time, just as `estimate` runs them."""
 
     def __init__(self, study: Study, number: int, backend: type[WorkingModels]) -> None:
-        self.study, self.number, self.backend = study, number, backend
+        self.study = study
+        self.number = number
+        self.backend = backend
         with collected_warnings() as warned:
             self.cohort = study.data_set(number)
-        self.warnings, self.checksum = [f"the design: {text}" for text in warned], checksum(self.cohort)
-        self.horizons = {
-            h: h if h == study.design.horizon else tied_horizon(self.cohort.time, h) for h in study.horizons
-        }
-        self.censored = {h: float(1 - self.cohort.known(own).mean()) for h, own in self.horizons.items()}
-        self.fitted: dict[tuple[str | None, str | None], WorkingModels] = {}
+        self.warnings = [f"the design: {text}" for text in warned]
+        self.checksum = checksum(self.cohort)
+        self.horizons = {}  # each of the study's, as it is tied with these times
+        self.censored = {}
+        for horizon in study.horizons:
+            tied = horizon if horizon == study.design.horizon else tied_horizon(self.cohort.time, horizon)
+            self.horizons[horizon] = tied
+            self.censored[horizon] = float(1 - self.cohort.known(tied).mean())
+        self.fitted: dict[Sampling, WorkingModels] = {}
 
     def run(self, step: Step) -> dict[MethodAtHorizon, MethodResult]:
-        groups: dict[tuple[str | None, str | None], list[MethodAtHorizon]] = {}
-        for fit in step:
-            method = self.study.method(fit[0])
-            groups.setdefault((method.weights, method.cluster), []).append(fit)
-        return {
-            fit: row for sampling, fits in groups.items() for fit, row in self._run(sampling, fits).items()
-        }
+        groups: dict[Sampling, list[MethodAtHorizon]] = {}
+        for label, horizon in step:
+            groups.setdefault(self.study.method(label).sampling, []).append((label, horizon))
+        rows: dict[MethodAtHorizon, MethodResult] = {}
+        for sampling, fits in groups.items():
+            rows |= self._run(sampling, fits)
+        return rows
 
-    def _run(
-        self, sampling: tuple[str | None, str | None], fits: list[MethodAtHorizon]
-    ) -> dict[MethodAtHorizon, MethodResult]:
+    def _run(self, sampling: Sampling, fits: list[MethodAtHorizon]) -> dict[MethodAtHorizon, MethodResult]:
         study = self.study
         if sampling not in self.fitted:
             try:
                 cohort = self.cohort.sampled(*sampling)
             except DataError as error:
                 return failed(study, tuple(fits), str(error))
-            self.fitted[sampling] = engine.whole_sample(
-                cohort, self.backend, study.stream(self.number, METHODS)
-            )
-        full, targets = self.fitted[sampling], [(study.method(label), self.horizons[h]) for label, h in fits]
-        results = dict(zip(fits, engine.point_estimates(full, targets), strict=True))
-        curves = {
-            fit: engine.point_estimates(full, [(own.method, time_grid(full.cohort, (own.horizon,)))])[0]
-            for fit, own in results.items()
-            if study.time_lost and own.method.estimator.curves
-        }
+            seed = study.stream(self.number, METHODS)
+            self.fitted[sampling] = engine.whole_sample(cohort, self.backend, seed)
+        full = self.fitted[sampling]
+        wanted = [(study.method(label), self.horizons[horizon]) for label, horizon in fits]
+        results = dict(zip(fits, engine.point_estimates(full, wanted), strict=True))
+        curves = {}
+        for fit, result in results.items():
+            if study.time_lost and result.method.estimator.curves:
+                whole_curve = stretch(full.cohort, result.horizon)
+                curves[fit] = engine.point_estimates(full, [(result.method, whole_curve)])[0]
         if not study.points_only:
             rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
-            add_resampled_errors(
-                [*results.values(), *curves.values()], full, study.bootstrap, rng, rough=True
-            )
+            everything = [*results.values(), *curves.values()]
+            add_resampled_errors(everything, full, study.bootstrap, rng, rough=True)
         return {fit: self._row(result, curves.get(fit)) for fit, result in results.items()}
 
-    def _row(self, result: engine.Result, curve: engine.Result | None) -> MethodResult:
-        wanted, parts = estimands(self.study.design.arms), [(result.risks, result.errors)]
-        parts += [] if curve is None else [(curve.risks[-1], Errors(*(own[-1] for own in curve.errors)))]
+    def _row(self, result: Result, curve: Result | None) -> MethodResult:
+        arms = self.study.design.arms
+        wanted = estimands(arms)
+        numbers = [_numbers(result, estimand) for estimand in wanted]
+        if curve is not None:
+            numbers += [_numbers(curve, estimand) for estimand in wanted]
+        estimates, ses, df, sizes, lower, upper = np.array(numbers).T
         return MethodResult(
-            estimates=np.array([estimand.value(values) for values, _ in parts for estimand in wanted]),
-            ses=np.array([estimand.se(*part) for part in parts for estimand in wanted]),
-            failure=result.failure and str(result.failure),
+            estimates=estimates,
+            ses=ses,
+            failure=None if result.failure is None else str(result.failure),
             warnings="\n".join([*map(str, result.caveats), *self.warnings]) or None,
             failed_resamples=result.resample_failures.total(),
             resample_failures=_counts(result.resample_failures),
             resample_warnings=_counts(result.resample_caveats),
-            df=result.df if np.isfinite(result.df) else np.nan,
-            own_limits=None
-            if result.limits is None
-            else result.limits[:, [e.arm for e in wanted], [e.base for e in wanted]],
+            df=np.where(np.isfinite(df), df, np.nan),
+            own_limits=np.array([lower, upper]),
             resampled=result.resampled,
+            sizes=sizes,
+            stated=to_json(_statements(result, arms)),
         )
+
+
+def _numbers(result: Result, estimand: Estimand) -> tuple[Any, ...]:
+    """The estimate, SE, df, effective size and own limits. Those of a curve are of its time lost."""
+    row: Any = ... if result.grid is None else -1
+    values = result.risks[row]
+    estimate = estimand.value(values)
+    se = estimand.se(values, result.errors.at(row))
+    stated = stated_of(estimand, result.statements)
+    if stated.estimate is not None:
+        estimate = np.array(stated.estimate)
+        se = np.array(np.nan if stated.se is None else stated.se)
+    size = result.sizes[row][estimand.arm] if estimand.kind == "risk" else np.nan
+    lower, upper = stated.limits or (np.nan, np.nan)
+    return estimate, se, result.degrees_of_freedom(estimand)[row], size, lower, upper
+
+
+def _statements(result: Result, arms: Sequence[Any]) -> dict[str, Stated]:
+    """Log ratios have no stored rows, so what does not follow from the others is kept as a statement."""
+    statements = dict(result.statements)
+    if not statements and not result.by_cluster:
+        return statements
+    for difference, ratio in zip(
+        comparisons(arms, "difference"), comparisons(arms, "log ratio"), strict=True
+    ):
+        df = float(result.degrees_of_freedom(ratio))
+        stated = stated_of(ratio, statements)
+        if df != result.degrees_of_freedom(difference):
+            stated = stated._replace(df=df)
+        has_other_difference = stated_of(difference, statements).estimate is not None
+        if has_other_difference and stated.estimate is None and stated.se is None:
+            stated = stated._replace(se=float(ratio.se(result.risks, result.errors)))
+        if stated != Stated():
+            statements[ratio.name] = stated
+    return statements
 
 
 def checksum(cohort: Cohort) -> float:
     """A sum over every value, and not a hash, so that another processor's last digits hardly move it."""
-    total, rng = 0.0, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    total = 0.0
     for name, column in cohort.data.items():
-        if column.dtype.kind in "iufb":
-            values = np.nan_to_num(column.to_numpy(dtype=float, na_value=np.nan), nan=1e-200)
-            values = np.log(np.abs(values) + 1e-300) + np.sign(values)
-        else:
-            codes, labels = pd.factorize(
-                column.astype(str) if column.dtype == object and name != "arm" else column
-            )
-            values = np.array([*(name_seed(str(label)) / 2**64 for label in labels), -1.0])[codes]
-        total += (
-            float((values[cohort.position] * rng.standard_normal(cohort.n)).sum())
-            + name_seed(str(name)) / 2**64
-        )
+        values = _as_numbers(column)[cohort.position]
+        total += float((values * rng.standard_normal(cohort.n)).sum()) + name_seed(str(name)) / 2**64
     return total / cohort.n**0.5
+
+
+def _as_numbers(column: pd.Series) -> Floats:
+    """Numbers of moderate size that change if the column does."""
+    if column.dtype.kind in "iufb":
+        values = np.nan_to_num(column.to_numpy(dtype=float, na_value=np.nan), nan=1e-200)
+        return np.log(np.abs(values) + 1e-300) + np.sign(values)
+    if column.dtype == object and column.name != "arm":
+        column = column.astype(str)
+    codes, labels = pd.factorize(column)
+    of_labels = [name_seed(str(label)) / 2**64 for label in labels]
+    return np.array([*of_labels, -1.0])[codes]
 
 
 def run_steps(
@@ -128,7 +177,8 @@ def run_steps(
     at: Callable[[int], AbstractContextManager[Any]] = nullcontext,
 ) -> Replicate:
     """`at` surrounds the drawing, as place −1, and then each step."""
-    backend, start = backend or study.backend_class(), time.perf_counter()
+    backend = backend or study.backend_class()
+    start = time.perf_counter()
     rows: dict[MethodAtHorizon, MethodResult] = {}
     try:
         with at(-1):
@@ -149,7 +199,8 @@ def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None
 def failed(study: Study, step: Step, reason: str) -> dict[MethodAtHorizon, MethodResult]:
     rows = {}
     for fit in step:
-        blocks = 1 + (study.time_lost and study.method(fit[0]).estimator.curves)
+        has_time_lost = study.time_lost and study.method(fit[0]).estimator.curves
+        blocks = 2 if has_time_lost else 1
         nothing = np.full(blocks * len(estimands(study.design.arms)), np.nan)
         rows[fit] = MethodResult(nothing, nothing, reason)
     return rows

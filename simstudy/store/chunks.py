@@ -41,6 +41,8 @@ SCHEMA = pa.schema(
         "own_lower": pa.float64(),
         "own_upper": pa.float64(),
         "data_checksum": pa.float64(),
+        "effective_size": pa.float64(),
+        "stated": pa.string(),
     }
 )
 
@@ -53,7 +55,10 @@ class MethodResult(NamedTuple):
     estimates, ses : one for each stored estimand
     failure, warnings : why it has no estimate, and the caveats of its fits
     resample_failures, resample_warnings : JSON counts by reason
-    df, own_limits : finite degrees of freedom, and the (2, E) limits that an estimator gave itself; or NaN
+    df : finite degrees of freedom, for all estimands or for each; or NaN
+    own_limits : the (2, E) limits that an estimator gave itself; or NaN
+    sizes : for each estimand that is a risk with a Wilson limit, the effective size; or NaN
+    stated : as `to_json` writes them, the statements by name that go beyond these fields
     resampled : whether the SEs come from resamples. It is not stored.
     """
 
@@ -64,9 +69,11 @@ class MethodResult(NamedTuple):
     failed_resamples: int = 0
     resample_failures: str | None = None
     resample_warnings: str | None = None
-    df: float = np.nan
+    df: Floats | float = np.nan
     own_limits: Floats | None = None
     resampled: bool = False
+    sizes: Floats | float = np.nan
+    stated: str | None = None
 
 
 class Replicate(NamedTuple):
@@ -80,8 +87,13 @@ class Replicate(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """The sound rows, by replicate and then as `Manifest.cells`; why other files are unusable; the last
-    retry.
+    """What a run's chunks hold.
+
+    Attributes
+    ----------
+    table : the sound rows, by replicate and then as `Manifest.cells`
+    damaged : why other files are unusable
+    attempt : the number of the last retry
     """
 
     table: pd.DataFrame
@@ -90,55 +102,84 @@ class Stored(NamedTuple):
 
     def fits(self) -> pd.DataFrame:
         """One row for each stored replicate, method and horizon."""
-        return (
-            self.table[self.table["estimand"] == self.table["estimand"].iloc[0]]
-            if len(self.table)
-            else self.table
-        )
+        if self.table.empty:
+            return self.table
+        estimand = self.table["estimand"]
+        return self.table[estimand == estimand.iloc[0]]
 
 
 def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFrame:
     """Each replicate's rows are in the order of `Manifest.cells`."""
-    names, rows = manifest.names("difference", "risk"), []
+    names = manifest.names("difference", "risk")
     fits = [(label, horizon) for label in manifest.methods for horizon in manifest.horizons]
-    for own in replicates:
-        for label, horizon in filter(own.rows.__contains__, fits):
-            result, population = own.rows[label, horizon], manifest.target(label, horizon).population
-            limits = np.full((2, len(result.ses)), np.nan) if result.own_limits is None else result.own_limits
-            common = *result[2:7], own.censored[horizon], horizon, population, result.df
-            each = zip(names, result.estimates, result.ses, *limits, strict=False)
-            rows += [
-                (own.number, label, name, value, se, *common, low, high, own.checksum)
-                for name, value, se, low, high in each
-            ]
+    rows = []
+    for replicate in replicates:
+        for label, horizon in fits:
+            if (label, horizon) in replicate.rows:
+                population = manifest.target(label, horizon).population
+                rows += _rows(replicate, label, horizon, population, names)
     return pd.DataFrame(rows, columns=SCHEMA.names)
+
+
+def _rows(
+    replicate: Replicate, label: str, horizon: float, population: str, names: list[str]
+) -> list[dict[str, Any]]:
+    result = replicate.rows[label, horizon]
+    count = len(result.estimates)
+    shared = {
+        "replicate": replicate.number,
+        "method": label,
+        "horizon": horizon,
+        "population": population,
+        "failure": result.failure,
+        "warnings": result.warnings,
+        "failed_resamples": result.failed_resamples,
+        "resample_failures": result.resample_failures,
+        "resample_warnings": result.resample_warnings,
+        "censored": replicate.censored[horizon],
+        "data_checksum": replicate.checksum,
+        "stated": result.stated,
+    }
+    lower, upper = np.full((2, count), np.nan) if result.own_limits is None else result.own_limits
+    by_estimand = {
+        "estimand": names,
+        "estimate": result.estimates,
+        "se": result.ses,
+        "df": np.full(count, result.df),
+        "own_lower": lower,
+        "own_upper": upper,
+        "effective_size": np.full(count, result.sizes),
+    }
+    return [shared | {column: values[k] for column, values in by_estimand.items()} for k in range(count)]
 
 
 def cell_of(table: Any, manifest: Manifest) -> Any:
     """Each row's place among `Manifest.cells`, or −1. The table is pandas' or Arrow's."""
-    keys: dict[str, list[Any]] = {
+    levels: dict[str, list[Any]] = {
         "method": manifest.labels,
         "horizon": manifest.horizons,
         "estimand": manifest.names(),
     }
+    # One more slot on each axis takes the code −1, of a value that the manifest does not have.
+    places = np.full([len(values) + 1 for values in levels.values()], -1)
+    places[_codes(manifest.cells, levels)] = np.arange(len(manifest.cells))
+    return places[_codes(table, levels)]
 
-    def codes(own: Any) -> tuple[Any, ...]:
-        columns = (
-            own[k] if isinstance(own, pa.Table) else pa.array(own[k], SCHEMA.field(k).type) for k in keys
-        )
-        return tuple(
-            np.asarray(pc.index_in(c, pa.array(v)).fill_null(-1))
-            for c, v in zip(columns, keys.values(), strict=True)
-        )
 
-    places = np.full([len(values) + 1 for values in keys.values()], -1)
-    places[codes(manifest.cells)] = np.arange(len(manifest.cells))
-    return places[codes(table)]
+def _codes(table: Any, levels: dict[str, list[Any]]) -> tuple[Any, ...]:
+    codes = []
+    for name, values in levels.items():
+        column = (
+            table[name] if isinstance(table, pa.Table) else pa.array(table[name], SCHEMA.field(name).type)
+        )
+        codes.append(np.asarray(pc.index_in(column, pa.array(values)).fill_null(-1)))
+    return tuple(codes)
 
 
 def to_parquet(table: pd.DataFrame, manifest: Manifest, **extra: str) -> bytes:
     details = {"format_version": str(FORMAT_VERSION), "study_id": manifest.id, **extra}
-    sink, columns = pa.BufferOutputStream(), pa.Table.from_pandas(table, SCHEMA, preserve_index=False)
+    columns = pa.Table.from_pandas(table, SCHEMA, preserve_index=False)
+    sink = pa.BufferOutputStream()
     pq.write_table(columns.replace_schema_metadata(details), sink, write_page_checksum=True)
     return sink.getvalue().to_pybytes()
 
@@ -151,27 +192,38 @@ def write_chunk(folder: Path, table: pd.DataFrame, manifest: Manifest, attempt: 
 
 def read_chunks(folder: Path, manifest: Manifest, combined: bool = True) -> Stored:
     """Read without changing anything. The `combined` file supplies whatever the chunks have lost."""
-    paths = sorted((folder / "chunks").glob("[!.]*.parquet")) + [folder / COMBINED] * combined
-    tables, attempts, damaged = [SCHEMA.empty_table()], [0], {}
+    paths = sorted((folder / "chunks").glob("[!.]*.parquet"))
+    if combined:
+        paths.append(folder / COMBINED)
+    tables = [SCHEMA.empty_table()]
+    attempts = [0]
+    damaged = {}
     for path in paths:
         try:
-            own, attempt = _read(path, manifest)
+            table, attempt = _read(path, manifest)
         except FileNotFoundError:
             continue  # it is yet to be written, or another process has just set it aside
         except _Unusable as error:
             damaged[path] = str(error)
         else:
-            tables.append(own)
+            tables.append(table)
             attempts.append(attempt)
-    whole = pa.concat_tables(tables)
-    cell = cell_of(whole, manifest)
-    place = whole["replicate"].to_numpy() * len(manifest.cells) + cell
-    # Two processes may overlap, and a failure may have been tried again: the fullest result counts.
-    failed, lost = whole["failure"].is_valid().to_numpy(), whole["failed_resamples"].to_numpy()
-    order = np.lexsort((-np.repeat(attempts, [len(own) for own in tables]), lost, failed, place))
-    order = order[np.append(manifest.cells["stored"], False)[cell[order]]]
-    first = order[np.diff(place[order], prepend=-1) > 0]
-    return Stored(whole.take(first).to_pandas(), damaged, max(attempts))
+    attempt_of_row = np.repeat(attempts, [len(table) for table in tables])
+    fullest = _fullest_rows(pa.concat_tables(tables), attempt_of_row, manifest)
+    return Stored(fullest.to_pandas(), damaged, max(attempts))
+
+
+def _fullest_rows(table: pa.Table, attempt: Any, manifest: Manifest) -> pa.Table:
+    """Two processes may overlap, and a failure may have been tried again. The fullest result counts."""
+    cell = cell_of(table, manifest)
+    place = table["replicate"].to_numpy() * len(manifest.cells) + cell
+    failed = table["failure"].is_valid().to_numpy()
+    failed_resamples = table["failed_resamples"].to_numpy()
+    order = np.lexsort((-attempt, failed_resamples, failed, place))
+    is_stored = np.append(manifest.cells["stored"], False)[cell]
+    order = order[is_stored[order]]
+    first_of_its_place = np.diff(place[order], prepend=-1) > 0
+    return table.take(order[first_of_its_place])
 
 
 def resume(folder: Path, manifest: Manifest) -> Stored:
@@ -206,9 +258,11 @@ def _read(path: Path, manifest: Manifest) -> tuple[pa.Table, int]:
         raise _Unusable("it cannot be read") from error
     if details.get(b"study_id") != manifest.id.encode():
         raise _Unusable("it belongs to another study")
-    for name in (name for name in SCHEMA.names if name not in table.column_names):  # before format 3
-        value = {"horizon": manifest.horizons[0], "population": "ATE"}.get(name)
-        table = table.append_column(name, pa.repeat(pa.scalar(value, SCHEMA.field(name).type), len(table)))
+    in_earlier_formats = {"horizon": manifest.horizons[0], "population": "ATE"}
+    for column in SCHEMA:
+        if column.name not in table.column_names:
+            value = pa.scalar(in_earlier_formats.get(column.name), column.type)
+            table = table.append_column(column.name, pa.repeat(value, len(table)))
     return table.replace_schema_metadata(), int(details.get(b"attempt", 0))
 
 

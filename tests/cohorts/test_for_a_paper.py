@@ -10,7 +10,7 @@ from statsmodels.stats.oneway import anova_oneway
 
 from estimators import DataError, __version__
 from estimators.inference import heterogeneity
-from estimators.inference.intervals import e_value
+from estimators.inference.tables import e_value
 from estimators.report.subgroup_table import subgroup_table
 
 VALUES = ["estimate", "se"]
@@ -36,8 +36,8 @@ def test_the_report_counts_the_subjects_and_shows_the_subgroups(tmp_path):
     counts = pd.read_csv(tmp_path / "subjects.csv").iloc[0].to_dict()
     assert counts == {
         "read": 600,
-        "dropped": 7,
-        "weight_of_0": 11,
+        "dropped": 6,
+        "weight_of_0": 12,
         "trimmed": 582 - result.n,
         "analysed": result.n,
     }
@@ -121,10 +121,10 @@ def test_the_tests_are_welchs_and_the_paired_t_test():
     samples = np.random.default_rng(0).normal([[0], [0.5], [1]], [[1], [2], [1]], (3, 8))
     welch = heterogeneity.independent(samples.mean(axis=1), stats.sem(samples, axis=1), np.full(3, 7))
     assert welch == pytest.approx(anova_oneway(samples).pvalue)
-    deviations = (samples[:2].T - samples[:2].mean(axis=1)) / np.sqrt(8 * 7)
-    assert heterogeneity.sharing_clusters(samples[:2].mean(axis=1), deviations) == pytest.approx(
-        stats.ttest_rel(*samples[:2]).pvalue
-    )
+    pair = np.array([samples[0], samples[0] + 0.3 + np.tile([-1, 1], 4)])  # no cluster dominates
+    deviations = (pair.T - pair.mean(axis=1)) / np.sqrt(8 * 7)
+    paired = heterogeneity.sharing_clusters(pair.mean(axis=1), stats.sem(pair, axis=1), deviations)
+    assert paired == pytest.approx(stats.ttest_rel(*pair).pvalue)
 
 
 def test_clusters_that_span_the_subgroups_are_allowed_for_or_refused():

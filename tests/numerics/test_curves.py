@@ -23,11 +23,12 @@ def test_curves_agree_with_the_risks_at_the_horizons(options):
         assert (found["band_lower"] < found["lower"]).all() and (found["band_upper"] > found["upper"]).all()
 
 
-def test_the_time_lost_is_the_area_under_the_steps():
-    result = fit(with_competing(cohort(step=0.125)), horizon=[0.6, 1], **CURVES)
+@pytest.mark.parametrize("options", [{"horizon": 1}, {"horizon": [0.6, 1], "fit_until": "end"}])
+def test_the_time_lost_is_the_area_under_the_steps(options):
+    result = fit(with_competing(cohort(step=0.125)), **options, **CURVES)
     for row in result.time_lost.itertuples():
-        own = result.curves.query("method == @row.method and arm == @row.arm and time <= @row.horizon")
-        assert row.estimate == pytest.approx(np.diff(own["time"]) @ own["estimate"][:-1])
+        steps = result.curves.query("method == @row.method and arm == @row.arm and time <= @row.horizon")
+        assert row.estimate == pytest.approx(np.diff(steps["time"]) @ steps["estimate"][:-1])
     assert result.curves.query("time == 0")["estimate"].min() > 0  # events at time 0 count
 
 
@@ -95,7 +96,7 @@ def test_the_figure(tmp_path):
     result = fit(data, bootstrap=10, **CURVES)
     top, numbers, bottom = result.curve_plot().axes
     assert_allclose(
-        top.lines[1].get_ydata(), 100 * result.curves.query("method == 'aipw' and arm == 'B'")["estimate"]
+        top.lines[1].get_ydata(), result.curves.query("method == 'aipw' and arm == 'B'")["estimate"]
     )
     at_risk = {text.get_position(): int(text.get_text()) for text in numbers.texts}
     assert (

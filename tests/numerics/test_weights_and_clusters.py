@@ -112,10 +112,15 @@ def test_the_jackknife_of_a_proportion_and_intervals_from_t():
     left = np.array([y[data["site"] != k].groupby(data["arm"]).mean() for k in range(6)])
     assert_allclose(result.risks["se"], np.sqrt(5 * left.var(axis=0)))
     table = result.differences
-    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, 5) * table["se"])
-    assert_allclose(table["p_value"], 2 * stats.t.sf(table["estimate"].abs() / table["se"], 5))
+    gaps = left[:, 1:] - left[:, :1]
+    squares = (gaps - gaps.mean(axis=0)) ** 2
+    df = np.minimum(3 * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0) - 2, 5)
+    assert_allclose(table["df"], df)
+    assert df.min() < 5
+    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, df) * table["se"])
+    assert_allclose(table["p_value"], 2 * stats.t.sf(table["estimate"].abs() / table["se"], df))
     critical = (table["simultaneous_upper"] - table["estimate"]) / table["se"]
-    assert critical.between(stats.t.ppf(0.975, 5), stats.t.ppf(0.9875, 5)).all()
+    assert critical.between(stats.t.ppf(0.975, df), stats.t.ppf(0.9875, df)).all()
     assert warned(result, "Few clusters", "only 6") and "jackknife of the 6 clusters of site" in repr(result)
 
 

@@ -1,0 +1,160 @@
+"""The first step of an analysis: estimate on one cohort, and resample."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.checks import advice
+from estimators.checks.follow_up import find_unreachable
+from estimators.core import engine
+from estimators.core.cohort import Cohort
+from estimators.core.engine import BatchRisks
+from estimators.core.formulas import variables
+from estimators.core.resampling import Batch, Mapper, Refit, add_resampled_errors
+from estimators.core.result import Result
+from estimators.core.stretch import stretch
+from estimators.core.workers import streaming_workers
+from estimators.core.working_models import WorkingModels
+from estimators.errors import FitError, listing
+from estimators.inputs.preparation import common_support
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request
+
+
+class Failure(NamedTuple):
+    method: str
+    horizon: float
+    reason: str
+
+
+class Fitted(NamedTuple):
+    """`attempted` has a result for every method and horizon, and `curves` each method's stretches."""
+
+    models: WorkingModels
+    attempted: list[Result]
+    curves: list[Result]
+    failures: list[Failure]
+
+    @property
+    def results(self) -> list[Result]:
+        return [result for result in self.attempted if result.failure is None]
+
+
+def fit_cohort(
+    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record, progress: bool
+) -> Fitted:
+    models = analysed_models(cohort, request, backend, record)
+    wanted = [(method, horizon) for method in request.methods for horizon in request.horizons]
+    attempted = engine.point_estimates(models, wanted)
+    unreachable = _check_follow_up(models, request, attempted, record)
+    failures = _failures(attempted, models.cohort, unreachable)
+    check_failures(failures, request)
+    results = [result for result in attempted if result.failure is None]
+    curves = _curves(models, results) if request.curves else []
+    rng = np.random.default_rng(request.seed)
+    add_resampled_errors([*results, *curves], models, request.bootstrap, rng, _mapper(request, progress))
+    return Fitted(models, attempted, curves, failures)
+
+
+def analysed_models(
+    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record
+) -> WorkingModels:
+    """The working models of the subjects who are analysed, after any trimming."""
+    seed = np.random.SeedSequence(request.seed)
+    models = engine.whole_sample(cohort, backend, seed)
+    if not request.trim:
+        return models
+    models.predict_propensity(0, request.propensity)
+    for problem, _ in models.problems:
+        if problem.fatal:
+            way_out = advice.for_models([problem.model], True)[0]
+            raise FitError(f"Cannot trim to common support: {problem}. {way_out}")
+    return engine.whole_sample(common_support(models, request, record), backend, seed)
+
+
+def _check_follow_up(
+    models: WorkingModels, request: Request, results: Sequence[Result], record: Record
+) -> set[float]:
+    """Warn of subjects who cannot be followed to a horizon, and return those horizons.
+
+    This comes before any failure is raised, since it may be the cause.
+    """
+    groups = find_unreachable(models, request.named_covariates, list(request.horizons))
+    if not groups:
+        return set()
+    covariate = groups[0].covariate
+    horizons = {group.horizon for group in groups}
+    failed = {r.method.label for r in results if r.failure is not None and r.horizon in horizons}
+    affected = []
+    extrapolating = []
+    for method in request.methods:
+        stance = method.estimator.unreachable
+        if stance == "extrapolates" and covariate in variables(method.outcome) and method.label not in failed:
+            extrapolating.append(method.label)
+        elif stance == "exchanges":
+            affected.append(f"{method.label} (if {covariate} affects the risk)")
+        else:
+            affected.append(method.label)
+    if extrapolating:
+        record.notes.append(
+            f"{groups[0].share:.0%} of the subjects cannot be followed to time {groups[0].horizon:g}, "
+            f"because of {covariate}. For them, {listing(extrapolating)} can only extrapolate from the Cox "
+            "outcome model."
+        )
+    if affected:
+        record.warn(Cause.UNREACHABLE, advice.for_unreachable(groups, affected))
+    return horizons
+
+
+def _failures(results: Sequence[Result], cohort: Cohort, unreachable: set[float]) -> list[Failure]:
+    failures = []
+    for result in results:
+        if result.failure is not None:
+            reason = advice.for_failure(result.failure, result.method, cohort, result.horizon in unreachable)
+            failures.append(Failure(result.method.label, result.horizon, reason))
+    return failures
+
+
+def check_failures(failures: Sequence[Failure], request: Request) -> None:
+    """Raise the first, unless the analysis may go on without them."""
+    some_remain = len(failures) < len(request.methods) * len(request.horizons)
+    if not failures or (request.errors == "skip" and some_remain):
+        return
+    first = failures[0]
+    message = f"Cannot estimate {first.method} at horizon {first.horizon:g}: {first.reason}"
+    raise FitError(f"{message} {advice.SKIP}" if some_remain else message)
+
+
+def _curves(models: WorkingModels, results: Sequence[Result]) -> list[Result]:
+    """Each method's curve, in a stretch for each horizon at which it succeeded."""
+    wanted = []
+    for label in dict.fromkeys(result.method.label for result in results if result.method.estimator.curves):
+        of_method = [result for result in results if result.method.label == label]
+        after = -1.0
+        for result in sorted(of_method, key=lambda result: result.horizon):
+            wanted.append((result.method, stretch(models.cohort, result.horizon, after)))
+            after = result.horizon
+    curves = engine.point_estimates(models, wanted)
+    for curve in curves:
+        if curve.failure is not None:
+            raise FitError(f"Cannot estimate the curve of {curve.method.label}: {curve.failure}.")
+    return curves
+
+
+def _mapper(request: Request, progress: bool) -> Mapper:
+    """Threads for the kernels, which release the GIL, and processes for Python code, which does not."""
+    compiled = request.backend == "fast" and not any(method.estimator.function for method in request.methods)
+
+    def apply(refit: Refit, batches: Iterator[Batch], name: str, count: int) -> Iterator[list[BatchRisks]]:
+        from joblib import delayed
+        from tqdm import tqdm
+
+        parallel = streaming_workers(request.n_jobs, threads=compiled)
+        bar = tqdm(total=count, desc=name.capitalize(), unit=" resamples", disable=not progress, delay=0.5)
+        with bar:
+            for refits in parallel(delayed(refit)(batch) for batch in batches):
+                bar.update(len(refits[0].risks))
+                yield refits
+
+    return apply

@@ -1,0 +1,83 @@
+"""The second step of an analysis: the notes and warnings about what was fitted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.analysis.fitting import Failure, Fitted
+from estimators.checks.cautions import add_cautions
+from estimators.checks.cox_models import check_hazards, fitted_follow_up
+from estimators.checks.idle import idle_options
+from estimators.core.cohort import Cohort, checked_weights
+from estimators.core.grid import time_grid
+from estimators.core.result import Result
+from estimators.core.working_models import WorkingModels
+from estimators.errors import listing
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request
+
+
+def review(fitted: Fitted, request: Request, record: Record) -> None:
+    models = fitted.models
+    record.notes += _merged_steps(models.cohort, fitted.results)
+    record.notes += _lowered_given_weights(models.cohort)
+    record.notes += _lowered_treatment_weights(models, fitted.results)
+    record.notes += fitted_follow_up(models, fitted.results)
+    check_hazards(models, fitted.results, record)
+    add_cautions(fitted.results, models, request, record)
+    idle = idle_options(request, fitted.attempted)
+    if idle:
+        record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
+
+
+def note_left_out(request: Request, record: Record) -> None:
+    for lack in dict.fromkeys(request.left_out.values()):
+        names = [name for name, what in request.left_out.items() if what == lack]
+        record.notes.append(f"Left out, for lack of a form for {lack}: {listing(names)}.")
+
+
+def warn_of_skipped(failures: Sequence[Failure], record: Record) -> None:
+    for reason in dict.fromkeys(failure.reason for failure in failures):
+        skipped = [f"{f.method} at horizon {f.horizon:g}" for f in failures if f.reason == reason]
+        record.warn(Cause.SKIPPED, f"Skipped {listing(skipped, 12)}: {reason}")
+
+
+def _merged_steps(cohort: Cohort, results: Sequence[Result]) -> list[str]:
+    horizons = [r.horizon for r in results if r.method.estimator.curves and r.method.estimator.outcome]
+    if not horizons:
+        return []
+    grid = time_grid(cohort, (max(horizons),))
+    if not grid.coarse:
+        return []
+    return [f"With so many event times, the Cox-based risks were summed in {len(grid.times)} steps."]
+
+
+def _lowered_given_weights(cohort: Cohort) -> list[str]:
+    if cohort.weights_quantile is None:
+        return []
+    given = checked_weights(cohort.data[cohort.weights_column])
+    caps = cohort.arm_quantiles(given, cohort.weights_quantile)
+    lowered = given > caps[cohort.arm] * (1 + 1e-12)
+    return [
+        f"The weights in {cohort.weights_column} are lowered to each arm's {cohort.weights_quantile:g} "
+        f"quantile. {_truncation_counts(cohort, lowered, caps)}"
+    ]
+
+
+def _lowered_treatment_weights(models: WorkingModels, results: Sequence[Result]) -> list[str]:
+    cohort = models.cohort
+    treatments = {result.method.treatment for result in results if result.method.has_treatment_weights}
+    notes = []
+    for treatment in treatments:
+        if treatment.truncate is not None:
+            caps = models.caps(treatment)[cohort.bounds[:-1]]
+            notes.append(_truncation_counts(cohort, models.lowered(treatment), caps))
+    return notes
+
+
+def _truncation_counts(cohort: Cohort, lowered: np.ndarray, caps: np.ndarray) -> str:
+    counts = [
+        f"{lowered[cohort.rows(j)].sum()} in arm {arm} (to {caps[j]:.4g})"
+        for j, arm in enumerate(cohort.arms)
+    ]
+    return f"Truncation lowered these numbers of weights: {', '.join(counts)}."

@@ -1,0 +1,120 @@
+"""The last step of an analysis: its tables, and the words for where their standard errors came from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from estimators.analysis.fitting import Failure
+from estimators.core.cohort import Cohort
+from estimators.core.estimands import Estimand, arm_risks, comparisons, estimands
+from estimators.core.resampling import deletes_groups
+from estimators.core.result import Result
+from estimators.core.stated import stated_estimates
+from estimators.inference.curves import curve_table
+from estimators.inference.tables import table
+from estimators.inputs.request import Request
+
+
+def wanted_estimands(cohort: Cohort, request: Request) -> dict[str, list[Estimand]]:
+    """By the name of their table."""
+    reference = None if request.reference is None else cohort.arm_named(request.reference, "reference arm")
+    return {
+        "risks": arm_risks(cohort.arms),
+        "differences": comparisons(cohort.arms, "difference", reference),
+        "ratios": comparisons(cohort.arms, "log ratio", reference),
+    }
+
+
+def build_tables(
+    results: Sequence[Result],
+    curves: Sequence[Result],
+    failures: Sequence[Failure],
+    cohort: Cohort,
+    request: Request,
+) -> dict[str, pd.DataFrame]:
+    wanted = wanted_estimands(cohort, request)
+
+    def rows(of: Sequence[Result], name: str) -> pd.DataFrame:
+        return table(of, wanted[name], cohort.arms, request.level, request.simultaneous)
+
+    tables = {name: rows(results, name) for name in wanted}
+    tables |= _other_estimands(results, cohort, request)
+    if curves:
+        tables["curves"] = curve_table(curves, wanted["risks"], cohort, request.level)
+        tables["curve_differences"] = curve_table(curves, wanted["differences"], cohort, request.level)
+        tables["time_lost"] = rows(_in_order_of(results, curves), "risks")
+        tables["time_lost_differences"] = rows(_in_order_of(results, curves), "differences")
+    if request.options["population"] != "ATE":
+        populations = {result.method.label: result.method.described for result in results}
+        for frame in tables.values():
+            frame["population"] = frame["method"].map(populations)
+    tables["resamples"] = _resamples(results)
+    tables["failures"] = pd.DataFrame(failures, columns=list(Failure._fields))
+    return tables
+
+
+def _in_order_of(results: Sequence[Result], curves: Sequence[Result]) -> list[Result]:
+    place = {(result.method.label, result.horizon): k for k, result in enumerate(results)}
+    return sorted(curves, key=lambda curve: place[curve.method.label, curve.horizon])
+
+
+def _other_estimands(results: Sequence[Result], cohort: Cohort, request: Request) -> dict[str, pd.DataFrame]:
+    """What users' estimators state by name, and the tables of risks and comparisons have no row for."""
+    tabulated = {estimand.name for estimand in estimands(cohort.arms, ratios=True)}
+    parts = []
+    for result in results:
+        names = [name for name in stated_estimates(result.statements) if name not in tabulated]
+        if names:
+            wanted = [Estimand(name, "other") for name in names]
+            parts.append(table([result], wanted, cohort.arms, request.level))
+    return {"other": pd.concat(parts, ignore_index=True)} if parts else {}
+
+
+def _resamples(results: Sequence[Result]) -> pd.DataFrame:
+    rows = [
+        (result.method.label, result.horizon, result.resamples, result.resample_failures.total())
+        for result in results
+        if result.resampled
+    ]
+    return pd.DataFrame(rows, columns=["method", "horizon", "requested", "failed"])
+
+
+def standard_errors(results: Sequence[Result], cohort: Cohort, request: Request) -> dict[str, str]:
+    """For each method, the header's words."""
+    descriptions = {}
+    for result in results:
+        text = _source(result, cohort, request)
+        if result.by_cluster:
+            text += ", with t on each estimate's effective degrees of freedom"
+        elif text != "none" and np.isfinite(result.df):
+            text += f", with t on {result.df:g} degrees of freedom"
+        has_limits = any(stated.limits is not None for stated in result.statements.values())
+        lacks_errors = result.source == "own" and np.isnan(result.errors.risks).any()
+        if has_limits:
+            text += ", and its own limits"
+        elif lacks_errors and result.method.interval == "logit":
+            text += ", with Wald intervals where they are too few for logit ones"
+        descriptions[result.method.label] = text
+    return descriptions
+
+
+def _source(result: Result, cohort: Cohort, request: Request) -> str:
+    method = result.method
+    units = (
+        f"{cohort.units} clusters of {cohort.cluster_column}" if cohort.clustered else f"{cohort.n} subjects"
+    )
+    if result.source == "own":
+        return "the estimator's own"
+    if result.source == "jackknife":
+        groups = f", in {result.resamples} groups" if deletes_groups(result, cohort) else ""
+        return f"jackknife of the {units}{groups}"
+    if result.source == "bootstrap":
+        if not result.resamples:
+            return "none"
+        of_clusters = f" of the {units}" if cohort.clustered else ""
+        return f"{result.resamples} bootstrap resamples{of_clusters} (seed {request.seed})"
+    formula = method.estimator.influence_words
+    if method.estimator.variances:
+        formula = f"{method.variance} {formula}"
+    return f"{formula}, summed in the {units}" if cohort.clustered else formula

@@ -1,0 +1,81 @@
+"""One method's estimates on one cohort, with what is known of their errors."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand
+from estimators.core.method import Method
+from estimators.core.problems import Problem
+from estimators.core.stated import Stated, stated_of
+from estimators.core.stretch import Stretch
+
+
+@dataclass
+class Result:
+    """One method at one horizon, or on a grid of times that ends at it.
+
+    Attributes
+    ----------
+    risks : (J,), or as `Stretch.with_areas` has them. NaN if the method failed, with the reason in `failure`,
+        or if it gave only other estimands.
+    sizes : like `risks`, the effective sizes for Wilson's limits; NaN where those are not needed
+    source : of the `errors`: "analytic", "own", "bootstrap" or "jackknife"
+    statements : what a user's estimator said of estimands by name
+    df : the degrees of freedom of an estimand that has none of its own
+    deviations : values whose cross-products are about the covariance: (m, T + 1, J) for a grid, and
+        otherwise (G, J), if they are by cluster. Each has the sign of its unit's influence.
+    by_cluster : whether the rows of `deviations` are clusters, or groups of them
+    spread : for a bootstrap, the errors that the resamples' interquartile range implies
+    effective_clusters : (J,) with clusters, how many of equal weight would tell as much about each arm
+    resamples : how many resamples or deletions were asked for
+    resample_failures, resample_caveats : how many resamples met each problem
+    """
+
+    method: Method
+    horizon: float
+    grid: Stretch | None
+    risks: Floats
+    errors: Errors
+    sizes: Floats
+    failure: Problem | None
+    caveats: list[Problem]
+    source: str = "bootstrap"
+    statements: dict[str, Stated] = field(default_factory=dict)
+    df: float = np.inf
+    deviations: Floats | None = None
+    by_cluster: bool = False
+    spread: Errors | None = None
+    effective_clusters: Floats | None = None
+    resamples: int = 0
+    resample_failures: Counter[Problem] = field(default_factory=Counter)
+    resample_caveats: Counter[Problem] = field(default_factory=Counter)
+
+    @property
+    def resampled(self) -> bool:
+        return self.source in ("bootstrap", "jackknife")
+
+    @property
+    def has_risks(self) -> bool:
+        return not np.isnan(self.risks).all()
+
+    def degrees_of_freedom(self, estimand: Estimand) -> Floats:
+        """One number; or on a grid, one for each row of `risks`."""
+        stated = stated_of(estimand, self.statements)
+        if stated.df is not None:
+            return np.array(stated.df)
+        if self.by_cluster and self.deviations is not None and stated.estimate is None:
+            return satterthwaite(estimand.linearised(self.risks, self.deviations))
+        return np.full(self.risks.shape[:-1], self.df)
+
+
+def satterthwaite(deviations: Floats) -> Floats:
+    """Degrees of freedom from G clusters' (G, ...) deviations. They are few if a few clusters dominate."""
+    most = len(deviations) - 1
+    squares = deviations**2
+    variance = squares.sum(axis=0)
+    with np.errstate(all="ignore"):
+        effective = 3 * variance**2 / (squares**2).sum(axis=0) - 2
+    return np.where(variance > NEGLIGIBLE**2, np.clip(effective, 1, most), most)

@@ -1,0 +1,64 @@
+"""An arm without events, or with only events, gets Wilson's limit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA, METHODS, cohort, fit
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
+
+Z = stats.norm.ppf(0.975)
+
+
+def plain(events, sizes):
+    """Two arms without censoring, with these numbers of events by time 1."""
+    times = [np.r_[np.linspace(0.2, 0.8, k), np.full(n - k, 2.0)] for k, n in zip(events, sizes, strict=True)]
+    return pd.DataFrame({"arm": np.repeat(["A", "B"], sizes), "time": np.concatenate(times), "event": 1})
+
+
+def test_one_event_against_none_is_no_finding():
+    result = fit(pd.read_csv(DATA / "files" / "no_events.csv"), covariates=None)
+    assert result.differences["p_value"][0] > 0.3
+    assert result.risks["upper"][1] == pytest.approx(proportion_confint(0, 150, method="wilson")[1], abs=1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_has_wilsons_limits_at_both_ends(method):
+    result = fit(plain([0, 30], [40, 30]), covariates=None, method=method, bootstrap=20, simultaneous=True)
+    assert result.risks["upper"][0] == pytest.approx(proportion_confint(0, 40, method="wilson")[1], abs=1e-6)
+    assert result.risks["lower"][1] == pytest.approx(proportion_confint(30, 30, method="wilson")[0], abs=1e-6)
+    row = result.differences.iloc[0]
+    assert 0 < row.p_value < 1e-6
+    assert row.simultaneous_lower == pytest.approx(row.lower, abs=1e-6)
+
+
+def test_no_events_in_either_arm_give_newcombes_interval():
+    row = fit(plain([0, 0], [40, 90]), covariates=None).differences.iloc[0]
+    expected = confint_proportions_2indep(0, 90, 0, 40, method="newcomb")
+    assert_allclose([row.lower, row.upper], expected, atol=1e-8)
+    assert row.p_value == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"censoring_model": "km"}, {"censor_time": "c", "population": "ATO"}]
+)
+def test_the_effective_size_is_that_of_the_methods_weights(options):
+    data = cohort().assign(k=lambda d: 1 + d.index % 3)
+    early = (data["arm"] == "B") & (data["time"] <= 1) & (data["event"] == 1)
+    result = fit(data[~early], weights="k", method="aipw", curves=True, bootstrap=10, **options)
+    weights = result.weights.query("arm == 'B'")["weight"]
+    size = weights.sum() ** 2 / (weights**2).sum()
+    limit = Z**2 / (size + Z**2)
+    assert result.risks["upper"][1] == pytest.approx(limit)
+    curve = result.curves.query("arm == 'B'")
+    assert curve["upper"].iloc[-1] == pytest.approx(limit)
+    assert (curve["upper"] > 0.01).all() and (curve["band_upper"] >= curve["upper"]).all()
+    assert result.time_lost["upper"][1] == pytest.approx(limit)  # times a horizon of 1
+
+
+def test_subgroups_without_events_are_estimated_and_show_no_heterogeneity():
+    parts = [plain([1, 0], [150, 150]), plain([0, 0], [150, 150]).assign(event=0), plain([0, 1], [150, 150])]
+    result = fit(pd.concat(parts, keys=range(3), names=["part"]).reset_index(0), covariates=None, by="part")
+    assert_allclose(result.subgroups[1].risks["upper"], Z**2 / (150 + Z**2))
+    assert result.heterogeneity["p_value"][0] > 0.5

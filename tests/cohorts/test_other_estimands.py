@@ -1,0 +1,74 @@
+"""A user's estimator may state further numbers by name, or only those."""
+
+import numpy as np
+import pytest
+from helpers import cohort, fit, warned
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from estimators import FitError, Risks, register_estimator
+
+VALUES = [0.2, 0.3, 0.5]
+
+
+def stating(returned, **arguments):
+    register_estimator("mine")(returned if callable(returned) else lambda sample: returned)
+    return fit(cohort(), method="mine", **arguments)
+
+
+@pytest.mark.parametrize("options", [{"bootstrap": 20}, {"cluster": "group"}])
+def test_named_numbers_are_resampled_like_the_risks(options):
+    def mine(sample):
+        risks = sample.outcome.groupby(sample.arm).mean()
+        return Risks(risks, other={"twice": 2 * (risks["B"] - risks["A"])})
+
+    result = stating(mine, interval="wald", **options)
+    limits = ["estimate", "se", "lower", "upper"]
+    assert_allclose(result.other[limits], 2 * result.differences[limits][:1])
+    assert "twice" in repr(result)
+
+
+def test_a_difference_needs_no_risks_and_may_be_named_either_way_round(tmp_path):
+    returned = Risks(None, other={"A vs B": 0.1}, se={"B vs A": 0.02}, df={"A vs B": 7})
+    result = stating(returned, simultaneous=True)
+    row = result.differences.iloc[0]
+    assert_allclose([row.estimate, row.upper], [-0.1, -0.1 + 0.02 * stats.t.ppf(0.975, 7)])
+    assert row.p_value == pytest.approx(2 * stats.t.sf(5, 7))
+    assert result.risks["estimate"].isna().all() and not warned(result, "nan")
+    assert stating(returned, reference="B").differences["estimate"][0] == 0.1
+    assert result.save(tmp_path).exists()
+
+
+def test_limits_and_df_may_be_given_for_log_ratios():
+    returned = Risks(
+        VALUES, np.eye(3) / 400, df={"log ratio C vs A": 4}, limits={"log ratio A vs B": (-1, 0.5)}
+    )
+    ratios = stating(returned, interval="wald").ratios
+    assert_allclose(ratios.loc[0, ["lower", "upper"]].astype(float), np.exp([-0.5, 1]))
+    se = np.hypot(0.05 / 0.2, 0.05 / 0.5)
+    assert ratios["upper"][1] == pytest.approx(2.5 * np.exp(stats.t.ppf(0.975, 4) * se))
+
+
+def test_an_estimate_stands_without_its_limits_and_a_limit_may_be_infinite():
+    limits = {"B vs A": (np.nan, 0.3), "C vs A": (0.1, np.inf)}
+    result = stating(Risks(VALUES, se={"B vs A": 0.1, "C vs B": np.nan}, limits=limits))
+    assert_allclose(result.differences["estimate"], [0.1, 0.3, 0.2])
+    assert_allclose(result.differences["upper"], [np.nan, np.inf, np.nan])
+    assert warned(result, "a limit of B vs A is NaN")
+
+
+@pytest.mark.parametrize(
+    ("returned", "words"),
+    [
+        (Risks(None), "neither values nor other"),
+        (Risks(None, other={"steps": np.nan}), "not finite"),
+        (Risks(None, other={"steps": "many"}), "must be one number"),
+        (Risks(None, other={"B vs A": 0.1, "A vs B": -0.1}), "give one of them"),
+        (Risks(None, other={"steps": 3}, se={"B vs A": 0.1}), "not among: steps"),
+        (Risks(None, other={"risk A": 0.1}), "every arm"),
+        (Risks(None, np.eye(3), other={"steps": 3}), "needs values"),
+    ],
+)
+def test_what_cannot_be_read_is_refused(returned, words):
+    with pytest.raises(FitError, match=words):
+        stating(returned)
