@@ -69,7 +69,15 @@ def find_truths(
             to_simulate.setdefault(set_size, []).append(target)
     for set_size, group in to_simulate.items():
         truths |= _simulated(design, group, draws, set_size, seed)
-    warnings = _warnings(design, truths, draws, n, seed)
+    try:
+        warnings = _warnings(design, truths, draws, n, seed)
+    except Exception as error:  # a design that states its truth need not be able to simulate it
+        cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+        warning = (
+            f"The truth of {type(design).__name__} could not be checked against data sets with everyone in "
+            f"one arm. Drawing them raised {cause}."
+        )
+        warnings = dict.fromkeys(truths, warning)
     return {target: truths[target]._replace(warning=warnings.get(target, "")) for target in targets}
 
 

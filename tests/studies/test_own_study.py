@@ -135,7 +135,7 @@ def test_shards_under_submitit_equal_one_process(mine, tmp_path):
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
 def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, launcher):
-    fault = """        if n == 301 and rng.bit_generator.seed_seq.spawn_key[2] == 4:
+    fault = """        if n == 301 and rng.bit_generator.seed_seq.spawn_key[2:3] == (4,):
             raise ValueError('no fourth')
 """
     edit(mine / "my_study.py", "        return pd.DataFrame(", fault + "        return pd.DataFrame(")

@@ -128,6 +128,13 @@ def test_right_risks_are_not_doubted(seed):
     assert not warning(averaged, seed, log_hazard=centres)
 
 
+def test_a_stated_truth_that_cannot_be_checked_stops_nothing():
+    def needs_both_arms(self, x, arm, rng):
+        return pd.get_dummies(arm).to_numpy() @ [0, -0.6]
+
+    assert "could not be checked" in warning(risks(-0.6), log_hazard=needs_both_arms)
+
+
 def test_risks_that_depend_on_other_subjects_arms_are_warned_of():
     def by_arm(self, x, arm, rng):
         """Other subjects' arms change the random numbers that a subject gets, and nothing else."""
