@@ -34,7 +34,22 @@ def used_globals(function: types.FunctionType) -> dict[str, Any]:
     """The variables of its module that a function names."""
     namespace = function.__globals__
     names = [name for operation, name in instructions(function.__code__) if operation in _USES_OF_GLOBALS]
-    return {name: namespace[name] for name in names if name in namespace}
+    used = {name: namespace[name] for name in names if name in namespace}
+    return used | _of_users_namesake(function, used)
+
+
+def _of_users_namesake(function: types.FunctionType, used: dict[str, Any]) -> dict[str, Any]:
+    """What it takes from a user's own estimators.py, whose names this package passes on as its attributes."""
+    package = sys.modules["estimators"]
+    steps = instructions(function.__code__)
+    if ("IMPORT_NAME", "estimators") not in steps and not any(value is package for value in used.values()):
+        return {}
+    found = {}
+    for operation, name in steps:
+        is_attribute = operation in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
+        if is_attribute and name not in dir(package) and hasattr(package, name):
+            found[f"estimators.{name}"] = getattr(package, name)
+    return found
 
 
 def enclosed(function: types.FunctionType) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -97,7 +97,7 @@ class StoredRuns:
     def _updated(self, stored: Manifest, history: History, serial: int) -> Manifest:
         """Today's manifest for a folder that has one. It keeps the versions that it was started with."""
         manifest = new_manifest(self.job, self._truths_that_stand(stored, history), serial)
-        return replace(manifest, versions=stored.versions)
+        return replace(manifest, versions=stored.versions, r_packages=stored.r_packages)
 
     def _candidates(self, folders: dict[int, Path]) -> dict[int, Path]:
         """Those of the study's folders that the job may carry on with.
@@ -178,8 +178,8 @@ class StoredRuns:
             return _OTHER_DATA
         if summarised(folder) > max(source.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
-        if _fitted_otherwise_now(source.manifest, source.table).any():
-            return "some of its models met separation, which this release fits otherwise."
+        if _corrected_since(source.manifest, source.table).any():
+            return "it is of an earlier release, and some of its fits have been corrected since."
         for label, rows in source.table.groupby("method", sort=False):
             if not self.checker.holds(rows, label, self.checker.changes(source, label, label)):
                 return f"{label} now gives other results."
@@ -231,7 +231,7 @@ class StoredRuns:
         if not any(twins.values()):
             return None
         table = chunks.read_chunks(path, other).table
-        usable = table["horizon"].isin(manifest.horizons) & ~_fitted_otherwise_now(other, table)
+        usable = table["horizon"].isin(manifest.horizons) & ~_corrected_since(other, table)
         source = Source(other, history, table[usable])
         table = source.table[self.checker.same_data(source)]
         taken = []
@@ -266,13 +266,22 @@ class StoredRuns:
         return found
 
 
-def _fitted_otherwise_now(manifest: Manifest, table: pd.DataFrame) -> pd.Series:
-    """The rows of formats before 4 in which a working model had no finite solution. Some now have a limit."""
-    found = pd.Series(False, table.index)
-    if manifest.format_version < 4:
-        for column in ("failure", "warnings", "resample_failures", "resample_warnings"):
-            found |= table[column].fillna("").str.contains("separation on|no convergence|no solution up to")
-    return found
+def _corrected_since(manifest: Manifest, table: pd.DataFrame) -> pd.Series:
+    """The rows of formats before 4 whose fits may come out otherwise now. docs/storage.md lists them."""
+    if manifest.format_version >= 4 or table.empty:
+        return pd.Series(False, table.index)
+    labels = [label for label, method in manifest.methods.items() if _has_corrected_option(method)]
+    found = table["method"].isin(labels) | table["failure"].notna() | (table["failed_resamples"] > 0)
+    for column in ("warnings", "resample_warnings"):
+        found |= table[column].fillna("").str.contains("separation on|all follow-up")
+    is_risk = table["estimand"].isin(manifest.names("risk", lost=False))
+    found |= is_risk & ~table["estimate"].between(1e-8, 1 - 1e-8, inclusive="neither")
+    return found.groupby([table[key] for key in KEYS]).transform("any")
+
+
+def _has_corrected_option(method: dict[str, Any]) -> bool:
+    truncates_given_weights = method.get("truncate") and method.get("weights") and method["propensity"] == "1"
+    return bool(method.get("cluster") or truncates_given_weights)
 
 
 def _same_truths(then: Manifest, now: Manifest) -> bool:

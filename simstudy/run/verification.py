@@ -1,14 +1,15 @@
 """Whether stored results still hold. Any doubt leads to computing more of them again, and never less."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from estimators.core.stated import from_json
 from estimators.core.users_code import collected_warnings
 from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
@@ -184,7 +185,9 @@ class Checker:
     def _proves_erratic(self, fit: _Fit) -> bool:
         """Whether a fit that differs from the stored one also differs from itself, when it is repeated."""
         repeated = self._compute([fit])[fit]
-        if _equal(self.results[fit].estimates, repeated.estimates, ESTIMATE_TOLERANCE):
+        first = self.results[fit]
+        same_estimates = _equal(first.estimates, repeated.estimates, ESTIMATE_TOLERANCE)
+        if same_estimates and _same_stated(first.stated, repeated.stated, "estimate"):
             return False
         self.erratic.add(fit.label)
         notify(
@@ -236,18 +239,41 @@ def _same_checksums(then: object, now: object) -> np.ndarray:
     return np.isclose(then, np.asarray(now, dtype=float), rtol=0, atol=CHECKSUM_TOLERANCE)
 
 
-def _equal(now: np.ndarray, then: object, tolerance: float) -> bool:
+def _equal(now: Any, then: object, tolerance: float) -> bool:
     return bool(np.allclose(now, np.asarray(then, dtype=float), rtol=tolerance, atol=1e-9, equal_nan=True))
+
+
+def _same_stated(now: object, then: object, field: str, leave_out: Container[str] = ()) -> bool:
+    """Whether two fits' `stated` texts agree in one field, for each estimand that is not left out."""
+
+    def by_estimand(text: object) -> dict[str, Any]:
+        statements = from_json(text) if isinstance(text, str) else {}
+        values = {name: getattr(stated, field) for name, stated in statements.items()}
+        return {name: value for name, value in values.items() if value is not None and name not in leave_out}
+
+    ours = by_estimand(now)
+    theirs = by_estimand(then)
+    tolerance = ESTIMATE_TOLERANCE if field == "estimate" else SE_TOLERANCE
+    return ours.keys() == theirs.keys() and all(_equal(ours[name], theirs[name], tolerance) for name in ours)
 
 
 def _matches(now: MethodResult, then: pd.DataFrame, points_only: bool) -> bool:
     limits = np.full((2, len(then)), np.nan) if now.own_limits is None else now.own_limits
+    stated = then["stated"].iloc[0]
     same = [
         _equal(now.estimates, then["estimate"], ESTIMATE_TOLERANCE),
         _equal(limits, then[["own_lower", "own_upper"]].T, SE_TOLERANCE),
-        _equal(np.array(now.df), then["df"].iloc[0], SE_TOLERANCE),
+        _same_stated(now.stated, stated, "estimate"),
+        # Format 3 has the limits of these estimands only in their own rows.
+        _same_stated(now.stated, stated, "limits", leave_out=set(then["estimand"])),
     ]
-    ses_left_out = points_only and now.resampled
-    if not ses_left_out:
-        same.append(_equal(now.ses, then["se"], SE_TOLERANCE))
+    errors_left_out = points_only and now.resampled
+    if not errors_left_out:
+        same += [
+            _equal(now.ses, then["se"], SE_TOLERANCE),
+            _equal(now.df, then["df"], SE_TOLERANCE),
+            _equal(now.sizes, then["effective_size"], SE_TOLERANCE),
+            _same_stated(now.stated, stated, "se"),
+            _same_stated(now.stated, stated, "df"),
+        ]
     return all(same)

@@ -255,14 +255,43 @@ def test_a_new_release_alone_has_every_estimate_checked_and_reuses_them(modules,
     assert run(replicates=20).done == 20 and computed == [] and len(module.CALLS) == 20
 
 
-def test_format_3_is_reused_except_where_a_model_met_separation(tmp_path, computed):
+def test_format_3_is_reused_except_for_the_fits_that_were_corrected(tmp_path, computed):
     options = {"output": tmp_path, "n": 40, "replicates": 8, "methods": ["naive", "cipwr_cc"]}
     register_estimator("mine")(print)
     old = run(**options)
     path = old.folder / "run.json"
     path.write_text(json.dumps(json.loads(path.read_text("utf-8")) | {"format_version": 3}))
-    problems = old.replicates["failure"].fillna("") + old.replicates["warnings"].fillna("")
-    met = set(old.replicates.loc[problems.str.contains("separation|no solution|no conv"), "replicate"])
+    risks = old.replicates[old.replicates["estimand"].str.startswith("risk")]
+    separated = risks["warnings"].fillna("").str.contains("separation|all follow-up")
+    corrected = risks[separated | ~risks["estimate"].between(1e-7, 1 - 1e-7)]
     computed.clear()
     assert run(**options).replicates.equals(old.replicates)
-    assert met and dict(computed) == {number: ["CIPWR(c,c)"] for number in met}
+    again = {(number, label) for number, labels in computed for label in labels}
+    assert again == set(zip(corrected["replicate"], corrected["method"], strict=True)) and 0 < len(again) < 16
+
+
+def test_an_edit_that_moves_only_another_estimand_is_noticed(modules, tmp_path):
+    code = "from pathlib import Path\nfrom simstudy import Risks\n"
+    code += "mine = lambda s: Risks(None, other={'slope': float(Path('slope.txt').read_text())})"
+    register_estimator("mine")(modules(its_code=code).mine)
+    folders = []
+    for slope in ("1", "1.0", "2"):
+        (tmp_path / "slope.txt").write_text(slope)
+        folders.append(run().folder)
+    assert folders[0] == folders[1] != folders[2]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import estimators\nmine = lambda: estimators.helper(estimators.Risks)",
+        "def mine():\n    from estimators import helper",
+    ],
+)
+def test_a_users_own_estimators_file_is_part_of_the_version(modules, tmp_path, code):
+    found = set()
+    for value in (1, 2):
+        (tmp_path / "estimators.py").write_text(f"helper = lambda _: {value}")
+        found.add(fingerprint(modules(its_code=code).mine).code)
+        del sys.modules["users_estimators"]
+    assert len(found) == 2
