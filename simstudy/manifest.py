@@ -25,6 +25,8 @@ class Manifest:
     code : the fingerprint of the user's design, or the built-in design's version
     files : a digest of each of the scenario's files
     truths : for each target that a method has
+    versions : of Python and its libraries, and of R and the packages that a plugin names
+    r_packages : the version of every package that R had loaded
     about_time_lost : in a report, whether the `differences` are those in time lost. It is not stored.
     solved : the design's values that were solved for its targets
     """
@@ -54,6 +56,7 @@ class Manifest:
     files: list[str] = field(default_factory=list)
     truths: dict[Target, Truth]
     versions: dict[str, str]
+    r_packages: dict[str, str] = field(default_factory=dict)
     about_time_lost: bool = False
 
     @cached_property

@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from typing import NamedTuple
 
 import psutil
@@ -13,6 +14,10 @@ import psutil
 from simstudy.signals import orderly_stop
 
 _CRASHES = ("SIGSEGV", "SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGTRAP", "SIGSYS")
+
+
+class WorkerKilled(BrokenExecutor):
+    """Something outside the study killed a worker, which is no method's failure."""
 
 
 class Death(NamedTuple):

@@ -19,6 +19,7 @@ from estimators.core.specification import CENSORING_KINDS
 from estimators.core.working_models import WorkingModels
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
+from simstudy.user_code.r_plugins import REstimator, RPlugin
 
 MethodAtHorizon = tuple[str, float]
 """One method's label, and one horizon."""
@@ -87,6 +88,12 @@ class Study:
         if not is_built_in(self.design):
             found[self.design_code.code] = type(self.design)
         return found
+
+    @property
+    def r_plugins(self) -> list[RPlugin]:
+        """The R file behind each method that has one."""
+        functions = [method.estimator.function for method in self.methods]
+        return [function.plugin for function in functions if isinstance(function, REstimator)]
 
     @cached_property
     def parameters(self) -> dict[str, Any]:

@@ -1,21 +1,16 @@
 """A method that crashes or hangs its process fails, and the replicate goes on without it."""
 
 import os
-from concurrent.futures import BrokenExecutor
 
 from estimators.errors import listing
 from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError
-from simstudy.processes import Death
+from simstudy.processes import Death, WorkerKilled
 from simstudy.run.replicate import Step, failed
 from simstudy.run.worker import DRAWING, LOADING, Computed
 from simstudy.store.chunks import MethodResult
 
 TIMED_OUT = "it took longer than the timeout"
-
-
-class WorkerKilled(BrokenExecutor):
-    """Something outside the study killed a worker, which is no method's failure."""
 
 
 def killed(death: Death, running: list[str]) -> WorkerKilled:

@@ -18,8 +18,8 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError, notify
+from simstudy.processes import WorkerKilled as WorkerKilled
 from simstudy.run import worker
-from simstudy.run.blame import WorkerKilled as WorkerKilled
 from simstudy.run.local import LocalRun, closed
 from simstudy.run.replicate import Step, steps
 from simstudy.run.shelter import Parcel, run_sheltered

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from joblib import Parallel, delayed, parallel_config
 
 from simstudy.config.study import Study
-from simstudy.processes import Death, end_process
+from simstudy.processes import Death, WorkerKilled, end_process
 from simstudy.run import worker
 from simstudy.run.blame import Pending, crashed_while_loading, killed
 from simstudy.run.replicate import Step
@@ -54,6 +54,8 @@ class LocalRun:
             try:
                 for computed in self._parallel(numbers, 1 if suspects else self.count):
                     yield self.pending.pop(computed.replicate.number).with_failures(computed)
+            except WorkerKilled:  # a worker's report of its R process
+                raise
             except BrokenExecutor as error:
                 self._blame(_death(error))
 

@@ -23,7 +23,7 @@ from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder
 from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
-from simstudy.store.run_json import versions
+from simstudy.store.run_json import versions_for
 from simstudy.store.runs import assemble
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import note_running
@@ -93,7 +93,7 @@ def _complete(job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, pro
 
 def _resume(job: Job, folder: Path, manifest: Manifest) -> Stored:
     stored = chunks.resume(folder, manifest)
-    now = versions()
+    now = versions_for(job.study)
     changed = {name: then for name, then in manifest.versions.items() if now.get(name, then) != then}
     if changed:
         changes = ", ".join(f"{name} {then} (now {now[name]})" for name, then in changed.items())

@@ -22,6 +22,7 @@ from simstudy.signals import REQUESTS_TO_STOP, SCHEDULERS_WARNINGS
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import own_modules
 from simstudy.user_code.outside import program_counter
+from simstudy.user_code.r_plugins import REstimator
 
 # A worker's place is the number of its step, from 0, or one of these.
 LOADING = -2
@@ -76,6 +77,7 @@ def _restore_signals() -> None:
 
 
 def compute(study: Study, number: int, steps: Sequence[Step], at: At = nullcontext) -> Computed:
+    _start_r(study, steps, at)
     if not study.watch_programs:
         return Computed(run_steps(study, number, steps, at=at))
     counter = program_counter()
@@ -91,6 +93,15 @@ def compute(study: Study, number: int, steps: Sequence[Step], at: At = nullconte
 
     replicate = run_steps(study, number, steps, at=watched)
     return Computed(replicate, started_program=bool(started_at))
+
+
+def _start_r(study: Study, steps: Sequence[Step], at: At) -> None:
+    """Before the steps, so that neither a timeout nor a method's time counts the loading of R's packages."""
+    labels = {label for step in steps for label, _ in step}
+    for method in study.users_methods:
+        if method.label in labels and isinstance(method.estimator.function, REstimator):
+            with at(LOADING):
+                method.estimator.function.start()
 
 
 def or_error(work: Callable[[], Computed]) -> Done:

@@ -15,7 +15,7 @@ from typing import Any
 import yaml
 
 from estimators.version import __version__
-from simstudy.config.study import SETTINGS, Job, digest
+from simstudy.config.study import SETTINGS, Job, Study, digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
@@ -42,6 +42,14 @@ def versions() -> dict[str, str]:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             found[name] = "not installed"
+    return found
+
+
+def versions_for(study: Study) -> dict[str, str]:
+    """With those of R, if the study uses it."""
+    found = dict(versions())
+    for plugin in study.r_plugins:
+        found |= plugin.versions
     return found
 
 
@@ -130,6 +138,9 @@ def _to_json(manifest: Manifest) -> dict[str, Any]:
 def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Manifest:
     """Each numbered folder of a study has an id of its own, so that their chunks cannot be mixed."""
     study = job.study
+    r_packages: dict[str, str] = {}
+    for plugin in study.r_plugins:
+        r_packages |= plugin.packages
     manifest = Manifest(
         **study.identity,
         format_version=FORMAT_VERSION,
@@ -140,7 +151,8 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
         solved=study.solved,
         requested=job.replicates,
         truths={},
-        versions=versions(),
+        versions=versions_for(study),
+        r_packages=r_packages,
     )
     truths = find_truths(
         study.design, manifest.targets, study.truth_draws, study.truth_seed, known, n=study.n

@@ -1,1 +1,1 @@
-"""A user's own Python: which modules are theirs, loading them, and telling when they change."""
+"""A user's own Python and R: which modules are theirs, loading them, and telling when they change."""

@@ -22,6 +22,7 @@ import pandas as pd
 from estimators.core.functions import enclosed, imported, instructions, used_globals
 from simstudy.user_code import outside
 from simstudy.user_code.modules import is_own
+from simstudy.user_code.r_plugins import REstimator
 
 MOST_OBJECTS = 300_000
 _USES_OF_NAMES = ("_GLOBAL", "_NAME", "_ATTR", "_METHOD", "_FROM")  # the endings of such operations
@@ -51,6 +52,10 @@ _after_running: dict[str, str] = {}  # a function that fills a cache or a log is
 
 
 def fingerprint(item: Any) -> Fingerprint:
+    if isinstance(item, REstimator):
+        plugin = item.plugin
+        code = _hash([item.name, plugin.code])
+        return Fingerprint(code, _hash([code, repr(plugin.packages)]), plugin.opaque)
     walk = _Walk()
     try:
         walk.add(item, wanted=True)

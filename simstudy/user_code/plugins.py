@@ -1,4 +1,4 @@
-"""Load a user's Python file, whose decorators register their designs and estimators."""
+"""Load a user's files, in Python or R, which register their designs and estimators."""
 
 import hashlib
 import importlib
@@ -17,6 +17,7 @@ from simstudy.user_code.modules import (
     nearby_modules,
     plugin_folders,
 )
+from simstudy.user_code.r_plugins import load_r_plugin
 
 _before: set[str] = set()  # the modules that the caller had imported before the plugins were last loaded
 _added: list[str] = []  # the plugins' folders on sys.path, which must not serve a later plugin elsewhere
@@ -44,7 +45,10 @@ def load_plugins(paths: Sequence[Path]) -> None:
     _before.update(sys.modules)
     importlib.invalidate_caches()
     for path in paths:
-        _load(path)
+        if path.suffix.lower() == ".r":
+            load_r_plugin(path)
+        else:
+            _load(path)
 
 
 def _load(path: Path) -> None:
