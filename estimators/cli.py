@@ -4,13 +4,13 @@ import argparse
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from estimators.analysis.estimate import DEFAULTS, analyse
 from estimators.analysis.result import Estimates
-from estimators.core.formulas import check_length
+from estimators.core.formulas import Terms, check_length
 from estimators.core.method import OPTIONS
 from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 from estimators.core.specification import MODELS
@@ -22,9 +22,15 @@ from estimators.presentation.text import tolerant_output
 from estimators.reading.containers import FORMATS
 from estimators.reading.formats import FileOptions
 from estimators.reading.grids import tidy
+from estimators.version import __version__
 
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "na_values")
-_ARGUMENT = re.compile(rf"\b({'|'.join(DEFAULTS)})=(?:True\b|'(\w+)'|(?=[A-Z'\"]))")
+# An argument in a message: curves=True, missing='drop', or the start of start=COLUMN or imputations=40.
+_ARGUMENT = re.compile(rf"\b({'|'.join(DEFAULTS)})=(?:True\b|'(\w+)'|(?=[A-Z0-9'\"]))")
+_COLUMN: dict[str, Any] = {"type": tidy, "metavar": "COLUMN"}
+_CODES: dict[str, Any] = {"type": tidy, "nargs": "+", "metavar": "CODE"}
+_TERMS: dict[str, Any] = {"type": tidy, "nargs": "+", "metavar": "TERMS"}
+AddFlag = Callable[..., None]
 LARGE = 2_000_000  # bytes from which each step is announced
 
 
@@ -37,65 +43,78 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("file", type=Path, help=FORMATS)
     parser.add_argument("--output", type=Path, default=Path("analysis"), help="folder (default: analysis)")
-    group: Any = None
+    parser.add_argument("--version", action="version", version=f"simstudy {__version__}")
+    _add_data_flags(_adder(parser, "data"))
+    _add_analysis_flags(_adder(parser, "analysis"))
+    _add_file_flags(_adder(parser, "file", "Needed only where the file is ambiguous."))
+    return parser
+
+
+def _adder(parser: argparse.ArgumentParser, title: str, description: str | None = None) -> AddFlag:
+    """Each flag can be typed with hyphens or with underscores."""
+    group = parser.add_argument_group(title, description)
 
     def add(name: str, text: str, **options: Any) -> None:
-        group.add_argument(*dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]), help=text, **options)
+        spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
+        group.add_argument(*spellings, help=text, **options)
 
-    column, terms = {"type": tidy, "metavar": "COLUMN"}, {"type": tidy, "nargs": "+", "metavar": "TERMS"}
-    group = parser.add_argument_group("data")
-    add("time", "observed time", required=True, **column)
-    add("event", "whether that time is the event's", required=True, **column)
-    add("treatment", "the arm", required=True, **column)
-    add("censor_time", "a censoring time that is known for everyone", **column)
+    return add
+
+
+def _add_data_flags(add: AddFlag) -> None:
+    add("time", "observed time", required=True, **_COLUMN)
+    add("event", "whether that time is the event's", required=True, **_COLUMN)
+    add("treatment", "the arm", required=True, **_COLUMN)
+    add("censor_time", "a censoring time that is known for everyone", **_COLUMN)
+    add("event_code", "the event's value; all others count as censoring", **_CODES)
+    add("competing", "the values of a competing event", **_CODES)
+    add("start", "the starting date; the times are then dates too, and horizons are in days", **_COLUMN)
+    add("missing", "drop incomplete rows, or impute covariates (default: error)", choices=request.MISSING)
     add(
-        "event_code", "the event's value; all others count as censoring", nargs="+", type=tidy, metavar="CODE"
+        "imputations",
+        "how many tables to impute (default: 20), or a column that numbers stacked ones",
+        type=_number_or_column,
+        metavar="M|COLUMN",
     )
-    add("competing", "the values of a competing event", nargs="+", type=tidy, metavar="CODE")
-    add("start", "the starting date; the times are then dates too, and horizons are in days", **column)
-    add("missing", "drop runs a complete-case analysis (default: error)", choices=request.MISSING)
-    add("categorical", "covariates whose numbers are categories", nargs="+", **column)
-    group = parser.add_argument_group("analysis")
+    add("categorical", "covariates whose numbers are categories", nargs="+", **_COLUMN)
+
+
+def _add_analysis_flags(add: AddFlag) -> None:
+    methods = ", ".join([*REGISTRY, *CIPWR_FORMS])
     add("horizon", "one time or several", required=True, nargs="+", type=float, metavar="TIME")
-    add(
-        "method", f"{', '.join([*REGISTRY, *CIPWR_FORMS])} or all (default: cipwr)", nargs="+", metavar="NAME"
-    )
-    add("covariates", "column names, or one formula (which is code), for all three models", **terms)
+    add("method", f"{methods} or all (default: cipwr)", nargs="+", metavar="NAME")
+    add("covariates", "column names, or one formula (which is code), for all three models", **_TERMS)
     for model in MODELS:
-        add(model, f"the same, for the {model} model", **terms)
+        add(model, f"the same, for the {model} model", **_TERMS)
     for name, option in OPTIONS.items():
         if option.kind is bool:
             add(name, option.help, action="store_true")
         else:
-            text = option.help + f" (default: {option.default})" * (option.default is not None)
+            text = option.help if option.default is None else f"{option.help} (default: {option.default})"
             add(name, text, type=tidy if option.kind is str else option.kind, choices=option.choices or None)
-    add(
-        "curves",
-        "also give whole curves and the time lost, from aipw, gformula or ipw_km",
-        action="store_true",
-    )
+    add("curves", "also give curves and the time lost, from aipw, gformula or ipw_km", action="store_true")
     add("errors", "skip keeps the methods and horizons that succeed (default: raise)", choices=request.ERRORS)
-    add("by", "repeat the analysis within each of this column's subgroups", **column)
+    add("by", "repeat the analysis within each of this column's subgroups", **_COLUMN)
     add("trim", "keep only the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
     add("level", "confidence level (default: 0.95)", type=float)
     add("simultaneous", "add intervals that hold jointly over the pairs", action="store_true")
     add("bootstrap", "resamples for the other methods (default: 200)", type=int, metavar="B")
-    add("seed", "for the bootstrap (default: 1)", type=int)
-    add("n_jobs", "workers for the bootstrap (default: all CPUs)", type=int, metavar="N")
+    add("seed", "for all that is random (default: 1)", type=int)
+    add("n_jobs", "workers (default: all CPUs)", type=int, metavar="N")
     add("backend", "default: fast", choices=BACKENDS)
-    group = parser.add_argument_group("file", "Needed only where the file is ambiguous.")
+
+
+def _add_file_flags(add: AddFlag) -> None:
     add("sheet", "the Excel sheet, or the data frame in an .RData file")
     add("encoding", "such as cp1250")
     add("delimiter", "one character, or the word tab", type=_delimiter)
     add("decimal", "the decimal mark", choices=(".", ","), metavar="MARK")
-    add(
-        "na_values",
-        "what counts as missing besides a blank, in place of NA and the like",
-        nargs="*",
-        metavar="TEXT",
-    )
-    return parser
+    add("na_values", "what counts as missing besides a blank, in place of NA etc.", nargs="*", metavar="TEXT")
+
+
+def _number_or_column(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?[0-9]+", text) else tidy(text)
 
 
 def _delimiter(text: str) -> str:
@@ -129,20 +148,24 @@ def _in_flags(text: str) -> str:
     """Advice about an argument, as advice about its flag."""
 
     def flag(match: re.Match[str]) -> str:
-        return f"--{match[1].replace('_', '-')}" + (
-            "" if match[0].endswith("=True") else f" {match[2] or ''}"
-        )
+        name = f"--{match[1].replace('_', '-')}"
+        if match[0].endswith("=True"):
+            return name
+        return f"{name} {match[2] or ''}"
 
     return _ARGUMENT.sub(flag, text)
 
 
 def _run(arguments: dict[str, Any]) -> None:
-    path, output, record = arguments.pop("file"), arguments.pop("output"), Record()
+    path = arguments.pop("file")
+    output = arguments.pop("output")
     options = FileOptions(**{name: arguments.pop(name) for name in _FILE_OPTIONS if name in arguments})
-    for name in (name for name in ("covariates", *MODELS) if name in arguments):
-        arguments[name] = arguments[name][0] if len(arguments[name]) == 1 else arguments[name]
-        check_length(arguments[name] if isinstance(arguments[name], str) else tuple(arguments[name]))
-    started, large = time.monotonic(), path.is_file() and path.stat().st_size > LARGE
+    for name in ("covariates", *MODELS):
+        if name in arguments:
+            arguments[name] = _terms(arguments[name])
+    record = Record()
+    started = time.monotonic()
+    large = path.is_file() and path.stat().st_size > LARGE
 
     def announce(step: str) -> None:
         if large or time.monotonic() - started > 10:
@@ -152,9 +175,8 @@ def _run(arguments: dict[str, Any]) -> None:
     data, arguments = read_cohort(path, arguments, options, record)
     _check_output(path, output, arguments["horizon"])
     announce(f"Estimating, on {len(data)} rows")
-    fit = Estimates(
-        analyse(*request.read_request(DEFAULTS | arguments | {"data": data}), record, progress=True)
-    )
+    data, checked = request.read_request(DEFAULTS | arguments | {"data": data})
+    fit = Estimates(analyse(data, checked, record, progress=True))
     fit.warnings[:] = map(_in_flags, fit.warnings)
     print(fit, flush=True)
     announce("Writing the report")
@@ -163,11 +185,17 @@ def _run(arguments: dict[str, Any]) -> None:
         print(f"Warnings: {len(fit.warnings)}, listed above and in the report.", file=sys.stderr)
 
 
+def _terms(words: list[str]) -> Terms:
+    """One word may be a formula. Several are columns."""
+    return check_length(words[0] if len(words) == 1 else tuple(words))
+
+
 def _check_output(source: Path, folder: Path, horizons: Sequence[float]) -> None:
     from estimators.report.saving import outputs
 
-    if blocked := [place for place in (folder, *folder.parents) if place.is_file()]:
-        raise DataError(f"--output must be a folder, and {blocked[0]} is a file.")
+    for place in (folder, *folder.parents):
+        if place.is_file():
+            raise DataError(f"--output must be a folder, and {place} is a file.")
     for path in outputs(folder, horizons):
         if path.exists() and path.samefile(source):
             raise DataError(f"Writing {path} would overwrite the input. Choose another --output.")

@@ -6,13 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.analysis.procedure import analyse_cohort
+from estimators.analysis.procedure import analyse_cohorts
 from estimators.analysis.result import Estimates
 from estimators.analysis.subgroups import with_subgroups
 from estimators.backends import backend_for
 from estimators.checks.findings import Findings
+from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, EstimationWarning
-from estimators.inputs.preparation import prepare
+from estimators.imputation.cohorts import Cohorts
+from estimators.imputation.opening import open_cohorts
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request, read_request
 
@@ -22,85 +24,138 @@ Covariates = str | Sequence[str] | None
 def estimate(
     data: pd.DataFrame,
     *,
+    # The data
     time: str,
     event: str,
     treatment: str,
     horizon: float | Sequence[float],
+    start: str | None = None,
+    event_code: Any = None,
+    competing: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    missing: str = "error",
+    imputations: int | str = 20,
+    weights: str | None = None,
+    cluster: str | None = None,
+    # The question
+    population: str = "ATE",
+    focal: Hashable | None = None,
+    trim: bool = False,
+    reference: Hashable | None = None,
+    curves: bool = False,
+    by: str | None = None,
+    # The method and its models
     method: str | Sequence[str] = "cipwr",
     covariates: Covariates = None,
     propensity: Covariates = None,
     censoring: Covariates = None,
     outcome: Covariates = None,
+    pooled: bool = False,
     censoring_model: str = "cox",
     censor_time: str | None = None,
+    fit_until: str = "horizon",
+    ties: str = "efron",
+    truncate: float | None = None,
+    errors: str = "raise",
+    # Standard errors and intervals
+    se: str | None = None,
     variance: str = "hc3",
-    bootstrap: int = 200,
-    seed: int = 1,
-    trim: bool = False,
-    backend: str = "fast",
-    reference: Hashable | None = None,
+    interval: str = "logit",
     level: float = 0.95,
     simultaneous: bool = False,
-    event_code: Any = None,
-    missing: str = "error",
-    categorical: str | Sequence[str] | None = None,
+    bootstrap: int = 200,
+    seed: int = 1,
+    # Computing
     n_jobs: int = -1,
     progress: bool = True,
-    ties: str = "efron",
-    se: str | None = None,
-    interval: str = "logit",
-    errors: str = "raise",
-    start: str | None = None,
-    pooled: bool = False,
-    competing: Any = None,
-    curves: bool = False,
-    fit_until: str = "horizon",
-    weights: str | None = None,
-    cluster: str | None = None,
-    population: str = "ATE",
-    focal: Hashable | None = None,
-    truncate: float | None = None,
-    by: str | None = None,
+    backend: str = "fast",
 ) -> Estimates:
     """Estimate each arm's risk of the event by the horizon, and the differences and ratios between arms.
 
+    The arguments come in five groups: the data (up to `cluster`), the question (up to `by`), the method and
+    its models (up to `errors`), standard errors and intervals (up to `seed`), and computing.
+
     Parameters
     ----------
-    data : one row for each subject. It is not changed.
-    time, event, treatment : the columns with the observed time, the event flag and the arm
-    horizon : one time or several, in the unit of `time`
-    method : one name or several, or "all" for every registered estimator
-    covariates : a list of columns, or a formula's right-hand side, for all three working models.
-        A formula is Python code: never take one from a source that you do not trust.
-    propensity, censoring, outcome : the same, for one model. A model with neither has no covariates.
-    censoring_model : "cox" or "km". With `censor_time`, either is fitted to that.
-    censor_time : a column with the censoring time of everyone, those with an event included
-    variance : CIPWR's standard error, "hc3", "exact" or "paper"
-    bootstrap, seed : resamples for the other methods' standard errors (0 for none), and their seed
-    trim : keep only the subjects in the common support, and refit once
-    backend : "fast" or "reference"
-    reference : the arm to compare the others with. By default, all pairs are compared.
-    level : the confidence level
-    simultaneous : add intervals and p-values that hold jointly over the pairs of a method and horizon
-    event_code : the value, or values, of `event` that mean the event. All others count as censoring.
-    missing : "error", or "drop" for a complete-case analysis
-    categorical : covariates that are categories although they hold numbers
-    n_jobs, progress : the bootstrap's workers (-1 for all CPUs), and whether it shows a progress bar
-    ties : "efron" or "breslow", in the Cox models. The Zhang–Schaubel estimators always use Breslow's.
-    se : None for each method's own; "bootstrap" or "jackknife" for all; "analytic" for those that have it
-    interval : "logit", or "wald", which is too narrow in small arms
-    errors : "raise", or "skip" to keep the methods and horizons that succeed
-    start : a column of dates. `time` and `censor_time` are then dates too, and horizons are in days.
-    pooled : let the arms share the coefficients of the outcome and censoring models
-    competing : the value, or values, of `event` that mean a competing event
-    curves : also give whole curves up to the last horizon, and the time lost, where a method has them
-    fit_until : "horizon" fits the Cox models to the follow-up until then, and "end" to all of it
-    weights : a column of sampling or matching weights. Their scale does not matter.
-    cluster : a column of hospitals, matched sets or repeated subjects, which the SEs then allow for
-    population, focal : whom the risks describe: "ATE" for everyone, "ATT" for those in the `focal` arm, or
-        "ATO" for the overlap population
-    truncate : a quantile, such as 0.99, to which each arm's treatment weights are lowered
-    by : a column of subgroups. The analysis is repeated within each, and their differences are compared.
+    data : pandas.DataFrame or polars.DataFrame
+        One row for each subject. It is not changed.
+    time, event, treatment : str
+        The columns with the observed time, the event flag and the arm.
+    horizon : float or list of float
+        The time at which the risk is wanted, in the unit of `time`.
+    start : str, optional
+        A column of dates. `time` and `censor_time` are then dates too, and horizons are in days.
+    event_code, competing : value or list, optional
+        The values of `event` that mean the event, and a competing event. All others count as censoring.
+    categorical : str or list of str, optional
+        Covariates that are categories although they hold numbers.
+    missing : {"error", "drop", "impute"}
+        "drop" analyses the complete rows, and "impute" imputes missing covariates several times.
+    imputations : int or str
+        How many tables "impute" makes. Or a column that numbers completed tables, stacked in `data`.
+    weights : str, optional
+        A column of sampling or matching weights. Their scale does not matter.
+    cluster : str, optional
+        A column of hospitals, matched sets or repeated subjects, which the SEs then allow for.
+    population : {"ATE", "ATT", "ATO"}
+        Whom the risks describe: everyone, those in the `focal` arm, or the overlap population.
+    focal : label, optional
+        The arm whose subjects "ATT" means.
+    trim : bool
+        Keep only the subjects in the common support, and refit once.
+    reference : label, optional
+        The arm to compare the others with. By default, all pairs are compared.
+    curves : bool
+        Also give whole curves up to the last horizon, and the time lost, where a method has them.
+    by : str, optional
+        A column of subgroups. The analysis is repeated within each, and their differences are compared.
+    method : str or list of str
+        The estimators' names, or "all" for every registered one.
+    covariates : str or list of str, optional
+        A list of columns, or a formula's right-hand side, for all three working models. A formula is Python
+        code: never take one from a source that you do not trust.
+    propensity, censoring, outcome : str or list of str, optional
+        The same, for one model. A model with neither has no covariates.
+    pooled : bool
+        Let the arms share the coefficients of the outcome and censoring models.
+    censoring_model : {"cox", "km"}
+        With `censor_time`, either is fitted to that.
+    censor_time : str, optional
+        A column with the censoring time of everyone, those with an event included.
+    fit_until : {"horizon", "end"}
+        Fit the Cox models to the follow-up until the horizon, or to all of it.
+    ties : {"efron", "breslow"}
+        In the Cox models. The Zhang–Schaubel estimators always use Breslow's.
+    truncate : float, optional
+        A quantile, such as 0.99, to which each arm's treatment weights are lowered. If the propensity model
+        has no covariates, the given `weights` are.
+    errors : {"raise", "skip"}
+        "skip" keeps the methods and horizons that succeed.
+    se : {"bootstrap", "jackknife", "analytic"}, optional
+        By default, each method's own. "analytic" is for the methods that have it.
+    variance : {"hc3", "exact", "paper"}
+        The formula of CIPWR's analytic SE.
+    interval : {"logit", "wald"}
+        Wald's intervals are too narrow in small arms and with few events.
+    level : float
+        The confidence level.
+    simultaneous : bool
+        Add intervals and p-values that hold jointly over the pairs of a method and horizon.
+    bootstrap : int
+        The number of resamples, or 0 for none.
+    seed : int
+        For all that is random, such as the resamples and the imputations.
+    n_jobs : int
+        The number of workers, or -1 for all CPUs. They do not change the result.
+    progress : bool
+        Whether long steps show a progress bar.
+    backend : {"fast", "reference"}
+        "reference" computes the same numbers slowly, with statsmodels and lifelines.
+
+    Returns
+    -------
+    Estimates
+        The tables of risks, differences and ratios, with the warnings, diagnostics and figures.
 
     Raises
     ------
@@ -115,9 +170,20 @@ def estimate(
     References
     ----------
     Yu, Zhang and Mukherjee, arXiv:2205.08052.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"days": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
+    >>> fit = estimate(data, time="days", event="died", treatment="drug", horizon=80)
+    >>> fit.risks[["arm", "estimate", "lower", "upper"]].round(2)
+      arm  estimate  lower  upper
+    0   A       0.4   0.31    0.5
+    1   B       0.4   0.31    0.5
     """
     arguments = dict(locals())
-    fit = Estimates(analyse(*read_request(arguments), Record(), progress))
+    table, request = read_request(arguments)
+    fit = Estimates(analyse(table, request, Record(), progress))
     for text in fit.warnings:
         warnings.warn(text, EstimationWarning, stacklevel=2)
     return fit
@@ -126,25 +192,29 @@ def estimate(
 def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
     """An error also tells what had been found wrong with the data, which is often its cause."""
     try:
-        cohort = prepare(data, request, record)
+        cohorts = open_cohorts(data, request, record)
         record.notes[:] = dict.fromkeys(record.notes)
-        backend = backend_for(
-            request.backend,
-            request.methods,
-            cohort,
-            request.bootstrap,
-            request.curves,
-            horizons=len(request.horizons),
-            subgroups=0 if request.by is None else cohort.data[request.by].nunique(),
-        )
-        whole = analyse_cohort(cohort, request, backend, record, progress)
-        return whole if request.by is None else with_subgroups(whole, cohort, progress)
+        whole = analyse_cohorts(cohorts, request, _backend(cohorts, request), record, progress)
+        return whole if request.by is None else with_subgroups(whole, progress)
     except DataError as error:
-        found = [
-            text for cause, text in zip(record.causes, record.warnings, strict=True) if cause < Cause.SKIPPED
-        ]
-        error.args = (" ".join([*found, str(error)]),)
+        warned = zip(record.causes, record.warnings, strict=True)
+        of_data = [text for cause, text in warned if cause < Cause.SKIPPED]
+        error.args = (" ".join([*of_data, str(error)]),)
         raise
+
+
+def _backend(cohorts: Cohorts, request: Request) -> type[WorkingModels]:
+    cohort = cohorts.cohort(0, Record())
+    return backend_for(
+        request.backend,
+        request.methods,
+        cohort,
+        request.bootstrap,
+        request.curves,
+        horizons=len(request.horizons),
+        subgroups=0 if request.by is None else cohort.data[request.by].nunique(),
+        repeats=cohorts.count,
+    )
 
 
 DEFAULTS: dict[str, Any] = dict(estimate.__kwdefaults__ or {})

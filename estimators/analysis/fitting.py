@@ -1,6 +1,7 @@
 """The first step of an analysis: estimate on one cohort, and resample."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +43,14 @@ class Fitted(NamedTuple):
 
 
 def fit_cohort(
-    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record, progress: bool
+    cohort: Cohort,
+    request: Request,
+    backend: type[WorkingModels],
+    record: Record,
+    progress: bool,
+    timed: Cohort | None = None,
 ) -> Fitted:
+    """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
     models = analysed_models(cohort, request, backend, record)
     wanted = [(method, horizon) for method in request.methods for horizon in request.horizons]
     attempted = engine.point_estimates(models, wanted)
@@ -51,7 +58,7 @@ def fit_cohort(
     failures = _failures(attempted, models.cohort, unreachable)
     check_failures(failures, request)
     results = [result for result in attempted if result.failure is None]
-    curves = _curves(models, results) if request.curves else []
+    curves = _curves(models, results, timed or models.cohort) if request.curves else []
     rng = np.random.default_rng(request.seed)
     add_resampled_errors([*results, *curves], models, request.bootstrap, rng, _mapper(request, progress))
     return Fitted(models, attempted, curves, failures)
@@ -126,14 +133,16 @@ def check_failures(failures: Sequence[Failure], request: Request) -> None:
     raise FitError(f"{message} {advice.SKIP}" if some_remain else message)
 
 
-def _curves(models: WorkingModels, results: Sequence[Result]) -> list[Result]:
-    """Each method's curve, in a stretch for each horizon at which it succeeded."""
+def _curves(models: WorkingModels, results: Sequence[Result], timed: Cohort) -> list[Result]:
+    """Each method's curve at the event times of `timed`, in a stretch for each horizon that succeeded."""
+    arms = [timed.arms.index(arm) for arm in models.cohort.arms]
     wanted = []
     for label in dict.fromkeys(result.method.label for result in results if result.method.estimator.curves):
         of_method = [result for result in results if result.method.label == label]
         after = -1.0
         for result in sorted(of_method, key=lambda result: result.horizon):
-            wanted.append((result.method, stretch(models.cohort, result.horizon, after)))
+            grid = stretch(timed, result.horizon, after)
+            wanted.append((result.method, replace(grid, centres=grid.centres[:, arms])))
             after = result.horizon
     curves = engine.point_estimates(models, wanted)
     for curve in curves:

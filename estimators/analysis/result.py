@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from estimators.checks.baseline import baseline
+from estimators.analysis.refits import ImputedTables, OneTable
+from estimators.checks.averages import AveragedDiagnostics
 from estimators.checks.diagnostics import Diagnostics
 from estimators.checks.findings import Findings
-from estimators.checks.weights import subject_weights, treatment_of, weight_table
-from estimators.core.engine import whole_sample
-from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, unknown
 from estimators.report import wording
 
@@ -28,7 +26,8 @@ class Estimates:
     ----------
     risks : pandas.DataFrame
         The columns are method, horizon, arm, estimate, se, lower and upper. Where intervals come from t,
-        this table and the next two also have df.
+        this table and the next two also have df. With imputations they have fmi, the fraction of missing
+        information.
     differences : pandas.DataFrame
         Those, with reference and p_value. The estimate is arm minus reference. ``simultaneous=True`` adds
         simultaneous_lower, simultaneous_upper and adjusted_p_value.
@@ -90,9 +89,9 @@ class Estimates:
         self.n_trimmed = findings.record.trimmed
 
     @cached_property
-    def _models(self) -> WorkingModels:
-        """Fitted again on demand, so that a result does not hold on to them."""
-        return whole_sample(self._findings.cohort, self._findings.backend)
+    def _refits(self) -> OneTable | ImputedTables:
+        findings = self._findings
+        return OneTable(findings) if findings.cohorts.count == 1 else ImputedTables(findings)
 
     @cached_property
     def weights(self) -> pd.DataFrame:
@@ -103,7 +102,8 @@ class Estimates:
         pandas.DataFrame
             With the input's index: arm, propensity_ARM for each arm, any sampling_weight, treatment_weight
             (which includes it), censoring_weight, and weight, the product of those two. With several
-            censoring models or horizons, there is a censoring_weight and a weight for each.
+            censoring models or horizons, there is a censoring_weight and a weight for each. With
+            imputations there is a row for each subject and table, which the column imputation numbers.
 
         Examples
         --------
@@ -114,7 +114,7 @@ class Estimates:
         >>> fit.weights["treatment_weight"].round(2).head(3).tolist()
         [2.0, 2.0, 2.0]
         """
-        return weight_table(self._models, self._findings)
+        return self._refits.weights()
 
     @cached_property
     def baseline(self) -> pd.DataFrame:
@@ -126,7 +126,8 @@ class Estimates:
             A row for each variable, level and arm. mean, sd, q1, median, q3 and smd use no weights. The same
             columns with the prefix ``weighted_`` use the treatment and sampling weights. If there are
             sampling weights, the prefix ``sampling_weighted_`` uses those alone. A level's mean is its share.
-            An smd is the largest standardised difference between two arms.
+            An smd is the largest standardised difference between two arms. With imputations, the numbers
+            are averages over the tables, and missing_share is added.
 
         Examples
         --------
@@ -138,19 +139,17 @@ class Estimates:
         >>> fit.baseline["mean"].round(1).tolist()
         [65.0, 65.0]
         """
-        cohort = self._findings.cohort
-        request = self._findings.request
-        weights = subject_weights(self._models, treatment_of(cohort, request))
-        return baseline(cohort, request, weights)
+        return self._refits.baseline()
 
     @cached_property
-    def diagnostics(self) -> Diagnostics:
+    def diagnostics(self) -> Diagnostics | AveragedDiagnostics:
         """Tables for judging the analysis, each computed on first use.
 
         Returns
         -------
         Diagnostics
             With the DataFrames counts, overlap, balance, weights, coefficients and proportional_hazards.
+            With imputations they are averaged over the tables, and missing_values is added.
 
         Examples
         --------
@@ -161,7 +160,7 @@ class Estimates:
         >>> fit.diagnostics.counts["events"].tolist()
         [40, 40]
         """
-        return Diagnostics(self._findings, self._models)
+        return self._refits.diagnostics()
 
     def forest_plot(self, horizon: float | None = None) -> "Figure":
         """Draw the risk differences by pair and method.

@@ -17,7 +17,7 @@ from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
 
-def review(fitted: Fitted, request: Request, record: Record) -> None:
+def review(fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:
     models = fitted.models
     record.notes += _merged_steps(models.cohort, fitted.results)
     record.notes += _lowered_given_weights(models.cohort)
@@ -25,7 +25,7 @@ def review(fitted: Fitted, request: Request, record: Record) -> None:
     record.notes += fitted_follow_up(models, fitted.results)
     check_hazards(models, fitted.results, record)
     add_cautions(fitted.results, models, request, record)
-    idle = idle_options(request, fitted.attempted)
+    idle = idle_options(request, fitted.attempted, imputed)
     if idle:
         record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.procedure import analyse_cohort
+from estimators.analysis.procedure import analyse_cohorts
 from estimators.checks.findings import Findings
-from estimators.core.cohort import Cohort
 from estimators.core.estimands import NEGLIGIBLE, Estimand, comparisons
 from estimators.errors import DataError, listing
 from estimators.inference import heterogeneity
@@ -17,7 +16,6 @@ from estimators.inference.influences import side_by_side
 from estimators.inference.intervals import Fits, measured
 from estimators.inference.p_values import working_errors
 from estimators.inputs import columns
-from estimators.inputs.preparation import subgroup
 from estimators.inputs.record import Cause, Record
 
 KEYS = ["method", "horizon", "arm", "reference"]
@@ -32,17 +30,17 @@ class _Difference(NamedTuple):
     influence: pd.DataFrame | None
 
 
-def with_subgroups(whole: Findings, cohort: Cohort, progress: bool) -> Findings:
-    """`cohort` is not yet trimmed, since each subgroup has a common support of its own."""
+def with_subgroups(whole: Findings, progress: bool) -> Findings:
+    """Each subgroup is taken from the untrimmed cohort, since it has a common support of its own."""
     by = whole.request.by
     request = replace(whole.request, by=None)
-    factor = columns.factor(cohort.data[by], whole.record)
+    factor = columns.factor(whole.cohorts.cohort(0, Record()).data[by], whole.record)
     found = {}
-    for code, value in enumerate(columns.labels(factor)):
+    for value in columns.labels(factor):
         record = Record(notes=[f"Subgroup: {by} = {value}."])
         try:
-            part = subgroup(cohort, factor.codes == code, request, record)
-            found[value] = analyse_cohort(part, request, whole.backend, record, progress)
+            part = whole.cohorts.subgroup(value, record)
+            found[value] = analyse_cohorts(part, request, whole.backend, record, progress)
         except DataError as error:
             whole.record.warn(Cause.NO_SUBGROUP, f"The subgroup {by} = {value} cannot be estimated: {error}")
     for value, fit in found.items():

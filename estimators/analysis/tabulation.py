@@ -1,6 +1,7 @@
 """The last step of an analysis: its tables, and the words for where their standard errors came from."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from estimators.core.resampling import deletes_groups
 from estimators.core.result import Result
 from estimators.core.stated import stated_estimates
 from estimators.inference.curves import curve_table
+from estimators.inference.pooling import Pooled
 from estimators.inference.tables import table
 from estimators.inputs.request import Request
 
@@ -85,7 +87,10 @@ def standard_errors(results: Sequence[Result], cohort: Cohort, request: Request)
     descriptions = {}
     for result in results:
         text = _source(result, cohort, request)
-        if result.by_cluster:
+        if isinstance(result, Pooled) and text != "none":
+            sources = [_source(replace(result, source=source), cohort, request) for source in result.sources]
+            text = f"{' or '.join(sources)}, pooled over {result.tables} imputed tables by Rubin's rules"
+        elif result.by_cluster:
             text += ", with t on each estimate's effective degrees of freedom"
         elif text != "none" and np.isfinite(result.df):
             text += f", with t on {result.df:g} degrees of freedom"
@@ -107,8 +112,9 @@ def _source(result: Result, cohort: Cohort, request: Request) -> str:
     if result.source == "own":
         return "the estimator's own"
     if result.source == "jackknife":
-        groups = f", in {result.resamples} groups" if deletes_groups(result, cohort) else ""
-        return f"jackknife of the {units}{groups}"
+        if deletes_groups(result, cohort):
+            return f"jackknife of the {units}, in {len(np.unique(cohort.cluster_groups))} groups"
+        return f"jackknife of the {units}"
     if result.source == "bootstrap":
         if not result.resamples:
             return "none"

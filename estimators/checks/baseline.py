@@ -1,14 +1,11 @@
 """The numbers of Table 1: the user's own columns, by arm."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from estimators.checks.balance import moments, standardised_difference
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
-from estimators.core.specification import MODELS
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
 
@@ -81,7 +78,7 @@ def _columns(cohort: Cohort, request: Request) -> dict[tuple[str, str | None], F
             continue
         if name not in request.covariates and not usable(cohort, (name,)):
             continue
-        if not _is_categorical(column, name, request):
+        if pd.api.types.is_numeric_dtype(column) and not request.is_categorical(name):
             columns[name, None] = column.to_numpy(dtype=float)
             continue
         factor = pd.Categorical(column).remove_unused_categories()
@@ -91,12 +88,3 @@ def _columns(cohort: Cohort, request: Request) -> dict[tuple[str, str | None], F
                 label = repr(level)
             columns[name, label] = (factor.codes == code).astype(float)
     return columns
-
-
-def _is_categorical(column: pd.Series, name: str, request: Request) -> bool:
-    """Numbers are categories if the user says so, with `categorical` or with C(name) in a formula."""
-    if name in request.categorical or not pd.api.types.is_numeric_dtype(column):
-        return True
-    as_factor = re.compile(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]")
-    formulas = [getattr(request, model) for model in MODELS]
-    return any(isinstance(formula, str) and as_factor.search(formula) for formula in formulas)

@@ -28,6 +28,8 @@ TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportion
 class Diagnostics:
     """Each attribute is a DataFrame on the subjects analysed, which is after any trimming."""
 
+    missing_values = None  # which only an analysis with imputations has
+
     def __init__(self, findings: Findings, models: WorkingModels) -> None:
         self._findings = findings
         self._cohort = findings.cohort

@@ -9,6 +9,7 @@ from estimators.core.cohort import Cohort
 from estimators.core.method import Method
 from estimators.core.result import Result
 from estimators.core.working_models import WorkingModels
+from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request
@@ -16,7 +17,10 @@ from estimators.inputs.request import Request
 
 @dataclass(frozen=True)
 class Findings:
-    """`tables` has those of `Estimates` by name, and `results` the methods and horizons in them."""
+    """`tables` has those of `Estimates` by name, and `results` the methods and horizons in them.
+
+    `cohort` holds the subjects analysed. If there are several `cohorts`, it is from the first.
+    """
 
     request: Request
     cohort: Cohort
@@ -26,6 +30,7 @@ class Findings:
     standard_errors: dict[str, str]  # where each method's came from
     backend: type[WorkingModels]
     influences: Influences
+    cohorts: Cohorts
     subgroups: dict[Hashable, "Findings"] | None = None
 
     @property

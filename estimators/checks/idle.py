@@ -11,17 +11,17 @@ from estimators.errors import listing
 from estimators.inputs.request import Request
 
 
-def idle_options(request: Request, results: Sequence[Result]) -> list[str]:
+def idle_options(request: Request, results: Sequence[Result], imputed: bool) -> list[str]:
     """Each with its reason."""
     reasons = [
-        *_idle_arguments(request, results),
+        *_idle_arguments(request, results, imputed),
         *_idle_population(request),
         *_idle_method_options(request, results),
     ]
     return [f"{option} ({reason})" for option, reason in reasons]
 
 
-def _idle_arguments(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
+def _idle_arguments(request: Request, results: Sequence[Result], imputed: bool) -> Iterator[tuple[str, str]]:
     """The arguments that concern the analysis as a whole."""
     bootstrapped = request.bootstrap > 0 and any(result.source == "bootstrap" for result in results)
     has_users_estimator = any(result.method.estimator.function for result in results)
@@ -32,7 +32,10 @@ def _idle_arguments(request: Request, results: Sequence[Result]) -> Iterator[tup
         yield "censor_time", "no method uses it"
     if request.bootstrap not in (0, 200) and not bootstrapped:
         yield "bootstrap", "no method is bootstrapped"
-    if request.seed != 1 and not bootstrapped and not has_users_estimator:
+    if request.imputations != 20 and not imputed and request.missing != "impute":
+        yield "imputations", "it needs missing='impute'"
+    imputed_here = imputed and not request.stacked
+    if request.seed != 1 and not (bootstrapped or has_users_estimator or imputed_here):
         yield "seed", "no method is bootstrapped"
     if request.unused_covariates:
         yield "covariates", "propensity, censoring and outcome all have their own"

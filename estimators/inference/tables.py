@@ -11,6 +11,7 @@ from estimators.core.estimands import Estimand
 from estimators.core.result import Result
 from estimators.inference import p_values
 from estimators.inference.intervals import Fits, measured, upper_tail
+from estimators.inference.pooling import Pooled
 
 
 def table(
@@ -32,8 +33,12 @@ def table(
             numbers |= p_values.simultaneous(fits, found, statistic, level)
     if kind == "log ratio":
         numbers = _as_ratios(numbers)
-    if np.isfinite(found.df).any():
+    pooled = [result for result in results if isinstance(result, Pooled)]
+    if pooled or np.isfinite(found.df).any():
         numbers["df"] = found.df
+    if pooled:
+        row: Any = ... if results[0].grid is None else -1
+        numbers["fmi"] = np.array([[r.missing_information(e)[row] for e in wanted] for r in pooled])
     columns = _keys(results, wanted, arms) | {name: values.ravel() for name, values in numbers.items()}
     return pd.DataFrame(columns)
 

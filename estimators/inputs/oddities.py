@@ -30,9 +30,10 @@ def identifies(name: str) -> bool:
     return any(pattern.fullmatch(name) for pattern in (_SUBJECT, _ENDPOINT, _IMPUTATION, _IMPUTED_SUBJECT))
 
 
-def identifies_imputed_subjects(name: str) -> bool:
-    """Whether it is the name that an imputing program gives to the subjects' numbers."""
-    return _IMPUTED_SUBJECT.fullmatch(name) is not None
+def subject_columns(stacked: pd.DataFrame) -> list[str]:
+    """Those that name the subjects of stacked tables. A number that runs through the whole stack does not."""
+    named = [*_columns_named(stacked, _IMPUTED_SUBJECT), *_columns_named(stacked, _SUBJECT)]
+    return [name for name, values in named if not values.is_unique]
 
 
 def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None:

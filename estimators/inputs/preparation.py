@@ -1,5 +1,6 @@
 """From a user's table to a `Cohort`: every check of the data happens here, before any fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,24 @@ MAX_SUBGROUPS = 50
 
 
 def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
-    _check_names(data, request)
+    return cohort_of(analysed_rows(data, request, record), request, record)
+
+
+def analysed_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
+    """They are complete, but for any covariates that are to be imputed."""
+    check_names(data, request)
     if data.empty:
         raise DataError("The data have no rows.")
     oddities.warn_of_repeats(data, request.options["cluster"] is not None, record)
     if not any(method.estimator.function for method in request.methods):
         data = data[request.named_columns]
-    data = _weighted_rows(data, request, record)
-    data = _complete_cases(data, request, record)
+    return _complete_cases(_weighted_rows(data, request, record), request, record)
+
+
+def cohort_of(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     while True:
         try:
-            return _cohort(data.copy(deep=False), request, record)
+            return _checked(incomplete_cohort(data, {}, request, record), request)
         except MissingTerm as error:
             data = _without_missing_term(data, error, request, record)
 
@@ -40,7 +48,7 @@ def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
 def _without_missing_term(
     data: pd.DataFrame, error: MissingTerm, request: Request, record: Record
 ) -> pd.DataFrame:
-    if request.missing == "error" or len(error.rows) == len(data):
+    if request.missing != "drop" or len(error.rows) == len(data):
         advice = "Fill them in, or ask for a complete-case analysis with missing='drop'."
         raise DataError(f"{error} {advice}") from error
     record.dropped += len(error.rows)
@@ -48,7 +56,11 @@ def _without_missing_term(
     return data.iloc[np.setdiff1d(np.arange(len(data)), error.rows)]
 
 
-def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
+def incomplete_cohort(
+    data: pd.DataFrame, gaps: Mapping[str, Bools], request: Request, record: Record
+) -> Cohort:
+    """A covariate has its lowest value as a placeholder in its `gaps`. No formula is evaluated yet."""
+    data = data.copy(deep=False)
     arm, arms = columns.arms(data[request.treatment], record)
     event, competing = columns.events(
         data[request.event], request.event_codes, request.competing_codes, record
@@ -56,7 +68,7 @@ def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
     time, censor_time = _times(data, request, event | competing, record)
     oddities.warn_of_horizons(time, event, request.horizons, record)
     for name in request.covariates:
-        data[name] = columns.covariate(data[name], name in request.categorical, record)
+        data[name] = _covariate(data[name], gaps.get(name), name in request.categorical, record)
     for terms in request.formulas.values():
         for text in misread(terms):
             record.warn(Cause.FORMULA, text)
@@ -67,9 +79,10 @@ def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
         _check_subgroups(data, request, record)
 
     order = np.arange(len(data))
-    if request.bootstrap and not all(method.analytic for method in request.methods):
-        # Resamples are drawn by position, so a fixed order makes the SEs the same for shuffled rows.
-        keys = [arm, *_sort_keys(data, request), competing, event, time]
+    resampled = request.bootstrap > 0 and not all(method.analytic for method in request.methods)
+    if gaps or resampled:
+        # Random draws go by position, so a fixed order gives the same result for shuffled rows.
+        keys = [*gaps.values(), arm, *_sort_keys(data, request), competing, event, time]
         order = np.lexsort(keys if censor_time is None else [censor_time, *keys])
     cohort = Cohort(
         data.take(order),
@@ -81,7 +94,16 @@ def _cohort(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
         competing=competing[order],
         subject=order,
     )
-    return _checked(cohort.sampled(*request.sampling), request)
+    return cohort.sampled(*request.sampling)
+
+
+def _covariate(column: pd.Series, gap: Bools | None, categorical: bool, record: Record) -> Any:
+    if gap is None:
+        return columns.covariate(column, categorical, record)
+    observed = columns.covariate(column[~gap], categorical, record)
+    lowest = (observed.codes if isinstance(observed, pd.Categorical) else observed).argmin()
+    place_among_observed = (~gap).cumsum() - 1
+    return observed[np.where(gap, lowest, place_among_observed)]
 
 
 def _sort_keys(data: pd.DataFrame, request: Request) -> list[Any]:
@@ -94,7 +116,7 @@ def _sort_keys(data: pd.DataFrame, request: Request) -> list[Any]:
     return keys
 
 
-def _check_names(data: pd.DataFrame, request: Request) -> None:
+def check_names(data: pd.DataFrame, request: Request) -> None:
     others = (*request.roles.values(), *request.categorical, *filter(None, [request.censor_time, request.by]))
     for terms in (others, request.propensity, request.censoring, request.outcome):
         for name in variables(terms):
@@ -106,7 +128,8 @@ def _check_names(data: pd.DataFrame, request: Request) -> None:
 
 
 def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
-    absent = {name: _is_missing(data[name]) for name in request.columns}
+    required = list(request.roles.values()) if request.missing == "impute" else request.columns
+    absent = {name: is_missing(data[name]) for name in required}
     incomplete = np.any(list(absent.values()), axis=0)
     if not incomplete.any():
         return data
@@ -115,18 +138,20 @@ def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.
     if incomplete.all():
         raise DataError(f"Every row has a missing value: {counts}.")
     if request.missing == "error":
-        raise DataError(
-            f"Values are missing in {where}: {counts}. Fill them in, or ask for a complete-case analysis "
-            "with missing='drop'."
-        )
+        ways = "Fill them in, or ask for a complete-case analysis with missing='drop'."
+        in_covariates = any(rows.any() for name, rows in absent.items() if name not in request.roles.values())
+        if in_covariates and not request.stacked:
+            ways += " missing='impute' imputes the covariates."
+        raise DataError(f"Values are missing in {where}: {counts}. {ways}")
     record.dropped = int(incomplete.sum())
-    record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {where} with missing values: {counts}.")
+    why = "Only covariates are imputed" if request.missing == "impute" else "Complete-case analysis"
+    record.warn(Cause.DROPPED_ROWS, f"{why}: dropped {where} with missing values: {counts}.")
     return data[~incomplete]
 
 
 def _check_subgroups(data: pd.DataFrame, request: Request, record: Record) -> None:
     """Subjects without a subgroup stay in the whole cohort."""
-    absent = _is_missing(data[request.by])
+    absent = is_missing(data[request.by])
     if absent.any():
         text = f"Column {request.by!r} is missing in {absent.sum()} rows"
         if request.missing == "error":
@@ -155,7 +180,7 @@ def _weighted_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.D
     return data[positive]
 
 
-def _is_missing(column: pd.Series) -> Bools:
+def is_missing(column: pd.Series) -> Bools:
     """Blank text counts too."""
     if pd.api.types.is_numeric_dtype(column):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
@@ -228,6 +253,7 @@ def _check_follow_up(cohort: Cohort, request: Request, context: str) -> None:
 
 def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
     _check_follow_up(cohort, request, context)
+    cohort.arm_named(request.reference, "reference arm")
     for terms in request.formulas.values():
         cohort.design(terms)
     for method in request.methods:
@@ -256,7 +282,7 @@ def common_support(models: WorkingModels, request: Request, record: Record) -> C
         "The risks are those of the subjects who remain."
     )
     context = f"Trimming to common support removed {record.trimmed} subjects. "
-    return _checked_part(cohort.subset(keep), request, context)
+    return checked_part(cohort.subset(keep), request, context)
 
 
 def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> Cohort:
@@ -273,10 +299,10 @@ def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> C
         if request.options["population"] == "ATO":
             text += ", in their own overlap population"
         record.warn(Cause.EMPTY_CATEGORY, f"{text}.")
-    return _checked_part(kept, request)
+    return kept
 
 
-def _checked_part(kept: Cohort, request: Request, context: str = "") -> Cohort:
+def checked_part(kept: Cohort, request: Request, context: str = "") -> Cohort:
     """Some of the subjects, checked as a cohort of their own."""
     for name in request.covariates:
         if isinstance(kept.data[name].dtype, pd.CategoricalDtype):

@@ -28,6 +28,8 @@ class Cause(IntEnum):
     EXTREME_WEIGHTS = auto()
     IMBALANCE = auto()
     DROPPED_ROWS = auto()
+    MOSTLY_MISSING = auto()
+    FEW_IMPUTATIONS = auto()
     SMALL_ARM = auto()
     ABSENT_LEVEL = auto()
     SEPARATION = auto()

@@ -1,5 +1,6 @@
 """The arguments of `estimate`, checked and frozen."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -16,11 +17,12 @@ from estimators.core.rounding import SINGLE
 from estimators.core.specification import MODELS, on_observed_times
 from estimators.errors import DataError, unknown
 
-MISSING = ("error", "drop")
+MISSING = ("error", "drop", "impute")
 ERRORS = ("raise", "skip")
 ROLES = ("time", "event", "treatment", "censor_time", "start", "weights", "cluster", "by")
 MAX_HORIZONS = 1000
 MAX_CURVE_HORIZONS = 100
+MAX_IMPUTATIONS = 1000
 MAX_RESAMPLES = 100_000
 MAX_CURVE_RESAMPLES = 5000
 
@@ -45,6 +47,7 @@ class Request:
     simultaneous: bool
     event_codes: tuple[Any, ...]
     missing: str
+    imputations: int | str
     categorical: tuple[str, ...]
     n_jobs: int
     errors: str
@@ -79,6 +82,10 @@ class Request:
         limit = f"{most} with curves" if self.curves else f"{most}"
         resamples_allowed = _whole(self.bootstrap, 0) and self.bootstrap != 1 and self.bootstrap <= most
         require("bootstrap", resamples_allowed, f"0, or a whole number from 2 to {limit}")
+        tables_allowed = self.stacked or (
+            _whole(self.imputations, 2) and int(self.imputations) <= MAX_IMPUTATIONS
+        )
+        require("imputations", tables_allowed, f"a whole number from 2 to {MAX_IMPUTATIONS}, or a column")
         require("seed", _whole(self.seed, 0), "a whole number from 0 up")
         require("n_jobs", _whole(self.n_jobs, -1) and self.n_jobs != 0, "at least 1, or -1 for all CPUs")
         require("level", isinstance(self.level, Real) and 0 < self.level < 1, "between 0 and 1, such as 0.95")
@@ -89,6 +96,8 @@ class Request:
             )
 
     def _check_columns(self) -> None:
+        if self.stacked and self.imputations in self.named_columns:
+            raise DataError(f"Column {self.imputations!r} numbers the imputed tables, and has no other use.")
         if self.by in (self.time, self.event, self.treatment):
             raise DataError("by must be another column than time, event and treatment.")
         if len({self.time, self.event, self.treatment}) < 3:
@@ -138,6 +147,18 @@ class Request:
     def columns(self) -> list[str]:
         """Those in which a missing value matters."""
         return list(dict.fromkeys([*self.roles.values(), *self.covariates]))
+
+    @property
+    def stacked(self) -> bool:
+        """Whether the data hold several completed tables."""
+        return isinstance(self.imputations, str)
+
+    def is_categorical(self, name: str) -> bool:
+        """Numbers are categories if the user says so, with `categorical` or with C(name) in a formula."""
+        as_factor = re.compile(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]")
+        formulas = [getattr(self, model) for model in MODELS]
+        in_formula = any(isinstance(formula, str) and as_factor.search(formula) for formula in formulas)
+        return in_formula or name in self.categorical
 
     @property
     def named_columns(self) -> list[str]:

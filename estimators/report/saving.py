@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from estimators.checks.averages import AveragedDiagnostics
 from estimators.checks.cox_models import REJECTED
 from estimators.checks.diagnostics import TABLES, Diagnostics
 from estimators.checks.findings import Findings
@@ -28,7 +29,7 @@ WRITTEN = (*ESTIMATES, "subgroups", "curves", "curve_differences", "heterogeneit
 def outputs(folder: Path, horizons: Sequence[float]) -> list[Path]:
     """Every file that `save` writes."""
     names = [f"{name}.csv" for name in (*WRITTEN, "subjects", "baseline")]
-    names += [f"diagnostics/{name}.csv" for name in TABLES]
+    names += [f"diagnostics/{name}.csv" for name in (*TABLES, "missing_values")]
     pictures = [_at_horizon("forest", horizon) for horizon in horizons]
     pictures += [_at_horizon("subgroups", horizon) for horizon in horizons]
     pictures += [f"curves_{entry.name}" for entry in BUILT_IN if entry.curves]
@@ -42,9 +43,13 @@ def _at_horizon(stem: str, horizon: float) -> str:
     return f"{stem}_{horizon:.10g}"
 
 
-def save(fit: Findings, diagnostics: Diagnostics, baseline: pd.DataFrame, folder: Path) -> Path:
+def save(
+    fit: Findings, diagnostics: Diagnostics | AveragedDiagnostics, baseline: pd.DataFrame, folder: Path
+) -> Path:
     """Nothing is fitted here: every number comes from the tables of the arguments."""
     checks = {name: getattr(diagnostics, name) for name in TABLES}
+    if diagnostics.missing_values is not None:
+        checks["missing_values"] = diagnostics.missing_values
     _write_tables(fit, checks, baseline, folder)
     page = render_page(
         "estimators.report",
@@ -52,6 +57,7 @@ def save(fit: Findings, diagnostics: Diagnostics, baseline: pd.DataFrame, folder
         title=f"Risk of {fit.request.event} by {fit.request.treatment}{wording.whom(fit)}",
         version=__version__,
         settings=wording.settings(fit),
+        imputations=fit.cohorts.count,
         warnings=fit.record.warnings,
         subjects=_readable(subjects(fit)),
         baselines=tables_one(fit, baseline),
@@ -135,6 +141,8 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     "weighted_subjects": lambda value: number(value, 1),
     "weighted_events": lambda value: number(value, 1),
     "largest_share": "{:.1%}".format,
+    "missing_share": "{:.1%}".format,
+    "level": lambda value: "" if pd.isna(value) else str(value),
     "arm": str,
     "propensity_for": str,
 }
@@ -146,7 +154,7 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     for name, column in table.items():
         if name in ("horizon", "note") and not column.dropna().astype(bool).any():
             continue
-        heading = "SE" if name == "se" else name.replace("_", " ").capitalize()
+        heading = "SE" if name == "se" else name.replace("_", " ").capitalize().replace(" sd", " SD")
         default = number if column.dtype.kind == "f" else str
         shown[heading] = column.map(_FORMATS.get(name, default))
     return pd.DataFrame(shown)

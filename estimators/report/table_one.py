@@ -40,6 +40,7 @@ def _table_one(fit: Findings, baseline: pd.DataFrame, prefix: str) -> pd.DataFra
     arms = fit.cohort.arms
     sizes = np.diff(fit.cohort.bounds)
     rows = []
+    missing = []
     for start in range(0, len(baseline), len(arms)):
         by_arm = baseline.iloc[start : start + len(arms)]
         first = by_arm.iloc[0]
@@ -50,8 +51,12 @@ def _table_one(fit: Findings, baseline: pd.DataFrame, prefix: str) -> pd.DataFra
             rows.append([f"{first['variable']}: {first['level']}", *_shares(by_arm, prefix, sizes), smd])
         if pd.notna(first["median"]):
             rows.append([f"{first['variable']}, median (quartiles)", *_medians(by_arm, prefix), ""])
+        share = first.get("missing_share", np.nan)
+        missing.append("" if pd.isna(share) else f"{share:.1%}")
+        missing += [""] * (len(rows) - len(missing))
     headings = [f"{arm} (n = {size})" for arm, size in zip(arms, sizes, strict=True)]
-    return pd.DataFrame(rows, columns=["Covariate", *headings, "SMD"])
+    table = pd.DataFrame(rows, columns=["Covariate", *headings, "SMD"])
+    return table.assign(Missing=missing) if any(missing) else table
 
 
 def _digits(by_arm: pd.DataFrame) -> int:

@@ -146,6 +146,8 @@ def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
         shown["Adj. p"] = table["adjusted_p_value"].map(p_value)
     if "e_value" in table:
         shown["E-value (limit)"] = [_e_value(*row) for row in table[["e_value", "e_value_limit"]].to_numpy()]
+    if "fmi" in table:
+        shown["FMI"] = table["fmi"].apply(number, digits=2)
     order = table["horizon"].sort_values(kind="stable").index
     return pd.DataFrame(shown).loc[order]
 

@@ -1,0 +1,75 @@
+"""The tables that are computed on demand: the weights, Table 1 and the diagnostics."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import pandas as pd
+
+from estimators.analysis.fitting import analysed_models
+from estimators.analysis.several_tables import table_request
+from estimators.checks import averages
+from estimators.checks.baseline import baseline
+from estimators.checks.diagnostics import TABLES, Diagnostics
+from estimators.checks.findings import Findings
+from estimators.checks.weights import subject_weights, treatment_of, weight_table
+from estimators.core.working_models import WorkingModels
+from estimators.inputs.record import Record
+
+
+class OneTable:
+    """The models are fitted again, so that a result need not hold on to them."""
+
+    def __init__(self, findings: Findings, table: int = 0) -> None:
+        self._whole = findings
+        self._table = table
+
+    @cached_property
+    def models(self) -> WorkingModels:
+        cohorts = self._whole.cohorts
+        request = table_request(self._whole.request, self._table, cohorts.count)
+        return analysed_models(cohorts.cohort(self._table, Record()), request, self._whole.backend, Record())
+
+    @cached_property
+    def findings(self) -> Findings:
+        return replace(self._whole, cohort=self.models.cohort)
+
+    def weights(self) -> pd.DataFrame:
+        return weight_table(self.models, self.findings)
+
+    def baseline(self) -> pd.DataFrame:
+        cohort = self.models.cohort
+        request = self.findings.request
+        return baseline(cohort, request, subject_weights(self.models, treatment_of(cohort, request)))
+
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(self.findings, self.models)
+
+
+class ImputedTables:
+    """The weights of all tables, and the averages of the rest."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    def _tables(self) -> Iterator[OneTable]:
+        for table in range(self._findings.cohorts.count):
+            yield OneTable(self._findings, table)
+
+    @cached_property
+    def _missing_values(self) -> pd.DataFrame | None:
+        return self._findings.cohorts.missing_values()
+
+    def weights(self) -> pd.DataFrame:
+        parts = [table.weights().assign(imputation=k) for k, table in enumerate(self._tables(), start=1)]
+        return pd.concat(parts)
+
+    def baseline(self) -> pd.DataFrame:
+        return averages.baseline([table.baseline() for table in self._tables()], self._missing_values)
+
+    def diagnostics(self) -> averages.AveragedDiagnostics:
+        parts = []
+        for table in self._tables():
+            diagnostics = table.diagnostics()
+            parts.append({name: getattr(diagnostics, name) for name in TABLES})
+        return averages.AveragedDiagnostics(parts, self._missing_values)

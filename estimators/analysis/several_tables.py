@@ -1,0 +1,204 @@
+"""An analysis of m completed tables: m analyses, and one pooling."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.analysis.fitting import Failure, check_failures, fit_cohort
+from estimators.analysis.outcome import Outcome
+from estimators.analysis.review import review
+from estimators.analysis.tabulation import wanted_estimands
+from estimators.core.cohort import Cohort
+from estimators.core.estimands import Estimand
+from estimators.core.result import Result
+from estimators.core.working_models import WorkingModels
+from estimators.errors import DataError, FitError, listing
+from estimators.imputation.cohorts import Cohorts
+from estimators.inference.influences import Influences, side_by_side
+from estimators.inference.pooling import Pool, Pooled
+from estimators.inputs.record import Cause, Record
+from estimators.inputs.request import Request
+
+FEWEST_RESAMPLES = 20  # in one table
+MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
+Key = tuple[str, float]
+
+
+def table_request(request: Request, table: int, tables: int) -> Request:
+    """Each table has a seed of its own, and a share of the resamples, since their variances are averaged."""
+    if tables == 1:
+        return request
+    share = max(math.ceil(request.bootstrap / tables), FEWEST_RESAMPLES)
+    seed = np.random.SeedSequence([request.seed, table]).generate_state(1)[0]
+    return replace(request, bootstrap=min(share, request.bootstrap), seed=int(seed))
+
+
+def fit_and_pool(
+    cohorts: Cohorts, request: Request, backend: type[WorkingModels], record: Record, progress: bool
+) -> Outcome:
+    from tqdm import tqdm
+
+    # The tables may differ in whom they trim or put in a subgroup, and their curves must share their times.
+    timed = cohorts.everyone() if request.curves else None
+    pooling = _Pooling(request, cohorts.count)
+    records: list[Record] = []
+    tables = tqdm(range(cohorts.count), desc="Imputations", unit=" tables", disable=not progress, delay=0.5)
+    try:
+        with tables:
+            for table in tables:
+                records.append(Record())
+                pooling.add(_analyse_table(cohorts, table, request, backend, records[-1], timed))
+    finally:  # an error also tells what had been found wrong with the data
+        _merge_records(records, record)
+    outcome = pooling.outcome()
+    _warn_of_few_tables(outcome, request, record)
+    _warn_of_own_limits(pooling, record)
+    return outcome
+
+
+def _analyse_table(
+    cohorts: Cohorts,
+    table: int,
+    request: Request,
+    backend: type[WorkingModels],
+    record: Record,
+    timed: Cohort | None,
+) -> Outcome:
+    of_table = table_request(request, table, cohorts.count)
+    try:
+        cohort = cohorts.cohort(table, record)
+        fitted = fit_cohort(cohort, of_table, backend, record, progress=False, timed=timed)
+    except DataError as error:
+        error.args = (f"In imputed table {table + 1} of {cohorts.count}: {error}",)
+        raise
+    review(fitted, request, record, imputed=True)
+    return Outcome.of(fitted)
+
+
+class _Pooling:
+    """A method that fails in one table is left out altogether: the others are no random sample."""
+
+    def __init__(self, request: Request, tables: int) -> None:
+        self.request = request
+        self.tables = tables
+        self.first: Outcome | None = None
+        self.wanted: list[Estimand] = []
+        self.results: dict[Key, Pool] = {}
+        self.curves: dict[Key, Pool] = {}
+        self.failures: dict[Key, list[str]] = defaultdict(list)
+        self.influences: Influences = {}
+
+    def add(self, outcome: Outcome) -> None:
+        if self.first is None:
+            self.first = outcome._replace(results=[], curves=[])
+            for estimands in wanted_estimands(outcome.cohort, self.request).values():
+                self.wanted += estimands
+            self.influences = outcome.influences
+        else:
+            self._check_arms(outcome, self.first)
+            self._add_influences(outcome.influences)
+        for failure in outcome.failures:
+            self.failures[failure.method, failure.horizon].append(failure.reason)
+        for pools, results in ((self.results, outcome.results), (self.curves, outcome.curves)):
+            for result in results:
+                pool = pools.setdefault((result.method.label, result.horizon), Pool(self.wanted))
+                if pool.parts and pool.parts[0].risks.shape != result.risks.shape:
+                    raise FitError(
+                        f"Cannot pool the curves of {result.method.label}, since an earlier horizon fails in "
+                        "some tables and not in others. Leave that horizon out."
+                    )
+                pool.add(result)
+
+    @staticmethod
+    def _check_arms(outcome: Outcome, first: Outcome) -> None:
+        if outcome.cohort.arms != first.cohort.arms:
+            raise DataError(
+                f"The imputed tables differ in their arms: {listing(first.cohort.arms)} in the first, and "
+                f"{listing(outcome.cohort.arms)} in another."
+            )
+
+    def _add_influences(self, influences: Influences) -> None:
+        sums = {}
+        for key in self.influences.keys() & influences.keys():
+            so_far, further = side_by_side([self.influences[key], influences[key]])
+            sums[key] = so_far + further
+        self.influences = sums
+
+    def outcome(self) -> Outcome:
+        assert self.first is not None
+        failures = []
+        for (method, horizon), reasons in self.failures.items():
+            reason = f"in {len(reasons)} of {self.tables} imputed tables, {reasons[0]}"
+            failures.append(Failure(method, horizon, reason))
+        check_failures(failures, self.request)
+        influences = {key: total / self.tables for key, total in self.influences.items()}
+        return Outcome(
+            self.first.cohort, self._pooled(self.results), self._pooled(self.curves), failures, influences
+        )
+
+    def _pooled(self, pools: dict[Key, Pool]) -> list[Result]:
+        return [pool.pooled() for key, pool in pools.items() if key not in self.failures]
+
+
+def _merge_records(records: Sequence[Record], record: Record) -> None:
+    """Each warning is given once, in the words of the first table that has it."""
+    first = records[0]
+    record.dropped += first.dropped
+    record.weightless += first.weightless
+    record.trimmed += first.trimmed
+
+    warnings: dict[Cause, list[str]] = defaultdict(list)
+    notes: dict[str, list[str]] = defaultdict(list)  # by their words without the numbers
+    for table in records:
+        for cause, text in zip(table.causes, table.warnings, strict=True):
+            warnings[cause].append(text)
+        for text in dict.fromkeys(table.notes):
+            notes[re.sub(r"[\d.]+", "", text)].append(text)
+    for cause, texts in warnings.items():
+        about_the_request = cause in (Cause.IDLE_OPTION, Cause.FORMULA, Cause.GIVEN_POPULATION)
+        record.warn(cause, texts[0] if about_the_request else _with_count(texts, len(records)))
+    for texts in notes.values():
+        is_common = len(texts) == len(records) and len(set(texts)) == 1
+        record.notes.append(texts[0] if is_common else _with_count(texts, len(records)))
+
+
+def _with_count(texts: list[str], tables: int) -> str:
+    details = "; the details are from the first of them" if len(set(texts)) > 1 else ""
+    return f"{texts[0]} (In {len(texts)} of {tables} imputed tables{details}.)"
+
+
+def _warn_of_few_tables(outcome: Outcome, request: Request, record: Record) -> None:
+    wanted = wanted_estimands(outcome.cohort, request)
+    worst = MOST_MONTE_CARLO_ERROR
+    text = None
+    for result in outcome.results:
+        assert isinstance(result, Pooled)
+        for estimand in (*wanted["differences"], *wanted["risks"]):
+            error = float(result.monte_carlo_error(estimand))
+            if error > worst:
+                worst = error
+                needed = 10 * math.ceil(result.tables * (error / MOST_MONTE_CARLO_ERROR) ** 2 / 10)
+                way = f"Make about {needed} tables." if request.stacked else f"Use imputations={needed}."
+                text = (
+                    f"With {result.tables} imputations, another set of them would move the estimate of "
+                    f"{estimand.name} by about {error:.0%} of its SE. {way}"
+                )
+    if text is not None:
+        record.warn(Cause.FEW_IMPUTATIONS, text)
+
+
+def _warn_of_own_limits(pooling: _Pooling, record: Record) -> None:
+    labels = []
+    for (label, _), pool in pooling.results.items():
+        if any(stated.limits for part in pool.parts for stated in part.statements.values()):
+            labels.append(label)
+    if labels:
+        record.warn(
+            Cause.ESTIMATOR,
+            f"The limits that {listing(dict.fromkeys(labels))} gives cannot be pooled over imputed tables. "
+            "Intervals come from its SEs, if it has any; se='bootstrap' gives some.",
+        )

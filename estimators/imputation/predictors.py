@@ -1,0 +1,139 @@
+"""What an incomplete covariate is predicted from: the other covariates, their terms, and the outcome."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estimators.core.arrays import Bools, Floats, Ints
+from estimators.core.cohort import Cohort
+from estimators.core.design import design_matrix
+from estimators.core.formulas import Terms, parse, reads, variables
+from estimators.core.specification import ProcessName
+
+Donors = Mapping[str, Ints]
+"""For each incomplete column, (n,) the row whose value each subject has. An observed value is its own."""
+
+
+class Factor(NamedTuple):
+    """A column, or a piece of a formula such as I(age**2), with the columns that it reads."""
+
+    terms: Terms
+    reads: tuple[str, ...]
+
+
+Term = tuple[Factor, ...]
+"""The product of its factors."""
+
+
+class Predictors:
+    """`cohort` has a placeholder wherever `gaps` says that a value is missing."""
+
+    def __init__(
+        self, cohort: Cohort, gaps: Mapping[str, Bools], formulas: Iterable[Terms], until: Iterable[float]
+    ) -> None:
+        self.cohort = cohort
+        self.gaps = gaps
+        self.terms = _terms(formulas)
+        self.of_outcome = _outcome_columns(cohort, until)
+        self._evaluated: dict[Factor, Floats] = {}
+
+    def of(self, name: str, donors: Donors) -> Floats:
+        """The (n, p) predictors of one column, given the other columns' present values."""
+        blocks = [self.of_outcome]
+        for term in self.terms:
+            if not any(name in factor.reads for factor in term):
+                blocks.append(self._product(term, donors))
+        return np.hstack(blocks)
+
+    def targets(self, name: str, categorical: bool, always_square: bool) -> Floats:
+        """The (n, k) values on whose predictions a column is matched."""
+        column = self.cohort.data[name]
+        if categorical or isinstance(column.dtype, pd.CategoricalDtype):
+            codes, levels = pd.factorize(column, sort=True)
+            return np.eye(len(levels))[codes]
+        observed = ~self.gaps[name]
+        values = _standardised(column.to_numpy(dtype=float), observed)
+        in_code = any(name in term[0].reads and isinstance(term[0].terms, str) for term in self.terms)
+        if (always_square or in_code) and len(np.unique(values)) > 2:
+            return np.column_stack([values, _standardised(values**2, observed)])
+        return values[:, None]
+
+    def _product(self, term: Term, donors: Donors) -> Floats:
+        product = self._factor(term[0], donors)
+        for factor in term[1:]:
+            block = self._factor(factor, donors)
+            product = (product[:, :, None] * block[:, None, :]).reshape(self.cohort.n, -1)
+        return product
+
+    def _factor(self, factor: Factor, donors: Donors) -> Floats:
+        """A factor of one incomplete column has the donor's values too, and need not be evaluated again."""
+        incomplete = [name for name in factor.reads if name in self.gaps]
+        mixes_columns = bool(incomplete) and len(factor.reads) > 1
+        if mixes_columns or factor not in self._evaluated:
+            data = completed(self.cohort.data[list(factor.reads)], donors)
+            self._evaluated[factor] = design_matrix(data, factor.terms).columns[1:].T.copy()
+        block = self._evaluated[factor]
+        return block[donors[incomplete[0]]] if incomplete and not mixes_columns else block
+
+
+def completed(data: pd.DataFrame, donors: Donors) -> pd.DataFrame:
+    data = data.copy(deep=False)
+    for name, rows in donors.items():
+        if name in data:
+            data[name] = data[name].array.take(rows)
+    return data
+
+
+def _standardised(values: Floats, observed: Bools) -> Floats:
+    return (values - values[observed].mean()) / (values[observed].std() or 1.0)
+
+
+def _terms(formulas: Iterable[Terms]) -> list[Term]:
+    """Every covariate, every factor of a formula, and every product of them that a formula has."""
+    terms: list[Term] = []
+    for formula in formulas:
+        terms += [(Factor((name,), (name,)),) for name in variables(formula)]
+        for term in parse(formula) if isinstance(formula, str) else ():
+            factors = []
+            for factor in term.factors:
+                columns = tuple(dict.fromkeys(reads(factor)))
+                is_code = factor.eval_method.value == "python"
+                if columns:
+                    factors.append(Factor(f"{{{factor.expr}}}" if is_code else columns, columns))
+            terms += [(factor,) for factor in factors]
+            if len(factors) > 1:
+                terms.append(tuple(factors))
+    return list(dict.fromkeys(terms))
+
+
+def _outcome_columns(cohort: Cohort, until: Iterable[float]) -> Floats:
+    """An intercept; each process's indicator and cumulative hazard up to each time; any sampling weights."""
+    processes: list[ProcessName] = ["event", "censoring"]
+    if cohort.has_competing:
+        processes.append("competing")
+    if cohort.censor_time is not None:
+        processes.append("observed_censoring")
+    columns = [np.ones(cohort.n)]
+    for end in until:
+        for name in processes:
+            columns += _indicator_and_hazard(cohort, name, end)
+    if cohort.weighted:  # the sampling may depend on the incomplete column
+        columns.append(np.log(cohort.weights))
+    return np.column_stack(columns)
+
+
+def _indicator_and_hazard(cohort: Cohort, name: ProcessName, end: float) -> list[Floats]:
+    """Whether each subject jumps by `end`; and their arm's Nelson–Aalen hazard while at risk until then."""
+    process = cohort.process(name)
+    final_slot = process.slot_of_horizon(end, inclusive=name in ("event", "competing"))[cohort.arm]
+    jumps = np.bincount(process.last, cohort.weights * process.jump, len(process.times))
+    exits = np.bincount(process.last, cohort.weights, len(process.times))
+    hazard = np.empty(len(process.times))
+    for arm in range(len(cohort.arms)):
+        slots = process.slots(arm)
+        at_risk = exits[slots][::-1].cumsum()[::-1]
+        hazard[slots] = (jumps[slots] / at_risk).cumsum()
+    jumped = process.jump & (process.last <= final_slot)
+    return [jumped.astype(float), hazard[np.minimum(process.last, final_slot)]]

@@ -1,0 +1,118 @@
+"""Completed tables that were made elsewhere, and come stacked in one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from estimators.core.arrays import Ints
+from estimators.core.cohort import Cohort, plain
+from estimators.errors import DataError, listing, unknown
+from estimators.imputation.cohorts import Cohorts
+from estimators.imputation.comparison import compare
+from estimators.inputs import oddities, preparation
+from estimators.inputs.record import Record
+from estimators.inputs.request import MAX_IMPUTATIONS, Request
+
+
+class Stacked(Cohorts):
+    def __init__(self, data: pd.DataFrame, request: Request, record: Record) -> None:
+        # Gaps that the tables still have are not imputed again.
+        self.request = replace(request, missing="drop" if request.missing == "drop" else "error")
+        self.data = data
+        self.column = str(request.imputations)
+        preparation.check_names(data, request)
+        self.rows = _rows_by_table(data, self.column)
+        self.original = self.rows.pop("0", None)
+        self.labels = list(self.rows)
+        if not 2 <= self.count <= MAX_IMPUTATIONS:
+            raise DataError(
+                f"Column {self.column!r} must number 2 to {MAX_IMPUTATIONS} completed tables, and it has "
+                f"{self.count}."
+            )
+        self._check_subjects()
+        self._analysed: int | None = None
+        record.notes.append(self._note())
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    def cohort(self, table: int, record: Record) -> Cohort:
+        cohort = preparation.prepare(self._data(table), self.request, record)
+        self._analysed = self._analysed or cohort.n
+        if cohort.n != self._analysed:
+            raise DataError(
+                f"The tables differ in their subjects: {self._analysed} rows of the first can be analysed, "
+                f"and {cohort.n} of table {self.labels[table]}."
+            )
+        return cohort
+
+    def _data(self, table: int) -> pd.DataFrame:
+        return self.data.take(self.rows[self.labels[table]])
+
+    def _observed(self) -> dict[str, pd.Series]:
+        """The observed values of each covariate that has gaps in table 0."""
+        observed = {}
+        for name in () if self.original is None else self.request.covariates:
+            column = self.data[name].take(self.original)
+            gap = preparation.is_missing(column)
+            if gap.any() and not gap.all():
+                observed[name] = column[~gap]
+        return observed
+
+    def missing_values(self) -> pd.DataFrame | None:
+        if self.original is None:
+            return None
+        return compare(self._observed(), map(self._data, range(self.count)), self.request)
+
+    def _note(self) -> str:
+        text = f"Imputations: {self.count} completed tables, numbered by {self.column}."
+        if self.original is not None:
+            counts = [
+                f"{name} in {len(self.original) - len(seen)} rows" for name, seen in self._observed().items()
+            ]
+            lacks = f", which lacks {', '.join(counts)}," if counts else ","
+            text += f" Table 0, the original{lacks} is left out."
+        return f"{text} The imputation must have allowed for the outcome, the arm and why values are missing."
+
+    def _check_subjects(self) -> None:
+        """Only with identifiers can a subject be recognised whose arm was imputed."""
+        sizes = {label: len(rows) for label, rows in self.rows.items()}
+        first = self.labels[0]
+        if self.original is not None:
+            sizes["0"] = len(self.original)
+        for label, size in sizes.items():
+            if size != sizes[first]:
+                hint = (
+                    " Each must hold every subject; in Stata, use mi convert flong." if label == "0" else ""
+                )
+                raise DataError(
+                    f"The tables in {self.column!r} differ in their subjects: table {first} has "
+                    f"{sizes[first]} rows, and table {label} has {size}.{hint}"
+                )
+        identifiers = oddities.subject_columns(self.data)
+        request = self.request
+        keys = [*(identifiers or [request.treatment]), request.time, request.event]
+        codes = self.data.groupby(keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()
+        for label, rows in self.rows.items():
+            if not np.array_equal(np.sort(codes[rows]), np.sort(codes[self.rows[first]])):
+                hint = "" if identifiers else " If the arm was imputed, add a column .id that numbers them."
+                raise DataError(
+                    f"The tables in {self.column!r} differ in their subjects: tables {first} and {label} "
+                    f"disagree in {listing(keys)}. Leave out subjects whose outcome was imputed.{hint}"
+                )
+
+
+def _rows_by_table(data: pd.DataFrame, name: str) -> dict[str, Ints]:
+    """By the table's label, in sorted order."""
+    if name not in data.columns:
+        raise DataError(unknown("column of imputations", name, data.columns))
+    if (data.columns == name).sum() > 1:
+        raise DataError(f"More than one column is called {name!r}.")
+    if preparation.is_missing(data[name]).any():
+        raise DataError(f"Column {name!r} numbers the imputed tables, so it cannot have missing values.")
+    codes, labels = pd.factorize(data[name].map(plain).astype(str), sort=True)
+    by_label = pd.Series(codes).groupby(codes).indices
+    in_order = sorted(range(len(labels)), key=lambda code: (len(labels[code]), labels[code]))
+    return {labels[code]: by_label[code] for code in in_order}

@@ -1,0 +1,161 @@
+"""Rubin's rules: one result from those of m completed tables."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand
+from estimators.core.result import Result
+from estimators.core.stated import Stated, stated_of
+
+SKETCH = 500  # rows that stand for all tables' deviations along a curve
+
+
+@dataclass(kw_only=True)
+class Pooled(Result):
+    """One method's result over all the tables.
+
+    Attributes
+    ----------
+    between : (m, ..., J) deviations whose cross-products are (1 + 1/m) times the tables' covariance
+    complete_df : for each estimand that was wanted, its mean degrees of freedom within a table
+    stated_shares : `missing_share` for the estimands whose SEs a user's estimator stated
+    sources : every source of the tables' errors
+    """
+
+    between: Floats
+    complete_df: dict[Estimand, Floats]
+    stated_shares: dict[str, float] = field(default_factory=dict)
+    sources: list[str]
+
+    @property
+    def tables(self) -> int:
+        return len(self.between)
+
+    def missing_share(self, estimand: Estimand) -> Floats:
+        """The share of its variance that is due to the missing values."""
+        for name in (estimand.name, estimand.reverse):
+            if name in self.stated_shares:
+                return np.array(self.stated_shares[name])
+        between = (estimand.linearised(self.risks, self.between) ** 2).sum(axis=0)
+        return _share(between, estimand.se(self.risks, self.errors) ** 2)
+
+    def degrees_of_freedom(self, estimand: Estimand) -> Floats:
+        stated = stated_of(estimand, self.statements)
+        if stated.df is not None:
+            return np.array(stated.df)
+        return barnard_rubin(self.missing_share(estimand), self.tables, self.complete_df[estimand])
+
+    def missing_information(self, estimand: Estimand) -> Floats:
+        """Its fraction, which allows for the finite number of tables."""
+        share = self.missing_share(estimand)
+        return share + (1 - share) * 2 / (self.degrees_of_freedom(estimand) + 3)
+
+    def monte_carlo_error(self, estimand: Estimand) -> Floats:
+        """The SD of its estimate over other sets of m imputations, as a share of its SE."""
+        return np.sqrt(self.missing_share(estimand) / (self.tables + 1))
+
+
+def barnard_rubin(share: Floats, tables: int, complete_df: Floats) -> Floats:
+    """Degrees of freedom, from the share of the variance that is due to missing values."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
+        of_tables = share**2 / (tables - 1)
+        of_data = np.where(np.isinf(complete_df), 0.0, 1 / observed_df)
+        return np.maximum(1 / (of_tables + of_data), 1.0)
+
+
+def _share(between: Floats, total: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(total <= NEGLIGIBLE**2, 0.0, np.minimum(between / total, 1.0))
+
+
+def _between(estimates: Floats) -> Floats:
+    m = len(estimates)
+    return (estimates - estimates.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
+
+
+class Pool:
+    """Takes one method's results, a table at a time, and keeps only what the pooling needs."""
+
+    def __init__(self, wanted: Sequence[Estimand]) -> None:
+        self.wanted = wanted
+        self.parts: list[Result] = []
+        self.df: list[dict[Estimand, Floats]] = []
+        self.sketch: Floats | None = None
+        self.sketched = 0  # rows of deviations, over all tables
+
+    def add(self, result: Result) -> None:
+        self.df.append({estimand: result.degrees_of_freedom(estimand) for estimand in self.wanted})
+        if result.grid is not None and result.deviations is not None:
+            self._sketch(result.deviations)
+        self.parts.append(replace(result, deviations=None))
+
+    def _sketch(self, deviations: Floats) -> None:
+        """Add the rows up with random signs, which are the same for every stretch of a curve."""
+        if self.sketch is None:
+            self.sketch = np.zeros((SKETCH, *deviations.shape[1:]))
+        signs = np.random.default_rng(len(self.parts)).choice([-1.0, 1.0], len(deviations))
+        for row, sign in zip(deviations, signs, strict=True):
+            self.sketch[self.sketched % SKETCH] += sign * row
+            self.sketched += 1
+
+    def pooled(self) -> Pooled:
+        parts = self.parts
+        estimates = np.array([part.risks for part in parts])
+        between = _between(estimates)
+        values: dict[str, Any] = {entry.name: getattr(parts[0], entry.name) for entry in fields(Result)}
+        values |= {
+            "risks": estimates.mean(axis=0),
+            "errors": _total_errors([part.errors for part in parts], between),
+            "sizes": np.fmin.reduce([part.sizes for part in parts]),
+            "statements": {},
+            "by_cluster": False,
+            "spread": None,
+            "resamples": sum(part.resamples for part in parts),
+            "resample_failures": sum((part.resample_failures for part in parts), Counter()),
+            "resample_caveats": sum((part.resample_caveats for part in parts), Counter()),
+        }
+        if self.sketch is not None:
+            values["deviations"] = np.vstack([self.sketch[: self.sketched] / np.sqrt(len(parts)), between])
+        complete_df = {e: np.mean([df[e] for df in self.df], axis=0) for e in self.wanted}
+        sources = list(dict.fromkeys(part.source for part in parts))
+        pooled = Pooled(**values, between=between, complete_df=complete_df, sources=sources)
+        self._pool_statements(pooled)
+        return pooled
+
+    def _pool_statements(self, pooled: Pooled) -> None:
+        """Estimates and SEs that a user's estimator stated. Its own limits cannot be pooled."""
+        names = dict.fromkeys(name for part in self.parts for name in part.statements)
+        built_in = {name: estimand for estimand in self.wanted for name in (estimand.name, estimand.reverse)}
+        for name in names:
+            estimand = built_in.get(name, Estimand(name, "other"))
+            statements = [stated_of(estimand, part.statements) for part in self.parts]
+            if all(stated.estimate is None and stated.se is None for stated in statements):
+                continue
+            estimates, ses, df = np.array([_numbers(estimand, part) for part in self.parts]).T
+            between = (_between(estimates) ** 2).sum()
+            total = (ses**2).mean() + between
+            share = _share(between, total)
+            pooled_df = barnard_rubin(share, len(self.parts), df.mean())
+            stated = Stated(float(estimates.mean()), float(np.sqrt(total)), float(pooled_df))
+            pooled.stated_shares[name] = float(share)
+            pooled.statements[name] = stated if name == estimand.name else stated.reversed()
+
+
+def _numbers(estimand: Estimand, result: Result) -> list[Any]:
+    """Its estimate, SE and degrees of freedom in one table."""
+    stated = stated_of(estimand, result.statements)
+    estimate = estimand.value(result.risks) if stated.estimate is None else stated.estimate
+    return [estimate, np.nan if stated.se is None else stated.se, result.degrees_of_freedom(estimand)]
+
+
+def _total_errors(within: Sequence[Errors], between: Floats) -> Errors:
+    added = Errors.from_deviations(between)
+    risks = np.mean([errors.risks**2 for errors in within], axis=0) + added.risks**2
+    pairs = np.mean([errors.pairs**2 for errors in within], axis=0) + added.pairs**2
+    return Errors(np.sqrt(risks), np.sqrt(pairs))
