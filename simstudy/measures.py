@@ -129,6 +129,14 @@ def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     return _table(rows, ["method", "versus", "estimand", "paired", *measures], manifest)
 
 
+def in_common(replicates: pd.DataFrame) -> pd.DataFrame:
+    """For each horizon and estimand, the replicates with an estimate from every method that ever has one."""
+    rows = replicates[replicates["estimate"].notna()]
+    methods = rows.groupby(["horizon", "estimand"])["method"].transform("nunique")
+    estimates = rows.groupby(["horizon", "estimand", "replicate"])["method"].transform("size")
+    return rows[estimates == methods]
+
+
 def comparable(manifest: Manifest, first: str, second: str) -> bool:
     """Whether two methods describe one population. Errors about different truths are not compared."""
     return manifest.target(first, 0.0) == manifest.target(second, 0.0)

@@ -3,64 +3,37 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import pandas as pd
 
 from estimators.errors import listing
 from estimators.files import write_atomically
 from estimators.presentation.pages import render_page
 from estimators.presentation.text import to_spreadsheet
 from estimators.version import __version__
-from simstudy import terminal
 from simstudy.errors import StudyError
 from simstudy.published import claims, ozenne, paper
-from simstudy.report import factor_plots, factorial
+from simstudy.report import factor_plots, factorial, sample_size
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
 from simstudy.report.factorial import Grid
-from simstudy.report.looks import MEASURES, MOST_PAIRS, measure_for
+from simstudy.report.looks import MEASURES, measure_for
 from simstudy.report.merging import Shown
-from simstudy.report.scatter_plot import scatter_plot
+from simstudy.report.sections import Section, build_section
 from simstudy.report.selection import select, with_populations
 from simstudy.report.tables import Tables
-from simstudy.report.zip_plot import zip_plot
 from simstudy.store.factors import combined
-from simstudy.store.run_json import find_runs, read_manifest
+from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run
 from simstudy.store.versions import find_versions
 
 MOST_DETAILED = 6  # runs of one factorial study that each get their figures
 FACET_PANELS = 200  # beyond each measure's first faceted figure
-_OF_A_RUN = ("bias", "rmse_ratio", "coverage")
 _OF_TIME_LOST = ("bias", "rmse", "coverage")
-_RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity")
-_OF_REPLICATES = {
-    "zip": (
-        zip_plot,
-        f"Zip plot of the intervals, for up to {MOST_PAIRS} differences. Each panel gives its coverage.",
-    ),
-    "scatter": (scatter_plot, "One method's estimates against another's. On the line they agree."),
-}
-
-
-class Section(NamedTuple):
-    """One run's part of the page.
-
-    Attributes
-    ----------
-    name : of its files
-    in_paper : whether the paper's figures show it
-    fixed : its values of the factors, in words
-    brief : whether it is one of so many that it gets only its main table
-    """
-
-    run: Shown
-    name: str
-    in_paper: bool
-    fixed: str = ""
-    brief: bool = False
+_RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity", "overall", "by_run", "sample_size")
 
 
 def build_report(
@@ -84,11 +57,9 @@ def build_report(
     overviews = []
     for suffix, grid in _with_time_lost(grids).items():
         overviews.append(_overview(grid, suffix, " ".join(selection.gaps), tables, drawing))
+    sizes = _sample_sizes(grids, tables)
     published = _published(of_paper, runs, tables, drawing)
-    sections = []
-    for section in _sections(runs, grids, of_paper):
-        pictures = _run_figures(section, folders[0], drawing)
-        sections.append(_run_tables(section, tables) | {"pictures": pictures})
+    sections = [build_section(part, folders[0], tables, drawing) for part in _sections(runs, grids, of_paper)]
     tables.write_document()
     drawing.draw()
 
@@ -100,6 +71,8 @@ def build_report(
         warnings=warnings,
         notes=selection.notes,
         overviews=overviews,
+        sizes=sizes,
+        sizes_caption=sample_size.CAPTION,
         sections=sections,
         **published,
     )
@@ -140,7 +113,7 @@ def _numbered(k: int, word: str = "") -> str:
 
 def _with_time_lost(grids: Sequence[Grid]) -> dict[str, Grid]:
     """The grids, and then those of their times lost, by the suffix of their files."""
-    grids = [replace(grid, runs=with_populations(grid.runs)) for grid in grids]
+    grids = [_naming_populations(grid) for grid in grids]
     found = {_numbered(k): grid for k, grid in enumerate(grids)}
     for k, grid in enumerate(grids):
         runs = [run.about_time_lost() for run in grid.runs if run.manifest.time_lost]
@@ -225,6 +198,20 @@ def _facet_figures(
     return pictures
 
 
+def _sample_sizes(grids: Sequence[Grid], tables: Tables) -> pd.DataFrame | None:
+    sizes = sample_size.sample_sizes([_naming_populations(grid) for grid in grids])
+    if sizes is None:
+        tables.remove("sample_size")  # an earlier report's would pass for this one's
+        return None
+    table = sample_size.readable(sizes)
+    tables.add("sample_size", table, sample_size.CAPTION, sizes)
+    return table
+
+
+def _naming_populations(grid: Grid) -> Grid:
+    return replace(grid, runs=with_populations(grid.runs))
+
+
 # Published studies
 
 
@@ -295,71 +282,3 @@ def _file_names(runs: Sequence[Shown]) -> dict[Shown, str]:
             name += f"-{len(names)}"
         names[run] = name
     return names
-
-
-def _run_tables(section: Section, tables: Tables) -> dict[str, Any]:
-    run = section.run
-    manifest = run.manifest
-    title = f"{manifest.scenario} ({section.fixed})" if section.fixed else manifest.scenario
-    notes = [manifest.full_description, terminal.protocol(run), manifest.provenance, terminal.truth_note(run)]
-    notes.append(_uneven(run))
-    about = " ".join(note.rstrip(".") + "." for note in notes if note)
-    note = terminal.table_note(run)
-    differences = terminal.performance_table(run, manifest.names("difference", "log ratio"))
-    tables.add(section.name, differences, f"{title}. {about} {note}", run.summary)
-    return {
-        "anchor": section.name,
-        "title": title,
-        "brief": section.brief,
-        "origins": {name: listing(labels, 20) for name, labels in run.origins.items()},
-        "about": about,
-        "note": note,
-        "differences": differences,
-        "risks": None if section.brief else terminal.performance_table(run, manifest.names("risk")),
-        "further": None if section.brief else terminal.further_table(run),
-        "problems": run.problems.rename(columns=str.capitalize),
-        "versions": ", ".join(f"{package} {version}" for package, version in manifest.versions.items()),
-    }
-
-
-def _uneven(run: Shown) -> str:
-    """Says so if the results rest on different numbers of replicates."""
-    counts = run.summary["replicates"] + run.summary["failed"]
-    others = run.summary.assign(done=counts)[counts != run.done].drop_duplicates(["method", "done"])
-    if others.empty:
-        return ""
-    listed = listing((f"{row.method} ({row.done})" for row in others.itertuples()), 20)
-    return f"Some results have another number of replicates: {listed}"
-
-
-def _run_figures(section: Section, folder: Path, drawing: Pictures) -> list[Picture]:
-    run, name, in_paper, fixed, brief = section
-    if brief:
-        return []
-    pictures = []
-    summary = run.summary_only()
-    if not in_paper:  # whose figures show the same
-        for measure in _OF_A_RUN:
-            caption = f"{measure_for(measure, [run]).label}."
-            plot = partial(dot_plot, [summary], measure, fixed=fixed)
-            pictures.append(drawing.add(f"{name}_{measure}", caption, plot))
-    if run.manifest.time_lost and not run._one_of_several:
-        for measure in _OF_TIME_LOST:
-            caption = f"{measure_for(measure, [run]).label}, of the time lost."
-            plot = partial(dot_plot, [summary.about_time_lost()], measure, fixed=fixed)
-            pictures.append(drawing.add(f"{name}_time_lost_{measure}", caption, plot))
-    for kind, (draw, caption) in _OF_REPLICATES.items():
-        kept = folder / "figures" / f"{name}_{kind}.png"
-        if run.replicates is not None:
-            pictures.append(drawing.add(f"{name}_{kind}", caption, draw, run, fixed, dpi=150))
-        elif kept.exists() and _is_as_stored(run):  # it cannot be drawn again without the replicates
-            pictures.append(Picture(caption, kept.read_bytes()))
-    return pictures
-
-
-def _is_as_stored(run: Shown) -> bool:
-    """Whether it is one whole run, so that a figure from an earlier report shows the same."""
-    stored = read_manifest(run.folder)
-    shown = run.manifest
-    is_whole = list(run.origins.values()) == [stored.labels]
-    return is_whole and (stored.level, stored.reference is None) == (shown.level, shown.reference is None)

@@ -267,7 +267,8 @@ def _mark_axis(ax: Any, x: np.ndarray, values: list[Any], room: int) -> None:
     if is_numeric(values) and x[0] > 0 and x[-1] >= 8 * x[0] and len(x) > 2:
         ax.set_xscale("log")
         ax.minorticks_off()
-    every = ceil(6 * len(x) / room) if is_numeric(values) else 1
-    letters = max(8, room // len(x))
-    ax.set_xticks(x[::every], [shorten(shown(value), letters) for value in values[::every]])
+    labels = [shorten(shown(value), max(8, room // len(x))) for value in values]
+    needed = len(x) * (max(map(len, labels)) + 2)
+    every = ceil(needed / room) if is_numeric(values) else 1
+    ax.set_xticks(x[::every], labels[::every])
     ax.margins(x=0.08)

@@ -186,7 +186,7 @@ def overall_table(grid: Grid) -> pd.DataFrame:
 
 def _overall_row(rows: pd.DataFrame) -> dict[str, Any]:
     no_effect = rows["truth"].abs() < ZERO
-    bias_digits = max(3, decimals(rows["bias_mcse"].median(), 1))
+    bias_digits = max(3, decimals(rows["bias_mcse"].quantile(0.5), 1))
     return {
         "Method": rows["method"].iloc[0],
         "Population": rows["whom"].iloc[0],

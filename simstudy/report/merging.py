@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,15 @@ class Shown(Run):
     def done(self) -> int:
         row = _least_complete(self.summary)
         return int(row["replicates"] + row["failed"])
+
+    def summary_only(self) -> "Shown":
+        return cast(Shown, super().summary_only())
+
+    def about_time_lost(self) -> "Shown":
+        return cast(Shown, super().about_time_lost())
+
+    def part(self, horizon: float, labels: dict[str, str]) -> "Shown":
+        return cast(Shown, super().part(horizon, labels))
 
 
 def _least_complete(summary: pd.DataFrame) -> pd.Series:
@@ -157,7 +166,7 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
     if all(part.replicates is not None for part in parts.values()):
         replicates = pd.concat([part.replicates for part in parts.values()], ignore_index=True)
     else:
-        comparisons = pd.concat([part.comparisons for part in parts.values()], ignore_index=True)
+        comparisons = _stacked([part.comparisons for part in parts.values()])
     return Shown(
         lead.run.folder,
         summary,
@@ -167,6 +176,12 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
         _comparisons=comparisons,
         origins={source.name: list(labels.values()) for source, labels in labels_in.items()},
     )
+
+
+def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """An empty table has no say in the types of the columns."""
+    filled = [table for table in tables if len(table)]
+    return pd.concat(filled, ignore_index=True) if filled else tables[0]
 
 
 def _only(part: Run, results: list[Result]) -> Run:
@@ -207,7 +222,7 @@ def _problems(part_with: dict[Result, Run], manifest: Manifest) -> pd.DataFrame:
     for label in manifest.labels:
         problems = next(part for (method, _), part in part_with.items() if method == label).problems
         tables.append(problems[problems["method"] == label])
-    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    return _stacked(tables)
 
 
 def _ratio(result: Result, part_with: dict[Result, Run], manifest: Manifest) -> dict[str, float]:

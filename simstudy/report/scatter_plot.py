@@ -41,7 +41,8 @@ def scatter_plot(run: Run, fixed: str = "") -> Figure | None:
     axes[0].set(xlim=(truth - reach, truth + reach), ylim=(truth - reach, truth + reach))
     figure.suptitle(heading(run, fixed), **TITLE)
     what = f"{shorten(estimand, 44)} by each method against {shorten(base, 24)}"
-    figure.supxlabel(f"{what}, in {len(estimates)} replicates. The cross is the truth.")
+    count = f"up to {len(estimates)}" if estimates.isna().any(axis=None) else len(estimates)
+    figure.supxlabel(f"{what}, in {count} replicates. The cross is the truth.")
     return figure
 
 

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
 
 from estimators.errors import listing, unknown
 from simstudy import measures
@@ -242,9 +241,8 @@ class _Scenario:
                 )
 
     def _warn_of_truths(self, shown: Shown) -> None:
-        for truth in shown.manifest.truths.values():
-            if truth.warning:
-                self.selection.warnings.append(f"{shown.folder.resolve().name}: {truth.warning}")
+        name = shown.folder.resolve().name
+        self.selection.warnings += [f"{name}: {text}" for text in shown.manifest.truth_warnings]
 
     def _notes(self) -> list[str]:
         return [*self._notes_on_runs(), *self._notes_on_dropped(), *self._notes_on_latest()]
@@ -297,7 +295,7 @@ def with_populations(runs: Sequence[Shown]) -> list[Shown]:
         for label in run.manifest.labels:
             population = whom(run.manifest, label)
             labels[label] = label if population in label else f"{label} [{population}]"
-        relabelled = cast(Shown, run.part(run.manifest.horizons[0], labels))
+        relabelled = run.part(run.manifest.horizons[0], labels)
         named.append(replace(relabelled, _one_of_several=run._one_of_several))
     return named
 
@@ -308,4 +306,4 @@ def by_horizon(run: Run) -> list[Shown]:
     settings = {"scenario": manifest.scenario, "n": manifest.n}
     whole = Shown(run.folder, run.summary, run.replicates, run.problems, manifest, settings=settings)
     labels = {label: label for label in manifest.labels}
-    return with_populations([cast(Shown, whole.part(horizon, labels)) for horizon in manifest.horizons])
+    return with_populations([whole.part(horizon, labels) for horizon in manifest.horizons])

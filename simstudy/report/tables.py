@@ -37,6 +37,10 @@ class Tables:
         write_table(self.folder, name, table, caption, unrounded, widths)
         self.names.append(name)
 
+    def remove(self, name: str) -> None:
+        for kind in ("csv", "md", "tex"):
+            (self.folder / f"{name}.{kind}").unlink(missing_ok=True)
+
     def write_document(self) -> None:
         write_document(self.folder, self.names)
 

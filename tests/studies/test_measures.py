@@ -36,7 +36,7 @@ def tables(errors, ses=None, limits=None):
     table = pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0, horizon=1.0)
     table = table.assign(estimand=np.tile(names, errors.size), df=NAN, own_lower=NAN, own_upper=NAN)
     table = table.assign(replicate=np.repeat(np.arange(len(errors)) + 1, 6), failure=None)
-    table = table.assign(resample_failures=None, resample_warnings=None)
+    table = table.assign(resample_failures=None, resample_warnings=None, effective_size=NAN)
     if limits is not None:
         table.loc[::6, ["own_lower", "own_upper"]] = limits
     return with_intervals(

@@ -196,6 +196,20 @@ def test_a_run_of_an_earlier_format_shares_its_cell_with_a_new_one(name):
     assert table.loc["Naive", "bias"] == fresh.loc["Naive", "bias"]
 
 
+def test_time_lost_comes_from_the_runs_that_have_it():
+    added = "+scenario.methods.km={estimator:ipw_km}"
+    with_time_lost = run("km cipw", added, "+scenario.horizons=[120,130]", time_lost=True)
+    run("km naive", added, replicates=6)
+    early, late = selected().runs
+    assert early.manifest.labels == ["CIPW", "km"] and late.manifest.labels == ["Naive", "CIPW", "km"]
+    shown = late.summary.query("method == 'km'").set_index("estimand")
+    assert shown.loc[["2 vs 1", "time lost 2 vs 1"], "replicates"].tolist() == [6, 4]
+    stored = with_time_lost.summary.query("horizon == 130 and estimand == 'time lost 2 vs 1'")
+    assert shown.loc["time lost 2 vs 1", "bias"] == stored["bias"].item()
+    build.build_report(Path("out"), Path("report"))
+    assert pd.read_csv("report/tables/overall_time_lost.csv")["Method"].tolist() == ["km"]
+
+
 def test_a_lost_config_hides_no_difference():
     for formula in ("X1", "X2"):
         (run("ipw", f"scenario.models.propensity={formula}").folder / "config.yaml").unlink()

@@ -1,0 +1,186 @@
+"""The n at which each method reaches 80% and 90% power, from a study in which n is a factor.
+
+The power of a Wald test is close to Φ(a + b√n), so a probit regression on √n is fitted and inverted. Each n
+has its own stream of random numbers, so the sizes are independent even for replicates of one number.
+"""
+
+import warnings
+from collections.abc import Sequence
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr, chdtrc, ndtri
+
+from estimators.core.arrays import Floats
+from estimators.presentation.text import number
+from simstudy.measures import NAN, ZERO
+from simstudy.report.factorial import ABSENT, Grid, short, shown
+
+POWERS = (0.8, 0.9)
+POOR_FIT = 0.01  # the p-value of Pearson's test below which the line is said to fit poorly
+SHORTFALL = 0.02  # of coverage, below which no method is noted however many replicates show it
+CAPTION = (
+    "Subjects in all arms together, from a probit regression of power on the square root of n. Monte Carlo "
+    "SEs are in brackets. No size is given outside the range that was simulated."
+)
+_RESULT = ["power", "n", "n_mcse", "note"]
+
+
+class Size(NamedTuple):
+    """`note` says why there is no `n`, or why it is in doubt."""
+
+    n: float = NAN
+    mcse: float = NAN
+    note: str = ""
+
+
+def sample_sizes(grids: Sequence[Grid]) -> pd.DataFrame | None:
+    """A row for each method, estimand, combination of the other factors and power. None if there is none."""
+    with_n = [grid for grid in grids if "n" in grid.levels]
+    name_scenario = len({grid.name for grid in with_n}) > 1
+    rows = [row for grid in with_n for row in _of_grid(grid, name_scenario)]
+    if not rows:
+        return None
+    table = pd.DataFrame(rows).astype({"n": "Int64"})
+    return table[[*table.columns.drop(_RESULT), *_RESULT]]
+
+
+def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
+    others = [key for key in grid.levels if key != "n"]
+    curves: dict[tuple, list[dict[str, Any]]] = {}
+    for run, positions in zip(grid.runs, grid.cells.to_dict("records"), strict=True):
+        values = tuple(grid.levels[key][positions[key]] for key in others)
+        for row in run.summary.dropna(subset="power").to_dict("records"):
+            if abs(row["truth"]) > max(ZERO, 3 * row["truth_mcse"]):
+                curves.setdefault((values, row["method"], row["estimand"]), []).append(row)
+    rows = []
+    for (values, method, estimand), points in curves.items():
+        keys = {"method": method, "estimand": estimand}
+        if name_scenario:
+            keys["scenario"] = points[0]["scenario"]
+        keys |= dict(zip(others, values, strict=True))
+        for power, size in zip(POWERS, _of_curve(pd.DataFrame(points)), strict=True):
+            rows.append(keys | {"power": power, "n": size.n, "n_mcse": size.mcse, "note": size.note})
+    return rows
+
+
+def _of_curve(points: pd.DataFrame) -> list[Size]:
+    """`points` are one method's and estimand's rows of the summaries, one for each n."""
+    if _truth_varies(points):
+        return [Size(note="the truth changes with n") for _ in POWERS]
+    sizes = probit_sizes(points["n"].to_numpy(), points["power"].to_numpy(), _intervals(points))
+    doubts = [_poor_coverage(points), _failures(points)]
+    return [size._replace(note="; ".join(filter(None, [size.note, *doubts]))) for size in sizes]
+
+
+def _truth_varies(points: pd.DataFrame) -> bool:
+    spread = points["truth"].max() - points["truth"].min()
+    return spread > max(1e-8, 6 * points["truth_mcse"].max())
+
+
+def _intervals(points: pd.DataFrame) -> Floats:
+    """How many intervals each power rests on. Its Monte Carlo SE tells, unless the power is 0 or 1."""
+    power = points["power"]
+    counted = points["with_se"].where(points["with_se"] > 0, points["replicates"])
+    implied = (power * (1 - power) / points["power_mcse"] ** 2).round()
+    return implied.fillna(counted).to_numpy(dtype=float)
+
+
+def probit_sizes(n: Floats, power: Floats, replicates: Floats) -> list[Size]:
+    """The size for each of `POWERS`, with the delta method's SE."""
+    if ((power > 0) & (power < 1)).sum() < 2:  # the line would be infinitely steep, or anywhere
+        unknown = Size(note="needs two sizes with a power between 0 and 1")
+        return [_beyond(n, power, target) or unknown for target in POWERS]
+    fit = _probit_fit(n, power, replicates)
+    intercept, slope = fit.params
+    covariance = fit.cov_params()
+    note = ""
+    if fit.df_resid > 0 and chdtrc(fit.df_resid, fit.pearson_chi2) < POOR_FIT:
+        covariance *= fit.pearson_chi2 / fit.df_resid
+        note = "the line fits poorly, so the SE is widened"
+    rises = fit.converged and slope > 2 * covariance[1, 1] ** 0.5
+    sizes = []
+    for target in POWERS:
+        if not rises:
+            sizes.append(_beyond(n, power, target) or Size(note="the power does not clearly rise with n"))
+            continue
+        root = (ndtri(target) - intercept) / slope
+        gradient = np.array([1, root]) / slope
+        root_se = float(gradient @ covariance @ gradient) ** 0.5
+        if root < np.sqrt(n.min()):
+            sizes.append(Size(note=f"fewer than {n.min()}"))
+        elif root > np.sqrt(n.max()):
+            sizes.append(Size(note=f"more than {n.max()}"))
+        else:
+            sizes.append(Size(ceil(root**2), 2 * root * root_se, note))
+    return sizes
+
+
+def _probit_fit(n: Floats, power: Floats, replicates: Floats) -> Any:
+    # statsmodels is slow to import, and few reports need it.
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+    from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+
+    design = np.column_stack([np.ones(len(n)), np.sqrt(n)])
+    counts = np.column_stack([power * replicates, (1 - power) * replicates])
+    # A line through two points fits them exactly, which statsmodels takes for separation.
+    exact_fits = warnings.catch_warnings(action="ignore", category=PerfectSeparationWarning)
+    with exact_fits, np.errstate(divide="ignore", invalid="ignore"):
+        return GLM(counts, design, families.Binomial(families.links.Probit())).fit()
+
+
+def _beyond(n: Floats, power: Floats, target: float) -> Size | None:
+    """Where no line can be fitted, every power may still be on one side of the target."""
+    if (power > target).all():
+        return Size(note=f"fewer than {n.min()}")
+    if (power < target).all():
+        return Size(note=f"more than {n.max()}")
+    return None
+
+
+def _poor_coverage(points: pd.DataFrame) -> str:
+    """Intervals that miss the truth too often reject too often or too seldom, so their power misleads.
+
+    It is tested at each size and over all of them, at 5% in all.
+    """
+    level = points["level"].iloc[0]
+    intervals = _intervals(points)
+    coverage = points["coverage"].to_numpy()
+    covered = (coverage * intervals).round()
+    intervals = np.append(intervals, intervals.sum()).astype(int)
+    covered = np.append(covered, covered.sum())
+    is_clear = bdtr(covered, intervals, level) < 0.05 / len(intervals)
+    is_large = covered / intervals < level - SHORTFALL
+    if (is_clear & is_large).any():
+        return f"its {100 * level:g}% intervals cover as little as {coverage.min():.0%}"
+    return ""
+
+
+def _failures(points: pd.DataFrame) -> str:
+    """Power is among the replicates with an interval, which flatters a method that often has none."""
+    missing = 1 - _intervals(points) / (points["replicates"] + points["failed"])
+    return f"up to {missing.max():.0%} of replicates have no interval" if missing.max() >= 0.01 else ""
+
+
+def readable(sizes: pd.DataFrame) -> pd.DataFrame:
+    """With a column for each power, which has the reason where there is no size."""
+    keys = list(sizes.columns.drop(_RESULT))
+    rows = []
+    for start in range(0, len(sizes), len(POWERS)):
+        curve = sizes.iloc[start : start + len(POWERS)].to_dict("records")
+        row = {}
+        for key in keys:
+            heading = key.capitalize() if key in ("method", "estimand") else short(key)
+            row[heading] = ABSENT if pd.isna(curve[0][key]) else shown(curve[0][key])
+        doubts = []
+        for size in curve:
+            notes = size["note"].split("; ")
+            text = notes.pop(0) if pd.isna(size["n"]) else f"{size['n']} ({number(size['n_mcse'], 0)})"
+            row[f"n for {size['power']:.0%} power"] = text
+            doubts += notes
+        rows.append(row | {"Note": "; ".join(dict.fromkeys(filter(None, doubts)))})
+    table = pd.DataFrame(rows)
+    return table if table["Note"].any() else table.drop(columns="Note")
