@@ -8,6 +8,7 @@ from helpers import DATA
 from simstudy import measures
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
+from simstudy.store.chunks import SCHEMA
 from simstudy.store.derived import with_intervals
 from simstudy.store.run_json import read_manifest
 
@@ -19,7 +20,8 @@ def tables(errors, ses=None, limits=None):
 
     `limits` are A's own for that difference.
     """
-    errors, names = np.asarray(errors, dtype=float), ["2 vs 1", "risk 1", "risk 2"]
+    errors = np.asarray(errors, dtype=float)
+    names = ["2 vs 1", "risk 1", "risk 2"]
     manifest = replace(
         read_manifest(DATA / "format_v1"),
         reference="B",
@@ -33,15 +35,14 @@ def tables(errors, ses=None, limits=None):
         "estimate": np.outer(0.5 + errors, [1, 0, 1]).ravel(),
         "se": np.repeat(np.ones_like(errors) if ses is None else ses, 3),
     }
-    table = pd.DataFrame(columns).assign(failed_resamples=0, warnings=None, censored=0.0, horizon=1.0)
-    table = table.assign(estimand=np.tile(names, errors.size), df=NAN, own_lower=NAN, own_upper=NAN)
-    table = table.assign(replicate=np.repeat(np.arange(len(errors)) + 1, 6), failure=None)
-    table = table.assign(resample_failures=None, resample_warnings=None, effective_size=NAN)
+    columns["replicate"] = np.repeat(np.arange(len(errors)) + 1, 6)
+    columns["method"] = np.tile(np.repeat(["A", "B"], 3), len(errors))
+    columns["estimand"] = np.tile(names, errors.size)
+    table = pd.DataFrame(columns).reindex(columns=SCHEMA.names)
+    table = table.assign(failed_resamples=0, censored=0.0, horizon=1.0)
     if limits is not None:
         table.loc[::6, ["own_lower", "own_upper"]] = limits
-    return with_intervals(
-        table.assign(method=np.tile(np.repeat(["A", "B"], 3), len(errors))), manifest
-    ), manifest
+    return with_intervals(table, manifest), manifest
 
 
 def test_a_case_worked_on_paper():
