@@ -50,6 +50,8 @@ def estimate(
     propensity: Covariates = None,
     censoring: Covariates = None,
     outcome: Covariates = None,
+    learners: Any = None,
+    folds: int = 5,
     pooled: bool = False,
     censoring_model: str = "cox",
     censor_time: str | None = None,
@@ -116,6 +118,11 @@ def estimate(
         code: never take one from a source that you do not trust.
     propensity, censoring, outcome : str or list of str, optional
         The same, for one model. A model with neither has no covariates.
+    learners : "default", classifier, list or dict, optional
+        Learn the working models from their covariates: with the built-in learners, with a scikit-learn
+        classifier or a list of them, or with a dict of those for "propensity", "censoring" and "outcome".
+    folds : int
+        The number of folds in which the learners are cross-fitted.
     pooled : bool
         Let the arms share the coefficients of the outcome and censoring models.
     censoring_model : {"cox", "km"}

@@ -21,6 +21,7 @@ from estimators.errors import FitError, listing
 from estimators.inputs.preparation import common_support
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.learning.scores import with_learning
 
 
 class Failure(NamedTuple):
@@ -51,7 +52,7 @@ def fit_cohort(
     timed: Cohort | None = None,
 ) -> Fitted:
     """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
-    models = analysed_models(cohort, request, backend, record)
+    models = analysed_models(cohort, request, backend, record, progress)
     wanted = [(method, horizon) for method in request.methods for horizon in request.horizons]
     attempted = engine.point_estimates(models, wanted)
     unreachable = _check_follow_up(models, request, attempted, record)
@@ -65,19 +66,24 @@ def fit_cohort(
 
 
 def analysed_models(
-    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record
+    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record, progress: bool = False
 ) -> WorkingModels:
     """The working models of the subjects who are analysed, after any trimming."""
     seed = np.random.SeedSequence(request.seed)
-    models = engine.whole_sample(cohort, backend, seed)
+
+    def models_of(subjects: Cohort) -> WorkingModels:
+        subjects = with_learning(subjects, seed, request.n_jobs, progress, request.memory)
+        return engine.whole_sample(subjects, backend, seed)
+
+    models = models_of(cohort)
     if not request.trim:
         return models
-    models.predict_propensity(0, request.propensity)
+    models.predict_propensity(0, request.propensity_regressors)
     for problem, _ in models.problems:
         if problem.fatal:
             way_out = advice.for_models([problem.model], True)[0]
             raise FitError(f"Cannot trim to common support: {problem}. {way_out}")
-    return engine.whole_sample(common_support(models, request, record), backend, seed)
+    return models_of(common_support(models, request, record))
 
 
 def _check_follow_up(

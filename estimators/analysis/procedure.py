@@ -33,4 +33,5 @@ def analyse_cohorts(
         backend,
         outcome.influences,
         cohorts,
+        list(outcome.cohort.learned),
     )

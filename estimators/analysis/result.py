@@ -148,8 +148,8 @@ class Estimates:
         Returns
         -------
         Diagnostics
-            With the DataFrames counts, overlap, balance, weights, coefficients and proportional_hazards.
-            With imputations they are averaged over the tables, and missing_values is added.
+            With the DataFrames counts, overlap, balance, weights, coefficients, proportional_hazards and
+            learners. With imputations they are averaged over the tables, and missing_values is added.
 
         Examples
         --------

@@ -8,6 +8,7 @@ from estimators.analysis.fitting import Failure, Fitted
 from estimators.checks.cautions import add_cautions
 from estimators.checks.cox_models import check_hazards, fitted_follow_up
 from estimators.checks.idle import idle_options
+from estimators.checks.learning import learner_notes
 from estimators.core.cohort import Cohort, checked_weights
 from estimators.core.grid import time_grid
 from estimators.core.result import Result
@@ -23,6 +24,8 @@ def review(fitted: Fitted, request: Request, record: Record, imputed: bool) -> N
     record.notes += _lowered_given_weights(models.cohort)
     record.notes += _lowered_treatment_weights(models, fitted.results)
     record.notes += fitted_follow_up(models, fitted.results)
+    record.notes += _jackknifed_curves(fitted)
+    record.notes += learner_notes(models.cohort)
     check_hazards(models, fitted.results, record)
     add_cautions(fitted.results, models, request, record)
     idle = idle_options(request, fitted.attempted, imputed)
@@ -50,6 +53,17 @@ def _merged_steps(cohort: Cohort, results: Sequence[Result]) -> list[str]:
     if not grid.coarse:
         return []
     return [f"With so many event times, the Cox-based risks were summed in {len(grid.times)} steps."]
+
+
+def _jackknifed_curves(fitted: Fitted) -> list[str]:
+    analytic = {result.method.label for result in fitted.results if result.source == "analytic"}
+    labels = [curve.method.label for curve in fitted.curves if curve.resampled]
+    differing = [label for label in dict.fromkeys(labels) if label in analytic]
+    if not differing:
+        return []
+    return [
+        f"The SEs of the curves and the time lost of {listing(differing)} are a jackknife's, of the clusters."
+    ]
 
 
 def _lowered_given_weights(cohort: Cohort) -> list[str]:

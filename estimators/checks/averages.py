@@ -8,7 +8,18 @@ import pandas as pd
 from estimators.inference.intervals import upper_tail
 from estimators.inference.pooling import barnard_rubin
 
-_KEYS = ("model", "weights", "horizon", "propensity_for", "variable", "level", "arm", "term")
+_KEYS = (
+    "model",
+    "weights",
+    "horizon",
+    "propensity_for",
+    "variable",
+    "level",
+    "arm",
+    "term",
+    "target",
+    "learner",
+)
 
 
 class AveragedDiagnostics:

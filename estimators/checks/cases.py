@@ -37,6 +37,11 @@ _WORDS = {
     ),
     Cause.FEW_CLUSTERS: "Few clusters: {}. The SEs then say little about the variation between clusters.",
     Cause.WILD_RESAMPLES: "A few wild resamples inflate the bootstrap's SE: {}.",
+    Cause.LEARNED_INTERVAL: (
+        "With learners, the interval of a method other than CIPWR and AIPW is not to be trusted, since it "
+        "leaves out {}. Report CIPWR or method='aipw'."
+    ),
+    Cause.NOT_LEARNED: "Trouble in learning: {}.",
     Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.OVERLAP,
     Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
     Cause.IMBALANCE: (
@@ -64,7 +69,7 @@ def warn_of(concerned: dict[Case, list[Result]], request: Request, record: Recor
     advised: set[str] = set()
     for cause in sorted({case.cause for case in concerned}):
         cases = [case for case in concerned if case.cause is cause]
-        most = 8 if cause is Cause.DROPPED_TERM else 3
+        most = 8 if cause in (Cause.DROPPED_TERM, Cause.NOT_LEARNED) else 3
         finding = _WORDS[cause].format(_together(cases, most))
         sentences = [finding[0].upper() + finding[1:]]
 

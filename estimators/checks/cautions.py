@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from estimators.checks import coarse_time, fits, positivity, precision
+from estimators.checks import coarse_time, fits, learning, positivity, precision
 from estimators.checks.cases import Case, warn_of
 from estimators.checks.given_weights import check_given_weights
 from estimators.checks.weights import treatment_of
@@ -36,6 +36,7 @@ def _of_one_result(models: WorkingModels, result: Result) -> list[Case]:
         *precision.of_risks(models.cohort, result),
         *precision.wild_resamples(models.cohort, result),
         *precision.few_clusters(models.cohort, result),
+        *learning.untrusted_interval(models.cohort, result),
     ]
     if estimator.function is None:
         cases.extend(fits.thin_models(models, result))

@@ -11,11 +11,10 @@ from estimators.checks.weights import subject_weights
 from estimators.core.arrays import Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.design import DesignMatrix
-from estimators.core.formulas import Terms
 from estimators.core.populations import multinomial_information
 from estimators.core.problems import DROPPED, ESTIMATED, UNBOUNDED
 from estimators.core.risk_sets import RiskSets
-from estimators.core.specification import Cox, Logistic
+from estimators.core.specification import Cox, Logistic, Regressors
 from estimators.core.working_models import WorkingModels
 
 ALL_ARMS = "all"
@@ -59,7 +58,7 @@ def _notes(states: Ints, converged: bool) -> list[str]:
     return [_NOTES[state] if converged else "no convergence" for state in states]
 
 
-def propensity_rows(models: WorkingModels, terms: Terms) -> Iterator[dict[str, Any]]:
+def propensity_rows(models: WorkingModels, terms: Regressors) -> Iterator[dict[str, Any]]:
     """An equation for each arm but the first."""
     cohort = models.cohort
     design = cohort.design(terms)

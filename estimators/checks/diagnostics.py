@@ -11,6 +11,7 @@ from estimators.checks import coefficients
 from estimators.checks.balance import balance
 from estimators.checks.cox_models import cox_models, hazard_tests
 from estimators.checks.findings import Findings
+from estimators.checks.learning import learner_table
 from estimators.checks.weights import (
     censoring_weights_in_use,
     describe_weights,
@@ -22,7 +23,7 @@ from estimators.checks.weights import (
 from estimators.core.specification import Censoring, Cox, Logistic
 from estimators.core.working_models import WorkingModels
 
-TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards")
+TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards", "learners")
 
 
 class Diagnostics:
@@ -124,6 +125,11 @@ class Diagnostics:
                 rows.append(self._keys(model) | row)
         columns = ["model", "arm", "term", "statistic", "p_value", "adjusted_p_value", "note", "horizon"]
         return pd.DataFrame(rows, columns=columns)
+
+    @cached_property
+    def learners(self) -> pd.DataFrame:
+        """Each learner's weight in its stack and its held-out log loss. It is empty without learners."""
+        return learner_table(self._cohort, self._findings.scores)
 
     @cached_property
     def _cox_models(self) -> list[Cox]:

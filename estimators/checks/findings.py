@@ -8,6 +8,7 @@ import pandas as pd
 from estimators.core.cohort import Cohort
 from estimators.core.method import Method
 from estimators.core.result import Result
+from estimators.core.specification import Score
 from estimators.core.working_models import WorkingModels
 from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences
@@ -31,6 +32,7 @@ class Findings:
     backend: type[WorkingModels]
     influences: Influences
     cohorts: Cohorts
+    scores: list[Score]  # those that were learned
     subgroups: dict[Hashable, "Findings"] | None = None
 
     @property

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from estimators.checks.cases import Case
+from estimators.checks.learning import describe_regressors
 from estimators.core.engine import Result
-from estimators.core.formulas import Terms, describe
 from estimators.core.problems import Kind
-from estimators.core.specification import Cox, Logistic
+from estimators.core.specification import Cox, Logistic, Regressors
 from estimators.core.working_models import WorkingModels
 from estimators.inputs.record import Cause
 
@@ -21,6 +21,8 @@ def caveats(result: Result) -> Iterator[Case]:
             yield Case(Cause.DROPPED_TERM, f"dropped {problem.detail}", problem.where)
         elif problem.kind is Kind.AT_LIMIT:
             yield Case(Cause.SEPARATION, f"separation on {problem.detail}", problem.where, problem.model)
+        elif problem.kind is Kind.LEARNING:
+            yield Case(Cause.NOT_LEARNED, problem.detail.rstrip("."), problem.where)
         elif problem.kind is Kind.LAST_SUBJECTS:
             yield Case(Cause.LAST_SUBJECTS, f"arm {problem.arm}")
         elif problem.kind is not Kind.OUT_OF_RANGE:  # which is told with its value, as a degenerate risk
@@ -52,7 +54,7 @@ class _Support(NamedTuple):
     """What one fit rests on, such as 12 "events". `arm` is None for a pooled fit."""
 
     model: str
-    terms: Terms
+    terms: Regressors
     arm: int | None
     number: int
     unit: str
@@ -65,7 +67,7 @@ def thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
         coefficients = len(cohort.design(support.terms).names) - 1
         if 0 < support.number < EVENTS_PER_COEFFICIENT * coefficients:
             where = "" if support.arm is None else f" in arm {cohort.arms[support.arm]}"
-            what = f"{coefficients} coefficients for {describe(support.terms)}"
+            what = f"{coefficients} coefficients for {describe_regressors(cohort, support.terms)}"
             place = f"{support.model} model{where}: only {support.number} {support.unit}"
             yield Case(Cause.THIN_MODEL, what, place, support.model)
 
@@ -77,7 +79,7 @@ def _supports(models: WorkingModels, result: Result) -> Iterator[_Support]:
     if method.estimator.propensity:
         for j in arms:
             subjects = cohort.bounds[j + 1] - cohort.bounds[j]
-            yield _Support("propensity", method.propensity, j, subjects, "subjects")
+            yield _Support("propensity", method.treatment.terms, j, subjects, "subjects")
     for model in method.regressions(cohort.has_competing):
         for arm in [None] if model.pooled else arms:
             rows = slice(None) if arm is None else cohort.rows(arm)

@@ -35,7 +35,8 @@ def _idle_arguments(request: Request, results: Sequence[Result], imputed: bool) 
     if request.imputations != 20 and not imputed and request.missing != "impute":
         yield "imputations", "it needs missing='impute'"
     imputed_here = imputed and not request.stacked
-    if request.seed != 1 and not (bootstrapped or has_users_estimator or imputed_here):
+    has_folds = request.trims_by_learners or any(method.learned for method in request.methods)
+    if request.seed != 1 and not (bootstrapped or has_users_estimator or imputed_here or has_folds):
         yield "seed", "no method is bootstrapped"
     if request.unused_covariates:
         yield "covariates", "propensity, censoring and outcome all have their own"
@@ -63,6 +64,8 @@ def _idle_method_options(request: Request, results: Sequence[Result]) -> Iterato
     for name, value in request.options.items():
         if value == OPTIONS[name].default:
             continue
+        if name in ("learners", "folds") and request.trims_by_learners:
+            continue
         reasons = {method.label: _reason(method, name) for method in request.methods}
         if name == "variance" and all(result.resampled for result in results):
             reasons = {result.method.label: "is resampled" for result in results}
@@ -80,6 +83,8 @@ def _reason(method: Method, name: str) -> str | None:
 
 def _lack_of_covariates(method: Method, name: str) -> str | None:
     """Some options act only on a model's slopes, or on weights that vary."""
+    if name in ("learners", "folds") and not method.learned:
+        return "has no covariates to learn from"
     if method.estimator.function is not None:
         return None
     with_slopes = [model for model in method.regressions(competing=False) if model.terms]

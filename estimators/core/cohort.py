@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from estimators.core.clusters import MOST_GROUPS, cluster_groups
 from estimators.core.design import DesignMatrix, MissingTerm, design_matrix
 from estimators.core.formulas import Terms
 from estimators.core.process import Process
-from estimators.core.specification import Cox, Logistic, ProcessName
+from estimators.core.specification import Cox, Logistic, ProcessName, Regressors, Score
 from estimators.errors import DataError, listing, unknown
 
 
@@ -54,6 +54,7 @@ class Cohort:
     weights : (n,) the sampling weights, with a mean of 1
     cluster : (n,) each subject's cluster, numbered from 0. It is empty without clusters.
     units : the number of clusters, or without any the number of subjects
+    learned : the design of each score that has been asked for
     """
 
     def __init__(
@@ -91,8 +92,17 @@ class Cohort:
         self.weights = np.ones(self.n)
         self.cluster = np.empty(0, dtype=np.int64)
         self.units = self.n
+        self.learned: dict[Score, DesignMatrix] = {}
         self._designs: dict[Terms, DesignMatrix] = {}
         self._processes: dict[Hashable, Process] = {}
+        self._scorer: Callable[[Cohort, Score], DesignMatrix] | None = None
+
+    def scored_by(self, scorer: Callable[["Cohort", Score], DesignMatrix]) -> "Cohort":
+        """The cohort with a source of learned scores. A subset, or other weights, need one of their own."""
+        cohort = copy.copy(self)
+        cohort._scorer = scorer
+        cohort.learned = {}
+        return cohort
 
     def subset(self, keep: Bools, without_empty_arms: bool = False) -> "Cohort":
         rows = self.position[keep[self.position]]
@@ -121,6 +131,8 @@ class Cohort:
         if (weights, cluster, quantile) == (self.weights_column, self.cluster_column, self.weights_quantile):
             return self
         cohort = copy.copy(self)
+        cohort._scorer = None
+        cohort.learned = {}
         cohort.weights_column = weights
         cohort.cluster_column = cluster
         cohort.weights_quantile = quantile
@@ -195,7 +207,12 @@ class Cohort:
         """R: it is known whether the event happened by the horizon."""
         return self.failure | (self.time >= horizon)
 
-    def design(self, terms: Terms) -> DesignMatrix:
+    def design(self, terms: Regressors) -> DesignMatrix:
+        if isinstance(terms, Score):
+            assert self._scorer is not None, "Learners need a cohort from `with_learning`."
+            if terms not in self.learned:
+                self.learned[terms] = self._scorer(self, terms)
+            return self.learned[terms]
         if terms not in self._designs:
             try:
                 self._designs[terms] = design_matrix(self.data, terms)
@@ -218,6 +235,7 @@ class Cohort:
             np.insert(design.indicator, after_intercept, True),
             np.insert(design.centre, after_intercept, 0.0),
             np.insert(design.scale, after_intercept, 1.0),
+            lessons=design.lessons,
         )
 
     def process(self, name: ProcessName) -> Process:

@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,30 @@ class MissingTerm(DataError):
     rows: Any
 
 
+class Lesson(NamedTuple):
+    """How one target was learned, or why it was not.
+
+    Attributes
+    ----------
+    weights, losses : each learner's weight in the stack, and its held-out log loss
+    loss : the stack's
+    remarks : about learners that raised or warned
+    obstacle, instead : why nothing could be learned, if so, and what was done then
+    """
+
+    target: str
+    weights: dict[str, float]
+    losses: dict[str, float]
+    loss: float = np.nan
+    remarks: tuple[str, ...] = ()
+    obstacle: str = ""
+    instead: str = ""
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return (f"{self.obstacle}, {self.instead}",) if self.obstacle else self.remarks
+
+
 @dataclass(frozen=True)
 class DesignMatrix:
     """An intercept and the covariate columns, each centred and scaled.
@@ -45,6 +69,9 @@ class DesignMatrix:
     indicator : (p,) which columns take at most two values
     centre, scale : (p,) what was subtracted from each column, and what it was then divided by
     first_levels : for each factor's level that has no column, the columns of its other levels
+    by_arm : (J, n) everyone's value under each arm, if the only covariate is a score that depends on the arm.
+        `columns` has that under the subject's own arm.
+    lessons : what the learners did, if there are any
     """
 
     columns: Floats
@@ -53,6 +80,29 @@ class DesignMatrix:
     centre: Floats
     scale: Floats
     first_levels: dict[str, list[int]] = field(default_factory=dict)
+    by_arm: Floats | None = None
+    lessons: tuple[Lesson, ...] = ()
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the columns are scores, and not those of a formula that stands in for them."""
+        return any(lesson.weights for lesson in self.lessons)
+
+    def under(self, arm: int) -> Floats:
+        """The columns from which to predict for everyone, had they been in this arm."""
+        return self.columns if self.by_arm is None else np.vstack([self.columns[0], self.by_arm[arm]])
+
+    @property
+    def of_all_arms(self) -> Floats:
+        """Columns from which all arms are predicted at once, with coefficients that are `spread`."""
+        return self.columns if self.by_arm is None else np.vstack([self.columns[0], self.by_arm])
+
+    def spread(self, coefficients: Floats) -> Floats:
+        """(..., J, p) coefficients as those of `of_all_arms`. An arm has 0 for the other arms' scores."""
+        if self.by_arm is None:
+            return coefficients
+        slopes = coefficients[..., 1:] * np.eye(len(self.by_arm))
+        return np.concatenate([coefficients[..., :1], slopes], axis=-1)
 
     @cached_property
     def reach(self) -> Floats:

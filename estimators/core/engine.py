@@ -117,7 +117,8 @@ def _source(result: Result, cohort: Cohort, returned: Returned | None) -> str:
         return "own"
     if method.analytic and method.se == "analytic":
         return "analytic"
-    if _has_few_clusters(result, cohort):
+    curve_of_clusters = cohort.clustered and result.grid is not None  # which has no analytic SE
+    if _has_few_clusters(result, cohort) or (method.analytic and curve_of_clusters):
         return "jackknife"
     return "analytic" if method.analytic else "bootstrap"
 

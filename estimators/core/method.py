@@ -3,12 +3,13 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import INTERVALS
 from estimators.core.formulas import Terms
+from estimators.core.learners import DEFAULT, Learner, as_learners, weight_argument
 from estimators.core.options import Option, option
 from estimators.core.populations import POPULATIONS, describe
 from estimators.core.registry import Estimator
@@ -19,11 +20,15 @@ from estimators.core.specification import (
     Cox,
     Logistic,
     ProcessName,
+    Regressors,
+    Score,
+    Target,
     Treatment,
 )
 from estimators.errors import DataError
 
 MOST_DELETIONS = 5000  # of a jackknife
+MOST_FOLDS = 100
 MOST_LEVERAGE = 0.9  # in variance="hc3"
 
 
@@ -71,6 +76,14 @@ def _truncate_idle(method: "Method") -> str | None:
     return None if method.has_treatment_weights else "has no treatment weights of ours"
 
 
+def _learners_idle(method: "Method") -> str | None:
+    if method.learners is None:
+        return "has no learners"
+    if any(method.learners.of(model) for model in method.formulas):
+        return None
+    return "fits no model that has learners"
+
+
 # Each of these gives the header's line about an option, if it has one.
 
 
@@ -108,6 +121,10 @@ def _weights_words(method: "Method") -> str | None:
 
 def _is_label(value: Any) -> bool:
     return isinstance(value, Hashable)
+
+
+def _is_number_of_folds(value: Any) -> bool:
+    return isinstance(value, Integral) and 2 <= int(value) <= MOST_FOLDS
 
 
 def _is_upper_quantile(value: Any) -> bool:
@@ -175,6 +192,20 @@ class Method:
     )
     weights: str | None = option(None, "a column of sampling or matching weights", words=_weights_words)
     cluster: str | None = option(None, "a column of hospitals, matched sets or repeated subjects")
+    learners: Any = option(
+        None,
+        "learn the working models from their covariates, with cross-fitted classifiers",
+        DEFAULT,
+        read=as_learners,
+        idle=_learners_idle,
+    )
+    folds: int = option(
+        5,
+        "how many folds the learners use",
+        kind=int,
+        valid=(_is_number_of_folds, f"a whole number from 2 to {MOST_FOLDS}"),
+        idle=_learners_idle,
+    )
     level: float = 0.95  # for a user's estimator that returns its own limits
     aims_only: bool = False  # a user's estimator need not read its `population`, which only chooses a truth
     key: str = ""
@@ -184,6 +215,7 @@ class Method:
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():
             declared.check(name, getattr(self, name))
+        object.__setattr__(self, "learners", as_learners(self.learners))
 
     def on(self, cohort: Cohort, horizon: float) -> "Method":
         """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
@@ -198,6 +230,10 @@ class Method:
             return f"has no form for weights: {self.estimator.no_weights}. Use method='ipw_km'"
         if self.population == "ATT" and self.focal is None:
             return "needs focal=ARM, the arm whose subjects population='ATT' means"
+        for learner in self.chosen_learners:
+            classifier = learner.classifier  # a recipe that cannot be built is refused here
+            if self.weights is not None and weight_argument(classifier) is None:
+                return f"has weights, which the learner {learner.name} cannot take: it has no sample_weight"
         return None
 
     def check_on(self, cohort: Cohort, curves: bool) -> None:
@@ -210,14 +246,33 @@ class Method:
                 f"The jackknife needs {cohort.units} refits, one for each subject or cluster; "
                 f"the limit is {MOST_DELETIONS}. Use se='bootstrap'."
             )
-        if curves and self.estimator.curves and self.analytic and self.cluster is not None:
+        if curves and self.estimator.curves and self.analytic and self.se and self.cluster is not None:
             raise DataError("A curve's analytic SE has no form for clusters. Leave out se='analytic'.")
 
     @property
     def analytic(self) -> bool:
-        """Whether the standard error comes from the estimator's influence function."""
-        wanted = self.estimator.analytic if self.se is None else self.se == "analytic"
+        """Whether the standard error comes from the influence function, unless clusters need a jackknife."""
+        by_default = self.estimator.analytic or bool(self.learned)
+        wanted = by_default if self.se is None else self.se == "analytic"
         return wanted and self.estimator.influence is not None
+
+    @property
+    def learned(self) -> list[str]:
+        """The models that it may fit on a learned score."""
+        if self.learners is None:
+            return []
+        return [model for model, terms in self.formulas.items() if terms and self.learners.of(model)]
+
+    @property
+    def chosen_learners(self) -> list[Learner]:
+        """Those of its models' learners that are not built in."""
+        return self.learners.classifiers(self.formulas) if self.learners else []
+
+    def regressors(self, model: str, target: Target, horizon: float | None = None) -> Regressors:
+        """A model's terms, or the score that its learners make of them."""
+        terms: Terms = getattr(self, model)
+        learners = self.learners.of(model) if self.learners else ()
+        return Score(terms, target, learners, self.folds, horizon) if terms and learners else terms
 
     @property
     def described(self) -> str:
@@ -245,23 +300,25 @@ class Method:
         return self.estimator.propensity and self.estimator.function is None
 
     def cox(self, process: ProcessName) -> Cox:
-        terms = self.outcome if process in ("event", "competing") else self.censoring
+        model = "outcome" if process in ("event", "competing") else "censoring"
         horizon = self.horizon if self.fit_until == "horizon" else None
+        terms = self.regressors(model, process, horizon)
         return Cox(terms, process, self.estimator.ties or self.ties, self.pooled, horizon)
 
     @cached_property
     def treatment(self) -> Treatment:
         """A user's estimator is offered the plain weights, and tilts them itself."""
+        terms = self.regressors("propensity", "arm")
         if self.estimator.function is not None:
-            return Treatment(self.propensity)
+            return Treatment(terms)
         focal = self.focal if self.population == "ATT" else None
         truncate = self.truncate if self.propensity else None
-        return Treatment(self.propensity, self.population, focal, truncate)
+        return Treatment(terms, self.population, focal, truncate)
 
     @cached_property
     def averaged_over(self) -> Treatment:
         """The population, without what its averaging weights do not depend on."""
-        terms = self.propensity if self.population == "ATO" else ()
+        terms = self.treatment.terms if self.population == "ATO" else ()
         return self.treatment._replace(terms=terms, truncate=None)
 
     @cached_property
@@ -272,7 +329,8 @@ class Method:
     @cached_property
     def logistic_spec(self) -> Logistic:
         treatment = None if self.estimator.outcome == "logistic" else self.treatment
-        return Logistic(self.outcome, treatment, self.censoring_spec, self.pooled)
+        terms = self.regressors("outcome", "risk", self.horizon)
+        return Logistic(terms, treatment, self.censoring_spec, self.pooled)
 
     @property
     def weighted_by(self) -> Censoring | None:

@@ -15,6 +15,8 @@ class Option(NamedTuple):
     choices : the values allowed besides the default, if they can be listed
     kind : the type of a value that is typed
     valid : for other values than `choices`, a test and what it asks for
+    read : for an option that a program may give in other forms than a flag can, what reads or refuses them,
+        given the value and the name to call it by
     idle : given a method, why the option has no effect on it; or None if it has one
     words : given a method on which it has an effect, what the header says of it, if anything
     """
@@ -24,15 +26,20 @@ class Option(NamedTuple):
     choices: tuple[Any, ...] = ()
     kind: type = str
     valid: tuple[Callable[[Any], bool], str] = (lambda value: True, "")
+    read: Callable[[Any, str], Any] | None = None
     idle: Callable[[Any], str | None] = lambda method: None
     words: Callable[[Any], str | None] = lambda method: None
 
     def check(self, name: str, value: Any) -> None:
+        if self.read is not None:
+            self.read(value, name)
+            return
         choices = (False, True) if self.kind is bool else self.choices
         if choices and value not in (self.default, *choices):
             raise DataError(unknown(name, value, choices))
         is_valid, rule = self.valid
-        if value is not None and not is_valid(value):
+        left_out = value is None and self.default is None
+        if not left_out and not is_valid(value):
             raise DataError(f"{name} must be {rule}, not {value!r}.")
 
 

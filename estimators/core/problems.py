@@ -34,6 +34,7 @@ class Kind(Enum):
     NEGATIVE_HAZARD = False, "negative Zhang–Schaubel hazard in arm {arm}, risk set to 0"
     NOT_FINITE = True, "the estimate is not finite"
     OUT_OF_RANGE = False, "the risk in arm {arm} is outside 0 to 1"
+    LEARNING = False, "{where}: {detail}"
     RAISED = True, "{detail}"
     WARNED = False, "{detail}"
 

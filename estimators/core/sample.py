@@ -31,7 +31,7 @@ class Sample:
 
     The rows are in the order in which they were given or drawn, and a subject's copies are adjacent. Every
     Series and DataFrame has the index of `data`. The working models follow the method's formulas, and are
-    refitted in each resample.
+    refitted in each resample. With `learners` they are fitted on the learned scores, which resamples keep.
 
     Attributes
     ----------
@@ -166,7 +166,7 @@ class Sample:
         DataFrame
             The probability of each arm, with one column per arm.
         """
-        scores = self._predict(self._models.predict_propensity, self._method.propensity)
+        scores = self._predict(self._models.predict_propensity, self._method.treatment.terms)
         return pd.DataFrame(scores, columns=self.arms)
 
     def censoring_survival(self) -> pd.Series:

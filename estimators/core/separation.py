@@ -51,15 +51,18 @@ def without_limit(
     running = (fit.states == UNBOUNDED) & ~design.indicator
     arbitrary = np.asarray(running.any(axis=2))
     pooled = arbitrary.shape[1] == 1
+    if pooled and design.is_learned and design.lessons[0].target != "arm":
+        return arbitrary  # under another arm, a subject's score may lie beyond the end
     for b, group in np.argwhere(arbitrary):
         drawn = counts[b] > 0
         members = drawn if pooled else drawn & (cohort.arm == group)
         fitted = members & response.observed
         predicted = drawn if response.of_all_arms else members
         slopes = fit.values[b, group].reshape(-1, len(design.names))
+        columns = design.columns if pooled else design.under(group)
         rise = 0.0
         for j in np.flatnonzero(running[b, group]):
-            rise += _rise_to_limit(design.columns[j], slopes[:, j], response, fitted, predicted)
+            rise += _rise_to_limit(columns[j], slopes[:, j], response, fitted, predicted)
         arbitrary[b, group] = not rise <= MOST_RISE
     return arbitrary
 

@@ -1,14 +1,43 @@
 """Which working model is meant. Equal specifications share one fit."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from estimators.core.formulas import Terms
+from estimators.core.learners import MODELS as MODELS
+from estimators.core.learners import Learner
 
 ProcessName = Literal["event", "competing", "failure", "censoring", "observed_censoring"]
 """A failure is an event of either kind."""
 TIES = ("efron", "breslow")
-MODELS = ("propensity", "censoring", "outcome")
+Target = ProcessName | Literal["arm", "risk"]
+TARGET_NAMES = {
+    "arm": "the propensity",
+    "event": "the event",
+    "competing": "the competing event",
+    "censoring": "censoring",
+    "observed_censoring": "censoring (observed times)",
+}
+
+
+@dataclass(frozen=True)
+class Score:
+    """A cross-fitted prediction from the `features`, which a model takes in their place.
+
+    It is of the arm, of a process's hazard up to the `horizon`, or of the risk by then. Without a horizon,
+    a hazard is learned from all follow-up.
+    """
+
+    features: Terms
+    target: Target
+    learners: tuple[Learner, ...]
+    folds: int
+    horizon: float | None = None
+
+
+Regressors = Terms | Score
+"""What a working model is fitted on."""
 
 
 class CensoringKind(NamedTuple):
@@ -52,7 +81,7 @@ def on_observed_times(name: str) -> str:
 class Treatment(NamedTuple):
     """Weights h/π from a propensity model, for a population, and capped at each arm's `truncate` quantile."""
 
-    terms: Terms
+    terms: Regressors
     population: str = "ATE"
     focal: Hashable | None = None
     truncate: float | None = None
@@ -65,7 +94,7 @@ class Cox(NamedTuple):
     `WorkingModels.settled` turns the first into `until`: each arm's last time at which a jump counts.
     """
 
-    terms: Terms
+    terms: Regressors
     process: ProcessName
     ties: str = "efron"
     pooled: bool = False
@@ -75,6 +104,11 @@ class Cox(NamedTuple):
     @property
     def name(self) -> str:
         return {"event": "Cox outcome", "competing": "competing-event"}.get(self.process, "censoring")
+
+    def of(self, process: ProcessName) -> "Cox":
+        """The same model of another process."""
+        terms = replace(self.terms, target=process) if isinstance(self.terms, Score) else self.terms
+        return self._replace(terms=terms, process=process)
 
     @property
     def of_outcome(self) -> bool:
@@ -93,14 +127,14 @@ class Censoring(NamedTuple):
         return self.kind.process
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> Regressors:
         return self.cox.terms if self.cox else ()
 
 
 class Logistic(NamedTuple):
     """A logistic model of the outcome, with weights R/G, times any `treatment` weights."""
 
-    terms: Terms
+    terms: Regressors
     treatment: Treatment | None
     censoring: Censoring
     pooled: bool = False

@@ -11,14 +11,14 @@ import numpy as np
 from estimators.core import populations
 from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
+from estimators.core.design import DesignMatrix
 from estimators.core.fits import Coefficients
-from estimators.core.formulas import Terms
 from estimators.core.grid import Grid
 from estimators.core.method import Method
 from estimators.core.problems import Kind, Occurrence, Problem, fit_problems
 from estimators.core.risk_sets import ArmHazard, RiskSets
 from estimators.core.separation import Response, without_limit
-from estimators.core.specification import Censoring, Cox, Logistic, Treatment
+from estimators.core.specification import Censoring, Cox, Logistic, Regressors, Treatment
 
 Models = TypeVar("Models", bound="WorkingModels")
 Key = ParamSpec("Key")
@@ -159,19 +159,20 @@ class WorkingModels(ABC):
         coefficients = self.cox_coefficients(model).by_arm(len(cohort.arms), len(design.names))[0]
         hazards = []
         for arm, gamma in enumerate(coefficients):
-            scores = np.exp(np.clip(gamma @ design.columns, -300, 300))
+            scores = np.exp(np.clip(gamma @ design.under(arm), -300, 300))
             sets = RiskSets(cohort, cohort.process(model.process), arm, scores[cohort.rows(arm)], model.ties)
             increments = sets.by_slot(sets.hazard)[1:]
             hazards.append(ArmHazard(sets.times[1:], increments, increments, scores))
         return hazards
 
-    def check_propensity(self, terms: Terms, fit: Coefficients) -> None:
+    def check_propensity(self, terms: Regressors, fit: Coefficients) -> None:
         """Record the fit's problems."""
         cohort = self.cohort
         design = cohort.design(terms)
         response = Response(cohort.arm, np.ones(cohort.n, dtype=bool))
         arbitrary = without_limit(fit, design, response, cohort, self.counts)
         self.problems += fit_problems("propensity", fit, design, cohort.arms, arbitrary)
+        self._check_learning("propensity", design)
 
     def check_logistic(self, model: Logistic, horizon: float, fit: Coefficients) -> None:
         """Record the fit's problems."""
@@ -180,15 +181,27 @@ class WorkingModels(ABC):
         response = Response(cohort.outcome(horizon), cohort.known(horizon))
         arbitrary = without_limit(fit, design, response, cohort, self.counts)
         self.problems += fit_problems(model.name, fit, design, cohort.arms, arbitrary)
+        self._check_learning(model.name, design)
 
     def check_cox(self, model: Cox, fit: Coefficients, needed: Bools) -> None:
         """Record the problems of the (B, J) arms whose hazard jumps early enough to matter."""
         design = self.cohort.design(model.terms)
         arbitrary = self._cox_without_limit(self.settled(model), fit)
         self.problems += fit_problems(model.name, fit, design, self.cohort.arms, arbitrary, needed)
+        if needed.any():
+            self._check_learning(model.name, design)
         if self.full is None and model.horizon is not None:
             _, extended = self._settle(model)
             self.report(Kind.ALL_FOLLOW_UP, extended & needed, model.name)
+
+    def _check_learning(self, model: str, design: DesignMatrix) -> None:
+        """Scores are learned once, so only the whole sample has their caveats."""
+        if self.full is not None:
+            return
+        for lesson in design.lessons:
+            for text in lesson.caveats:
+                problem = Problem(Kind.LEARNING, model, detail=text)
+                self.problems.append(Occurrence(problem, np.ones(len(self.counts), dtype=bool)))
 
     def _cox_without_limit(self, settled: Cox, fit: Coefficients) -> Bools:
         cohort = self.cohort
@@ -260,7 +273,7 @@ class WorkingModels(ABC):
     # The whole sample's coefficients, for the diagnostics.
 
     @abstractmethod
-    def propensity_coefficients(self, terms: Terms) -> Coefficients:
+    def propensity_coefficients(self, terms: Regressors) -> Coefficients:
         """With the first arm as the reference."""
 
     @abstractmethod
@@ -275,7 +288,7 @@ class WorkingModels(ABC):
         return np.repeat(np.arange(self.cohort.n), self.draws[b].astype(np.int64))
 
     @abstractmethod
-    def predict_propensity(self, b: int, terms: Terms) -> Floats:
+    def predict_propensity(self, b: int, terms: Regressors) -> Floats:
         """The probability of each arm."""
 
     @abstractmethod

@@ -33,19 +33,19 @@ class _Arm:
         self.whole = whole
         self.rough = models.rough
         self.single = models.rough or (models.full is not None and grid.coarse)
-        self.columns = cohort.design(model.terms).columns
         self.last = failures.last[self.rows] - failures.bounds[arm]
         self.edges = np.append(0, failures.times[slots].searchsorted(grid.times, "right") - 1)
-        self.values = np.zeros((2, len(models.counts), len(self.columns)))
+        self.fits: list[tuple[Floats, Floats]] = []  # each kind of event's coefficients and columns
         size = self.edges[-1] + 1
         self.lines = lines = Baselines(*np.zeros((4, len(models.counts), size)))
         kinds: tuple[ProcessName, ...] = ("event", "competing") if cohort.has_competing else ("event",)
         for k, name in enumerate(kinds):
-            fit = models.checked_cox_model(model._replace(process=name), horizon)
+            of_kind = model.of(name)
+            fit = models.checked_cox_model(of_kind, horizon)
             process = cohort.process(name)
             at_failures = _slots_at_failures(models, name)[slots][:size] - process.bounds[arm]
             cumulative = fit.increments[:, process.slots(arm)].cumsum(axis=1)
-            self.values[k] = fit.values[:, arm]
+            self.fits.append((fit.values[:, arm].copy(), cohort.design(of_kind.terms).under(arm)))
             lines[k][:] = cumulative[:, at_failures]
         if censoring is not None:
             models.censoring_weights(censoring, horizon)  # for its checks
@@ -55,9 +55,18 @@ class _Arm:
             jumps = np.diff(lines.event + lines.competing, prepend=0.0)
             lines.moment[:] = (jumps * lines.censoring).cumsum(axis=1)
 
+    def predictors(self, resamples: slice, rows: slice) -> Floats:
+        """(2, B, m) linear predictors of the event and of the competing event, which are 0 without one."""
+        values, columns = self.fits[0]
+        eta = np.empty((2, len(values[resamples]), columns[:, rows].shape[1]))
+        for k, (values, columns) in enumerate(self.fits):
+            np.matmul(values[resamples], columns[:, rows], out=eta[k])
+        eta[len(self.fits) :] = 0.0
+        return eta
+
     def _scores(self, rows: slice) -> Floats:
         """They set the precision of the sums."""
-        eta = self.values @ self.columns[:, rows]
+        eta = self.predictors(_ALL, rows)
         if self.single and max(eta.max(), -eta.min()) < SINGLE_REACH:
             return np.exp(eta, dtype=np.float32)
         if self.rough:
@@ -195,7 +204,7 @@ def predictions(models: FastModels, b: int, method: Method, horizon: float) -> F
     """(n, J) values of F in resample b."""
     found = []
     for arm in _arms(models, method.cox("event"), None, _grid(models, horizon), False):
-        scores = np.exp(np.clip(arm.values[:, b : b + 1] @ arm.columns, -300, 300))
+        scores = np.exp(np.clip(arm.predictors(slice(b, b + 1), _ALL), -300, 300))
         lines = Baselines(*(line[b : b + 1] for line in arm.lines))
         each = np.zeros((1, models.cohort.n + WIDTH))
         incidence.predicted(scores, np.ones((1, models.cohort.n)), lines, arm._runs(), each)
@@ -216,7 +225,7 @@ def gformula_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
 
 
 def aipw(models: FastModels, method: Method, horizon: float) -> Floats:
-    if method.analytic:  # which is never resampled
+    if method.analytic and models.full is None:  # one pass then gives the influence function too
         estimate, _ = _by_subject(models, method, horizon)
         return estimate.copy()
     predicted = gformula(models, method, horizon)

@@ -11,9 +11,8 @@ import pandas as pd
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.fits import Coefficients
-from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from estimators.core.specification import Censoring, Cox, Logistic
+from estimators.core.specification import Censoring, Cox, Logistic, Regressors
 from estimators.core.working_models import TooRough
 from estimators.fast import aipw, cipwr, estimators
 from estimators.fast.models import FastModels
@@ -54,7 +53,7 @@ class FastBackend(FastModels):
             with contextlib.suppress(TooRough):
                 models.risks(method, 30.0)
 
-    def predict_propensity(self, b: int, terms: Terms) -> Floats:
+    def predict_propensity(self, b: int, terms: Regressors) -> Floats:
         return cipwr.propensities(self, b, terms)[self.repeated(b)]
 
     def predict_uncensored(self, b: int, censoring: Censoring, horizon: float) -> Floats:
@@ -69,7 +68,7 @@ class FastBackend(FastModels):
     def predict_cox(self, b: int, method: Method, horizon: float) -> Floats:
         return aipw.predictions(self, b, method, horizon)[self.repeated(b)]
 
-    def propensity_coefficients(self, terms: Terms) -> Coefficients:
+    def propensity_coefficients(self, terms: Regressors) -> Coefficients:
         fit = self.propensity_model(terms)
         p = len(self.padded(terms))
         by_arm = np.vstack([fit.values.reshape(-1, p), np.zeros(p)])

@@ -4,11 +4,10 @@ import numpy as np
 
 from estimators.core.arrays import Floats
 from estimators.core.fits import DROPPED, Coefficients
-from estimators.core.formulas import Terms
 from estimators.core.method import MOST_LEVERAGE, Method
 from estimators.core.populations import tilt_slopes
 from estimators.core.risk_sets import RiskSets
-from estimators.core.specification import Censoring, Logistic
+from estimators.core.specification import Censoring, Logistic, Regressors
 from estimators.core.working_models import shared
 from estimators.fast.models import FastModels
 
@@ -34,6 +33,7 @@ def _outcome_term(
     """e = AᵀB⁻¹X v (Y − m), of shape (J, n), and each subject's leverage in the logistic fit."""
     cohort = models.cohort
     model = method.logistic_spec
+    design = cohort.design(model.terms)
     arms = np.arange(len(cohort.arms))
     v = models.case_weights(method.treatment, method.censoring_spec, horizon)[0]
     m = fitted[cohort.arm, np.arange(cohort.n)]
@@ -46,10 +46,14 @@ def _outcome_term(
         members = arms if model.pooled else arms[[group]]
         rows = slice(None) if model.pooled else cohort.rows(group)
         kept = states[len(members) :] != DROPPED
-        covariates = cohort.design(model.terms).columns[1:][kept]
+        covariates = design.columns[1:][kept]
         intercepts = cohort.arm[rows] == members[:, None]
         x = np.vstack([intercepts, covariates[:, rows]])
-        a = np.vstack([np.diag(slopes[members].sum(axis=1)), covariates @ slopes[members].T])
+        if design.by_arm is None:
+            of_covariates = covariates @ slopes[members].T
+        else:
+            of_covariates = (design.by_arm[members] * slopes[members]).sum(axis=1)[None][kept]
+        a = np.vstack([np.diag(slopes[members].sum(axis=1)), of_covariates])
         information = (x * curvature[rows]) @ x.T
         solved = _solve(information, np.eye(len(x))) @ x
         e[members, rows] = a.T @ solved * residual[rows]
@@ -57,7 +61,7 @@ def _outcome_term(
     return e, leverage
 
 
-def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
+def propensities(models: FastModels, b: int, terms: Regressors) -> Floats:
     """(n, J) probabilities of the arms."""
     columns = models.cohort.design(terms).columns
     eta = models.propensity_model(terms).values[b, 0].reshape(-1, len(columns)) @ columns
@@ -69,10 +73,10 @@ def propensities(models: FastModels, b: int, terms: Terms) -> Floats:
 def logistic_risks(models: FastModels, b: int, model: Logistic, horizon: float) -> Floats:
     """(n, J) predictions of the weighted outcome model."""
     beta = models.logistic_values(model, horizon)[b]
-    return 1 / (1 + np.exp(np.minimum(-beta @ models.cohort.design(model.terms).columns, 700))).T
+    return 1 / (1 + np.exp(np.minimum(-beta @ models.cohort.design(model.terms).of_all_arms, 700))).T
 
 
-def _kept(models: FastModels, terms: Terms, fit: Coefficients, group: int) -> Floats:
+def _kept(models: FastModels, terms: Regressors, fit: Coefficients, group: int) -> Floats:
     return models.cohort.design(terms).columns[fit.states[0, group] != DROPPED]
 
 
@@ -82,7 +86,7 @@ def _solve(information: Floats, right: Floats) -> Floats:
 
 
 @shared
-def _propensity_scores(models: FastModels, terms: Terms, paper: bool) -> tuple[Floats, Floats, Floats]:
+def _propensity_scores(models: FastModels, terms: Regressors, paper: bool) -> tuple[Floats, Floats, Floats]:
     """The kept columns, the (J − 1, n) residuals, and H⁻¹."""
     cohort = models.cohort
     arms = len(models.cohort.arms)

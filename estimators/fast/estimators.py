@@ -120,13 +120,15 @@ def caipw_zs(models: FastModels, method: Method, horizon: float) -> Floats:
     line = timeline(models, method.censoring_spec.process, horizon)
     sums = weighted_sums(models, method.treatment, method.censoring_spec, horizon)
     augmented = sums.copy()
+    model = method.cox("event")
+    outcome = models.checked_cox_model(model, horizon)
     widest = zhang_schaubel.add_augmentation(
         line,
         (models.counts, models.averaging(method.averaged_over), models.propensity_weights(method.treatment)),
         at_own_censoring(models, method.censoring_spec, horizon),
         models.censoring_hazard(method.censoring_spec),
-        models.padded(method.outcome),
-        models.checked_cox_model(method.cox("event"), horizon),
+        models.padded(model.terms, all_arms=True),
+        outcome._replace(values=models.cohort.design(model.terms).spread(outcome.values)),
         empty_groups(line.bounds, sums.shape[2], models.rough),
         augmented,
     )

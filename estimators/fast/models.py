@@ -9,8 +9,7 @@ import numpy as np
 from estimators.core.arrays import Floats, Ints
 from estimators.core.design import DesignMatrix
 from estimators.core.fits import UNBOUNDED, Coefficients
-from estimators.core.formulas import Terms
-from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
+from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Regressors, Treatment
 from estimators.core.working_models import WorkingModels, shared
 from estimators.fast import cox, kaplan_meier, logit
 from estimators.fast.cox import CensoringHazard, CoxFit
@@ -28,11 +27,12 @@ class FastModels(WorkingModels):
         return np.add.reduceat(values, self.cohort.bounds[:-1], axis=1)
 
     @shared
-    def padded(self, terms: Terms, single: bool = False) -> Floats:
-        """The design, with room for a vector load past the last subject."""
+    def padded(self, terms: Regressors, single: bool = False, all_arms: bool = False) -> Floats:
+        """The design, or its columns `of_all_arms`, with room for a vector load past the last subject."""
         if self.full is not None:
-            return self.full.padded(terms, single)
-        columns = self.cohort.design(terms).columns
+            return self.full.padded(terms, single, all_arms)
+        design = self.cohort.design(terms)
+        columns = design.of_all_arms if all_arms else design.columns
         padded = aligned(len(columns), padded_size(self.cohort.n), "f4" if single else "f8")
         padded[:, : self.cohort.n] = columns
         return padded
@@ -83,7 +83,7 @@ class FastModels(WorkingModels):
         return Coefficients(*self._fit(kernel, weights, start, _sound(full)))
 
     @shared
-    def propensity_model(self, terms: Terms) -> Coefficients:
+    def propensity_model(self, terms: Regressors) -> Coefficients:
         cohort = self.cohort
         full = self.full.propensity_model(terms) if self.full else None
         fit = self._fit_logit(
@@ -133,10 +133,10 @@ class FastModels(WorkingModels):
         return fit
 
     def logistic_values(self, model: Logistic, horizon: float) -> Floats:
-        """(B, J, p) coefficients for each arm."""
-        return self.logistic_model(model, horizon).by_arm(
-            len(self.cohort.arms), len(self.padded(model.terms))
-        )
+        """(B, J, p) each arm's coefficients of the columns `of_all_arms`."""
+        design = self.cohort.design(model.terms)
+        fit = self.logistic_model(model, horizon)
+        return design.spread(fit.by_arm(len(self.cohort.arms), len(design.names)))
 
     @shared
     def cox_model(self, model: Cox) -> CoxFit:
@@ -241,7 +241,7 @@ class FastModels(WorkingModels):
         """Each arm's predictions summed with the `averaging` weights, and each subject's in their own arm."""
         beta = self.logistic_values(model, horizon)
         in_own_arm = np.empty_like(self.counts)
-        padded = self.padded(model.terms, self.rough)
+        padded = self.padded(model.terms, self.rough, all_arms=True)
         weights = self.averaging(*averaging)
         sums = logit.predict(padded, beta, weights, in_own_arm, self.cohort.bounds)
         return sums, in_own_arm

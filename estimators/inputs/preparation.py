@@ -270,7 +270,7 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
 def common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:
     """Keep those whose propensity for every arm lies within every arm's range of it (Lopez and Gutman)."""
     cohort = models.cohort
-    scores = models.predict_propensity(0, request.propensity)
+    scores = models.predict_propensity(0, request.propensity_regressors)
     low = np.minimum.reduceat(scores, cohort.bounds[:-1]).max(axis=0)
     high = np.maximum.reduceat(scores, cohort.bounds[:-1]).min(axis=0)
     rounding = 1e-12  # equal covariates can give scores that differ in their last digit

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
@@ -11,11 +11,13 @@ from typing import Any
 import pandas as pd
 
 from estimators.core.formulas import Terms, as_terms, check_length, variables
+from estimators.core.learners import as_learners
 from estimators.core.method import OPTIONS, Method
 from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 from estimators.core.rounding import SINGLE
-from estimators.core.specification import MODELS, on_observed_times
+from estimators.core.specification import MODELS, Regressors, Score, on_observed_times
 from estimators.errors import DataError, unknown
+from estimators.learning.scores import Memory
 
 MISSING = ("error", "drop", "impute")
 ERRORS = ("raise", "skip")
@@ -59,6 +61,8 @@ class Request:
     own_terms: tuple[str, ...]  # the models that were given terms of their own
     unused_covariates: bool
     every: bool  # whether "all" was asked for, which leaves out the methods that cannot be run
+    # What the learners found, so that the weights and the diagnostics need not learn it again.
+    memory: Memory = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_choices()
@@ -166,6 +170,14 @@ class Request:
         return list(dict.fromkeys([*self.columns, *self.named_covariates, *by]))
 
     @property
+    def propensity_regressors(self) -> Regressors:
+        return self.methods[0].regressors("propensity", "arm")
+
+    @property
+    def trims_by_learners(self) -> bool:
+        return self.trim and isinstance(self.propensity_regressors, Score)
+
+    @property
     def sampling(self) -> tuple[str | None, str | None, float | None]:
         """The arguments of `Cohort.sampled`, which all methods share."""
         return self.methods[0].sampling
@@ -211,11 +223,12 @@ def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
     data.columns = pd.Index(columns, dtype=object)
     names = method_names(given["method"])
     given = given | {role: str(given[role]) for role in ROLES if given[role] is not None}
-    values = {field.name: given[field.name] for field in fields(Request) if field.name in given}
+    values = {entry.name: given[entry.name] for entry in fields(Request) if entry.name in given}
     for model in MODELS:
         values[model] = terms(given["covariates"] if given[model] is None else given[model], columns)
     values["categorical"] = tuple(map(str, several(given["categorical"])))
     with_own_terms = [model for model in MODELS if given[model] is not None]
+    given = given | {"learners": as_learners(given["learners"])}  # once, for all methods to share
     return data, Request(
         **values,
         options={name: given[name] for name in OPTIONS},

@@ -2,9 +2,8 @@
 
 from estimators.core.arrays import Floats
 from estimators.core.fits import Coefficients
-from estimators.core.formulas import Terms
 from estimators.core.method import Method
-from estimators.core.specification import Censoring, Cox, Logistic
+from estimators.core.specification import Censoring, Cox, Logistic, Regressors
 from estimators.reference import aipw, estimators
 from estimators.reference.models import ReferenceModels
 
@@ -16,7 +15,7 @@ class ReferenceBackend(ReferenceModels):
     def batch_size(n: int) -> int:
         return 1
 
-    def predict_propensity(self, b: int, terms: Terms) -> Floats:
+    def predict_propensity(self, b: int, terms: Regressors) -> Floats:
         return self.propensity(terms)
 
     def predict_uncensored(self, b: int, censoring: Censoring, horizon: float) -> Floats:
@@ -28,7 +27,7 @@ class ReferenceBackend(ReferenceModels):
     def predict_cox(self, b: int, method: Method, horizon: float) -> Floats:
         return aipw.terms(self, method, horizon, corrected=False)[0]
 
-    def propensity_coefficients(self, terms: Terms) -> Coefficients:
+    def propensity_coefficients(self, terms: Regressors) -> Coefficients:
         return self.propensity_model(terms)
 
     def cox_coefficients(self, model: Cox) -> Coefficients:

@@ -38,10 +38,10 @@ def _outcome_term(
     e = np.empty_like(fitted)
     leverage = np.zeros(len(m))
     for arm, members in enumerate(models.in_arm.T):
-        under_arm = design
+        under_arm = models.cohort.design(model.terms).under(arm).T
         if model.pooled:
-            under_arm = design.copy()
-            under_arm[:, 1:arms] = np.arange(1, arms) == arm
+            indicators = np.tile(np.arange(1, arms) == arm, (len(y), 1))
+            under_arm = np.hstack([under_arm[:, :1], indicators, under_arm[:, 1:]])
         group = 0 if model.pooled else arm
         kept = states[group] != DROPPED
         v = weights * models.groups(model.pooled)[group]

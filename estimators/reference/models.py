@@ -8,10 +8,9 @@ from scipy.special import expit, softmax
 
 from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.fits import Coefficients
-from estimators.core.formulas import Terms
 from estimators.core.populations import tilt
 from estimators.core.risk_sets import ArmHazard
-from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Treatment
+from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Regressors, Treatment
 from estimators.core.working_models import WorkingModels, shared
 from estimators.reference import fitting
 
@@ -65,7 +64,7 @@ class ReferenceModels(WorkingModels):
     def known(self, horizon: float) -> Bools:
         return self.failure | (self.time >= horizon)
 
-    def design(self, terms: Terms) -> Floats:
+    def design(self, terms: Regressors) -> Floats:
         return self.cohort.design(terms).columns.T[self.rows]
 
     def follow_up(self, name: ProcessName) -> tuple[Floats, Bools]:
@@ -97,12 +96,12 @@ class ReferenceModels(WorkingModels):
         return [np.ones(len(self.rows), dtype=bool)] if pooled else list(self.in_arm.T)
 
     @shared
-    def propensity_model(self, terms: Terms) -> Coefficients:
+    def propensity_model(self, terms: Regressors) -> Coefficients:
         fit = _together([fitting.multinomial(self.design(terms), self.arm, self.k)])
         self.check_propensity(terms, fit)
         return fit
 
-    def propensity(self, terms: Terms) -> Floats:
+    def propensity(self, terms: Regressors) -> Floats:
         """π, (n, J)."""
         alpha = self.propensity_model(terms).values.reshape(len(self.cohort.arms) - 1, -1)
         eta = self.design(terms) @ alpha.T
@@ -141,7 +140,8 @@ class ReferenceModels(WorkingModels):
         fit = _together(fits)
         hazards = []
         for arm, gamma in enumerate(fit.by_arm(len(self.cohort.arms), x.shape[1])[0]):
-            scores = np.exp(np.clip(x @ gamma, -700, 700))
+            under_arm = self.cohort.design(model.terms).under(arm).T[self.rows]
+            scores = np.exp(np.clip(under_arm @ gamma, -700, 700))
             hazards.append(self._baseline(model, self.in_arm[:, arm], scores))
         return fit, hazards
 
@@ -224,6 +224,6 @@ class ReferenceModels(WorkingModels):
 
     def logistic_risks(self, model: Logistic, horizon: float) -> Floats:
         """(n, J) predictions under each arm."""
-        x = self.design(model.terms)
-        beta = self.logistic_model(model, horizon).by_arm(len(self.cohort.arms), x.shape[1])[0]
-        return expit(x @ beta.T)
+        design = self.cohort.design(model.terms)
+        beta = self.logistic_model(model, horizon).by_arm(len(self.cohort.arms), len(design.names))[0]
+        return expit(design.of_all_arms.T[self.rows] @ design.spread(beta).T)

@@ -140,6 +140,7 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     "effective_size": lambda value: number(value, 0),
     "weighted_subjects": lambda value: number(value, 1),
     "weighted_events": lambda value: number(value, 1),
+    "loss": lambda value: number(value, 4),
     "largest_share": "{:.1%}".format,
     "missing_share": "{:.1%}".format,
     "level": lambda value: "" if pd.isna(value) else str(value),

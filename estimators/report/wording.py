@@ -11,6 +11,7 @@ import pandas as pd
 
 from estimators.checks.findings import Findings
 from estimators.checks.given_weights import overruled_by_weights, population_matters
+from estimators.checks.learning import describe_regressors
 from estimators.core import populations
 from estimators.core.formulas import describe
 from estimators.core.method import OPTIONS, Method
@@ -96,12 +97,14 @@ def _model_lines(method: Method, fit: Findings) -> Iterator[str]:
     estimator = method.estimator
     if estimator.function is not None:
         offered = "; ".join(f"{model} on {describe(terms)}" for model, terms in method.formulas.items())
+        if method.learned:
+            offered += f"; with learners for {listing(method.learned)}"
         yield f"Models on offer to your own estimator: {offered}"
         return
     if not method.formulas:
         yield "Models: none"
     if "propensity" in method.formulas:
-        yield f"Propensity model: {describe(method.propensity)}"
+        yield f"Propensity model: {describe_regressors(fit.cohort, method.treatment.terms)}"
 
     censoring = method.weighted_by
     if censoring is not None:
@@ -124,7 +127,7 @@ def _model_lines(method: Method, fit: Findings) -> Iterator[str]:
 def _regression(model: Cox | Logistic, fit: Findings) -> str:
     kind = "Cox" if isinstance(model, Cox) else "logistic"
     where = "pooled over the arms" if model.pooled else "in each arm"
-    text = f"{kind} on {describe(model.terms)}, {where}"
+    text = f"{kind} on {describe_regressors(fit.cohort, model.terms)}, {where}"
     if isinstance(model, Cox) and fit.cohort.tied:
         text += f", with {model.ties.title()}'s ties"
     return text

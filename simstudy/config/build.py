@@ -23,7 +23,7 @@ from simstudy.config.fields import choose, convert
 from simstudy.config.limits import check_limits
 from simstudy.config.methods import build_methods
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
-from simstudy.config.study import SETTINGS, Job, Study
+from simstudy.config.study import LEARNING_FOR, SETTINGS, Job, Study, classifiers
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
 from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
 from simstudy.designs.parametric import Parametric
@@ -116,9 +116,13 @@ def _design_code(design: Design) -> Fingerprint:
 
 
 def _method_code(method: Method) -> Fingerprint:
-    if method.estimator.function is None:
-        return _built_in_code(method.estimator.version)
-    return fingerprint(method.estimator.function)
+    function = method.estimator.function
+    estimator = _built_in_code(method.estimator.version) if function is None else fingerprint(function)
+    if not method.chosen_learners:
+        return estimator
+    learners = fingerprint(classifiers(method))
+    code = learners.code + LEARNING_FOR + estimator.code
+    return Fingerprint(code, estimator.files + learners.files, estimator.opaque or learners.opaque)
 
 
 def _built_in_code(version: int) -> Fingerprint:

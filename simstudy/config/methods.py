@@ -58,7 +58,10 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
     )
     method = _with_shared_options(method, given, config)
     _refuse_idle_options(method, given, where)
-    reason = method.refusal(competing=False)
+    try:
+        reason = method.refusal(competing=False)
+    except DataError as error:
+        raise StudyError(f"{where}: {error}") from error
     if reason:
         raise StudyError(f"{where}: {estimator.name} {reason}.")
     return replace(method, **_formulas(method, entry, config.scenario.models or ModelsConfig(), where))

@@ -6,6 +6,7 @@ from typing import Any
 from omegaconf import MISSING
 
 from estimators.core.method import OPTIONS
+from estimators.core.options import Option
 
 
 @dataclass
@@ -15,8 +16,12 @@ class ModelsConfig:
     outcome: str | None = None
 
 
+def _annotation(option: Option) -> Any:
+    return option.kind | None if option.read is None else Any
+
+
 MethodOptions: Any = make_dataclass(
-    "MethodOptions", [(name, option.kind | None, field(default=None)) for name, option in OPTIONS.items()]
+    "MethodOptions", [(name, _annotation(option), field(default=None)) for name, option in OPTIONS.items()]
 )
 """A key for each option of a method. None is a key that is not given."""
 

@@ -17,6 +17,7 @@ from estimators.core.method import OPTIONS, Method
 from estimators.core.resampling import may_be_rough
 from estimators.core.specification import CENSORING_KINDS
 from estimators.core.working_models import WorkingModels
+from estimators.learning import scores
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
 from simstudy.user_code.r_plugins import REstimator, RPlugin
@@ -27,6 +28,11 @@ SETTINGS = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "lev
 """The config's keys that a study takes as they are. Each is part of its identity, and of run.json."""
 DATA, BOOTSTRAP, METHODS = range(3)  # the streams of random numbers that each replicate has
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
+LEARNING_FOR = " learning for "  # in a method's code, between that of its learners and its estimator's
+
+
+def classifiers(method: Method) -> tuple[Any, ...]:
+    return tuple(learner.classifier for learner in method.chosen_learners)
 
 
 def digest(value: Any) -> str:
@@ -76,15 +82,19 @@ class Study:
 
     @property
     def users_methods(self) -> list[Method]:
-        """The methods whose estimators are not built in."""
-        return [method for method in self.methods if method.estimator.function is not None]
+        """The methods whose estimators, or some of whose learners, are not built in."""
+        return [method for method in self.methods if method.estimator.function or method.chosen_learners]
 
     @property
     def users_code(self) -> dict[str, Any]:
-        """The user's estimators and the class of their design, by their fingerprints."""
+        """The user's estimators, their learners and the class of their design, by their fingerprints."""
         found: dict[str, Any] = {}
         for method in self.users_methods:
-            found[self.method_code[method.label].code] = method.estimator.function
+            of_learners, _, of_estimator = self.method_code[method.label].code.rpartition(LEARNING_FOR)
+            if method.estimator.function is not None:
+                found[of_estimator] = method.estimator.function
+            if of_learners:
+                found[of_learners] = classifiers(method)
         if not is_built_in(self.design):
             found[self.design_code.code] = type(self.design)
         return found
@@ -125,6 +135,10 @@ class Study:
             "options": dict(method.options),
             "time_lost": self.time_lost and method.estimator.curves,
         }
+        if method.learners is None:  # so that a study from before there were learners keeps its id
+            del settings["learners"], settings["folds"]
+        else:
+            settings["learners"] = method.learners.as_given()
         code = self.method_code[method.label].code
         return settings | {"code": code, "digest": self._digest(method, settings)}
 
@@ -138,6 +152,8 @@ class Study:
         resamples = None if method.analytic else self.bootstrap
         # The key seeds a user's estimator, whose code is compared apart. A built-in one has a version.
         origin = method.key if method.estimator.function else self.method_code[method.label].code
+        if method.learners is not None:
+            deciding["learning"] = scores.VERSION
         return digest(
             [VERSION, self.parameters, self.n, self.seed, deciding, resamples, self.backend, origin]
         )

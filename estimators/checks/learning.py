@@ -1,0 +1,82 @@
+"""What the learners did: their table, their lines in the header, and whose intervals they spoil."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from estimators.checks.cases import Case
+from estimators.core.cohort import Cohort
+from estimators.core.design import Lesson
+from estimators.core.formulas import describe
+from estimators.core.result import Result
+from estimators.core.specification import TARGET_NAMES, Regressors, Score
+from estimators.inputs.record import Cause
+
+COLUMNS = ["target", "horizon", "learner", "weight", "loss", "note"]
+Lessons = dict[tuple[str, float | None], Lesson]
+"""By target and horizon."""
+
+
+def describe_regressors(cohort: Cohort, terms: Regressors) -> str:
+    """What a model was in fact fitted on."""
+    if not isinstance(terms, Score):
+        return describe(terms)
+    design = cohort.design(terms)
+    if not design.is_learned:
+        return describe(terms.features if len(design.names) > 1 else ())
+    scores = "a score" if len(design.names) == 2 else "scores"
+    return f"{scores} learned from {describe(terms.features)}"
+
+
+def _lessons(cohort: Cohort, scores: Iterable[Score]) -> Lessons:
+    found = {}
+    for score in scores:
+        for lesson in cohort.design(score).lessons:
+            found[lesson.target, score.horizon] = lesson
+    targets = list(TARGET_NAMES)
+    in_order = sorted(found, key=lambda key: (targets.index(key[0]), key[1] or np.inf))
+    return {key: found[key] for key in in_order}
+
+
+def learner_table(cohort: Cohort, scores: Iterable[Score]) -> pd.DataFrame:
+    """A row for each target, horizon and learner, and one for their stack."""
+    rows = []
+    for (target, horizon), lesson in _lessons(cohort, scores).items():
+        keys = (TARGET_NAMES[target], horizon or np.nan)
+        note = "; ".join(lesson.caveats)
+        for name, weight in lesson.weights.items():
+            rows.append((*keys, name, weight, lesson.losses[name], ""))
+        if lesson.weights:
+            rows.append((*keys, "stack", np.nan, lesson.loss, note))
+        else:
+            rows.append((*keys, "none", np.nan, np.nan, note))
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def learner_notes(cohort: Cohort) -> list[str]:
+    """A line for each target, at the last horizon for which it was learned."""
+    lessons = _lessons(cohort, cohort.learned)
+    horizons = {horizon for _, horizon in lessons if horizon is not None}
+    lines = {}
+    for (target, horizon), lesson in lessons.items():
+        if not lesson.weights:
+            continue
+        when = f" up to time {horizon:g}" if horizon and len(horizons) > 1 else ""
+        parts = [
+            f"{name} {weight:.0%} ({lesson.losses[name]:.4f})" for name, weight in lesson.weights.items()
+        ]
+        lines[target] = f"For {TARGET_NAMES[target]}{when}: {', '.join(parts)}; together {lesson.loss:.4f}."
+    if not lines:
+        return []
+    folds = next(iter(cohort.learned)).folds
+    title = f"Learners, cross-fitted in {folds} folds, with each one's weight (and held-out log loss):"
+    return [title, *lines.values()]
+
+
+def untrusted_interval(cohort: Cohort, result: Result) -> Iterator[Case]:
+    """Every SE takes the scores as given, which only the doubly robust estimators can bear."""
+    method = result.method
+    has_scores = any(design.is_learned for design in cohort.learned.values())
+    if has_scores and method.learned and method.estimator.influence is None:
+        yield Case(Cause.LEARNED_INTERVAL, "the learners' own bias and variation")

@@ -1,0 +1,149 @@
+"""Fit classifiers without each fold, and predict for it."""
+
+import functools
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimators.core.arrays import Floats, Ints
+from estimators.core.learners import weight_argument
+from estimators.core.users_code import collected_warnings, name_seed, seeded
+from estimators.core.workers import streaming_workers
+from estimators.learning.tasks import Task
+
+LEAST_PROBABILITY = 0.001
+LEAST_OF_RAREST = 0.02  # times the rarest class's share, which is the bound if that is lower
+YARDSTICK = 500  # subjects on whom the folds' fits are brought to one level
+WORTH_WORKERS = 0.5  # seconds for a fold, below which starting workers takes longer
+
+
+class Workers(NamedTuple):
+    n_jobs: int = 1
+    progress: bool = False
+
+
+class Predicted(NamedTuple):
+    """One classifier's (subjects, cells, classes) log probabilities, or else why it has none."""
+
+    logs: Floats | None
+    failure: str | None
+    warnings: list[str]
+
+
+def cross_fit(
+    task: Task,
+    classifiers: Mapping[str, Any],
+    seed: np.random.SeedSequence,
+    clustered: bool,
+    workers: Workers,
+    title: str,
+) -> dict[str, Predicted]:
+    """Each classifier's predictions for everyone, from the folds that do not hold them."""
+    from tqdm import tqdm
+
+    count = int(task.subjects.fold.max()) + 1
+    # Without clusters, each fold has its share of every class, and so the fits have one level already.
+    yardstick = np.arange(min(len(task.subjects.fold), YARDSTICK) if clustered else 0)
+    work = functools.partial(_without_fold, task, classifiers, seed, yardstick)
+    done = _each_fold(work, count, workers.n_jobs)
+    folds = list(tqdm(done, title, count, unit=" folds", disable=not workers.progress, delay=0.5))
+    return {name: _joined([fold[name] for fold in folds], task, len(yardstick)) for name in classifiers}
+
+
+def _each_fold(work: Any, count: int, n_jobs: int) -> Iterator[dict[str, Predicted]]:
+    from joblib import delayed
+
+    start = time.perf_counter()
+    yield work(0)
+    if n_jobs == 1 or time.perf_counter() - start < WORTH_WORKERS:
+        yield from map(work, range(1, count))
+    else:
+        yield from streaming_workers(n_jobs, threads=False)(delayed(work)(k) for k in range(1, count))
+
+
+def _without_fold(
+    task: Task, classifiers: Mapping[str, Any], seed: np.random.SeedSequence, yardstick: Ints, fold: int
+) -> dict[str, Predicted]:
+    """Predictions for the subjects of the `yardstick`, and then for those of the fold."""
+    training = task.subjects.fold[task.subject] != fold
+    x = task.rows(task.subject[training], task.cell[training])
+    weights = None if task.weights is None else task.weights[training]
+    wanted = task.in_every_cell(np.r_[yardstick, np.flatnonzero(task.subjects.fold == fold)])
+    shares = np.bincount(task.label, task.weights)
+    least = min(LEAST_PROBABILITY, LEAST_OF_RAREST * shares.min() / shares.sum())
+    found = {}
+    for name, classifier in classifiers.items():
+        stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, fold, name_seed(name)))
+        logs = failure = None
+        with collected_warnings() as warned, seeded(stream, {}), _libraries(len(sys.modules)).limit(limits=1):
+            try:
+                fitted = _fitted(classifier, x.copy(), task.label[training], weights, stream)
+                probabilities = _probabilities(fitted, wanted.copy(), task.classes)
+                logs = np.log(probabilities.clip(least, 1 - least)).reshape(-1, len(task.cells), task.classes)
+            except MemoryError:  # the machine's fault, so it must not change the result
+                raise
+            except Exception as error:
+                first_line = str(error).strip().partition("\n")[0]
+                failure = f"{type(error).__name__}: {first_line}"[:200]
+        found[name] = Predicted(logs, failure, warned)
+    return found
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Those that start threads. They take a while to find, and can change only with the `modules`."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _fitted(classifier: Any, x: Floats, y: Ints, weights: Floats | None, seed: np.random.SeedSequence) -> Any:
+    """A clone on one thread. Each `random_state` that the user left open is seeded."""
+    from sklearn.base import clone
+
+    fresh = clone(classifier, safe=False)
+    parameters = fresh.get_params() if hasattr(fresh, "get_params") else {}
+    rng = np.random.default_rng(seed)
+    for name, value in sorted(parameters.items()):
+        last_part = name.rpartition("__")[2]
+        if last_part == "random_state" and value is None:
+            fresh.set_params(**{name: int(rng.integers(2**31))})
+        elif last_part == "n_jobs" and value is not None:
+            fresh.set_params(**{name: 1})
+    arguments = {} if weights is None else {str(weight_argument(fresh)): weights.copy()}
+    fresh.fit(x, y, **arguments)
+    return fresh
+
+
+def _probabilities(fitted: Any, x: Floats, classes: int) -> Floats:
+    values = np.asarray(fitted.predict_proba(x), dtype=float)
+    if values.shape != (len(x), classes):
+        raise ValueError("predict_proba did not give a column for each class and a row for each row")
+    if not ((values >= 0).all() and np.allclose(values.sum(axis=1), 1, atol=1e-3)):
+        raise ValueError("predict_proba gave values that are not probabilities")
+    return values[:, np.argsort(getattr(fitted, "classes_", range(classes)))]
+
+
+def _joined(folds: list[Predicted], task: Task, yardstick: int) -> Predicted:
+    """All folds' predictions. With clusters, each fit is first moved to the mean level of all the fits.
+
+    A fit without some clusters of high risk is too low for everyone. Left so, the score would tell against
+    those very clusters' outcomes, and for clusters that are treated whole it could give away the arm.
+    """
+    warned = []
+    for fold in folds:
+        warned += [text for text in fold.warnings if text not in warned]
+    parts = [fold.logs for fold in folds if fold.logs is not None]
+    if len(parts) < len(folds):
+        return Predicted(None, next(fold.failure for fold in folds if fold.failure), warned)
+    shifts = np.zeros((len(parts), *parts[0].shape[1:]))
+    if yardstick:
+        levels = np.array([part[:yardstick].mean(axis=0) for part in parts])
+        shifts = levels.mean(axis=0) - levels
+    logs = np.empty((len(task.subjects.fold), *shifts.shape[1:]))
+    for k, part in enumerate(parts):
+        logs[task.subjects.fold == k] = part[yardstick:] + shifts[k]
+    return Predicted(logs, None, warned)

@@ -1,0 +1,118 @@
+"""The built-in learners. Importing this loads scikit-learn."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import SplineTransformer
+
+from estimators.core.arrays import Floats, Ints
+
+PLAIN = "plain regression"
+MOST_FACTORS = 20  # features whose products are formed
+REACH = 4.0  # in SDs, beyond which a feature's products stop growing
+KNOTS = 5
+
+
+class PlainRegression:
+    """A logistic regression on the first `width` columns. For a hazard, each arm has its own slopes.
+
+    Its slight ridge penalty keeps it finite where a rare category has no event.
+    """
+
+    inverse_penalty = 1.0
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def fit(self, x: Floats, y: Ints, sample_weight: Floats | None = None) -> Self:
+        self.pieces = np.unique(x[:, -1])
+        self.prepare(x, y)
+        self.regression = LogisticRegression(C=self.inverse_penalty, max_iter=1000)
+        self.regression.fit(self.basis(x), y, sample_weight=sample_weight)
+        return self
+
+    def predict_proba(self, x: Floats) -> Floats:
+        return self.regression.predict_proba(self.basis(x))
+
+    def prepare(self, x: Floats, y: Ints) -> None:
+        """Settle whatever the basis takes from the training rows."""
+
+    def basis(self, x: Floats) -> Floats:
+        features = x[:, : self.width]
+        if x.shape[1] == self.width:
+            return features
+        in_piece = x[:, -1:] == self.pieces
+        shared = np.hstack([features, in_piece])
+        in_arm = x[:, self.width : -1]
+        return np.hstack([shared, in_arm, *(shared * arm[:, None] for arm in in_arm.T)])
+
+
+class Splines(PlainRegression):
+    """The plain regression, with a quadratic spline of each feature that has more than two values."""
+
+    def prepare(self, x: Floats, y: Ints) -> None:
+        self.splines = {}
+        for j in range(self.width):
+            knots = np.unique(np.quantile(x[:, j], np.linspace(0, 1, KNOTS), method="inverted_cdf"))
+            if len(knots) > 2:
+                self.splines[j] = SplineTransformer(degree=2, knots=knots[:, None]).fit(x[:, [j]])
+
+    def basis(self, x: Floats) -> Floats:
+        curves = [spline.transform(x[:, [j]]) for j, spline in self.splines.items()]
+        return np.hstack([super().basis(x), *curves])
+
+
+class Products(PlainRegression):
+    """A ridge regression on all columns, with their squares and products, standardised.
+
+    Of many features, only those whose values or squares differ most between the classes are multiplied.
+    """
+
+    inverse_penalty = 0.1
+
+    def prepare(self, x: Floats, y: Ints) -> None:
+        features = x[:, : self.width].clip(-REACH, REACH)
+        relevance = _between_classes(features, y) + _between_classes(features**2, y)
+        chosen = np.argsort(-relevance, kind="stable")[:MOST_FACTORS]
+        self.factors = np.r_[np.sort(chosen), self.width : x.shape[1]]
+        self.means = x[:, self.factors].mean(axis=0)
+        terms = self._terms(x)
+        self.centre = terms.mean(axis=0)
+        # A product of rare indicators would be blown up.
+        self.scale = np.maximum(terms.std(axis=0), 0.25)
+
+    def _terms(self, x: Floats) -> Floats:
+        factors = x[:, self.factors].clip(-REACH, REACH) - self.means
+        products = [factors[:, j:] * factors[:, [j]] for j in range(len(self.factors))]
+        return np.hstack([x, *products])
+
+    def basis(self, x: Floats) -> Floats:
+        terms = self._terms(x)
+        terms -= self.centre
+        terms /= self.scale
+        return terms
+
+
+def _between_classes(columns: Floats, y: Ints) -> Floats:
+    """The share of each column's variance that the classes explain."""
+    centred = columns - columns.mean(axis=0)
+    explained = np.zeros(columns.shape[1])
+    for label in np.unique(y):
+        members = centred[y == label]
+        explained += len(members) * members.mean(axis=0) ** 2
+    return explained / np.maximum((centred**2).sum(axis=0), 1e-12)
+
+
+def default_learners(width: int) -> dict[str, Any]:
+    """Those that join the plain regression, for rows whose first `width` columns are the features."""
+    boosting = HistGradientBoostingClassifier(
+        max_iter=30,
+        learning_rate=0.2,
+        max_depth=3,
+        min_samples_leaf=30,
+        l2_regularization=5.0,
+        early_stopping=False,
+    )
+    return {"products": Products(width), "splines": Splines(width), "boosting": boosting}

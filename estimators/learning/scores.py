@@ -1,0 +1,207 @@
+"""From the stacked classifiers to the one score, or for the propensity J − 1, on which a model is fitted."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from estimators.core.arrays import Floats
+from estimators.core.cohort import Cohort
+from estimators.core.design import DesignMatrix, Lesson
+from estimators.core.learners import Learner
+from estimators.core.specification import TARGET_NAMES, Score
+from estimators.core.users_code import name_seed
+from estimators.learning.folds import Workers, cross_fit
+from estimators.learning.stacking import stack
+from estimators.learning.subjects import Subjects, arrange
+from estimators.learning.tasks import Task, arm_task, follow_up, hazard_task
+
+VERSION = 1  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
+FEWEST_JUMPS = 20  # from which a hazard is learned
+SCORE = "learned score"
+_JUMPS = {"event": "events", "competing": "competing events"}
+_IN_ITS_PLACE = "so it was fitted on its formula, without learners"
+
+Memory = dict[tuple[Score, bytes], tuple[Floats | None, Lesson]]
+"""What was learned, by the score and a digest of the data and the seed."""
+
+
+class _CannotLearn(Exception):
+    """The argument says why."""
+
+
+def with_learning(
+    cohort: Cohort,
+    seed: np.random.SeedSequence,
+    n_jobs: int = 1,
+    progress: bool = False,
+    memory: Memory | None = None,
+) -> Cohort:
+    """The cohort, able to give the design of a `Score`. Each is learned when it is first needed.
+
+    With the same `memory`, a cohort that is built again from the same data is not learned again.
+    """
+    return cohort.scored_by(_Scorer(seed, Workers(n_jobs, progress), {} if memory is None else memory))
+
+
+class _Scorer:
+    def __init__(self, seed: np.random.SeedSequence, workers: Workers, memory: Memory) -> None:
+        self.seed = seed
+        self.workers = workers
+        self.memory = memory
+
+    def __call__(self, cohort: Cohort, score: Score) -> DesignMatrix:
+        formula = cohort.design(score.features)
+        target = "event" if score.target == "risk" else score.target
+        if target != "arm" and not follow_up(cohort, target, score.horizon)[1].any():
+            return cohort.design(())  # the hazard is 0, whatever the covariates
+        if not formula.columns[1:].any():
+            return formula
+        values, lesson = self._learn(cohort, replace(score, target=target))
+        if values is None:
+            return replace(formula, lessons=(lesson,))
+        if score.target == "arm":
+            return _of_propensity(values, cohort, lesson)
+        if score.target != "risk":
+            return _by_arm(np.log(values), cohort, (lesson,))
+        return self._of_risk(cohort, score, values, lesson)
+
+    def _of_risk(self, cohort: Cohort, score: Score, hazard: Floats, lesson: Lesson) -> DesignMatrix:
+        """The logit of the risk, from the (J, n) cumulative hazards of the event and any competing event."""
+        lessons = [lesson]
+        total = hazard
+        if follow_up(cohort, "competing", score.horizon)[1].any():
+            competing, second = self._learn(cohort, replace(score, target="competing"))
+            if competing is None:
+                second = second._replace(instead="so its score leaves the competing event out")
+            else:
+                total = hazard + competing
+            lessons.append(second)
+        risk = -np.expm1(-total) * hazard / total
+        no_risk = (total - hazard + hazard * np.exp(-total)) / total
+        return _by_arm(np.log(risk / no_risk), cohort, tuple(lessons))
+
+    def _learn(self, cohort: Cohort, score: Score) -> tuple[Floats | None, Lesson]:
+        """Each arm's (J, n) log probabilities, or its cumulative hazards; or None, with the reason."""
+        key = score, self._digest(cohort, score)
+        if key not in self.memory:
+            try:
+                self.memory[key] = self._stacked(cohort, score)
+            except _CannotLearn as reason:
+                lesson = Lesson(score.target, {}, {}, obstacle=str(reason), instead=_IN_ITS_PLACE)
+                self.memory[key] = None, lesson
+        return self.memory[key]
+
+    def _digest(self, cohort: Cohort, score: Score) -> bytes:
+        digest = hashlib.sha256(repr((self.seed.entropy, self.seed.spawn_key, cohort.arms)).encode())
+        outcomes = [cohort.arm, cohort.time, cohort.event, cohort.competing, cohort.censor_time]
+        for values in (*outcomes, cohort.weights, cohort.cluster, cohort.design(score.features).columns):
+            if values is not None:
+                digest.update(values.tobytes())
+        return digest.digest()
+
+    def _stacked(self, cohort: Cohort, score: Score) -> tuple[Floats, Lesson]:
+        if cohort.units < score.folds:
+            units = "clusters" if cohort.clustered else "subjects"
+            raise _CannotLearn(f"there are fewer {units} than the {score.folds} folds")
+        rng = np.random.default_rng(self._stream("folds"))
+        subjects = arrange(cohort, cohort.design(score.features), score.folds, rng)
+        task = _task(cohort, subjects, score)
+        classifiers = _classifiers(score.learners, subjects.features.shape[1])
+        title = f"Learning {TARGET_NAMES[score.target]}"
+        found = cross_fit(
+            task, classifiers, self._stream(score.target), cohort.clustered, self.workers, title
+        )
+        remarks = []
+        for name, (_, failure, warned) in found.items():
+            if failure:
+                remarks.append(f"the learner {name} was left out of the stack, since it raised {failure}")
+            remarks += [f"the learner {name} gave a {text}" for text in warned]
+        usable = {name: logs for name, (logs, _, _) in found.items() if logs is not None}
+        if not usable:
+            raise _CannotLearn(f"every learner raised, the first with {next(iter(found.values())).failure}")
+
+        stacked = stack(task, usable)
+        if score.target == "arm":
+            values = stacked.logs[:, 0]
+        else:
+            log_no_jump = stacked.logs[:, :, 0].reshape(cohort.n, len(cohort.arms), -1)
+            values = -log_no_jump.sum(axis=2)
+        in_order = subjects.in_cohort_order(values)[subjects.arms.argsort()]
+        return in_order, Lesson(score.target, stacked.weights, stacked.losses, stacked.loss, tuple(remarks))
+
+    def _stream(self, name: str) -> np.random.SeedSequence:
+        key = (*self.seed.spawn_key, name_seed("learners"), name_seed(name))
+        return np.random.SeedSequence(self.seed.entropy, spawn_key=key)
+
+
+def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
+    """Whichever fold is held out, the others must have every arm and every class."""
+    for place, arm in enumerate(subjects.arms):
+        if np.ptp(subjects.fold[subjects.arm == place]) == 0:
+            raise _CannotLearn(f"all of arm {cohort.arms[arm]} is in one fold")
+    if score.target == "arm":
+        return arm_task(subjects)
+    assert score.target != "risk"
+    time, jump = follow_up(cohort, score.target, score.horizon)
+    jumps = _JUMPS.get(score.target, "censorings")
+    if jump.sum() < FEWEST_JUMPS:
+        when = "" if score.horizon is None else " by the horizon"
+        raise _CannotLearn(f"fewer than {FEWEST_JUMPS} {jumps}{when} are too few to learn from")
+    task = hazard_task(subjects, time, jump)
+    folds = subjects.fold[task.subject]
+    if (task.label == 0).sum() < FEWEST_JUMPS:
+        raise _CannotLearn(f"too few subjects outlast the {jumps} to learn from")
+    if any(np.ptp(folds[task.label == label]) == 0 for label in (0, 1)):
+        raise _CannotLearn(f"all the {jumps}, or all who outlast them, are in one fold")
+    return task
+
+
+def _classifiers(learners: Sequence[Learner], width: int) -> dict[str, Any]:
+    """By name. The plain regression is always the first, and learners of one class are numbered."""
+    from estimators.learning import library
+
+    classifiers: dict[str, Any] = {library.PLAIN: library.PlainRegression(width)}
+    names = [learner.name for learner in learners]
+    for place, learner in enumerate(learners):
+        if learner.is_default:
+            classifiers |= library.default_learners(width)
+        elif names.count(learner.name) == 1:
+            classifiers[learner.name] = learner.classifier
+        else:
+            classifiers[f"{learner.name} {names[: place + 1].count(learner.name)}"] = learner.classifier
+    return classifiers
+
+
+def _bounded(scores: Floats) -> Floats:
+    """Each row within its own 1/√n and 1 − 1/√n quantiles, so that no wild prediction makes a wild weight."""
+    tail = min(scores.shape[1] ** -0.5, 0.25)
+    low, high = np.quantile(scores, [tail, 1 - tail], axis=1, keepdims=True)
+    return scores.clip(low, high)
+
+
+def _of_propensity(logs: Floats, cohort: Cohort, lesson: Lesson) -> DesignMatrix:
+    """The log odds against the largest arm, which unlike the first does not depend on the labels."""
+    base = np.lexsort((logs.mean(axis=1), np.diff(cohort.bounds)))[-1]
+    others = [arm for arm in range(len(logs)) if arm != base]
+    scores = _bounded(logs[others] - logs[base])
+    names = [f"learned log odds of {cohort.arms[arm]} against {cohort.arms[base]}" for arm in others]
+    return _standardised(scores, names, (lesson,))
+
+
+def _by_arm(scores: Floats, cohort: Cohort, lessons: tuple[Lesson, ...]) -> DesignMatrix:
+    """From everyone's (J, n) scores under each arm. A subject is fitted with that under their own."""
+    scores = _bounded(scores)
+    design = _standardised(scores[cohort.arm, np.arange(cohort.n)][None], [SCORE], lessons)
+    return replace(design, by_arm=(scores - design.centre[1]) / design.scale[1])
+
+
+def _standardised(scores: Floats, names: list[str], lessons: tuple[Lesson, ...]) -> DesignMatrix:
+    centre = np.append(0.0, scores.mean(axis=1))
+    spread = scores.std(axis=1)
+    scale = np.append(1.0, np.where(spread > 1e-9, spread, 1.0))
+    columns = (np.vstack([np.ones(scores.shape[1]), scores]) - centre[:, None]) / scale[:, None]
+    indicator = np.arange(len(columns)) == 0
+    return DesignMatrix(columns, ("Intercept", *names), indicator, centre, scale, lessons=lessons)

@@ -1,0 +1,118 @@
+"""A cohort as the learners see it: features and folds that no label and no order of rows can change."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.core.arrays import Floats, Ints
+from estimators.core.cohort import Cohort
+from estimators.core.design import DesignMatrix
+
+DECIMALS = 8  # of a standardised feature, whose last digits depend on the order of a sum
+
+
+class Subjects(NamedTuple):
+    """The subjects in an order that their data and the seed decide.
+
+    Attributes
+    ----------
+    rows : (n,) where each is in the cohort
+    features : (n, p) standardised numbers, and indicators of 0 and 1
+    arms : (J,) the cohort's arms in the learners' order, the largest first
+    arm : (n,) each subject's place in `arms`
+    weights : (n,) the sampling weights, if there are any
+    twins : (n,) a number shared by those who differ in nothing that the learners see
+    """
+
+    rows: Ints
+    features: Floats
+    arms: Ints
+    arm: Ints
+    weights: Floats | None
+    fold: Ints
+    twins: Ints
+
+    def in_cohort_order(self, scores: Floats) -> Floats:
+        """From (n, k) to (k, n). Twins get their mean, since it is arbitrary which is in which fold."""
+        sizes = np.bincount(self.twins)
+        ordered = np.empty(scores.shape[::-1])
+        for k, column in enumerate(scores.T):
+            ordered[k, self.rows] = (np.bincount(self.twins, column) / sizes)[self.twins]
+        return ordered
+
+
+def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Generator) -> Subjects:
+    status = np.select([cohort.event, cohort.competing], [0, 1], default=2)
+    history = _ranks(status, cohort.time)
+    # Sums of these whole numbers tell sets of subjects apart, whatever the sets are called.
+    marks = rng.integers(2**62, size=cohort.n)[history]
+    sizes = np.diff(cohort.bounds)
+    arms = np.lexsort((np.add.reduceat(marks, cohort.bounds[:-1]), -sizes))
+    arm = arms.argsort()[cohort.arm]
+    marks = rng.integers(2**62, size=cohort.n)[_ranks(arm, history)]
+    columns = _features(design, marks)
+    weights = cohort.weights.astype(np.float32).astype(float)  # their scale moves their last digits
+
+    identity = _ranks(arm, history, weights, *columns)
+    unit = cohort.cluster if cohort.clustered else np.arange(cohort.n)
+    signature = np.zeros(cohort.units, dtype=np.int64)
+    np.add.at(signature, unit, rng.integers(2**62, size=cohort.n)[identity])
+    fold = _deal(unit, signature, arm, status, history, folds, rng)[unit]
+    twins = _ranks(signature[unit], identity)
+    # Shuffled, for a learner that splits its rows again.
+    rows = np.lexsort((fold, twins))[rng.permutation(cohort.n)]
+    features = np.ascontiguousarray(columns.T[rows])
+    return Subjects(
+        rows, features, arms, arm[rows], weights[rows] if cohort.weighted else None, fold[rows], twins[rows]
+    )
+
+
+def _ranks(*keys: Floats | Ints) -> Ints:
+    """Each row's place among the distinct rows, sorted by the first key, then the second, and so on."""
+    order = np.lexsort(keys[::-1])
+    differs = np.zeros(len(order), dtype=bool)
+    for key in keys:
+        ordered = key[order]
+        differs[1:] |= ordered[1:] != ordered[:-1]
+    ranks = np.empty(len(order), dtype=np.int64)
+    ranks[order] = differs.cumsum()
+    return ranks
+
+
+def _features(design: DesignMatrix, marks: Ints) -> Floats:
+    """(p, n) the columns that vary. A category has an indicator of every level, so that none is special."""
+    is_high = design.columns > 0
+    indicators = list(is_high[design.indicator])
+    for other_levels in design.first_levels.values():
+        if design.indicator[other_levels].all():
+            indicators.append(~is_high[other_levels].any(axis=0))
+    columns = list(design.columns[~design.indicator].round(DECIMALS) + 0.0)  # adding 0 turns −0 into 0
+    for indicator in indicators:
+        rarer = min(indicator, ~indicator, key=lambda side: (side.sum(), marks[side].sum()))
+        if rarer.any():
+            columns.append(rarer.astype(float))
+    distinct = {column.tobytes(): column for column in columns}
+    ordered = sorted(distinct.values(), key=lambda column: _ranks(column) @ marks)
+    return np.array(ordered).reshape(len(ordered), len(marks))
+
+
+def _deal(
+    unit: Ints, signature: Ints, arm: Ints, status: Ints, history: Ints, folds: int, rng: np.random.Generator
+) -> Ints:
+    """Each unit's fold. Units are lined up by arm, status and time, and each few neighbours dealt at random.
+
+    So the folds are stratified by the status at every horizon, and no horizon moves them.
+    """
+    units = len(signature)
+    by_arm = np.zeros((units, arm.max() + 1), dtype=np.int64)
+    np.add.at(by_arm, (unit, arm), 1)
+    first_status = np.full(units, status.max())
+    np.minimum.at(first_status, unit, status)
+    stratum = _ranks(by_arm.argmax(axis=1), first_status)
+    line = np.lexsort((signature, np.bincount(unit, history), by_arm.sum(axis=1), stratum))
+    stratum = stratum[line]
+    hand = (np.arange(units) - stratum.searchsorted(stratum)) // folds
+    line = line[np.lexsort((rng.random(units), hand, stratum))]
+    fold = np.empty(units, dtype=np.int64)
+    fold[line] = np.arange(units) % folds
+    return fold
