@@ -36,7 +36,7 @@ def _of_one_result(models: WorkingModels, result: Result) -> list[Case]:
         *precision.of_risks(models.cohort, result),
         *precision.wild_resamples(models.cohort, result),
         *precision.few_clusters(models.cohort, result),
-        *learning.untrusted_interval(models.cohort, result),
+        *learning.untrusted_interval(result),
     ]
     if estimator.function is None:
         cases.extend(fits.thin_models(models, result))

@@ -44,7 +44,7 @@ def learner_table(cohort: Cohort, scores: Iterable[Score]) -> pd.DataFrame:
     rows = []
     for (target, horizon), lesson in _lessons(cohort, scores).items():
         keys = (TARGET_NAMES[target], horizon or np.nan)
-        note = "; ".join(lesson.caveats)
+        note = lesson.obstacle or "; ".join(lesson.remarks)
         for name, weight in lesson.weights.items():
             rows.append((*keys, name, weight, lesson.losses[name], ""))
         if lesson.weights:
@@ -74,9 +74,8 @@ def learner_notes(cohort: Cohort) -> list[str]:
     return [title, *lines.values()]
 
 
-def untrusted_interval(cohort: Cohort, result: Result) -> Iterator[Case]:
+def untrusted_interval(result: Result) -> Iterator[Case]:
     """Every SE takes the scores as given, which only the doubly robust estimators can bear."""
     method = result.method
-    has_scores = any(design.is_learned for design in cohort.learned.values())
-    if has_scores and method.learned and method.estimator.influence is None:
+    if method.learned and method.estimator.influence is None:
         yield Case(Cause.LEARNED_INTERVAL, "the learners' own bias and variation")

@@ -22,6 +22,7 @@ from estimators.inputs.request import Request
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 HEAVY = 0.01  # the share of its arm's total, below which no weight is extreme
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
+RARE_IF_LEARNED = 0.05  # a learned one is shrunk and bounded, and so never comes that near to 0
 MATERIAL = 0.005  # the share of the population from which subjects with a rare propensity matter
 CHANCE = 0.001  # of an imbalance that is taken to be real
 
@@ -36,8 +37,9 @@ def poor_overlap(models: WorkingModels, treatment: Treatment) -> Iterator[Case]:
     propensities = models.predict_propensity(0, treatment.terms)
     weights = subject_weights(models, treatment._replace(truncate=None))
     arm_shares = np.bincount(cohort.arm, cohort.weights) / cohort.n
+    rare = RARE_IF_LEARNED if cohort.design(treatment.terms).is_learned else RARE
     for j, arm in enumerate(cohort.arms):
-        unlikely = propensities[:, j] < RARE * arm_shares[j]
+        unlikely = propensities[:, j] < rare * arm_shares[j]
         count = unlikely[described].sum()
         if count == 0:
             continue

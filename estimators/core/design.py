@@ -88,6 +88,10 @@ class DesignMatrix:
         """Whether the columns are scores, and not those of a formula that stands in for them."""
         return any(lesson.weights for lesson in self.lessons)
 
+    @property
+    def lost_its_covariates(self) -> bool:
+        return bool(self.lessons) and len(self.names) == 1
+
     def under(self, arm: int) -> Floats:
         """The columns from which to predict for everyone, had they been in this arm."""
         return self.columns if self.by_arm is None else np.vstack([self.columns[0], self.by_arm[arm]])

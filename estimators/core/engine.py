@@ -207,6 +207,7 @@ def run_one(models: WorkingModels, method: Method, when: float | Stretch) -> Bat
 def _built_in_risks(models: WorkingModels, method: Method, when: float | Stretch, usable: Bools) -> Floats:
     if usable.any():
         try:
+            _check_adjustment(models.cohort, method)
             with np.errstate(all="ignore"):  # a failed resample is computed along with the others
                 if isinstance(when, Stretch):
                     return when.with_areas(models.curves(method, when))
@@ -216,6 +217,14 @@ def _built_in_risks(models: WorkingModels, method: Method, when: float | Stretch
     arms = len(models.cohort.arms)
     shape = (when.rows, arms) if isinstance(when, Stretch) else (arms,)
     return np.full((len(usable), *shape), np.nan)
+
+
+def _check_adjustment(cohort: Cohort, method: Method) -> None:
+    """Without weights to fall back on, an outcome model that has lost its covariates adjusts for nothing."""
+    if method.estimator.propensity or "outcome" not in method.learned:
+        return
+    if cohort.design(method.cox("event").terms).lost_its_covariates:
+        raise DataError("there are too few events for learners or for the formula. Use method='aipw'")
 
 
 def _returned_risks(models: WorkingModels, returned: dict[int, Returned]) -> tuple[Floats, Bools]:

@@ -20,9 +20,9 @@ from estimators.learning.tasks import Task, arm_task, follow_up, hazard_task
 
 VERSION = 1  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
 FEWEST_JUMPS = 20  # from which a hazard is learned
+JUMPS_PER_COLUMN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
 SCORE = "learned score"
 _JUMPS = {"event": "events", "competing": "competing events"}
-_IN_ITS_PLACE = "so it was fitted on its formula, without learners"
 
 Memory = dict[tuple[Score, bytes], tuple[Floats | None, Lesson]]
 """What was learned, by the score and a digest of the data and the seed."""
@@ -61,7 +61,7 @@ class _Scorer:
             return formula
         values, lesson = self._learn(cohort, replace(score, target=target))
         if values is None:
-            return replace(formula, lessons=(lesson,))
+            return _stand_in(cohort, score, lesson)
         if score.target == "arm":
             return _of_propensity(values, cohort, lesson)
         if score.target != "risk":
@@ -90,8 +90,7 @@ class _Scorer:
             try:
                 self.memory[key] = self._stacked(cohort, score)
             except _CannotLearn as reason:
-                lesson = Lesson(score.target, {}, {}, obstacle=str(reason), instead=_IN_ITS_PLACE)
-                self.memory[key] = None, lesson
+                self.memory[key] = None, Lesson(score.target, {}, {}, obstacle=str(reason))
         return self.memory[key]
 
     def _digest(self, cohort: Cohort, score: Score) -> bytes:
@@ -137,6 +136,22 @@ class _Scorer:
         return np.random.SeedSequence(self.seed.entropy, spawn_key=key)
 
 
+def _stand_in(cohort: Cohort, score: Score, lesson: Lesson) -> DesignMatrix:
+    """The formula; or no covariates, if the jumps are too few both to learn from and for the formula."""
+    formula = cohort.design(score.features)
+    if score.target != "arm":
+        process = "event" if score.target == "risk" else score.target
+        _, early = follow_up(cohort, process, score.horizon)
+        fitted = early if score.target == "risk" else cohort.process(process).jump  # a Cox fit looks further
+        by_arm = np.bincount(cohort.arm[fitted], minlength=len(cohort.arms))
+        fewest = by_arm[cohort.arm[early]].min()
+        if early.sum() < FEWEST_JUMPS and fewest < JUMPS_PER_COLUMN * (len(formula.names) - 1):
+            instead = "and too few for its formula, so it was fitted without covariates"
+            return replace(cohort.design(()), lessons=(lesson._replace(instead=instead),))
+    instead = "so it was fitted on its formula, without learners"
+    return replace(formula, lessons=(lesson._replace(instead=instead),))
+
+
 def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
     """Whichever fold is held out, the others must have every arm and every class."""
     for place, arm in enumerate(subjects.arms):
@@ -149,7 +164,7 @@ def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
     jumps = _JUMPS.get(score.target, "censorings")
     if jump.sum() < FEWEST_JUMPS:
         when = "" if score.horizon is None else " by the horizon"
-        raise _CannotLearn(f"fewer than {FEWEST_JUMPS} {jumps}{when} are too few to learn from")
+        raise _CannotLearn(f"there are fewer than {FEWEST_JUMPS} {jumps}{when} to learn from")
     task = hazard_task(subjects, time, jump)
     folds = subjects.fold[task.subject]
     if (task.label == 0).sum() < FEWEST_JUMPS:

@@ -273,6 +273,26 @@ def test_the_formula_stands_in_where_nothing_can_be_learned(options, reason):
     assert_allclose(result.risks["estimate"], fit(data, **options).risks["estimate"])
 
 
+def test_a_formula_that_the_jumps_cannot_support_does_not_stand_in():
+    data = cohort(300)
+    kept = data.groupby(["arm", "event"]).cumcount() < 3
+    few_censored = data[kept | (data["event"] == 1)]
+    result = fit(few_censored, QUICK)
+    assert warned(result, "fewer than 20 censorings", "fitted without covariates")
+    assert_allclose(numbers(result), numbers(fit(few_censored, QUICK, censoring=[])))
+    few_events = data[kept | (data["event"] == 0)]
+    assert warned(fit(few_events, QUICK, method="aipw"), "fewer than 20 events", "fitted without covariates")
+    with pytest.raises(DataError, match="too few events for learners or for the formula"):
+        fit(few_events, QUICK, method="gformula")
+
+
+def test_subjects_who_never_get_an_arm_are_noticed_although_scores_are_bounded():
+    data = cohort(1000, "AB")
+    assert not warned(fit(data, QUICK), "Poor overlap")
+    data["arm"] = data["arm"].mask((data["x"] < 0) | (data.index % 3 > 0), "A")
+    assert warned(fit(data, QUICK, learners="default", method="ipw"), "Poor overlap", "arm B")
+
+
 def test_clusters_that_are_treated_whole_do_not_give_away_their_arm():
     """A fit without a treated cluster has fewer treated subjects, which says nothing about anyone."""
     data = cohort(1200).assign(site=np.arange(1200) % 6)
