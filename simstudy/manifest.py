@@ -1,15 +1,37 @@
 """What a run is, what it was asked for, and the versions that started it."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from estimators.core.estimands import Estimand, EstimandKind, estimands, times_lost
+from estimators.core.estimands import Estimand, EstimandKind, built_in
+from estimators.errors import listing
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
+
+
+class Returned(NamedTuple):
+    """The estimands that a method gave by name at one horizon, and whether it gave the risks as well."""
+
+    names: tuple[str, ...] = ()
+    has_risks: bool = True
+
+
+class Topic(NamedTuple):
+    """Estimands that share a scale, and so a figure. One that is not built in has a topic to itself."""
+
+    title: str
+    is_built_in: bool = True
+
+
+RISKS = Topic("risk")
+TIME_LOST = Topic("time lost")
+LOG_RATIOS = Topic("log ratio")
+NOT_IN_RUN_JSON = ("returned", "true_values", "about")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +49,10 @@ class Manifest:
     truths : for each target that a method has
     versions : of Python and its libraries, and of R and the packages that a plugin names
     r_packages : the version of every package that R had loaded
-    about_time_lost : in a report, whether the `differences` are those in time lost. It is not stored.
     solved : the design's values that were solved for its targets
+    returned : by label and horizon, for the methods that gave estimands by name
+    true_values : what the design says of each such name that is not built in; NaN if it says nothing
+    about : in a report, the topic whose estimands are the `differences`, if that is not the first
     """
 
     format_version: int
@@ -57,15 +81,42 @@ class Manifest:
     truths: dict[Target, Truth]
     versions: dict[str, str]
     r_packages: dict[str, str] = field(default_factory=dict)
-    about_time_lost: bool = False
+    returned: dict[tuple[str, float], Returned] = field(default_factory=dict)
+    true_values: dict[str, float] = field(default_factory=dict)
+    about: Topic | None = None
+
+    @cached_property
+    def as_stored(self) -> "Manifest":
+        """The rows of the chunks are the same whatever a method returns by name."""
+        return replace(self, returned={}) if self.returned else self
+
+    @cached_property
+    def _built_in(self) -> dict[str, Estimand]:
+        return {estimand.name: estimand for estimand in built_in(self.design["arms"])}
+
+    def estimands_of(self, label: str, horizon: float) -> list[Estimand]:
+        """What a method estimates: the built-in estimands in their order, and then any others."""
+        returned = self.returned.get((label, horizon), Returned())
+        found = []
+        for name, estimand in self._built_in.items():
+            if name in returned.names or (returned.has_risks and self._is_asked_for(estimand, label)):
+                found.append(estimand)
+        others = [name for name in returned.names if name not in self._built_in]
+        return found + [Estimand(name, "other") for name in others]
+
+    def _is_asked_for(self, estimand: Estimand, label: str) -> bool:
+        if estimand.lost:
+            return bool(self.methods[label].get("time_lost"))
+        return self.ratios or estimand.kind != "log ratio"
 
     @cached_property
     def estimands(self) -> list[Estimand]:
-        arms = self.design["arms"]
-        found = list(estimands(arms, self.ratios))
-        if self.time_lost:
-            found += times_lost(arms)
-        return found
+        """Those that some method estimates."""
+        found: dict[str, Estimand] = {}
+        for label, horizon in product(self.labels, self.horizons):
+            found |= {estimand.name: estimand for estimand in self.estimands_of(label, horizon)}
+        ours = [estimand for name, estimand in self._built_in.items() if name in found]
+        return ours + [estimand for estimand in found.values() if estimand.kind == "other"]
 
     def names(self, *kinds: EstimandKind, lost: bool | None = None) -> list[str]:
         """The names of the estimands of these kinds, or of all.
@@ -86,7 +137,7 @@ class Manifest:
 
     @property
     def targets(self) -> list[Target]:
-        """The different targets of all the methods."""
+        """The different targets of all the methods, as the config asks for them."""
         found = []
         for label, method in self.methods.items():
             found += [self.target(label, horizon) for horizon in self.horizons]
@@ -101,33 +152,54 @@ class Manifest:
 
     @property
     def truth_warnings(self) -> list[str]:
-        """Why a truth that the design states is in doubt, if any is."""
-        return list(dict.fromkeys(truth.warning for truth in self.truths.values() if truth.warning))
+        """Why a truth is in doubt or missing, if any is."""
+        warnings = [truth.warning for truth in self.truths.values() if truth.warning]
+        unsettled = [name for name in self.names("other") if name not in self.true_values]
+        for label, horizon in self.returned:
+            if self.target(label, horizon, lost=True) not in self.truths:
+                unsettled += [
+                    estimand.name for estimand in self.estimands_of(label, horizon) if estimand.lost
+                ]
+        if unsettled:
+            names = listing(dict.fromkeys(unsettled))
+            warnings.append(f"truths.json lacks {names}. Give the study's command again to restore it.")
+        return list(dict.fromkeys(warnings))
+
+    def true_value(self, label: str, horizon: float, estimand: Estimand) -> tuple[float, float]:
+        """A result's truth and its Monte Carlo SE, or NaN if it has none.
+
+        `true_values`, like `true_risks`, speaks of the design's own horizon and subjects.
+        """
+        target = self.target(label, horizon, estimand.lost)
+        if estimand.kind == "other":
+            applies = target == Target(self.design["horizon"])
+            value = self.true_values.get(estimand.name, math.nan) if applies else math.nan
+            return value, math.nan if math.isnan(value) else 0.0
+        truth = self.truths.get(target, Truth({}, {}, draws=0))
+        if estimand.kind == "log ratio" and estimand.name not in truth.values:
+            truth = truth.with_ratios(self.design["arms"], ratios=True)
+        return truth.values.get(estimand.name, math.nan), truth.mcse.get(estimand.name, math.nan)
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        """The rows of one replicate, and of the summary.
-
-        Those of log ratios follow from the `stored` ones.
-        """
+        """The rows of one replicate, and of the summary. Those that are not `stored` follow from the rest."""
         rows = []
-        for label, horizon, estimand in product(self.labels, self.horizons, self.estimands):
-            if estimand.lost and not self.methods[label].get("time_lost"):
-                continue
-            target = self.target(label, horizon, estimand.lost)
-            truth = self.truths[target]
-            rows.append(
-                {
-                    "method": label,
-                    "horizon": horizon,
-                    "estimand": estimand.name,
-                    "kind": estimand.kind,
-                    "population": target.population,
-                    "truth": truth.values[estimand.name],
-                    "truth_mcse": truth.mcse[estimand.name],
-                    "stored": estimand.kind != "log ratio",
-                }
-            )
+        for label, horizon in product(self.labels, self.horizons):
+            for estimand in self.estimands_of(label, horizon):
+                truth, mcse = self.true_value(label, horizon, estimand)
+                has_own_row = estimand.kind in ("difference", "risk") and self._is_asked_for(estimand, label)
+                rows.append(
+                    {
+                        "method": label,
+                        "horizon": horizon,
+                        "estimand": estimand.name,
+                        "kind": estimand.kind,
+                        "population": self.target(label, horizon).population,
+                        "truth": truth,
+                        "truth_mcse": mcse,
+                        "stored": has_own_row,
+                    }
+                )
         return pd.DataFrame(rows)
 
     @property
@@ -139,9 +211,37 @@ class Manifest:
     def labels(self) -> list[str]:
         return list(self.methods)
 
+    @cached_property
+    def topics(self) -> dict[Topic, list[str]]:
+        """What figures can show: the comparisons of arms, and the other estimands that have a truth."""
+        by_name = {name for returned in self.returned.values() for name in returned.names}
+        ratios = self.names("log ratio")
+        candidates = {
+            RISKS: self.names("difference", lost=False),
+            TIME_LOST: self.names("difference", lost=True) or self.names("risk", lost=True),
+            LOG_RATIOS: ratios if by_name.intersection(ratios) else [],
+        }
+        for name in self.names("other"):
+            candidates[Topic(name, is_built_in=False)] = [name]
+        with_truth = set(self.cells.dropna(subset="truth")["estimand"])
+        return {topic: names for topic, names in candidates.items() if with_truth.intersection(names)}
+
+    @property
+    def topic(self) -> Topic | None:
+        return self.about or next(iter(self.topics), None)
+
     @property
     def differences(self) -> list[str]:
-        return self.names("difference", lost=self.about_time_lost)
+        """The estimands of the `topic`, which are the risk differences in most studies."""
+        return self.topics.get(self.topic, []) if self.topic else []
+
+    @property
+    def main_names(self) -> list[str]:
+        """The estimands of the main table."""
+        names = self.names("difference", "log ratio", "other")
+        if not self.names("difference", lost=True):
+            names += self.names("risk", lost=True)
+        return names
 
     @property
     def full_description(self) -> str:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Bools, Floats
-from simstudy.manifest import Manifest
+from simstudy.manifest import RISKS, Manifest
 
 Z = NormalDist().inv_cdf(0.975)  # for Monte Carlo intervals
 ALL_PAIRS = "mean over pairs"
 NO_RATIO = "a risk is 0 or less, so it has no log ratio"
+NO_VALUE = "the estimator gave no value for this estimand"
 NO_INTERVAL = "the estimate counts for bias and RMSE, but not for coverage, power or width"
 INFINITE_LIMIT = "the interval counts for coverage and power, and makes the mean width infinite"
 NAN = float("nan")
@@ -60,6 +61,7 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     places = _places(replicates, manifest)
     columns = [replicates[name].to_numpy(dtype=float) for name in _Results._fields]
     errors = _errors(replicates, manifest, places)
+    has_others = bool(manifest.names("other"))
     rows = []
     cell: Any
     for cell, cell_places in zip(manifest.cells.itertuples(), places, strict=True):
@@ -68,6 +70,8 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
         done = len(present)
         with_estimate = int(np.isfinite(results.estimate).sum())
         method_errors = errors[cell.method, cell.horizon, cell.estimand]
+        has_truth = not np.isnan(cell.truth)
+        accuracy = _accuracy(_finite(method_errors)) if has_truth else _spread(_finite(results.estimate))
         reference = manifest.reference, cell.horizon, cell.estimand
         ratio = UNPAIRED
         if (
@@ -88,7 +92,7 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
                 "partial": done < manifest.requested,
                 "replicates": with_estimate,
                 "failed": done - with_estimate,
-                **_accuracy(_finite(method_errors)),
+                **accuracy,
                 **ratio,
                 "with_se": len(_finite(results.se)),
                 **_mean(_finite(results.se)).named("mean_se"),
@@ -96,37 +100,51 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
                 "failed_resamples": int(results.failed_resamples.sum()),
                 "warned": int(results.warned.sum()),
                 **_mean(results.censored).named("censored"),
-                **_further(results, cell.truth, tested=cell.kind != "risk"),
+                **_further(results, cell.truth, tested=_is_tested(cell.kind, has_truth)),
                 "horizon": cell.horizon,
                 "population": cell.population,
                 "level": manifest.level,
             }
         )
+        if has_others:
+            rows[-1] |= _mean(_finite(results.estimate)).named("mean")
     return pd.DataFrame(rows)
+
+
+def _is_tested(kind: str, has_truth: bool) -> bool:
+    """Whether it is of interest that an interval excludes 0."""
+    return has_truth if kind == "other" else kind != "risk"
 
 
 def compare(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """The paired RMSE and variance ratios of every two methods of one population.
 
-    They are given for each difference, and for the mean over the differences.
+    They are given for each estimand that the figures show, and for the mean over the risk differences.
     """
     errors = _errors(replicates, manifest, _places(replicates, manifest))
-    selections = {name: [name] for name in manifest.names("difference")}
-    selections[ALL_PAIRS] = manifest.differences
+    selections = [(name, [name]) for names in manifest.topics.values() for name in names]
+    if RISKS in manifest.topics:
+        selections.append((ALL_PAIRS, manifest.topics[RISKS]))
     pairs = [pair for pair in permutations(manifest.labels, 2) if comparable(manifest, *pair)]
     rows = []
-    for (method, versus), horizon, estimand in product(pairs, manifest.horizons, selections):
-        names = selections[estimand]
-        if (method, horizon, names[0]) not in errors or (versus, horizon, names[0]) not in errors:
+    with_truth = set(manifest.cells.dropna(subset="truth")[KEYS].itertuples(index=False, name=None))
+    for (method, versus), horizon, (estimand, names) in product(pairs, manifest.horizons, selections):
+        if not with_truth.issuperset(product([method, versus], [horizon], names)):
             continue
         x = np.array([errors[method, horizon, name] for name in names]).T
         y = np.array([errors[versus, horizon, name] for name in names]).T
-        paired = int(np.isfinite(x + y)[:, 0].sum())
+        paired = int(np.isfinite(x + y).all(axis=1).sum())
         rmse_ratio = paired_ratio(x, y, centred=False)
         variance_ratio = paired_ratio(x, y, centred=True)
         rows.append((method, versus, estimand, paired, *rmse_ratio, *variance_ratio, horizon))
     measures = "rmse_ratio", "rmse_ratio_mcse", "variance_ratio", "variance_ratio_mcse"
     return _table(rows, ["method", "versus", "estimand", "paired", *measures], manifest)
+
+
+def failed_fits(summary: pd.DataFrame) -> pd.DataFrame:
+    """Each method and horizon that `failed` in some replicates, for every one of its estimands."""
+    fewest = summary.groupby(["method", "horizon"], sort=False, as_index=False)["failed"].min()
+    return fewest[fewest["failed"] > 0]
 
 
 def in_common(replicates: pd.DataFrame) -> pd.DataFrame:
@@ -159,7 +177,8 @@ def comparisons_within_populations(comparisons: pd.DataFrame, manifest: Manifest
 
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """How often each method met each failure and each caveat."""
-    fits = replicates[replicates["estimand"] == manifest.names()[0]]
+    fits = replicates.drop_duplicates(["replicate", "method", "horizon"])
+    fits = fits.assign(failure=fits["failure"].mask(fits["failure"].isin([NO_RATIO, NO_VALUE])))
     rows = []
     for (method, horizon), method_fits in fits.groupby(["method", "horizon"], sort=False):
         for column, (kind, parse) in _PROBLEMS.items():
@@ -168,6 +187,8 @@ def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
                 counts.update(parse(text))
             rows += [(method, kind, reason, count, horizon) for reason, count in counts.most_common()]
     rows += _counted(replicates[replicates["failure"] == NO_RATIO], "failed ratio", NO_RATIO)
+    for name, lacking in replicates[replicates["failure"] == NO_VALUE].groupby("estimand", sort=False):
+        rows += _counted(lacking, "missing estimate", f"it gave no value for {name}")
     rows += _odd_limits(replicates)
     return _table(rows, ["method", "kind", "reason", "count"], manifest)
 
@@ -248,6 +269,11 @@ def _accuracy(errors: Floats) -> dict[str, float]:
         "rmse": rmse,
         "rmse_mcse": mse.mcse / (2 * rmse) if rmse > 0 else NAN,
     }
+
+
+def _spread(estimates: Floats) -> dict[str, float]:
+    """What is left of `_accuracy` without a truth."""
+    return _accuracy(estimates) | Measured().named("bias") | Measured().named("rmse")
 
 
 def against_reference(errors: Floats, reference_errors: Floats) -> dict[str, float]:

@@ -12,6 +12,7 @@ with importing(__name__):
     from estimators.presentation.text import to_terminal
     from simstudy.commands import add_version, short_errors
     from simstudy.errors import StudyError
+    from simstudy.measures import NO_VALUE, failed_fits
     from simstudy.store.run_json import find_runs
     from simstudy.store.runs import Run, read_run
 
@@ -31,7 +32,7 @@ def status(folder: Path) -> str:
             notes.append(f"{name}: {error}")
             continue
         errors = sorted(path.glob("errors/*.txt"))
-        failed = int(run.summary.drop_duplicates(["method", "horizon"])["failed"].sum())
+        failed = int(failed_fits(run.summary)["failed"].sum())
         counts = run.requested, run.done, run.requested - run.done, failed
         rows.append([name, _state(run, errors), *map(str, counts)])
         notes += [f"{name}: {note}" for note in _notes(run, errors)]
@@ -57,7 +58,8 @@ def _notes(run: Run, errors: list[Path]) -> list[str]:
     if run.partial and run.done:
         missing = set(range(1, run.requested + 1)) - set(run.replicates["replicate"])
         notes.append(f"missing replicates {_ranges(missing)}")
-    for method, rows in run.replicates.dropna(subset="failure").groupby("method", sort=False):
+    failures = run.replicates.dropna(subset="failure")
+    for method, rows in failures[failures["failure"] != NO_VALUE].groupby("method", sort=False):
         numbers = _ranges(set(rows["replicate"]))
         reason = rows["failure"].mode().iloc[0]
         notes.append(f"{method} failed in replicates {numbers} (most often: {reason})")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.core.estimands import arm_risks
 from estimators.errors import listing
 from estimators.presentation.text import decimals, number, to_terminal, with_error
 from simstudy.manifest import Manifest
@@ -39,6 +40,10 @@ def truth_note(run: Run) -> str:
         shares = run.summary.drop_duplicates("horizon")["censored"]
         text += "; " + ", ".join(f"{share:.1%}" for share in shares) + " censored"
     text += "."
+    stated = run.summary[run.summary["estimand"].isin(run.manifest.names("other"))].dropna(subset="truth")
+    if len(stated):
+        values = dict.fromkeys(f"{row.estimand} = {row.truth:g}" for row in stated.itertuples())
+        text += f" The design states {', '.join(values)}."
     if run.manifest.solved:
         solved = ", ".join(f"{key} = {value}" for key, value in run.manifest.solved.items())
         text += f" Solved: {solved}."
@@ -51,7 +56,7 @@ def _true_risks(run: Run) -> str:
     parts = []
     for label, horizon in product(manifest.labels, manifest.horizons):
         truth = manifest.truths[manifest.target(label, horizon)]
-        risks = [truth.values[name] for name in manifest.names("risk", lost=False)]
+        risks = [truth.values[risk.name] for risk in arm_risks(manifest.design["arms"])]
         digits = max(4, decimals(risks, 3))
         shown = ", ".join(number(risk, digits) for risk in risks)
         where = []
@@ -76,11 +81,18 @@ def _how_simulated(manifest: Manifest) -> str:
     return f"{text} (Monte Carlo SE at most {error:.5f})"
 
 
-def _rows(run: Run, estimands: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The summary by horizon and estimand, and the columns that say what each row is of."""
+def _is_only_described(run: Run) -> pd.Series:
+    return run.summary["estimand"].isin(run.manifest.names("other")) & run.summary["truth"].isna()
+
+
+def _rows(run: Run, estimands: list[str], described: bool = False) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The summary by horizon and estimand, and the columns that say what each row is of.
+
+    These are the rows that are scored, or else those that are only `described`.
+    """
     manifest = run.manifest
-    rows = pd.concat([run.summary[run.summary["estimand"] == estimand] for estimand in estimands])
-    rows = rows.sort_values("horizon", kind="stable")
+    rows = run.summary[run.summary["estimand"].isin(estimands) & (_is_only_described(run) == described)]
+    rows = rows.iloc[np.lexsort((rows["estimand"].map(estimands.index), rows["horizon"]))]
     keys = {}
     if len(manifest.horizons) > 1:
         keys["Horizon"] = [f"{horizon:g}" for horizon in rows["horizon"]]
@@ -127,6 +139,34 @@ def performance_table(run: Run, estimands: list[str], errors: bool = True) -> pd
     return pd.DataFrame(table)
 
 
+def described_table(run: Run) -> pd.DataFrame:
+    """The mean and the spread of the estimands that have no truth. Most studies have none."""
+    rows, keys = _rows(run, run.manifest.names("other"), described=True)
+    if rows.empty:
+        return pd.DataFrame()
+    table = {
+        **keys,
+        "Mean": _with_errors(rows, "mean", 4),
+        "Emp. SD": _with_errors(rows, "emp_sd", 4),
+        "IQR": _without_errors(rows, "iqr", 4),
+        "Mean SE": _with_errors(rows, "mean_se", 4),
+        "Used": rows["replicates"].tolist(),
+        "Failed": rows["failed"].tolist(),
+    }
+    return pd.DataFrame(table)
+
+
+def described_note(run: Run) -> str:
+    manifest = run.manifest
+    text = "These have no truth, so they are only described."
+    names = run.summary.loc[_is_only_described(run), "estimand"].unique()
+    elsewhere = [name for name in names if not np.isnan(manifest.true_values.get(name, np.nan))]
+    if elsewhere:
+        text += f" The design's truth for {listing(elsewhere)} holds only at its own horizon, "
+        text += f"{manifest.design['horizon']:g}, and for all of its subjects, unweighted."
+    return text
+
+
 def further_table(run: Run) -> pd.DataFrame:
     """The measures that `performance_table` has no room for."""
     rows, keys = _rows(run, run.manifest.names())
@@ -153,6 +193,8 @@ def table_note(run: Run) -> str:
         ratio = f"RMSE ratios are to {reference}"
     else:
         ratio = f"RMSE ratios are to {reference}, for the methods of its population"
+    if reference is not None and manifest.returned:
+        ratio += ", where that has the estimand"
     return f"Monte Carlo SEs are in brackets. {ratio}. Coverage is that of {intervals(run)}."
 
 
@@ -186,8 +228,13 @@ def describe(run: Run) -> str:
     lines = [title, protocol(run)]
     if manifest.provenance:
         lines.append(manifest.provenance)
-    table = performance_table(run, manifest.names("difference", "log ratio"), errors=False)
-    lines += [truth_note(run), "", to_terminal(table), table_note(run)]
+    lines.append(truth_note(run))
+    table = performance_table(run, manifest.main_names, errors=False)
+    if len(table):
+        lines += ["", to_terminal(table), table_note(run)]
+    described = described_table(run)
+    if len(described):
+        lines += ["", to_terminal(described), described_note(run)]
     lines += [f"Warning: {warning}" for warning in manifest.truth_warnings]
     for kind, problems in run.problems.groupby("kind", sort=True):
         worst = problems.loc[problems["count"].idxmax()]

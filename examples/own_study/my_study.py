@@ -38,6 +38,7 @@ def augmented_ipw(sample):
     weight = sample.known / sample.censoring_survival()
     risks = {}
     for arm in sample.arms:
-        own = weight * (sample.arm == arm) / propensity[arm]
-        risks[arm] = predicted[arm].mean() + (own * (sample.outcome - predicted[arm])).sum() / own.sum()
+        arm_weight = weight * (sample.arm == arm) / propensity[arm]
+        residual = sample.outcome - predicted[arm]
+        risks[arm] = predicted[arm].mean() + (arm_weight * residual).sum() / arm_weight.sum()
     return risks

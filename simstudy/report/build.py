@@ -15,12 +15,13 @@ from estimators.presentation.pages import render_page
 from estimators.presentation.text import to_spreadsheet
 from estimators.version import __version__
 from simstudy.errors import StudyError
+from simstudy.manifest import RISKS
 from simstudy.published import claims, ozenne, paper
 from simstudy.report import factor_plots, factorial, sample_size
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
 from simstudy.report.factorial import Grid
-from simstudy.report.looks import MEASURES, measure_for
+from simstudy.report.looks import MEASURES, file_words, measure_for
 from simstudy.report.merging import Shown
 from simstudy.report.sections import Section, build_section
 from simstudy.report.selection import select, with_populations
@@ -32,7 +33,7 @@ from simstudy.store.versions import find_versions
 
 MOST_DETAILED = 6  # runs of one factorial study that each get their figures
 FACET_PANELS = 200  # beyond each measure's first faceted figure
-_OF_TIME_LOST = ("bias", "rmse", "coverage")
+_OF_OTHER_TOPICS = ("bias", "rmse", "coverage")
 _RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity", "overall", "by_run", "sample_size")
 
 
@@ -55,7 +56,7 @@ def build_report(
     drawing = Pictures(output / "figures")
     write_atomically(tables.folder / "all.csv", to_spreadsheet(combined(stored, versions)))
     overviews = []
-    for suffix, grid in _with_time_lost(grids).items():
+    for suffix, grid in _by_topic(grids).items():
         overviews.append(_overview(grid, suffix, " ".join(selection.gaps), tables, drawing))
     sizes = _sample_sizes(grids, tables)
     published = _published(of_paper, runs, tables, drawing)
@@ -111,21 +112,27 @@ def _numbered(k: int, word: str = "") -> str:
 # Factorial studies
 
 
-def _with_time_lost(grids: Sequence[Grid]) -> dict[str, Grid]:
-    """The grids, and then those of their times lost, by the suffix of their files."""
-    grids = [_naming_populations(grid) for grid in grids]
-    found = {_numbered(k): grid for k, grid in enumerate(grids)}
-    for k, grid in enumerate(grids):
-        runs = [run.about_time_lost() for run in grid.runs if run.manifest.time_lost]
-        for j, lost in enumerate(factorial.find_grids(runs)):
-            found[f"{_numbered(k)}_time_lost{_numbered(j)}"] = lost
-    return found
+def _by_topic(grids: Sequence[Grid]) -> dict[str, Grid]:
+    """The grids of the risks, and then those of each other topic, by the suffix of their files."""
+    of_risks = {}
+    of_others = {}
+    for k, grid in enumerate(map(_naming_populations, grids)):
+        topics = dict.fromkeys(topic for run in grid.runs for topic in run.manifest.topics)
+        for topic, word in file_words(topics).items():
+            runs = [run.about(topic) for run in grid.runs if topic in run.manifest.topics]
+            if topic == RISKS and len(runs) == len(grid.runs):
+                of_risks[_numbered(k)] = grid
+                continue
+            for j, part in enumerate(factorial.find_grids(runs)):
+                of_others[f"{_numbered(k)}_{word}{_numbered(j)}"] = part
+    return of_risks | of_others
 
 
 def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictures) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
     overall = factorial.overall_table(grid)
-    caption = f"Median (range) over the differences of {len(grid.runs)} runs that vary {grid.factor_names}."
+    over = "the differences of " if grid.topic and grid.topic.is_built_in else ""
+    caption = f"Median (range) over {over}{len(grid.runs)} runs that vary {grid.factor_names}."
     caption += f" Fixed: {grid.constant}. {gaps}".rstrip()
     tables.add(f"overall{suffix}", overall, caption)
     cells = factorial.cell_tables(grid)
@@ -134,7 +141,7 @@ def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictu
         tables.add(f"by_run{suffix}{_numbered(k, 'part')}", table, of_cells)
     provenances = [run.manifest.provenance for run in grid.runs if run.manifest.provenance]
     return {
-        "name": f"{grid.name}, time lost" if grid.about_time_lost else grid.name,
+        "name": f"{grid.name}, {grid.topic.title}" if grid.topic and grid.topic != RISKS else grid.name,
         "gaps": gaps,
         "about": _about_grid(grid),
         "provenance": list(dict.fromkeys(provenances))[:3],
@@ -164,7 +171,7 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
     further_panels = (len(layout.pages) - 1) * layout.panels
     spare_panels = FACET_PANELS
     measures = []
-    for name in _OF_TIME_LOST if grid.about_time_lost else MEASURES:
+    for name in MEASURES if grid.topic == RISKS else _OF_OTHER_TOPICS:
         if grid.table[name].isna().all():
             continue
         label = measure_for(name, grid.runs).label

@@ -59,12 +59,12 @@ def dot_plot(
 
 
 def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows = run.summary[run.summary["estimand"].isin(run.manifest.differences)]
+    rows = run.summary[run.summary["estimand"].isin(run.manifest.differences)].dropna(subset="truth")
     if methods is not None:
         rows = rows[rows["method"].isin(methods)]
     scale = MEASURES[name].scale
     margin = Z * rows[f"{name}_mcse"].fillna(0) * scale
-    return rows.assign(value=rows[name] * scale, margin=margin, wild=wild(run.summary, name))
+    return rows.assign(value=rows[name] * scale, margin=margin, wild=wild(run, name))
 
 
 def _shape(run: Run) -> tuple[int, int]:

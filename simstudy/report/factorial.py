@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.presentation.text import decimals, number
+from simstudy.manifest import Topic
 from simstudy.measures import ZERO
 from simstudy.report.looks import replicate_count, wild
 from simstudy.report.merging import Shown
@@ -43,9 +44,9 @@ class Grid:
         parts = []
         for k, run in enumerate(self.runs):
             populations = [whom(run.manifest, label) for label in run.summary["method"]]
-            parts.append(run.summary.assign(cell=k, whom=populations, wild=wild(run.summary)))
+            parts.append(run.summary.assign(cell=k, whom=populations, wild=wild(run)))
         table = pd.concat(parts, ignore_index=True)
-        return table[table["estimand"].isin(self.differences)]
+        return table[table["estimand"].isin(self.differences)].dropna(subset="truth")
 
     @cached_property
     def differences(self) -> list[str]:
@@ -64,8 +65,8 @@ class Grid:
         return ", ".join(short(key) for key in self.levels)
 
     @property
-    def about_time_lost(self) -> bool:
-        return self.runs[0].manifest.about_time_lost
+    def topic(self) -> Topic | None:
+        return self.runs[0].manifest.topic
 
     @property
     def constant(self) -> str:
@@ -213,15 +214,17 @@ def _span(values: pd.Series, digits: int) -> str:
 
 def cell_tables(grid: Grid) -> list[pd.DataFrame]:
     """A row for each run and a column for each method, for the first difference; a few methods at a time."""
-    rows = grid.table.drop_duplicates(["cell", "method"])
+    first_of_cell = pd.Series([run.manifest.differences[0] for run in grid.runs])
+    rows = grid.table[grid.table["estimand"] == grid.table["cell"].map(first_of_cell)]
+    with_it = list(rows["method"].unique())
     rows = rows.assign(text=[_bias_rmse_coverage(row) for row in rows.itertuples()])
     texts = rows.pivot(index="cell", columns="method", values="text").fillna(ABSENT)
     settings = pd.DataFrame()
     for key, levels in grid.levels.items():
         settings[short(key)] = [shown(levels[k]) for k in grid.cells[key]]
     tables = []
-    for start in range(0, len(grid.methods), METHODS_IN_A_TABLE):
-        methods = grid.methods[start : start + METHODS_IN_A_TABLE]
+    for start in range(0, len(with_it), METHODS_IN_A_TABLE):
+        methods = with_it[start : start + METHODS_IN_A_TABLE]
         tables.append(pd.concat([settings, texts[methods]], axis=1))
     return tables
 

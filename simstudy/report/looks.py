@@ -1,14 +1,16 @@
 """How methods and measures appear in the figures."""
 
+import re
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from estimators.core.registry import REGISTRY, Estimator
 from estimators.presentation import style
+from simstudy.manifest import Topic
 from simstudy.store.runs import Run
 
 MOST_PAIRS = 6  # the differences that fit side by side
@@ -61,12 +63,14 @@ def measure_for(name: str, runs: Sequence[Run]) -> Measure:
     return measure
 
 
-def wild(summary: pd.DataFrame, name: str = "rmse") -> pd.Series:
+def wild(run: Run, name: str = "rmse") -> pd.Series:
     """One run's rows whose measure a few absurd estimates have carried off, and which set no scale."""
+    summary = run.summary
     if name in BOUNDED:
         return pd.Series(False, summary.index)
-    is_time_lost = summary["estimand"].str.startswith("time lost")
-    largest_possible = summary["horizon"].where(is_time_lost, 1.0)
+    is_time_lost = summary["estimand"].isin(run.manifest.names(lost=True))
+    is_unbounded = summary["estimand"].isin(run.manifest.names("log ratio", "other"))
+    largest_possible = summary["horizon"].where(is_time_lost, 1.0).mask(is_unbounded, float("inf"))
     spread = summary["iqr"].fillna(summary["emp_sd"])
     usual_spread = spread.groupby(summary["estimand"]).transform("max")
     return (summary["rmse"] > largest_possible) | (summary["emp_sd"] > 5 * usual_spread)
@@ -113,6 +117,17 @@ def panel_title(text: str, letters: int) -> str:
         if found:
             return f"{style.shorten(first, letters)}\n{style.shorten(separator + second, letters)}"
     return style.shorten(text, letters)
+
+
+def file_words(topics: Iterable[Topic]) -> dict[Topic, str]:
+    """A word for each topic in the names of files, which differ even where case does not count."""
+    words: dict[Topic, str] = {}
+    for topic in topics:
+        word = re.sub(r"[^a-z0-9]+", "_", topic.title.lower())[:40].strip("_") or "other"
+        while word in words.values():
+            word += "_other"
+        words[topic] = word
+    return words
 
 
 def replicate_count(run: Run) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy import measures
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
-from simstudy.manifest import Manifest
+from simstudy.manifest import Manifest, Returned, Topic
 from simstudy.report.sources import Entry, Source
 from simstudy.store.chunks import read_chunks
 from simstudy.store.runs import Run, assemble
@@ -44,8 +44,8 @@ class Shown(Run):
     def summary_only(self) -> "Shown":
         return cast(Shown, super().summary_only())
 
-    def about_time_lost(self) -> "Shown":
-        return cast(Shown, super().about_time_lost())
+    def about(self, topic: Topic) -> "Shown":
+        return cast(Shown, super().about(topic))
 
     def part(self, horizon: float, labels: dict[str, str]) -> "Shown":
         return cast(Shown, super().part(horizon, labels))
@@ -65,19 +65,37 @@ class Scored(NamedTuple):
     warnings: list[str]
 
 
-def rescore(source: Source, level: float, ratios: bool, latest_truths: dict[Target, Truth]) -> Scored:
+def rescore(
+    source: Source,
+    level: float,
+    ratios: bool,
+    latest_truths: dict[Target, Truth],
+    latest_values: dict[str, float],
+) -> Scored:
     """The run at this level and against the latest truths, with log ratios if they are wanted."""
     run = source.run
     stored = run.manifest
-    truths = {target: latest_truths[target] for target in stored.truths}
+    truths = {
+        target: _updated(target, truth, latest_truths[target]) for target, truth in stored.truths.items()
+    }
     same_truths = all(_same_truth(truths[target], stored.truths[target]) for target in truths)
+    values = {name: latest_values[name] for name in stored.true_values}
+    same_truths &= np.array_equal(list(values.values()), list(stored.true_values.values()), equal_nan=True)
     if same_truths and (stored.level, stored.ratios) == (level, ratios):
         return Scored(run, [])
     if run.replicates is None:
         return _summaries_at(source, level, same_truths)
-    manifest = replace(stored, level=level, ratios=ratios, truths=_with_ratios(truths, stored, ratios))
+    truths = _with_ratios(truths, stored, ratios)
+    manifest = replace(stored, level=level, ratios=ratios, truths=truths, true_values=values)
     scored = assemble(run.folder, manifest, read_chunks(run.folder, manifest))
     return Scored(scored, []) if level == stored.level else _without_own_limits(scored, source)
+
+
+def _updated(target: Target, truth: Truth, latest: Truth) -> Truth:
+    """A truth that was read from a summary has only those times lost that some method returned."""
+    if not target.lost:
+        return latest
+    return latest._replace(values=truth.values | latest.values, mcse=truth.mcse | latest.mcse)
 
 
 def _same_truth(first: Truth, second: Truth) -> bool:
@@ -203,8 +221,15 @@ def _manifest(outline: Manifest, chosen: dict[Result, Entry], parts: dict[Source
         if entry.description.get("time_lost"):
             methods[label] = methods[label] | {"time_lost": True}
     truths: dict[Target, Truth] = {}
+    true_values: dict[str, float] = {}
     for part in parts.values():
-        truths |= {target: part.manifest.truths[target] for target in part.manifest.targets}
+        for label in part.manifest.labels:
+            for lost in (False, True):
+                target = part.manifest.target(label, outline.horizons[0], lost)
+                if target in part.manifest.truths:
+                    truth = part.manifest.truths[target]
+                    truths[target] = _updated(target, truths.get(target, truth), truth)
+        true_values |= part.manifest.true_values
     ratios = any(part.manifest.ratios for part in parts.values())
     return replace(
         outline,
@@ -213,7 +238,21 @@ def _manifest(outline: Manifest, chosen: dict[Result, Entry], parts: dict[Source
         ratios=ratios,
         time_lost=any(method.get("time_lost") for method in methods.values()),
         truths=_with_ratios(truths, outline, ratios),
+        true_values=true_values,
+        returned=_returned(parts, outline.horizons[0]),
     )
+
+
+def _returned(parts: dict[Source, Run], horizon: float) -> dict[tuple[str, float], Returned]:
+    """What each method gave by name, in any of the runs that supply it."""
+    found: dict[tuple[str, float], Returned] = {}
+    for part in parts.values():
+        for label in part.manifest.labels:
+            given = part.manifest.returned.get((label, horizon), Returned())
+            so_far = found.get((label, horizon), given)
+            names = tuple(dict.fromkeys(so_far.names + given.names))
+            found[label, horizon] = Returned(names, so_far.has_risks or given.has_risks)
+    return {fit: given for fit, given in found.items() if given.names}
 
 
 def _problems(part_with: dict[Result, Run], manifest: Manifest) -> pd.DataFrame:
@@ -233,6 +272,8 @@ def _ratio(result: Result, part_with: dict[Result, Run], manifest: Manifest) -> 
         return measures.UNPAIRED
     part = part_with[result]
     reference_part = part_with[reference, estimand]
+    if _rows_of(part.summary, label, estimand)["truth"].isna().all():
+        return measures.UNPAIRED
     if part is reference_part and part.manifest.reference == reference:
         return _rows_of(part.summary, label, estimand)[_RATIO].iloc[0].to_dict()
     if part.replicates is not None and reference_part.replicates is not None:

@@ -55,6 +55,7 @@ def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
         for row in run.summary.dropna(subset="power").to_dict("records"):
             if abs(row["truth"]) > max(ZERO, 3 * row["truth_mcse"]):
                 curves.setdefault((values, row["method"], row["estimand"]), []).append(row)
+    not_ours = {name for run in grid.runs for name in run.manifest.names("other")}
     rows = []
     for (values, method, estimand), points in curves.items():
         keys = {"method": method, "estimand": estimand}
@@ -62,7 +63,9 @@ def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
             keys["scenario"] = points[0]["scenario"]
         keys |= dict(zip(others, values, strict=True))
         for power, size in zip(POWERS, _of_curve(pd.DataFrame(points)), strict=True):
-            rows.append(keys | {"power": power, "n": size.n, "n_mcse": size.mcse, "note": size.note})
+            notes = [size.note, "the test is of a value of 0" if estimand in not_ours else ""]
+            note = "; ".join(filter(None, notes))
+            rows.append(keys | {"power": power, "n": size.n, "n_mcse": size.mcse, "note": note})
     return rows
 
 

@@ -23,11 +23,13 @@ def scatter_plot(run: Run, fixed: str = "") -> Figure | None:
     assert run.replicates is not None
     manifest = run.manifest
     estimand = manifest.differences[0]
-    base = manifest.reference or manifest.labels[0]
-    truth = manifest.truths[manifest.target(base, manifest.horizons[0])].values[estimand]
-    rows = run.replicates[run.replicates["estimand"] == estimand]
+    rows = run.replicates[run.replicates["estimand"] == estimand].dropna(subset="truth")
+    truths = rows.groupby("method")["truth"].first()
+    labels = [label for label in manifest.labels if label in truths.index]
+    base = manifest.reference if manifest.reference in labels else labels[0]
+    truth = truths[base]
     estimates = rows.pivot(index="replicate", columns="method", values="estimate").head(MOST_POINTS)
-    others = [label for label in manifest.labels if label != base and comparable(manifest, label, base)]
+    others = [label for label in labels if label != base and comparable(manifest, label, base)]
     if not others or estimates[base].isna().all():
         return None
     reach = axis_reach(estimates[[base, *others]] - truth)

@@ -39,9 +39,13 @@ def with_distances(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def outliers(run: Run) -> pd.DataFrame:
-    """Each method's farthest replicates, each with the difference in which it is farthest."""
+    """Each method's farthest replicates, each with the estimand in which it is farthest."""
     assert run.replicates is not None
-    rows = run.replicates[run.replicates["estimand"].isin(run.manifest.differences)].dropna(subset="estimate")
+    manifest = run.manifest
+    names = manifest.differences.copy()
+    for returned in manifest.returned.values():
+        names += returned.names
+    rows = run.replicates[run.replicates["estimand"].isin(names)].dropna(subset=["estimate", "truth"])
     listed = []
     for method, of_method in rows.groupby("method", sort=False):
         measured = pd.concat([with_distances(part) for _, part in of_method.groupby("estimand")])
@@ -68,7 +72,7 @@ def se_scatter_plot(run: Run, fixed: str = "") -> Figure | None:
     """The first difference, in a panel for each method that has SEs."""
     assert run.replicates is not None
     estimand = run.manifest.differences[0]
-    rows = run.replicates[run.replicates["estimand"] == estimand].dropna(subset=["estimate", "se"])
+    rows = run.replicates[run.replicates["estimand"] == estimand].dropna(subset=["estimate", "se", "truth"])
     methods = [label for label in run.manifest.labels if (rows["method"] == label).any()]
     if not methods:
         return None

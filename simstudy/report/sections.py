@@ -10,10 +10,11 @@ import pandas as pd
 
 from estimators.errors import listing
 from simstudy import measures, terminal
+from simstudy.manifest import RISKS
 from simstudy.report import se_scatter
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
-from simstudy.report.looks import MOST_PAIRS, measure_for
+from simstudy.report.looks import MOST_PAIRS, file_words, measure_for
 from simstudy.report.merging import Shown
 from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.tables import Tables
@@ -21,7 +22,7 @@ from simstudy.report.zip_plot import zip_plot
 from simstudy.store.run_json import read_manifest
 
 _OF_RISKS = ("bias", "rmse_ratio", "coverage")
-_OF_TIME_LOST = ("bias", "rmse", "coverage")
+_OF_OTHER_TOPICS = ("bias", "rmse", "coverage")
 # The figures that need the replicates: how each is drawn, and its caption.
 _OF_REPLICATES: dict[str, tuple[Callable[..., Any], str]] = {
     "zip": (
@@ -71,10 +72,14 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
     manifest = run.manifest
     about = _about(run)
     note = terminal.table_note(run)
-    differences = terminal.performance_table(run, manifest.names("difference", "log ratio"))
+    differences = terminal.performance_table(run, manifest.main_names)
     tables.add(section.name, differences, f"{section.title}. {about} {note}", run.summary)
-    for kind in ("common", "outliers"):  # an earlier report's may no longer apply
+    for kind in ("common", "outliers", "described"):  # an earlier report's may no longer apply
         tables.remove(f"{section.name}_{kind}")
+    described = terminal.described_table(run)
+    described_note = terminal.described_note(run)
+    if len(described):
+        tables.add(f"{section.name}_described", described, f"{section.title}. {described_note}")
     pictures = _dot_plots(section, drawing)
     pictures.append(_of_replicates(section, "zip", folder, drawing))
     pictures.append(_of_replicates(section, "scatter", folder, drawing))
@@ -90,6 +95,8 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
         "about": about,
         "differences": differences,
         "note": note,
+        "described": described,
+        "described_note": described_note,
         "folds": [fold for fold in folds if fold is not None],
         "problems": run.problems.rename(columns=str.capitalize),
         "pictures": [picture for picture in pictures if picture is not None],
@@ -121,20 +128,25 @@ def _further_measures(section: Section) -> list[Fold]:
     run = section.run
     note = "Rejecting 0 is power, or a type I error where the true difference is 0. "
     note += terminal.table_note(run)
-    return [
-        Fold("Each arm", terminal.performance_table(run, run.manifest.names("risk"))),
-        Fold("Power and further measures", terminal.further_table(run), note),
-    ]
+    arms = terminal.performance_table(run, run.manifest.names("risk"))
+    further = terminal.further_table(run)
+    folds = []
+    if len(arms):
+        folds.append(Fold("Each arm", arms))
+    if len(further):
+        folds.append(Fold("Power and further measures", further, note))
+    return folds
 
 
 def _on_common_replicates(section: Section, tables: Tables) -> Fold | None:
     """Where a method fails in the hard data sets, its measures are not comparable with the others'."""
     run = section.run
-    estimands = run.manifest.names("difference", "log ratio")
-    rows = run.summary[run.summary["estimand"].isin(estimands)]
+    estimands = run.manifest.main_names
+    rows = run.summary[run.summary["estimand"].isin(estimands)].dropna(subset="truth")
     with_estimates = rows[rows["replicates"] > 0]
+    with_estimates = with_estimates[with_estimates.duplicated("estimand", keep=False)]  # of several methods
     is_uneven = (with_estimates.groupby("estimand")["replicates"].nunique() > 1).any()
-    if with_estimates["method"].nunique() < 2 or not (with_estimates["failed"].any() or is_uneven):
+    if not (with_estimates["failed"].any() or is_uneven):
         return None
     title = "On the replicates that all methods have"
     if run.replicates is None:
@@ -169,24 +181,27 @@ def _dot_plots(section: Section, drawing: Pictures) -> list[Picture | None]:
     if brief:
         return pictures
     summary = run.summary_only()
-    if not in_paper:  # whose figures show the same
-        for measure in _OF_RISKS:
-            caption = f"{measure_for(measure, [run]).label}."
-            plot = partial(dot_plot, [summary], measure, fixed=fixed)
-            pictures.append(drawing.add(f"{name}_{measure}", caption, plot))
-    if run.manifest.time_lost and not run._one_of_several:
-        for measure in _OF_TIME_LOST:
-            caption = f"{measure_for(measure, [run]).label}, of the time lost."
-            plot = partial(dot_plot, [summary.about_time_lost()], measure, fixed=fixed)
-            pictures.append(drawing.add(f"{name}_time_lost_{measure}", caption, plot))
+    for topic, word in file_words(run.manifest.topics).items():
+        if topic == RISKS and in_paper:  # whose figures show the same
+            continue
+        if topic != RISKS and topic.is_built_in and run._one_of_several:  # it is drawn against time
+            continue
+        for measure in _OF_RISKS if topic == RISKS else _OF_OTHER_TOPICS:
+            file = f"{name}_{measure}"
+            caption = measure_for(measure, [run]).label
+            if topic != RISKS:
+                file = f"{name}_{word}_{measure}"
+                caption += f", of the {topic.title}"
+            plot = partial(dot_plot, [summary.about(topic)], measure, fixed=fixed)
+            pictures.append(drawing.add(file, f"{caption}.", plot))
     return pictures
 
 
 def _of_replicates(section: Section, kind: str, folder: Path, drawing: Pictures) -> Picture | None:
     """Without the replicates such a figure cannot be drawn again, so an earlier report's is kept."""
-    if section.brief:
-        return None
     run = section.run
+    if section.brief or run.manifest.topic is None:
+        return None
     plot, caption = _OF_REPLICATES[kind]
     file = f"{section.name}_{kind}"
     if run.replicates is not None:

@@ -147,6 +147,22 @@ def _places(entry: Entry) -> set[tuple]:
     }
 
 
+def _telling(entries: list[Entry], horizon: float) -> list[Entry]:
+    """One method's entries at this horizon.
+
+    Where it always failed it has rows for the risks, which are left out if it is known to give none.
+    """
+    entries = [entry for entry in entries if horizon in entry.source.run.manifest.horizons]
+    by_name = {}
+    for entry in entries:
+        returned = entry.source.run.manifest.returned.get((entry.stored_label, horizon))
+        if returned is not None:
+            by_name[entry] = returned
+    if by_name and not any(returned.has_risks for returned in by_name.values()):
+        return list(by_name)
+    return entries
+
+
 class _Scenario:
     """Adds one scenario's cells to a selection. Its sources and entries are in order, the latest first."""
 
@@ -163,7 +179,9 @@ class _Scenario:
         for entry in entries:
             self.alike[entry.source.data, entry.slot, entry.definition].append(entry)
         self.truths: dict[tuple[Data, int], dict[Target, Truth]] = defaultdict(dict)
+        self.true_values: dict[Data, dict[str, float]] = defaultdict(dict)
         for source in reversed(sources):
+            self.true_values[source.data] |= source.run.manifest.true_values
             self.truths[source.data, source.run.manifest.truth_draws] |= source.run.manifest.truths
 
     def show(self) -> None:
@@ -204,22 +222,25 @@ class _Scenario:
     def _by_estimand(self, entries: list[Entry], horizon: float) -> dict[str, list[Entry]]:
         """The entries that have each estimand at this horizon, or from which it follows."""
         candidates: dict[str, list[Entry]] = defaultdict(list)
-        for entry in entries:
+        for entry in _telling(entries, horizon):
             run = entry.source.run
-            is_of_entry = (run.summary["method"] == entry.stored_label) & (run.summary["horizon"] == horizon)
-            names = set(run.summary.loc[is_of_entry, "estimand"])
-            with_ratios = replace(run.manifest, ratios=self.with_ratios)
-            if names and run.replicates is not None:
-                names.update(with_ratios.names("log ratio"))
-            for name in with_ratios.names():
-                if name in names:
-                    candidates[name].append(entry)
+            manifest = run.manifest
+            if run.replicates is not None:
+                manifest = replace(manifest, ratios=self.with_ratios)
+            for estimand in manifest.estimands_of(entry.stored_label, horizon):
+                candidates[estimand.name].append(entry)
         return candidates
 
     def _score(self, source: Source) -> None:
         if source not in self.scored:
             truths = self.truths[source.data, source.run.manifest.truth_draws]
-            scored = rescore(source, self.latest.run.manifest.level, self.with_ratios, truths)
+            scored = rescore(
+                source,
+                self.latest.run.manifest.level,
+                self.with_ratios,
+                truths,
+                self.true_values[source.data],
+            )
             self.scored[source] = scored.run
             self.selection.warnings += scored.warnings
 
@@ -232,7 +253,9 @@ class _Scenario:
         manifest = shown.manifest
         if manifest.reference is None or len(shown.origins) == 1:
             return
-        first = shown.summary.drop_duplicates("method").set_index("method")
+        scored = shown.summary.dropna(subset="truth")
+        of_reference = scored.loc[scored["method"] == manifest.reference, "estimand"]
+        first = scored[scored["estimand"].isin(of_reference)].drop_duplicates("method").set_index("method")
         for label in first.index[(first["paired"] == 0) & (first["replicates"] > 0)]:
             if measures.comparable(manifest, label, manifest.reference):
                 self.selection.warnings.append(

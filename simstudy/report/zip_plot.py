@@ -22,7 +22,7 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
     assert run.replicates is not None
     pairs = run.manifest.differences[:MOST_PAIRS]
     table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(
-        subset=["estimate", "lower", "upper"]
+        subset=["estimate", "lower", "upper", "truth"]
     )
     with_intervals = set(table["method"])
     methods = [method for method in run.manifest.labels if method in with_intervals]

@@ -9,10 +9,10 @@ import pandas as pd
 from simstudy import measures
 from simstudy.config.study import Job
 from simstudy.run.dispatch import Workers, worker_count
+from simstudy.run.further_truths import TruthFinder
 from simstudy.run.reuse import StoredRuns, latest_folder
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate
-from simstudy.store.derived import with_intervals
 
 PILOT_SECONDS = 10.0
 LEAST = 3  # replicates in a pilot
@@ -22,7 +22,8 @@ MOST = 200
 def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
     """Run the first few replicates on one worker, and store nothing."""
     serial, folder = latest_folder(job)
-    manifest = StoredRuns(job).manifest(serial)
+    earlier = StoredRuns(job)
+    manifest = earlier.manifest(serial)
     pilot = _pilot(job)
     timed = pilot[1:]  # the first loads code
     seconds = sum(replicate.seconds for replicate in timed) / len(timed)
@@ -35,11 +36,12 @@ def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
         f"The {len(left)} replicates left would take about {duration(len(left) * seconds / workers)} "
         f"on {workers} workers.",
     ]
-    table = with_intervals(chunks.to_table(pilot, manifest), manifest)
+    table, manifest = TruthFinder(earlier, manifest).shown(chunks.to_table(pilot, manifest))
     summary = measures.summarise(table, manifest)
-    summary = summary[summary["estimand"].isin(manifest.names("difference", "risk", lost=False))]
-    for row in summary[summary["failed"] > 0].drop_duplicates("method").itertuples():
+    for row in measures.failed_fits(summary).drop_duplicates("method").itertuples():
         lines.append(f"{row.method} failed in {row.failed} of the pilot's replicates.")
+    in_risks = manifest.names("difference", "risk", lost=False)
+    summary = summary[summary["estimand"].isin(in_risks or manifest.differences)]
     lines += _precision(job, summary, len(pilot), seconds / workers)
     return "\n".join(lines)
 

@@ -13,7 +13,7 @@ FIGURES = ("bias", "rmse_ratio", "coverage")
 
 def publish(run: Run, stored: Stored) -> None:
     """The figures are drawn only if they are out of date."""
-    if not _figures_are_current(run):
+    if run.manifest.topic and not _figures_are_current(run):
         (run.folder / "summary.csv").unlink(missing_ok=True)
         _draw_figures(run)
     write_tables(run, stored)
@@ -35,7 +35,8 @@ def _draw_figures(run: Run) -> None:
     from simstudy.report.dot_plots import dot_plot
     from simstudy.report.selection import by_horizon
 
-    parts = by_horizon(run.summary_only())
+    topic = run.manifest.topic
+    parts = [part.about(topic) for part in by_horizon(run.summary_only()) if topic in part.manifest.topics]
     for name in FIGURES:
         if len(parts) > 1:
             grid = factorial.find_grids(parts)[0]

@@ -13,6 +13,7 @@ from estimators.files import write_atomically
 from estimators.presentation.text import number as formatted
 from estimators.presentation.text import to_spreadsheet, to_terminal
 from simstudy.config.study import Job, Study
+from simstudy.run.further_truths import TruthFinder
 from simstudy.run.replicate import run_replicate
 from simstudy.run.reuse import StoredRuns, latest_folder
 from simstudy.store import chunks
@@ -27,16 +28,19 @@ def as_drawn(study: Study, number: int) -> pd.DataFrame:
 def replay(job: Job, number: int) -> str:
     """The stored results are left as they are. The traceback of a user's estimator goes to stderr."""
     serial, folder = latest_folder(job)
-    manifest = StoredRuns(job).manifest(serial)
+    earlier = StoredRuns(job)
+    manifest = earlier.manifest(serial)
     target = folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
     backend = job.study.backend_class()
     with _tracebacks_shown(), threadpool_limits(1):
         replicate = run_replicate(job.study, number, backend)
-    table = chunks.to_table([replicate], manifest)
+    truths = TruthFinder(earlier, manifest)
+    table, _ = truths.shown(chunks.to_table([replicate], manifest))
     write_atomically(target / "estimates.csv", to_spreadsheet(table))
     stored = chunks.read_chunks(folder, manifest).table
-    verdict = _verdict(table, stored[stored["replicate"] == number])
+    stored, _ = truths.shown(stored[stored["replicate"] == number])
+    verdict = _verdict(table, stored)
     return f"{_shown(table)}\n{verdict}\nReplicate {number}'s data and estimates: {target}"
 
 
@@ -57,7 +61,8 @@ def _verdict(now: pd.DataFrame, stored: pd.DataFrame) -> str:
     if stored.empty:
         return "This replicate is not stored, so there is nothing to compare it with."
     numbers = ["estimate", "se"]
-    if len(stored) == len(now) and np.allclose(stored[numbers], now[numbers], 0, 1e-12, equal_nan=True):
+    same_rows = stored["estimand"].tolist() == now["estimand"].tolist()
+    if same_rows and np.allclose(stored[numbers], now[numbers], 0, 1e-12, equal_nan=True):
         return "It equals the stored replicate."
     return "It DIFFERS from the stored replicate. Does a design or an estimator use its own randomness?"
 

@@ -128,10 +128,13 @@ def _numbers(result: Result, estimand: Estimand) -> tuple[Any, ...]:
 
 
 def _statements(result: Result, arms: Sequence[Any]) -> dict[str, Stated]:
-    """Log ratios have no stored rows, so what does not follow from the others is kept as a statement."""
+    """What has no stored row, and does not follow from those that have, is kept as a statement."""
     statements = dict(result.statements)
     if not statements and not result.by_cluster:
         return statements
+    for name, stated in result.statements.items():
+        if stated.estimate is not None and stated.df is None and not np.isinf(result.df):
+            statements[name] = stated._replace(df=float(result.df))
     for difference, ratio in zip(
         comparisons(arms, "difference"), comparisons(arms, "log ratio"), strict=True
     ):

@@ -17,6 +17,7 @@ from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
+from simstudy.run.further_truths import TruthFinder
 from simstudy.run.listed_files import ListedFiles
 from simstudy.run.publishing import publish
 from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder
@@ -46,8 +47,10 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
             for warning in opened.manifest.truth_warnings:
                 notify(f"Warning: {warning}")
             stored = _gather(job, earlier, opened)
-        stored = _complete(job, earlier, opened, stored, progress)
-        results = assemble(folder, opened.manifest, stored)
+            truths = TruthFinder(earlier, opened.manifest, folder)
+            truths.manifest_for(stored.table)
+        stored = _complete(job, earlier, opened, stored, truths, progress)
+        results = assemble(folder, truths.manifest_for(stored.table), stored)
         if not results.partial:
             publish(results, stored)
     except Exception:
@@ -72,7 +75,9 @@ def _gather(job: Job, earlier: StoredRuns, opened: Opened) -> Stored:
     return stored
 
 
-def _complete(job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, progress: bool) -> Stored:
+def _complete(
+    job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, truths: TruthFinder, progress: bool
+) -> Stored:
     """Compute what this shard still lacks, and return all that the folder then holds."""
     workers = earlier.checker.workers
     again = _to_try_again(job, stored, earlier, opened)
@@ -86,7 +91,15 @@ def _complete(job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, pro
     attempt = stored.attempt + 1 if len(again) else stored.attempt
     with _marked(_marker(opened.folder, job), job, workers, tasks):
         _compute_and_store(
-            job, opened.folder, opened.manifest, workers, tasks, attempt, earlier.listed_files, progress
+            job,
+            opened.folder,
+            opened.manifest,
+            workers,
+            tasks,
+            attempt,
+            earlier.listed_files,
+            truths,
+            progress,
         )
     return chunks.read_chunks(opened.folder, opened.manifest)
 
@@ -223,6 +236,7 @@ def _compute_and_store(
     tasks: Sequence[Task],
     attempt: int,
     listed_files: ListedFiles,
+    truths: TruthFinder,
     show: bool,
 ) -> None:
     pending: list[Replicate] = []
@@ -234,6 +248,7 @@ def _compute_and_store(
             for replicate in results:
                 listed_files.check()
                 pending.append(replicate)
+                truths.note(replicate)
                 progress.add(replicate)
                 # The next replicate may take as long as this one, and nothing is stored before it arrives.
                 if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:

@@ -110,7 +110,7 @@ class Stored(NamedTuple):
 
 def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFrame:
     """Each replicate's rows are in the order of `Manifest.cells`."""
-    names = manifest.names("difference", "risk")
+    names = manifest.as_stored.names("difference", "risk")
     fits = [(label, horizon) for label in manifest.methods for horizon in manifest.horizons]
     rows = []
     for replicate in replicates:
@@ -209,7 +209,7 @@ def read_chunks(folder: Path, manifest: Manifest, combined: bool = True) -> Stor
             tables.append(table)
             attempts.append(attempt)
     attempt_of_row = np.repeat(attempts, [len(table) for table in tables])
-    fullest = _fullest_rows(pa.concat_tables(tables), attempt_of_row, manifest)
+    fullest = _fullest_rows(pa.concat_tables(tables), attempt_of_row, manifest.as_stored)
     return Stored(fullest.to_pandas(), damaged, max(attempts))
 
 

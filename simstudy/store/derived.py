@@ -1,4 +1,4 @@
-"""What follows from the stored estimates and SEs without simulating: the log ratios, and every interval."""
+"""What follows from the stored rows without simulating: log ratios, estimands by name, and every interval."""
 
 import numpy as np
 import pandas as pd
@@ -6,14 +6,88 @@ import pandas as pd
 from estimators.core.arrays import Floats
 from estimators.core.estimands import Errors, Estimand, estimands
 from estimators.core.stated import Stated, from_json
-from estimators.inference.intervals import Fits, measured
+from estimators.inference.intervals import Fits, Measured, measured
 from simstudy.manifest import Manifest
-from simstudy.measures import NO_RATIO
+from simstudy.measures import NO_RATIO, NO_VALUE
 from simstudy.store.chunks import cell_of
+from simstudy.store.returned import with_returned
+
+
+def as_shown(table: pd.DataFrame, manifest: Manifest) -> tuple[pd.DataFrame, Manifest]:
+    """From the stored rows to those that users see, with the manifest that names them.
+
+    A method has no rows for what it never estimates.
+    """
+    manifest = with_returned(manifest, table)
+    table = with_intervals(table, manifest)
+    if manifest.returned:
+        table = table[cell_of(table, manifest) >= 0].reset_index(drop=True)
+        table.loc[table["estimate"].isna() & table["failure"].isna(), "failure"] = NO_VALUE
+    return table, manifest
 
 
 def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """From the stored rows to those that users see.
+    """Every stored row and those that follow from them, each with its truth and its limits."""
+    table = _with_ratios_and_limits(table, manifest)
+    if manifest.returned:
+        table = _with_returned_rows(table, manifest)
+    truths = np.append(manifest.cells["truth"], np.nan)
+    table.insert(table.columns.get_loc("lower"), "truth", truths[cell_of(table, manifest)])
+    return table
+
+
+def _with_returned_rows(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """A name that has no row yet gets one in every replicate, after the fit's other rows."""
+    first_name = estimands(manifest.design["arms"])[0].name
+    is_first = table["estimand"] == first_name
+    fits = table[is_first]
+    parts = [table]
+    for label, horizon in manifest.returned:
+        rows = fits[(fits["method"] == label) & (fits["horizon"] == horizon)]
+        usual = manifest.as_stored.estimands_of(label, horizon)
+        names = [estimand.name for estimand in manifest.estimands_of(label, horizon) if estimand not in usual]
+        if names and len(rows):
+            parts.append(_rows_by_name(rows, names, manifest.level))
+    combined = pd.concat(parts)
+    fit_of_row = is_first.cumsum().to_numpy()[combined.index]
+    order = np.lexsort((cell_of(combined, manifest), fit_of_row))
+    return combined.take(order).reset_index(drop=True)
+
+
+def _rows_by_name(fits: pd.DataFrame, names: list[str], level: float) -> pd.DataFrame:
+    """These follow from each fit's statements alone."""
+    count = len(fits)
+    nothing = np.full((count, 1), np.nan)
+    stated = Fits(
+        [Estimand(name, "other") for name in names],
+        values=nothing,
+        errors=Errors.unknown(count, 1),
+        sizes=nothing,
+        logit=np.zeros(count, dtype=bool),
+        most=np.ones(count),
+        df=np.full((count, len(names)), np.inf),
+        statements=[from_json(text) if isinstance(text, str) else {} for text in fits["stated"]],
+    )
+    found = measured(stated, level)
+    columns = _columns(found) | {"lower": found.lower, "upper": found.upper}
+    rows = fits.loc[fits.index.repeat(len(names))]
+    return rows.assign(estimand=names * count, **{name: values.ravel() for name, values in columns.items()})
+
+
+def _columns(found: Measured) -> dict[str, Floats]:
+    """What a row that is not stored has in the stored columns."""
+    return {
+        "estimate": found.estimate,
+        "se": found.se,
+        "df": np.where(np.isinf(found.df), np.nan, found.df),
+        "own_lower": np.where(found.own_limits, found.lower, np.nan),
+        "own_upper": np.where(found.own_limits, found.upper, np.nan),
+        "effective_size": np.full(found.df.shape, np.nan),
+    }
+
+
+def _with_ratios_and_limits(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """Add the log ratios, if the study asks for them, and every row's limits.
 
     The rows come in blocks: one fit's differences and risks, or its differences in time lost and times lost.
     """
@@ -22,7 +96,8 @@ def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     wanted = estimands(arms, manifest.ratios)
     first_rows = table.iloc[:: len(stored)]
     of_risks = (first_rows["estimand"] == stored[0].name).to_numpy()
-    found = measured(_fits(table, manifest, wanted, of_risks), manifest.level)
+    fits = _fits(table, manifest, wanted, of_risks)
+    found = measured(fits, manifest.level)
 
     # A block of risks gains a row for each log ratio, which begins as a copy of the block's last row.
     is_ratio = np.arange(len(wanted)) >= len(stored)
@@ -32,15 +107,12 @@ def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     if ratio.any():
         place = block[ratio], column[ratio]
         table.loc[ratio, "estimand"] = np.array([estimand.name for estimand in wanted])[column[ratio]]
-        table.loc[ratio, "estimate"] = found.estimate[place]
-        table.loc[ratio, "se"] = found.se[place]
-        table.loc[ratio, "df"] = np.where(np.isinf(found.df), np.nan, found.df)[place]
-        table.loc[ratio, "own_lower"] = np.where(found.own_limits, found.lower, np.nan)[place]
-        table.loc[ratio, "own_upper"] = np.where(found.own_limits, found.upper, np.nan)[place]
-        table.loc[ratio, "effective_size"] = np.nan
-        table.loc[ratio & table["estimate"].isna() & table["failure"].isna(), "failure"] = NO_RATIO
-    truth = manifest.cells["truth"].to_numpy()[cell_of(table, manifest)]
-    return table.assign(truth=truth, lower=found.lower[block, column], upper=found.upper[block, column])
+        for name, values in _columns(found).items():
+            table.loc[ratio, name] = values[place]
+        has_risks = ~np.isnan(fits.values).all(axis=1)[block]
+        lacks_ratio = ratio & has_risks & table["estimate"].isna() & table["failure"].isna()
+        table.loc[lacks_ratio, "failure"] = NO_RATIO
+    return table.assign(lower=found.lower[block, column], upper=found.upper[block, column])
 
 
 def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_risks: np.ndarray) -> Fits:

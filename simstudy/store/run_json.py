@@ -19,7 +19,7 @@ from simstudy.config.study import SETTINGS, Job, Study, digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
-from simstudy.manifest import Manifest
+from simstudy.manifest import NOT_IN_RUN_JSON, Manifest
 from simstudy.store.writing import write
 
 FORMAT_VERSION = 4
@@ -82,7 +82,7 @@ def _from_json(stored: dict[str, Any]) -> Manifest:
     truths = {}
     for entry in (stored.pop("truth"), *stored.pop("other_truths", ())):
         target = entry.get("target", {"horizon": study["horizons"][0]})
-        truths[Target(**target)] = _truth_from_json(entry)
+        truths[Target(**target)] = truth_from_json(entry)
     return Manifest(**stored, **study, truths=truths)
 
 
@@ -95,7 +95,7 @@ def _from_earlier_formats(stored: dict[str, Any], study: dict[str, Any]) -> None
     study.setdefault("horizons", [float(study["design"]["horizon"])])
 
 
-def _truth_from_json(entry: dict[str, Any]) -> Truth:
+def truth_from_json(entry: dict[str, Any]) -> Truth:
     def by_estimand(numbers: list[float | None]) -> dict[str, float]:
         with_nan = [math.nan if number is None else number for number in numbers]
         return dict(zip(entry["estimands"], with_nan, strict=True))
@@ -109,7 +109,7 @@ def _truth_from_json(entry: dict[str, Any]) -> Truth:
     )
 
 
-def _truth_to_json(target: Target, truth: Truth) -> dict[str, Any]:
+def truth_to_json(target: Target, truth: Truth) -> dict[str, Any]:
     def without_nan(numbers: dict[str, float]) -> list[float | None]:
         return [None if math.isnan(number) else number for number in numbers.values()]
 
@@ -126,8 +126,9 @@ def _truth_to_json(target: Target, truth: Truth) -> dict[str, Any]:
 
 def _to_json(manifest: Manifest) -> dict[str, Any]:
     stored = {field.name: getattr(manifest, field.name) for field in fields(manifest)}
-    del stored["about_time_lost"]
-    truths = [_truth_to_json(target, truth) for target, truth in stored.pop("truths").items()]
+    for name in NOT_IN_RUN_JSON:
+        del stored[name]
+    truths = [truth_to_json(target, truth) for target, truth in stored.pop("truths").items()]
     stored["study"] = {key: stored.pop(key) for key in _STUDY}
     stored["method_order"] = manifest.labels
     stored["truth"] = truths[0]

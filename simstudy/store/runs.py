@@ -11,9 +11,10 @@ import pandas as pd
 from estimators.presentation.text import defused, to_spreadsheet
 from simstudy import measures
 from simstudy.errors import StudyError
-from simstudy.manifest import Manifest
+from simstudy.manifest import Manifest, Topic
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
-from simstudy.store.derived import with_intervals
+from simstudy.store.derived import as_shown, with_intervals
+from simstudy.store.returned import as_summarised, read_truths
 from simstudy.store.run_json import read_manifest
 from simstudy.store.writing import write
 
@@ -89,6 +90,10 @@ class Run:
 
         methods = {new: manifest.methods[old] for old, new in labels.items()}
         reference = labels.get(manifest.reference or "")
+        returned = {}
+        for old, new in labels.items():
+            if (old, horizon) in manifest.returned:
+                returned[new, horizon] = manifest.returned[old, horizon]
         summary = chosen(self.summary)
         if reference is None:
             summary = summary.assign(rmse_ratio=np.nan, rmse_ratio_mcse=np.nan, paired=0)
@@ -97,13 +102,15 @@ class Run:
             summary=summary,
             replicates=None if self.replicates is None else chosen(self.replicates),
             problems=chosen(self.problems).drop(columns="horizon", errors="ignore"),
-            manifest=replace(manifest, horizons=[horizon], methods=methods, reference=reference),
+            manifest=replace(
+                manifest, horizons=[horizon], methods=methods, reference=reference, returned=returned
+            ),
             _comparisons=None if self._comparisons is None else chosen(self._comparisons),
             _one_of_several=len(manifest.horizons) > 1,
         )
 
-    def about_time_lost(self) -> "Run":
-        return replace(self, manifest=replace(self.manifest, about_time_lost=True))
+    def about(self, topic: Topic) -> "Run":
+        return replace(self, manifest=replace(self.manifest, about=topic))
 
     @property
     def has_horizons(self) -> bool:
@@ -128,9 +135,9 @@ def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
     """Summarise the replicates that every method has, up to the number requested."""
     numbers = stored.table["replicate"].to_numpy()
     rows_of_its_replicate = np.bincount(numbers)[numbers]
-    whole = rows_of_its_replicate == manifest.cells["stored"].sum()
+    whole = rows_of_its_replicate == manifest.as_stored.cells["stored"].sum()
     table = stored.table[whole & (numbers <= manifest.requested)].reset_index(drop=True)
-    table = with_intervals(table, manifest)
+    table, manifest = as_shown(table, manifest)
     summary = measures.summarise(table, manifest)
     problems = measures.count_problems(table, manifest)
     return Run(folder, summary, table, problems, manifest, stored.damaged)
@@ -138,7 +145,7 @@ def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
 
 def read_run(folder: Path) -> Run:
     """Open a run's folder, finished or not, without simulating or changing anything."""
-    manifest = read_manifest(folder)
+    manifest = read_truths(folder).added_to(read_manifest(folder))
     stored = read_chunks(folder, manifest)
     run = assemble(folder, manifest, stored)
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
@@ -150,9 +157,10 @@ def _from_its_tables(empty: Run) -> Run:
     """A run whose replicates were deleted is read from its CSV files."""
     folder = empty.folder
     manifest = empty.manifest
-    comparisons = _read_table(folder / "comparisons.csv", manifest)
-    problems = _read_table(folder / "problems.csv", manifest)
-    summary = _read_table(folder / "summary.csv", manifest)
+    comparisons = _read_table(folder / "comparisons.csv")
+    problems = _read_table(folder / "problems.csv")
+    summary = _read_table(folder / "summary.csv")
+    manifest = as_summarised(manifest, summary)
     if len(summary) != len(manifest.cells):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
@@ -176,7 +184,7 @@ def summarised(folder: Path) -> int:
     return 0
 
 
-def _read_table(path: Path, manifest: Manifest) -> pd.DataFrame:
+def _read_table(path: Path) -> pd.DataFrame:
     try:
         if not path.read_bytes().endswith(b"\n"):
             raise ValueError("it is cut short")
@@ -185,8 +193,8 @@ def _read_table(path: Path, manifest: Manifest) -> pd.DataFrame:
         )
     except (OSError, ValueError) as error:
         raise StudyError(f"Cannot read {path}: {error}") from error
-    as_given = {defused(name): name for name in (*manifest.labels, *manifest.names())}
     for column in table.columns.intersection(list(_TEXT)):
+        as_given = {text: text[1:] for text in table[column].dropna().unique() if defused(text[1:]) == text}
         table[column] = table[column].replace(as_given)
     return table
 

@@ -109,11 +109,11 @@ def _differ(first: pd.Series, second: pd.Series) -> bool:
 
 def traces(run: Run) -> pd.DataFrame:
     """All that `find_versions` needs of the replicates."""
-    columns = ["replicate", "method", "horizon", "estimate", "data_checksum"]
+    columns = ["replicate", "method", "horizon", "estimand", "estimate", "data_checksum"]
     if run.replicates is None:
         return pd.DataFrame(columns=columns).set_index("replicate")
-    of_first_estimand = run.replicates["estimand"] == run.manifest.names()[0]
-    return run.replicates.loc[of_first_estimand, columns].set_index("replicate")
+    first_of_each_fit = run.replicates[columns].drop_duplicates(["replicate", "method", "horizon"])
+    return first_of_each_fit.set_index("replicate")
 
 
 def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = None) -> list[Versions]:
@@ -161,8 +161,8 @@ def _add_estimators(numbering: _Numbering, record: _Record, design: _Seen) -> di
     for label, method in manifest.methods.items():
         deciding = {key: value for key, value in method.items() if key not in ("digest", "interval")}
         settings = json.dumps(deciding, sort_keys=True)
-        for horizon, rows in trace[trace["method"] == label].groupby("horizon"):
-            results[codes[label]][data, label, settings, horizon] = rows["estimate"]
+        for (horizon, estimand), rows in trace[trace["method"] == label].groupby(["horizon", "estimand"]):
+            results[codes[label]][data, label, settings, horizon, estimand] = rows["estimate"]
     added = {}
     for (estimator, code), its_results in results.items():
         files = record.files_behind(code)

@@ -46,8 +46,9 @@ def test_the_example_as_the_docs_run_it(mine, tmp_path):
     done = python(*command.split(), "replicates=40", "bootstrap=10", "n_jobs=2", cwd=tmp_path)
     assert "Augmented IPW" in done.stdout and "4,000,000 simulated subjects" in done.stdout
     summary = load_study(next(tmp_path.glob("results/runs/*"))).summary
-    own, risks = summary.query("method == 'Augmented IPW'"), summary.tail(3)
-    assert (own["with_se"] == 40).all() and (own["bias"].abs() < 4 * own["bias_mcse"]).all()
+    augmented = summary.query("method == 'Augmented IPW'")
+    risks = summary.tail(3)
+    assert (augmented["with_se"] == 40).all() and (augmented["bias"].abs() < 4 * augmented["bias_mcse"]).all()
     # The log time is normal with variance 1.25, given the site.
     exact = stats.norm.cdf(-(np.log([1, 1.2, 1.5])[:, None] + [0, 0.2]) / 1.25**0.5).mean(axis=1)
     assert (np.abs(risks["truth"] - exact) < 4 * risks["truth_mcse"]).all()
@@ -77,10 +78,10 @@ def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path):
     edit(mine / "my_study.py", "    risks = {}", fault)
     faulty = run_study("frail_patients", config_dir=mine, output_dir=tmp_path, n_jobs=2, **QUICK)
     assert faulty.folder != sound.folder and load_study(sound.folder).replicates.equals(sound.replicates)
-    own = faulty.replicates["method"] == "Augmented IPW"
-    assert faulty.replicates[~own].equals(sound.replicates[~own])
+    is_mine = faulty.replicates["method"] == "Augmented IPW"
+    assert faulty.replicates[~is_mine].equals(sound.replicates[~is_mine])
     failed = faulty.replicates.dropna(subset="failure")
-    assert set(failed["failure"]) == {"KeyError: 'odd'"} and 0 < len(failed) < own.sum()
+    assert set(failed["failure"]) == {"KeyError: 'odd'"} and 0 < len(failed) < is_mine.sum()
     number = failed["replicate"].iloc[0]
     replayed = python("-m", "simstudy", *FLAGS, "output_dir=.", f"replay={number}", cwd=tmp_path)
     assert "raise KeyError('odd')" in replayed.stderr and "equals the stored" in replayed.stdout

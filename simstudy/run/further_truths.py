@@ -1,0 +1,81 @@
+"""Find the truths of the estimands that a user's estimator returns by name, as their names come to light."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from estimators.core.estimands import built_in, times_lost
+from simstudy.config.study import MethodAtHorizon, digest
+from simstudy.designs.base import Target
+from simstudy.designs.stated import stated_values
+from simstudy.designs.truth import Truth, find_truths
+from simstudy.manifest import Manifest
+from simstudy.run.reuse import StoredRuns
+from simstudy.store.chunks import Replicate
+from simstudy.store.derived import as_shown
+from simstudy.store.returned import FurtherTruths, names_in, read_truths, with_returned, write_truths
+
+
+class TruthFinder:
+    """It keeps them in the run's `folder`, if it is given one.
+
+    `true_values` is asked in every run. A simulated truth is taken from any run with the same design.
+    """
+
+    def __init__(self, earlier: StoredRuns, manifest: Manifest, folder: Path | None = None) -> None:
+        self.earlier = earlier
+        self.study = earlier.job.study
+        self.manifest = manifest
+        self.folder = folder
+        checker = earlier.checker
+        first_data = f"{checker.checksums[1]:.6f}"
+        design = digest([manifest.code, checker.design_files, manifest.truth_draws, first_data])
+        self.found = FurtherTruths(design, {}, {})
+        self.built_in = {estimand.name for estimand in built_in(self.study.design.arms)}
+        self.lost = {estimand.name for estimand in times_lost(self.study.design.arms)}
+
+    def note(self, replicate: Replicate) -> None:
+        """So that a run that is stopped has the truths of what it has stored."""
+        stated = {fit: names_in([row.stated]) for fit, row in replicate.rows.items() if row.stated}
+        self._find(stated)
+
+    def manifest_for(self, table: pd.DataFrame) -> Manifest:
+        """With the truths of all that these stored rows have."""
+        returned = with_returned(self.manifest, table).returned
+        self._find({fit: given.names for fit, given in returned.items()})
+        return self.found.added_to(self.manifest)
+
+    def shown(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Manifest]:
+        """Whole replicates that were just computed, as a run would show them."""
+        return as_shown(table, self.manifest_for(table))
+
+    def _find(self, returned: dict[MethodAtHorizon, tuple[str, ...]]) -> None:
+        names = []
+        targets = []
+        for fit, its_names in returned.items():
+            names += [name for name in its_names if name not in self.built_in]
+            if self.lost.intersection(its_names):
+                targets.append(self.manifest.target(*fit, lost=True))
+        names = [name for name in dict.fromkeys(names) if name not in self.found.values]
+        have = self.manifest.truths.keys() | self.found.times_lost.keys()
+        targets = [target for target in dict.fromkeys(targets) if target not in have]
+        if not names and not targets:
+            return
+        given = stated_values(self.study.design, names, self.study.truth_seed)
+        self.found.values.update({name: given.get(name, math.nan) for name in names})
+        if targets:
+            self.found.times_lost.update(self._times_lost(targets))
+        if self.folder is not None:
+            write_truths(self.folder, self.found)
+
+    def _times_lost(self, targets: Sequence[Target]) -> dict[Target, Truth]:
+        known: dict[Target, Truth] = {}
+        folders = [*self.earlier.alike, self.folder] if self.folder else self.earlier.alike
+        for folder in folders:
+            stored = read_truths(folder)
+            if stored.design == self.found.design:
+                known |= stored.times_lost
+        study = self.study
+        return find_truths(study.design, targets, study.truth_draws, study.truth_seed, known, n=study.n)
