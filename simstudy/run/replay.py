@@ -16,6 +16,7 @@ from simstudy.config.study import Job, Study
 from simstudy.run.further_truths import TruthFinder
 from simstudy.run.replicate import run_replicate
 from simstudy.run.reuse import StoredRuns, latest_folder
+from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 
 
@@ -33,7 +34,7 @@ def replay(job: Job, number: int) -> str:
     target = folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
     backend = job.study.backend_class()
-    with _tracebacks_shown(), threadpool_limits(1):
+    with orderly_stop(), _tracebacks_shown(), threadpool_limits(1):
         replicate = run_replicate(job.study, number, backend)
     truths = TruthFinder(earlier, manifest)
     table, _ = truths.shown(chunks.to_table([replicate], manifest))

@@ -22,6 +22,7 @@ from estimators.core.stretch import stretch
 from estimators.core.users_code import collected_warnings, name_seed
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
+from estimators.learning.scores import with_learning
 from simstudy.config.study import BOOTSTRAP, METHODS, MethodAtHorizon, Study
 from simstudy.store.chunks import MethodResult, Replicate
 
@@ -33,7 +34,8 @@ Sampling = tuple[str | None, str | None, float | None]
 def steps(study: Study, fits: Sequence[MethodAtHorizon]) -> list[Step]:
     """The built-in methods together, and then each of the user's alone. No grouping changes a number."""
     chosen = [fit for fit in study.fits if fit in fits]
-    built_in = tuple(fit for fit in chosen if study.method(fit[0]).estimator.function is None)
+    users = {method.label for method in study.users_methods}
+    built_in = tuple(fit for fit in chosen if fit[0] not in users)
     alone = [(fit,) for fit in chosen if fit not in built_in]
     return [built_in, *alone] if built_in else list(alone)
 
@@ -74,7 +76,7 @@ class Drawn:
             except DataError as error:
                 return failed(study, tuple(fits), str(error))
             seed = study.stream(self.number, METHODS)
-            self.fitted[sampling] = engine.whole_sample(cohort, self.backend, seed)
+            self.fitted[sampling] = engine.whole_sample(with_learning(cohort, seed), self.backend, seed)
         full = self.fitted[sampling]
         wanted = [(study.method(label), self.horizons[horizon]) for label, horizon in fits]
         results = dict(zip(fits, engine.point_estimates(full, wanted), strict=True))

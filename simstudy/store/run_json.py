@@ -46,8 +46,10 @@ def versions() -> dict[str, str]:
 
 
 def versions_for(study: Study) -> dict[str, str]:
-    """With those of R, if the study uses it."""
+    """With those of R and of scikit-learn, if the study uses them."""
     found = dict(versions())
+    if any(method.learners for method in study.methods):
+        found["scikit-learn"] = metadata.version("scikit-learn")
     for plugin in study.r_plugins:
         found |= plugin.versions
     return found
