@@ -15,12 +15,27 @@ from simstudy.manifest import Manifest, Returned, Topic
 from simstudy.report.sources import Entry, Source
 from simstudy.store.chunks import read_chunks
 from simstudy.store.runs import Run, assemble
+from simstudy.store.timings import Timing
 
 _OF_INTERVALS = ("coverage", "coverage_bias_eliminated", "power", "ci_width")
 _RATIO = ["rmse_ratio", "rmse_ratio_mcse", "paired"]
 
 Result = tuple[str, str]
 """A method's label and an estimand."""
+
+
+class Background(NamedTuple):
+    """What the run that supplies a method knows of it, besides its results.
+
+    Attributes
+    ----------
+    definition : as `Entry.definition`
+    manifest : of that run
+    """
+
+    definition: str
+    timing: Timing
+    manifest: Manifest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,10 +46,12 @@ class Shown(Run):
     ----------
     settings : its config, as far as that may hold factors
     origins : the labels of the methods that each run supplies, by the run's name
+    backgrounds : by label
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
     origins: dict[str, list[str]] = field(default_factory=dict)
+    backgrounds: dict[str, Background] = field(default_factory=dict)
 
     @property
     def done(self) -> int:
@@ -48,7 +65,8 @@ class Shown(Run):
         return cast(Shown, super().about(topic))
 
     def part(self, horizon: float, labels: dict[str, str]) -> "Shown":
-        return cast(Shown, super().part(horizon, labels))
+        backgrounds = {labels[old]: known for old, known in self.backgrounds.items() if old in labels}
+        return replace(cast(Shown, super().part(horizon, labels)), backgrounds=backgrounds)
 
 
 def _least_complete(summary: pd.DataFrame) -> pd.Series:
@@ -193,7 +211,16 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
         manifest,
         _comparisons=comparisons,
         origins={source.name: list(labels.values()) for source, labels in labels_in.items()},
+        backgrounds=_backgrounds(chosen),
     )
+
+
+def _backgrounds(chosen: dict[Result, Entry]) -> dict[str, Background]:
+    found: dict[str, Background] = {}
+    for (label, _), entry in chosen.items():
+        timing = entry.source.timings[entry.stored_label]
+        found.setdefault(label, Background(entry.definition, timing, entry.source.run.manifest))
+    return found
 
 
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:

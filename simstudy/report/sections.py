@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from estimators.errors import listing
+from estimators.presentation.text import decimals, number
 from simstudy import measures, terminal
 from simstudy.manifest import RISKS
 from simstudy.report import se_scatter
@@ -23,6 +24,12 @@ from simstudy.store.run_json import read_manifest
 
 _OF_RISKS = ("bias", "rmse_ratio", "coverage")
 _OF_OTHER_TOPICS = ("bias", "rmse", "coverage")
+_TIMINGS_NOTE = (
+    "The median time on the clock, with standard errors. Each method is charged in full for any fit or "
+    "resample that it shares, so the times add up to more than the study took. Drawing the data, failed "
+    "replicates and each process's first replicate, which loads code, do not count. "
+    "A dash is an unknown time."
+)
 # The figures that need the replicates: how each is drawn, and its caption.
 _OF_REPLICATES: dict[str, tuple[Callable[..., Any], str]] = {
     "zip": (
@@ -87,6 +94,7 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
         *_further_measures(section),
         _on_common_replicates(section, tables),
         _ses_and_outliers(section, _of_replicates(section, "se_scatter", folder, drawing), tables),
+        _timings(run),
     ]
     return {
         "anchor": section.name,
@@ -173,6 +181,22 @@ def _ses_and_outliers(section: Section, picture: Picture | None, tables: Tables)
             title = "Outliers" if picture is None else f"{title}, with outliers"
             return Fold(title, outliers, se_scatter.NOTE, picture)
     return None if picture is None else Fold(title, picture=picture)
+
+
+def _timings(run: Shown) -> Fold | None:
+    """It is on the page alone, since the files in tables/ are the same from run to run."""
+    rows = []
+    for label, background in run.backgrounds.items():
+        seconds, timed = background.timing
+        shown = number(seconds, decimals(seconds, 2)) if timed else "–"
+        horizons = len(background.manifest.horizons)
+        rows.append({"Method": label, "Seconds": shown, "Horizons": horizons, "Replicates timed": timed})
+    table = pd.DataFrame(rows)
+    if not table["Replicates timed"].any():
+        return None
+    if (table["Horizons"] == 1).all():
+        table = table.drop(columns="Horizons")
+    return Fold("Time for a replicate", table, _TIMINGS_NOTE)
 
 
 def _dot_plots(section: Section, drawing: Pictures) -> list[Picture | None]:

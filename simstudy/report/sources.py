@@ -14,6 +14,7 @@ from simstudy.manifest import Manifest
 from simstudy.store.factors import flatten, read_config, run_names, settings
 from simstudy.store.history import read_history
 from simstudy.store.runs import Run
+from simstudy.store.timings import Timing, read_timings
 from simstudy.store.versions import Version, Versions
 
 METHODS = "scenario.methods."
@@ -47,6 +48,10 @@ class Source:
         manifest = self.run.manifest
         design = json.dumps(manifest.design, sort_keys=True)
         return Data(manifest.scenario, design, manifest.n, manifest.seed, self.versions.design.number)
+
+    @cached_property
+    def timings(self) -> dict[str, Timing]:
+        return read_timings(self.run.folder, self.run.manifest)
 
     @cached_property
     def settings(self) -> dict[str, Any]:

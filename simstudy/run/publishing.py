@@ -6,6 +6,7 @@ from estimators.files import holds
 from estimators.presentation.text import to_spreadsheet
 from simstudy.store.chunks import Stored
 from simstudy.store.runs import Run, write_tables
+from simstudy.store.timings import write_timings
 from simstudy.store.writing import write
 
 FIGURES = ("bias", "rmse_ratio", "coverage")
@@ -16,6 +17,7 @@ def publish(run: Run, stored: Stored) -> None:
     if run.manifest.topic and not _figures_are_current(run):
         (run.folder / "summary.csv").unlink(missing_ok=True)
         _draw_figures(run)
+    write_timings(run.folder, run.manifest)
     write_tables(run, stored)
 
 

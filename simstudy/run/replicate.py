@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -14,7 +14,7 @@ from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import Estimand, comparisons, estimands
 from estimators.core.problems import Problem
-from estimators.core.resampling import add_resampled_errors
+from estimators.core.resampling import Batch, Refit, add_resampled_errors
 from estimators.core.result import Result
 from estimators.core.rounding import tied_horizon
 from estimators.core.stated import Stated, stated_of, to_json
@@ -24,6 +24,7 @@ from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
 from estimators.learning.scores import with_learning
 from simstudy.config.study import BOOTSTRAP, METHODS, MethodAtHorizon, Study
+from simstudy.run.stopwatch import Stopwatch, TimedCache, due, timed
 from simstudy.store.chunks import MethodResult, Replicate
 
 Step = tuple[MethodAtHorizon, ...]
@@ -43,10 +44,13 @@ def steps(study: Study, fits: Sequence[MethodAtHorizon]) -> list[Step]:
 class Drawn:
     """One replicate's data, on which methods can be run a step at a time, just as `estimate` runs them."""
 
-    def __init__(self, study: Study, number: int, backend: type[WorkingModels]) -> None:
+    def __init__(
+        self, study: Study, number: int, backend: type[WorkingModels], is_timed: bool = False
+    ) -> None:
         self.study = study
         self.number = number
-        self.backend = backend
+        self.backend = timed(backend) if is_timed else backend
+        self.stopwatch = Stopwatch(running=is_timed)
         with collected_warnings() as warned:
             self.cohort = study.data_set(number)
         self.warnings = [f"the design: {text}" for text in warned]
@@ -57,7 +61,8 @@ class Drawn:
             tied = horizon if horizon == study.design.horizon else tied_horizon(self.cohort.time, horizon)
             self.horizons[horizon] = tied
             self.censored[horizon] = float(1 - self.cohort.known(tied).mean())
-        self.fitted: dict[Sampling, WorkingModels] = {}
+        self.stopwatch.watch(self.cohort)
+        self.fitted: dict[Sampling, WorkingModels] = TimedCache(self.stopwatch)
 
     def run(self, step: Step) -> dict[MethodAtHorizon, MethodResult]:
         groups: dict[Sampling, list[MethodAtHorizon]] = {}
@@ -70,26 +75,55 @@ class Drawn:
 
     def _run(self, sampling: Sampling, fits: list[MethodAtHorizon]) -> dict[MethodAtHorizon, MethodResult]:
         study = self.study
-        if sampling not in self.fitted:
-            try:
-                cohort = self.cohort.sampled(*sampling)
-            except DataError as error:
-                return failed(study, tuple(fits), str(error))
-            seed = study.stream(self.number, METHODS)
-            self.fitted[sampling] = engine.whole_sample(with_learning(cohort, seed), self.backend, seed)
-        full = self.fitted[sampling]
-        wanted = [(study.method(label), self.horizons[horizon]) for label, horizon in fits]
-        results = dict(zip(fits, engine.point_estimates(full, wanted), strict=True))
+        try:
+            with self.stopwatch.charging([label for label, _ in fits]):
+                full = self._whole_sample(sampling)
+        except DataError as error:
+            return failed(study, tuple(fits), str(error))
+        results = {}
         curves = {}
+        for fit in fits:
+            label, horizon = fit
+            with self.stopwatch.charging([label]):
+                results[fit] = engine.point_estimates(full, [(study.method(label), self.horizons[horizon])])[
+                    0
+                ]
         for fit, result in results.items():
             if study.time_lost and result.method.estimator.curves:
-                whole_curve = stretch(full.cohort, result.horizon)
-                curves[fit] = engine.point_estimates(full, [(result.method, whole_curve)])[0]
+                with self.stopwatch.charging([result.method.label]):
+                    whole_curve = stretch(full.cohort, result.horizon)
+                    curves[fit] = engine.point_estimates(full, [(result.method, whole_curve)])[0]
         if not study.points_only:
-            rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
-            everything = [*results.values(), *curves.values()]
-            add_resampled_errors(everything, full, study.bootstrap, rng, rough=True)
+            self._resample([*results.values(), *curves.values()], full)
         return {fit: self._row(result, curves.get(fit)) for fit, result in results.items()}
+
+    def _whole_sample(self, sampling: Sampling) -> WorkingModels:
+        if sampling not in self.fitted:
+            seed = self.study.stream(self.number, METHODS)
+            cohort = with_learning(self.cohort.sampled(*sampling), seed, memory=TimedCache(self.stopwatch))
+            full: Any = engine.whole_sample(cohort, self.backend, seed)
+            full.stopwatch = self.stopwatch
+            self.stopwatch.watch(cohort)
+            self.stopwatch.watch(full)
+            self.fitted[sampling] = full
+        return self.fitted[sampling]
+
+    def _resample(self, results: list[Result], full: WorkingModels) -> None:
+        """Each method is charged in full for drawing its resamples, and for a share of the bookkeeping."""
+        resampled = [result for result in results if result.resampled and result.failure is None]
+
+        def refit_each(refit: Refit, batches: Iterator[Batch], source: str, count: int) -> Iterator[Any]:
+            labels = {result.method.label for result in resampled if result.source == source}
+            while True:
+                with self.stopwatch.charging(labels):
+                    batch = next(batches, None)
+                if batch is None:
+                    return
+                yield refit(batch)
+
+        rng = np.random.default_rng(self.study.stream(self.number, BOOTSTRAP))
+        with self.stopwatch.charging({result.method.label for result in resampled}, divided=True):
+            add_resampled_errors(results, full, self.study.bootstrap, rng, refit_each, rough=True)
 
     def _row(self, result: Result, curve: Result | None) -> MethodResult:
         arms = self.study.design.arms
@@ -183,18 +217,26 @@ def run_steps(
 ) -> Replicate:
     """`at` surrounds the drawing, as place −1, and then each step."""
     backend = backend or study.backend_class()
+    labels = {label for step in wanted for label, _ in step}
+    to_time = due(study.id, labels)
     start = time.perf_counter()
     rows: dict[MethodAtHorizon, MethodResult] = {}
     try:
         with at(-1):
-            drawn = Drawn(study, number, backend)
+            drawn = Drawn(study, number, backend, is_timed=bool(to_time))
         for place, step in enumerate(wanted):
             with at(place):
                 rows |= drawn.run(step)
     except Exception as error:
         error.add_note(f"This happened in replicate {number}.")
         raise
-    return Replicate(number, rows, drawn.censored, drawn.checksum, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    times = {}
+    for label in to_time:
+        results = [rows.get((label, horizon)) for horizon in study.horizons]
+        if all(result is not None and result.failure is None for result in results):
+            times[label] = drawn.stopwatch.seconds(label)
+    return Replicate(number, rows, drawn.censored, drawn.checksum, seconds, times)
 
 
 def run_replicate(study: Study, number: int, backend: type[WorkingModels] | None = None) -> Replicate:

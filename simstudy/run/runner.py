@@ -26,6 +26,7 @@ from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions_for
 from simstudy.store.runs import assemble
+from simstudy.store.timings import add_times, borrow_times, times_of
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import note_running
 
@@ -71,6 +72,8 @@ def _gather(job: Job, earlier: StoredRuns, opened: Opened) -> Stored:
     stored = _resume(job, opened.folder, opened.manifest)
     missing = _missing(job, stored, range(1, job.replicates + 1))
     if earlier.borrow(opened.folder, opened.manifest, missing):
+        others = {path: manifest for path, (manifest, _) in earlier.alike.items()}
+        borrow_times(opened.folder, opened.manifest, others)
         return chunks.read_chunks(opened.folder, opened.manifest)
     return stored
 
@@ -228,6 +231,12 @@ class _Progress:
             self.bar.close()
 
 
+def _store(folder: Path, replicates: Sequence[Replicate], manifest: Manifest, attempt: int) -> None:
+    """The times go first, since another shard may publish as soon as the chunk is there."""
+    add_times(folder, times_of(replicates))
+    chunks.write_chunk(folder, chunks.to_table(replicates, manifest), manifest, attempt)
+
+
 def _compute_and_store(
     job: Job,
     folder: Path,
@@ -252,9 +261,9 @@ def _compute_and_store(
                 progress.add(replicate)
                 # The next replicate may take as long as this one, and nothing is stored before it arrives.
                 if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:
-                    chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)
+                    _store(folder, pending, manifest, attempt)
                     pending = []
                     stored_at = time.monotonic()
         finally:
             if pending:
-                chunks.write_chunk(folder, chunks.to_table(pending, manifest), manifest, attempt)
+                _store(folder, pending, manifest, attempt)

@@ -77,13 +77,17 @@ class MethodResult(NamedTuple):
 
 
 class Replicate(NamedTuple):
-    """Some results, the censored share at each horizon, and the data's checksum."""
+    """Some results, the censored share at each horizon, and the data's checksum.
+
+    `seconds` is how long it all took, and `times` has the share of each method that could be timed.
+    """
 
     number: int
     rows: dict[MethodAtHorizon, MethodResult]
     censored: dict[float, float]
     checksum: float
     seconds: float
+    times: dict[str, float]
 
 
 class Stored(NamedTuple):
