@@ -11,6 +11,8 @@ from estimators.core.specification import Censoring
 from estimators.core.stretch import Stretch
 from estimators.core.working_models import WorkingModels
 
+FEW_EVENTS = 10
+
 
 def kish(weights: Floats) -> float:
     """Kish's effective number: (Σv)²/Σv²."""
@@ -30,7 +32,7 @@ def effective_clusters(full: WorkingModels, method: Method) -> Floats:
 
 
 def wilson_sizes(full: WorkingModels, method: Method, when: float | Stretch, risks: Floats) -> Floats:
-    """Like `risks`: the effective number of known outcomes where an SE says nothing, and otherwise NaN."""
+    """Like `risks`: the effective number of known outcomes where an SE may say too little; else NaN."""
     if not isinstance(when, Stretch):
         return _sizes(full, method, np.array([when]), risks[None])[0]
     times = when.reported_times
@@ -44,7 +46,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     """(T, J) from the method's weights of the subjects whose outcome is known at each time."""
     cohort = full.cohort
     sizes = np.full(risks.shape, np.nan)
-    needed = (_all_alike(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
+    needed = (_nearly_alike(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
     if not needed.any():
         return sizes
     weights = _treatment_weights(full, method)
@@ -64,15 +66,15 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     return sizes
 
 
-def _all_alike(cohort: Cohort, times: Floats) -> Bools:
-    """(T, J) whether none of an arm's known outcomes is an event, or all of them are."""
+def _nearly_alike(cohort: Cohort, times: Floats) -> Bools:
+    """(T, J) whether few of an arm's known outcomes are events, or few are not."""
     alike = np.empty((len(times), len(cohort.arms)), dtype=bool)
     for arm in range(len(cohort.arms)):
         rows = cohort.rows(arm)
         time = cohort.time[rows]
         events = time[cohort.event[rows]].searchsorted(times, "right")
         censored = time[~cohort.failure[rows]].searchsorted(times, "left")
-        alike[:, arm] = (events == 0) | (events + censored == len(time))
+        alike[:, arm] = np.minimum(events, len(time) - censored - events) < FEW_EVENTS
     return alike
 
 

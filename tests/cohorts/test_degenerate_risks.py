@@ -62,3 +62,11 @@ def test_subgroups_without_events_are_estimated_and_show_no_heterogeneity():
     result = fit(pd.concat(parts, keys=range(3), names=["part"]).reset_index(0), covariates=None, by="part")
     assert_allclose(result.subgroups[1].risks["upper"], Z**2 / (150 + Z**2))
     assert result.heterogeneity["p_value"][0] > 0.5
+
+
+def test_one_light_or_late_event_gives_no_lower_limit_than_none_would():
+    data = plain([1, 0], [100, 100]).assign(w=1.0)
+    data.loc[0, ["time", "w"]] = 0.999, 0.05
+    result = fit(data, covariates=None, weights="w", method="ipw_km", curves=True, bootstrap=50)
+    assert result.risks["upper"][0] == pytest.approx(result.risks["upper"][1], rel=0.02)
+    assert result.time_lost["upper"][0] == pytest.approx(result.time_lost["upper"][1], rel=0.02)
