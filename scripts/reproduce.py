@@ -23,7 +23,7 @@ from simstudy.report.build import build_report
 ROOT = Path(__file__).resolve().parent.parent
 PAPER = ROOT / "results" / "paper"
 KEPT = ("run.json", "config.yaml", "summary.csv", "comparisons.csv", "problems.csv")
-SCENARIOS = [name for name in scenario_names() if name != "like_cohort"]
+SCENARIOS = [name for name in scenario_names() if name not in ("like_cohort", "nonlinear")]
 SAMPLE = "first_replicate.csv"  # which the tests compute again, to show that the results are not stale
 
 
