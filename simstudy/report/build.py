@@ -18,6 +18,8 @@ from simstudy.errors import StudyError
 from simstudy.manifest import RISKS
 from simstudy.published import claims, ozenne, paper
 from simstudy.report import factor_plots, factorial, sample_size
+from simstudy.report.description import document
+from simstudy.report.description.study import describe
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
 from simstudy.report.factorial import Grid
@@ -40,7 +42,7 @@ _RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity", "overall", "by_
 def build_report(
     folders: Path | Sequence[Path], output: Path, all_versions: bool = False, methods: Sequence[str] = ()
 ) -> tuple[Path, list[str]]:
-    """Write report.html, tables/ and figures/ in `output`. Returns the page, and what to warn of."""
+    """Write the page, the description, tables/ and figures/. Returns the page, and what to warn of."""
     folders = [folders] if isinstance(folders, Path) else list(folders)
     stored, warnings = load_runs(folders)
     versions = find_versions(stored)
@@ -62,6 +64,9 @@ def build_report(
     published = _published(of_paper, runs, tables, drawing)
     sections = [build_section(part, folders[0], tables, drawing) for part in _sections(runs, grids, of_paper)]
     tables.write_document()
+    description = describe(runs)
+    write_atomically(output / "description.md", document.as_markdown(description))
+    write_atomically(output / "description.tex", document.as_latex(description))
     drawing.draw()
 
     page = render_page(
@@ -71,6 +76,8 @@ def build_report(
         version=__version__,
         warnings=warnings,
         notes=selection.notes,
+        description=description,
+        with_formulas=document.to_html,
         overviews=overviews,
         sizes=sizes,
         sizes_caption=sample_size.CAPTION,

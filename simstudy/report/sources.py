@@ -159,7 +159,7 @@ def entries_of(sources: Sequence[Source]) -> list[Entry]:
 def _definition(manifest: Manifest, label: str) -> str:
     """It leaves out whatever is at its default or has no effect, so that it is the same in every format."""
     described = {"interval": "wald"} | manifest.methods[label]  # format 1 had no other
-    method = _as_built_in(label, described)
+    method = as_built_in(label, described)
     if manifest.format_version < 3:  # which kept these two for the whole study
         for name, value in (("fit_until", "end"), ("variance", manifest.variance)):
             if method is None or not OPTIONS[name].idle(method):
@@ -177,7 +177,7 @@ def _definition(manifest: Manifest, label: str) -> str:
     return json.dumps(flatten(described), sort_keys=True)
 
 
-def _as_built_in(label: str, described: dict[str, Any]) -> Method | None:
+def as_built_in(label: str, described: dict[str, Any]) -> Method | None:
     """The method without its formulas, to ask which settings bear on it. None for a user's: any may."""
     estimator = next((entry for entry in BUILT_IN if entry.name == described["estimator"]), None)
     if estimator is None or not described.get("code", "version").startswith("version"):

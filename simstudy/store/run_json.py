@@ -1,5 +1,6 @@
 """Read and write run.json."""
 
+import inspect
 import json
 import math
 import os
@@ -16,7 +17,7 @@ import yaml
 
 from estimators.version import __version__
 from simstudy.config.study import SETTINGS, Job, Study, digest
-from simstudy.designs.base import Target
+from simstudy.designs.base import Target, is_built_in
 from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
 from simstudy.manifest import NOT_IN_RUN_JSON, Manifest
@@ -156,6 +157,8 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
         truths={},
         versions=versions_for(study),
         r_packages=r_packages,
+        design_docstring="" if is_built_in(study.design) else _docstring(type(study.design)),
+        estimator_docstrings=_estimator_docstrings(study),
     )
     truths = find_truths(
         study.design, manifest.targets, study.truth_draws, study.truth_seed, known, n=study.n
@@ -164,6 +167,21 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
         if not target.lost:
             truths[target] = truth.with_ratios(study.design.arms, study.ratios)
     return replace(manifest, truths=truths)
+
+
+def _estimator_docstrings(study: Study) -> dict[str, str]:
+    estimators = [method.estimator for method in study.methods]
+    return {
+        entry.name: _docstring(entry.function) for entry in estimators if inspect.isfunction(entry.function)
+    }
+
+
+def _docstring(code: Any) -> str:
+    """Up to its first underlined heading. A dataclass without one has its signature there."""
+    text = inspect.cleandoc(code.__doc__ or "")
+    if text == code.__name__ or text.startswith(f"{code.__name__}("):
+        return ""
+    return " ".join(re.split(r"^.+\n-{3,}$", text, maxsplit=1, flags=re.MULTILINE)[0].split())
 
 
 def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:

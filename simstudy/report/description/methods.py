@@ -1,0 +1,252 @@
+"""The methods of a study: their estimators, working models, options and standard errors."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from estimators.core.method import OPTIONS, Method
+from simstudy.report.description.data import by_scenario
+from simstudy.report.description.document import Block, Paragraph, Table, joined, sentence
+from simstudy.report.factorial import ABSENT, short, shown
+from simstudy.report.merging import Shown
+from simstudy.report.sources import as_built_in
+
+_ESTIMATORS = {
+    "naive": "each arm's share of events, among the subjects whose outcome is known",
+    "ipw": "the share of events among the subjects whose outcome is known, weighted by the inverse "
+    "propensity",
+    "pseudo_ipw": "the mean of each arm's leave-one-out pseudo-values, weighted by the inverse propensity",
+    "cipw": "the share of events among the subjects whose outcome is known, weighted by the inverse of the "
+    "propensity and of the probability of being uncensored",
+    "cipw_zs": "Zhang and Schaubel's cumulative hazard, with inverse weights for treatment and censoring",
+    "caipw_wang": "augmented inverse propensity weighting, with a logistic outcome model and Kaplan–Meier "
+    "censoring weights",
+    "caipw_zs": "Zhang and Schaubel's weighted cumulative hazard, augmented by a Cox outcome model",
+    "cipwr": "a logistic outcome model, fitted with inverse weights for treatment and censoring, whose "
+    "predictions are averaged over the subjects",
+    "gformula": "the mean of the risks that Cox outcome models predict",
+    "aipw": "the mean of the risks that Cox outcome models predict, augmented by inverse weights for "
+    "treatment and censoring",
+    "ipw_km": "the Kaplan–Meier or Aalen–Johansen estimate, weighted by the inverse propensity",
+}
+# An option's value in words. Any other that is not the default is given by its name and its help.
+_WORDS = {
+    ("fit_until", "horizon"): "Cox models used follow-up to the horizon, or further where events were few",
+    ("fit_until", "end"): "Cox models used all follow-up",
+    ("learners", "default"): "the working models were fitted to scores that were learned from the terms, by "
+    "simstudy's default stack of regressions and boosted trees",
+    ("pooled", True): "the arms shared the slopes of the censoring and outcome models",
+    ("ties", "breslow"): "Cox models used Breslow's rule for ties",
+    ("variance", "hc3"): "the influence function was corrected for leverage in the outcome model",
+    ("variance", "exact"): "the influence function was the estimator's exact derivative",
+    ("variance", "paper"): "the variance formula was that of Yu, Zhang and Mukherjee",
+    ("interval", "logit"): "limits for risks were set on the logit scale, and combined by Zou and Donner's "
+    "method for comparisons",
+}
+_TEMPLATES = {
+    "learners": "the working models were fitted to scores that these classifiers learned from the terms: {}",
+    "truncate": "treatment weights were truncated at their {} quantile in each arm",
+    "weights": "subjects were weighted by {}",
+    "cluster": "standard errors allowed for the clusters in {}",
+}
+_MODELS = ("propensity", "censoring", "outcome")
+_SAID_ELSEWHERE = ("censoring_model", "se", "population", "focal")
+
+
+class _Entry(NamedTuple):
+    """A row of a table of methods, and what else is to be said of that method."""
+
+    row: tuple[tuple[str, str], ...]
+    remarks: tuple[str, ...]
+
+
+def methods(runs: Sequence[Shown]) -> list[Block]:
+    """Scenarios that have the same methods share their tables."""
+    estimators = dict.fromkeys(_estimator(run, label) for run in runs for label in run.manifest.labels)
+    blocks: list[Block] = [Paragraph("The estimators were:", items=tuple(estimators))]
+    scenarios = by_scenario(runs)
+    names_with: dict[tuple[str, tuple[_Entry, ...]], list[str]] = {}
+    for name, its_runs in scenarios.items():
+        for group in _groups(its_runs):
+            names_with.setdefault(group, []).append(name)
+    for (where, entries), names in names_with.items():
+        if len(names) < len(scenarios):
+            where = f" in {joined(names)}{where}"
+        table = pd.DataFrame([dict(entry.row) for entry in entries])
+        table = table.loc[:, (table != ABSENT).any()]
+        blocks.append(Table(f"Methods{where}, with the terms of their working models.", table))
+        blocks += _remarks(entries)
+    rows = [dict(entry.row) for _, entries in names_with for entry in entries]
+    return [*blocks, Paragraph(_in_general(runs, rows))]
+
+
+def _groups(runs: Sequence[Shown]) -> list[tuple[str, tuple[_Entry, ...]]]:
+    """One scenario's methods, grouped by the cells that have them, with words that say which those are."""
+    runs_with: dict[_Entry, list[Shown]] = {}
+    for run in runs:
+        for label in run.manifest.labels:
+            runs_with.setdefault(_entry(run, label), []).append(run)
+    groups: dict[tuple[Shown, ...], list[_Entry]] = {}
+    for entry, its_runs in runs_with.items():
+        groups.setdefault(tuple(its_runs), []).append(entry)
+    return [(_where(its_runs, runs), tuple(entries)) for its_runs, entries in groups.items()]
+
+
+def _settings(run: Shown, label: str) -> tuple[dict[str, Any], Method | None]:
+    """A method's settings, in whichever format they were stored, and the method if it is built in."""
+    definition = json.loads(run.backgrounds[label].definition)
+    stored = run.manifest.methods[label]
+    described = {name: option.default for name, option in OPTIONS.items()} | {"interval": "wald"}
+    described |= {name: value for name, value in definition.items() if name in OPTIONS} | stored
+    # Learners are not built again: their library need not be installed where the report is written.
+    without_learners = described | {"learners": None}
+    if described["learners"] and "learning for version" in stored.get("code", ""):
+        without_learners["code"] = "version"
+    method = as_built_in(label, without_learners)
+    if method is not None and described["learners"] and method.se is None and method.estimator.influence:
+        is_learned = any(described[model] != "1" for model in method.formulas)
+        method = replace(method, se="analytic") if is_learned else method
+    return described, method
+
+
+def _estimator(run: Shown, label: str) -> str:
+    _, method = _settings(run, label)
+    name = run.manifest.methods[label]["estimator"]
+    if method is not None:
+        return sentence(f"{method.estimator.label}: {_ESTIMATORS.get(name, 'built into simstudy')}")
+    docstring = run.backgrounds[label].manifest.estimator_docstrings.get(name, "")
+    return f"{name}: our own code. {sentence(docstring)}".strip()
+
+
+def _entry(run: Shown, label: str) -> _Entry:
+    described, method = _settings(run, label)
+    row = {"Method": label, "Estimator": method.estimator.label if method else described["estimator"]}
+    for model in _MODELS:
+        row[model.capitalize()] = _terms(model, described, method)
+    row["Standard error"] = _standard_error(run, label, described, method)
+    remarks = [
+        _option(name, described[name]) for name in OPTIONS if _is_worth_saying(name, described, method)
+    ]
+    if method is None and any(described[model] not in (None, "1") for model in _MODELS):
+        remarks.append("the terms are those that the estimator was offered")
+    if described["censoring_process"] == "observed_censoring":
+        remarks.append("the censoring model was fitted to everyone's censoring time, as if that were known")
+    for name, value in described.get("options", {}).items():
+        remarks.append(f"the estimator's option {name} was {_value(value)}")
+    if run.replicates is not None:
+        rows = run.replicates[run.replicates["method"] == label]
+        if rows["own_lower"].notna().any():
+            remarks.append("the estimator returned its own confidence limits")
+        if rows["df"].notna().any():
+            remarks.append("intervals used the t distribution")
+    return _Entry(tuple(row.items()), tuple(filter(None, remarks)))
+
+
+def _is_worth_saying(name: str, described: dict[str, Any], method: Method | None) -> bool:
+    """Of a user's estimator it is not known which options have an effect, so those that are set are told."""
+    if name in _SAID_ELSEWHERE:
+        return False
+    if name in ("learners", "folds"):
+        return bool(described["learners"])
+    if method is not None:
+        return not OPTIONS[name].idle(method)
+    return name == "interval" or (name != "variance" and described[name] != OPTIONS[name].default)
+
+
+def _terms(model: str, described: dict[str, Any], method: Method | None) -> str:
+    formula = described[model]
+    if method is None:  # a user's estimator may use any model, or none
+        return ABSENT if formula in (None, "1") else formula
+    if model == "censoring" and method.weighted_by and not method.weighted_by.cox:
+        return "Kaplan–Meier"
+    if model not in method.formulas:
+        return ABSENT
+    return "no covariates" if formula == "1" else formula
+
+
+def _value(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _option(name: str, value: Any) -> str:
+    if isinstance(value, str | bool) and (name, value) in _WORDS:
+        return _WORDS[name, value]
+    if name == "folds":
+        return f"the learners were cross-fitted in {value} folds"
+    if value == OPTIONS[name].default or name == "interval":
+        return ""
+    if name in _TEMPLATES:
+        return _TEMPLATES[name].format(_value(value))
+    return f"{name} was {_value(value)} ({OPTIONS[name].help})"
+
+
+def _standard_error(run: Shown, label: str, described: dict[str, Any], method: Method | None) -> str:
+    """Whether a user's estimator gave its own SEs is not stored, and can only sometimes be told."""
+    resamples = run.backgrounds[label].manifest.bootstrap
+    rows = run.summary[run.summary["method"] == label]
+    if method is None and rows["replicates"].any() and not rows["with_se"].any():
+        return "none"
+    if described["se"] == "jackknife":
+        return "jackknife"
+    kind = f"bootstrap, {resamples} resamples" if resamples else "none"
+    if method is not None and method.analytic:
+        kind = "influence function"
+    if described["cluster"] and described["se"] is None:
+        kind = f"jackknife if clusters are few, or else {kind}"
+    if method is None and described["se"] != "bootstrap":
+        return "its own" if kind == "none" else f"its own if it has one, or else {kind}"
+    return kind
+
+
+def _remarks(entries: Sequence[_Entry]) -> list[Block]:
+    labels_with: dict[str, list[str]] = {}
+    for entry in entries:
+        for remark in entry.remarks:
+            labels_with.setdefault(remark, []).append(dict(entry.row)["Method"])
+    remarks_for: dict[str, list[str]] = {}
+    for remark, labels in labels_with.items():
+        whom = "all of these" if len(labels) == len(entries) > 1 else joined(labels)
+        remarks_for.setdefault(whom, []).append(remark)
+    sentences = [f"For {whom}, {'; '.join(remarks)}." for whom, remarks in remarks_for.items()]
+    return [Paragraph(" ".join(sentences))] if sentences else []
+
+
+def _where(some: Sequence[Shown], runs: Sequence[Shown]) -> str:
+    """Words that pick these runs out of all of them."""
+    if len(some) == len(runs):
+        return ""
+    table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
+    table = table.where(table.notna(), "its default")
+    is_chosen = pd.Series([run in some for run in runs])
+    left = table
+    conditions = []
+    values_of = {key: table.loc[is_chosen, key].unique() for key in table}
+    most_telling_first = sorted(table, key=lambda key: table[key].isin(values_of[key]).sum())
+    for key in most_telling_first:
+        values = values_of[key]
+        kept = left[left[key].isin(values)]
+        if len(kept) < len(left):
+            conditions.append(f"{short(key)} is {' or '.join(map(shown, values))}")
+            left = kept
+    where = f" where {' and '.join(conditions)}" if conditions else ""
+    return where if len(left) == len(some) else f" in some of the cells{where}"
+
+
+def _in_general(runs: Sequence[Shown], rows: list[dict[str, str]]) -> str:
+    sentences = []
+    if any(row["Propensity"] != ABSENT for row in rows):
+        sentences.append("A propensity model was a multinomial logit.")
+    if any(row["Censoring"] not in (ABSENT, "Kaplan–Meier") for row in rows):
+        sentences.append("A censoring model was a Cox model, unless it is marked Kaplan–Meier.")
+    if any(row["Censoring"] != ABSENT or row["Outcome"] != ABSENT for row in rows):
+        sentences.append("Unless stated otherwise, censoring and outcome models were fitted in each arm.")
+    if any("bootstrap" in row["Standard error"] for row in rows):
+        sentences.append("Every model was fitted again in each bootstrap resample.")
+        if any(method.get("learners") for run in runs for method in run.manifest.methods.values()):
+            sentences.append("Learned scores were held fixed there.")
+    levels = " or ".join(dict.fromkeys(f"{100 * run.manifest.level:g}%" for run in runs))
+    sentences.append(f"Confidence intervals were {levels} Wald intervals, except where stated.")
+    return " ".join(sentences)

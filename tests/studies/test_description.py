@@ -1,0 +1,209 @@
+"""The study in words. Its formulas are read back from the Markdown, and simulated by themselves."""
+
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA, ROOT
+from scipy import stats
+
+from simstudy import Design, register_design, register_estimator, run_study, simulate
+from simstudy.report import build, drawing
+
+SMALL = {"n": 60, "replicates": 2, "bootstrap": 0, "n_jobs": 1, "progress": False}
+SUBJECTS = 60_000
+VARIED = {
+    "kind": "parametric",
+    "horizon": 1,
+    "arms": ["a", "b"],
+    "baseline": {
+        "X1": {"distribution": "normal", "mean": 0.5, "sd": 2},
+        "age_years": {"distribution": "uniform", "low": -1, "high": 3},
+    },
+    "treatment": {"intercept": [0, -0.4], "X1:age_years": [0, 0.3]},
+    "event": {"distribution": "lognormal", "scale": [0.5, 1.5], "coefficients": {"I(X1**2)": -0.1, "X1": -1}},
+    "censoring": {"distribution": "uniform", "low": 0.2, "high": [2, 4]},
+    "end_of_follow_up": 1.5,
+}
+
+
+@pytest.fixture
+def described(tmp_path, monkeypatch):
+    monkeypatch.setattr(drawing.Pictures, "draw", lambda self: None)
+
+    def described(folder):
+        build.build_report(folder, tmp_path / "report")
+        return (tmp_path / "report" / "description.md").read_text("utf-8")
+
+    return described
+
+
+def as_python(tex):
+    """TeX as an expression, with each product written out."""
+    tex = re.sub(r"\\text\{(.*?)\}", lambda match: match[1].replace("\\", ""), tex)
+    tex = re.sub(r"\^\{(.*?)\}", r"**(\1)", re.sub(r" ?_\{(\w+)\}", r"\1", tex))
+    tex = tex.replace(r"\,", "*").replace("\\lambda", "lam").replace("\\", "")
+    return re.sub(r"(?<=[\w)]) +(?=[a-zA-Z])", "*", tex)
+
+
+def paragraph(text, lead):
+    found = re.search(rf"\*\*{lead}\.\*\*(.*?)(?=\n\n(?!- ))", text, re.DOTALL)
+    return found and found[1]
+
+
+def values_in(part, arm, names):
+    """The symbols that a paragraph sets for one arm."""
+    lines = [line for line in part.splitlines() if not line.startswith("- ") or f" arm {arm}:" in line]
+    found = re.findall(r"\$\\?(eta|lambda|kappa|sigma|rho|s|a|b)(?: _\{j\})? = (.*?)\$", " ".join(lines))
+    return names | {
+        symbol.replace("lambda", "lam"): eval(as_python(tex), dict(names)) for symbol, tex in found
+    }
+
+
+def times_from(part, arm, names, rng):
+    values = values_in(part, arm, names)
+    direct = re.search(r"\$[TCD] = (.*?)\$, with .* standard (\w+)", part)
+    if direct:
+        values["varepsilon"] = getattr(rng, direct[2])(size=SUBJECTS)
+        return eval(as_python(direct[1]), values)
+    if "uniform on $(a, b)$" in part:
+        return rng.uniform(values["a"], values["b"], SUBJECTS)
+    hazards = re.search(r"hazard \$(.*?)\$ up to time \$s\$, and \$(.*?)\$ after", part)
+    if hazards:
+        early, late = (rng.exponential(1 / eval(as_python(tex), values)) for tex in hazards.groups())
+        return np.where(early < values["s"], early, values["s"] + late)
+    survival = compile(as_python(re.search(r"\$P\(\w > t\) = (.*?)\$", part)[1]), "formula", "eval")
+    chance = rng.random(SUBJECTS)
+    log_time = np.zeros(SUBJECTS)
+    for step in 8 / 2 ** np.arange(20):  # bisection
+        log_time += np.where(eval(survival, values | {"t": np.exp(log_time)}) > chance, step, -step)
+    return np.exp(log_time)
+
+
+def drawn_from(text, rng):
+    names = {
+        "exp": np.exp,
+        "max": np.maximum,
+        "N": lambda mean, variance: rng.normal(mean, variance**0.5, SUBJECTS),
+        "Bernoulli": lambda p: rng.binomial(1, p, SUBJECTS),
+        "Uniform": lambda low, high: rng.uniform(low, high, SUBJECTS),
+    }
+    for name, law in re.findall(r"\$([^$]*?) \\sim (.*?)\$", paragraph(text, "Covariates")):
+        names[as_python(name)] = eval(as_python(law), dict(names))
+    treatment = paragraph(text, "Treatment")
+    arms = re.findall(r"for arm (\w+):", treatment)
+    etas = [values_in(treatment, arm, names)["eta"] + rng.gumbel(size=SUBJECTS) for arm in arms]
+    chosen = np.argmax(etas, axis=0)
+    times = np.full((3, SUBJECTS), np.inf)
+    for row, lead in enumerate(["Event", "Competing event", "Censoring"]):
+        if paragraph(text, lead):
+            times[row] = np.choose(
+                chosen, [times_from(paragraph(text, lead), arm, names, rng) for arm in arms]
+            )
+    end = re.search(r"beyond ([\d.]+), the end", text)
+    times[2] = np.minimum(times[2], float(end[1]) if end else np.inf)
+    event = np.array([1, 2, 0])[times.argmin(axis=0)]
+    return pd.DataFrame(
+        {"arm": np.array(arms)[chosen], "time": times.min(axis=0), "event": event, "X1": names["X1"]}
+    )
+
+
+@pytest.mark.parametrize("name", ["setting1_40pct", "setting2_scenario1", "competing_risks", "varied"])
+def test_the_printed_formulas_give_the_data_that_the_design_draws(described, tmp_path, name):
+    if name == "varied":
+        scenario = {"design": VARIED, "methods": {"naive": {"estimator": "naive"}}}
+        folder = run_study(scenario, output_dir=tmp_path, truth_draws=1000, **SMALL).folder
+    else:
+        scenario = name
+        folder = ROOT / "results" / "paper" / name
+    ours = drawn_from(described(folder), np.random.default_rng(1))
+    theirs = simulate(scenario, n=SUBJECTS).astype({"event": int})
+    groups = ours.groupby(["arm", "event"])
+    counts = [groups.size(), theirs.groupby(["arm", "event"]).size()]
+    assert stats.chi2_contingency(counts).pvalue > 1e-4
+    for key, rows in theirs.groupby(["arm", "event"]):
+        for column in ("time", "X1"):
+            assert stats.ks_2samp(rows[column], groups.get_group(key)[column]).pvalue > 1e-4, (key, column)
+
+
+def test_a_run_of_the_first_format_is_described_as_it_ran(described):
+    text = described(DATA / "format_v1")
+    headings = ["Aims", "Data-generating models", "Estimands", "Methods", "Performance measures"]
+    assert re.findall(r"^## (.*)", text, re.MULTILINE) == headings
+    for words in (
+        "| 0.1400 | 0.2700 | 0.1300 | 0.3600 | 0.5000 | 0.6300 |",
+        "| CIPW | CIPW | X1 + X2 + X4 | X1 + X2 + X5 | – | bootstrap, 4 resamples |",
+        "Cox models used all follow-up",
+        "the variance formula was that of Yu",
+        "We simulated 8 data sets",
+        "CIPWR(c,c): 2 of 8 fits",
+        "The seed was 1.",
+        "Python 3.11.7",
+    ):
+        assert words in text
+
+
+def test_the_papers_methods_are_told_apart(described):
+    text = described(ROOT / "results" / "paper" / "setting1_40pct")
+    assert "For CIPWR-ObsC(c,c), the censoring model was fitted to everyone's censoring time" in text
+    assert "| CAIPW-Wang(c,m) | CAIPW-Wang | X1 + X2 + X4 | Kaplan–Meier | X1 + X3 |" in text
+
+
+def test_a_sweep_of_the_users_own_code_is_described_and_compiles(described, tmp_path):
+    @register_design("two_rates")
+    class TwoRates(Design):
+        """Times cost $5 & <b>100%</b> of {x}_1."""
+
+        rate: float
+
+        def covariates(self, n, rng):
+            return pd.DataFrame({"x": rng.normal(size=n)})
+
+        def propensities(self, x):
+            return np.full((len(x), 2), 0.5)
+
+        def event_times(self, x, arm, rng):
+            return rng.exponential(1 / self.rate, len(x))
+
+        def censoring_times(self, x, arm, rng):
+            return np.full(len(x), np.inf)
+
+    @register_estimator("shares")
+    def shares(sample):
+        """The share of events."""
+        return sample.outcome.groupby(sample.arm).mean() + sample.options["shift"]
+
+    for rate, shift in [(1, 0), (2, 0), (2, 0.01)]:
+        design = {"kind": "two_rates", "horizon": 1, "arms": ["a", "b"], "rate": rate}
+        methods = {"mine": {"estimator": "shares", "options": {"shift": shift}}}
+        run_study(
+            {"name": "mine", "design": design, "methods": methods},
+            output_dir=tmp_path / "out",
+            truth_draws=1000,
+            **SMALL,
+        )
+    methods = {"naive": {"estimator": "naive"}}
+    correlated = VARIED | {"correlation": {"X1 age_years": -0.3}}
+    run_study(
+        {"design": correlated, "methods": methods}, output_dir=tmp_path / "out", truth_draws=1000, **SMALL
+    )
+    text = described(tmp_path / "out")
+    for words in (
+        "in 3 of their 4 combinations",
+        "Design 2: rate = 2",
+        "shares: our own code. The share of events.",
+        "where mine.options.shift is 0.01",
+        "option shift was 0.01",
+        r"Times cost \$5",
+        "a correlation of $-0.3$",
+    ):
+        assert words in text
+    page = (tmp_path / "report" / "report.html").read_text("utf-8")
+    assert "&lt;b&gt;100%" in page and "<i>X</i><sub>1</sub>" in page
+    if shutil.which("pdflatex"):
+        command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "description.tex"]
+        done = subprocess.run(command, cwd=tmp_path / "report", capture_output=True, text=True, timeout=200)
+        assert done.returncode == 0, done.stdout
