@@ -109,7 +109,7 @@ def _with_ratios_and_limits(table: pd.DataFrame, manifest: Manifest) -> pd.DataF
         table.loc[ratio, "estimand"] = np.array([estimand.name for estimand in wanted])[column[ratio]]
         for name, values in _columns(found).items():
             table.loc[ratio, name] = values[place]
-        has_risks = ~np.isnan(fits.values).all(axis=1)[block]
+        has_risks = ~np.isnan(fits.values[block]).all(axis=1)
         lacks_ratio = ratio & has_risks & table["estimate"].isna() & table["failure"].isna()
         table.loc[lacks_ratio, "failure"] = NO_RATIO
     return table.assign(lower=found.lower[block, column], upper=found.upper[block, column])

@@ -194,7 +194,8 @@ def test_a_multicentre_design_has_an_honest_truth_and_its_own_intervals(tmp_path
     risk = results.summary.query("estimand == 'risk a'").iloc[0]
     # Each centre's risk is uniform on 0 to 1, so a data set's mean has a variance of about 1/120.
     assert risk["truth_mcse"] == pytest.approx((1 / 120 / 400) ** 0.5, rel=0.15)
-    assert abs(risk["truth"] - 0.5) < 4 * risk["truth_mcse"] and set(results.replicates["df"][:3]) == {9}
+    assert abs(risk["truth"] - 0.5) < 4 * risk["truth_mcse"]
+    assert results.replicates["df"][:3].between(1, 9).all()  # Satterthwaite's, from ten centres
     table = results.summary.query("estimand == 'b vs a'").set_index("method").loc[["own", "by_t"]]
     assert_allclose(
         table[["coverage", "power", "ci_width"]], [[0, 1, 0.9], [1, 0, 0.1 * stats.t.ppf(0.975, 2)]]
@@ -213,8 +214,9 @@ def test_like_cohort_has_horizons_populations_time_lost_and_the_default_analysis
     }
     overrides = [f"scenario.design.{key}={value}" for key, value in (keys | {"covariates": "x"}).items()]
     overrides += ["scenario.horizons=[0.5,1]", "scenario.population=ATO"]
+    overrides += ["scenario.design.fit_until=end"]  # so that one model gives the truth at both horizons
     results = run_study("like_cohort", overrides=overrides, output_dir=tmp_path, time_lost=True, **SMALL)
-    options = {"covariates": "x", "population": "ATO"}
+    options = {"covariates": "x", "population": "ATO", "fit_until": "end"}
     model = fit(data, method="gformula", horizon=[0.5, 1], curves=True, **options)
     truths = results.summary.query("method == 'G-formula' and not estimand.str.contains(' vs ')")
     for word, table in (("risk", model.risks), ("time lost", model.time_lost)):
