@@ -34,7 +34,7 @@ class Chain:
         for name in gaps:
             self._check(name, record)
         until = [max(request.horizons)]
-        if request.options["fit_until"] == "end":
+        if cohort.time.max() > until[0]:  # later follow-up may tell why a value is missing
             until.append(np.inf)
         self.predictors = Predictors(cohort, gaps, request.formulas.values(), until)
         is_learned = request.options.get("learners") is not None  # a learner may bend any column
@@ -52,6 +52,12 @@ class Chain:
                 f"Column {name!r} has only {len(observed)} observed values, too few to impute from. "
                 "Leave it out of the models."
             )
+        for j, arm in enumerate(self.cohort.arms):
+            if gap[self.cohort.rows(j)].all():
+                raise DataError(
+                    f"Column {name!r} is missing in all of arm {arm}, so nothing tells how that arm differs "
+                    "in it. Leave it out of the models, or leave out that arm."
+                )
         arms = [arm for j, arm in enumerate(self.cohort.arms) if gap[self.cohort.rows(j)].mean() > 0.5]
         if gap.mean() > 0.5 or arms:
             where = f"{gap.mean():.0%} of the rows" if gap.mean() > 0.5 else f"most of arm {listing(arms)}"

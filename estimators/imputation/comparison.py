@@ -27,7 +27,9 @@ def compare(
     def sums(name: str, column: pd.Series) -> Floats:
         """(3, k) the count, the sum and the sum of squares, about the observed mean."""
         centred = _values(column, levels[name]) - centres[name]
-        return np.array([(centred**power).sum(axis=0) for power in range(3)])
+        return np.array(
+            [np.full(centred.shape[1], len(centred)), centred.sum(axis=0), (centred**2).sum(axis=0)]
+        )
 
     of_observed = {name: sums(name, column) for name, column in observed.items()}
     of_tables = [{name: sums(name, table[name].dropna()) for name in observed} for table in tables]

@@ -36,7 +36,9 @@ def _any_equal(chosen: Ints, predictions: Floats, weights: Floats, rng: np.rando
 
     With only categories as predictors, hundreds can be equal, and the same five would give every value.
     """
-    key = (predictions @ np.sqrt(np.arange(2.0, predictions.shape[1] + 2))).round(10)
+    # One number for each row, which is equal only for equal rows, since the multipliers are irrational.
+    multipliers = np.sqrt(np.pi + np.arange(predictions.shape[1]))
+    key = (predictions @ multipliers).round(10)
     order = key.argsort(kind="stable")
     ordered = key[order]
     first = ordered.searchsorted(key[chosen], "left")

@@ -22,6 +22,18 @@ class Factor(NamedTuple):
     terms: Terms
     reads: tuple[str, ...]
 
+    @classmethod
+    def of_column(cls, name: str) -> "Factor":
+        return cls((name,), (name,))
+
+    @classmethod
+    def of_code(cls, code: str, reads: tuple[str, ...]) -> "Factor":
+        return cls("{" + code + "}", reads)  # in a formula, braces hold Python
+
+    @property
+    def is_code(self) -> bool:
+        return isinstance(self.terms, str)
+
 
 Term = tuple[Factor, ...]
 """The product of its factors."""
@@ -45,7 +57,21 @@ class Predictors:
         for term in self.terms:
             if not any(name in factor.reads for factor in term):
                 blocks.append(self._product(term, donors))
+        # Where the column's effect depends on another, so does what the outcome tells of the column.
+        for partner in self._partners(name):
+            blocks.append(_all_products(self._product(partner, donors), self.of_outcome[:, 1:]))
         return np.hstack(blocks)
+
+    def _partners(self, name: str) -> list[Term]:
+        """The rest of each term in which the column meets others."""
+        partners = []
+        for term in self.terms:
+            involved = [factor for factor in term if name in factor.reads]
+            rest = [factor for factor in term if name not in factor.reads]
+            rest += [Factor.of_column(other) for f in involved for other in f.reads if other != name]
+            if involved and rest:
+                partners.append(tuple(rest))
+        return list(dict.fromkeys(partners))
 
     def targets(self, name: str, categorical: bool, always_square: bool) -> Floats:
         """The (n, k) values on whose predictions a column is matched."""
@@ -55,7 +81,7 @@ class Predictors:
             return np.eye(len(levels))[codes]
         observed = ~self.gaps[name]
         values = _standardised(column.to_numpy(dtype=float), observed)
-        in_code = any(name in term[0].reads and isinstance(term[0].terms, str) for term in self.terms)
+        in_code = any(name in term[0].reads and term[0].is_code for term in self.terms)
         if (always_square or in_code) and len(np.unique(values)) > 2:
             return np.column_stack([values, _standardised(values**2, observed)])
         return values[:, None]
@@ -63,8 +89,7 @@ class Predictors:
     def _product(self, term: Term, donors: Donors) -> Floats:
         product = self._factor(term[0], donors)
         for factor in term[1:]:
-            block = self._factor(factor, donors)
-            product = (product[:, :, None] * block[:, None, :]).reshape(self.cohort.n, -1)
+            product = _all_products(product, self._factor(factor, donors))
         return product
 
     def _factor(self, factor: Factor, donors: Donors) -> Floats:
@@ -86,6 +111,10 @@ def completed(data: pd.DataFrame, donors: Donors) -> pd.DataFrame:
     return data
 
 
+def _all_products(first: Floats, second: Floats) -> Floats:
+    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+
+
 def _standardised(values: Floats, observed: Bools) -> Floats:
     return (values - values[observed].mean()) / (values[observed].std() or 1.0)
 
@@ -94,14 +123,16 @@ def _terms(formulas: Iterable[Terms]) -> list[Term]:
     """Every covariate, every factor of a formula, and every product of them that a formula has."""
     terms: list[Term] = []
     for formula in formulas:
-        terms += [(Factor((name,), (name,)),) for name in variables(formula)]
+        terms += [(Factor.of_column(name),) for name in variables(formula)]
         for term in parse(formula) if isinstance(formula, str) else ():
             factors = []
             for factor in term.factors:
                 columns = tuple(dict.fromkeys(reads(factor)))
                 is_code = factor.eval_method.value == "python"
                 if columns:
-                    factors.append(Factor(f"{{{factor.expr}}}" if is_code else columns, columns))
+                    factors.append(
+                        Factor.of_code(factor.expr, columns) if is_code else Factor(columns, columns)
+                    )
             terms += [(factor,) for factor in factors]
             if len(factors) > 1:
                 terms.append(tuple(factors))

@@ -1,6 +1,7 @@
 """Completed tables that were made elsewhere, and come stacked in one."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,6 @@ class Stacked(Cohorts):
                 f"{self.count}."
             )
         self._check_subjects()
-        self._analysed: int | None = None
         record.notes.append(self._note())
 
     @property
@@ -40,13 +40,16 @@ class Stacked(Cohorts):
 
     def cohort(self, table: int, record: Record) -> Cohort:
         cohort = preparation.prepare(self._data(table), self.request, record)
-        self._analysed = self._analysed or cohort.n
-        if cohort.n != self._analysed:
+        if cohort.n != self._size:
             raise DataError(
-                f"The tables differ in their subjects: {self._analysed} rows of the first can be analysed, "
-                f"and {cohort.n} of table {self.labels[table]}."
+                f"The tables differ in their subjects: {self._size} rows of the first can be analysed, and "
+                f"{cohort.n} of table {self.labels[table]}."
             )
         return cohort
+
+    @cached_property
+    def _size(self) -> int:
+        return preparation.prepare(self._data(0), self.request, Record()).n
 
     def _data(self, table: int) -> pd.DataFrame:
         return self.data.take(self.rows[self.labels[table]])
@@ -72,8 +75,13 @@ class Stacked(Cohorts):
             counts = [
                 f"{name} in {len(self.original) - len(seen)} rows" for name, seen in self._observed().items()
             ]
-            lacks = f", which lacks {', '.join(counts)}," if counts else ","
-            text += f" Table 0, the original{lacks} is left out."
+            if counts:
+                text += f" Table 0, the original, which lacks {', '.join(counts)}, is left out."
+            else:
+                text += (
+                    " Table 0 is left out as the original, although it lacks no covariate. If it is an "
+                    "imputation, number the tables from 1."
+                )
         return f"{text} The imputation must have allowed for the outcome, the arm and why values are missing."
 
     def _check_subjects(self) -> None:

@@ -142,6 +142,8 @@ def test_a_warning_is_given_once_with_its_number_of_tables():
     assert sum("no one in arm A" in text.lower().replace("arm a", "arm A") for text in result.warnings) == 1
     assert warned(result, "group = north", "In 1 of 4 imputed tables")
     assert warned(fit(data.dropna()), "imputations='.imp'")
+    nameless = data[data[".imp"] > 0].drop(columns=[".imp", ".id"])
+    assert warned(fit(nameless), "Every time occurs in 4 rows", "imputations=COLUMN")
 
 
 def test_without_a_gap_nothing_changes():
@@ -176,6 +178,18 @@ def test_imputation_removes_the_bias_of_the_complete_cases():
     assert_allclose(risks(gaps, **IMPUTE), risks(data), atol=0.005)
 
 
+def test_an_interaction_with_the_incomplete_column_invents_no_effect():
+    """Without the other column times the outcome among the predictors, the difference is 3 points off."""
+    rng = np.random.default_rng(0)
+    n = 20_000
+    x, u = rng.normal(size=(2, n))
+    data = pd.DataFrame({"x": x, "u": u, "arm": rng.random(n) < expit(0.7 * x * u), "event": 1})
+    data["time"] = rng.exponential(2.5 * np.exp(-0.7 * x * u))
+    gaps = data.assign(x=data["x"].mask(rng.random(n) < 0.4))
+    imputed = np.diff(risks(gaps, covariates="x * u", **IMPUTE))
+    assert imputed == pytest.approx(np.diff(risks(data, covariates="x * u")), abs=0.01)
+
+
 def test_equal_predictions_share_their_donors():
     """Five donors for all would give 500 values with the mean of five."""
     rng = np.random.default_rng(0)
@@ -197,6 +211,8 @@ def test_only_covariates_are_imputed_and_thin_data_are_named():
     for values, words in ((np.nan, "no observed value"), (data["x"] * 0 + 1, "only the value 1")):
         with pytest.raises(DataError, match=words):
             fit(data.assign(x=values), **IMPUTE)
+    with pytest.raises(DataError, match="missing in all of arm B"):
+        fit(data.assign(x=data["x"].mask(data["arm"] == "B")), **IMPUTE)
     assert warned(fit(cohort(), imputations=5), "Without effect", "imputations")
 
 
