@@ -90,7 +90,7 @@ class Kind:
 
     @cached_property
     def _intercept(self) -> float:
-        x, group, weights = _everyone()
+        x, group, weights = everyone()
         return float(brentq(lambda a: weights @ self._risks(x, group, 1, a)[:, 0] - self.risk, -12, 12))
 
     def risks(self, x: Floats, group: Ints, time: float) -> Floats:
@@ -104,14 +104,17 @@ class Kind:
         self, times: Floats, population: str = "ATE", among: tuple[Floats, Ints, Floats] | None = None
     ) -> Floats:
         """(T, J) for everyone, or `among` weighted values of x and group. The focal arm is the last."""
-        x, group, weights = among or _everyone()
+        x, group, weights = among or everyone()
         propensities = self.propensities(x, group)
         tilts = {"ATE": 1.0, "ATT": propensities[:, -1], "ATO": 1 / (1 / propensities).sum(axis=1)}
         weights = weights * tilts[population]
         return np.array([weights @ self.risks(x, group, time) for time in times]) / weights.sum()
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
-        """The columns true_x and true_group have no gaps. `half` has nothing to do with the rest."""
+        """The columns true_x and true_group have no gaps. `half` has nothing to do with the rest.
+
+        `weight` undoes the sampling, and `own_weight` the confounding too.
+        """
         kept = {"none": 1.0, "survey": 0.4, "case-cohort": 0.25 + 0.75 * self.risk}[self.sampling]
         n = round(self.size / kept)
         site = self._sites(n, rng)
@@ -126,6 +129,7 @@ class Kind:
         is_case = (event == 1) & (time <= 1)
         chances = {"none": 1.0, "survey": 0.1 + 0.6 * expit(x), "case-cohort": np.where(is_case, 1, 0.25)}
         data["weight"] = 1 / chances[self.sampling]
+        data["own_weight"] = data["weight"] / self.propensities(x, group)[np.arange(n), arm]
         data = self._with_gaps(data, is_case, rng)
         return data[rng.random(n) < chances[self.sampling]].reset_index(drop=True)
 
@@ -190,7 +194,7 @@ class Kind:
         )
 
 
-def _everyone() -> tuple[Floats, Ints, Floats]:
+def everyone() -> tuple[Floats, Ints, Floats]:
     """Values of x and group, with the weights of Gauss–Hermite quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(31)
     groups = np.repeat(np.arange(len(GROUPS)), len(nodes))

@@ -41,6 +41,8 @@ class Setting(NamedTuple):
             arguments["competing"] = 2
         if kind.sampling != "none":
             arguments["weights"] = "weight"
+        if arguments.pop("own weights", False):
+            arguments |= {"weights": "own_weight", "propensity": []}
         if kind.clusters != "none":
             arguments["cluster"] = "site"
         if kind.gaps == "completely at random":
@@ -107,15 +109,20 @@ def _options(method: str, kind: Kind, rng: np.random.Generator) -> dict[str, Any
         errors.append("analytic")
     se = _choose(rng, errors)
     has_formula = estimator.variances and (se == "analytic" or (se is None and not clustered))
+    own_weights = sometimes(0.08, True, False, estimator.propensity and not estimator.no_weights)
+    has_propensities = estimator.propensity and not own_weights
     return {
         "method": method,
+        "own weights": own_weights,
         "horizon": sometimes(0.15, (0.5, 1), 1),
-        "population": sometimes(0.3, _choose(rng, ["ATT", "ATO"]), "ATE", method != "naive"),
-        "trim": sometimes(0.08, True, False, estimator.propensity),
-        "truncate": sometimes(0.25, 0.99, None, estimator.propensity and kind.confounding == "none"),
+        "population": sometimes(
+            0.3, _choose(rng, ["ATT", "ATO"]), "ATE", method != "naive" and not own_weights
+        ),
+        "trim": sometimes(0.08, True, False, has_propensities),
+        "truncate": sometimes(0.25, 0.99, None, has_propensities and kind.confounding == "none"),
         "reference": sometimes(0.15, "B", None),
         "curves": curves,
-        "by": sometimes(0.12, "half", None, kind.size >= 300),
+        "by": sometimes(0.16, _choose(rng, ["half", "group"]), None, kind.size >= 300),
         "pooled": sometimes(0.25, True, False, has_cox and kind.effect != "varies with x"),
         "censoring_model": sometimes(0.25, "km", "cox", models_censoring and _censoring_is_independent(kind)),
         "censor_time": sometimes(0.12, "leaves", None, models_censoring),

@@ -1,20 +1,30 @@
 """Which of an analysis's intervals hold the truth."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from known_cohorts import VISITS
+from known_cohorts import GROUPS, VISITS, everyone
 from random_settings import Setting
 
 from estimators import Estimates
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Floats, Ints
 
 STEPS = 240  # for the area under a true curve; every visit is among them
 
 
 def scores(fit: Estimates, setting: Setting, data: pd.DataFrame) -> dict[str, float]:
-    """For each kind of interval, the share of those given that hold the truth; NaN if none was given."""
-    truth = _Truth(setting, fit, data)
+    """For each kind of interval, the share of those given that hold the truth; NaN if none was given.
+
+    `width` is the differences' mean width, since a useless interval also covers.
+    """
+    among = None
+    if setting.options["trim"]:  # the truth is then that of the subjects who remain
+        kept = data.loc[fit.weights.index]
+        among = (kept["true_x"].to_numpy(), kept["true_group"].to_numpy(), kept["weight"].to_numpy())
+    truth = _Truth(setting, among)
     found = {
+        "width": (fit.differences["upper"] - fit.differences["lower"]).mean(),
         "differences": _covered(fit.differences, truth.of(fit.differences)),
         "risks": _covered(fit.risks, truth.of(fit.risks)),
         "ratios": _covered(fit.ratios, truth.of(fit.ratios, ratio=True)),
@@ -26,30 +36,32 @@ def scores(fit: Estimates, setting: Setting, data: pd.DataFrame) -> dict[str, fl
             found[name] = _covered(table, truth.of(table, lost=True))
         found["bands"] = _bands([fit.curves, fit.curve_differences], truth)
     if fit.subgroups and not setting.options["trim"]:  # which leaves each subgroup a population of its own
-        tables = [
-            part.differences
-            for part in fit.subgroups.values()
-            if part.risks["arm"].nunique() == setting.kind.arms
-        ]
-        if tables:
-            table = pd.concat(tables)
-            found["subgroups"] = _covered(table, truth.of(table))
-        assert fit.heterogeneity is not None
+        found["subgroups"] = _of_subgroups(fit.subgroups, setting)
+    same_differences = setting.options["by"] == "half" or setting.kind.effect == "none"
+    if fit.heterogeneity is not None and same_differences and not setting.options["trim"]:
         p_values = fit.heterogeneity["p_value"].dropna()
         found["heterogeneity"] = (p_values > 1 - setting.options["level"]).mean()
     return found
 
 
-class _Truth:
-    """After trimming, it is that of the subjects who remain."""
+def _of_subgroups(subgroups: dict[Any, Estimates], setting: Setting) -> float:
+    x, group, weights = everyone()
+    shares = []
+    for value, fit in subgroups.items():
+        is_member = GROUPS[group] == value if setting.options["by"] == "group" else True
+        truth = _Truth(setting, (x, group, weights * is_member))
+        if fit.risks["arm"].nunique() == setting.kind.arms:  # or its overlap population is another
+            shares.append(_covered(fit.differences, truth.of(fit.differences)))
+    return float(pd.Series(shares, dtype=float).mean())
 
-    def __init__(self, setting: Setting, fit: Estimates, data: pd.DataFrame) -> None:
+
+class _Truth:
+    """For everyone, or `among` weighted values of x and group."""
+
+    def __init__(self, setting: Setting, among: tuple[Floats, Ints, Floats] | None) -> None:
         self.kind = setting.kind
         self.population = setting.options["population"]
-        self.among = None
-        if setting.options["trim"]:
-            kept = data.loc[fit.weights.index]
-            self.among = (kept["true_x"].to_numpy(), kept["true_group"].to_numpy(), kept["weight"].to_numpy())
+        self.among = among
 
     def risks(self, times: Floats) -> Floats:
         return self.kind.true_risks(times, self.population, self.among)

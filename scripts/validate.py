@@ -1,6 +1,7 @@
 """Draw settings at random, analyse one cohort of each as a user would, and score every interval.
 
-It writes results/validation. docs/validation.md explains the study.
+It writes results/validation. docs/validation.md explains the study. The exit status is 1 if an analysis
+crashed, or if the intervals for a difference cover under 93% at some level.
 """
 
 import argparse
@@ -92,6 +93,7 @@ def tabulate(trials: pd.DataFrame) -> pd.DataFrame:
         row = {"cell": kind, "first": first, "second": second, "cohorts": len(chosen)}
         row["refused"] = (chosen["refusal"] != "").mean()
         row["no interval"] = ((chosen["refusal"] == "") & chosen["differences"].isna()).mean()
+        row["median width"] = chosen["width"].dropna().median() if given["differences"] else np.nan
         rows.append(row | chosen[INTERVALS].mean().to_dict() | given.add_prefix("n ").to_dict())
     table = pd.DataFrame(rows)
     table.insert(4, "share", table["cohorts"] / table["cohorts"][0])
@@ -102,7 +104,10 @@ def tabulate(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def _shortfalls(table: pd.DataFrame) -> list[str]:
-    """The intervals that cover under 93%, and under 95% by more than chance explains among so many cells."""
+    """The intervals that cover under 93%, and under 95% by more than chance explains among so many cells.
+
+    The differences must reach 93% at every single level, with no allowance for chance.
+    """
     tested = table["cell"].isin(["all", "level", "pair"])
     short = {}
     for name in INTERVALS:
@@ -110,6 +115,7 @@ def _shortfalls(table: pd.DataFrame) -> list[str]:
         z = -ndtri(0.05 / (counts > 0).groupby(table["cell"]).transform("sum").clip(lower=1))
         beyond_chance = 0.95 - table[name] > z * np.sqrt(0.95 * 0.05 / counts) + 0.5 / counts
         short[name] = tested & beyond_chance & (table[name] < REQUIRED) & (counts >= 30)
+    short["differences"] |= (table["cell"] == "level") & (table["differences"] < REQUIRED)
     return [", ".join(row.index[row]) for _, row in pd.DataFrame(short).iterrows()]
 
 
@@ -133,7 +139,7 @@ def draw(table: pd.DataFrame, folder: Path) -> None:
 
 
 def _in_percent(table: pd.DataFrame) -> pd.DataFrame:
-    shares = ["share", "refused", "no interval", *INTERVALS]
+    shares = ["share", "refused", "no interval", "median width", *INTERVALS]
     return table.assign(**{name: (100 * table[name]).round(1) for name in shares})
 
 
@@ -163,7 +169,8 @@ def main() -> int:
     crashes = trials.loc[trials["crash"] != "", ["number", "crash"]]
     if len(crashes):
         print(f"These ended in an error that names no cause in the data:\n{to_markdown(crashes.astype(str))}")
-    return 1 if len(crashes) else 0
+    failed_levels = (table["cell"] == "level") & (table["differences"] < REQUIRED)
+    return 1 if len(crashes) or failed_levels.any() else 0
 
 
 if __name__ == "__main__":
