@@ -8,7 +8,7 @@ from estimators.core.result import Result
 from estimators.inference.influences import Influences, cluster_influences
 
 
-class Outcome(NamedTuple):
+class Estimated(NamedTuple):
     """`cohort` holds the subjects analysed: of several tables, those of the first."""
 
     cohort: Cohort
@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
     influences: Influences
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "Outcome":
+    def of(cls, fitted: Fitted) -> "Estimated":
         cohort = fitted.models.cohort
         influences = cluster_influences(fitted.results, cohort)
         return cls(cohort, fitted.results, fitted.curves, fitted.failures, influences)

@@ -1,7 +1,7 @@
 """The steps of an analysis, from a checked request to its findings: fit and review, pool, and tabulate."""
 
+from estimators.analysis.estimated import Estimated
 from estimators.analysis.fitting import fit_cohort
-from estimators.analysis.outcome import Outcome
 from estimators.analysis.review import note_left_out, review, warn_of_skipped
 from estimators.analysis.several_tables import fit_and_pool
 from estimators.analysis.tabulation import build_tables, standard_errors
@@ -19,19 +19,19 @@ def analyse_cohorts(
     if cohorts.count == 1:
         fitted = fit_cohort(cohorts.cohort(0, record), request, backend, record, progress)
         review(fitted, request, record, imputed=False)
-        outcome = Outcome.of(fitted)
+        estimated = Estimated.of(fitted)
     else:
-        outcome = fit_and_pool(cohorts, request, backend, record, progress)
-    warn_of_skipped(outcome.failures, record)
+        estimated = fit_and_pool(cohorts, request, backend, record, progress)
+    warn_of_skipped(estimated.failures, record)
     return Findings(
         request,
-        outcome.cohort,
+        estimated.cohort,
         record,
-        build_tables(outcome.results, outcome.curves, outcome.failures, outcome.cohort, request),
-        outcome.results,
-        standard_errors(outcome.results, outcome.cohort, request),
+        build_tables(estimated.results, estimated.curves, estimated.failures, estimated.cohort, request),
+        estimated.results,
+        standard_errors(estimated.results, estimated.cohort, request),
         backend,
-        outcome.influences,
+        estimated.influences,
         cohorts,
-        list(outcome.cohort.learned),
+        list(estimated.cohort.learned),
     )

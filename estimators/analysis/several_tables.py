@@ -2,19 +2,21 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from estimators.analysis.estimated import Estimated
 from estimators.analysis.fitting import Failure, check_failures, fit_cohort
-from estimators.analysis.outcome import Outcome
 from estimators.analysis.review import review
 from estimators.analysis.tabulation import wanted_estimands
+from estimators.checks.precision import FEWEST_RESAMPLES
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import Estimand
 from estimators.core.result import Result
+from estimators.core.stated import stated_estimates
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError, FitError, listing
 from estimators.imputation.cohorts import Cohorts
@@ -23,7 +25,6 @@ from estimators.inference.pooling import Pool, Pooled
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 
-FEWEST_RESAMPLES = 20  # in one table
 MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
 Key = tuple[str, float]
 
@@ -39,7 +40,7 @@ def table_request(request: Request, table: int, tables: int) -> Request:
 
 def fit_and_pool(
     cohorts: Cohorts, request: Request, backend: type[WorkingModels], record: Record, progress: bool
-) -> Outcome:
+) -> Estimated:
     from tqdm import tqdm
 
     # The tables may differ in whom they trim or put in a subgroup, and their curves must share their times.
@@ -54,10 +55,11 @@ def fit_and_pool(
                 pooling.add(_analyse_table(cohorts, table, request, backend, records[-1], timed))
     finally:  # an error also tells what had been found wrong with the data
         _merge_records(records, record)
-    outcome = pooling.outcome()
-    _warn_of_few_tables(outcome, request, record)
+    estimated = pooling.estimated()
+    _warn_of_few_tables(estimated, request, record)
     _warn_of_own_limits(pooling, record)
-    return outcome
+    _warn_of_absent_names(pooling, record)
+    return estimated
 
 
 def _analyse_table(
@@ -67,7 +69,7 @@ def _analyse_table(
     backend: type[WorkingModels],
     record: Record,
     timed: Cohort | None,
-) -> Outcome:
+) -> Estimated:
     of_table = table_request(request, table, cohorts.count)
     try:
         cohort = cohorts.cohort(table, record)
@@ -76,7 +78,7 @@ def _analyse_table(
         error.args = (f"In imputed table {table + 1} of {cohorts.count}: {error}",)
         raise
     review(fitted, request, record, imputed=True)
-    return Outcome.of(fitted)
+    return Estimated.of(fitted)
 
 
 class _Pooling:
@@ -85,25 +87,25 @@ class _Pooling:
     def __init__(self, request: Request, tables: int) -> None:
         self.request = request
         self.tables = tables
-        self.first: Outcome | None = None
+        self.first: Estimated | None = None
         self.wanted: list[Estimand] = []
         self.results: dict[Key, Pool] = {}
         self.curves: dict[Key, Pool] = {}
         self.failures: dict[Key, list[str]] = defaultdict(list)
         self.influences: Influences = {}
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, estimated: Estimated) -> None:
         if self.first is None:
-            self.first = outcome._replace(results=[], curves=[])
-            for estimands in wanted_estimands(outcome.cohort, self.request).values():
+            self.first = estimated._replace(results=[], curves=[])
+            for estimands in wanted_estimands(estimated.cohort, self.request).values():
                 self.wanted += estimands
-            self.influences = outcome.influences
+            self.influences = estimated.influences
         else:
-            self._check_arms(outcome, self.first)
-            self._add_influences(outcome.influences)
-        for failure in outcome.failures:
+            self._check_arms(estimated, self.first)
+            self._add_influences(estimated.influences)
+        for failure in estimated.failures:
             self.failures[failure.method, failure.horizon].append(failure.reason)
-        for pools, results in ((self.results, outcome.results), (self.curves, outcome.curves)):
+        for pools, results in ((self.results, estimated.results), (self.curves, estimated.curves)):
             for result in results:
                 pool = pools.setdefault((result.method.label, result.horizon), Pool(self.wanted))
                 if pool.parts and pool.parts[0].risks.shape != result.risks.shape:
@@ -114,11 +116,11 @@ class _Pooling:
                 pool.add(result)
 
     @staticmethod
-    def _check_arms(outcome: Outcome, first: Outcome) -> None:
-        if outcome.cohort.arms != first.cohort.arms:
+    def _check_arms(estimated: Estimated, first: Estimated) -> None:
+        if estimated.cohort.arms != first.cohort.arms:
             raise DataError(
                 f"The imputed tables differ in their arms: {listing(first.cohort.arms)} in the first, and "
-                f"{listing(outcome.cohort.arms)} in another."
+                f"{listing(estimated.cohort.arms)} in another."
             )
 
     def _add_influences(self, influences: Influences) -> None:
@@ -128,7 +130,7 @@ class _Pooling:
             sums[key] = so_far + further
         self.influences = sums
 
-    def outcome(self) -> Outcome:
+    def estimated(self) -> Estimated:
         assert self.first is not None
         failures = []
         for (method, horizon), reasons in self.failures.items():
@@ -136,7 +138,7 @@ class _Pooling:
             failures.append(Failure(method, horizon, reason))
         check_failures(failures, self.request)
         influences = {key: total / self.tables for key, total in self.influences.items()}
-        return Outcome(
+        return Estimated(
             self.first.cohort, self._pooled(self.results), self._pooled(self.curves), failures, influences
         )
 
@@ -158,6 +160,8 @@ def _merge_records(records: Sequence[Record], record: Record) -> None:
             warnings[cause].append(text)
         for text in dict.fromkeys(table.notes):
             notes[re.sub(r"[\d.]+", "", text)].append(text)
+    if len(warnings.get(Cause.HAZARDS, ())) < len(records) / 2:  # among many tests, some reject by chance
+        warnings.pop(Cause.HAZARDS, None)
     for cause, texts in warnings.items():
         about_the_request = cause in (Cause.IDLE_OPTION, Cause.FORMULA, Cause.GIVEN_POPULATION)
         record.warn(cause, texts[0] if about_the_request else _with_count(texts, len(records)))
@@ -171,11 +175,11 @@ def _with_count(texts: list[str], tables: int) -> str:
     return f"{texts[0]} (In {len(texts)} of {tables} imputed tables{details}.)"
 
 
-def _warn_of_few_tables(outcome: Outcome, request: Request, record: Record) -> None:
-    wanted = wanted_estimands(outcome.cohort, request)
+def _warn_of_few_tables(estimated: Estimated, request: Request, record: Record) -> None:
+    wanted = wanted_estimands(estimated.cohort, request)
     worst = MOST_MONTE_CARLO_ERROR
     text = None
-    for result in outcome.results:
+    for result in estimated.results:
         assert isinstance(result, Pooled)
         for estimand in (*wanted["differences"], *wanted["risks"]):
             error = float(result.monte_carlo_error(estimand))
@@ -202,3 +206,12 @@ def _warn_of_own_limits(pooling: _Pooling, record: Record) -> None:
             f"The limits that {listing(dict.fromkeys(labels))} gives cannot be pooled over imputed tables. "
             "Intervals come from its SEs, if it has any; se='bootstrap' gives some.",
         )
+
+
+def _warn_of_absent_names(pooling: _Pooling, record: Record) -> None:
+    for (label, _), pool in pooling.results.items():
+        counts = Counter(name for part in pool.parts for name in stated_estimates(part.statements))
+        for name, count in counts.items():
+            if count < len(pool.parts):
+                text = f"{label} gives {name} in only {count} of the imputed tables, so it is not pooled."
+                record.warn(Cause.ESTIMATOR, text)

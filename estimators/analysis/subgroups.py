@@ -45,7 +45,7 @@ def with_subgroups(whole: Findings, progress: bool) -> Findings:
             whole.record.warn(Cause.NO_SUBGROUP, f"The subgroup {by} = {value} cannot be estimated: {error}")
     for value, fit in found.items():
         _summarise_warnings(value, fit, whole)
-    tables = {"heterogeneity": _heterogeneity(whole, list(found.values()))}
+    tables = {"heterogeneity": _heterogeneity(whole, found)}
     if found:
         parts = [_differences(value, fit) for value, fit in found.items()]
         tables["subgroups"] = pd.concat(parts, ignore_index=True)
@@ -71,19 +71,30 @@ def _differences(value: Hashable, fit: Findings) -> pd.DataFrame:
     return table.assign(subgroup=[value] * len(table), n=fit.cohort.n)
 
 
-def _heterogeneity(whole: Findings, fits: list[Findings]) -> pd.DataFrame:
+def _heterogeneity(whole: Findings, fits: dict[Hashable, Findings]) -> pd.DataFrame:
     """Each test is over the subgroups that have an SE of that difference."""
     table = whole.tables["differences"][KEYS]
-    spanning = _clusters_span(fits)
+    spanning = _clusters_span(list(fits.values()))
+    without_se = []
     p_values = []
     refused = []
     for method, horizon, arm, base in table.itertuples(index=False):
-        candidates = [_difference(fit, method, horizon, arm, base) for fit in fits]
-        differences = [found for found in candidates if found is not None and found.se > NEGLIGIBLE]
+        differences = []
+        for value, fit in fits.items():
+            difference = _difference(fit, method, horizon, arm, base)
+            if difference is not None and difference.se > NEGLIGIBLE:
+                differences.append(difference)
+            elif difference is not None:
+                without_se.append(f"{whole.request.by} = {value} for {method}")
         p_value = _p_value(differences, spanning) if len(differences) >= 2 else np.nan
         if spanning and len(differences) >= 2 and np.isnan(p_value):
             refused.append(method)
         p_values.append(p_value)
+    if without_se and not np.isnan(p_values).all():
+        text = (
+            f"For lack of an SE, a test of heterogeneity leaves out {listing(dict.fromkeys(without_se), 6)}."
+        )
+        whole.record.warn(Cause.NO_SUBGROUP, text)
     if refused:
         whole.record.warn(
             Cause.NO_SUBGROUP,

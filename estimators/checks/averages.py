@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.inference.intervals import upper_tail
-from estimators.inference.pooling import barnard_rubin
+from estimators.inference.pooling import barnard_rubin, rubin
 
 _KEYS = (
     "model",
@@ -68,8 +68,12 @@ def averaged(tables: Sequence[pd.DataFrame], how: str = "mean") -> pd.DataFrame:
             is_count = column.dtype.kind != "f" and (average == average.round()).all()
             columns[name] = average.astype(column.dtype) if is_count else average
         else:
-            columns[name] = column.groupby(same).agg(lambda texts: next(filter(None, texts), texts.iloc[0]))
+            columns[name] = column.groupby(same).agg(_first_text)
     return pd.DataFrame(columns)
+
+
+def _first_text(texts: pd.Series) -> object:
+    return next(filter(None, texts), texts.iloc[0])
 
 
 def _pooled_coefficients(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -77,12 +81,14 @@ def _pooled_coefficients(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     if table.empty:
         return table
     rows, same = _by_row(tables)
-    m = len(tables)
-    between = (1 + 1 / m) * rows["estimate"].groupby(same).var()
-    total = (rows["se"] ** 2).groupby(same).mean() + between
-    df = barnard_rubin((between / total).to_numpy(), m, np.array(np.inf))
-    table["se"] = np.sqrt(total)
-    table["p_value"] = 2 * upper_tail((table["estimate"] / table["se"]).abs().to_numpy(), df)
+    for place, of_term in rows.groupby(same):
+        usable = of_term.dropna(subset="estimate")  # a table may have dropped the term
+        if len(usable) > 1:
+            estimate, se, share = rubin(usable["estimate"].to_numpy(), usable["se"].to_numpy())
+            df = barnard_rubin(np.array(share), len(usable), np.array(np.inf))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                p_value = 2 * upper_tail(np.abs(estimate) / se, df)
+            table.loc[place, ["se", "p_value"]] = se, float(p_value)
     return table
 
 
@@ -90,10 +96,12 @@ def baseline(tables: Sequence[pd.DataFrame], missing_values: pd.DataFrame | None
     """With each covariate's missing share, which is NaN if it is not known."""
     table = averaged(tables)
     if not table.empty:
-        # A level that a table lacks has a share of 0 there.
-        present = _by_row(tables)[1].value_counts().sort_index() / len(tables)
+        # A level's share was averaged over the tables that have the level. In the others it is 0.
+        _, same = _by_row(tables)
+        share_of_tables = same.value_counts().sort_index() / len(tables)
+        is_level = table["level"].notna()
         for name in table.columns[table.columns.str.endswith("mean")]:
-            table[name] *= present.where(table["level"].notna(), 1.0)
+            table.loc[is_level, name] *= share_of_tables[is_level]
     if missing_values is None:
         return table.assign(missing_share=np.nan)
     shares = missing_values.groupby("variable")["missing_share"].first()

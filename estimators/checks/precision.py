@@ -89,10 +89,10 @@ def few_clusters(cohort: Cohort, result: Result) -> Iterator[Case]:
     if few_in_all:
         yield Case(Cause.FEW_CLUSTERS, f"there are only {cohort.units}")
     for j, arm in enumerate(cohort.arms):
-        count = len(np.unique(cohort.cluster[cohort.rows(j)]))
+        count = cohort.arm_clusters[j]
         effective = round(result.effective_clusters[j])
         if count <= 2:
-            clusters = "one cluster" if count == 1 else "two clusters"
+            clusters = "one cluster, so it has no SE" if count == 1 else "two clusters"
             yield Case(Cause.FEW_CLUSTERS, f"arm {arm} lies in {clusters}")
         elif effective < ENOUGH_CLUSTERS and not few_in_all:
             uneven = f"so uneven that they count as {effective}" if effective < count else ""

@@ -8,6 +8,7 @@ import pandas as pd
 from estimators.checks.findings import Findings
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
+from estimators.core.effective_sizes import kish
 from estimators.core.registry import REGISTRY
 from estimators.core.specification import Censoring, Treatment
 from estimators.core.working_models import WorkingModels
@@ -49,7 +50,7 @@ def describe_weights(weights: Floats) -> dict[str, float]:
     weights = weights[weights > 0]
     return {
         "subjects": len(weights),
-        "effective_size": weights.sum() ** 2 / (weights @ weights),
+        "effective_size": kish(weights),
         "mean": weights.mean(),
         "largest": weights.max(),
         "largest_share": weights.max() / weights.sum(),

@@ -105,6 +105,7 @@ class Cohort:
         return cohort
 
     def subset(self, keep: Bools, without_empty_arms: bool = False) -> "Cohort":
+        """The subjects who are kept stay in their order."""
         rows = self.position[keep[self.position]]
         arms = np.unique(self.arm[rows]) if without_empty_arms else np.arange(len(self.arms))
         kept = Cohort(
@@ -115,12 +116,12 @@ class Cohort:
             [self.arms[arm] for arm in arms],
             censor_time=None if self.censor_time is None else self.censor_time[rows],
             competing=self.competing[rows],
-            subject=self.subject[rows].argsort().argsort(),
+            subject=np.unique(self.subject[rows], return_inverse=True)[1],  # numbered again from 0
         )
         kept = kept.sampled(self.weights_column, self.cluster_column, self.weights_quantile)
         if self.cluster.size and kept.cluster.size:
             # Subgroups keep the whole cohort's groups, so that their jackknives can be compared.
-            kept.cluster_groups = self.cluster_groups[rows][kept.position.argsort()]
+            kept.cluster_groups = self.cluster_groups[keep]
         return kept
 
     def sampled(self, weights: str | None, cluster: str | None, quantile: float | None = None) -> "Cohort":
@@ -161,6 +162,11 @@ class Cohort:
     @property
     def has_many_clusters(self) -> bool:
         return self.clustered and self.units > MOST_GROUPS
+
+    @property
+    def arm_clusters(self) -> Ints:
+        """(J,) in how many clusters each arm lies."""
+        return np.array([len(np.unique(part)) for part in np.split(self.cluster, self.bounds[1:-1])])
 
     @cached_property
     def cluster_groups(self) -> Ints:

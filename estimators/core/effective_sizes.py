@@ -51,6 +51,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
         return sizes
     weights = _treatment_weights(full, method)
     censoring = method.weighted_by if method.estimator.function is None else None
+    correlation = _correlation_in_clusters(cohort, times[-1]) if cohort.clustered else 0.0
     hazards = None if censoring is None else _censoring_hazards(full, censoring)
     for arm in np.flatnonzero(needed.any(axis=0)).tolist():
         rows = cohort.rows(arm)
@@ -62,8 +63,28 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
             if hazards is not None and at_exit is not None:
                 baseline = np.minimum(at_exit[known], hazards[arm].before(times[step]))
                 log_weights += hazards[arm].scores[rows][known] * baseline
-            sizes[step, arm] = kish(np.exp(log_weights - log_weights.max()))
+            of_known = np.exp(log_weights - log_weights.max())
+            size = kish(of_known)
+            if correlation:  # at 1, a cluster tells no more than one subject does
+                clusters = kish(np.bincount(cohort.cluster[rows][known], of_known).astype(float))
+                size = 1 / ((1 - correlation) / size + correlation / clusters)
+            sizes[step, arm] = size
     return sizes
+
+
+def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:
+    """Of two known outcomes in one cluster and arm, from the arms that have both kinds; 0 if none has."""
+    products = 0.0
+    if_identical = 0.0
+    for arm in range(len(cohort.arms)):
+        known = cohort.known(horizon) & (cohort.arm == arm)
+        outcome = cohort.outcome(horizon)[known]
+        residuals = outcome - outcome.sum() / max(len(outcome), 1)
+        cluster = cohort.cluster[known]
+        squares = np.bincount(cluster, residuals**2)
+        products += (np.bincount(cluster, residuals) ** 2 - squares).sum()
+        if_identical += (np.bincount(cluster) - 1) @ squares
+    return float(np.clip(products / if_identical, 0, 1)) if if_identical > 0 else 0.0
 
 
 def _nearly_alike(cohort: Cohort, times: Floats) -> Bools:

@@ -76,6 +76,7 @@ def _point_estimate(full: WorkingModels, method: Method, when: float | Stretch) 
     if result.failure is None:
         result.sizes = wilson_sizes(full, method, when, risks)
         if full.cohort.clustered:
+            result.arm_clusters = full.cohort.arm_clusters
             result.effective_clusters = effective_clusters(full, method)
             result.df = full.cohort.units - 1.0
     returned = batch.returned.get(0)
@@ -146,7 +147,7 @@ def _add_analytic_errors(result: Result, full: WorkingModels) -> None:
         result.errors, result.deviations = _curve_errors(full, result.method, result.grid)
         return
     deviations = cohort.by_unit(full.influence(result.method, result.horizon) / cohort.n)
-    result.errors = Errors.from_deviations(deviations)
+    result.set_errors(Errors.from_deviations(deviations))
     if cohort.clustered:
         result.deviations = deviations
         result.by_cluster = True

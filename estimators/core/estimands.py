@@ -83,7 +83,7 @@ class Estimand(NamedTuple):
             return in_arm - in_base
         if self.kind == "log ratio":
             return np.log(_positive(in_arm)) - np.log(_positive(in_base))
-        return in_arm * np.nan
+        return np.full_like(in_arm, np.nan)
 
     def se(self, risks: Floats, errors: Errors) -> Floats:
         if self.kind == "risk":
@@ -91,7 +91,7 @@ class Estimand(NamedTuple):
         if self.kind == "difference":
             return errors.pairs[..., self.arm, self.base]
         if self.kind == "other":
-            return self.value(risks)
+            return np.full_like(risks[..., self.arm], np.nan)
         p = _positive(risks[..., self.arm])
         q = _positive(risks[..., self.base])
         variance = (errors.risks[..., self.arm] / p) ** 2 + (errors.risks[..., self.base] / q) ** 2
@@ -130,7 +130,7 @@ class Estimand(NamedTuple):
         risk = risks[..., arm]
         lower, upper = logit_limits(risk, errors.risks[..., arm], z)
         if sizes is not None:
-            lower, upper = at_least_wilson(lower, upper, sizes[..., arm], z)
+            lower, upper = for_few_events(lower, upper, risk, errors.risks[..., arm], sizes[..., arm], z)
         if self.kind != "log ratio":
             return risk - lower, upper - risk
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -167,16 +167,27 @@ def wilson_limit(size: Floats, z: float | Floats) -> Floats:
     return np.nan_to_num(z**2 / (size + z**2))
 
 
-def at_least_wilson(lower: Floats, upper: Floats, size: Floats, z: float | Floats) -> tuple[Floats, Floats]:
-    """No upper limit is below that of an arm without events, and no lower one above that of only events."""
-    if np.isnan(size).all():
-        return lower, upper
-    limit = wilson_limit(size, z)
+def for_few_events(
+    lower: Floats, upper: Floats, risk: Floats, se: Floats, size: Floats, z: float | Floats
+) -> tuple[Floats, Floats]:
+    """Logit limits, mended in the arms that have a `size`."""
     needed = ~np.isnan(size)
-    return (
-        np.where(needed, np.minimum(lower, 1 - limit), lower),
-        np.where(needed, np.maximum(upper, limit), upper),
+    if not needed.any():
+        return lower, upper
+    wilson = wilson_limit(size, z)
+    mended_upper = _mended_upper(upper, risk + z * se, wilson)
+    mended_lower = 1 - _mended_upper(1 - lower, 1 - risk + z * se, wilson)
+    return np.where(needed & (risk > 0.5), mended_lower, lower), np.where(
+        needed & (risk <= 0.5), mended_upper, upper
     )
+
+
+def _mended_upper(logit: Floats, wald: Floats, wilson: Floats) -> Floats:
+    """It is at least that of an arm without events, and at most twice what a risk of 0 would get.
+
+    An augmented estimate can land just above 0 with an SE that is far larger, and its logit limit is then 1.
+    """
+    return np.clip(logit, wilson, 2 * np.maximum(wald, wilson))
 
 
 def unseen_variances(risks: Floats, ses: Floats, sizes: Floats, z: float) -> Floats:

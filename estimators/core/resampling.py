@@ -9,6 +9,7 @@ from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.engine import BatchRisks, MethodAtTime, run_one
 from estimators.core.estimands import Errors
+from estimators.core.problems import Kind, Problem
 from estimators.core.result import Result, satterthwaite
 from estimators.core.stated import stated_estimates
 from estimators.core.working_models import TooRough, WorkingModels
@@ -65,11 +66,14 @@ def add_resampled_errors(
     if bootstrapped and bootstrap:
         batches = _resamples(cohort, bootstrap, size, rng)
         resample(bootstrapped, batches, bootstrap, rough and may_be_rough(bootstrap, cohort.n))
-    for grouped in (False, True):
-        jackknifed = [r for r in sound if r.source == "jackknife" and deletes_groups(r, cohort) == grouped]
-        if jackknifed:
-            units = deleted_units(cohort, grouped)
-            resample(jackknifed, _deletions(units, size), int(units.max()) + 1, roughly=False)
+    jackknifed = [result for result in sound if result.source == "jackknife"]
+    one_by_one = [result for result in jackknifed if not deletes_groups(result, cohort)]
+    if one_by_one:
+        resample(one_by_one, _deletions(_units(cohort), size), cohort.units, roughly=False)
+    in_groups = [result for result in jackknifed if deletes_groups(result, cohort)]
+    if in_groups:
+        labels, groups = np.unique(cohort.cluster_groups, return_inverse=True)
+        resample(in_groups, _deletions(groups, size), len(labels), roughly=False)
 
 
 def may_be_rough(bootstrap: int, n: int) -> bool:
@@ -80,13 +84,6 @@ def deletes_groups(result: Result, cohort: Cohort) -> bool:
     """A jackknife that was not asked for deletes very many clusters in groups."""
     by_default = result.source == "jackknife" and result.method.se != "jackknife"
     return by_default and cohort.clustered and cohort.has_many_clusters
-
-
-def deleted_units(cohort: Cohort, grouped: bool) -> Ints:
-    """(n,) the number of the deletion that leaves out each subject."""
-    if grouped:
-        return np.unique(cohort.cluster_groups, return_inverse=True)[1]
-    return _units(cohort)
 
 
 def _refitter(results: Sequence[Result], full: WorkingModels, rough: bool) -> Refit:
@@ -122,13 +119,18 @@ def _set_errors(result: Result, parts: Sequence[BatchRisks], clustered: bool) ->
     jackknife = result.source == "jackknife"
     by_cluster = jackknife and clustered
     for name in stated_estimates(result.statements):
-        _set_stated_error(result, name, _stated_draws(name, parts), by_cluster)
+        stated_draws = _stated_draws(name, parts)
+        _set_stated_error(result, name, stated_draws, by_cluster)
+        absent = int(np.isnan(stated_draws).sum()) - result.resample_failures.total()
+        if absent:
+            detail = f"no value for {name}, whose SE rests on the others and may be too small"
+            result.resample_caveats[Problem(Kind.WARNED, detail=detail)] += absent
     draws = np.concatenate([part.risks for part in parts])
     sound = np.isfinite(draws).reshape(len(draws), -1).all(axis=1)
     deviations = _deviations(draws, sound, jackknife)
     if deviations is None:
         return
-    result.errors = Errors.from_deviations(deviations[sound])
+    result.set_errors(Errors.from_deviations(deviations[sound]))
     result.by_cluster = by_cluster
     if by_cluster or result.grid is not None:
         result.deviations = deviations
@@ -149,7 +151,8 @@ def _stated_draws(name: str, parts: Sequence[BatchRisks]) -> Floats:
 
 def _set_stated_error(result: Result, name: str, draws: Floats, by_cluster: bool) -> None:
     deviations = _deviations(draws, np.isfinite(draws), result.source == "jackknife")
-    if deviations is None:
+    in_one_cluster = result.arm_clusters is not None and result.arm_clusters.min() == 1
+    if deviations is None or in_one_cluster:
         return
     stated = result.statements[name]._replace(se=float(np.linalg.norm(deviations)))
     if by_cluster and stated.df is None:

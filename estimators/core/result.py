@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Floats, Ints
 from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand
 from estimators.core.method import Method
 from estimators.core.problems import Problem
 from estimators.core.stated import Stated, stated_of
 from estimators.core.stretch import Stretch
+
+SATTERTHWAITE_CLUSTERS = 5  # in an arm, below which that rule can give more than they have
 
 
 @dataclass
@@ -29,7 +31,8 @@ class Result:
         otherwise (G, J), if they are by cluster. Each has the sign of its unit's influence.
     by_cluster : whether the rows of `deviations` are clusters, or groups of them
     spread : for a bootstrap, the errors that the resamples' interquartile range implies
-    effective_clusters : (J,) with clusters, how many of equal weight would tell as much about each arm
+    arm_clusters : (J,) with clusters, in how many each arm lies
+    effective_clusters : (J,) how many of equal weight would tell as much about each arm
     resamples : how many resamples or deletions were asked for
     resample_failures, resample_caveats : how many resamples met each problem
     """
@@ -48,6 +51,7 @@ class Result:
     deviations: Floats | None = None
     by_cluster: bool = False
     spread: Errors | None = None
+    arm_clusters: Ints | None = None
     effective_clusters: Floats | None = None
     resamples: int = 0
     resample_failures: Counter[Problem] = field(default_factory=Counter)
@@ -61,14 +65,33 @@ class Result:
     def has_risks(self) -> bool:
         return not np.isnan(self.risks).all()
 
+    @property
+    def last_row(self) -> tuple[int, ...]:
+        """The index of each arm's value at the horizon: its risk, or on a grid its time lost."""
+        return () if self.grid is None else (-1,)
+
+    def set_errors(self, errors: Errors) -> None:
+        """An arm that lies in one cluster gets none, since nothing tells how clusters vary."""
+        if self.arm_clusters is not None:
+            alone = self.arm_clusters == 1
+            errors = Errors(
+                np.where(alone, np.nan, errors.risks), np.where(alone | alone[:, None], np.nan, errors.pairs)
+            )
+        self.errors = errors
+
     def degrees_of_freedom(self, estimand: Estimand) -> Floats:
         """One number; or on a grid, one for each row of `risks`."""
         stated = stated_of(estimand, self.statements)
         if stated.df is not None:
             return np.array(stated.df)
         if self.by_cluster and self.deviations is not None and stated.estimate is None:
-            return satterthwaite(estimand.linearised(self.risks, self.deviations))
-        return np.full(self.risks.shape[:-1], self.df)
+            df = satterthwaite(estimand.linearised(self.risks, self.deviations))
+        else:
+            df = np.full(self.risks.shape[:-1], self.df)
+        if self.arm_clusters is None or self.source == "own":
+            return df
+        fewest = self.arm_clusters[[estimand.arm, estimand.base]].min()
+        return np.minimum(df, max(fewest - 1, 1)) if fewest < SATTERTHWAITE_CLUSTERS else df
 
 
 def satterthwaite(deviations: Floats) -> Floats:

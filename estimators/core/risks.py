@@ -107,8 +107,8 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
             errors.pairs[estimand.base, estimand.arm] = se
 
     for name, estimand, value in names.each(result.limits, "limits"):
-        lower, upper = _read_limits(name, value)
-        limits = (lower, upper) if name == estimand.name else (-upper, -lower)
+        as_named = Stated(limits=_read_limits(name, value))
+        limits = as_named.limits if name == estimand.name else as_named.reversed().limits
         statements[estimand.name] = statements.get(estimand.name, Stated())._replace(limits=limits)
 
     df = None

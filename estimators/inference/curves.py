@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
-from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand, at_least_wilson, is_interior, logit_limits
+from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand, for_few_events, is_interior, logit_limits
 from estimators.core.result import Result
 from estimators.inference.intervals import quantile
 
@@ -91,8 +91,9 @@ def _band(curve: Curve, estimand: Estimand, cohort: Cohort, level: float, df: Fl
     """(2, T) limits that hold at all times at once."""
     if curve.deviations is None:
         return np.full((2, len(curve.times)), np.nan)
-    start = max(band_start(cohort, arm, curve.times) for arm in (estimand.arm, estimand.base))
-    start = min(start, len(curve.times) - 1)
+    starts = [band_start(cohort, arm, curve.times) for arm in (estimand.arm, estimand.base)]
+    # An arm without any event has Wilson's limit throughout, and holds nothing up.
+    start = max((step for step in starts if step < len(curve.times)), default=0)
     largest = _largest_z(estimand.value(curve.deviations[:, start:]), level)
     critical = quantile(max(ndtr(largest), (1 + level) / 2), df)
     lowest, highest = _risk_band(curve, critical[:, None])
@@ -117,7 +118,7 @@ def _risk_band(curve: Curve, critical: Floats) -> tuple[Floats, Floats]:
     arcsine_upper = np.sin(np.minimum(angle + margin, np.pi / 2)) ** 2
     lower = np.fmin(lower, arcsine_lower)
     upper = np.fmax(upper, arcsine_upper)
-    return at_least_wilson(lower, upper, curve.sizes, critical)
+    return for_few_events(lower, upper, curve.risks, ses, curve.sizes, critical)
 
 
 def band_start(cohort: Cohort, arm: int, times: Floats) -> int:

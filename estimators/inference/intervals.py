@@ -38,7 +38,7 @@ class Fits(NamedTuple):
     def of(cls, results: Sequence[Result], wanted: Sequence[Estimand]) -> "Fits":
         """Of results at a horizon; or of curves, whose last row is the time lost."""
         of_curves = results[0].grid is not None
-        row: Any = -1 if of_curves else ...
+        row = results[0].last_row
         return cls(
             wanted,
             values=np.array([result.risks[row] for result in results]),

@@ -74,6 +74,13 @@ def _share(between: Floats, total: Floats) -> Floats:
         return np.where(total <= NEGLIGIBLE**2, 0.0, np.minimum(between / total, 1.0))
 
 
+def rubin(estimates: Floats, ses: Floats) -> tuple[float, float, float]:
+    """From m of each: the estimate, its SE, and the share of its variance that is due to missing values."""
+    between = (_between(estimates) ** 2).sum()
+    total = (ses**2).mean() + between
+    return float(estimates.mean()), float(np.sqrt(total)), float(_share(between, total))
+
+
 def _between(estimates: Floats) -> Floats:
     m = len(estimates)
     return (estimates - estimates.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
@@ -138,12 +145,9 @@ class Pool:
             if all(stated.estimate is None and stated.se is None for stated in statements):
                 continue
             estimates, ses, df = np.array([_numbers(estimand, part) for part in self.parts]).T
-            between = (_between(estimates) ** 2).sum()
-            total = (ses**2).mean() + between
-            share = _share(between, total)
-            pooled_df = barnard_rubin(share, len(self.parts), df.mean())
-            stated = Stated(float(estimates.mean()), float(np.sqrt(total)), float(pooled_df))
-            pooled.stated_shares[name] = float(share)
+            estimate, se, share = rubin(estimates, ses)
+            stated = Stated(estimate, se, float(barnard_rubin(np.array(share), len(ses), df.mean())))
+            pooled.stated_shares[name] = share
             pooled.statements[name] = stated if name == estimand.name else stated.reversed()
 
 

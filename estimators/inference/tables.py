@@ -37,7 +37,7 @@ def table(
     if pooled or np.isfinite(found.df).any():
         numbers["df"] = found.df
     if pooled:
-        row: Any = ... if results[0].grid is None else -1
+        row = results[0].last_row
         numbers["fmi"] = np.array([[r.missing_information(e)[row] for e in wanted] for r in pooled])
     columns = _keys(results, wanted, arms) | {name: values.ravel() for name, values in numbers.items()}
     return pd.DataFrame(columns)

@@ -65,6 +65,19 @@ def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None
             )
 
 
+def warn_of_copies(time: Floats, record: Record) -> None:
+    """Stacked tables show in their times, whatever their columns are called."""
+    _, counts = np.unique(time, return_counts=True)
+    copies = np.gcd.reduce(counts)
+    if copies > 1 and len(counts) >= 20 and Cause.REPEATED_ROWS not in record.causes:
+        record.warn(
+            Cause.REPEATED_ROWS,
+            f"Every time occurs in {copies} rows, or a multiple of that, and each row counts as a subject. "
+            "If these are stacked imputations, the SEs are too small: name the column that numbers them "
+            "with imputations=COLUMN. If they are repeated subjects, use cluster=COLUMN.",
+        )
+
+
 def _columns_named(data: pd.DataFrame, pattern: re.Pattern[str]) -> Iterator[tuple[str, pd.Series]]:
     """The name and the known values of each column whose name fits."""
     for name, column in data.items():

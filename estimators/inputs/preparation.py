@@ -66,6 +66,8 @@ def incomplete_cohort(
         data[request.event], request.event_codes, request.competing_codes, record
     )
     time, censor_time = _times(data, request, event | competing, record)
+    if request.options["cluster"] is None:
+        oddities.warn_of_copies(time, record)
     oddities.warn_of_horizons(time, event, request.horizons, record)
     for name in request.covariates:
         data[name] = _covariate(data[name], gaps.get(name), name in request.categorical, record)

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, METHODS, cohort, fit
+from helpers import DATA, METHODS, cohort, fit, warned
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
+
+from estimators import Risks, register_estimator
 
 Z = stats.norm.ppf(0.975)
 
@@ -70,3 +72,32 @@ def test_one_light_or_late_event_gives_no_lower_limit_than_none_would():
     result = fit(data, covariates=None, weights="w", method="ipw_km", curves=True, bootstrap=50)
     assert result.risks["upper"][0] == pytest.approx(result.risks["upper"][1], rel=0.02)
     assert result.time_lost["upper"][0] == pytest.approx(result.time_lost["upper"][1], rel=0.02)
+
+
+def test_copies_of_a_subject_add_nothing_to_wilsons_limit():
+    data = plain([0, 5], [30, 30]).assign(id=range(60))
+    once = fit(data, covariates=None, cluster="id")
+    repeated = fit(pd.concat([data] * 20), covariates=None, cluster="id")
+    assert_allclose(repeated.risks["upper"], once.risks["upper"], atol=1e-8)
+
+
+def test_a_subgroup_that_a_test_leaves_out_is_named():
+    parts = [plain([5, 9], [50, 50]), plain([0, 0], [50, 50]), plain([8, 6], [50, 50])]
+    data = pd.concat(parts, keys=range(3), names=["part"]).reset_index(0)
+    assert warned(fit(data, covariates=None, by="part", interval="wald"), "leaves out part = 1 for cipwr")
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_an_estimate_just_inside_its_range_keeps_a_useful_interval(mirrored):
+    """AIPW gives such estimates. On the logit scale alone, the interval would be 0 to 1."""
+    risk = 0.9999 if mirrored else 0.0001
+    register_estimator("mine")(lambda sample: Risks([risk, 0.5], np.diag([0.001, 0.04]) ** 2))
+    result = fit(plain([150 if mirrored else 0, 75], [150, 150]), covariates=None, method="mine")
+    width = result.risks["upper"][0] - result.risks["lower"][0]
+    assert width == pytest.approx(2 * Z**2 / (150 + Z**2), abs=1e-6)
+    assert result.differences["p_value"][0] < 1e-6
+
+
+def test_a_band_of_a_difference_does_not_wait_for_an_arm_without_events():
+    result = fit(plain([0, 60], [150, 150]), covariates=None, method="ipw_km", curves=True, bootstrap=50)
+    assert (result.curve_differences.query("time > 0.5")["band_lower"] > 0).all()

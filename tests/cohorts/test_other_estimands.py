@@ -72,3 +72,11 @@ def test_an_estimate_stands_without_its_limits_and_a_limit_may_be_infinite():
 def test_what_cannot_be_read_is_refused(returned, words):
     with pytest.raises(FitError, match=words):
         stating(returned)
+
+
+def test_resamples_that_lack_a_name_are_counted():
+    def mine(sample):
+        mean = sample.outcome.mean()
+        return Risks(VALUES, other={"q": mean} if sample.subject.is_unique or mean > 0.51 else {})
+
+    assert warned(stating(mine, bootstrap=40), "no value for q")

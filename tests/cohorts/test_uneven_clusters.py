@@ -44,3 +44,13 @@ def test_grouped_and_single_clusters_can_be_compared_across_subgroups():
     independent = fit(data, by="half", covariates="x").heterogeneity["p_value"][0]  # as the rows are
     assert result.heterogeneity["p_value"][0] == pytest.approx(independent, abs=0.06)
     assert not warned(result, "no test of heterogeneity")
+
+
+@pytest.mark.parametrize("se", [None, "analytic"])
+def test_an_arm_in_one_cluster_has_no_interval_and_one_in_three_has_two_degrees_of_freedom(se):
+    data = cohort(900).assign(site=lambda d: d.index % 30)
+    data["site"] = data["site"].mask(data["arm"] == "A", 30).mask(data["arm"] == "B", 31 + data.index % 3)
+    result = fit(data, cluster="site", se=se, covariates="x")
+    assert result.risks.loc[0, ["se", "lower", "upper"]].isna().all()
+    assert list(result.differences["p_value"].isna()) == [True, True, False]
+    assert result.differences["df"][2] <= 2 and warned(result, "arm A lies in one cluster, so it has no SE")
