@@ -144,12 +144,15 @@ def described_table(run: Run) -> pd.DataFrame:
     rows, keys = _rows(run, run.manifest.names("other"), described=True)
     if rows.empty:
         return pd.DataFrame()
+    digits = decimals(rows["mean_mcse"], 2)  # these estimands may be on any scale
+    if not rows["mean_mcse"].gt(0).all():
+        digits = max(digits, 4)
     table = {
         **keys,
-        "Mean": _with_errors(rows, "mean", 4),
-        "Emp. SD": _with_errors(rows, "emp_sd", 4),
-        "IQR": _without_errors(rows, "iqr", 4),
-        "Mean SE": _with_errors(rows, "mean_se", 4),
+        "Mean": _with_errors(rows, "mean", digits),
+        "Emp. SD": _with_errors(rows, "emp_sd", digits),
+        "IQR": _without_errors(rows, "iqr", digits),
+        "Mean SE": _with_errors(rows, "mean_se", digits),
         "Used": rows["replicates"].tolist(),
         "Failed": rows["failed"].tolist(),
     }

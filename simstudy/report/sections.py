@@ -25,7 +25,7 @@ from simstudy.store.run_json import read_manifest
 _OF_RISKS = ("bias", "rmse_ratio", "coverage")
 _OF_OTHER_TOPICS = ("bias", "rmse", "coverage")
 _TIMINGS_NOTE = (
-    "The median time on the clock, with standard errors. Each method is charged in full for any fit or "
+    "The median time on the clock for an estimate and its SE. A method is charged in full for any fit or "
     "resample that it shares, so the times add up to more than the study took. Drawing the data, failed "
     "replicates and each process's first replicate, which loads code, do not count. "
     "A dash is an unknown time."

@@ -128,7 +128,7 @@ def test_each_method_has_rows_for_what_it_estimates_against_a_known_truth():
     assert counts[["truth", "bias", "rmse", "coverage", "power"]].isna().all()
     assert results.summary.dropna(subset="rmse_ratio")["method"].tolist() == ["rmst"]
     assert results.comparisons.empty
-    assert "75.5000" in repr(results) and "only described" in repr(results)
+    assert "75.5 (3.5)" in repr(results) and "only described" in repr(results)
     assert load_study(results.folder).summary.equals(results.summary)
 
 

@@ -165,7 +165,7 @@ def _columns(table: pd.DataFrame) -> list[str] | None:
     letters = [max(len(str(cell)) for cell in [name, *column]) for name, column in table.items()]
     if sum(letters) + 3 * len(letters) <= _LETTERS_IN_A_LINE:
         return None
-    shares = [min(max(count, 8), 24) for count in letters]
+    shares = [min(max(count, 11), 18) for count in letters]
     room = _TEXT_WIDTH - 0.43 * len(shares)  # less the padding of each column
     columns = []
     for share, is_numeric in zip(shares, numeric_columns(table), strict=True):
