@@ -1,6 +1,7 @@
 """Time the back ends, the workers, start-up and `estimate`, all in one run. It needs Linux or macOS.
 
 python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling] [command] [first] [bootstrap]
+python scripts/benchmark.py [learners] [imputation]
 # A study, a report and two analyses, here and in another checkout.
 python scripts/benchmark.py against CHECKOUT
 """
@@ -188,10 +189,10 @@ def one_cohort() -> None:
     _show("estimate with a competing event and the analytic SE, warm", rows, columns)
 
 
-def _cohort(n: int) -> pd.DataFrame:
-    """Three arms and ten covariates, with no tied times."""
+def _cohort(n: int, covariates: int = len(NAMES)) -> pd.DataFrame:
+    """Three arms, with no tied times."""
     rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(n, 10)).round(5), columns=NAMES)
+    data = pd.DataFrame(rng.normal(size=(n, covariates)).round(5)).add_prefix("x")
     event_time = rng.exponential(np.exp(-0.3 * data["x0"]))
     leaves = rng.exponential(2 * np.exp(0.3 * data["x1"]))
     return data.assign(
@@ -259,6 +260,66 @@ def bootstrap() -> None:
     _show("200 resamples of 50,000 rows, on one core", rows, ["Method", "Curves", "Seconds", "Over CIPW"])
 
 
+def _cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """On one thread. Unlike the clock's, they hardly depend on what else the machine is doing."""
+    found = []
+    with threadpool_limits(1):
+        for _ in range(repeats):
+            start = time.process_time()
+            work()
+            found.append(time.process_time() - start)
+    return statistics.median(found)
+
+
+def _on_one_core(data: pd.DataFrame, **arguments: Any) -> Callable[[], Any]:
+    warnings.simplefilter("ignore", EstimationWarning)
+    columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm", "horizon": 1}
+    columns["covariates"] = [name for name in data if name.lower().startswith("x")]
+    return partial(estimate, data, **columns, **arguments, n_jobs=1, progress=False)
+
+
+def learners() -> None:
+    both = {"method": ["cipwr", "aipw"], "learners": "default"}
+    work = _on_one_core(simulate("nonlinear"), **both)
+    work()  # which loads the code
+    rows = []
+    cases = [(1500, 4, _cpu_seconds(work, 5))]
+    for n in (1500, 10_000, 100_000):
+        cases.append((n, 30, _cpu_seconds(_on_one_core(_cohort(n, 30), **both))))
+    for n, covariates, seconds in cases:
+        rows.append((n, covariates, f"{seconds:.2f}", f"{1e3 * seconds / n:.2f}"))
+    _show("CIPWR and AIPW with the default learners", rows, ["n", "Covariates", "CPU-seconds", "ms a row"])
+    print(f"Peak of the process: {_peak_megabytes():.0f} MB\n")
+
+
+def _with_gaps(n: int) -> pd.DataFrame:
+    """Each of three covariates lacks a fifth of its values."""
+    data = _cohort(n, 5)
+    rng = np.random.default_rng(1)
+    for name in NAMES[:3]:
+        data[name] = data[name].mask(rng.random(n) < 0.2)
+    return data
+
+
+def imputation() -> None:
+    plain = _on_one_core(_cohort(1500, 5))
+    plain()  # which loads the code
+    plain()  # and the kernels, which a process's first analysis may do without
+    one = _cpu_seconds(plain, 21)
+    twenty = _cpu_seconds(_on_one_core(_with_gaps(1500), missing="impute"), 3)
+    row = (f"{one:.3f}", f"{twenty:.2f}", f"{twenty / one:.0f}")
+    _show("CIPWR on 1500 rows, in CPU-seconds", [row], ["Complete data", "20 imputations", "Ratio"])
+    peaks = {}
+    for tables in (5, 40):
+        work = _on_one_core(_with_gaps(10_000), missing="impute", imputations=tables)
+        tracemalloc.start()
+        work()
+        peaks[tables] = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+    rows = [(tables, f"{peak:.1f}", f"{peak / peaks[5]:.2f}") for tables, peak in peaks.items()]
+    _show("The peak that CIPWR allocates on 10,000 rows", rows, ["Imputations", "MB", "Ratio"])
+
+
 PLAIN_CALL = """
 import sys, timeit, warnings, pandas, estimators
 warnings.simplefilter("ignore")
@@ -319,6 +380,8 @@ SECTIONS = {
     "command": command,
     "first": first,
     "bootstrap": bootstrap,
+    "learners": learners,
+    "imputation": imputation,
 }
 
 if __name__ == "__main__":
