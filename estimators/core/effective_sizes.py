@@ -83,7 +83,7 @@ def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:
         cluster = cohort.cluster[known]
         squares = np.bincount(cluster, residuals**2)
         products += (np.bincount(cluster, residuals) ** 2 - squares).sum()
-        if_identical += (np.bincount(cluster) - 1) @ squares
+        if_identical += float((np.bincount(cluster) - 1) @ squares)
     return float(np.clip(products / if_identical, 0, 1)) if if_identical > 0 else 0.0
 
 

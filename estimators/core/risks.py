@@ -1,9 +1,10 @@
 """What a user's own estimator returns, and how it is read."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ class Risks:
     se: Mapping[str, float] | None = None
     df: float | Mapping[str, float] | None = None
     limits: Mapping[str, Sequence[float]] | None = None
-    other: Mapping[str, float] | None = None
+    other: Mapping[str, float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.covariance is None or self.se is None:
@@ -85,7 +86,7 @@ class Returned(NamedTuple):
 def read(result: Any, arms: Sequence[Hashable]) -> Returned:
     if not isinstance(result, Risks):
         return Returned(_by_arm(result, arms), None, None, {})
-    result = _with_risks_as_values(result, arms)
+    result = _with_risks_as_values(_as_plain_risks(result), arms)
     names = _Names(arms)
     statements = _other_estimates(result, names)
     risks = None if result.values is None else _by_arm(result.values, arms)
@@ -120,6 +121,14 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
 
     has_precision = any(given is not None for given in (result.covariance, result.se, result.limits))
     return Returned(risks, errors if has_precision else None, df, statements)
+
+
+def _as_plain_risks(result: Risks) -> Risks:
+    """A user's subclass may have an `other` of its own, from before that name meant anything here."""
+    subclasses = [kind for kind in type(result).__mro__ if kind is not Risks]
+    declares_it = any("other" in {**vars(kind), **inspect.get_annotations(kind)} for kind in subclasses)
+    other = None if declares_it else result.other
+    return Risks(result.values, result.covariance, result.se, result.df, result.limits, other=other)
 
 
 def _with_risks_as_values(result: Risks, arms: Sequence[Hashable]) -> Risks:

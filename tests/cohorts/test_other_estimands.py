@@ -1,5 +1,7 @@
 """A user's estimator may state further numbers by name, or only those."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from helpers import cohort, fit, warned
@@ -80,3 +82,18 @@ def test_resamples_that_lack_a_name_are_counted():
         return Risks(VALUES, other={"q": mean} if sample.subject.is_unique or mean > 0.51 else {})
 
     assert warned(stating(mine, bootstrap=40), "no value for q")
+
+
+def test_a_subclass_keeps_its_own_fields():
+    @dataclass(frozen=True)
+    class Noted(Risks):
+        note: str = ""
+        other: str = ""
+
+    assert stating(Noted(VALUES, other="a remark")).other is None
+
+    @dataclass(frozen=True)
+    class Longer(Risks):
+        note: str = ""
+
+    assert Longer(VALUES, None, None, None, None, "a remark").note == "a remark"
