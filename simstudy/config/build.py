@@ -23,13 +23,14 @@ from simstudy.config.fields import choose, convert
 from simstudy.config.limits import check_limits
 from simstudy.config.methods import build_methods
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
-from simstudy.config.study import LEARNING_FOR, SETTINGS, Job, Study, classifiers
+from simstudy.config.study import SETTINGS, Job, Study
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
 from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve
 from simstudy.errors import StudyError
-from simstudy.user_code.fingerprint import Fingerprint, fingerprint
+from simstudy.user_code.fingerprint import Fingerprint, built_in_code, fingerprint
+from simstudy.user_code.learners import users_learners
 from simstudy.user_code.plugins import find_file, load_plugins
 
 MOST_HORIZONS = 100
@@ -105,28 +106,20 @@ def _study(config: Any, folders: list[Path], overrides: Sequence[str], with_meth
         reference=methods[scenario.reference].label if scenario.reference in methods else None,
         design_code=_design_code(design),
         method_code={method.label: _method_code(method) for method in methods.values()},
+        learners={method.label: users_learners(method) for method in methods.values()},
         **{key: getattr(config, key) for key in SETTINGS},
     )
 
 
 def _design_code(design: Design) -> Fingerprint:
     if is_built_in(design) and isinstance(design, BuiltIn):
-        return _built_in_code(design.version)
+        return built_in_code(design.version)
     return fingerprint(type(design))
 
 
 def _method_code(method: Method) -> Fingerprint:
     function = method.estimator.function
-    estimator = _built_in_code(method.estimator.version) if function is None else fingerprint(function)
-    if not method.chosen_learners:
-        return estimator
-    learners = fingerprint(classifiers(method))
-    code = learners.code + LEARNING_FOR + estimator.code
-    return Fingerprint(code, estimator.files + learners.files, estimator.opaque or learners.opaque)
-
-
-def _built_in_code(version: int) -> Fingerprint:
-    return Fingerprint(f"version {version}", "", False)
+    return built_in_code(method.estimator.version) if function is None else fingerprint(function)
 
 
 def _check_estimands(study: Study, with_methods: bool) -> None:

@@ -20,6 +20,7 @@ from estimators.core.working_models import WorkingModels
 from estimators.learning import scores
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
+from simstudy.user_code.learners import UsersLearner
 from simstudy.user_code.r_plugins import REstimator, RPlugin
 
 MethodAtHorizon = tuple[str, float]
@@ -28,11 +29,6 @@ SETTINGS = ("n", "seed", "bootstrap", "variance", "backend", "truth_draws", "lev
 """The config's keys that a study takes as they are. Each is part of its identity, and of run.json."""
 DATA, BOOTSTRAP, METHODS = range(3)  # the streams of random numbers that each replicate has
 VERSION = 1  # of the seeds, the resampling and the working models; raised by any change to their numbers
-LEARNING_FOR = " learning for "  # in a method's code, between that of its learners and its estimator's
-
-
-def classifiers(method: Method) -> tuple[Any, ...]:
-    return tuple(learner.classifier for learner in method.chosen_learners)
 
 
 def digest(value: Any) -> str:
@@ -49,6 +45,7 @@ class Study:
     solved : the design's values that were solved for its targets
     reference : the label that RMSE ratios divide by
     design_code, method_code : the fingerprint of the user's code, or the version of a built-in part
+    learners : for each method, those of its learners that are the user's own code
     points_only : whether to leave out all resampling, for a check of stored results
     watch_programs : whether such a check notes that a method starts another program
     files, file_paths : a digest of each of the scenario's `files`, and where it lies
@@ -75,6 +72,7 @@ class Study:
     time_lost: bool
     design_code: Fingerprint
     method_code: dict[str, Fingerprint]
+    learners: dict[str, dict[str, UsersLearner]]
     files: tuple[str, ...]
     file_paths: tuple[Path, ...] = ()
     points_only: bool = False
@@ -90,14 +88,18 @@ class Study:
         """The user's estimators, their learners and the class of their design, by their fingerprints."""
         found: dict[str, Any] = {}
         for method in self.users_methods:
-            of_learners, _, of_estimator = self.method_code[method.label].code.rpartition(LEARNING_FOR)
             if method.estimator.function is not None:
-                found[of_estimator] = method.estimator.function
-            if of_learners:
-                found[of_learners] = classifiers(method)
+                found[self.method_code[method.label].code] = method.estimator.function
+            for learner in self.learners[method.label].values():
+                found[learner.fingerprint.code] = learner.maker
         if not is_built_in(self.design):
             found[self.design_code.code] = type(self.design)
         return found
+
+    def fingerprints(self, label: str) -> list[Fingerprint]:
+        """Of a method's estimator, and of any learners of the user's own."""
+        of_learners = [learner.fingerprint for learner in self.learners[label].values()]
+        return [self.method_code[label], *of_learners]
 
     @property
     def r_plugins(self) -> list[RPlugin]:
@@ -139,6 +141,9 @@ class Study:
             del settings["learners"], settings["folds"]
         else:
             settings["learners"] = method.learners.as_given()
+        learners = self.learners[method.label]
+        if learners:
+            settings["learner_code"] = {name: learner.fingerprint.code for name, learner in learners.items()}
         code = self.method_code[method.label].code
         return settings | {"code": code, "digest": self._digest(method, settings)}
 

@@ -99,7 +99,9 @@ def _chosen(entries: list[Entry], methods: Sequence[str], selection: Selection) 
 
 def _mark_versions(entries: list[Entry]) -> None:
     for entry in entries:
-        for word, version in (("version", entry.version), ("design version", entry.source.versions.design)):
+        versions = {"version": entry.version, "design version": entry.source.versions.design}
+        versions |= {f"{name} version": version for name, version in entry.learner_versions.items()}
+        for word, version in versions.items():
             if version.total > 1:
                 entry.marks.append(f"{word} {version.number}")
 
@@ -133,6 +135,7 @@ def _outdated_code(entry: Entry) -> str | None:
         f"the design {kind}": entry.source.versions.design,
         entry.description["estimator"]: entry.version,
     }
+    parts |= {f"the learner {name}": version for name, version in entry.learner_versions.items()}
     for what, version in parts.items():
         if version.outdated:
             return f"version {version.number} of {what} (the latest is {version.latest})"
@@ -247,7 +250,7 @@ class _Scenario:
     def _reference(self, cell: Cell) -> str | None:
         """Where every version is shown, it is the reference method's latest."""
         entries = [entry for entry in cell.methods.values() if entry.key == self.latest.reference]
-        return min(entries, key=lambda entry: entry.version.outdated).shown_label if entries else None
+        return min(entries, key=lambda entry: entry.is_outdated).shown_label if entries else None
 
     def _warn_of_unpaired(self, shown: Shown) -> None:
         manifest = shown.manifest

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 from estimators.core.method import OPTIONS, Method
 from estimators.core.registry import BUILT_IN
-from estimators.core.specification import CENSORING_KINDS
+from estimators.core.specification import CENSORING_KINDS, MODELS
 from estimators.errors import DataError
 from simstudy.manifest import Manifest
 from simstudy.store.factors import flatten, read_config, run_names, settings
 from simstudy.store.history import read_history
+from simstudy.store.run_json import estimator_code
 from simstudy.store.runs import Run
 from simstudy.store.timings import Timing, read_timings
 from simstudy.store.versions import Version, Versions
+from simstudy.user_code.fingerprint import is_built_in_code
 
 METHODS = "scenario.methods."
 _OF_DESIGN = ("scenario.design.", "scenario.targets.")
@@ -117,6 +119,14 @@ class Entry:
         return self.source.versions.methods[self.stored_label]
 
     @property
+    def learner_versions(self) -> dict[str, Version]:
+        return self.source.versions.learners[self.stored_label]
+
+    @property
+    def is_outdated(self) -> bool:
+        return any(version.outdated for version in (self.version, *self.learner_versions.values()))
+
+    @property
     def description(self) -> dict[str, Any]:
         return self.source.run.manifest.methods[self.stored_label]
 
@@ -169,7 +179,7 @@ def _definition(manifest: Manifest, label: str) -> str:
     if manifest.truths[manifest.target(label, manifest.horizons[0])].draws:
         described["truth_draws"] = manifest.truth_draws
     described["backend"] = manifest.backend
-    for name in ("digest", "code", "time_lost"):
+    for name in ("digest", "code", "learner_code", "time_lost"):
         described.pop(name, None)
     for name, option in OPTIONS.items():
         if described.get(name) == option.default:
@@ -178,17 +188,18 @@ def _definition(manifest: Manifest, label: str) -> str:
 
 
 def as_built_in(label: str, described: dict[str, Any]) -> Method | None:
-    """The method without its formulas, to ask which settings bear on it. None for a user's: any may."""
+    """The method, to ask which settings bear on it. None for a user's: any may."""
     estimator = next((entry for entry in BUILT_IN if entry.name == described["estimator"]), None)
-    if estimator is None or not described.get("code", "version").startswith("version"):
+    if estimator is None or not is_built_in_code(estimator_code(described)):
         return None
     options = {name: described[name] for name in OPTIONS if name in described}
+    formulas = {model: described[model] for model in MODELS if described[model] not in (None, "1")}
     hazard = "km" if described["censoring"] is None else "cox"
     for kind in CENSORING_KINDS.values():
         if (kind.hazard, kind.process) == (hazard, described["censoring_process"]):
             options["censoring_model"] = kind.name
     try:
-        return Method(label, estimator, **options)
+        return Method(label, estimator, **formulas, **options)
     except DataError:  # a stored value that is no option's today
         return None
 

@@ -106,7 +106,8 @@ class Workers:
     def _on_chosen_backend(self, study: Study, work: Work, backend: Any) -> Iterator[Computed]:
         pickled = _pickled(study)
         in_other_processes = not getattr(backend, "uses_threads", False)
-        if self.timeout is not None or (study.users_code and in_other_processes):
+        may_crash = study.users_code or study.users_methods
+        if self.timeout is not None or (may_crash and in_other_processes):
             call = partial(delayed(run_sheltered), Parcel(uuid.uuid4().hex, pickled, self.timeout))
         else:
             call = partial(delayed(_run_anywhere), pickled)

@@ -305,7 +305,7 @@ def _twin_in_format_2(manifest: Manifest, label: str, other: Manifest) -> str | 
     """That format has other digests, and lacks the later options."""
     ours = manifest.methods[label]
     other_population = manifest.target(label, 1.0) != Target(1.0)
-    if other_population or ours["time_lost"] or ours["cluster"] or ours["truncate"]:
+    if other_population or ours["time_lost"] or ours["cluster"] or ours["truncate"] or "learners" in ours:
         return None
     if (other.bootstrap, other.backend) != (manifest.bootstrap, manifest.backend):
         return None

@@ -64,7 +64,10 @@ class Checker:
         self.results: dict[_Fit, MethodResult] = {}
         self.erratic: set[str] = set()  # the methods that were found to give another result each time
         # The methods that read files or start programs, by their code or as was seen while they ran.
-        self.opaque = {label for label, fingerprint in study.method_code.items() if fingerprint.opaque}
+        self.opaque = set()
+        for label in study.method_code:
+            if any(part.opaque for part in study.fingerprints(label)):
+                self.opaque.add(label)
         self.design_files = self._design_files(versions())
         self.method_files = {label: self._method_files(label, versions()) for label in study.method_code}
 
@@ -72,7 +75,8 @@ class Checker:
         return digest([self.study.design_code.files, self.study.files, software])
 
     def _method_files(self, label: str, software: dict[str, str]) -> str:
-        return digest([self.study.method_code[label].files, self.study.files, software, self.study.level])
+        files = "".join(part.files for part in self.study.fingerprints(label))
+        return digest([files, self.study.files, software, self.study.level])
 
     def same_design(self, manifest: Manifest, history: History) -> bool:
         """Whether a run's simulated truth can stand."""
@@ -106,7 +110,7 @@ class Checker:
             self.checksums[replicate.number] = replicate.checksum
 
     def _is_users(self, label: str) -> bool:
-        return self.study.method(label).estimator.function is not None
+        return self.study.method(label).estimator.function is not None or bool(self.study.learners[label])
 
     def changes(self, source: Source, their_label: str, label: str) -> int:
         """How many of two things have changed: the loaded code with its values, and the files around it."""

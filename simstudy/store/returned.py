@@ -21,6 +21,7 @@ from simstudy.designs.truth import Truth
 from simstudy.manifest import Manifest, Returned
 from simstudy.store.run_json import truth_from_json, truth_to_json
 from simstudy.store.writing import write
+from simstudy.user_code.fingerprint import is_built_in_code
 
 TRUTHS = "truths.json"
 
@@ -58,7 +59,7 @@ def as_summarised(manifest: Manifest, summary: pd.DataFrame) -> Manifest:
     returned: dict[MethodAtHorizon, Returned] = {}
     for (label, horizon), rows in summary.groupby(["method", "horizon"], sort=False):
         fit = str(label), float(horizon)
-        if label not in manifest.methods or manifest.methods[label]["code"].startswith("version "):
+        if label not in manifest.methods or is_built_in_code(manifest.methods[label]["code"]):
             continue
         names = list(rows["estimand"])
         has_risks = risk.name in names

@@ -15,6 +15,7 @@ from typing import Any
 
 import yaml
 
+from estimators.core.registry import BUILT_IN
 from estimators.version import __version__
 from simstudy.config.study import SETTINGS, Job, Study, digest
 from simstudy.designs.base import Target, is_built_in
@@ -22,6 +23,7 @@ from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
 from simstudy.manifest import NOT_IN_RUN_JSON, Manifest
 from simstudy.store.writing import write
+from simstudy.user_code.fingerprint import built_in_code
 
 FORMAT_VERSION = 4
 MANIFEST = "run.json"
@@ -187,6 +189,21 @@ def _docstring(code: Any) -> str:
 def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:
     write(folder / CONFIG, config)
     write(folder / MANIFEST, json.dumps(_to_json(manifest), indent=1, ensure_ascii=False) + "\n")
+
+
+def design_code(manifest: Manifest) -> str:
+    """Format 1 did not name the version of the parametric design, whose name no user's design may take."""
+    if manifest.design["kind"] == "parametric" and manifest.format_version == 1:
+        return built_in_code(1).code
+    return manifest.code
+
+
+def estimator_code(method: dict[str, Any]) -> str:
+    """Of one of `Manifest.methods`. Formats 1 and 2 stored no code."""
+    if "code" in method:
+        return method["code"]
+    has_built_in_name = any(entry.name == method["estimator"] for entry in BUILT_IN)
+    return built_in_code(1).code if has_built_in_name else ""
 
 
 def listed_files(folder: Path, manifest: Manifest) -> dict[str, str]:

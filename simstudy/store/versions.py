@@ -1,18 +1,18 @@
-"""Which version of each estimator and design is behind each run, numbered alike in all of a folder's runs."""
+"""Which version of each design, estimator and learner is behind each run, numbered alike in a folder."""
 
 import json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estimators.core.registry import BUILT_IN
 from simstudy.manifest import Manifest
 from simstudy.store.history import read_history
-from simstudy.store.run_json import listed_files
+from simstudy.store.run_json import design_code, estimator_code, listed_files
 from simstudy.store.runs import Run
+from simstudy.user_code.fingerprint import is_built_in_code
 
 
 class Version(NamedTuple):
@@ -28,9 +28,15 @@ class Version(NamedTuple):
 
 
 class Versions(NamedTuple):
+    """By a method's label: its estimator's version, and that of each learner of the user's, by its name."""
+
     design: Version
     methods: dict[str, Version]
+    learners: dict[str, dict[str, Version]]
 
+
+_Code = tuple[str, str]
+"""The name of an estimator or a learner, and its code."""
 
 Results = dict[Hashable, pd.Series]
 """Numbers by replicate, under a key for all the settings that should decide them."""
@@ -45,8 +51,8 @@ class _Record(NamedTuple):
     used: float
 
     def files_behind(self, code: str) -> dict[str, str]:
-        """Any of the user's code may read any listed file. A built-in part, with a "version", reads none."""
-        return {} if code.startswith("version ") else self.files
+        """Any of the user's code may read any listed file. A built-in part reads none."""
+        return {} if is_built_in_code(code) else self.files
 
 
 @dataclass
@@ -99,6 +105,9 @@ class _Numbering:
         latest = max(known, key=lambda other: (other.last_used, other.number))
         return Version(seen.number, latest.number, len(known))
 
+    def versions(self, several: dict[str, _Seen]) -> dict[str, Version]:
+        return {key: self.version(seen) for key, seen in several.items()}
+
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
     if first.empty or second.empty:
@@ -122,17 +131,18 @@ def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = N
     histories = [read_history(run.folder) for run in runs]
     designs = _Numbering()
     estimators = _Numbering()
+    learners = _Numbering()
     found = {}
     for k in sorted(range(len(runs)), key=lambda k: histories[k].started):
         manifest = runs[k].manifest
         record = _Record(manifest, traced[k], listed_files(runs[k].folder, manifest), histories[k].used)
         design = _add_design(designs, record)
-        found[k] = design, _add_estimators(estimators, record, design)
+        found[k] = design, *_add_methods(estimators, learners, record, design)
     versions = []
     for k in range(len(runs)):
-        design, by_label = found[k]
-        methods = {label: estimators.version(seen) for label, seen in by_label.items()}
-        versions.append(Versions(designs.version(design), methods))
+        design, its_estimators, its_learners = found[k]
+        of_learners = {label: learners.versions(seen) for label, seen in its_learners.items()}
+        versions.append(Versions(designs.version(design), estimators.versions(its_estimators), of_learners))
     return versions
 
 
@@ -143,43 +153,75 @@ def _data_settings(manifest: Manifest) -> str:
 def _add_design(numbering: _Numbering, record: _Record) -> _Seen:
     manifest = record.manifest
     kind = manifest.design["kind"]
-    code = manifest.code
-    if kind == "parametric" and manifest.format_version == 1:  # which did not name its version
-        code = "version 1"
+    code = design_code(manifest)
     checksums = record.trace["data_checksum"][~record.trace.index.duplicated()]
     results: Results = {_data_settings(manifest): checksums}
     return numbering.add(kind, code, record.files_behind(code), record.used, results)
 
 
-def _add_estimators(numbering: _Numbering, record: _Record, design: _Seen) -> dict[str, _Seen]:
-    """By the methods' labels. Methods with one estimator share its version."""
-    manifest = record.manifest
-    trace = record.trace
-    data = _data_settings(manifest), design.number
-    codes = {label: _estimator_and_code(method) for label, method in manifest.methods.items()}
-    results: dict[tuple[str, str], Results] = {code: {} for code in codes.values()}
-    for label, method in manifest.methods.items():
-        deciding = {key: value for key, value in method.items() if key not in ("digest", "interval")}
-        settings = json.dumps(deciding, sort_keys=True)
-        for (horizon, estimand), rows in trace[trace["method"] == label].groupby(["horizon", "estimand"]):
-            results[codes[label]][data, label, settings, horizon, estimand] = rows["estimate"]
+def _add_methods(
+    estimators: _Numbering, learners: _Numbering, record: _Record, design: _Seen
+) -> tuple[dict[str, _Seen], dict[str, dict[str, _Seen]]]:
+    """The estimators and the learners, by the methods' labels. Methods that share one share its version.
+
+    If a built-in estimator gives other numbers with the user's learners, those have changed and it has not.
+    """
+    methods = record.manifest.methods
+    estimator_of = {label: (method["estimator"], estimator_code(method)) for label, method in methods.items()}
+    learners_of = {label: list(method.get("learner_code", {}).items()) for label, method in methods.items()}
+    of_estimators: dict[_Code, Results] = {code: {} for code in estimator_of.values()}
+    of_learners: dict[_Code, Results] = {code: {} for codes in learners_of.values() for code in codes}
+    for label, method in methods.items():
+        results = _results(record, label, design)
+        if learners_of[label] and is_built_in_code(estimator_code(method)):
+            for code in learners_of[label]:
+                of_learners[code] |= results
+        else:
+            of_estimators[estimator_of[label]] |= results
+    seen_estimators = _add_each(estimators, of_estimators, record)
+    seen_learners = _add_each(learners, of_learners, record)
+    its_learners = {}
+    for label, codes in learners_of.items():
+        its_learners[label] = {name: seen_learners[name, code] for name, code in codes}
+    return {label: seen_estimators[code] for label, code in estimator_of.items()}, its_learners
+
+
+def _add_each(numbering: _Numbering, results: dict[_Code, Results], record: _Record) -> dict[_Code, _Seen]:
     added = {}
-    for (estimator, code), its_results in results.items():
-        files = record.files_behind(code)
-        added[estimator, code] = numbering.add(estimator, code, files, record.used, its_results)
-    return {label: added[codes[label]] for label in manifest.methods}
+    for (name, code), its_results in results.items():
+        added[name, code] = numbering.add(name, code, record.files_behind(code), record.used, its_results)
+    return added
 
 
-def _estimator_and_code(method: dict[str, Any]) -> tuple[str, str]:
-    """Formats 1 and 2 stored no code."""
-    estimator = method["estimator"]
-    if "code" in method:
-        return estimator, method["code"]
-    is_built_in = any(entry.name == estimator for entry in BUILT_IN)
-    return estimator, "version 1" if is_built_in else ""
+def _results(record: _Record, label: str, design: _Seen) -> Results:
+    method = record.manifest.methods[label]
+    data = _data_settings(record.manifest), design.number
+    deciding = {key: value for key, value in method.items() if key not in ("digest", "interval")}
+    settings = json.dumps(deciding, sort_keys=True)
+    results: Results = {}
+    of_method = record.trace[record.trace["method"] == label]
+    for (horizon, estimand), rows in of_method.groupby(["horizon", "estimand"]):
+        results[data, label, settings, horizon, estimand] = rows["estimate"]
+    return results
 
 
 def version_columns(table: pd.DataFrame, of_run: Versions, every: Sequence[Versions]) -> pd.DataFrame:
+    """With columns for the versions of those parts that have several."""
+    return _with_learner_version(_with_version(table, of_run, every), of_run, every)
+
+
+def _with_learner_version(table: pd.DataFrame, of_run: Versions, every: Sequence[Versions]) -> pd.DataFrame:
+    """As text, such as "mine.Forest 2", since a method may have several learners."""
+    of_methods = [versions for other in every for versions in other.learners.values()]
+    if all(version.total == 1 for versions in of_methods for version in versions.values()):
+        return table
+    texts = {}
+    for label, versions in of_run.learners.items():
+        texts[label] = ", ".join(f"{name} {version.number}" for name, version in versions.items()) or None
+    return table.assign(learner_version=table["method"].map(texts))
+
+
+def _with_version(table: pd.DataFrame, of_run: Versions, every: Sequence[Versions]) -> pd.DataFrame:
     """With `version` if any part has several: the method's if it has, and otherwise the design's."""
     several_designs = any(other.design.total > 1 for other in every)
     method_versions = [version for other in every for version in other.methods.values()]

@@ -25,6 +25,7 @@ from simstudy.user_code.modules import is_own
 from simstudy.user_code.r_plugins import REstimator
 
 MOST_OBJECTS = 300_000
+_BUILT_IN = "version "  # a built-in part's code is this and a number
 _USES_OF_NAMES = ("_GLOBAL", "_NAME", "_ATTR", "_METHOD", "_FROM")  # the endings of such operations
 # Generators are seeded for each call, and the others hold no setting.
 _STATELESS = (
@@ -49,6 +50,23 @@ class Fingerprint(NamedTuple):
 
 
 _after_running: dict[str, str] = {}  # a function that fills a cache or a log is still the same version
+
+
+def built_in_code(version: int) -> Fingerprint:
+    return Fingerprint(f"{_BUILT_IN}{version}", "", False)
+
+
+def is_built_in_code(code: str) -> bool:
+    """Whether the stored code of a design or an estimator is that of a built-in one."""
+    return code.startswith(_BUILT_IN)
+
+
+def reaches_users_code(item: Any) -> bool:
+    """False for a library's class or function."""
+    walk = _Walk()
+    with contextlib.suppress(RecursionError):
+        walk.add(item)
+    return bool(walk.files)
 
 
 def fingerprint(item: Any) -> Fingerprint:

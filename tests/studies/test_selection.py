@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import DATA
 
-from simstudy import Risks, StudyError, load_study, register_estimator, run_study
+from simstudy import Risks, StudyError, load_study, load_summaries, register_estimator, run_study
 from simstudy.report import build, drawing, factor_plots, factorial
 from simstudy.report.__main__ import main
 from simstudy.report.looks import line_looks
@@ -246,3 +246,49 @@ def test_figures_name_their_scales_and_tell_methods_apart():
     assert figure.axes[0].get_xlabel() == "horizon (log scale)" and figure.get_supylabel() == "Bias"
     looks = line_looks(grid.runs).values()
     assert len({look["color"] for look in looks}) == len({look["marker"] for look in looks}) == 4
+
+
+BLUNT = """
+import numpy as np
+
+class Blunt:
+    def __init__(self, scale):
+        self.scale = scale
+
+    def fit(self, x, y):
+        self.shares = np.bincount(y) / len(y)
+
+    def predict_proba(self, x):
+        odds = self.shares * np.exp(SLOPE * np.outer(x[:, 0] ** self.scale, np.arange(len(self.shares))))
+        return odds / odds.sum(axis=1, keepdims=True)
+"""
+
+
+def run_learned(learner, *overrides, **options):
+    added = f"+scenario.methods.learned={{estimator:ipw,folds:2,learners:{learner}}}"
+    return run("ipw learned", added, *overrides, replicates=2, **options)
+
+
+def test_a_learners_setting_is_a_factor_and_no_version():
+    for depth in (1, 2):
+        run_learned(f"{{_target_:sklearn.tree.DecisionTreeClassifier,max_depth:{depth}}}")
+    selection = selected()
+    (grid,) = factorial.find_grids(selection.runs)
+    assert grid.levels == {"scenario.methods.learned.learners.max_depth": [1, 2]}
+    assert [cell.manifest.labels for cell in grid.runs] == [["IPW", "learned"]] * 2
+    assert selection.warnings == [] and load_summaries("out").filter(like="version").empty
+
+
+def test_an_edit_to_a_learner_is_a_version_of_that_learner_alone(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for slope, scale in ((0.3, 1), (0.3, 2), (-0.2, 1)):
+        Path("blunt.py").write_text(f"SLOPE = {slope}\n{BLUNT}")
+        last = run_learned(f"{{_target_:blunt.Blunt,scale:{scale}}}", "+scenario.plugins=[blunt.py]")
+    assert only_cell()["bias"].tolist() == last.summary.query(FIRST)["bias"].tolist()
+    (warning,) = selected().warnings
+    assert "version 1 of the learner blunt.Blunt (the latest is 2)" in warning
+    table = load_summaries("out")
+    assert "version" not in table and table.query("method == 'IPW'")["learner_version"].isna().all()
+    assert set(table["learner_version"].dropna()) == {"blunt.Blunt 1", "blunt.Blunt 2"}
+    labels = {label for cell in selected(all_versions=True).runs for label in cell.manifest.labels}
+    assert labels == {"IPW", "learned (blunt.Blunt version 1)", "learned (blunt.Blunt version 2)"}

@@ -11,11 +11,12 @@ from simstudy.report.description.document import Block, Heading, Paragraph, join
 from simstudy.report.factorial import find_grids, short, shown
 from simstudy.report.merging import Shown
 from simstudy.store.factors import flatten
+from simstudy.store.run_json import design_code
+from simstudy.user_code.fingerprint import is_built_in_code
 
 
-def is_built_in(manifest: Manifest) -> bool:
-    """A user's design may have the name of any built-in one but the first."""
-    return manifest.design["kind"] == "parametric" or manifest.code.startswith("version ")
+def has_built_in_design(manifest: Manifest) -> bool:
+    return is_built_in_code(design_code(manifest))
 
 
 def by_scenario(runs: Sequence[Shown]) -> dict[str, list[Shown]]:
@@ -62,7 +63,7 @@ def _observed(runs: Sequence[Shown]) -> str:
         f"{math('C')}. The earliest of a subject's times was observed, with its kind. At a tie, the event "
         "came first and censoring last."
     )
-    if all(is_built_in(run.manifest) for run in runs):
+    if all(has_built_in_design(run.manifest) for run in runs):
         text += " Subjects were independent, and so were a subject's times, given the covariates and the arm."
     return text
 
@@ -134,7 +135,7 @@ def _form(values: dict[str, Any]) -> dict[str, bool | str]:
 
 
 def _of_design(manifest: Manifest) -> list[Paragraph]:
-    if not is_built_in(manifest):
+    if not has_built_in_design(manifest):
         return [_users(manifest)]
     if manifest.design["kind"] == "parametric":
         return parametric.parts(manifest.design)

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -101,15 +100,7 @@ def _settings(run: Shown, label: str) -> tuple[dict[str, Any], Method | None]:
     stored = run.manifest.methods[label]
     described = {name: option.default for name, option in OPTIONS.items()} | {"interval": "wald"}
     described |= {name: value for name, value in definition.items() if name in OPTIONS} | stored
-    # Learners are not built again: their library need not be installed where the report is written.
-    without_learners = described | {"learners": None}
-    if described["learners"] and "learning for version" in stored.get("code", ""):
-        without_learners["code"] = "version"
-    method = as_built_in(label, without_learners)
-    if method is not None and described["learners"] and method.se is None and method.estimator.influence:
-        is_learned = any(described[model] != "1" for model in method.formulas)
-        method = replace(method, se="analytic") if is_learned else method
-    return described, method
+    return described, as_built_in(label, described)
 
 
 def _estimator(run: Shown, label: str) -> str:

@@ -12,7 +12,7 @@ from simstudy.designs.base import Target
 from simstudy.manifest import RISKS, Manifest
 from simstudy.measures import failed_fits
 from simstudy.published import paper
-from simstudy.report.description.data import by_scenario, data_models, designs_of, is_built_in
+from simstudy.report.description.data import by_scenario, data_models, designs_of, has_built_in_design
 from simstudy.report.description.document import Block, Heading, Paragraph, Table, joined, math, sentence
 from simstudy.report.description.methods import methods
 from simstudy.report.factorial import ABSENT
@@ -80,7 +80,7 @@ def _definitions(runs: Sequence[Shown]) -> str:
         f"The risk of an arm is the probability of the event by the horizon {at}, had everyone been in that "
         "arm and no one been censored."
     ]
-    if any(manifest.design.get("competing") or not is_built_in(manifest) for manifest in manifests):
+    if any(manifest.design.get("competing") or not has_built_in_design(manifest) for manifest in manifests):
         sentences.append("With a competing event, it is the cumulative incidence.")
     if any(manifest.names("difference") for manifest in manifests):
         sentences.append("A difference named B vs A is the value in arm B minus that in arm A.")
@@ -114,7 +114,7 @@ def _origins_of_truths(runs: Sequence[Shown]) -> str:
             if truth.draws:
                 sets = " in data sets of the study's size" if truth.set_size else ""
                 ways.append(f"simulated from {truth.draws:,} subjects under each arm{sets}")
-            elif is_built_in(manifest):
+            elif has_built_in_design(manifest):
                 by_quadrature = manifest.design["kind"] == "parametric"
                 ways.append("found by quadrature" if by_quadrature else "computed exactly over the cohort")
             else:  # a time lost that is read from a summary has no record of its draws

@@ -1,0 +1,37 @@
+"""The user's own code among a method's learners. Their parameters are settings, and no part of it."""
+
+import pkgutil
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from estimators.core.learners import TARGET
+from estimators.core.method import Method
+from simstudy.user_code.fingerprint import Fingerprint, fingerprint, reaches_users_code
+
+
+class UsersLearner(NamedTuple):
+    """The class or function that a `_target_` names."""
+
+    maker: Any
+    fingerprint: Fingerprint
+
+
+def users_learners(method: Method) -> dict[str, UsersLearner]:
+    """By their `_target_`."""
+    found = {}
+    for target in _targets([learner.given for learner in method.chosen_learners]):
+        maker = pkgutil.resolve_name(target)
+        if reaches_users_code(maker):
+            found[target] = UsersLearner(maker, fingerprint(maker))
+    return found
+
+
+def _targets(recipe: Any) -> Iterator[str]:
+    """A recipe may hold others, as a pipeline does."""
+    if isinstance(recipe, Mapping):
+        if TARGET in recipe:
+            yield recipe[TARGET]
+        yield from _targets(list(recipe.values()))
+    elif isinstance(recipe, list):
+        for part in recipe:
+            yield from _targets(part)
