@@ -109,6 +109,14 @@ def rescore(
     return Scored(scored, []) if level == stored.level else _without_own_limits(scored, source)
 
 
+def updated_truths(earlier: dict[Target, Truth], later: dict[Target, Truth]) -> dict[Target, Truth]:
+    """For each target that either has."""
+    found = dict(earlier)
+    for target, truth in later.items():
+        found[target] = _updated(target, earlier.get(target, truth), truth)
+    return found
+
+
 def _updated(target: Target, truth: Truth, latest: Truth) -> Truth:
     """A truth that was read from a summary has only those times lost that some method returned."""
     if not target.lost:

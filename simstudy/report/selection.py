@@ -10,7 +10,7 @@ from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError
 from simstudy.report.cells import Cell, factor_settings, find_cells
-from simstudy.report.merging import Result, Shown, best_of, merge, rescore
+from simstudy.report.merging import Result, Shown, best_of, merge, rescore, updated_truths
 from simstudy.report.sources import Data, Entry, Source, entries_of, latest_first
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions
@@ -181,11 +181,11 @@ class _Scenario:
         self.alike: dict[tuple, list[Entry]] = defaultdict(list)
         for entry in entries:
             self.alike[entry.source.data, entry.slot, entry.definition].append(entry)
-        self.truths: dict[tuple[Data, int], dict[Target, Truth]] = defaultdict(dict)
+        self.truths: dict[Data, dict[Target, Truth]] = defaultdict(dict)
         self.true_values: dict[Data, dict[str, float]] = defaultdict(dict)
         for source in reversed(sources):
             self.true_values[source.data] |= source.run.manifest.true_values
-            self.truths[source.data, source.run.manifest.truth_draws] |= source.run.manifest.truths
+            self.truths[source.data] = updated_truths(self.truths[source.data], source.run.manifest.truths)
 
     def show(self) -> None:
         cells = find_cells(self.entries)
@@ -236,12 +236,11 @@ class _Scenario:
 
     def _score(self, source: Source) -> None:
         if source not in self.scored:
-            truths = self.truths[source.data, source.run.manifest.truth_draws]
             scored = rescore(
                 source,
                 self.latest.run.manifest.level,
                 self.with_ratios,
-                truths,
+                self.truths[source.data],
                 self.true_values[source.data],
             )
             self.scored[source] = scored.run
@@ -271,7 +270,12 @@ class _Scenario:
         self.selection.warnings += [f"{name}: {text}" for text in shown.manifest.truth_warnings]
 
     def _notes(self) -> list[str]:
-        return [*self._notes_on_runs(), *self._notes_on_dropped(), *self._notes_on_latest()]
+        return [
+            *self._notes_on_runs(),
+            *self._notes_on_dropped(),
+            *self._notes_on_latest(),
+            *self._notes_on_truths(),
+        ]
 
     def _notes_on_runs(self) -> Iterator[str]:
         unused = {entry.source for entry in self.entries} - {entry.source for entry in self.used}
@@ -292,6 +296,16 @@ class _Scenario:
         horizons -= set(self.latest.run.manifest.horizons)
         if horizons:
             yield f"only earlier runs have the horizon {listing(f'{time:g}' for time in sorted(horizons))}."
+
+    def _notes_on_truths(self) -> Iterator[str]:
+        replaced = []
+        for source in self.sources:
+            latest = self.truths[source.data]
+            for target, truth in source.run.manifest.truths.items():
+                if truth.draws and truth.draws != latest[target].draws:
+                    replaced.append(source)
+        if replaced:
+            yield f"a later run's truth replaces that of {_names(replaced)}, which had other truth_draws."
 
     def _notes_on_latest(self) -> Iterator[str]:
         relabelled = [entry for entry in self.entries if entry.label != entry.stored_label]

@@ -23,7 +23,16 @@ METHODS = "scenario.methods."
 _OF_DESIGN = ("scenario.design.", "scenario.targets.")
 _OF_DATA = ("scenario", "n", "seed")
 # These say what is shown, or where code lies. Code and listed files are told apart by their versions.
-_CHANGE_NO_NUMBER = ("methods", "level", "ratios", "scenario.reference", "scenario.plugins", "scenario.files")
+# The latest truth serves every run on the same data.
+_CHANGE_NO_NUMBER = (
+    "methods",
+    "level",
+    "ratios",
+    "truth_draws",
+    "scenario.reference",
+    "scenario.plugins",
+    "scenario.files",
+)
 
 
 class Data(NamedTuple):
@@ -176,8 +185,6 @@ def _definition(manifest: Manifest, label: str) -> str:
                 described[name] = value
     if method is None or not method.analytic:
         described["bootstrap"] = manifest.bootstrap
-    if manifest.truths[manifest.target(label, manifest.horizons[0])].draws:
-        described["truth_draws"] = manifest.truth_draws
     described["backend"] = manifest.backend
     for name in ("digest", "code", "learner_code", "time_lost"):
         described.pop(name, None)

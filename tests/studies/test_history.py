@@ -38,15 +38,42 @@ METHODS = {
     "mine": {"estimator": "mine", "options": {"scale": 1}},
     "yours": {"estimator": "mine", "options": {"scale": 2}},
 }
+STATED = {"kind": "stated", "horizon": 1, "arms": ["a", "b"]}  # whose truth is simulated at other horizons
 PLUGIN = """
-from simstudy import Risks, register_estimator
+import numpy as np
+import pandas as pd
+
+from simstudy import Design, Risks, register_design, register_estimator
+
+RATES = np.array([0.6, 0.3])
+
+@register_design("stated")
+class Stated(Design):
+    def covariates(self, n, rng):
+        return pd.DataFrame({"x": rng.normal(size=n)})
+
+    def propensities(self, x):
+        return np.full((len(x), 2), 0.5)
+
+    def event_times(self, x, arm, rng):
+        return rng.exponential(1 / RATES[arm])
+
+    def censoring_times(self, x, arm, rng):
+        return rng.exponential(3, len(x))
+
+    def true_risks(self):
+        return 1 - np.exp(-RATES * self.horizon)
+
+    def true_values(self):
+        return {"noise": 0.0}
 
 @register_estimator("mine")
 def mine(sample):
     noise = sample.options["scale"] * sample.rng.normal() / 10
     if noise > 0.15:
         raise ValueError("too much noise")
-    return Risks([0.4, SHIFT + noise], se={"b vs a": 0.1})
+    other = {"noise": noise, "time lost b vs a": noise - 0.1}
+    return Risks([0.4, SHIFT + noise], se={"b vs a": 0.1, "noise": 0.1}, other=other)
 """
 
 
@@ -54,6 +81,8 @@ def mine(sample):
 class State:
     """The study as the user's files and command now have it. `shifts` are the edits of the plugin."""
 
+    design: dict
+    truth_draws: int = 2000
     sizes: tuple = (40,)
     formulas: tuple = ("x",)
     methods: tuple = ("ipw", "cipwr", "mine")
@@ -76,7 +105,7 @@ class State:
             scenario = {
                 "name": "history",
                 "plugins": [str(plugin)],
-                "design": DESIGN,
+                "design": self.design,
                 "models": {"propensity": formula, "censoring": "x", "outcome": "x"},
                 "methods": {key: method | {"label": self.labels[key]} for key, method in METHODS.items()},
                 "reference": self.reference,
@@ -84,7 +113,7 @@ class State:
             }
             settings = {"n": n, "replicates": self.replicates, "level": self.level, "ratios": self.ratios}
             settings |= {"methods": list(self.methods), "bootstrap": 0, "n_jobs": 1, "progress": False}
-            run_study(scenario, output_dir=folder, **settings, **options)
+            run_study(scenario, output_dir=folder, truth_draws=self.truth_draws, **settings, **options)
 
 
 def pick(rng, values):
@@ -121,6 +150,7 @@ CHANGES = {
     "raise replicates": lambda state, rng: {"replicates": state.replicates + 2},
     "change the level": lambda state, rng: {"level": pick(rng, [0.8, 0.9, 0.95])},
     "change the reference": lambda state, rng: {"reference": pick(rng, list(METHODS))},
+    "raise truth_draws": lambda state, rng: {"truth_draws": state.truth_draws + 1000},
     "add or drop ratios": lambda state, rng: {"ratios": not state.ratios},
 }
 
@@ -140,9 +170,9 @@ def interrupted_at(last):
         yield
 
 
-def live_through(rng):
+def live_through(rng, design):
     """Take random steps in the folder `history`, and finish the last study. Returns each state."""
-    states = [State()]
+    states = [State(design)]
     states[0].run("history")
     for _ in range(STEPS):
         change = pick(rng, list(CHANGES))
@@ -213,13 +243,30 @@ def check_what_was_dropped(final):
         replace(final, horizons=(0.5, 1.0)).run("fresh")
         today = table_of(report_on("fresh").runs, "replicates")
         shown = table_of(report_on("history", final.methods).runs, "replicates").query("estimand == 'b vs a'")
-        columns = ["estimate", "se", "lower", "upper", "truth"]
+        columns = ["estimate", "se", "lower", "upper"]
+        if final.truth_draws == State.truth_draws:  # a dropped horizon keeps the last truth that it had
+            columns.append("truth")
         pd.testing.assert_frame_equal(shown[columns], today.loc[shown.index, columns], rtol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(HISTORIES))
 def test_a_report_shows_the_study_as_it_now_stands(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    states = live_through(np.random.default_rng(seed))
+    states = live_through(np.random.default_rng(seed), STATED if seed % 2 else DESIGN)
     check_the_final_study(states[-1])
     check_what_was_dropped(states[-1])
+
+
+def test_a_simulated_truth_beside_a_stated_one_makes_no_factor(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = State(STATED, methods=("ipw", "mine", "yours"))
+    first.run("history")
+    replace(first, horizons=(0.5, 1.0)).run("history")
+    final = replace(first, horizons=(0.5, 1.0), methods=("ipw", "mine"), truth_draws=4000)
+    final.run("history")
+    check_the_final_study(final)
+    check_what_was_dropped(final)
+    selection = report_on("history")
+    truths = table_of(selection.runs)["truth"].dropna().groupby(["horizon", "estimand"])
+    assert len(selection.runs) == 2 and (truths.nunique() == 1).all()
+    assert truths.size()[1.0, "time lost b vs a"] == 2 and "other truth_draws" in " ".join(selection.notes)
