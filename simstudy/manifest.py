@@ -214,6 +214,11 @@ class Manifest:
     def labels(self) -> list[str]:
         return list(self.methods)
 
+    @property
+    def with_logit(self) -> list[str]:
+        """The labels of the methods that have logit intervals."""
+        return [label for label, method in self.methods.items() if method.get("interval") == "logit"]
+
     @cached_property
     def topics(self) -> dict[Topic, list[str]]:
         """What figures can show: the comparisons of arms, and the other estimands that have a truth."""

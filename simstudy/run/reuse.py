@@ -180,6 +180,8 @@ class StoredRuns:
             return "its summary rests on more replicates than are stored or asked for."
         if _corrected_since(source.manifest, source.table).any():
             return "it is of an earlier release, and some of its fits have been corrected since."
+        if _lack_sizes(source.table, manifest):
+            return "it is of an earlier release, and logit intervals have been corrected since."
         for label, rows in source.table.groupby("method", sort=False):
             if not self.checker.holds(rows, label, self.checker.changes(source, label, label)):
                 return f"{label} now gives other results."
@@ -244,7 +246,8 @@ class StoredRuns:
             if changes:  # a failure cannot be checked
                 wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
             if wanted.any() and self.checker.holds(rows, label, changes):
-                taken.append(rows[wanted & ~self.may_succeed_now(rows)])
+                rows = rows[wanted & ~self.may_succeed_now(rows)]
+                taken.append(self.checker.with_sizes(rows, label) if _lack_sizes(rows, manifest) else rows)
         taken = [rows for rows in taken if len(rows)]
         return pd.concat(taken, ignore_index=True) if taken else None
 
@@ -277,6 +280,11 @@ def _corrected_since(manifest: Manifest, table: pd.DataFrame) -> pd.Series:
     is_risk = table["estimand"].isin(manifest.names("risk", lost=False))
     found |= is_risk & ~table["estimate"].between(1e-8, 1 - 1e-8, inclusive="neither")
     return found.groupby([table[key] for key in KEYS]).transform("any")
+
+
+def _lack_sizes(rows: pd.DataFrame, manifest: Manifest) -> bool:
+    """Whether a method with logit intervals has rows without the effective sizes that those may need."""
+    return bool((rows["method"].isin(manifest.with_logit) & ~rows["sizes_known"]).any())
 
 
 def _has_corrected_option(method: dict[str, Any]) -> bool:

@@ -148,6 +148,21 @@ class Checker:
         estimates = self._how_many_estimates(label, changed, len(numbers))
         return self._agree(sound, label, numbers[whole:estimates], changed, points_only=True)
 
+    def with_sizes(self, rows: pd.DataFrame, label: str) -> pd.DataFrame:
+        """One method's rows, with the effective sizes that earlier formats lack. These need no resamples.
+
+        A fit that does not come out as it is stored is left out.
+        """
+        lacking = _by_fit(rows[~rows["sizes_known"]], label, points_only=True)
+        self.results |= self._compute([fit for fit in lacking if fit not in self.results])
+        rows = rows.copy()
+        for fit, then in lacking.items():
+            now = self.results[fit]
+            if _matches(now, then, points_only=True):
+                rows.loc[then.index, "effective_size"] = now.sizes
+                rows.loc[then.index, "sizes_known"] = True
+        return rows[rows["sizes_known"]]
+
     def _how_many_whole(self, label: str, changed: bool, stored: int) -> int:
         if changed:
             return max(2 * LEAST_SES, math.ceil(SHARE_OF_SES * stored))
@@ -169,11 +184,7 @@ class Checker:
         """Whether these replicates come out as they are stored."""
         if label in self.erratic:
             return not changed
-        stored = {}
-        for (number, horizon), then in rows[rows["replicate"].isin(numbers)].groupby(
-            ["replicate", "horizon"]
-        ):
-            stored[_Fit(int(number), label, float(horizon), points_only)] = then
+        stored = _by_fit(rows[rows["replicate"].isin(numbers)], label, points_only)
         self.results |= self._compute([fit for fit in stored if fit not in self.results])
         for fit, then in stored.items():
             now = self.results[fit]
@@ -216,6 +227,13 @@ class Checker:
                     self.opaque.add(label)
                 results[_Fit(replicate.number, label, horizon, points_only)] = result
         return results
+
+
+def _by_fit(rows: pd.DataFrame, label: str, points_only: bool) -> dict[_Fit, pd.DataFrame]:
+    found = {}
+    for (number, horizon), of_fit in rows.groupby(["replicate", "horizon"]):
+        found[_Fit(int(number), label, float(horizon), points_only)] = of_fit
+    return found
 
 
 def _with_its_release(manifest: Manifest) -> dict[str, str]:
@@ -271,12 +289,13 @@ def _matches(now: MethodResult, then: pd.DataFrame, points_only: bool) -> bool:
         # Format 3 has the limits of these estimands only in their own rows.
         _same_stated(now.stated, stated, "limits", leave_out=set(then["estimand"])),
     ]
+    if then["sizes_known"].all():
+        same.append(_equal(now.sizes, then["effective_size"], SE_TOLERANCE))
     errors_left_out = points_only and now.resampled
     if not errors_left_out:
         same += [
             _equal(now.ses, then["se"], SE_TOLERANCE),
             _equal(now.df, then["df"], SE_TOLERANCE),
-            _equal(now.sizes, then["effective_size"], SE_TOLERANCE),
             _same_stated(now.stated, stated, "se"),
             _same_stated(now.stated, stated, "df"),
         ]

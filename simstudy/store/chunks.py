@@ -43,6 +43,7 @@ SCHEMA = pa.schema(
         "data_checksum": pa.float64(),
         "effective_size": pa.float64(),
         "stated": pa.string(),
+        "sizes_known": pa.bool_(),  # false for a fit of formats 1 to 3, wherever it has been copied since
     }
 )
 
@@ -143,6 +144,7 @@ def _rows(
         "censored": replicate.censored[horizon],
         "data_checksum": replicate.checksum,
         "stated": result.stated,
+        "sizes_known": True,
     }
     lower, upper = np.full((2, count), np.nan) if result.own_limits is None else result.own_limits
     by_estimand = {
@@ -255,14 +257,15 @@ def _read(path: Path, manifest: Manifest) -> tuple[pa.Table, int]:
             use_threads=False
         )
         details = table.schema.metadata
-        check_version(int(details[b"format_version"]), path)
+        version = int(details[b"format_version"])
+        check_version(version, path)
     except StudyError:
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise _Unusable("it cannot be read") from error
     if details.get(b"study_id") != manifest.id.encode():
         raise _Unusable("it belongs to another study")
-    in_earlier_formats = {"horizon": manifest.horizons[0], "population": "ATE"}
+    in_earlier_formats = {"horizon": manifest.horizons[0], "population": "ATE", "sizes_known": version >= 4}
     for column in SCHEMA:
         if column.name not in table.column_names:
             value = pa.scalar(in_earlier_formats.get(column.name), column.type)

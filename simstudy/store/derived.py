@@ -19,7 +19,7 @@ def as_shown(table: pd.DataFrame, manifest: Manifest) -> tuple[pd.DataFrame, Man
     A method has no rows for what it never estimates.
     """
     manifest = with_returned(manifest, table)
-    table = with_intervals(table, manifest)
+    table = with_intervals(table.drop(columns="sizes_known"), manifest)
     if manifest.returned:
         table = table[cell_of(table, manifest) >= 0].reset_index(drop=True)
         table.loc[table["estimate"].isna() & table["failure"].isna(), "failure"] = NO_VALUE
@@ -135,8 +135,7 @@ def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_ri
     if manifest.ratios:  # each has those of its difference, unless a statement says otherwise
         df = np.hstack([df, df[:, :pairs]])
 
-    with_logit = [label for label, method in manifest.methods.items() if method.get("interval") == "logit"]
-    logit = first_rows["method"].isin(with_logit).to_numpy()
+    logit = first_rows["method"].isin(manifest.with_logit).to_numpy()
     if manifest.format_version < 4:  # in which the time lost always had Wald intervals
         logit = logit & of_risks
     return Fits(

@@ -212,3 +212,44 @@ def test_a_format_1_run_with_only_summaries_is_reported(tmp_path):
     stored = load_study(folder)
     assert warnings == [] and f"{stored.summary['rmse'][0]:.4f}" in page.read_text("utf-8")
     assert stored.summary["power"].isna().all() and len(stored.comparisons) == 8
+
+
+def as_format_3(folder):
+    """Take from a run what that format did not store."""
+    shutil.rmtree(folder / "chunks")
+    table = pq.read_table(folder / "replicates.parquet")
+    details = table.schema.metadata | {b"format_version": b"3"}
+    table = table.drop_columns(["effective_size", "stated", "sizes_known"])
+    pq.write_table(table.replace_schema_metadata(details), folder / "replicates.parquet")
+    stored = json.loads((folder / "run.json").read_text("utf-8"))
+    (folder / "run.json").write_text(json.dumps(stored | {"format_version": 3}), "utf-8")
+
+
+@pytest.mark.parametrize("first_interval", ["wald", "logit"])
+def test_old_fits_with_few_events_are_reused_and_get_their_sizes_for_logit_intervals(
+    tmp_path, computed, capsys, first_interval
+):
+    def naive(interval, output="out"):
+        design = {
+            "kind": "parametric",
+            "horizon": 1,
+            "arms": ["a", "b"],
+            "baseline": {"x": {"distribution": "normal"}},
+            "treatment": {"x": [0, 0.3]},
+            "event": {"distribution": "weibull", "rate": 0.2, "shape": 1},
+            "censoring": {"distribution": "never"},
+        }
+        scenario = {"design": design, "methods": {"naive": {"estimator": "naive", "interval": interval}}}
+        options = {"n": 80, "replicates": 6, "bootstrap": 2, "n_jobs": 1, "progress": False}
+        return run_study(scenario, output_dir=tmp_path / output, **options)
+
+    old = naive(first_interval)
+    assert old.replicates["effective_size"].notna().any()
+    as_format_3(old.folder)
+    computed.clear()
+    for _ in range(2):  # the second time, the folder is of today's format and the rows are not
+        again = naive(first_interval)
+        assert (again.folder == old.folder) == (first_interval == "wald")
+    with_logit = naive("logit")
+    assert computed == [] and "other results" not in capsys.readouterr().err
+    pd.testing.assert_frame_equal(with_logit.replicates, naive("logit", "fresh").replicates)
