@@ -134,6 +134,7 @@ class StoredRuns:
             first_data=self.checker.checksums[1],
             design=self.checker.design_files,
             methods=self.checker.method_files,
+            earlier_uses=before.uses,
         )
         write_history(folder, history)
         write_manifest(folder, manifest, self.job.config)

@@ -17,6 +17,7 @@ class History:
 
     Attributes
     ----------
+    earlier_uses : each time that it was used before the last
     fresh : whether fresh=true began it
     first_data : the checksum of the first replicate's data
     design, methods : digests of the design's files, and of each method's by its label
@@ -28,6 +29,11 @@ class History:
     first_data: float | None = None
     design: str | None = None
     methods: dict[str, str] = field(default_factory=dict)
+    earlier_uses: list[float] = field(default_factory=list)
+
+    @property
+    def uses(self) -> list[float]:
+        return [*self.earlier_uses, self.used] if self.used else []
 
 
 def read_history(folder: Path) -> History:

@@ -1,6 +1,7 @@
 """Which version of each design, estimator and learner is behind each run, numbered alike in a folder."""
 
 import json
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.manifest import Manifest
-from simstudy.store.history import read_history
+from simstudy.store.history import History, read_history
 from simstudy.store.run_json import design_code, estimator_code, listed_files
 from simstudy.store.runs import Run
 from simstudy.user_code.fingerprint import is_built_in_code
@@ -48,7 +49,7 @@ class _Record(NamedTuple):
     manifest: Manifest
     trace: pd.DataFrame
     files: dict[str, str]
-    used: float
+    history: History
 
     def files_behind(self, code: str) -> dict[str, str]:
         """Any of the user's code may read any listed file. A built-in part reads none."""
@@ -62,7 +63,7 @@ class _Seen:
     name: str
     number: int
     code: str
-    last_used: float = 0.0
+    uses: list[float] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)
     results: Results = field(default_factory=dict)
 
@@ -70,6 +71,14 @@ class _Seen:
         """Scenarios may list different files. Only a file with two contents makes two versions."""
         shared = self.files.keys() & files.keys()
         return code == self.code and all(self.files[name] == files[name] for name in shared)
+
+    def last_use(self, until: float = math.inf) -> float:
+        return max((time for time in self.uses if time <= until), default=0.0)
+
+    def has_any(self, results: Results) -> bool:
+        """Whether it has a number for a replicate that these have too, under the same settings."""
+        shared = self.results.keys() & results.keys()
+        return any(len(_side_by_side(self.results[key], results[key])) for key in shared)
 
     def contradicts(self, results: Results) -> bool:
         shared = self.results.keys() & results.keys()
@@ -85,34 +94,50 @@ class _Numbering:
     def __init__(self) -> None:
         self.by_name: dict[str, list[_Seen]] = {}
 
-    def add(self, name: str, code: str, files: dict[str, str], used: float, results: Results) -> _Seen:
+    def add(self, name: str, code: str, record: _Record, results: Results) -> _Seen:
         """The version that one more run has. Add the runs in the order in which they were started."""
         known = self.by_name.setdefault(name, [])
+        files = record.files_behind(code)
         alike = [seen for seen in known if seen.fits(code, files)]
-        if alike and not alike[-1].contradicts(results):
-            seen = alike[-1]
-        else:
+        seen = _same_as(alike, results, record.history.started)
+        if seen is None:
             seen = _Seen(name, len(known) + 1, code)
             known.append(seen)
         seen.files |= files
         seen.results |= results
-        seen.last_used = max(seen.last_used, used)
+        seen.uses += [record.history.started, *record.history.uses]
         return seen
 
     def version(self, seen: _Seen) -> Version:
         """Ask once every run has been added."""
         known = self.by_name[seen.name]
-        latest = max(known, key=lambda other: (other.last_used, other.number))
+        latest = max(known, key=lambda other: (other.last_use(), other.number))
         return Version(seen.number, latest.number, len(known))
 
     def versions(self, several: dict[str, _Seen]) -> dict[str, Version]:
         return {key: self.version(seen) for key, seen in several.items()}
 
 
-def _differ(first: pd.Series, second: pd.Series) -> bool:
+def _same_as(alike: list[_Seen], results: Results, started: float) -> _Seen | None:
+    """Of versions with one fingerprint, one that gave these results; or else the one that was in use then."""
+    last_used_first = sorted(alike, key=lambda seen: (seen.last_use(started), seen.number), reverse=True)
+    for seen in last_used_first:
+        if seen.has_any(results) and not seen.contradicts(results):
+            return seen
+    if alike and not last_used_first[0].has_any(results):
+        return last_used_first[0]
+    return None
+
+
+def _side_by_side(first: pd.Series, second: pd.Series) -> np.ndarray:
+    """(m, 2) the numbers of the replicates that have both."""
     if first.empty or second.empty:
-        return False
-    both = pd.concat([first, second], axis=1).dropna().to_numpy(dtype=float)
+        return np.empty((0, 2))
+    return pd.concat([first, second], axis=1).dropna().to_numpy(dtype=float)
+
+
+def _differ(first: pd.Series, second: pd.Series) -> bool:
+    both = _side_by_side(first, second)
     return not np.allclose(both[:, 0], both[:, 1], rtol=1e-7, atol=1e-7)
 
 
@@ -135,7 +160,7 @@ def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = N
     found = {}
     for k in sorted(range(len(runs)), key=lambda k: histories[k].started):
         manifest = runs[k].manifest
-        record = _Record(manifest, traced[k], listed_files(runs[k].folder, manifest), histories[k].used)
+        record = _Record(manifest, traced[k], listed_files(runs[k].folder, manifest), histories[k])
         design = _add_design(designs, record)
         found[k] = design, *_add_methods(estimators, learners, record, design)
     versions = []
@@ -156,7 +181,7 @@ def _add_design(numbering: _Numbering, record: _Record) -> _Seen:
     code = design_code(manifest)
     checksums = record.trace["data_checksum"][~record.trace.index.duplicated()]
     results: Results = {_data_settings(manifest): checksums}
-    return numbering.add(kind, code, record.files_behind(code), record.used, results)
+    return numbering.add(kind, code, record, results)
 
 
 def _add_methods(
@@ -187,10 +212,7 @@ def _add_methods(
 
 
 def _add_each(numbering: _Numbering, results: dict[_Code, Results], record: _Record) -> dict[_Code, _Seen]:
-    added = {}
-    for (name, code), its_results in results.items():
-        added[name, code] = numbering.add(name, code, record.files_behind(code), record.used, its_results)
-    return added
+    return {(name, code): numbering.add(name, code, record, results[name, code]) for name, code in results}
 
 
 def _results(record: _Record, label: str, design: _Seen) -> Results:

@@ -173,3 +173,21 @@ def test_the_level_is_stated_wherever_coverage_is(load):
     assert set(overall["Level %"]) == {90} and "Coverage (%) at the 90% level" in page
     for name in ("overall", "by_run"):
         assert "level = 90%" in Path(f"report/tables/{name}.md").read_text("utf-8")
+
+
+def versions_by_size():
+    table = load_summaries("out").query("method == 'm'").drop_duplicates("run")
+    return sorted(zip(table["n"], table["version"], strict=True))
+
+
+def test_after_an_unlisted_file_is_reverted_new_runs_join_the_version_in_use(load):
+    def run_with(cap, n, **options):
+        load("a data file", cap)
+        run(n=n, replicates=3, **options)
+
+    for cap, n in ((1000, 60), (0.01, 60), (1000, 60), (1000, 70), (1000, 60)):
+        run_with(cap, n)
+    assert versions_by_size() == [(60, 1), (60, 2), (70, 1)]
+    assert report()[0].loc["m", "Runs"] == 2
+    run_with(0.01, 60, methods=["m"])  # a new folder, which its numbers place
+    assert versions_by_size() == [(60, 1), (60, 2), (60, 2), (70, 1)]
