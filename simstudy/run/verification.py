@@ -246,6 +246,7 @@ def _extremes_first(rows: pd.DataFrame) -> list[int]:
 
     A cap shows there.
     """
+    rows = _with_returned(rows)
     values = rows[["estimate", "se"]]
     groups = values.groupby([rows["horizon"], rows["estimand"]])
     distances = (values - groups.transform("median")).abs() / groups.transform("std")
@@ -254,6 +255,20 @@ def _extremes_first(rows: pd.DataFrame) -> list[int]:
     by_se = furthest["se"].sort_values(ascending=False, kind="stable").index
     turns = zip(by_estimate, by_se, furthest.index, furthest.index[::-1], strict=True)
     return [int(number) for number in dict.fromkeys(chain.from_iterable(turns))]
+
+
+def _with_returned(rows: pd.DataFrame) -> pd.DataFrame:
+    """The estimates and SEs of these stored rows, and of what their fits returned by name."""
+    columns = ["replicate", "horizon", "estimand", "estimate", "se"]
+    fits = rows.dropna(subset="stated").drop_duplicates(["replicate", "horizon"])
+    returned = []
+    for number, horizon, text in zip(fits["replicate"], fits["horizon"], fits["stated"], strict=True):
+        for name, stated in from_json(text).items():
+            returned.append((number, horizon, f"stated {name}", stated.estimate, stated.se))
+    if not returned:
+        return rows[columns]
+    by_name = pd.DataFrame(returned, columns=columns).astype({"estimate": float, "se": float})
+    return pd.concat([rows[columns], by_name], ignore_index=True)
 
 
 def _same_checksums(then: object, now: object) -> np.ndarray:

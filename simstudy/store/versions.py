@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -146,8 +146,16 @@ def traces(run: Run) -> pd.DataFrame:
     columns = ["replicate", "method", "horizon", "estimand", "estimate", "data_checksum"]
     if run.replicates is None:
         return pd.DataFrame(columns=columns).set_index("replicate")
-    first_of_each_fit = run.replicates[columns].drop_duplicates(["replicate", "method", "horizon"])
-    return first_of_each_fit.set_index("replicate")
+    table = run.replicates[columns]
+    methods = run.manifest.methods
+    users = [label for label, method in methods.items() if _has_users_code(method)]
+    # An edit may move any one estimand of the user's code. Of other methods, one row for each fit will do.
+    is_first_of_its_fit = ~table.duplicated(["replicate", "method", "horizon"])
+    return table[table["method"].isin(users) | is_first_of_its_fit].set_index("replicate")
+
+
+def _has_users_code(method: dict[str, Any]) -> bool:
+    return "learner_code" in method or not is_built_in_code(estimator_code(method))
 
 
 def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = None) -> list[Versions]:

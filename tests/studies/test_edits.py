@@ -10,6 +10,8 @@ import pytest
 from simstudy import load_study, load_summaries, run_study
 from simstudy.export import export
 from simstudy.report import build, drawing
+from simstudy.run.verification import _extremes_first
+from simstudy.store.chunks import read_chunks
 
 BODY = """
 import functools, os, pathlib, types
@@ -191,3 +193,20 @@ def test_after_an_unlisted_file_is_reverted_new_runs_join_the_version_in_use(loa
     assert report()[0].loc["m", "Runs"] == 2
     run_with(0.01, 60, methods=["m"])  # a new folder, which its numbers place
     assert versions_by_size() == [(60, 1), (60, 2), (60, 2), (70, 1)]
+
+
+@pytest.mark.parametrize("result", ["Risks([0.4, 0.5, 0.6], other={'shift': CAP})", "[0.4, 0.5, CAP]"])
+def test_an_unlisted_file_that_moves_only_a_later_estimand_makes_a_version(load, result):
+    result = result.replace("CAP", "float(pathlib.Path('cap.txt').read_text())")
+    for cap, n in ((0.7, 60), (0.7, 70), (0.6, 60)):
+        load(f"from simstudy import Risks\nmine = lambda s: {result}", cap)
+        run(n=n, replicates=2)
+    assert versions_by_size() == [(60, 1), (60, 2), (70, 1)]
+
+
+def test_the_most_extreme_estimate_is_checked_first_also_if_it_was_returned_by_name(load):
+    load("from simstudy import Risks\nmine = lambda s: Risks(None, other={'x': s.rng.exponential()})", 0)
+    results = run(methods=["m"])
+    stored = read_chunks(results.folder, results.manifest).table
+    estimates = results.replicates.set_index("replicate")["estimate"]
+    assert _extremes_first(stored)[0] == estimates.idxmax() != 1
