@@ -96,15 +96,16 @@ def rescore(
     truths = {
         target: _updated(target, truth, latest_truths[target]) for target, truth in stored.truths.items()
     }
-    same_truths = all(_same_truth(truths[target], stored.truths[target]) for target in truths)
     values = {name: latest_values[name] for name in stored.true_values}
-    same_truths &= np.array_equal(list(values.values()), list(stored.true_values.values()), equal_nan=True)
+    current = replace(stored, truths=_with_ratios(truths, stored, stored.ratios), true_values=values)
+    same_truths = _same(current.cells["truth"], stored.cells["truth"])
+    if same_truths:
+        run = replace(run, manifest=current)  # which has any warning about them
     if same_truths and (stored.level, stored.ratios) == (level, ratios):
         return Scored(run, [])
     if run.replicates is None:
-        return _summaries_at(source, level, same_truths)
-    truths = _with_ratios(truths, stored, ratios)
-    manifest = replace(stored, level=level, ratios=ratios, truths=truths, true_values=values)
+        return _summaries_at(run, source.name, level, same_truths)
+    manifest = replace(current, level=level, ratios=ratios, truths=_with_ratios(truths, stored, ratios))
     scored = assemble(run.folder, manifest, read_chunks(run.folder, manifest))
     return Scored(scored, []) if level == stored.level else _without_own_limits(scored, source)
 
@@ -118,7 +119,12 @@ def updated_truths(earlier: dict[Target, Truth], later: dict[Target, Truth]) -> 
 
 
 def _updated(target: Target, truth: Truth, latest: Truth) -> Truth:
-    """A truth that was read from a summary has only those times lost that some method returned."""
+    """A truth that was read from a summary has only those times lost that some method returned.
+
+    Earlier releases did not check a truth, so a doubt about the same values stands.
+    """
+    if truth.warning and not latest.warning and _same_truth(truth, latest):
+        latest = latest._replace(warning=truth.warning)
     if not target.lost:
         return latest
     return latest._replace(values=truth.values | latest.values, mcse=truth.mcse | latest.mcse)
@@ -126,8 +132,11 @@ def _updated(target: Target, truth: Truth, latest: Truth) -> Truth:
 
 def _same_truth(first: Truth, second: Truth) -> bool:
     names = first.values.keys() & second.values.keys()
-    values = np.array([(first.values[name], second.values[name]) for name in names])
-    return np.allclose(values[:, 0], values[:, 1], rtol=1e-9, atol=1e-12, equal_nan=True)
+    return _same([first.values[name] for name in names], [second.values[name] for name in names])
+
+
+def _same(first: Any, second: Any) -> bool:
+    return np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
 def _with_ratios(truths: dict[Target, Truth], manifest: Manifest, ratios: bool) -> dict[Target, Truth]:
@@ -141,17 +150,16 @@ def _with_ratios(truths: dict[Target, Truth], manifest: Manifest, ratios: bool) 
     return found
 
 
-def _summaries_at(source: Source, level: float, same_truths: bool) -> Scored:
-    run = source.run
+def _summaries_at(run: Run, name: str, level: float, same_truths: bool) -> Scored:
     warnings = []
     if not same_truths:
-        warnings.append(f"{source.name} keeps only summaries, which rest on an earlier value of the truth.")
+        warnings.append(f"{name} keeps only summaries, which rest on an earlier value of the truth.")
     if level != run.manifest.level:
         warnings.append(
-            f"{source.name} keeps only summaries at level {run.manifest.level:g}, so its coverage, power and "
+            f"{name} keeps only summaries at level {run.manifest.level:g}, so its coverage, power and "
             f"interval width at {level:g} are left empty."
         )
-        blanks = {f"{name}{suffix}": np.nan for name in _OF_INTERVALS for suffix in ("", "_mcse")}
+        blanks = {f"{measure}{suffix}": np.nan for measure in _OF_INTERVALS for suffix in ("", "_mcse")}
         summary = run.summary.assign(level=level, **blanks)
         run = replace(run, summary=summary, manifest=replace(run.manifest, level=level))
     return Scored(run, warnings)
@@ -257,7 +265,8 @@ def _manifest(outline: Manifest, chosen: dict[Result, Entry], parts: dict[Source
             methods[label] = methods[label] | {"time_lost": True}
     truths: dict[Target, Truth] = {}
     true_values: dict[str, float] = {}
-    for part in parts.values():
+    # Summaries may rest on an earlier truth, so those of runs with replicates come last.
+    for part in sorted(parts.values(), key=lambda part: part.replicates is not None):
         for label in part.manifest.labels:
             for lost in (False, True):
                 target = part.manifest.target(label, outline.horizons[0], lost)

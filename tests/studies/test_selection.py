@@ -1,5 +1,6 @@
 """A report shows each result once, from the latest run that has it."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -292,3 +293,14 @@ def test_an_edit_to_a_learner_is_a_version_of_that_learner_alone(monkeypatch):
     assert set(table["learner_version"].dropna()) == {"blunt.Blunt 1", "blunt.Blunt 2"}
     labels = {label for cell in selected(all_versions=True).runs for label in cell.manifest.labels}
     assert labels == {"IPW", "learned (blunt.Blunt version 1)", "learned (blunt.Blunt version 2)"}
+
+
+@pytest.mark.parametrize("order", [("naive ipw", "naive"), ("naive", "naive ipw"), ("naive", "ipw")])
+@pytest.mark.parametrize("checked", [0, 1])
+def test_a_doubt_about_the_truth_survives_a_run_that_never_checked_it(order, checked):
+    folders = [run(methods).folder for methods in order]
+    stored = json.loads((folders[checked] / "run.json").read_text("utf-8"))
+    stored["truth"]["warning"] = "true_risks disagrees."
+    (folders[checked] / "run.json").write_text(json.dumps(stored), "utf-8")
+    (warning,) = selected().warnings
+    assert warning.endswith("true_risks disagrees.")
