@@ -118,6 +118,15 @@ def updated_truths(earlier: dict[Target, Truth], later: dict[Target, Truth]) -> 
     return found
 
 
+def updated_values(earlier: dict[str, float], later: Run) -> dict[str, float]:
+    """The truths of returned names. A NaN from a summary tells nothing: the truth may not apply there."""
+    values = later.manifest.true_values
+    if later.replicates is not None:
+        return earlier | values
+    numbers = {name: value for name, value in values.items() if not np.isnan(value)}
+    return values | earlier | numbers
+
+
 def _updated(target: Target, truth: Truth, latest: Truth) -> Truth:
     """A truth that was read from a summary has only those times lost that some method returned.
 
@@ -273,7 +282,7 @@ def _manifest(outline: Manifest, chosen: dict[Result, Entry], parts: dict[Source
                 if target in part.manifest.truths:
                     truth = part.manifest.truths[target]
                     truths[target] = _updated(target, truths.get(target, truth), truth)
-        true_values |= part.manifest.true_values
+        true_values = updated_values(true_values, part)
     ratios = any(part.manifest.ratios for part in parts.values())
     return replace(
         outline,

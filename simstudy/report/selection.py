@@ -10,7 +10,7 @@ from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError
 from simstudy.report.cells import Cell, factor_settings, find_cells
-from simstudy.report.merging import Result, Shown, best_of, merge, rescore, updated_truths
+from simstudy.report.merging import Result, Shown, best_of, merge, rescore, updated_truths, updated_values
 from simstudy.report.sources import Data, Entry, Source, entries_of, latest_first
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions
@@ -184,7 +184,7 @@ class _Scenario:
         self.truths: dict[Data, dict[Target, Truth]] = defaultdict(dict)
         self.true_values: dict[Data, dict[str, float]] = defaultdict(dict)
         for source in reversed(sources):
-            self.true_values[source.data] |= source.run.manifest.true_values
+            self.true_values[source.data] = updated_values(self.true_values[source.data], source.run)
             self.truths[source.data] = updated_truths(self.truths[source.data], source.run.manifest.truths)
 
     def show(self) -> None:

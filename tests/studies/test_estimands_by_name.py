@@ -13,9 +13,11 @@ from simstudy import simulate as draw
 from simstudy.config.planning import plan
 from simstudy.export import export
 from simstudy.report import build, drawing
+from simstudy.report.selection import select
 from simstudy.run import pilot
 from simstudy.run.replay import replay
 from simstudy.status import status
+from simstudy.store.versions import find_versions
 
 RATES = np.array([1.0, 0.5])
 LOG_HR = "log hazard ratio"
@@ -310,3 +312,16 @@ def test_an_estimator_in_r_gives_the_same_rows(tmp_path):
         rows(results, "rates").loc[LOG_HR, measures].tolist()
     )
     assert list(in_r.index) == [LOG_HR, "iterations"] and in_r.loc["iterations", "mean"] == 3
+
+
+@pytest.mark.parametrize("horizons", [([1], [2]), ([2], [1])])
+def test_a_summary_at_another_horizon_does_not_erase_a_truth(horizons):
+    for times in horizons:
+        results = run("rates", keys={"horizons": times})
+        if times == [2]:
+            shutil.rmtree(results.folder / "chunks")
+            (results.folder / "replicates.parquet").unlink()
+    runs, _ = build.load_runs([results.folder.parent])
+    selection = select(runs, find_versions(runs))
+    truths = {cell.manifest.horizons[0]: cell.summary["truth"][0] for cell in selection.runs}
+    assert truths[1] == np.log(0.5) and np.isnan(truths[2]) and selection.warnings == []
