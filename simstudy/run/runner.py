@@ -26,11 +26,12 @@ from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions_for
 from simstudy.store.runs import assemble
-from simstudy.store.timings import add_times, borrow_times, times_of
+from simstudy.store.timings import add_times, borrow_times, read_times, times_of
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import note_running
 
 STORE_EVERY = 5.0  # seconds
+WHOLE_TO_TIME = 3  # replicates
 
 
 def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -> StudyResults:
@@ -91,6 +92,7 @@ def _complete(
         notify(f"{opened.folder.name}: {_plan(job, tasks, workers.count)}.")
     if not tasks:
         return stored
+    tasks = _with_some_to_time(job, opened.folder, tasks, workers.count)
     attempt = stored.attempt + 1 if len(again) else stored.attempt
     with _marked(_marker(opened.folder, job), job, workers, tasks):
         _compute_and_store(
@@ -161,6 +163,17 @@ def _tasks(fits: Sequence[tuple[int, str, float]]) -> list[Task]:
     for number, label, horizon in fits:
         tasks.setdefault(int(number), []).append((label, float(horizon)))
     return sorted(tasks.items())
+
+
+def _with_some_to_time(job: Job, folder: Path, tasks: list[Task], workers: int) -> list[Task]:
+    """A time covers all horizons. So where one is added, a few replicates are computed at the others too."""
+    timed = read_times(folder)
+    count = workers + WHOLE_TO_TIME  # no process times its first
+    widened = []
+    for number, fits in tasks[:count]:
+        untimed = {label for label, _ in fits if label not in timed}
+        widened.append((number, [fit for fit in job.study.fits if fit in fits or fit[0] in untimed]))
+    return widened + tasks[count:]
 
 
 def _plan(job: Job, tasks: Sequence[Task], workers: int) -> str:

@@ -88,3 +88,12 @@ def test_times_survive_shards_reuse_and_deleting_the_replicates(tmp_path, monkey
 def test_a_time_that_was_not_taken_is_unknown():
     table = timings(run(["ipw"], replicates=1))
     assert table["seconds"].isna().all() and table["timed"].tolist() == [0]
+
+
+def test_a_study_that_adds_a_horizon_is_timed_at_all_of_them():
+    run(["ipw"], replicates=8)
+    both = {"overrides": ["+scenario.horizons=[0.5,1]"], "replicates": 8}
+    added = run(["ipw"], **both)
+    fresh = run(["ipw"], output_dir="fresh", **both)
+    assert timings(added)["seconds"].equals(timings(fresh)["seconds"]) and timings(added)["timed"].item() >= 3
+    assert (added / "summary.csv").read_bytes() == (fresh / "summary.csv").read_bytes()
