@@ -78,6 +78,24 @@ class Grid:
             parts.append("PARTIAL")
         return ", ".join(parts)
 
+    @cached_property
+    def followers(self) -> dict[str, dict[str, list[Any]]]:
+        """For each factor, the keys that only move together with it, and their value at each level."""
+        settings = _settings(self.runs)
+        found: dict[str, dict[str, list[Any]]] = {factor: {} for factor in self.levels}
+        for key in settings.columns.difference(list(self.levels), sort=False):
+            leaders = [factor for factor in self.levels if _go_together(settings[key], self.cells[factor])]
+            if leaders and leaders[0] != "scenario" and settings[key].nunique() > 1:
+                found[leaders[0]][key] = settings[key].groupby(self.cells[leaders[0]]).first().tolist()
+        return found
+
+    def factor_values(self, factor: str) -> dict[str, str]:
+        """The values of a factor as text, and then those of each key that moves together with it."""
+        values = {factor: self.levels[factor]}
+        for key, its_values in self.followers[factor].items():
+            values[f"{key} (together with {short(factor)})"] = its_values
+        return {name: "; ".join(map(shown, its_values)) for name, its_values in values.items()}
+
     def describe(self, positions: dict[str, int]) -> str:
         return ", ".join(f"{short(key)} = {shown(self.levels[key][k])}" for key, k in positions.items())
 
@@ -110,8 +128,7 @@ def find_grids(runs: Sequence[Shown]) -> list[Grid]:
     """Scenarios whose runs vary in the same keys form one grid, with the scenario as a further factor."""
     if not runs:
         return []
-    table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
-    table = table.where(table.notna(), ABSENT)
+    table = _settings(runs)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for _, rows in table.groupby("scenario", sort=False):
         if len(rows) > 1:
@@ -122,6 +139,11 @@ def find_grids(runs: Sequence[Shown]) -> list[Grid]:
         settings = table.loc[places].reset_index(drop=True)
         grids.append(_grid([runs[k] for k in places], settings, varying))
     return grids
+
+
+def _settings(runs: Sequence[Shown]) -> pd.DataFrame:
+    table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
+    return table.where(table.notna(), ABSENT)
 
 
 def _grid(runs: list[Shown], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
@@ -166,8 +188,10 @@ def _depth(key: str, values: list[Any]) -> tuple[int, ...]:
 
 
 def factors_table(grid: Grid) -> pd.DataFrame:
-    values = ["; ".join(map(shown, levels)) for levels in grid.levels.values()]
-    return pd.DataFrame({"Factor": list(grid.levels), "Values": values})
+    values: dict[str, str] = {}
+    for factor in grid.levels:
+        values |= grid.factor_values(factor)
+    return pd.DataFrame({"Factor": list(values), "Values": list(values.values())})
 
 
 def overall_table(grid: Grid) -> pd.DataFrame:

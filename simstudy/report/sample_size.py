@@ -17,6 +17,7 @@ from estimators.core.arrays import Floats
 from estimators.presentation.text import number
 from simstudy.measures import NAN, ZERO
 from simstudy.report.factorial import ABSENT, Grid, short, shown
+from simstudy.report.merging import Shown
 
 POWERS = (0.8, 0.9)
 POOR_FIT = 0.01  # the p-value of Pearson's test below which the line is said to fit poorly
@@ -50,11 +51,14 @@ def sample_sizes(grids: Sequence[Grid]) -> pd.DataFrame | None:
 def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
     others = [key for key in grid.levels if key != "n"]
     curves: dict[tuple, list[dict[str, Any]]] = {}
+    runs_of: dict[tuple, list[Shown]] = {}
     for run, positions in zip(grid.runs, grid.cells.to_dict("records"), strict=True):
         values = tuple(grid.levels[key][positions[key]] for key in others)
         for row in run.summary.dropna(subset="power").to_dict("records"):
             if abs(row["truth"]) > max(ZERO, 3 * row["truth_mcse"]):
-                curves.setdefault((values, row["method"], row["estimand"]), []).append(row)
+                curve = values, row["method"], row["estimand"]
+                curves.setdefault(curve, []).append(row)
+                runs_of.setdefault(curve, []).append(run)
     not_ours = {name for run in grid.runs for name in run.manifest.names("other")}
     rows = []
     for (values, method, estimand), points in curves.items():
@@ -62,11 +66,26 @@ def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
         if name_scenario:
             keys["scenario"] = points[0]["scenario"]
         keys |= dict(zip(others, values, strict=True))
-        for power, size in zip(POWERS, _of_curve(pd.DataFrame(points)), strict=True):
+        reason = _other_change(runs_of[values, method, estimand], method)
+        sizes = [Size(note=reason) for _ in POWERS] if reason else _of_curve(pd.DataFrame(points))
+        for power, size in zip(POWERS, sizes, strict=True):
             notes = [size.note, "the test is of a value of 0" if estimand in not_ours else ""]
             note = "; ".join(filter(None, notes))
             rows.append(keys | {"power": power, "n": size.n, "n_mcse": size.mcse, "note": note})
     return rows
+
+
+def _other_change(runs: Sequence[Shown], label: str) -> str:
+    """Why these runs, one for each n, are not points on one curve; or "" if they are."""
+    parts = {
+        "the design": [run.manifest.design for run in runs],
+        "the horizon": [run.manifest.horizons for run in runs],
+        "a setting of the method": [run.backgrounds[label].definition for run in runs],
+    }
+    for what, values in parts.items():
+        if any(value != values[0] for value in values):
+            return f"{what} changes together with n"
+    return ""
 
 
 def _of_curve(points: pd.DataFrame) -> list[Size]:

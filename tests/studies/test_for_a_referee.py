@@ -164,3 +164,17 @@ def test_one_sided_limits_are_tabulated_and_drawn():
     for figure in (nested_loop_plot(grid, "ci_width"), facet_plot(grid, "ci_width", layout, layout.pages[0])):
         figure.savefig(io.BytesIO(), format="png", dpi=20)
         assert "Off the scale in places: one_sided" in " ".join(figure.get_suptitle().split())
+
+
+@pytest.mark.parametrize(
+    ("key", "what"),
+    [("scenario.design.censoring.shape", "the design"), ("scenario.methods.noise.options.k", "a setting")],
+)
+def test_there_is_no_size_if_something_else_moves_with_n(key, what):
+    register_estimator("noise")(lambda sample: Risks(sample.rng.random(3), se={"2 vs 1": 0.2}))
+    for n, value in ((60, 2), (50, 3)):
+        run(["noise"], f"++{key}={value}", n=n, replicates=8)
+    assert f"{key} (together with n)" in report()
+    assert "(together with n): 3; 2" in Path("out/description.md").read_text("utf-8")
+    table = pd.read_csv("out/tables/sample_size.csv")
+    assert table["n"].isna().all() and table["note"].str.match(f"{what}.* changes together with n").all()

@@ -97,7 +97,9 @@ def _factors(runs: Sequence[Shown]) -> list[Block]:
         text = f"These were varied in all {possible} combinations:"
     else:
         text = f"These were varied in {present} of their {possible} combinations:"
-    items = [f"{short(key)}: {'; '.join(map(shown, values))}" for key, values in levels.items()]
+    items = []
+    for factor in levels:
+        items += [f"{short(key)}: {values}" for key, values in grids[0].factor_values(factor).items()]
     return [Paragraph(text, "Factors", tuple(items))]
 
 
