@@ -14,7 +14,7 @@ from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 
 
-class Returned(NamedTuple):
+class GivenByName(NamedTuple):
     """The estimands that a method gave by name at one horizon, and whether it gave the risks as well."""
 
     names: tuple[str, ...] = ()
@@ -22,10 +22,13 @@ class Returned(NamedTuple):
 
 
 class Topic(NamedTuple):
-    """Estimands that share a scale, and so a figure. One that is not built in has a topic to itself."""
+    """Estimands that share a scale, and so a figure.
+
+    The built-in ones are of the arms' risks or times lost. Any other has a topic to itself.
+    """
 
     title: str
-    is_built_in: bool = True
+    is_of_arms: bool = True
 
 
 RISKS = Topic("risk")
@@ -84,7 +87,7 @@ class Manifest:
     r_packages: dict[str, str] = field(default_factory=dict)
     design_docstring: str = ""
     estimator_docstrings: dict[str, str] = field(default_factory=dict)
-    returned: dict[tuple[str, float], Returned] = field(default_factory=dict)
+    returned: dict[tuple[str, float], GivenByName] = field(default_factory=dict)
     true_values: dict[str, float] = field(default_factory=dict)
     about: Topic | None = None
 
@@ -99,7 +102,7 @@ class Manifest:
 
     def estimands_of(self, label: str, horizon: float) -> list[Estimand]:
         """What a method estimates: the built-in estimands in their order, and then any others."""
-        returned = self.returned.get((label, horizon), Returned())
+        returned = self.returned.get((label, horizon), GivenByName())
         found = []
         for name, estimand in self._built_in.items():
             if name in returned.names or (returned.has_risks and self._is_asked_for(estimand, label)):
@@ -230,7 +233,7 @@ class Manifest:
             LOG_RATIOS: ratios if by_name.intersection(ratios) else [],
         }
         for name in self.names("other"):
-            candidates[Topic(name, is_built_in=False)] = [name]
+            candidates[Topic(name, is_of_arms=False)] = [name]
         with_truth = set(self.cells.dropna(subset="truth")["estimand"])
         return {topic: names for topic, names in candidates.items() if with_truth.intersection(names)}
 

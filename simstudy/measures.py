@@ -33,7 +33,7 @@ _PROBLEMS: dict[str, tuple[str, Callable[[str], Any]]] = {
 }
 
 
-class Measured(NamedTuple):
+class WithMcse(NamedTuple):
     """A measure and its Monte Carlo SE."""
 
     value: float = NAN
@@ -245,17 +245,17 @@ def _sd(x: Floats) -> float:
     return float(x.std(ddof=1)) if len(x) > 1 else NAN
 
 
-def _mean(x: Floats) -> Measured:
+def _mean(x: Floats) -> WithMcse:
     if not len(x):
-        return Measured()
-    return Measured(float(x.mean()), _sd(x) / len(x) ** 0.5)
+        return WithMcse()
+    return WithMcse(float(x.mean()), _sd(x) / len(x) ** 0.5)
 
 
-def _share(holds: Bools) -> Measured:
+def _share(holds: Bools) -> WithMcse:
     if not len(holds):
-        return Measured()
+        return WithMcse()
     p = float(holds.mean())
-    return Measured(p, (p * (1 - p) / len(holds)) ** 0.5)
+    return WithMcse(p, (p * (1 - p) / len(holds)) ** 0.5)
 
 
 def _accuracy(errors: Floats) -> dict[str, float]:
@@ -273,7 +273,7 @@ def _accuracy(errors: Floats) -> dict[str, float]:
 
 def _spread(estimates: Floats) -> dict[str, float]:
     """What is left of `_accuracy` without a truth."""
-    return _accuracy(estimates) | Measured().named("bias") | Measured().named("rmse")
+    return _accuracy(estimates) | WithMcse().named("bias") | WithMcse().named("rmse")
 
 
 def against_reference(errors: Floats, reference_errors: Floats) -> dict[str, float]:
@@ -288,9 +288,9 @@ def _limits(results: _Results) -> tuple[Floats, Floats]:
     return results.lower[has_interval], results.upper[has_interval]
 
 
-def _coverage(results: _Results, value: float) -> Measured:
+def _coverage(results: _Results, value: float) -> WithMcse:
     if np.isnan(value):
-        return Measured()
+        return WithMcse()
     lower, upper = _limits(results)
     return _share((lower <= value) & (value <= upper))
 
@@ -299,8 +299,8 @@ def _further(results: _Results, truth: float, tested: bool) -> dict[str, float]:
     """By the definitions of Morris, White and Crowther (Statistics in Medicine 2019)."""
     estimates = _finite(results.estimate)
     lower, upper = _limits(results)
-    power = _share((lower > 0) | (upper < 0)) if tested else Measured()
-    relative_bias = _mean((estimates - truth) / truth) if abs(truth) > ZERO else Measured()
+    power = _share((lower > 0) | (upper < 0)) if tested else WithMcse()
+    relative_bias = _mean((estimates - truth) / truth) if abs(truth) > ZERO else WithMcse()
     q1, median, q3 = np.quantile(estimates, [0.25, 0.5, 0.75]) if len(estimates) else (NAN, NAN, NAN)
     return {
         **power.named("power"),
@@ -313,9 +313,9 @@ def _further(results: _Results, truth: float, tested: bool) -> dict[str, float]:
     }
 
 
-def _width(lower: Floats, upper: Floats) -> Measured:
+def _width(lower: Floats, upper: Floats) -> WithMcse:
     if np.isinf(lower).any() or np.isinf(upper).any():
-        return Measured(float("inf"))
+        return WithMcse(float("inf"))
     return _mean(upper - lower)
 
 
@@ -335,7 +335,7 @@ def _model_se(estimates: Floats, ses: Floats) -> dict[str, float]:
     }
 
 
-def paired_ratio(x: Floats, y: Floats, centred: bool) -> Measured:
+def paired_ratio(x: Floats, y: Floats, centred: bool) -> WithMcse:
     """The ratio of two methods' RMSEs, or of their variances if `centred`, where both have an estimate.
 
     `x` and `y` hold errors, with a row for each replicate and a column for each estimand. The ratio is
@@ -343,17 +343,17 @@ def paired_ratio(x: Floats, y: Floats, centred: bool) -> Measured:
     """
     both = np.isfinite(x + y).all(axis=1)
     if not both.any():
-        return Measured()
+        return WithMcse()
     x_squares = _squares(x[both], centred)
     y_squares = _squares(y[both], centred)
     top = x_squares.mean(axis=0)
     bottom = y_squares.mean(axis=0)
     if not (top.all() and bottom.all()):
-        return Measured()
+        return WithMcse()
     exponent = 1.0 if centred else 0.5
     ratios = (top / bottom) ** exponent
     influence = exponent * ratios * (x_squares / top - y_squares / bottom)
-    return Measured(float(ratios.mean()), _mean(influence.mean(axis=1)).mcse)
+    return WithMcse(float(ratios.mean()), _mean(influence.mean(axis=1)).mcse)
 
 
 def _squares(errors: Floats, centred: bool) -> Floats:

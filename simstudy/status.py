@@ -51,7 +51,7 @@ def _state(run: Run, errors: list[Path]) -> str:
 
 
 def _notes(run: Run, errors: list[Path]) -> list[str]:
-    notes = [f"{path.name} is damaged ({reason})" for path, reason in run._damaged.items()]
+    notes = [f"{path.name} is damaged ({reason})" for path, reason in run.damaged_files.items()]
     notes += [f"{_message(path)} (see {path})" for path in errors]
     if run.replicates is None:
         return notes

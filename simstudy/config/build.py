@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from estimators.core.cohort import Cohort
-from estimators.core.estimands import estimands, times_lost
+from estimators.core.estimands import built_in
 from estimators.core.formulas import misread
 from estimators.core.method import Method
 from estimators.core.registry import REGISTRY
@@ -124,7 +124,7 @@ def _method_code(method: Method) -> Fingerprint:
 
 def _check_estimands(study: Study, with_methods: bool) -> None:
     arms = study.design.arms
-    names = [estimand.name for estimand in (*estimands(arms, ratios=True), *times_lost(arms))]
+    names = [estimand.name for estimand in built_in(arms)]
     if len(set(names)) < len(names):
         raise StudyError(f"The arms {listing(arms)} give two estimands the same name. Rename one.")
     has_curves = any(method.estimator.curves for method in study.methods)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors, estimands, times_lost
+from estimators.core.estimands import Errors, built_in, estimands
 from estimators.core.users_code import collected_warnings
 from estimators.errors import listing
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
@@ -102,11 +102,11 @@ def stated_values(design: Design, names: Collection[str], seed: np.random.SeedSe
             f'{source} must return a dict such as {{"log hazard ratio": -0.3}}, not a '
             f"{type(given).__name__}. If it serves another purpose, rename it."
         )
-    built_in = [estimand.name for estimand in (*estimands(design.arms, True), *times_lost(design.arms))]
+    built_in_names = [estimand.name for estimand in built_in(design.arms)]
     for name, value in given.items():
         if not isinstance(name, str):
             raise StudyError(f"{source} must have estimands' names as its keys, not {name!r}.")
-        if name in built_in:
+        if name in built_in_names:
             raise StudyError(f"{source} gives {name!r}, whose truth is built in. State risks in true_risks.")
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise StudyError(f"{source} must give one finite number for {name!r}, not {value!r}.")

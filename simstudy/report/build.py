@@ -23,7 +23,7 @@ from simstudy.report.description.study import describe
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
 from simstudy.report.factorial import Grid
-from simstudy.report.looks import MEASURES, file_words, measure_for
+from simstudy.report.looks import MEASURES, OF_OTHER_TOPICS, file_words, measure_for
 from simstudy.report.merging import Shown
 from simstudy.report.sections import Section, build_section
 from simstudy.report.selection import select, with_populations
@@ -35,7 +35,6 @@ from simstudy.store.versions import find_versions
 
 MOST_DETAILED = 6  # runs of one factorial study that each get their figures
 FACET_PANELS = 200  # beyond each measure's first faceted figure
-_OF_OTHER_TOPICS = ("bias", "rmse", "coverage")
 _RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity", "overall", "by_run", "sample_size")
 
 
@@ -100,7 +99,7 @@ def load_runs(folders: Sequence[Path]) -> tuple[list[Run], list[str]]:
         except StudyError as error:
             warnings.append(f"{name} is left out: {error}")
             continue
-        for file, why in run._damaged.items():
+        for file, why in run.damaged_files.items():
             warnings.append(f"{name}: {file.name} is damaged ({why}), and is left out.")
         if run.partial:
             warnings.append(f"{name} is partial: {run.done} of {run.requested} replicates are stored.")
@@ -138,7 +137,7 @@ def _by_topic(grids: Sequence[Grid]) -> dict[str, Grid]:
 def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictures) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
     overall = factorial.overall_table(grid)
-    over = "the differences of " if grid.topic and grid.topic.is_built_in else ""
+    over = "the differences of " if grid.topic and grid.topic.is_of_arms else ""
     caption = f"Median (range) over {over}{len(grid.runs)} runs that vary {grid.factor_names}."
     caption += f" Fixed: {grid.constant}. {gaps}".rstrip()
     tables.add(f"overall{suffix}", overall, caption)
@@ -178,7 +177,7 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
     further_panels = (len(layout.pages) - 1) * layout.panels
     spare_panels = FACET_PANELS
     measures = []
-    for name in MEASURES if grid.topic == RISKS else _OF_OTHER_TOPICS:
+    for name in MEASURES if grid.topic == RISKS else OF_OTHER_TOPICS:
         if grid.table[name].isna().all():
             continue
         label = measure_for(name, grid.runs).label
@@ -290,7 +289,7 @@ def _file_names(runs: Sequence[Shown]) -> dict[Shown, str]:
         name = manifest.scenario
         if counts[name] > 1 or name in _RESERVED:
             name += f"-n{manifest.n}-{manifest.id[:8]}"
-        if run._one_of_several:
+        if run.one_of_several_horizons:
             name += f"_at_{manifest.horizons[0]:g}"
         if name in names.values():
             name += f"-{len(names)}"

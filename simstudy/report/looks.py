@@ -27,6 +27,7 @@ class Measure(NamedTuple):
     digits: int = 3
 
 
+OF_OTHER_TOPICS = ("bias", "rmse", "coverage")  # the measures that are drawn for any estimand but risks
 MEASURES = {
     "bias": Measure("Bias", 0.0),
     "rmse": Measure("RMSE"),

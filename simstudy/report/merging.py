@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy import measures
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
-from simstudy.manifest import Manifest, Returned, Topic
+from simstudy.manifest import GivenByName, Manifest, Topic
 from simstudy.report.sources import Entry, Source
 from simstudy.store.chunks import read_chunks
 from simstudy.store.runs import Run, assemble
@@ -296,15 +296,15 @@ def _manifest(outline: Manifest, chosen: dict[Result, Entry], parts: dict[Source
     )
 
 
-def _returned(parts: dict[Source, Run], horizon: float) -> dict[tuple[str, float], Returned]:
+def _returned(parts: dict[Source, Run], horizon: float) -> dict[tuple[str, float], GivenByName]:
     """What each method gave by name, in any of the runs that supply it."""
-    found: dict[tuple[str, float], Returned] = {}
+    found: dict[tuple[str, float], GivenByName] = {}
     for part in parts.values():
         for label in part.manifest.labels:
-            given = part.manifest.returned.get((label, horizon), Returned())
+            given = part.manifest.returned.get((label, horizon), GivenByName())
             so_far = found.get((label, horizon), given)
             names = tuple(dict.fromkeys(so_far.names + given.names))
-            found[label, horizon] = Returned(names, so_far.has_risks or given.has_risks)
+            found[label, horizon] = GivenByName(names, so_far.has_risks or given.has_risks)
     return {fit: given for fit, given in found.items() if given.names}
 
 

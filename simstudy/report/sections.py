@@ -15,7 +15,7 @@ from simstudy.manifest import RISKS
 from simstudy.report import se_scatter
 from simstudy.report.dot_plots import dot_plot
 from simstudy.report.drawing import Picture, Pictures
-from simstudy.report.looks import MOST_PAIRS, file_words, measure_for
+from simstudy.report.looks import MOST_PAIRS, OF_OTHER_TOPICS, file_words, measure_for
 from simstudy.report.merging import Shown
 from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.tables import Tables
@@ -23,7 +23,6 @@ from simstudy.report.zip_plot import zip_plot
 from simstudy.store.run_json import read_manifest
 
 _OF_RISKS = ("bias", "rmse_ratio", "coverage")
-_OF_OTHER_TOPICS = ("bias", "rmse", "coverage")
 _TIMINGS_NOTE = (
     "The median time on the clock for an estimate and its SE. A method is charged in full for any fit or "
     "resample that it shares, so the times add up to more than the study took. Drawing the data, failed "
@@ -208,9 +207,9 @@ def _dot_plots(section: Section, drawing: Pictures) -> list[Picture | None]:
     for topic, word in file_words(run.manifest.topics).items():
         if topic == RISKS and in_paper:  # whose figures show the same
             continue
-        if topic != RISKS and topic.is_built_in and run._one_of_several:  # it is drawn against time
+        if topic != RISKS and topic.is_of_arms and run.one_of_several_horizons:  # it is drawn against time
             continue
-        for measure in _OF_RISKS if topic == RISKS else _OF_OTHER_TOPICS:
+        for measure in _OF_RISKS if topic == RISKS else OF_OTHER_TOPICS:
             file = f"{name}_{measure}"
             caption = measure_for(measure, [run]).label
             if topic != RISKS:

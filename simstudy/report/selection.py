@@ -192,7 +192,7 @@ class _Scenario:
         for cell, settings in zip(cells, factor_settings(cells), strict=True):
             for horizon in sorted(cell.horizons):
                 shown = self._at(cell, horizon)
-                shown = replace(shown, settings=settings, _one_of_several=len(cell.horizons) > 1)
+                shown = replace(shown, settings=settings, one_of_several_horizons=len(cell.horizons) > 1)
                 self._warn_of_unpaired(shown)
                 self._warn_of_truths(shown)
                 self.selection.runs.append(shown)
@@ -336,7 +336,7 @@ def with_populations(runs: Sequence[Shown]) -> list[Shown]:
             population = whom(run.manifest, label)
             labels[label] = label if population in label else f"{label} [{population}]"
         relabelled = run.part(run.manifest.horizons[0], labels)
-        named.append(replace(relabelled, _one_of_several=run._one_of_several))
+        named.append(replace(relabelled, one_of_several_horizons=run.one_of_several_horizons))
     return named
 
 

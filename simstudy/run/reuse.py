@@ -20,7 +20,7 @@ from simstudy.manifest import Manifest
 from simstudy.run.blame import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.listed_files import ListedFiles
-from simstudy.run.verification import Checker, Source
+from simstudy.run.verification import Checker, EarlierRun
 from simstudy.store import chunks
 from simstudy.store.history import HISTORY, History, read_history, write_history
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
@@ -155,43 +155,43 @@ class StoredRuns:
         reasons = {}
         folders = numbered_folders(self.job)
         for serial, folder in self._candidates(folders).items():
-            source, manifest = self._read(folder, serial)
-            reason = self._why_outdated(folder, source, manifest)
+            earlier, manifest = self._read(folder, serial)
+            reason = self._why_outdated(folder, earlier, manifest)
             if reason is None:
-                return self._carry_on(folder, source, manifest)
+                return self._carry_on(folder, earlier, manifest)
             reasons[folder.name] = reason
         if reasons:
             latest = next(iter(reasons))
             notify(f"The results in {latest} are not used, and stay as they are: {reasons[latest]}")
         return self._begin(folders, truths_too=_OTHER_DATA in reasons.values())
 
-    def _read(self, folder: Path, serial: int) -> tuple[Source, Manifest]:
+    def _read(self, folder: Path, serial: int) -> tuple[EarlierRun, Manifest]:
         """What one of the study's folders holds, and the manifest that it would have today."""
         stored = _sound_manifest(folder)
         history = read_history(folder)
         manifest = self.manifest(serial) if stored is None else self._updated(stored, history, serial)
         if stored is not None and stored.id != manifest.id:
             raise StudyError(f"{folder} holds a different study. Move it, or choose another output_dir.")
-        return Source(stored or manifest, history, chunks.read_chunks(folder, manifest).table), manifest
+        return EarlierRun(stored or manifest, history, chunks.read_chunks(folder, manifest).table), manifest
 
-    def _why_outdated(self, folder: Path, source: Source, manifest: Manifest) -> str | None:
-        if not _same_truths(source.manifest, manifest) or not self.checker.same_data(source).all():
+    def _why_outdated(self, folder: Path, earlier: EarlierRun, manifest: Manifest) -> str | None:
+        if not _same_truths(earlier.manifest, manifest) or not self.checker.same_data(earlier).all():
             return _OTHER_DATA
-        if summarised(folder) > max(source.table["replicate"].nunique(), self.job.replicates):
+        if summarised(folder) > max(earlier.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
-        if _corrected_since(source.manifest, source.table).any():
+        if _corrected_since(earlier.manifest, earlier.table).any():
             return "it is of an earlier release, and some of its fits have been corrected since."
-        if _lack_sizes(source.table, manifest):
+        if _lack_sizes(earlier.table, manifest):
             return "it is of an earlier release, and logit intervals have been corrected since."
-        for label, rows in source.table.groupby("method", sort=False):
-            if not self.checker.holds(rows, label, self.checker.changes(source, label, label)):
+        for label, rows in earlier.table.groupby("method", sort=False):
+            if not self.checker.holds(rows, label, self.checker.changes(earlier, label, label)):
                 return f"{label} now gives other results."
         return None
 
-    def _carry_on(self, folder: Path, source: Source, manifest: Manifest) -> Opened:
+    def _carry_on(self, folder: Path, earlier: EarlierRun, manifest: Manifest) -> Opened:
         if (folder / MANIFEST).exists() and _sound_manifest(folder) is None:
             notify(f"{MANIFEST} was damaged, and has been written again.")
-        stored = set(source.table["method"].unique())
+        stored = set(earlier.table["method"].unique())
         checked = [method.label for method in self.job.study.users_methods if method.label in stored]
         checked = [label for label in checked if label not in self.checker.erratic]
         if checked and self.checker.repeatable:
@@ -199,8 +199,8 @@ class StoredRuns:
                 f"Checked and reused: the stored results of {listing(checked, 4)}. "
                 "fresh=true computes them again."
             )
-        self._record_use(folder, manifest, source.history)
-        doubted = tuple(label for label in manifest.labels if self.checker.changes(source, label, label))
+        self._record_use(folder, manifest, earlier.history)
+        doubted = tuple(label for label in manifest.labels if self.checker.changes(earlier, label, label))
         return Opened(folder, manifest, doubted)
 
     def borrow(self, folder: Path, manifest: Manifest, missing: pd.MultiIndex) -> bool:
@@ -235,14 +235,14 @@ class StoredRuns:
             return None
         table = chunks.read_chunks(path, other).table
         usable = table["horizon"].isin(manifest.horizons) & ~_corrected_since(other, table)
-        source = Source(other, history, table[usable])
-        table = source.table[self.checker.same_data(source)]
+        earlier = EarlierRun(other, history, table[usable])
+        table = earlier.table[self.checker.same_data(earlier)]
         taken = []
         for label, their_label in twins.items():
             if their_label is None:
                 continue
             rows = table[table["method"] == their_label].assign(method=label)
-            changes = self.checker.changes(source, their_label, label)
+            changes = self.checker.changes(earlier, their_label, label)
             wanted = pd.MultiIndex.from_frame(rows[KEYS]).isin(missing)
             if changes:  # a failure cannot be checked
                 wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()

@@ -43,7 +43,7 @@ class _Fit(NamedTuple):
     points_only: bool
 
 
-class Source(NamedTuple):
+class EarlierRun(NamedTuple):
     """A stored run, with its sound rows."""
 
     manifest: Manifest
@@ -88,10 +88,10 @@ class Checker:
             return True
         return history.design in (self.design_files, self._design_files(_with_its_release(manifest)))
 
-    def same_data(self, source: Source) -> pd.Series:
+    def same_data(self, earlier: EarlierRun) -> pd.Series:
         """For each row, whether its replicate still draws the same data. Format 2 has no checksums to ask."""
-        table = source.table
-        same_design = self.same_design(source.manifest, source.history)
+        table = earlier.table
+        same_design = self.same_design(earlier.manifest, earlier.history)
         if not self.repeatable:
             return pd.Series(same_design, table.index)
         stored = table.groupby("replicate")["data_checksum"].first()
@@ -112,18 +112,18 @@ class Checker:
     def _is_users(self, label: str) -> bool:
         return self.study.method(label).estimator.function is not None or bool(self.study.learners[label])
 
-    def changes(self, source: Source, their_label: str, label: str) -> int:
+    def changes(self, earlier: EarlierRun, their_label: str, label: str) -> int:
         """How many of two things have changed: the loaded code with its values, and the files around it."""
-        stored_code = source.manifest.methods[their_label].get("code")
+        stored_code = earlier.manifest.methods[their_label].get("code")
         if stored_code is None:  # format 2 recorded neither
             return 1
         if not self._is_users(label):  # its version is part of its digest
             return 0
         other_code = stored_code != self.study.method_code[label].code
-        stored_files = source.history.methods.get(their_label)
+        stored_files = earlier.history.methods.get(their_label)
         if stored_files == self.method_files[label]:
             return int(other_code)
-        if stored_files == self._method_files(label, _with_its_release(source.manifest)):
+        if stored_files == self._method_files(label, _with_its_release(earlier.manifest)):
             return 1  # only simstudy is newer, which may also take its fingerprints otherwise
         return 1 + int(other_code)
 

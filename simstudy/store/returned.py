@@ -18,7 +18,7 @@ from estimators.core.stated import from_json, stated_estimates
 from simstudy.config.study import MethodAtHorizon
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
-from simstudy.manifest import Manifest, Returned
+from simstudy.manifest import GivenByName, Manifest
 from simstudy.store.run_json import truth_from_json, truth_to_json
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import is_built_in_code
@@ -38,7 +38,7 @@ def with_returned(manifest: Manifest, table: pd.DataFrame) -> Manifest:
     """The manifest with what the methods returned by name in these stored rows."""
     risk = arm_risks(manifest.design["arms"])[0]
     fits = table[table["estimand"] == risk.name]
-    returned: dict[MethodAtHorizon, Returned] = {}
+    returned: dict[MethodAtHorizon, GivenByName] = {}
     for label in fits.loc[fits["stated"].notna(), "method"].unique():
         of_method = fits[fits["method"] == label]
         for horizon in manifest.horizons:
@@ -47,7 +47,7 @@ def with_returned(manifest: Manifest, table: pd.DataFrame) -> Manifest:
                 rows = of_method
             names = names_in(rows["stated"].dropna())
             if names:
-                returned[label, horizon] = Returned(names, has_risks=bool(rows["estimate"].notna().any()))
+                returned[label, horizon] = GivenByName(names, has_risks=bool(rows["estimate"].notna().any()))
     return replace(manifest, returned=returned)
 
 
@@ -56,7 +56,7 @@ def as_summarised(manifest: Manifest, summary: pd.DataFrame) -> Manifest:
     if manifest.format_version < 4:
         return manifest
     risk = arm_risks(manifest.design["arms"])[0]
-    returned: dict[MethodAtHorizon, Returned] = {}
+    returned: dict[MethodAtHorizon, GivenByName] = {}
     for (label, horizon), rows in summary.groupby(["method", "horizon"], sort=False):
         fit = str(label), float(horizon)
         if label not in manifest.methods or is_built_in_code(manifest.methods[label]["code"]):
@@ -67,7 +67,7 @@ def as_summarised(manifest: Manifest, summary: pd.DataFrame) -> Manifest:
             usual = [estimand.name for estimand in manifest.as_stored.estimands_of(*fit)]
             names = [name for name in names if name not in usual]
         if names:
-            returned[fit] = Returned(tuple(names), has_risks)
+            returned[fit] = GivenByName(tuple(names), has_risks)
     return _with_truths_in(summary, replace(manifest, returned=returned))
 
 

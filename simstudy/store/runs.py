@@ -60,9 +60,9 @@ class Run:
     replicates: pd.DataFrame | None
     problems: pd.DataFrame
     manifest: Manifest
-    _damaged: dict[Path, str] = field(default_factory=dict)
+    damaged_files: dict[Path, str] = field(default_factory=dict)
     _comparisons: pd.DataFrame | None = None  # as stored, in a folder without replicates
-    _one_of_several: bool = False  # horizons
+    one_of_several_horizons: bool = False  # of a `part` of a run
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
@@ -106,7 +106,7 @@ class Run:
                 manifest, horizons=[horizon], methods=methods, reference=reference, returned=returned
             ),
             _comparisons=None if self._comparisons is None else chosen(self._comparisons),
-            _one_of_several=len(manifest.horizons) > 1,
+            one_of_several_horizons=len(manifest.horizons) > 1,
         )
 
     def about(self, topic: Topic) -> "Run":
@@ -115,7 +115,7 @@ class Run:
     @property
     def has_horizons(self) -> bool:
         """Whether its horizon needs naming, as one of several or not the design's own."""
-        return self._one_of_several or self.manifest.horizons != [self.manifest.design["horizon"]]
+        return self.one_of_several_horizons or self.manifest.horizons != [self.manifest.design["horizon"]]
 
     @property
     def done(self) -> int:
