@@ -123,14 +123,16 @@ def _by_topic(grids: Sequence[Grid]) -> dict[str, Grid]:
     of_risks = {}
     of_others = {}
     for k, grid in enumerate(map(_naming_populations, grids)):
+        of_grid = _numbered(k)
         topics = dict.fromkeys(topic for run in grid.runs for topic in run.manifest.topics)
         for topic, word in file_words(topics).items():
             runs = [run.about(topic) for run in grid.runs if topic in run.manifest.topics]
             if topic == RISKS and len(runs) == len(grid.runs):
-                of_risks[_numbered(k)] = grid
+                of_risks[of_grid] = grid
                 continue
-            for j, part in enumerate(factorial.find_grids(runs)):
-                of_others[f"{_numbered(k)}_{word}{_numbered(j)}"] = part
+            of_topic = f"{of_grid}_{word}"
+            for place, part in enumerate(factorial.find_grids(runs)):
+                of_others[of_topic + _numbered(place)] = part
     return of_risks | of_others
 
 

@@ -109,14 +109,21 @@ def _of_method(cells: Sequence[Cell], slot: Slot) -> list[dict[str, Any]]:
     entries = [cell.methods[slot] for cell in cells]
     configs = [entry.settings for entry in entries]
     definitions = [{slot: entry.definition} for entry in entries]
-    stated = {(_frozen(e.source.shared_settings), _frozen(e.settings)) for e in entries}
-    meant = {(_frozen(e.source.shared_settings), _frozen(e.settings), e.definition) for e in entries}
-    if len(meant) > len(stated):  # the configs hide a difference, as when one is lost
+    if _configs_hide_a_difference(entries):
         configs = [json.loads(entry.definition) for entry in entries]
     keys = dict.fromkeys(key for config in configs for key in config)
     kept = [key for key in keys if _matters(key, configs, definitions)]
     prefix = f"{METHODS}{entries[0].key}."
     return [{prefix + key: config[key] for key in kept if key in config} for config in configs]
+
+
+def _configs_hide_a_difference(entries: Sequence[Entry]) -> bool:
+    """Whether two have the same config and yet are other methods, as when a config is lost."""
+    definitions_with: dict[Hashable, set[str]] = defaultdict(set)
+    for entry in entries:
+        config = _frozen(entry.source.shared_settings), _frozen(entry.settings)
+        definitions_with[config].add(entry.definition)
+    return any(len(definitions) > 1 for definitions in definitions_with.values())
 
 
 def _matters(key: str, configs: Sequence[dict[str, Any]], effects: Sequence[dict[Any, str]]) -> bool:

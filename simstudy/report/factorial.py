@@ -153,7 +153,7 @@ def _grid(runs: list[Shown], settings: pd.DataFrame, varying: tuple[str, ...]) -
         settings = settings.assign(run=numbers).astype(object)
         factors.append("run")
     levels = {key: sorted(settings[key].drop_duplicates().tolist(), key=_numbers_first) for key in factors}
-    order = sorted(factors, key=lambda key: _depth(key, levels[key]))
+    order = _outermost_first(levels)
     cells = pd.DataFrame()
     for key in order:
         cells[key] = [levels[key].index(value) for value in settings[key]]
@@ -182,9 +182,15 @@ def _numbers_first(value: Any) -> tuple[int, float, str]:
     return (0, value, "") if is_numeric([value]) else (1, 0, str(value))
 
 
-def _depth(key: str, values: list[Any]) -> tuple[int, ...]:
-    """Sorts the loops: the scenario is outermost and the horizon innermost, and numbers lie inside text."""
-    return key != "scenario", key == "horizon", is_numeric(values), len(values), key == "n"
+def _outermost_first(levels: dict[str, list[Any]]) -> list[str]:
+    """The scenario, the factors with text, those with numbers, and the horizon. Longer ones lie inside."""
+    between = [key for key in levels if key not in ("scenario", "n", "horizon")]
+    if "n" in levels:
+        between.append("n")  # so that it is the innermost among those of its length
+    between.sort(key=lambda key: len(levels[key]))
+    with_text = [key for key in between if not is_numeric(levels[key])]
+    with_numbers = [key for key in between if is_numeric(levels[key])]
+    return [key for key in ("scenario", *with_text, *with_numbers, "horizon") if key in levels]
 
 
 def factors_table(grid: Grid) -> pd.DataFrame:

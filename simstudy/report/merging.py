@@ -198,8 +198,11 @@ def best_of(candidates: Sequence[Entry]) -> Entry:
         if not entry.source.run.partial:
             break
     # A copy of a run's summaries does not displace its replicates either.
-    as_full = [entry for entry in candidates if entry.source.run.done == best.source.run.done]
-    return max(as_full, key=lambda entry: (entry.source.run.replicates is not None, entry is best))
+    if best.source.run.replicates is None:
+        for entry in candidates:
+            if entry.source.run.done == best.source.run.done and entry.source.run.replicates is not None:
+                return entry
+    return best
 
 
 def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manifest, lead: Source) -> Shown:

@@ -13,12 +13,13 @@ from estimators.core import engine
 from estimators.core.arrays import Floats
 from estimators.core.cohort import Cohort
 from estimators.core.estimands import Estimand, comparisons, estimands
+from estimators.core.method import Method
 from estimators.core.problems import Problem
 from estimators.core.resampling import Batch, Refit, add_resampled_errors
 from estimators.core.result import Result
 from estimators.core.rounding import tied_horizon
 from estimators.core.stated import Stated, stated_of, to_json
-from estimators.core.stretch import stretch
+from estimators.core.stretch import Stretch, stretch
 from estimators.core.users_code import collected_warnings, name_seed
 from estimators.core.working_models import WorkingModels
 from estimators.errors import DataError
@@ -85,14 +86,12 @@ class Drawn:
         for fit in fits:
             label, horizon = fit
             with self.stopwatch.charging([label]):
-                results[fit] = engine.point_estimates(full, [(study.method(label), self.horizons[horizon])])[
-                    0
-                ]
+                results[fit] = _point_estimate(full, study.method(label), self.horizons[horizon])
         for fit, result in results.items():
             if study.time_lost and result.method.estimator.curves:
                 with self.stopwatch.charging([result.method.label]):
                     whole_curve = stretch(full.cohort, result.horizon)
-                    curves[fit] = engine.point_estimates(full, [(result.method, whole_curve)])[0]
+                    curves[fit] = _point_estimate(full, result.method, whole_curve)
         if not study.points_only:
             self._resample([*results.values(), *curves.values()], full)
         return {fit: self._row(result, curves.get(fit)) for fit, result in results.items()}
@@ -148,9 +147,14 @@ class Drawn:
         )
 
 
+def _point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -> Result:
+    (result,) = engine.point_estimates(full, [(method, when)])
+    return result
+
+
 def _numbers(result: Result, estimand: Estimand) -> tuple[Any, ...]:
     """The estimate, SE, df, effective size and own limits. Those of a curve are of its time lost."""
-    row: Any = ... if result.grid is None else -1
+    row = result.last_row
     values = result.risks[row]
     estimate = estimand.value(values)
     se = estimand.se(values, result.errors.at(row))
@@ -165,25 +169,39 @@ def _numbers(result: Result, estimand: Estimand) -> tuple[Any, ...]:
 
 def _statements(result: Result, arms: Sequence[Any]) -> dict[str, Stated]:
     """What has no stored row, and does not follow from those that have, is kept as a statement."""
-    statements = dict(result.statements)
-    if not statements and not result.by_cluster:
-        return statements
-    for name, stated in result.statements.items():
-        if stated.estimate is not None and stated.df is None and not np.isinf(result.df):
-            statements[name] = stated._replace(df=float(result.df))
+    if not result.statements and not result.by_cluster:
+        return {}
+    statements = {name: _with_shared_df(stated, result) for name, stated in result.statements.items()}
     for difference, ratio in zip(
         comparisons(arms, "difference"), comparisons(arms, "log ratio"), strict=True
     ):
-        df = float(result.degrees_of_freedom(ratio))
         stated = stated_of(ratio, statements)
-        if df != result.degrees_of_freedom(difference):
-            stated = stated._replace(df=df)
-        has_other_difference = stated_of(difference, statements).estimate is not None
-        if has_other_difference and stated.estimate is None and stated.se is None:
-            stated = stated._replace(se=float(ratio.se(result.risks, result.errors)))
+        stated = _with_df_of_ratio(stated, result, ratio, difference)
+        stated = _with_se_of_ratio(stated, result, ratio, difference)
         if stated != Stated():
             statements[ratio.name] = stated
     return statements
+
+
+def _with_shared_df(stated: Stated, result: Result) -> Stated:
+    """An estimand that is returned by name has no row to hold the degrees of freedom of the whole fit."""
+    if stated.estimate is None or stated.df is not None or np.isinf(result.df):
+        return stated
+    return stated._replace(df=float(result.df))
+
+
+def _with_df_of_ratio(stated: Stated, result: Result, ratio: Estimand, difference: Estimand) -> Stated:
+    """A log ratio is read with the degrees of freedom of its difference. With clusters it has others."""
+    df = float(result.degrees_of_freedom(ratio))
+    return stated if df == result.degrees_of_freedom(difference) else stated._replace(df=df)
+
+
+def _with_se_of_ratio(stated: Stated, result: Result, ratio: Estimand, difference: Estimand) -> Stated:
+    """A log ratio's SE follows from that of the risks' difference, unless a returned one took its row."""
+    row_is_taken = stated_of(difference, result.statements).estimate is not None
+    if not row_is_taken or stated.estimate is not None or stated.se is not None:
+        return stated
+    return stated._replace(se=float(ratio.se(result.risks, result.errors)))
 
 
 def checksum(cohort: Cohort) -> float:

@@ -20,7 +20,7 @@ from simstudy.manifest import Manifest
 from simstudy.run.blame import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.listed_files import ListedFiles
-from simstudy.run.verification import Checker, EarlierRun
+from simstudy.run.verification import Change, Checker, EarlierRun
 from simstudy.store import chunks
 from simstudy.store.history import HISTORY, History, read_history, write_history
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
@@ -184,7 +184,7 @@ class StoredRuns:
         if _lack_sizes(earlier.table, manifest):
             return "it is of an earlier release, and logit intervals have been corrected since."
         for label, rows in earlier.table.groupby("method", sort=False):
-            if not self.checker.holds(rows, label, self.checker.changes(earlier, label, label)):
+            if not self.checker.holds(rows, label, self.checker.change(earlier, label, label)):
                 return f"{label} now gives other results."
         return None
 
@@ -200,7 +200,8 @@ class StoredRuns:
                 "fresh=true computes them again."
             )
         self._record_use(folder, manifest, earlier.history)
-        doubted = tuple(label for label in manifest.labels if self.checker.changes(earlier, label, label))
+        changes = {label: self.checker.change(earlier, label, label) for label in manifest.labels}
+        doubted = tuple(label for label, change in changes.items() if change is not Change.NOTHING)
         return Opened(folder, manifest, doubted)
 
     def borrow(self, folder: Path, manifest: Manifest, missing: pd.MultiIndex) -> bool:
@@ -242,11 +243,11 @@ class StoredRuns:
             if their_label is None:
                 continue
             rows = table[table["method"] == their_label].assign(method=label)
-            changes = self.checker.changes(earlier, their_label, label)
+            change = self.checker.change(earlier, their_label, label)
             wanted = pd.MultiIndex.from_frame(rows[KEYS]).isin(missing)
-            if changes:  # a failure cannot be checked
+            if change is not Change.NOTHING:  # a failure cannot be checked
                 wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
-            if wanted.any() and self.checker.holds(rows, label, changes):
+            if wanted.any() and self.checker.holds(rows, label, change):
                 rows = rows[wanted & ~self.may_succeed_now(rows)]
                 taken.append(self.checker.with_sizes(rows, label) if _lack_sizes(rows, manifest) else rows)
         taken = [rows for rows in taken if len(rows)]

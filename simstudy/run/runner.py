@@ -5,6 +5,7 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
@@ -94,18 +95,9 @@ def _complete(
         return stored
     tasks = _with_some_to_time(job, opened.folder, tasks, workers.count)
     attempt = stored.attempt + 1 if len(again) else stored.attempt
+    writer = _Writer(opened, attempt, earlier.listed_files, truths)
     with _marked(_marker(opened.folder, job), job, workers, tasks):
-        _compute_and_store(
-            job,
-            opened.folder,
-            opened.manifest,
-            workers,
-            tasks,
-            attempt,
-            earlier.listed_files,
-            truths,
-            progress,
-        )
+        _compute_and_store(job, workers, tasks, writer, progress)
     return chunks.read_chunks(opened.folder, opened.manifest)
 
 
@@ -244,39 +236,45 @@ class _Progress:
             self.bar.close()
 
 
-def _store(folder: Path, replicates: Sequence[Replicate], manifest: Manifest, attempt: int) -> None:
-    """The times go first, since another shard may publish as soon as the chunk is there."""
-    add_times(folder, times_of(replicates))
-    chunks.write_chunk(folder, chunks.to_table(replicates, manifest), manifest, attempt)
+@dataclass
+class _Writer:
+    """Collects finished replicates, and stores them every few seconds."""
+
+    opened: Opened
+    attempt: int
+    listed_files: ListedFiles
+    truths: TruthFinder
+    pending: list[Replicate] = field(default_factory=list)
+    stored_at: float = field(default_factory=time.monotonic)
+
+    def add(self, replicate: Replicate) -> None:
+        self.listed_files.check()
+        self.pending.append(replicate)
+        self.truths.note(replicate)
+        # The next replicate may take as long as this one, and nothing is stored before it arrives.
+        if time.monotonic() - self.stored_at + replicate.seconds >= STORE_EVERY:
+            self.store()
+
+    def store(self) -> None:
+        """The times go first, since another shard may publish as soon as the chunk is there."""
+        if not self.pending:
+            return
+        folder, manifest, _ = self.opened
+        add_times(folder, times_of(self.pending))
+        chunks.write_chunk(folder, chunks.to_table(self.pending, manifest), manifest, self.attempt)
+        self.pending = []
+        self.stored_at = time.monotonic()
 
 
 def _compute_and_store(
-    job: Job,
-    folder: Path,
-    manifest: Manifest,
-    workers: Workers,
-    tasks: Sequence[Task],
-    attempt: int,
-    listed_files: ListedFiles,
-    truths: TruthFinder,
-    show: bool,
+    job: Job, workers: Workers, tasks: Sequence[Task], writer: _Writer, show: bool
 ) -> None:
-    pending: list[Replicate] = []
-    stored_at = time.monotonic()
     progress = _Progress(len(job.share), len(job.share) - len(tasks), show)
     results = workers.compute(job.study, tasks)
     with orderly_stop(), contextlib.closing(progress), contextlib.closing(results):
         try:
             for replicate in results:
-                listed_files.check()
-                pending.append(replicate)
-                truths.note(replicate)
+                writer.add(replicate)
                 progress.add(replicate)
-                # The next replicate may take as long as this one, and nothing is stored before it arrives.
-                if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:
-                    _store(folder, pending, manifest, attempt)
-                    pending = []
-                    stored_at = time.monotonic()
         finally:
-            if pending:
-                _store(folder, pending, manifest, attempt)
+            writer.store()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Iterable
 from dataclasses import replace
+from enum import Enum, auto
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -32,6 +33,14 @@ LEAST_ESTIMATES = 6
 LEAST_SES = 3
 SHARE_OF_SES = 0.1  # after a change
 BUILT_IN_CHECKS = 2  # replicates of a built-in method whose version is unchanged
+
+
+class Change(Enum):
+    """What has changed since a method's results were stored: its loaded code, or the files around it."""
+
+    NOTHING = auto()
+    CODE_OR_FILES = auto()  # or simstudy's release, or it is not known
+    CODE_AND_FILES = auto()
 
 
 class _Fit(NamedTuple):
@@ -112,29 +121,28 @@ class Checker:
     def _is_users(self, label: str) -> bool:
         return self.study.method(label).estimator.function is not None or bool(self.study.learners[label])
 
-    def changes(self, earlier: EarlierRun, their_label: str, label: str) -> int:
-        """How many of two things have changed: the loaded code with its values, and the files around it."""
+    def change(self, earlier: EarlierRun, their_label: str, label: str) -> Change:
         stored_code = earlier.manifest.methods[their_label].get("code")
         if stored_code is None:  # format 2 recorded neither
-            return 1
+            return Change.CODE_OR_FILES
         if not self._is_users(label):  # its version is part of its digest
-            return 0
-        other_code = stored_code != self.study.method_code[label].code
+            return Change.NOTHING
+        same_code = stored_code == self.study.method_code[label].code
         stored_files = earlier.history.methods.get(their_label)
         if stored_files == self.method_files[label]:
-            return int(other_code)
-        if stored_files == self._method_files(label, _with_its_release(earlier.manifest)):
-            return 1  # only simstudy is newer, which may also take its fingerprints otherwise
-        return 1 + int(other_code)
+            return Change.NOTHING if same_code else Change.CODE_OR_FILES
+        # A newer simstudy may also take its fingerprints otherwise, so these tell nothing.
+        only_the_release = stored_files == self._method_files(label, _with_its_release(earlier.manifest))
+        return Change.CODE_OR_FILES if same_code or only_the_release else Change.CODE_AND_FILES
 
-    def holds(self, rows: pd.DataFrame, label: str, changes: int) -> bool:
+    def holds(self, rows: pd.DataFrame, label: str, change: Change) -> bool:
         """Whether one method's stored rows, which have today's data, are what it gives today.
 
         Some replicates are computed again whole, and then more of them without their resamples.
         """
-        if changes > 1:
+        if change is Change.CODE_AND_FILES:
             return False
-        changed = changes == 1
+        changed = change is Change.CODE_OR_FILES
         if not self.repeatable:  # so nothing can be computed again
             return not changed
         sound = rows[rows["failure"].isna()]

@@ -223,9 +223,13 @@ def _fullest_rows(table: pa.Table, attempt: Any, manifest: Manifest) -> pa.Table
     """Two processes may overlap, and a failure may have been tried again. The fullest result counts."""
     cell = cell_of(table, manifest)
     place = table["replicate"].to_numpy() * len(manifest.cells) + cell
-    failed = table["failure"].is_valid().to_numpy()
-    failed_resamples = table["failed_resamples"].to_numpy()
-    order = np.lexsort((-attempt, failed_resamples, failed, place))
+    sort_keys = [
+        place,
+        table["failure"].is_valid().to_numpy(),  # within a place, a success comes first,
+        table["failed_resamples"].to_numpy(),  # then the fit that lost the fewest resamples,
+        -attempt,  # and then the latest try
+    ]
+    order = np.lexsort(sort_keys[::-1])  # which sorts by its last key first
     is_stored = np.append(manifest.cells["stored"], False)[cell]
     order = order[is_stored[order]]
     first_of_its_place = np.diff(place[order], prepend=-1) > 0

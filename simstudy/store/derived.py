@@ -1,5 +1,7 @@
 """What follows from the stored rows without simulating: log ratios, estimands by name, and every interval."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -68,10 +70,20 @@ def _rows_by_name(fits: pd.DataFrame, names: list[str], level: float) -> pd.Data
         df=np.full((count, len(names)), np.inf),
         statements=[from_json(text) if isinstance(text, str) else {} for text in fits["stated"]],
     )
-    found = measured(stated, level)
+    return _derived_rows(fits, names, measured(stated, level))
+
+
+def _derived_rows(fits: pd.DataFrame, names: list[str], found: Measured) -> pd.DataFrame:
+    """For each of the fits' rows, a copy for each name, with what was `found` of it. They keep its index."""
     columns = _columns(found) | {"lower": found.lower, "upper": found.upper}
     rows = fits.loc[fits.index.repeat(len(names))]
-    return rows.assign(estimand=names * count, **{name: values.ravel() for name, values in columns.items()})
+    return rows.assign(
+        estimand=names * len(fits), **{name: values.ravel() for name, values in columns.items()}
+    )
+
+
+def _part(found: Measured, rows: Any, columns: slice) -> Measured:
+    return Measured(*(values[rows, columns] for values in found))
 
 
 def _columns(found: Measured) -> dict[str, Floats]:
@@ -98,21 +110,18 @@ def _with_ratios_and_limits(table: pd.DataFrame, manifest: Manifest) -> pd.DataF
     of_risks = (first_rows["estimand"] == stored[0].name).to_numpy()
     fits = _fits(table, manifest, wanted, of_risks)
     found = measured(fits, manifest.level)
+    of_stored = _part(found, slice(None), slice(len(stored)))
+    table = table.reset_index(drop=True).assign(lower=of_stored.lower.ravel(), upper=of_stored.upper.ravel())
+    if not manifest.ratios or table.empty:
+        return table
 
-    # A block of risks gains a row for each log ratio, which begins as a copy of the block's last row.
-    is_ratio = np.arange(len(wanted)) >= len(stored)
-    block, column = np.nonzero(of_risks[:, None] | ~is_ratio)
-    table = table.take(len(stored) * block + np.minimum(column, len(stored) - 1)).reset_index(drop=True)
-    ratio = is_ratio[column]
-    if ratio.any():
-        place = block[ratio], column[ratio]
-        table.loc[ratio, "estimand"] = np.array([estimand.name for estimand in wanted])[column[ratio]]
-        for name, values in _columns(found).items():
-            table.loc[ratio, name] = values[place]
-        has_risks = ~np.isnan(fits.values[block]).all(axis=1)
-        lacks_ratio = ratio & has_risks & table["estimate"].isna() & table["failure"].isna()
-        table.loc[lacks_ratio, "failure"] = NO_RATIO
-    return table.assign(lower=found.lower[block, column], upper=found.upper[block, column])
+    last_rows = table[table["estimand"] == stored[-1].name]  # of the blocks of risks, which the ratios follow
+    names = [estimand.name for estimand in wanted[len(stored) :]]
+    ratios = _derived_rows(last_rows, names, _part(found, of_risks, slice(len(stored), None)))
+    has_risks = ~np.isnan(fits.values[of_risks]).all(axis=1)
+    lacks_ratio = has_risks.repeat(len(names)) & ratios["estimate"].isna() & ratios["failure"].isna()
+    ratios.loc[lacks_ratio.to_numpy(), "failure"] = NO_RATIO
+    return pd.concat([table, ratios]).sort_index(kind="stable", ignore_index=True)
 
 
 def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_risks: np.ndarray) -> Fits:
