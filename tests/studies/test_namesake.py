@@ -48,3 +48,26 @@ def test_it_is_not_run_unasked(tmp_path):
     (tmp_path / "estimators.py").write_text("import os\nraise SystemExit('ran')\n")
     code = "import simstudy, estimators; print(hasattr(estimators, 'os'), hasattr(estimators, 'absent'))"
     assert python("-c", code, cwd=tmp_path).stdout == "False False\n"
+
+
+SCRIPT = """
+import simstudy
+import estimators
+
+@simstudy.register_estimator("mine")
+def mine(sample):
+    return [0.25, min(sample.rng.random(), estimators.helper()), 0.75]
+
+added = ["+scenario.methods.mine={estimator:mine}"]
+from simstudy.config.planning import plan
+print(plan("setting1_40pct", overrides=added).study.method_code["mine"].code)
+"""
+
+
+def test_an_edit_to_a_helper_in_it_changes_the_estimators_version(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    codes = []
+    for cap, unused in ((0.99, 1), (0.99, 22), (0.999, 22)):
+        (tmp_path / "estimators.py").write_text(f"CAP = {cap}\nUNUSED = {unused}\ndef helper(): return CAP\n")
+        codes.append(python("script.py", cwd=tmp_path).stdout)
+    assert codes[0] == codes[1] != codes[2]
