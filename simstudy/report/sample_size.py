@@ -77,7 +77,7 @@ def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
 
 def _other_change(runs: Sequence[Shown], label: str) -> str:
     """Why these runs, one for each n, are not points on one curve; or "" if they are."""
-    parts = {
+    parts: dict[str, list[Any]] = {
         "the design": [run.manifest.design for run in runs],
         "the horizon": [run.manifest.horizons for run in runs],
         "a setting of the method": [run.backgrounds[label].definition for run in runs],

@@ -83,7 +83,7 @@ def _derived_rows(fits: pd.DataFrame, names: list[str], found: Measured) -> pd.D
 
 
 def _part(found: Measured, rows: Any, columns: slice) -> Measured:
-    return Measured(*(values[rows, columns] for values in found))
+    return Measured._make(values[rows, columns] for values in found)
 
 
 def _columns(found: Measured) -> dict[str, Floats]:

@@ -64,7 +64,12 @@ def test_the_report(grid, tmp_path, monkeypatch):
     monkeypatch.setattr(build, "MEASURES", {name: build.MEASURES[name] for name in ("bias", "power")})
     page, warnings = build.build_report(grid, tmp_path)
     text = page.read_text("utf-8")
-    assert "partial: 3 of 6" in warnings[0] and warnings[0] in text and "<i>" not in text
+    assert (
+        "partial: 3 of 6" in warnings[0]
+        and warnings[0] in text
+        and "<i>_$x" not in text
+        and "&lt;i&gt;_$x" in text
+    )
     assert "7 runs of 8 combinations" in text and text.index(OPTION) < text.index("<img")
     assert {path.stem for path in tmp_path.glob("figures/*.pdf")} == {
         f"{kind}_{m}" for kind in ("nested_loop", "facets") for m in ("bias", "power")

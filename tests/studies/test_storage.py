@@ -139,7 +139,8 @@ def test_format_2_results_are_reused_once_they_are_verified(tmp_path, computed):
     troubled = old.replicates.query("estimand == 'risk 1' and (failure.notna() or failed_resamples > 0)")
     assert 0 < sum(len(labels) for _, labels in computed) == len(troubled) < 16
     fresh = run_study("setting1_30pct", output_dir=tmp_path / "fresh", **options)
-    pd.testing.assert_frame_equal(again.replicates, fresh.replicates, rtol=1e-6)
+    columns = fresh.replicates.columns.drop("effective_size")  # which Wald intervals do without
+    pd.testing.assert_frame_equal(again.replicates[columns], fresh.replicates[columns], rtol=1e-6)
 
 
 def test_failures_are_recorded_with_reasons_and_never_redrawn(tmp_path):
