@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 
 from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors, Estimand, arm_risks, built_in, estimands
+from estimators.core.estimands import (
+    Errors,
+    Estimand,
+    arm_risks,
+    built_in,
+    comparisons,
+    estimands,
+    of_time_lost,
+)
 from estimators.core.stated import Stated, Statements, stated_estimates
 from estimators.errors import FitError, listing
 
@@ -89,6 +97,7 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
     result = _with_risks_as_values(_as_plain_risks(result), arms)
     names = _Names(arms)
     statements = _other_estimates(result, names)
+    _add_differences_in_time_lost(statements, names, arms)
     risks = None if result.values is None else _by_arm(result.values, arms)
     if risks is not None:
         names.allow(estimands(arms, ratios=True))
@@ -192,6 +201,20 @@ def _other_estimates(result: Risks, names: _Names) -> dict[str, Stated]:
     if result.values is None and not statements:
         raise FitError("the estimator returned neither values nor other estimands")
     return statements
+
+
+def _add_differences_in_time_lost(
+    statements: dict[str, Stated], names: _Names, arms: Sequence[Hashable]
+) -> None:
+    """They follow from the arms' own, as risk differences do from the risks."""
+    estimates = stated_estimates(statements)
+    of_arms = [of_time_lost(estimand).name for estimand in arm_risks(arms)]
+    for difference in map(of_time_lost, comparisons(arms, "difference")):
+        of_arm = of_arms[difference.arm]
+        of_base = of_arms[difference.base]
+        if difference.name not in estimates and of_arm in estimates and of_base in estimates:
+            statements[difference.name] = Stated(estimates[of_arm] - estimates[of_base])
+            names.allow([difference])
 
 
 def _number(value: Any, what: str) -> float:

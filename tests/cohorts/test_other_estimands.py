@@ -97,3 +97,9 @@ def test_a_subclass_keeps_its_own_fields():
         note: str = ""
 
     assert Longer(VALUES, None, None, None, None, "a remark").note == "a remark"
+
+
+def test_a_difference_in_time_lost_follows_from_the_arms():
+    returned = Risks(other={"time lost A": 0.1, "time lost C": 0.4}, se={"time lost C vs A": 0.05})
+    row = stating(returned).other.set_index("estimand").loc["time lost C vs A"]
+    assert_allclose([row.estimate, row.se], [0.3, 0.05])
