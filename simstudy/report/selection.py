@@ -12,6 +12,7 @@ from simstudy.errors import StudyError
 from simstudy.report.cells import Cell, factor_settings, find_cells
 from simstudy.report.merging import Result, Shown, best_of, merge, rescore, updated_truths, updated_values
 from simstudy.report.sources import Data, Entry, Source, entries_of, latest_first
+from simstudy.store.run_json import has_users_code
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions
 from simstudy.terminal import whom
@@ -44,12 +45,13 @@ def select(
     for source in _with_current_data(latest_first(runs, versions), all_versions, selection):
         scenarios[source.data.scenario].append(source)
     entries = [entry for sources in scenarios.values() for entry in entries_of(sources)]
+    latest_files = {scenario: _latest_files(sources) for scenario, sources in scenarios.items()}
     if methods:
         entries = _chosen(entries, methods, selection)
     if all_versions:
         _mark_versions(entries)
     else:
-        entries = _of_latest_versions(entries, selection)
+        entries = _of_latest_versions(entries, latest_files, selection)
     for scenario in sorted(scenarios):
         of_scenario = [entry for entry in entries if entry.source.data.scenario == scenario]
         if of_scenario:
@@ -106,11 +108,22 @@ def _mark_versions(entries: list[Entry]) -> None:
                 entry.marks.append(f"{word} {version.number}")
 
 
-def _of_latest_versions(entries: list[Entry], selection: Selection) -> list[Entry]:
+def _latest_files(sources: list[Source]) -> dict[str, str]:
+    """The digest that each of a scenario's listed files had last."""
+    files: dict[str, str] = {}
+    for source in reversed(sources):
+        files |= source.files
+    return files
+
+
+def _of_latest_versions(
+    entries: list[Entry], latest_files: dict[str, dict[str, str]], selection: Selection
+) -> list[Entry]:
+    """`latest_files` are by scenario."""
     current = []
     outdated: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
-        what = _outdated_code(entry)
+        what = _outdated_code(entry) or _outdated_files(entry, latest_files[entry.source.data.scenario])
         if what is None:
             current.append(entry)
         else:
@@ -139,6 +152,14 @@ def _outdated_code(entry: Entry) -> str | None:
     for what, version in parts.items():
         if version.outdated:
             return f"version {version.number} of {what} (the latest is {version.latest})"
+    return None
+
+
+def _outdated_files(entry: Entry, latest: dict[str, str]) -> str | None:
+    """An edit to a listed file outdates all of the user's code, also that which has not run since."""
+    edited = [name for name, digest in entry.source.files.items() if digest != latest[name]]
+    if edited and has_users_code(entry.description):
+        return f"{entry.label} with another version of {listing(edited)}"
     return None
 
 

@@ -13,7 +13,7 @@ from estimators.errors import DataError
 from simstudy.manifest import Manifest
 from simstudy.store.factors import flatten, read_config, run_names, settings
 from simstudy.store.history import read_history
-from simstudy.store.run_json import estimator_code
+from simstudy.store.run_json import estimator_code, listed_files
 from simstudy.store.runs import Run
 from simstudy.store.timings import Timing, read_timings
 from simstudy.store.versions import Version, Versions
@@ -59,6 +59,10 @@ class Source:
         manifest = self.run.manifest
         design = json.dumps(manifest.design, sort_keys=True)
         return Data(manifest.scenario, design, manifest.n, manifest.seed, self.versions.design.number)
+
+    @cached_property
+    def files(self) -> dict[str, str]:
+        return listed_files(self.run.folder, self.run.manifest)
 
     @cached_property
     def timings(self) -> dict[str, Timing]:

@@ -23,7 +23,7 @@ from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
 from simstudy.manifest import NOT_IN_RUN_JSON, Manifest
 from simstudy.store.writing import write
-from simstudy.user_code.fingerprint import built_in_code
+from simstudy.user_code.fingerprint import built_in_code, is_built_in_code
 
 FORMAT_VERSION = 4
 MANIFEST = "run.json"
@@ -204,6 +204,11 @@ def estimator_code(method: dict[str, Any]) -> str:
         return method["code"]
     has_built_in_name = any(entry.name == method["estimator"] for entry in BUILT_IN)
     return built_in_code(1).code if has_built_in_name else ""
+
+
+def has_users_code(method: dict[str, Any]) -> bool:
+    """Whether its estimator, or any of its learners, is the user's own."""
+    return "learner_code" in method or not is_built_in_code(estimator_code(method))
 
 
 def listed_files(folder: Path, manifest: Manifest) -> dict[str, str]:

@@ -4,14 +4,14 @@ import json
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from simstudy.manifest import Manifest
 from simstudy.store.history import History, read_history
-from simstudy.store.run_json import design_code, estimator_code, listed_files
+from simstudy.store.run_json import design_code, estimator_code, has_users_code, listed_files
 from simstudy.store.runs import Run
 from simstudy.user_code.fingerprint import is_built_in_code
 
@@ -148,14 +148,10 @@ def traces(run: Run) -> pd.DataFrame:
         return pd.DataFrame(columns=columns).set_index("replicate")
     table = run.replicates[columns]
     methods = run.manifest.methods
-    users = [label for label, method in methods.items() if _has_users_code(method)]
+    users = [label for label, method in methods.items() if has_users_code(method)]
     # An edit may move any one estimand of the user's code. Of other methods, one row for each fit will do.
     is_first_of_its_fit = ~table.duplicated(["replicate", "method", "horizon"])
     return table[table["method"].isin(users) | is_first_of_its_fit].set_index("replicate")
-
-
-def _has_users_code(method: dict[str, Any]) -> bool:
-    return "learner_code" in method or not is_built_in_code(estimator_code(method))
 
 
 def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = None) -> list[Versions]:

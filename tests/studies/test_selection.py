@@ -304,3 +304,16 @@ def test_a_doubt_about_the_truth_survives_a_run_that_never_checked_it(order, che
     (folders[checked] / "run.json").write_text(json.dumps(stored), "utf-8")
     (warning,) = selected().warnings
     assert warning.endswith("true_risks disagrees.")
+
+
+@pytest.mark.parametrize(("rerun", "shown"), [("k1", ["Naive", "k1"]), ("naive", ["Naive"])])
+def test_an_edit_to_a_listed_file_outdates_the_code_that_has_not_run_since(rerun, shown):
+    keys = ["scenario.files=[risk.txt]"]
+    for name in ("k1", "k2"):
+        register_estimator(name)(lambda sample: [float(Path("risk.txt").read_text()), 0.5, 0.6])
+        keys.append(f"+scenario.methods.{name}={{estimator:{name}}}")
+    for risk, methods in ((0.1, "naive k1 k2"), (0.4, rerun)):
+        Path("risk.txt").write_text(str(risk))
+        run(methods, *keys)
+    assert list(only_cell().index) == shown
+    assert "Left out: k2 with another version of risk.txt" in " ".join(selected().warnings)
