@@ -11,7 +11,7 @@ import pandas as pd
 
 from estimators.presentation.text import decimals, number
 from simstudy.manifest import Topic
-from simstudy.measures import ZERO
+from simstudy.measures import ZERO, in_common
 from simstudy.report.looks import replicate_count, wild
 from simstudy.report.merging import Shown
 from simstudy.store.runs import Run
@@ -202,9 +202,9 @@ def factors_table(grid: Grid) -> pd.DataFrame:
 
 def overall_table(grid: Grid) -> pd.DataFrame:
     """A row for each method, over all runs and differences. Methods are ranked within their population."""
-    rivals = grid.table.groupby(["cell", "estimand", "whom"])["rmse"]
-    is_best = grid.table["rmse"] == rivals.transform("min")
-    table = grid.table.assign(best=is_best.astype(float).where(rivals.transform("size") > 1))
+    table = grid.table.assign(best=np.nan)
+    for (cell, _), rivals in table.groupby(["cell", "whom"]):
+        table.loc[rivals.index, "best"] = _is_best(grid.runs[cell], rivals)
     rows = []
     for _, of_population in table.groupby("whom", sort=False):
         rows += [_overall_row(of_method) for _, of_method in of_population.groupby("method", sort=False)]
@@ -213,6 +213,28 @@ def overall_table(grid: Grid) -> pd.DataFrame:
         overall = overall.drop(columns="Population")
     has_values = (overall != ABSENT).any()
     return overall.loc[:, has_values]
+
+
+def _is_best(run: Run, rivals: pd.DataFrame) -> pd.Series:
+    """For each row of one population's summary, 1 or 0 for the least RMSE; NaN where none can be ranked."""
+    rmse = _common_rmse(run, rivals)
+    by_estimand = rmse.groupby(rivals["estimand"])
+    is_best = rmse == by_estimand.transform("min")
+    is_ranked = (by_estimand.transform("size") > 1) & (by_estimand.transform("count") > 0)
+    return is_best.astype(float).where(is_ranked)
+
+
+def _common_rmse(run: Run, rivals: pd.DataFrame) -> pd.Series:
+    """On the replicates that all of them have. Summaries give that only if each has every replicate."""
+    if run.replicates is None:
+        with_estimates = rivals[rivals["replicates"] > 0]
+        are_alike = with_estimates["replicates"].nunique() == 1 and not with_estimates["failed"].any()
+        return rivals["rmse"] if are_alike else pd.Series(np.nan, rivals.index)
+    keys = ["method", "estimand"]
+    common = in_common(run.replicates.merge(rivals[keys]))
+    squares = common.assign(square=(common["estimate"] - common["truth"]) ** 2)
+    rmse = np.sqrt(squares.groupby(keys)["square"].mean())
+    return rivals[keys].join(rmse, on=keys)["square"]
 
 
 def _overall_row(rows: pd.DataFrame) -> dict[str, Any]:

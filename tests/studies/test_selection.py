@@ -317,3 +317,24 @@ def test_an_edit_to_a_listed_file_outdates_the_code_that_has_not_run_since(rerun
         run(methods, *keys)
     assert list(only_cell().index) == shown
     assert "Left out: k2 with another version of risk.txt" in " ".join(selected().warnings)
+
+
+def test_the_least_rmse_is_that_on_the_replicates_that_all_methods_have():
+    def off_by(early, late):
+        def estimator(sample):
+            number = sample.rng.bit_generator.seed_seq.spawn_key[2]
+            return np.array([0.36, 0.5, 0.63]) + np.arange(3) * (early if number <= 2 else late)
+
+        return estimator
+
+    register_estimator("long")(off_by(0.01, 0.1))
+    register_estimator("short")(off_by(0.02, 0.2))
+    for n in (60, 70):
+        for name, replicates in (("long", 6), ("short", 2)):
+            last = run(name, f"+scenario.methods.{name}={{estimator:{name}}}", n=n, replicates=replicates)
+    for _ in range(2):  # the second time, one cell cannot be ranked
+        (grid,) = factorial.find_grids(selected().runs)
+        least = factorial.overall_table(grid).set_index("Method")["Least RMSE %"]
+        assert least.to_dict() == {"long": "100", "short": "0"}
+        if (last.folder / "chunks").exists():
+            keep_only_summaries(last)
