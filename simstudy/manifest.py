@@ -54,6 +54,7 @@ class Manifest:
     r_packages : the version of every package that R had loaded
     solved : the design's values that were solved for its targets
     design_docstring, estimator_docstrings : of the user's class, and of their functions by name
+    design_file, estimator_files : where those are defined, from the folder of runs; empty if not known
     returned : by label and horizon, for the methods that gave estimands by name
     true_values : what the design says of each such name that is not built in; NaN if it says nothing
     about : in a report, the topic whose estimands are the `differences`, if that is not the first
@@ -87,6 +88,8 @@ class Manifest:
     r_packages: dict[str, str] = field(default_factory=dict)
     design_docstring: str = ""
     estimator_docstrings: dict[str, str] = field(default_factory=dict)
+    design_file: str = ""
+    estimator_files: dict[str, str] = field(default_factory=dict)
     returned: dict[tuple[str, float], GivenByName] = field(default_factory=dict)
     true_values: dict[str, float] = field(default_factory=dict)
     about: Topic | None = None

@@ -12,7 +12,7 @@ from simstudy.errors import StudyError
 from simstudy.report.cells import Cell, factor_settings, find_cells
 from simstudy.report.merging import Result, Shown, best_of, merge, rescore, updated_truths, updated_values
 from simstudy.report.sources import Data, Entry, Source, entries_of, latest_first
-from simstudy.store.run_json import has_users_code
+from simstudy.store.run_json import estimator_code, has_users_code
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions
 from simstudy.terminal import whom
@@ -52,6 +52,7 @@ def select(
         _mark_versions(entries)
     else:
         entries = _of_latest_versions(entries, latest_files, selection)
+        _note_namesakes(entries, selection)
     for scenario in sorted(scenarios):
         of_scenario = [entry for entry in entries if entry.source.data.scenario == scenario]
         if of_scenario:
@@ -140,6 +141,20 @@ def _of_latest_versions(
         if unfilled:
             selection.gaps.append(text)
     return current
+
+
+def _note_namesakes(entries: list[Entry], selection: Selection) -> None:
+    """Among the latest versions, one name has two codes only if two scenarios' files each define it."""
+    scenarios_with: dict[str, dict[str, str]] = defaultdict(dict)  # by name, and then by code
+    for entry in entries:
+        by_code = scenarios_with[entry.description["estimator"]]
+        by_code.setdefault(estimator_code(entry.description), entry.source.data.scenario)
+    for name, by_code in scenarios_with.items():
+        if len(by_code) > 1:
+            selection.notes.append(
+                f"The estimator {name} is other code, from another file, in each of "
+                f"{listing(sorted(by_code.values()))}. A table over several scenarios goes by labels alone."
+            )
 
 
 def _outdated_code(entry: Entry) -> str | None:

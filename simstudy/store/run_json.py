@@ -6,6 +6,7 @@ import math
 import os
 import platform
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import cache
@@ -24,6 +25,8 @@ from simstudy.errors import StudyError
 from simstudy.manifest import NOT_IN_RUN_JSON, Manifest
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import built_in_code, is_built_in_code
+from simstudy.user_code.modules import is_own
+from simstudy.user_code.r_plugins import REstimator
 
 FORMAT_VERSION = 4
 MANIFEST = "run.json"
@@ -161,6 +164,8 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
         r_packages=r_packages,
         design_docstring="" if is_built_in(study.design) else _docstring(type(study.design)),
         estimator_docstrings=_estimator_docstrings(study),
+        design_file=_file_of(type(study.design), job.output_dir),
+        estimator_files=_estimator_files(job),
     )
     truths = find_truths(
         study.design, manifest.targets, study.truth_draws, study.truth_seed, known, n=study.n
@@ -176,6 +181,24 @@ def _estimator_docstrings(study: Study) -> dict[str, str]:
     return {
         entry.name: _docstring(entry.function) for entry in estimators if inspect.isfunction(entry.function)
     }
+
+
+def _estimator_files(job: Job) -> dict[str, str]:
+    estimators = [method.estimator for method in job.study.methods]
+    return {entry.name: _file_of(entry.function, job.output_dir) for entry in estimators if entry.function}
+
+
+def _file_of(code: Any, output_dir: Path) -> str:
+    """The user's file that defines it, or "". The path is relative, since a project may be moved."""
+    home = str(getattr(code, "__module__", ""))
+    module = sys.modules.get(home)
+    file = code.plugin.path if isinstance(code, REstimator) else getattr(module, "__file__", None)
+    if file is None or not is_own(home, module):
+        return ""
+    try:
+        return Path(os.path.relpath(Path(file).resolve(), output_dir.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return Path(file).as_posix()
 
 
 def _docstring(code: Any) -> str:

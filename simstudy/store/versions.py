@@ -11,6 +11,7 @@ import pandas as pd
 
 from simstudy.manifest import Manifest
 from simstudy.store.history import History, read_history
+from simstudy.store.namesakes import Families, design_families, estimator_families
 from simstudy.store.run_json import design_code, estimator_code, has_users_code, listed_files
 from simstudy.store.runs import Run
 from simstudy.user_code.fingerprint import is_built_in_code
@@ -58,9 +59,9 @@ class _Record(NamedTuple):
 
 @dataclass
 class _Seen:
-    """One version of the design or estimator of this `name`, and the results of it that have been seen."""
+    """One version of a design, an estimator or a learner, and the results of it that have been seen."""
 
-    name: str
+    family: tuple[str, int]
     number: int
     code: str
     uses: list[float] = field(default_factory=list)
@@ -91,17 +92,19 @@ class _Numbering:
     The last catches a data file that is not listed, and edits in runs of formats that kept no fingerprint.
     """
 
-    def __init__(self) -> None:
-        self.by_name: dict[str, list[_Seen]] = {}
+    def __init__(self, families: Families) -> None:
+        self.families = families
+        self.by_family: dict[tuple[str, int], list[_Seen]] = {}
 
     def add(self, name: str, code: str, record: _Record, results: Results) -> _Seen:
         """The version that one more run has. Add the runs in the order in which they were started."""
-        known = self.by_name.setdefault(name, [])
+        family = name, self.families.get((name, record.manifest.scenario), 0)
+        known = self.by_family.setdefault(family, [])
         files = record.files_behind(code)
         alike = [seen for seen in known if seen.fits(code, files)]
         seen = _same_as(alike, results, record.history.started)
         if seen is None:
-            seen = _Seen(name, len(known) + 1, code)
+            seen = _Seen(family, len(known) + 1, code)
             known.append(seen)
         seen.files |= files
         seen.results |= results
@@ -110,7 +113,7 @@ class _Numbering:
 
     def version(self, seen: _Seen) -> Version:
         """Ask once every run has been added."""
-        known = self.by_name[seen.name]
+        known = self.by_family[seen.family]
         latest = max(known, key=lambda other: (other.last_use(), other.number))
         return Version(seen.number, latest.number, len(known))
 
@@ -158,9 +161,9 @@ def find_versions(runs: Sequence[Run], traced: Sequence[pd.DataFrame] | None = N
     """Each run's versions. Give `traced`, the runs' `traces`, if they no longer have their replicates."""
     traced = traced or [traces(run) for run in runs]
     histories = [read_history(run.folder) for run in runs]
-    designs = _Numbering()
-    estimators = _Numbering()
-    learners = _Numbering()
+    designs = _Numbering(design_families(runs))
+    estimators = _Numbering(estimator_families(runs))
+    learners = _Numbering({})  # whose names include their modules'
     found = {}
     for k in sorted(range(len(runs)), key=lambda k: histories[k].started):
         manifest = runs[k].manifest

@@ -338,3 +338,21 @@ def test_the_least_rmse_is_that_on_the_replicates_that_all_methods_have():
         assert least.to_dict() == {"long": "100", "short": "0"}
         if (last.folder / "chunks").exists():
             keep_only_summaries(last)
+
+
+def test_estimators_of_one_name_in_two_files_are_no_versions_of_each_other(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run_scenario(name, file, risk):
+        Path(file).write_text(
+            f"import simstudy\nsimstudy.register_estimator('mine')(lambda sample: [{risk}, 0.5, 0.6])"
+        )
+        keys = [f"scenario.name={name}", f"scenario.plugins=[{file}]"]
+        run("m", "+scenario.methods.m={estimator:mine}", *keys, replicates=2)
+        return [cell.manifest.scenario for cell in selected().runs]
+
+    run_scenario("A", "a.py", 0.1)
+    assert run_scenario("B", "b.py", 0.2) == ["A", "B"] and "version" not in load_summaries("out")
+    assert selected().warnings == [] and "mine is other code" in selected().notes[0]
+    assert run_scenario("C", "a.py", 0.3) == ["B", "C"]  # an edit to the file of A
+    assert run_scenario("B", "renamed.py", 0.4) == ["B", "C"]
