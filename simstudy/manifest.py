@@ -251,11 +251,16 @@ class Manifest:
 
     @property
     def main_names(self) -> list[str]:
-        """The estimands of the main table."""
+        """The estimands of the main table, in which every method has a row at every horizon."""
         names = self.names("difference", "log ratio", "other")
         if not self.names("difference", lost=True):
             names += self.names("risk", lost=True)
-        return names
+        of_single_arms = set()
+        for label, horizon in self.returned:
+            its_names = {estimand.name for estimand in self.estimands_of(label, horizon)}
+            if its_names.isdisjoint(names):
+                of_single_arms |= its_names
+        return names + [name for name in self.names() if name in of_single_arms]
 
     @property
     def full_description(self) -> str:

@@ -142,6 +142,10 @@ def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictu
     over = "the differences of " if grid.topic and grid.topic.is_of_arms else ""
     caption = f"Median (range) over {over}{len(grid.runs)} runs that vary {grid.factor_names}."
     caption += f" Fixed: {grid.constant}. {gaps}".rstrip()
+    labels = dict.fromkeys(label for run in grid.runs for label in run.manifest.labels)
+    without_row = [label for label in labels if label not in grid.methods]
+    if without_row:
+        caption += f" Not scored on these estimands: {listing(without_row, 20)}."
     tables.add(f"overall{suffix}", overall, caption)
     cells = factorial.cell_tables(grid)
     of_cells = f"Bias, RMSE and coverage for {grid.differences[0]}. Fixed: {grid.constant}."

@@ -325,3 +325,15 @@ def test_a_summary_at_another_horizon_does_not_erase_a_truth(horizons):
     selection = select(runs, find_versions(runs))
     truths = {cell.manifest.horizons[0]: cell.summary["truth"][0] for cell in selection.runs}
     assert truths[1] == np.log(0.5) and np.isnan(truths[2]) and selection.warnings == []
+
+
+@pytest.mark.parametrize("name", ["time lost a", "risk a"])
+def test_a_method_that_gives_one_arm_alone_has_a_row_in_the_main_table(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(drawing.Pictures, "draw", lambda pictures: None)
+    register_estimator("lonely")(lambda sample: Risks(None, other={name: sample.rng.random()}))
+    for n in (60, 80):
+        results = run("ipw_km", "lonely", keys={"models": {"propensity": "x"}}, n=n, time_lost=True)
+    assert results.problems.empty and "lonely" in repr(results)
+    build.build_report(tmp_path / "out", tmp_path)
+    assert "| lonely |" in (tmp_path / "tables" / f"{results.folder.name}.md").read_text("utf-8")
+    assert "Not scored on these estimands: lonely" in (tmp_path / "tables" / "overall.md").read_text("utf-8")
