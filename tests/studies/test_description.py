@@ -207,3 +207,24 @@ def test_a_sweep_of_the_users_own_code_is_described_and_compiles(described, tmp_
         command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "description.tex"]
         done = subprocess.run(command, cwd=tmp_path / "report", capture_output=True, text=True, timeout=200)
         assert done.returncode == 0, done.stdout
+
+
+def test_methods_in_different_shards_and_one_that_always_fails(described, tmp_path):
+    register_estimator("never")(lambda sample: 1 / 0)
+    options = SMALL | {"replicates": 4, "shards": 2, "truth_draws": 1000, "output_dir": tmp_path / "out"}
+    for shard, name in enumerate(["naive", "never"]):
+        run_study({"design": VARIED, "methods": {name: {"estimator": name}}}, shard=shard, **options)
+    text = described(tmp_path / "out")
+    assert "2 data sets, which were not the same ones" in text and "every method to the same" not in text
+    assert "not known, as it always failed" in text and "its own |" not in text
+
+
+@pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
+def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(described, tmp_path):
+    plugin = tmp_path / "rival.R"
+    plugin.write_text('register_estimator("rival", function(sample) c(0.1, 0.2))')
+    scenario = {"design": VARIED, "plugins": [str(plugin)], "methods": {"rival": {"estimator": "rival"}}}
+    scenario |= {"models": {"propensity": "X1", "outcome": "X1"}, "fit_until": "end"}
+    text = described(run_study(scenario, output_dir=tmp_path / "out", truth_draws=1000, **SMALL).folder)
+    methods = text.partition("## Methods")[2].partition("## Performance")[0]
+    assert "rival" in methods and not re.search("X1|offered|Cox|propensity model", methods)

@@ -52,6 +52,12 @@ _TEMPLATES = {
     "cluster": "standard errors allowed for the clusters in {}",
 }
 _MODELS = ("propensity", "censoring", "outcome")
+# An estimator in R is given no formulas and no working models.
+_IN_R = {
+    **dict.fromkeys(_MODELS),
+    "censoring_process": "censoring",
+    **{name: OPTIONS[name].default for name in ("ties", "fit_until", "pooled", "learners")},
+}
 _SAID_ELSEWHERE = ("censoring_model", "se", "population", "focal")
 
 
@@ -100,6 +106,9 @@ def _settings(run: Shown, label: str) -> tuple[dict[str, Any], Method | None]:
     stored = run.manifest.methods[label]
     described = {name: option.default for name, option in OPTIONS.items()} | {"interval": "wald"}
     described |= {name: value for name, value in definition.items() if name in OPTIONS} | stored
+    file = run.backgrounds[label].manifest.estimator_files.get(stored["estimator"], "")
+    if file.lower().endswith(".r"):
+        described |= _IN_R
     return described, as_built_in(label, described)
 
 
@@ -178,7 +187,9 @@ def _standard_error(run: Shown, label: str, described: dict[str, Any], method: M
     """Whether a user's estimator gave its own SEs is not stored, and can only sometimes be told."""
     resamples = run.backgrounds[label].manifest.bootstrap
     rows = run.summary[run.summary["method"] == label]
-    if method is None and rows["replicates"].any() and not rows["with_se"].any():
+    if method is None and not rows["replicates"].any():
+        return "not known, as it always failed"
+    if method is None and not rows["with_se"].any():
         return "none"
     if described["se"] == "jackknife":
         return "jackknife"

@@ -187,13 +187,23 @@ def _replicates(runs: Sequence[Shown]) -> str:
     counts = pd.concat([run.summary["replicates"] + run.summary["failed"] for run in runs])
     count = " to ".join(dict.fromkeys(f"{value:,}" for value in (counts.min(), counts.max())))
     each = " in each setting" if len({run.folder for run in runs}) > 1 else ""
-    if counts.nunique() == 1:
+    if any(map(_has_different_replicates, runs)):
+        text = f"Each result rests on {count} data sets, which were not the same ones for every method."
+    elif counts.nunique() == 1:
         text = f"We simulated {count} data sets{each}, and applied every method to the same ones."
     else:
         text = f"Each result rests on {count} data sets. Methods were applied to the same sequence of them."
     if any(run.partial for run in runs):
         text += " THE STUDY IS PARTIAL: some of the requested replicates have not been computed."
     return text
+
+
+def _has_different_replicates(run: Shown) -> bool:
+    """Whether no method has all of the cell's replicates, as when two ran in different shards."""
+    if run.replicates is None:
+        return run.partial
+    most = (run.summary["replicates"] + run.summary["failed"]).max()
+    return run.replicates["replicate"].nunique() > most
 
 
 def _precision(runs: Sequence[Shown]) -> list[Block]:
