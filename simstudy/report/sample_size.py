@@ -119,14 +119,17 @@ def probit_sizes(n: Floats, power: Floats, replicates: Floats) -> list[Size]:
     intercept, slope = fit.params
     covariance = fit.cov_params()
     note = ""
+    no_line = "the power does not clearly rise with n"
     if fit.df_resid > 0 and chdtrc(fit.df_resid, fit.pearson_chi2) < POOR_FIT:
+        if slope > 2 * covariance[1, 1] ** 0.5:
+            no_line = "the power rises with n, but a probit line fits it too badly"
         covariance *= fit.pearson_chi2 / fit.df_resid
         note = "the line fits poorly, so the SE is widened"
     rises = fit.converged and slope > 2 * covariance[1, 1] ** 0.5
     sizes = []
     for target in POWERS:
         if not rises:
-            sizes.append(_beyond(n, power, target) or Size(note="the power does not clearly rise with n"))
+            sizes.append(_beyond(n, power, target) or Size(note=no_line))
             continue
         root = (ndtri(target) - intercept) / slope
         gradient = np.array([1, root]) / slope

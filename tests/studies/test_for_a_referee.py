@@ -178,3 +178,8 @@ def test_there_is_no_size_if_something_else_moves_with_n(key, what):
     assert "(together with n): 3; 2" in Path("out/description.md").read_text("utf-8")
     table = pd.read_csv("out/tables/sample_size.csv")
     assert table["n"].isna().all() and table["note"].str.match(f"{what}.* changes together with n").all()
+
+
+def test_a_power_that_levels_off_is_not_said_not_to_rise():
+    for_80, _ = probit_sizes(np.array([80, 160, 320]), np.array([0.42, 0.85, 0.89]), np.full(3, 90))
+    assert np.isnan(for_80.n) and for_80.note == "the power rises with n, but a probit line fits it too badly"
