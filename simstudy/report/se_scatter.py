@@ -1,5 +1,8 @@
 """Each replicate's SE against its estimate, and the replicates that stand out in either."""
 
+import textwrap
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -12,11 +15,12 @@ from simstudy.store.runs import Run
 FAR = 5  # robust SDs from the median
 LEAST_FACTOR = 1.5  # by which an outlying SE differs from the median, since SEs may hardly vary at all
 LEAST_REPLICATES = 20  # for a robust SD worth the name
-MOST_LISTED = 5  # for each method
+MOST_LISTED = 5  # for each method, by its estimates and again by its SEs
+MOST_CIRCLED = 2  # likewise
 NOTE = (
     f"An estimate, or the log of an SE, is an outlier if it is more than {FAR} robust SDs from the method's "
-    f"median. Each method's {MOST_LISTED} farthest replicates are listed. To see one's data, give the "
-    "study's command with replay=NUMBER."
+    f"median. Each method's {MOST_LISTED} farthest estimates and {MOST_LISTED} farthest SEs are listed. To see "
+    "a replicate's data, give the study's command with replay=NUMBER."
 )
 
 
@@ -38,6 +42,15 @@ def with_distances(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(distance=rows[["estimate_distance", "se_distance"]].max(axis=1))
 
 
+def _farthest(rows: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Of rows `with_distances`, up to `count` replicates with outlying estimates, and as many with SEs."""
+    parts = []
+    for distance in ("estimate_distance", "se_distance"):
+        far = rows[rows[distance] > FAR].sort_values(distance, ascending=False, kind="stable")
+        parts.append(far.drop_duplicates("replicate").head(count))
+    return pd.concat(parts).drop_duplicates("replicate")
+
+
 def outliers(run: Run) -> pd.DataFrame:
     """Each method's farthest replicates, each with the estimand in which it is farthest."""
     assert run.replicates is not None
@@ -49,14 +62,13 @@ def outliers(run: Run) -> pd.DataFrame:
     listed = []
     for method, of_method in rows.groupby("method", sort=False):
         measured = pd.concat([with_distances(part) for _, part in of_method.groupby("estimand")])
-        far = measured[measured["distance"] > FAR].sort_values("distance", ascending=False, kind="stable")
-        far = far.drop_duplicates("replicate")
-        for row in far.head(MOST_LISTED).itertuples():
+        count = measured.loc[measured["distance"] > FAR, "replicate"].nunique()
+        for row in _farthest(measured, MOST_LISTED).itertuples():
             distances = {"estimate": row.estimate_distance, "SE": row.se_distance}
             listed.append(
                 {
                     "Method": method,
-                    "Its outliers": len(far),
+                    "Its outliers": count,
                     "Replay": row.replicate,
                     "Estimand": row.estimand,
                     "Estimate": f"{row.estimate:.4g}",
@@ -85,7 +97,8 @@ def se_scatter_plot(run: Run, fixed: str = "") -> Figure | None:
         cloud(ax, points["estimate"], points["se"], look(run, method)["color"])
         is_inside = points["estimate"].between(left, right) & (points["se"] <= top)
         count_off_scale(ax, int((~is_inside).sum()))
-        for row in points[is_inside & (points["distance"] > FAR)].nlargest(3, "distance").itertuples():
+        _number_off_scale(ax, _farthest(points[~is_inside], MOST_LISTED)["replicate"].tolist())
+        for row in _farthest(points[is_inside], MOST_CIRCLED).itertuples():
             ax.plot(row.estimate, row.se, "o", color=BLACK, fillstyle="none", markersize=4, mew=0.5)
             offset = {"xytext": (3, 2), "textcoords": "offset points", "in_layout": False}
             ax.annotate(str(row.replicate), (row.estimate, row.se), fontsize=6, **offset)
@@ -97,6 +110,13 @@ def se_scatter_plot(run: Run, fixed: str = "") -> Figure | None:
         "estimates' SD. A circled outlier has its replay number."
     )
     return figure
+
+
+def _number_off_scale(ax: Any, numbers: list[int]) -> None:
+    """Above their count."""
+    if numbers:
+        text = textwrap.fill(f"replay {', '.join(map(str, numbers))}", 24)
+        ax.text(0.98, 0.11, text, transform=ax.transAxes, ha="right", va="bottom", fontsize=6)
 
 
 def _extent(rows: pd.DataFrame) -> tuple[tuple[float, float], float]:

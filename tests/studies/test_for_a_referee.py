@@ -13,7 +13,7 @@ from simstudy.report import build, drawing
 from simstudy.report.factor_plots import facet_plot, facets, nested_loop_plot
 from simstudy.report.factorial import find_grids
 from simstudy.report.sample_size import POWERS, probit_sizes
-from simstudy.report.se_scatter import se_scatter_plot
+from simstudy.report.se_scatter import outliers, se_scatter_plot
 from simstudy.report.selection import select
 from simstudy.report.zip_plot import zip_plot
 from simstudy.store.versions import find_versions
@@ -121,7 +121,19 @@ def test_outliers_are_listed_by_the_number_that_replays_them():
     ax = se_scatter_plot(results).axes[0]
     drawn = results.replicates.query("estimand == '2 vs 1'")[["estimate", "se"]]
     assert np.array_equal(ax.lines[2].get_xydata(), drawn)
-    assert "2 off the scale" in [text.get_text() for text in ax.texts]
+    assert {"2 off the scale", "replay 7, 23"} <= {text.get_text() for text in ax.texts}
+
+
+def test_many_wild_ses_do_not_crowd_out_a_wild_estimate():
+    @register_estimator("erratic")
+    def erratic(sample):
+        number = sample.rng.bit_generator.seed_seq.spawn_key[2]
+        risk = 0.7 if number == 9 else 0.5 + sample.rng.uniform(-0.02, 0.02)
+        se = 0.4 if number <= 6 else sample.rng.uniform(0.01, 0.012)
+        return Risks([0.36, risk, 0.63], se={"2 vs 1": se})
+
+    listed = outliers(run(["erratic"], n=60, replicates=40))
+    assert listed["Outlying"].tolist() == ["estimate", *["SE"] * 5] and set(listed["Its outliers"]) == {7}
 
 
 def test_the_measures_are_given_again_where_every_method_has_an_estimate():
