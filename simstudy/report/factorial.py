@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.presentation.text import decimals, number
+from simstudy.config.study import SETTINGS
 from simstudy.manifest import Topic
 from simstudy.measures import ZERO, in_common
 from simstudy.report.looks import replicate_count, wild
@@ -113,7 +114,10 @@ def _main_settings(run: Run) -> dict[str, Any]:
 
 
 def short(key: str) -> str:
-    return key.removeprefix("scenario.").removeprefix("design.").removeprefix("methods.")
+    """A design's field keeps its prefix where it would pass for one of the study's own keys."""
+    key = key.removeprefix("scenario.")
+    name = key.removeprefix("design.").removeprefix("methods.")
+    return key if name in ("scenario", "horizon", *SETTINGS) else name
 
 
 def shown(value: Any) -> str:

@@ -356,3 +356,11 @@ def test_estimators_of_one_name_in_two_files_are_no_versions_of_each_other(monke
     assert selected().warnings == [] and "mine is other code" in selected().notes[0]
     assert run_scenario("C", "a.py", 0.3) == ["B", "C"]  # an edit to the file of A
     assert run_scenario("B", "renamed.py", 0.4) == ["B", "C"]
+
+
+def test_the_designs_horizon_is_not_named_like_the_studys():
+    for horizon in (120, 130):
+        run("naive", f"scenario.design.horizon={horizon}", "+scenario.horizons=[120,130]", replicates=2)
+    (grid,) = factorial.find_grids(selected().runs)
+    assert grid.describe(grid.cells.iloc[1].to_dict()) == "design.horizon = 120, horizon = 130"
+    assert list(factorial.cell_tables(grid)[0]) == ["design.horizon", "horizon", "Naive"]
