@@ -19,8 +19,8 @@ MOST_LISTED = 5  # for each method, by its estimates and again by its SEs
 MOST_CIRCLED = 2  # likewise
 NOTE = (
     f"An estimate, or the log of an SE, is an outlier if it is more than {FAR} robust SDs from the method's "
-    f"median. Each method's {MOST_LISTED} farthest estimates and {MOST_LISTED} farthest SEs are listed. To see "
-    "a replicate's data, give the study's command with replay=NUMBER."
+    f"median. Each method's {MOST_LISTED} farthest estimates and {MOST_LISTED} farthest SEs are listed. "
+    "To see a replicate's data, give the study's command with replay=NUMBER."
 )
 
 

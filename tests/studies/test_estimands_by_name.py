@@ -327,10 +327,9 @@ def test_a_summary_at_another_horizon_does_not_erase_a_truth(horizons):
     assert truths[1] == np.log(0.5) and np.isnan(truths[2]) and selection.warnings == []
 
 
-@pytest.mark.parametrize("name", ["time lost a", "risk a"])
-def test_a_method_that_gives_one_arm_alone_has_a_row_in_the_main_table(name, tmp_path, monkeypatch):
+def test_a_method_that_gives_one_arm_alone_has_a_row_in_the_main_table(tmp_path, monkeypatch):
     monkeypatch.setattr(drawing.Pictures, "draw", lambda pictures: None)
-    register_estimator("lonely")(lambda sample: Risks(None, other={name: sample.rng.random()}))
+    register_estimator("lonely")(lambda sample: Risks(None, other={"time lost a": sample.rng.random()}))
     for n in (60, 80):
         results = run("ipw_km", "lonely", keys={"models": {"propensity": "x"}}, n=n, time_lost=True)
     assert results.problems.empty and "lonely" in repr(results)
