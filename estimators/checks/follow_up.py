@@ -129,8 +129,8 @@ class _FollowUp:
         subjects = len(self.time)
         smallest = max(REAL_SHARE * subjects, 3 / SURELY_BELOW)
         # The gains of a set of subjects sum to more than 0 if next to none of them reach the horizon.
-        event_free = 1 - (self.failure & ~self.reached).mean()
-        gains = NEXT_TO_NONE * event_free - self.reached
+        share_free = 1 - (self.failure & ~self.reached).mean()
+        gains = NEXT_TO_NONE * share_free - self.reached
         best = None
         for axis in axes:
             if len(axis.values) < 2:
@@ -154,10 +154,10 @@ class _FollowUp:
     def _is_unreachable(self, group: Bools) -> bool:
         reached = int(self.reached[group].sum())
         at_most = reached + 2 * reached**0.5 + 3  # a Poisson mean's upper 95% limit, or a little more
-        others_chance = self.reached[~group].sum() / max(self._event_free(~group), 1)
-        return at_most < self._event_free(group) * min(SURELY_BELOW, CONTRAST * others_chance)
+        others_chance = self.reached[~group].sum() / max(self._number_free(~group), 1)
+        return at_most < self._number_free(group) * min(SURELY_BELOW, CONTRAST * others_chance)
 
-    def _event_free(self, group: Bools) -> float:
+    def _number_free(self, group: Bools) -> float:
         """How many would reach the horizon if no one were censored."""
         return group.sum() * _no_jump(self.time[group], self.failure[group], [self.horizon])[0]
 

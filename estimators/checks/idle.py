@@ -10,6 +10,11 @@ from estimators.core.specification import MODELS, Cox
 from estimators.errors import listing
 from estimators.inputs.request import Request
 
+# Those of `estimate`, which say nothing of what the user wants.
+DEFAULT_RESAMPLES = 200
+DEFAULT_IMPUTATIONS = 20
+DEFAULT_SEED = 1
+
 
 def idle_options(request: Request, results: Sequence[Result], imputed: bool) -> list[str]:
     """Each with its reason."""
@@ -30,13 +35,15 @@ def _idle_arguments(request: Request, results: Sequence[Result], imputed: bool) 
 
     if request.censor_time and "censor_time" not in request.roles:
         yield "censor_time", "no method uses it"
-    if request.bootstrap not in (0, 200) and not bootstrapped:
+    if request.bootstrap not in (0, DEFAULT_RESAMPLES) and not bootstrapped:
         yield "bootstrap", "no method is bootstrapped"
-    if request.imputations != 20 and not imputed and request.missing != "impute":
+    if request.imputations != DEFAULT_IMPUTATIONS and not imputed and request.missing != "impute":
         yield "imputations", "it needs missing='impute'"
     imputed_here = imputed and not request.stacked
     has_folds = request.trims_by_learners or any(method.learned for method in request.methods)
-    if request.seed != 1 and not (bootstrapped or has_users_estimator or imputed_here or has_folds):
+    if request.seed != DEFAULT_SEED and not (
+        bootstrapped or has_users_estimator or imputed_here or has_folds
+    ):
         yield "seed", "no method is bootstrapped"
     if request.unused_covariates:
         yield "covariates", "propensity, censoring and outcome all have their own"

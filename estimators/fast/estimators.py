@@ -22,7 +22,8 @@ from estimators.fast.models import FastModels
 from estimators.fast.pseudo_values import pseudo_values
 
 # Single precision fails CAIPW-ZS where its risk set cancels to this share of the cohort, or a hazard is huge.
-FRAGILE, WIDEST = 0.05, 1e12
+FRAGILE = 0.05
+WIDEST = 1e12
 
 
 def _mean_outcome(models: FastModels, weights: Floats, horizon: float) -> Floats:
@@ -79,7 +80,7 @@ def ipw_km_curve(models: FastModels, method: Method, grid: Grid) -> Floats:
 
 def _aalen_johansen(models: FastModels, treatment: Treatment, times: Floats) -> Floats:
     process = models.cohort.process("failure")
-    (failures, at_risk) = models.tally("failure", "failure", treatment)
+    failures, at_risk = models.tally("failure", "failure", treatment)
     events = models.tally("failure", "event", treatment)[0] if models.cohort.has_competing else failures
     curves = np.empty((len(events), len(times), len(models.cohort.arms)))
     for arm in range(curves.shape[2]):

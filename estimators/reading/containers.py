@@ -11,7 +11,9 @@ from typing import Any
 
 from estimators.errors import DataError, listing
 
-MOST_BYTES, MOST_RATIO = 200_000_000, 50  # a file may expand beyond one of these, but not both
+# A file may expand beyond one of these, but not both.
+MOST_BYTES = 200_000_000
+MOST_RATIO = 50
 _SIGNATURES = {
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",

@@ -76,7 +76,7 @@ def read_text(
         raise DataError(f"The file is in a format that cannot be read. Save the table as {FORMATS}.")
     text = text.rstrip("\x1a")  # an old end-of-file mark
 
-    def fit(candidate: str) -> tuple[int, bool, int]:
+    def how_well_it_splits(candidate: str) -> tuple[int, bool, int]:
         rows = list(islice(_rows(text[:1_000_000], candidate, strict=False), TOP))
         return (
             max((_matches(cells, wanted) for _, cells in rows), default=0),
@@ -84,7 +84,7 @@ def read_text(
             _usual_width(rows),
         )
 
-    delimiter = delimiter or max(DELIMITERS, key=fit)
+    delimiter = delimiter or max(DELIMITERS, key=how_well_it_splits)
     return _table(_rows(text, delimiter, strict=True), wanted, used, notes), delimiter
 
 
@@ -232,8 +232,13 @@ def _table(
     if not top:
         raise DataError("The file is empty.")
     usual = _usual_width(top)
-    start = max(range(len(top)), key=lambda k: (_matches(top[k][1], wanted), _filled(top[k][1]) >= usual - 1))
-    (line, header) = top[start]
+
+    def likeness_to_a_header(row: int) -> tuple[int, bool]:
+        _, cells = top[row]
+        return _matches(cells, wanted), _filled(cells) >= usual - 1
+
+    start = max(range(len(top)), key=likeness_to_a_header)
+    line, header = top[start]
     first = [cells for _, cells in top[start + 1 :]]
     if start:
         notes.append(f"The header is in row {line}; the {start} rows of text above it were skipped.")

@@ -9,8 +9,13 @@ import pandas as pd
 from estimators.errors import DataError, listing, unknown
 from estimators.reading.grids import Used, tidy
 
-_RAW, _BASE_NAMESPACE, _UNBOUND, _NIL = 24, 250, 252, 254  # R's codes for kinds of object
-_LATIN1, _UTF8 = 4, 8
+# R's codes for kinds of object, and for encodings.
+_RAW = 24
+_BASE_NAMESPACE = 250
+_UNBOUND = 252
+_NIL = 254
+_LATIN1 = 4
+_UTF8 = 8
 _LAST_SECOND = 253402214400  # 9999-12-31
 
 

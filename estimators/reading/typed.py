@@ -22,10 +22,10 @@ def read_typed(
     used: Used,
     dates: Collection[str],
     encoding: str | None,
-    name: str | None,
+    table_name: str | None,
     notes: list[str],
 ) -> tuple[pd.DataFrame, Labels]:
-    """A column that is not `used` may be left empty. `name` picks one of an R file's tables.
+    """A column that is not `used` may be left empty. `table_name` picks one of an R file's tables.
 
     `dates` are the columns that are to hold dates.
     """
@@ -33,10 +33,11 @@ def read_typed(
     if kind == "Parquet":
         table = _parquet(content, used)
     elif kind == "R data":
-        table, labels = read_r(content, used, encoding, name, notes)
+        table, labels = read_r(content, used, encoding, table_name, notes)
     else:
         table, labels = _readstat(content, kind, used, dates, encoding, notes)
-    table.columns, table.index = [tidy(str(column)) for column in table.columns], range(1, len(table) + 1)
+    table.columns = [tidy(str(column)) for column in table.columns]
+    table.index = range(1, len(table) + 1)
     return table, labels
 
 

@@ -168,8 +168,8 @@ class ReferenceModels(WorkingModels):
     def kaplan_meier(self, name: ProcessName) -> list[ArmHazard]:
         from lifelines import KaplanMeierFitter  # which is slow to load
 
-        (time, jump) = self.follow_up(name)
-        (ranks, _) = self.ranked_follow_up(name)
+        time, jump = self.follow_up(name)
+        ranks, _ = self.ranked_follow_up(name)
         hazards = []
         for members in self.in_arm.T:
             with warnings.catch_warnings():
