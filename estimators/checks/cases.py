@@ -38,8 +38,9 @@ _WORDS = {
     Cause.FEW_CLUSTERS: "Few clusters: {}. The SEs then say little about the variation between clusters.",
     Cause.WILD_RESAMPLES: "A few wild resamples inflate the bootstrap's SE: {}.",
     Cause.LEARNED_INTERVAL: (
-        "With learners, the interval of a method other than CIPWR and AIPW is not to be trusted, since it "
-        "leaves out {}. Report CIPWR or method='aipw'."
+        "With learners, the interval of a method that rests on one kind of model is not to be trusted: it "
+        "leaves out {}. Report CIPWR or method='aipw', with covariates for both the propensity and the "
+        "outcome."
     ),
     Cause.NOT_LEARNED: "Trouble in learning: {}.",
     Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.OVERLAP,

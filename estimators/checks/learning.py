@@ -75,7 +75,8 @@ def learner_notes(cohort: Cohort) -> list[str]:
 
 
 def untrusted_interval(result: Result) -> Iterator[Case]:
-    """Every SE takes the scores as given, which only the doubly robust estimators can bear."""
+    """Every SE takes the scores as given, which only CIPWR and AIPW can bear, with both their models."""
     method = result.method
-    if method.learned and method.estimator.influence is None:
+    has_both_kinds = method.estimator.influence is not None and method.propensity and method.outcome
+    if method.learned and not has_both_kinds:
         yield Case(Cause.LEARNED_INTERVAL, "the learners' own bias and variation")

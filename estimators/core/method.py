@@ -19,10 +19,10 @@ from estimators.core.specification import (
     Censoring,
     Cox,
     Logistic,
+    Predictand,
     ProcessName,
     Regressors,
     Score,
-    Target,
     Treatment,
 )
 from estimators.errors import DataError
@@ -252,7 +252,9 @@ class Method:
     @property
     def analytic(self) -> bool:
         """Whether the standard error comes from the influence function, unless clusters need a jackknife."""
-        by_default = self.estimator.analytic or bool(self.learned)
+        with_covariates = [model for model, terms in self.formulas.items() if terms]
+        all_learned = bool(self.learned) and self.learned == with_covariates
+        by_default = self.estimator.analytic or all_learned
         wanted = by_default if self.se is None else self.se == "analytic"
         return wanted and self.estimator.influence is not None
 
@@ -268,7 +270,7 @@ class Method:
         """Those of its models' learners that are not built in."""
         return self.learners.classifiers(self.formulas) if self.learners else []
 
-    def regressors(self, model: str, target: Target, horizon: float | None = None) -> Regressors:
+    def regressors(self, model: str, target: Predictand, horizon: float | None = None) -> Regressors:
         """A model's terms, or the score that its learners make of them."""
         terms: Terms = getattr(self, model)
         learners = self.learners.of(model) if self.learners else ()

@@ -11,7 +11,7 @@ from estimators.core.learners import Learner
 ProcessName = Literal["event", "competing", "failure", "censoring", "observed_censoring"]
 """A failure is an event of either kind."""
 TIES = ("efron", "breslow")
-Target = ProcessName | Literal["arm", "risk"]
+Predictand = ProcessName | Literal["arm", "risk"]
 TARGET_NAMES = {
     "arm": "the propensity",
     "event": "the event",
@@ -30,7 +30,7 @@ class Score:
     """
 
     features: Terms
-    target: Target
+    target: Predictand
     learners: tuple[Learner, ...]
     folds: int
     horizon: float | None = None

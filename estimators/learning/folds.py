@@ -127,7 +127,7 @@ def _probabilities(fitted: Any, x: Floats, classes: int) -> Floats:
     return values[:, np.argsort(getattr(fitted, "classes_", range(classes)))]
 
 
-def _joined(folds: list[Predicted], task: Task, yardstick: int) -> Predicted:
+def _joined(folds: list[Predicted], task: Task, yardstick_size: int) -> Predicted:
     """All folds' predictions. With clusters, each fit is first moved to the mean level of all the fits.
 
     A fit without some clusters of high risk is too low for everyone. Left so, the score would tell against
@@ -140,10 +140,10 @@ def _joined(folds: list[Predicted], task: Task, yardstick: int) -> Predicted:
     if len(parts) < len(folds):
         return Predicted(None, next(fold.failure for fold in folds if fold.failure), warned)
     shifts = np.zeros((len(parts), *parts[0].shape[1:]))
-    if yardstick:
-        levels = np.array([part[:yardstick].mean(axis=0) for part in parts])
+    if yardstick_size:
+        levels = np.array([part[:yardstick_size].mean(axis=0) for part in parts])
         shifts = levels.mean(axis=0) - levels
     logs = np.empty((len(task.subjects.fold), *shifts.shape[1:]))
     for k, part in enumerate(parts):
-        logs[task.subjects.fold == k] = part[yardstick:] + shifts[k]
+        logs[task.subjects.fold == k] = part[yardstick_size:] + shifts[k]
     return Predicted(logs, None, warned)

@@ -15,12 +15,14 @@ from estimators.core.specification import TARGET_NAMES, Score
 from estimators.core.users_code import name_seed
 from estimators.learning.folds import Workers, cross_fit
 from estimators.learning.stacking import stack
-from estimators.learning.subjects import Subjects, arrange
+from estimators.learning.subjects import Subjects, arrange, categories
 from estimators.learning.tasks import Task, arm_task, follow_up, hazard_task
 
 VERSION = 1  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
 FEWEST_JUMPS = 20  # from which a hazard is learned
-JUMPS_PER_COLUMN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
+JUMPS_TO_STAND_IN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
+SMALLEST_CATEGORY = 5  # subjects, whose typical score is not taken to be wild
+MOST_UNSEEN = 0.05  # the share of subjects whose category no other fold has
 SCORE = "learned score"
 _JUMPS = {"event": "events", "competing": "competing events"}
 
@@ -63,9 +65,9 @@ class _Scorer:
         if values is None:
             return _stand_in(cohort, score, lesson)
         if score.target == "arm":
-            return _of_propensity(values, cohort, lesson)
+            return _of_propensity(values, cohort, formula, lesson)
         if score.target != "risk":
-            return _by_arm(np.log(values), cohort, (lesson,))
+            return _by_arm(np.log(values), cohort, formula, (lesson,))
         return self._of_risk(cohort, score, values, lesson)
 
     def _of_risk(self, cohort: Cohort, score: Score, hazard: Floats, lesson: Lesson) -> DesignMatrix:
@@ -81,7 +83,7 @@ class _Scorer:
             lessons.append(second)
         risk = -np.expm1(-total) * hazard / total
         no_risk = (total - hazard + hazard * np.exp(-total)) / total
-        return _by_arm(np.log(risk / no_risk), cohort, tuple(lessons))
+        return _by_arm(np.log(risk / no_risk), cohort, cohort.design(score.features), tuple(lessons))
 
     def _learn(self, cohort: Cohort, score: Score) -> tuple[Floats | None, Lesson]:
         """Each arm's (J, n) log probabilities, or its cumulative hazards; or None, with the reason."""
@@ -145,7 +147,7 @@ def _stand_in(cohort: Cohort, score: Score, lesson: Lesson) -> DesignMatrix:
         fitted = early if score.target == "risk" else cohort.process(process).jump  # a Cox fit looks further
         by_arm = np.bincount(cohort.arm[fitted], minlength=len(cohort.arms))
         fewest = by_arm[cohort.arm[early]].min()
-        if early.sum() < FEWEST_JUMPS and fewest < JUMPS_PER_COLUMN * (len(formula.names) - 1):
+        if early.sum() < FEWEST_JUMPS and fewest < JUMPS_TO_STAND_IN * (len(formula.names) - 1):
             instead = "and too few for its formula, so it was fitted without covariates"
             return replace(cohort.design(()), lessons=(lesson._replace(instead=instead),))
     instead = "so it was fitted on its formula, without learners"
@@ -157,6 +159,8 @@ def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
     for place, arm in enumerate(subjects.arms):
         if np.ptp(subjects.fold[subjects.arm == place]) == 0:
             raise _CannotLearn(f"all of arm {cohort.arms[arm]} is in one fold")
+    if cohort.clustered and _unseen_share(cohort.design(score.features), subjects) > MOST_UNSEEN:
+        raise _CannotLearn("a covariate names the clusters, and no cluster can be learned from the others")
     if score.target == "arm":
         return arm_task(subjects)
     assert score.target != "risk"
@@ -172,6 +176,16 @@ def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
     if any(np.ptp(folds[task.label == label]) == 0 for label in (0, 1)):
         raise _CannotLearn(f"all the {jumps}, or all who outlast them, are in one fold")
     return task
+
+
+def _unseen_share(formula: DesignMatrix, subjects: Subjects) -> float:
+    """Of the subjects, those in a category that lies wholly in one fold, where no learner can meet it."""
+    unseen = np.zeros(len(subjects.fold), dtype=bool)
+    for members in categories(formula):
+        for side in (members[subjects.rows], ~members[subjects.rows]):
+            if side.any() and np.ptp(subjects.fold[side]) == 0:
+                unseen |= side
+    return float(unseen.mean())
 
 
 def _classifiers(learners: Sequence[Learner], width: int) -> dict[str, Any]:
@@ -190,25 +204,36 @@ def _classifiers(learners: Sequence[Learner], width: int) -> dict[str, Any]:
     return classifiers
 
 
-def _bounded(scores: Floats) -> Floats:
-    """Each row within its own 1/√n and 1 − 1/√n quantiles, so that no wild prediction makes a wild weight."""
+def _bounded(scores: Floats, formula: DesignMatrix) -> Floats:
+    """Each row within its own 1/√n and 1 − 1/√n quantiles, so that no wild prediction makes a wild weight.
+
+    The bounds reach at least to each category's median, or they would erase a rare and strong confounder.
+    """
     tail = min(scores.shape[1] ** -0.5, 0.25)
     low, high = np.quantile(scores, [tail, 1 - tail], axis=1, keepdims=True)
+    for members in categories(formula):
+        for side in (members, ~members):
+            if side.sum() >= SMALLEST_CATEGORY:
+                median = np.median(scores[:, side], axis=1, keepdims=True)
+                low = np.minimum(low, median)
+                high = np.maximum(high, median)
     return scores.clip(low, high)
 
 
-def _of_propensity(logs: Floats, cohort: Cohort, lesson: Lesson) -> DesignMatrix:
+def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, lesson: Lesson) -> DesignMatrix:
     """The log odds against the largest arm, which unlike the first does not depend on the labels."""
     base = np.lexsort((logs.mean(axis=1), np.diff(cohort.bounds)))[-1]
     others = [arm for arm in range(len(logs)) if arm != base]
-    scores = _bounded(logs[others] - logs[base])
+    scores = _bounded(logs[others] - logs[base], formula)
     names = [f"learned log odds of {cohort.arms[arm]} against {cohort.arms[base]}" for arm in others]
     return _standardised(scores, names, (lesson,))
 
 
-def _by_arm(scores: Floats, cohort: Cohort, lessons: tuple[Lesson, ...]) -> DesignMatrix:
+def _by_arm(
+    scores: Floats, cohort: Cohort, formula: DesignMatrix, lessons: tuple[Lesson, ...]
+) -> DesignMatrix:
     """From everyone's (J, n) scores under each arm. A subject is fitted with that under their own."""
-    scores = _bounded(scores)
+    scores = _bounded(scores, formula)
     design = _standardised(scores[cohort.arm, np.arange(cohort.n)][None], [SCORE], lessons)
     return replace(design, by_arm=(scores - design.centre[1]) / design.scale[1])
 

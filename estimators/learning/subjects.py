@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
+from estimators.core.arrays import Bools, Floats, Ints
 from estimators.core.cohort import Cohort
 from estimators.core.design import DesignMatrix
 
@@ -45,17 +45,17 @@ def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Gen
     status = np.select([cohort.event, cohort.competing], [0, 1], default=2)
     history = _ranks(status, cohort.time)
     # Sums of these whole numbers tell sets of subjects apart, whatever the sets are called.
-    marks = rng.integers(2**62, size=cohort.n)[history]
+    history_marks = rng.integers(2**62, size=cohort.n)[history]
     sizes = np.diff(cohort.bounds)
-    arms = np.lexsort((np.add.reduceat(marks, cohort.bounds[:-1]), -sizes))
+    arms = np.lexsort((np.add.reduceat(history_marks, cohort.bounds[:-1]), -sizes))
     arm = arms.argsort()[cohort.arm]
-    marks = rng.integers(2**62, size=cohort.n)[_ranks(arm, history)]
-    columns = _features(design, marks)
+    subject_marks = rng.integers(2**62, size=cohort.n)[_ranks(arm, history)]
+    columns = _features(design, subject_marks)
     weights = cohort.weights.astype(np.float32).astype(float)  # their scale moves their last digits
 
     identity = _ranks(arm, history, weights, *columns)
-    unit = cohort.cluster if cohort.clustered else np.arange(cohort.n)
-    signature = np.zeros(cohort.units, dtype=np.int64)
+    unit = _units(cohort, identity, columns)
+    signature = np.zeros(unit.max() + 1, dtype=np.int64)
     np.add.at(signature, unit, rng.integers(2**62, size=cohort.n)[identity])
     fold = _deal(unit, signature, arm, status, history, folds, rng)[unit]
     twins = _ranks(signature[unit], identity)
@@ -65,6 +65,25 @@ def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Gen
     return Subjects(
         rows, features, arms, arm[rows], weights[rows] if cohort.weighted else None, fold[rows], twins[rows]
     )
+
+
+def _units(cohort: Cohort, identity: Ints, columns: Floats) -> Ints:
+    """What stays in one fold: a cluster; or a subject's copies, if the features tell subjects apart."""
+    if cohort.clustered:
+        return cohort.cluster
+    distinct = identity.max() + 1
+    has_copies = distinct < cohort.n and len(columns) > 0 and _ranks(*columns).max() + 1 > distinct / 2
+    return identity if has_copies else np.arange(cohort.n)
+
+
+def categories(design: DesignMatrix) -> list[Bools]:
+    """Who is in each level of a category, or on the high side of another column with two values."""
+    is_high = design.columns > 0
+    members = list(is_high[design.indicator])
+    for other_levels in design.first_levels.values():
+        if design.indicator[other_levels].all():
+            members.append(~is_high[other_levels].any(axis=0))
+    return members
 
 
 def _ranks(*keys: Floats | Ints) -> Ints:
@@ -81,13 +100,8 @@ def _ranks(*keys: Floats | Ints) -> Ints:
 
 def _features(design: DesignMatrix, marks: Ints) -> Floats:
     """(p, n) the columns that vary. A category has an indicator of every level, so that none is special."""
-    is_high = design.columns > 0
-    indicators = list(is_high[design.indicator])
-    for other_levels in design.first_levels.values():
-        if design.indicator[other_levels].all():
-            indicators.append(~is_high[other_levels].any(axis=0))
     columns = list(design.columns[~design.indicator].round(DECIMALS) + 0.0)  # adding 0 turns −0 into 0
-    for indicator in indicators:
+    for indicator in categories(design):
         rarer = min(indicator, ~indicator, key=lambda side: (side.sum(), marks[side].sum()))
         if rarer.any():
             columns.append(rarer.astype(float))

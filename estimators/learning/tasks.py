@@ -44,7 +44,9 @@ class Task(NamedTuple):
 
 def arm_task(subjects: Subjects) -> Task:
     everyone = np.arange(len(subjects.arm))
-    return Task(subjects, np.empty((1, 0)), everyone, 0 * everyone, subjects.arm, len(subjects.arms))
+    return Task(
+        subjects, np.empty((1, 0)), everyone, np.zeros_like(everyone), subjects.arm, len(subjects.arms)
+    )
 
 
 def follow_up(cohort: Cohort, process: ProcessName, horizon: float | None) -> tuple[Floats, Bools]:

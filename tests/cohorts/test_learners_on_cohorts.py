@@ -1,0 +1,45 @@
+"""Learners on cohorts with the habits of real ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cohort, fit, risks, warned
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import KNeighborsClassifier
+
+
+def test_a_covariate_that_names_the_clusters_is_still_adjusted_for():
+    data = cohort(900, "AB").assign(site=lambda d: (d.index % 10).astype(str))
+    arguments = {"covariates": "x + site", "cluster": "site"}
+    learned = fit(data, learners=LogisticRegression(), **arguments)
+    assert warned(learned, "names the clusters", "fitted on its formula")
+    assert learned.risks["estimate"].to_numpy() == pytest.approx(risks(data, **arguments))
+
+
+def test_the_bounds_keep_a_rare_and_strong_confounder():
+    """Leaving the flag out puts the difference over 2 points off."""
+    rng = np.random.default_rng(0)
+    n = 2500
+    x, flag = rng.normal(size=n), np.arange(n) < 40
+    data = pd.DataFrame(
+        {"x": x, "flag": flag, "arm": rng.random(n) < expit(-2 + 0.3 * x + 3 * flag), "event": 1}
+    )
+    data["time"] = rng.exponential(12 * np.exp(-0.3 * x - 3.5 * flag))
+    right = np.diff(risks(data, covariates="x + flag"))
+    assert np.diff(risks(data, covariates="x")) - right > 0.02
+    learned = np.diff(risks(data, covariates="x + flag", learners=LogisticRegression()))
+    assert learned == pytest.approx(right, abs=0.01)
+
+
+def test_a_subjects_copies_share_a_fold():
+    data = pd.concat([cohort(300, "AB")] * 2)
+    table = fit(data, covariates="x", learners=KNeighborsClassifier(1)).diagnostics.learners
+    assert table.query("learner == 'KNeighborsClassifier'")["weight"].max() < 0.1
+
+
+def test_an_interval_is_trusted_only_with_both_kinds_of_model():
+    arguments = {"learners": LogisticRegression(), "bootstrap": 4}
+    assert warned(fit(cohort(), outcome=[], **arguments), "learners' own bias")
+    partly = fit(cohort(), method="aipw", learners={"censoring": LogisticRegression()}, bootstrap=4)
+    assert "4 bootstrap resamples" in repr(partly)
