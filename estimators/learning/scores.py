@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.core.arrays import Floats
+from estimators.core.arrays import Bools, Floats
 from estimators.core.cohort import Cohort
 from estimators.core.design import DesignMatrix, Lesson
 from estimators.core.learners import Learner
@@ -22,6 +22,7 @@ VERSION = 1  # raised by any change to the learners' numbers, so that studies do
 FEWEST_JUMPS = 20  # from which a hazard is learned
 JUMPS_TO_STAND_IN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
 SMALLEST_CATEGORY = 5  # subjects, whose typical score is not taken to be wild
+ARM_TAIL = 0.1  # the most of an arm that a bound may move
 MOST_UNSEEN = 0.05  # the share of subjects whose category no other fold has
 SCORE = "learned score"
 _JUMPS = {"event": "events", "competing": "competing events"}
@@ -83,7 +84,9 @@ class _Scorer:
             lessons.append(second)
         risk = -np.expm1(-total) * hazard / total
         no_risk = (total - hazard + hazard * np.exp(-total)) / total
-        return _by_arm(np.log(risk / no_risk), cohort, cohort.design(score.features), tuple(lessons))
+        logits = np.log(risk / no_risk)
+        logits[_arms_of_one_outcome(cohort, score)] = logits.mean()  # their risk is 0 or 1 for everyone
+        return _by_arm(logits, cohort, cohort.design(score.features), tuple(lessons))
 
     def _learn(self, cohort: Cohort, score: Score) -> tuple[Floats | None, Lesson]:
         """Each arm's (J, n) log probabilities, or its cumulative hazards; or None, with the reason."""
@@ -136,6 +139,15 @@ class _Scorer:
     def _stream(self, name: str) -> np.random.SeedSequence:
         key = (*self.seed.spawn_key, name_seed("learners"), name_seed(name))
         return np.random.SeedSequence(self.seed.entropy, spawn_key=key)
+
+
+def _arms_of_one_outcome(cohort: Cohort, score: Score) -> Bools:
+    """(J,) whether none of an arm's known outcomes is an event, or all are."""
+    assert score.horizon is not None
+    arms = len(cohort.arms)
+    events = np.bincount(cohort.arm[cohort.outcome(score.horizon)], minlength=arms)
+    known = np.bincount(cohort.arm[cohort.known(score.horizon)], minlength=arms)
+    return (events == 0) | (events == known)
 
 
 def _stand_in(cohort: Cohort, score: Score, lesson: Lesson) -> DesignMatrix:
@@ -204,10 +216,11 @@ def _classifiers(learners: Sequence[Learner], width: int) -> dict[str, Any]:
     return classifiers
 
 
-def _bounded(scores: Floats, formula: DesignMatrix) -> Floats:
+def _bounded(scores: Floats, cohort: Cohort, formula: DesignMatrix) -> Floats:
     """Each row within its own 1/√n and 1 − 1/√n quantiles, so that no wild prediction makes a wild weight.
 
     The bounds reach at least to each category's median, or they would erase a rare and strong confounder.
+    They also hold most of each arm, or they would flatten a rare one.
     """
     tail = min(scores.shape[1] ** -0.5, 0.25)
     low, high = np.quantile(scores, [tail, 1 - tail], axis=1, keepdims=True)
@@ -217,6 +230,10 @@ def _bounded(scores: Floats, formula: DesignMatrix) -> Floats:
                 median = np.median(scores[:, side], axis=1, keepdims=True)
                 low = np.minimum(low, median)
                 high = np.maximum(high, median)
+    for arm in range(len(cohort.arms)):
+        of_arm = np.quantile(scores[:, cohort.rows(arm)], [ARM_TAIL, 1 - ARM_TAIL], axis=1, keepdims=True)
+        low = np.minimum(low, of_arm[0])
+        high = np.maximum(high, of_arm[1])
     return scores.clip(low, high)
 
 
@@ -224,7 +241,7 @@ def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, lesson: 
     """The log odds against the largest arm, which unlike the first does not depend on the labels."""
     base = np.lexsort((logs.mean(axis=1), np.diff(cohort.bounds)))[-1]
     others = [arm for arm in range(len(logs)) if arm != base]
-    scores = _bounded(logs[others] - logs[base], formula)
+    scores = _bounded(logs[others] - logs[base], cohort, formula)
     names = [f"learned log odds of {cohort.arms[arm]} against {cohort.arms[base]}" for arm in others]
     return _standardised(scores, names, (lesson,))
 
@@ -233,7 +250,7 @@ def _by_arm(
     scores: Floats, cohort: Cohort, formula: DesignMatrix, lessons: tuple[Lesson, ...]
 ) -> DesignMatrix:
     """From everyone's (J, n) scores under each arm. A subject is fitted with that under their own."""
-    scores = _bounded(scores, formula)
+    scores = _bounded(scores, cohort, formula)
     design = _standardised(scores[cohort.arm, np.arange(cohort.n)][None], [SCORE], lessons)
     return replace(design, by_arm=(scores - design.centre[1]) / design.scale[1])
 

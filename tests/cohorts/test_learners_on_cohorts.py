@@ -43,3 +43,14 @@ def test_an_interval_is_trusted_only_with_both_kinds_of_model():
     assert warned(fit(cohort(), outcome=[], **arguments), "learners' own bias")
     partly = fit(cohort(), method="aipw", learners={"censoring": LogisticRegression()}, bootstrap=4)
     assert "4 bootstrap resamples" in repr(partly)
+
+
+@pytest.mark.parametrize("risk", [0, 1])
+def test_an_arm_of_one_outcome_gets_wilsons_limit(risk):
+    data = cohort(600, "AB")
+    in_arm = data["arm"] == "B"
+    data.loc[in_arm, "event"] = risk
+    data.loc[in_arm, "time"] = np.minimum(data["time"], 0.9) if risk else data["time"]
+    row = fit(data, learners="default").risks.iloc[1]
+    assert row.estimate == pytest.approx(risk, abs=1e-8)
+    assert 0.01 < row.upper - row.lower < 0.05
