@@ -113,10 +113,9 @@ def se_scatter_plot(run: Run, fixed: str = "") -> Figure | None:
 
 
 def _number_off_scale(ax: Any, numbers: list[int]) -> None:
-    """Above their count."""
     if numbers:
-        text = textwrap.fill(f"replay {', '.join(map(str, numbers))}", 24)
-        ax.text(0.98, 0.11, text, transform=ax.transAxes, ha="right", va="bottom", fontsize=6)
+        text = textwrap.fill(f"Off the scale: replay {', '.join(map(str, numbers))}", 24)
+        ax.text(0.98, 0.97, text, transform=ax.transAxes, ha="right", va="top", fontsize=6)
 
 
 def _extent(rows: pd.DataFrame) -> tuple[tuple[float, float], float]:

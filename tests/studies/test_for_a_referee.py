@@ -121,7 +121,7 @@ def test_outliers_are_listed_by_the_number_that_replays_them():
     ax = se_scatter_plot(results).axes[0]
     drawn = results.replicates.query("estimand == '2 vs 1'")[["estimate", "se"]]
     assert np.array_equal(ax.lines[2].get_xydata(), drawn)
-    assert {"2 off the scale", "replay 7, 23"} <= {text.get_text() for text in ax.texts}
+    assert {"2 off the scale", "Off the scale: replay 7,\n23"} <= {text.get_text() for text in ax.texts}
 
 
 def test_many_wild_ses_do_not_crowd_out_a_wild_estimate():
