@@ -120,7 +120,7 @@ def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
     assert (folder / "run.json").read_text() == newer
 
 
-@pytest.mark.parametrize("name", ["format_v1", "format_v2", "format_v3"])
+@pytest.mark.parametrize("name", ["format_v1", "format_v2", "format_v3", "format_v4"])
 def test_released_formats_open_whole(name, tmp_path):
     stored = load_study(DATA / name)
     assert export(DATA / name, tmp_path / "tidy.csv") == len(stored.replicates)

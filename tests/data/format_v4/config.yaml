@@ -1,0 +1,113 @@
+scenario:
+  censoring_model: null
+  ties: null
+  fit_until: null
+  pooled: null
+  se: null
+  variance: hc3
+  interval: null
+  population: null
+  focal: null
+  truncate: null
+  weights: null
+  cluster: null
+  learners: null
+  folds: null
+  name: sites
+  description: ''
+  provenance: ''
+  plugins:
+  - sample.py
+  files: []
+  'n': 1500
+  targets:
+    risks: null
+    censored: null
+    censored_by: null
+  design:
+    kind: sites
+    horizon: 1
+    arms:
+    - a
+    - b
+  models:
+    propensity: x
+    censoring: x
+    outcome: x
+  methods:
+    km:
+      propensity: null
+      censoring: null
+      outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: null
+      se: null
+      variance: null
+      interval: logit
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: site
+      learners: null
+      folds: null
+      estimator: ipw_km
+      label: null
+      options: null
+    cipwr:
+      propensity: null
+      censoring: null
+      outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: null
+      se: null
+      variance: null
+      interval: logit
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
+      learners: null
+      folds: null
+      estimator: cipwr
+      label: null
+      options: null
+    rates:
+      propensity: null
+      censoring: null
+      outcome: null
+      censoring_model: null
+      ties: null
+      fit_until: null
+      pooled: null
+      se: null
+      variance: null
+      interval: null
+      population: null
+      focal: null
+      truncate: null
+      weights: null
+      cluster: null
+      learners: null
+      folds: null
+      estimator: rates
+      label: null
+      options: null
+  reference: km
+  horizons: null
+'n': 100
+replicates: 8
+bootstrap: 4
+seed: 1
+variance: hc3
+backend: fast
+methods: null
+truth_draws: 20000
+level: 0.95
+ratios: true
+time_lost: true
