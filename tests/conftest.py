@@ -6,7 +6,7 @@ from estimators import backends
 from estimators.core.registry import REGISTRY
 from simstudy.config import build  # noqa: F401 (it registers the designs before DESIGNS is first saved)
 from simstudy.designs.base import DESIGNS
-from simstudy.run import publishing, runner
+from simstudy.run import publishing
 
 
 @pytest.fixture(autouse=True)
@@ -28,19 +28,6 @@ def registries_as_they_were():
 def without_a_runs_own_figures(monkeypatch):
     """They take longer than a small study does. Commands, and fixtures of a wider scope, still draw them."""
     monkeypatch.setattr(publishing, "FIGURES", ())
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The replicates and methods that studies go on to compute, apart from their checks."""
-    tasks, original = [], runner._compute_and_store
-
-    def spy(job, folder, manifest, computer, wanted, *rest):
-        tasks.extend((number, [label for label, _ in fits]) for number, fits in wanted)
-        return original(job, folder, manifest, computer, wanted, *rest)
-
-    monkeypatch.setattr(runner, "_compute_and_store", spy)
-    return tasks
 
 
 @pytest.fixture

@@ -73,10 +73,11 @@ def test_a_fit_without_a_solution_uses_all_follow_up(backend):
     assert short.risks["estimate"][1] == pytest.approx(whole.risks["estimate"][1])
 
 
-def test_a_curves_method_has_the_last_horizons_fits_throughout():
+def test_a_curve_passes_through_each_horizons_own_estimate():
     result = fit(cohort(), method="aipw", horizon=[0.5, 1], curves=True)
     assert_allclose(result.curves.query("time == 0.5")["estimate"], result.risks["estimate"][:3])
-    assert "up to time 1 at every horizon" in repr(result)
+    alone = fit(cohort(), method="aipw", horizon=0.5)
+    assert_allclose(result.risks["estimate"][:3], alone.risks["estimate"])
 
 
 @each_backend

@@ -340,7 +340,7 @@ def test_an_estimator_with_its_own_errors():
     [
         ({"covariance": np.eye(2)}, "shape"),
         ({"covariance": -np.eye(3)}, "negative variance"),
-        ({"se": {"B - A": 0.1}}, "not among: risk A"),
+        ({"se": {"B - A": 0.1}}, "not among: B vs A"),
         ({"se": {"B vs A": -0.1}}, "negative"),
         ({"se": [0.1] * 3}, "dict by estimand"),
     ],

@@ -293,7 +293,7 @@ merged: {<<: *base, a: 2, b: 3}
     ("flags", "shown"),
     [
         (["--version"], "simstudy 0."),
-        (["--help"], "like_cohort, mine, ozenne_censoring"),
+        (["--help"], "like_cohort, mine, nonlinear"),
         (["--hydra-help"], "--config-dir"),
         (["--info", "searchpath"], "own://"),
         (["--cfg", "job", "--resolve", "--package", "n"], "1500"),
