@@ -9,7 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, count, islice
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,18 @@ def trial(seed: int, number: int) -> dict[str, Any]:
     except Exception as error:
         row["crash"] = f"{type(error).__name__}: {error}"
     return row | {"seconds": time.process_time() - start}
+
+
+def numbers_with(levels: list[str], seed: int) -> Iterator[int]:
+    """Of the settings that have all these levels."""
+    last_found = 0
+    for number in count():
+        setting = draw_setting(np.random.default_rng([seed, number]))
+        if set(levels) <= {f"{name}: {level}" for name, level in setting.levels.items()}:
+            last_found = number
+            yield number
+        elif number - last_found > 20_000:
+            sys.exit(f"No setting has {' and '.join(levels)}. Write the levels as coverage.csv does.")
 
 
 def cells(trials: pd.DataFrame) -> Iterator[tuple[str, str, str, pd.DataFrame]]:
@@ -149,12 +161,19 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=ROOT / "results" / "validation")
+    parser.add_argument(
+        "--only", nargs="+", default=[], help='levels such as "risk: 0.95"; nothing is written'
+    )
     options = parser.parse_args()
 
-    work = (delayed(trial)(options.seed, number) for number in range(options.settings))
+    numbers = islice(numbers_with(options.only, options.seed), options.settings)
+    work = (delayed(trial)(options.seed, number) for number in numbers)
     rows = Parallel(options.n_jobs, return_as="generator")(work)
     trials = pd.DataFrame(tqdm(rows, total=options.settings, mininterval=10))
     trials = trials.reindex(columns=trials.columns.union(INTERVALS, sort=False))
+    if options.only:
+        print(to_markdown(_in_percent(tabulate(trials)[:1]).astype(str)))
+        return 0
     raw = ROOT / "results" / "runs" / f"validation-{options.seed}.parquet"
     raw.parent.mkdir(exist_ok=True)
     trials.to_parquet(raw)
