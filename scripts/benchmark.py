@@ -78,7 +78,7 @@ def _peak_megabytes() -> float:
 
 def _breakdown(backend: str, replicates: int) -> dict[str, float]:
     """Seconds in one replicate, with each piece's own time apart from that of the pieces it calls."""
-    own: dict[str, float] = defaultdict(float)
+    by_piece: dict[str, float] = defaultdict(float)
     nested = [0.0]
 
     def timed(models: Any, name: str, work: Callable[[], Any]) -> Any:
@@ -86,7 +86,7 @@ def _breakdown(backend: str, replicates: int) -> dict[str, float]:
         nested.append(0.0)
         value = work()
         elapsed = time.perf_counter() - start
-        own[name] += elapsed - nested.pop()
+        by_piece[name] += elapsed - nested.pop()
         nested[-1] += elapsed
         return value
 
@@ -94,14 +94,15 @@ def _breakdown(backend: str, replicates: int) -> dict[str, float]:
     timing = type("Timing", (backend_class(backend),), {"compute": timed})
     run_replicate(plan(SCENARIO, backend=backend, bootstrap=2).study, 1)
     total = _seconds(lambda: [run_replicate(study, k + 1, timing) for k in range(replicates)])
-    parts = {part: sum(own[name] for name in names) for part, names in PARTS.items()}
+    parts = {part: sum(by_piece[name] for name in names) for part, names in PARTS.items()}
     parts |= {"Data, resampling and the rest": total - sum(parts.values()), "Whole replicate": total}
     return {part: seconds / replicates for part, seconds in parts.items()}
 
 
 def backends() -> None:
     with threadpool_limits(1):
-        fast, reference = _breakdown("fast", 50), _breakdown("reference", 1)
+        fast = _breakdown("fast", 50)
+        reference = _breakdown("reference", 1)
     for parts in (fast, reference):
         parts["Whole replicate without the Cox models"] = parts["Whole replicate"] - parts["Cox models"]
     rows = [
@@ -128,7 +129,8 @@ def _first_replicate(n_jobs: int) -> float:
     command = [sys.executable, "-m", "simstudy", f"scenario={SCENARIO}", f"n_jobs={n_jobs}"]
     reader, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
-    start, shown = time.perf_counter(), b""
+    start = time.perf_counter()
+    shown = b""
     with (
         tempfile.TemporaryDirectory() as folder,
         subprocess.Popen(command, cwd=folder, stderr=terminal) as study,
@@ -230,7 +232,7 @@ def _commands(n: int, repeats: int, *flags: str, new: bool = False) -> list[floa
 def command() -> None:
     _commands(40_000, 1)  # which compiles
     seconds = {n: _commands(n, 1)[0] for n in (40_000, 400_000, 1_000_000)}
-    rows = [(n, f"{own:.1f}", f"{1e6 * own / n:.0f}") for n, own in seconds.items()]
+    rows = [(n, f"{taken:.1f}", f"{1e6 * taken / n:.0f}") for n, taken in seconds.items()]
     _show("python -m estimators with its defaults, on ten covariates", rows, ["Rows", "Seconds", "µs a row"])
 
 
@@ -255,7 +257,8 @@ def bootstrap() -> None:
         with threadpool_limits(1):
             seconds.append(_seconds(partial(work, data, method=method, curves=curves)))
     rows = [
-        (*case, f"{own:.1f}", f"{own / seconds[0]:.1f}") for case, own in zip(cases, seconds, strict=True)
+        (*case, f"{taken:.1f}", f"{taken / seconds[0]:.1f}")
+        for case, taken in zip(cases, seconds, strict=True)
     ]
     _show("200 resamples of 50,000 rows, on one core", rows, ["Method", "Curves", "Seconds", "Over CIPW"])
 
@@ -336,7 +339,8 @@ def against(checkout: str) -> None:
     seconds: dict[str, list[float]] = defaultdict(list)
     for root in (ROOT, Path(checkout).resolve()):
         with tempfile.TemporaryDirectory() as folder:
-            study, four = ("-m", "simstudy", "-m", f"scenario={SCENARIO}"), f"{folder}/four"
+            study = ("-m", "simstudy", "-m", f"scenario={SCENARIO}")
+            four = f"{folder}/four"
             small = ("n=300,600", "+scenario.targets.censored=0.2,0.4", "replicates=20", "bootstrap=20")
             _python(*study, *small, f"output_dir={four}", cwd=root)()  # which also compiles
             whole = _python(*study, "replicates=1000", f"output_dir={folder}/whole", cwd=root)
