@@ -172,7 +172,10 @@ def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
         if np.ptp(subjects.fold[subjects.arm == place]) == 0:
             raise _CannotLearn(f"all of arm {cohort.arms[arm]} is in one fold")
     if cohort.clustered and _unseen_share(cohort.design(score.features), subjects) > MOST_UNSEEN:
-        raise _CannotLearn("a covariate names the clusters, and no cluster can be learned from the others")
+        raise _CannotLearn(
+            "some level of a covariate lies in too few clusters to be learned from the others, as when it "
+            "names the clusters"
+        )
     if score.target == "arm":
         return arm_task(subjects)
     assert score.target != "risk"

@@ -235,7 +235,9 @@ def _common_rmse(run: Run, rivals: pd.DataFrame) -> pd.Series:
         are_alike = with_estimates["replicates"].nunique() == 1 and not with_estimates["failed"].any()
         return rivals["rmse"] if are_alike else pd.Series(np.nan, rivals.index)
     keys = ["method", "estimand"]
-    common = in_common(run.replicates.merge(rivals[keys]))
+    # A method that mostly fails would leave the others too few replicates to be ranked on.
+    reliable = rivals[rivals["replicates"] >= rivals["failed"]]
+    common = in_common(run.replicates.merge(reliable[keys]))
     squares = common.assign(square=(common["estimate"] - common["truth"]) ** 2)
     rmse = np.sqrt(squares.groupby(keys)["square"].mean())
     return rivals[keys].join(rmse, on=keys)["square"]

@@ -335,13 +335,21 @@ class _Scenario:
 
     def _notes_on_truths(self) -> Iterator[str]:
         replaced = []
+        more_precise = []
         for source in self.sources:
             latest = self.truths[source.data]
             for target, truth in source.run.manifest.truths.items():
                 if truth.draws and truth.draws != latest[target].draws:
                     replaced.append(source)
+                if truth.draws > latest[target].draws > 0:
+                    more_precise.append(source)
         if replaced:
             yield f"a later run's truth replaces that of {_names(replaced)}, which had other truth_draws."
+        if more_precise:
+            yield (
+                f"the truth is now less precise than that of {_names(more_precise)}, and moves every bias. "
+                "If the later run was only a trial, delete it."
+            )
 
     def _notes_on_latest(self) -> Iterator[str]:
         relabelled = [entry for entry in self.entries if entry.label != entry.stored_label]

@@ -31,6 +31,8 @@ def _targets(recipe: Any) -> Iterator[str]:
     if isinstance(recipe, Mapping):
         if TARGET in recipe:
             yield recipe[TARGET]
+            if recipe[TARGET].startswith("hydra.utils.get_") and "path" in recipe:  # it fetches a function
+                yield recipe["path"]
         yield from _targets(list(recipe.values()))
     elif isinstance(recipe, list):
         for part in recipe:

@@ -270,3 +270,6 @@ def test_a_simulated_truth_beside_a_stated_one_makes_no_factor(tmp_path, monkeyp
     truths = table_of(selection.runs)["truth"].dropna().groupby(["horizon", "estimand"])
     assert len(selection.runs) == 2 and (truths.nunique() == 1).all()
     assert truths.size()[1.0, "time lost b vs a"] == 2 and "other truth_draws" in " ".join(selection.notes)
+    assert "less precise" not in " ".join(selection.notes)
+    replace(final, truth_draws=1000).run("history")
+    assert "the truth is now less precise" in " ".join(report_on("history").notes)

@@ -119,3 +119,17 @@ def test_the_committed_results_are_those_of_todays_code():
     first = pd.read_csv(folder / "first_replicate.csv")
     now = to_table([run_replicate(plan("nonlinear").study, 1)], read_manifest(folder))
     assert_allclose(now[["estimate", "se"]], first[["estimate", "se"]], atol=5e-4)
+
+
+def test_an_edit_to_a_users_function_within_a_pipeline_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    function = "{_target_:hydra.utils.get_method,path:bends.bend}"
+    bend = f"{{_target_:sklearn.preprocessing.FunctionTransformer,func:{function}}}"
+    steps = f"[{bend},{{_target_:sklearn.linear_model.LogisticRegression}}]"
+    pipeline = f"{{_target_:sklearn.pipeline.make_pipeline,_args_:{steps}}}"
+    overrides = ["+scenario.plugins=[bends.py]", f"+{KEY}.learners={pipeline}"]
+    ids = []
+    for cap in (50, 60):
+        (tmp_path / "bends.py").write_text(f"def bend(x):\n    return x.clip(max={cap})\n")
+        ids.append(plan("nonlinear", overrides=overrides).study.id)
+    assert ids[0] != ids[1]

@@ -364,3 +364,21 @@ def test_the_designs_horizon_is_not_named_like_the_studys():
     (grid,) = factorial.find_grids(selected().runs)
     assert grid.describe(grid.cells.iloc[1].to_dict()) == "design.horizon = 120, horizon = 130"
     assert list(factorial.cell_tables(grid)[0]) == ["design.horizon", "horizon", "Naive"]
+
+
+def test_a_method_that_mostly_fails_does_not_choose_the_replicates_for_a_ranking():
+    def off_by(first, later):
+        def estimator(sample):
+            number = sample.rng.bit_generator.seed_seq.spawn_key[2]
+            return np.array([0.36, 0.5, 0.63]) + np.arange(3) * (first if number == 1 else later)
+
+        return estimator
+
+    estimators = {"steady": off_by(0.03, 0.03), "lucky": off_by(0.0, 0.2), "frail": off_by(0.0, np.nan)}
+    for name, estimator in estimators.items():
+        register_estimator(name)(estimator)
+        for n in (60, 70):
+            run(name, f"+scenario.methods.{name}={{estimator:{name}}}", n=n, replicates=4)
+    (grid,) = factorial.find_grids(selected().runs)
+    least = factorial.overall_table(grid).set_index("Method")["Least RMSE %"]
+    assert least.to_dict() == {"steady": "100", "lucky": "0", "frail": "0"}
