@@ -97,8 +97,8 @@ def test_an_edit_to_a_users_learner_is_noticed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(slope, **options):
-        (tmp_path / "blunt.py").write_text(f"SLOPE = {slope}\n{PLUGIN}")
-        overrides = ["+scenario.plugins=[blunt.py]", f"+{KEY}.learners={{_target_:blunt.Blunt}}"]
+        (tmp_path / "dull.py").write_text(f"SLOPE = {slope}\n{PLUGIN}")
+        overrides = ["+scenario.plugins=[dull.py]", f"+{KEY}.learners={{_target_:dull.Blunt}}"]
         return run_study("nonlinear", overrides=overrides, **SMALL | options)
 
     first = run(0.3)
