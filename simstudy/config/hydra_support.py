@@ -12,6 +12,7 @@ from typing import Any
 
 import hydra
 import omegaconf
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.version import VersionBase
 
@@ -21,6 +22,12 @@ PRIMARY = "config"  # conf/config.yaml
 def register_resolver(name: str, function: Callable[..., Any]) -> None:
     method = "register_new_resolver" if omegaconf.__version__.startswith("2.3.") else "register_resolver"
     getattr(omegaconf.OmegaConf, method)(name, function, replace=True)
+
+
+def store_config(group: str, name: str, node: Any) -> None:
+    """In place of any earlier one of that name, which 1.4 must be told."""
+    options: dict[str, Any] = {} if hydra.__version__.startswith("1.3.") else {"replace": True}
+    ConfigStore.instance().store(group=group, name=name, node=node, **options)
 
 
 @contextmanager

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from simstudy.config.build import build_job
 from simstudy.config.composition import compose, first_cause
+from simstudy.config.hydra_support import store_config
 from simstudy.config.overrides import as_meant, literal, plain
 from simstudy.config.study import Job
 from simstudy.errors import StudyError
@@ -54,7 +54,7 @@ def composed(
 def _stored(scenario: Mapping[str, Any]) -> str:
     """Hand Hydra a scenario that has no file. Returns its name."""
     try:
-        ConfigStore.instance().store(group="scenario", name="custom", node=plain(scenario))
+        store_config("scenario", "custom", plain(scenario))
     except OmegaConfBaseException as error:
         raise StudyError(first_cause(error)) from error
     return "custom"
