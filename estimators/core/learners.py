@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from estimators.core.functions import no_bytecode_cache
 from estimators.errors import DataError, unknown
 
 MODELS = ("propensity", "censoring", "outcome")
@@ -49,7 +50,9 @@ class Learner:
         from sklearn.base import clone
 
         try:
-            classifier = clone(_built(self.given), safe=False)
+            with no_bytecode_cache():  # a recipe may import the user's file
+                built = _built(self.given)
+            classifier = clone(built, safe=False)
         except Exception as error:
             raise DataError(
                 f"Cannot make the learner {self.name}: {type(error).__name__}: {error}"

@@ -4,6 +4,7 @@ import pkgutil
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from estimators.core.functions import no_bytecode_cache
 from estimators.core.learners import TARGET
 from estimators.core.method import Method
 from simstudy.user_code.fingerprint import Fingerprint, fingerprint, reaches_users_code
@@ -20,7 +21,8 @@ def users_learners(method: Method) -> dict[str, UsersLearner]:
     """By their `_target_`."""
     found = {}
     for target in _targets([learner.given for learner in method.chosen_learners]):
-        maker = pkgutil.resolve_name(target)
+        with no_bytecode_cache():
+            maker = pkgutil.resolve_name(target)
         if reaches_users_code(maker):
             found[target] = UsersLearner(maker, fingerprint(maker))
     return found
