@@ -38,7 +38,7 @@ def subject_weights(
     weights = models.cohort.weights
     with np.errstate(all="ignore"):
         if treatment is not None:
-            weights = weights * np.minimum(models.untruncated(treatment), models.caps(treatment))
+            weights = weights * models.truncated(treatment)
         if censoring is None:
             return weights
         uncensored = models.predict_uncensored(0, censoring, horizon)

@@ -118,4 +118,4 @@ def _treatment_weights(full: WorkingModels, method: Method) -> Floats:
     weights = full.cohort.weights
     if not method.has_treatment_weights:
         return weights
-    return weights * np.minimum(full.untruncated(method.treatment), full.caps(method.treatment))
+    return weights * full.truncated(method.treatment)

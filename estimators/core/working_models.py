@@ -226,9 +226,12 @@ class WorkingModels(ABC):
             return self.full.caps(treatment)
         if treatment.truncate is None:
             return np.full(self.cohort.n, np.inf)
-        by_arm = np.split(self.untruncated(treatment), self.cohort.bounds[1:-1])
-        quantiles = np.array([np.quantile(weights, treatment.truncate) for weights in by_arm])
+        quantiles = self.cohort.arm_quantiles(self.untruncated(treatment), treatment.truncate)
         return quantiles[self.cohort.arm]
+
+    def truncated(self, treatment: Treatment) -> Floats:
+        """The whole sample's (n,) weights h/π held to their caps, without the sampling weights."""
+        return np.minimum(self.untruncated(treatment), self.caps(treatment))
 
     def lowered(self, treatment: Treatment) -> Bools:
         """The whole sample's truncated subjects, leaving aside those above the cap by rounding."""
