@@ -18,7 +18,7 @@ from estimators.learning.stacking import stack
 from estimators.learning.subjects import Subjects, arrange, categories
 from estimators.learning.tasks import Task, arm_task, follow_up, hazard_task
 
-VERSION = 1  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
+VERSION = 2  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
 FEWEST_JUMPS = 20  # from which a hazard is learned
 JUMPS_TO_STAND_IN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
 SMALLEST_CATEGORY = 5  # subjects, whose typical score is not taken to be wild

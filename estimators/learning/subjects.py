@@ -54,7 +54,8 @@ def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Gen
     weights = cohort.weights.astype(np.float32).astype(float)  # their scale moves their last digits
 
     identity = _ranks(arm, history, weights, *columns)
-    unit = _units(cohort, identity, columns)
+    # Identical rows are separate subjects: a fold that held them all would reveal their arm and outcome.
+    unit = cohort.cluster if cohort.clustered else np.arange(cohort.n)
     signature = np.zeros(unit.max() + 1, dtype=np.int64)
     np.add.at(signature, unit, rng.integers(2**62, size=cohort.n)[identity])
     fold = _deal(unit, signature, arm, status, history, folds, rng)[unit]
@@ -65,15 +66,6 @@ def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Gen
     return Subjects(
         rows, features, arms, arm[rows], weights[rows] if cohort.weighted else None, fold[rows], twins[rows]
     )
-
-
-def _units(cohort: Cohort, identity: Ints, columns: Floats) -> Ints:
-    """What stays in one fold: a cluster; or a subject's copies, if the features tell subjects apart."""
-    if cohort.clustered:
-        return cohort.cluster
-    distinct = identity.max() + 1
-    has_copies = distinct < cohort.n and len(columns) > 0 and _ranks(*columns).max() + 1 > distinct / 2
-    return identity if has_copies else np.arange(cohort.n)
 
 
 def categories(design: DesignMatrix) -> list[Bools]:

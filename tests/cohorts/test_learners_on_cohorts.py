@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cohort, fit, risks, warned
+from helpers import DATA, cohort, fit, risks, warned
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
@@ -32,10 +32,17 @@ def test_the_bounds_keep_a_rare_and_strong_confounder():
     assert learned == pytest.approx(right, abs=0.01)
 
 
-def test_a_subjects_copies_share_a_fold():
-    data = pd.concat([cohort(300, "AB")] * 2)
-    table = fit(data, covariates="x", learners=KNeighborsClassifier(1)).diagnostics.learners
+def test_copies_of_a_subject_share_a_fold_if_they_are_a_cluster():
+    data = pd.concat([cohort(300, "AB").assign(id=range(300))] * 2)
+    table = fit(data, covariates="x", cluster="id", learners=KNeighborsClassifier(1)).diagnostics.learners
     assert table.query("learner == 'KNeighborsClassifier'")["weight"].max() < 0.1
+
+
+def test_identical_rows_do_not_reveal_their_arm_and_outcome():
+    """A randomised trial with ten comorbidity flags, in which the healthy and event-free are identical."""
+    data = pd.read_csv(DATA / "files" / "flags_trial.csv")
+    arguments = {"horizon": 365, "covariates": [f"c{k}" for k in range(10)]}
+    assert risks(data, learners="default", **arguments) == pytest.approx(risks(data, **arguments), abs=0.005)
 
 
 def test_an_interval_is_trusted_only_with_both_kinds_of_model():
