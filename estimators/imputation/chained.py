@@ -94,12 +94,19 @@ class Chain:
         return donors
 
     def draw(self, rng: np.random.Generator) -> Donors:
-        """One imputation. A single incomplete column needs no second round."""
+        """One imputation. A single incomplete column needs no second round.
+
+        The first round predicts each column only from those that are complete or already imputed. Columns
+        that are missing together would otherwise predict one another, and keep their random start.
+        """
         donors = self._start(rng)
-        for _ in range(ROUNDS if len(self.gaps) > 1 else 1):
-            for name, steps in self.steps.items():
-                predictors = self.predictors.of(name, donors)
-                for step in steps:
+        order = sorted(self.gaps, key=lambda name: self.gaps[name].sum())
+        not_yet_imputed = set(order)
+        for _ in range(ROUNDS if len(order) > 1 else 1):
+            for name in order:
+                not_yet_imputed.discard(name)
+                predictors = self.predictors.of(name, donors, not_yet_imputed)
+                for step in self.steps[name]:
                     columns = self._with_arms(predictors) if step.borrows else predictors
                     targets = self.targets[name][step.observed]
                     chosen = match(columns[step.observed], targets, columns[step.missing], rng)

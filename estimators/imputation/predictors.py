@@ -1,6 +1,6 @@
 """What an incomplete covariate is predicted from: the other covariates, their terms, and the outcome."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -51,15 +51,17 @@ class Predictors:
         self.of_outcome = _outcome_columns(cohort, until)
         self._evaluated: dict[Factor, Floats] = {}
 
-    def of(self, name: str, donors: Donors) -> Floats:
+    def of(self, name: str, donors: Donors, not_yet_imputed: Collection[str] = ()) -> Floats:
         """The (n, p) predictors of one column, given the other columns' present values."""
+        unusable = {name, *not_yet_imputed}
         blocks = [self.of_outcome]
         for term in self.terms:
-            if not any(name in factor.reads for factor in term):
+            if not _reads_any(term, unusable):
                 blocks.append(self._product(term, donors))
         # Where the column's effect depends on another, so does what the outcome tells of the column.
         for partner in self._partners(name):
-            blocks.append(_all_products(self._product(partner, donors), self.of_outcome[:, 1:]))
+            if not _reads_any(partner, unusable):
+                blocks.append(_all_products(self._product(partner, donors), self.of_outcome[:, 1:]))
         return np.hstack(blocks)
 
     def _partners(self, name: str) -> list[Term]:
@@ -109,6 +111,10 @@ def completed(data: pd.DataFrame, donors: Donors) -> pd.DataFrame:
         if name in data:
             data[name] = data[name].array.take(rows)
     return data
+
+
+def _reads_any(term: Term, columns: set[str]) -> bool:
+    return any(columns.intersection(factor.reads) for factor in term)
 
 
 def _all_products(first: Floats, second: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cohort, fit, risks, warned, with_competing
+from helpers import DATA, cohort, fit, risks, warned, with_competing
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -239,3 +239,10 @@ def test_the_command_imputes_and_reports(tmp_path, capsys):
         assert "Imputed values" in (tmp_path / "report.html").read_text("utf-8")
         assert pd.read_csv(tmp_path / "diagnostics" / "missing_values.csv")["variable"][0] == "x"
     assert "Use --imputations " in " ".join(capsys.readouterr().out.split())
+
+
+def test_columns_that_are_missing_together_are_still_adjusted_for():
+    """Weight and BMI are missing in the same rows. The treatment has no effect."""
+    data = pd.read_csv(DATA / "files" / "body_size.csv")
+    result = fit(data, horizon=365, covariates=["age", "height", "weight", "bmi"], missing="impute")
+    assert result.differences["estimate"].item() == pytest.approx(0, abs=0.02)
