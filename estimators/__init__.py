@@ -25,15 +25,15 @@ Examples
 from typing import TYPE_CHECKING
 
 from estimators.errors import DataError, EstimationWarning, FitError
-from estimators.starting import on_first_use
+from estimators.imports import on_first_use
 from estimators.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from estimators.analysis.estimate import estimate
     from estimators.analysis.result import Estimates
-    from estimators.core.registry import register_estimator
-    from estimators.core.risks import Risks
-    from estimators.core.sample import Sample
+    from estimators.specifications.registry import register_estimator
+    from estimators.user_estimators.return_values import Risks
+    from estimators.user_estimators.sample import Sample
 
 __all__ = [
     "DataError",
@@ -49,7 +49,7 @@ __getattr__, __dir__ = on_first_use(
     globals(),
     estimate="estimators.analysis.estimate",
     Estimates="estimators.analysis.result",
-    register_estimator="estimators.core.registry",
-    Risks="estimators.core.risks",
-    Sample="estimators.core.sample",
+    register_estimator="estimators.specifications.registry",
+    Risks="estimators.user_estimators.return_values",
+    Sample="estimators.user_estimators.sample",
 )

@@ -2,7 +2,7 @@
 
 import sys
 
-from estimators.starting import importing
+from estimators.imports import importing
 
 with importing(__name__):
     from estimators.cli import main

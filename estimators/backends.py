@@ -4,11 +4,11 @@ import math
 import sys
 from collections.abc import Sequence
 
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.registry import BUILT_IN
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
 from estimators.errors import listing
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.method import Method
+from estimators.specifications.registry import BUILT_IN
 
 # A first analysis goes to the reference back end only within these limits. Compiling takes far longer.
 MOST_SUBJECTS = 5000

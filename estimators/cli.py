@@ -10,10 +10,6 @@ from typing import Any
 
 from estimators.analysis.estimate import DEFAULTS, analyse
 from estimators.analysis.result import Estimates
-from estimators.core.formulas import Terms, check_length
-from estimators.core.method import OPTIONS
-from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
-from estimators.core.specification import MODELS
 from estimators.errors import DataError
 from estimators.inputs import request
 from estimators.inputs.record import Record
@@ -22,6 +18,10 @@ from estimators.presentation.text import tolerant_output
 from estimators.reading.containers import FORMATS
 from estimators.reading.formats import FileOptions
 from estimators.reading.grids import tidy
+from estimators.specifications.formulas import Terms, check_length
+from estimators.specifications.method import OPTIONS
+from estimators.specifications.models import MODELS
+from estimators.specifications.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 from estimators.version import __version__
 
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "na_values")

@@ -33,8 +33,8 @@ from threadpoolctl import threadpool_limits
 
 from estimators import EstimationWarning, estimate
 from estimators.backends import backend_class
-from estimators.core.registry import REGISTRY
 from estimators.presentation.text import to_markdown
+from estimators.specifications.registry import REGISTRY
 from simstudy import simulate
 from simstudy.config.planning import plan
 from simstudy.run.dispatch import Workers

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr, softmax
 
-from estimators.core.arrays import Bools, Floats, Ints
+from estimators.arrays import Bools, Floats, Ints
 
 GROUPS = np.array(["east", "north", "west"])
 GROUP_SHARES = np.array([0.5, 0.3, 0.2])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from known_cohorts import LEVELS, Kind
 
-from estimators.core.registry import REGISTRY
+from estimators.specifications.registry import REGISTRY
 
 COLUMNS = {"time": "time", "event": "event", "treatment": "arm"}
 IMPUTATIONS = 5

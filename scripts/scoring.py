@@ -8,7 +8,7 @@ from known_cohorts import GROUPS, VISITS, everyone
 from random_settings import Setting
 
 from estimators import Estimates
-from estimators.core.arrays import Floats, Ints
+from estimators.arrays import Floats, Ints
 
 STEPS = 240  # for the area under a true curve; every visit is among them
 

@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING
 from simstudy import namesake  # noqa: F401 (it must come before any import of estimators)
 
 # isort: split
-from estimators.starting import on_first_use
+from estimators.imports import on_first_use
 from estimators.version import __version__ as __version__
 from simstudy.errors import StudyError
 

@@ -1,6 +1,6 @@
 """`python -m simstudy`. The task lives in an importable module, because submitit pickles it."""
 
-from estimators.starting import importing
+from estimators.imports import importing
 
 with importing(__name__):
     from simstudy.cli import main

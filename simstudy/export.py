@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from estimators.starting import importing
+from estimators.imports import importing
 
 with importing(__name__):
     import pandas as pd

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from estimators.core.estimands import Estimand, EstimandKind, built_in
 from estimators.errors import listing
+from estimators.specifications.estimands import Estimand, EstimandKind, built_in
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Floats
+from estimators.arrays import Bools, Floats
 from simstudy.manifest import RISKS, Manifest
 
 Z = NormalDist().inv_cdf(0.975)  # for Monte Carlo intervals

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from estimators.starting import importing
+from estimators.imports import importing
 
 with importing(__name__):
     import pandas as pd

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.estimands import arm_risks
 from estimators.errors import listing
 from estimators.presentation.text import decimals, number, to_terminal, with_error
+from estimators.specifications.estimands import arm_risks
 from simstudy.manifest import Manifest
 from simstudy.measures import comparable
 from simstudy.store.runs import Run

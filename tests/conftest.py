@@ -3,7 +3,7 @@ import pytest
 from helpers import DATA
 
 from estimators import backends
-from estimators.core.registry import REGISTRY
+from estimators.specifications.registry import REGISTRY
 from simstudy.config import build  # noqa: F401 (it registers the designs before DESIGNS is first saved)
 from simstudy.designs.base import DESIGNS
 from simstudy.run import publishing

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import EstimationWarning, estimate
-from estimators.core.registry import REGISTRY
+from estimators.specifications.registry import REGISTRY
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from estimators.analysis.fitting import Failure, Fitted
-from estimators.core.cohort import Cohort
-from estimators.core.result import Result
+from estimators.data.cohort import Cohort
+from estimators.engine.result import Result
 from estimators.inference.influences import Influences, cluster_influences
 
 

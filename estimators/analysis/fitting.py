@@ -8,20 +8,20 @@ import numpy as np
 
 from estimators.checks import advice
 from estimators.checks.follow_up import find_unreachable
-from estimators.core import engine
-from estimators.core.cohort import Cohort
-from estimators.core.engine import BatchRisks
-from estimators.core.formulas import variables
-from estimators.core.resampling import Batch, Mapper, Refit, add_resampled_errors
-from estimators.core.result import Result
-from estimators.core.stretch import stretch
-from estimators.core.workers import streaming_workers
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
+from estimators.data.curve_segments import stretch
+from estimators.engine import estimation
+from estimators.engine.estimation import BatchRisks
+from estimators.engine.resampling import Batch, Mapper, Refit, add_resampled_errors
+from estimators.engine.result import Result
+from estimators.engine.workers import streaming_workers
 from estimators.errors import FitError, listing
 from estimators.inputs.preparation import common_support
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 from estimators.learning.scores import with_learning
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.formulas import variables
 
 
 class Failure(NamedTuple):
@@ -54,7 +54,7 @@ def fit_cohort(
     """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
     models = analysed_models(cohort, request, backend, record, progress)
     wanted = [(method, horizon) for method in request.methods for horizon in request.horizons]
-    attempted = engine.point_estimates(models, wanted)
+    attempted = estimation.point_estimates(models, wanted)
     unreachable = _check_follow_up(models, request, attempted, record)
     failures = _failures(attempted, models.cohort, unreachable)
     check_failures(failures, request)
@@ -73,7 +73,7 @@ def analysed_models(
 
     def models_of(subjects: Cohort) -> WorkingModels:
         subjects = with_learning(subjects, seed, request.n_jobs, progress, request.memory)
-        return engine.whole_sample(subjects, backend, seed)
+        return estimation.whole_sample(subjects, backend, seed)
 
     models = models_of(cohort)
     if not request.trim:
@@ -150,7 +150,7 @@ def _curves(models: WorkingModels, results: Sequence[Result], timed: Cohort) -> 
             grid = stretch(timed, result.horizon, after)
             wanted.append((result.method, replace(grid, centres=grid.centres[:, arms])))
             after = result.horizon
-    curves = engine.point_estimates(models, wanted)
+    curves = estimation.point_estimates(models, wanted)
     for curve in curves:
         if curve.failure is not None:
             raise FitError(f"Cannot estimate the curve of {curve.method.label}: {curve.failure}.")

@@ -6,10 +6,10 @@ from estimators.analysis.review import note_left_out, review, warn_of_skipped
 from estimators.analysis.several_tables import fit_and_pool
 from estimators.analysis.tabulation import build_tables, standard_errors
 from estimators.checks.findings import Findings
-from estimators.core.working_models import WorkingModels
 from estimators.imputation.cohorts import Cohorts
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
 
 
 def analyse_cohorts(

@@ -13,8 +13,8 @@ from estimators.checks.baseline import baseline
 from estimators.checks.diagnostics import TABLES, Diagnostics
 from estimators.checks.findings import Findings
 from estimators.checks.weights import subject_weights, treatment_of, weight_table
-from estimators.core.working_models import WorkingModels
 from estimators.inputs.record import Record
+from estimators.models.working_models import WorkingModels
 
 
 class OneTable:

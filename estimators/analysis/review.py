@@ -9,13 +9,13 @@ from estimators.checks.cautions import add_cautions
 from estimators.checks.cox_models import check_hazards, fitted_follow_up
 from estimators.checks.idle import idle_options
 from estimators.checks.learning import learner_notes
-from estimators.core.cohort import Cohort, checked_weights
-from estimators.core.grid import time_grid
-from estimators.core.result import Result
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort, checked_weights
+from estimators.data.time_grids import time_grid
+from estimators.engine.result import Result
 from estimators.errors import listing
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
 
 
 def review(fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:

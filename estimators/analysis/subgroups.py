@@ -9,7 +9,6 @@ import pandas as pd
 
 from estimators.analysis.procedure import analyse_cohorts
 from estimators.checks.findings import Findings
-from estimators.core.estimands import NEGLIGIBLE, Estimand, comparisons
 from estimators.errors import DataError, listing
 from estimators.inference import heterogeneity
 from estimators.inference.influences import side_by_side
@@ -17,6 +16,7 @@ from estimators.inference.intervals import Fits, measured
 from estimators.inference.p_values import working_errors
 from estimators.inputs import columns
 from estimators.inputs.record import Cause, Record
+from estimators.specifications.estimands import NEGLIGIBLE, Estimand, comparisons
 
 KEYS = ["method", "horizon", "arm", "reference"]
 

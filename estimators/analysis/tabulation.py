@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from estimators.analysis.fitting import Failure
-from estimators.core.cohort import Cohort
-from estimators.core.estimands import Estimand, arm_risks, comparisons, estimands
-from estimators.core.resampling import deletes_groups
-from estimators.core.result import Result
-from estimators.core.stated import stated_estimates
+from estimators.data.cohort import Cohort
+from estimators.engine.resampling import deletes_groups
+from estimators.engine.result import Result
 from estimators.inference.curves import curve_table
 from estimators.inference.pooling import Pooled
 from estimators.inference.tables import table
 from estimators.inputs.request import Request
+from estimators.specifications.estimands import Estimand, arm_risks, comparisons, estimands
+from estimators.user_estimators.named_estimands import stated_estimates
 
 
 def wanted_estimands(cohort: Cohort, request: Request) -> dict[str, list[Estimand]]:

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from estimators.checks.follow_up import Unreachable
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.problems import Kind, Problem
+from estimators.data.cohort import Cohort
 from estimators.errors import listing
+from estimators.models.fit_problems import Kind, Problem
+from estimators.specifications.method import Method
 
 FEW_VALUES = 6
 SMALL_ARM = "Use interval='logit', with CIPWR's variance='hc3' or with se='bootstrap'."

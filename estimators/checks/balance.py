@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
-from estimators.core.specification import MODELS
+from estimators.arrays import Floats
+from estimators.data.cohort import Cohort
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
+from estimators.specifications.models import MODELS
 
 BALANCED = 0.1
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from estimators.arrays import Floats
 from estimators.checks.balance import moments, standardised_difference
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
+from estimators.data.cohort import Cohort
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
 

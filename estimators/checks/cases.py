@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from estimators.checks import advice
-from estimators.core.engine import Result
+from estimators.engine.estimation import Result
 from estimators.errors import listing
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request

@@ -7,10 +7,10 @@ from estimators.checks import coarse_time, fits, learning, positivity, precision
 from estimators.checks.cases import Case, warn_of
 from estimators.checks.given_weights import check_given_weights
 from estimators.checks.weights import treatment_of
-from estimators.core.engine import Result
-from estimators.core.working_models import WorkingModels
+from estimators.engine.estimation import Result
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
 
 
 def add_cautions(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:

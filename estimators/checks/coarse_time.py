@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.core import engine
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
-from estimators.core.engine import Result
-from estimators.core.registry import BUILT_IN
-from estimators.core.risk_sets import ArmHazard
-from estimators.core.working_models import WorkingModels
+from estimators.arrays import Floats
+from estimators.data.cohort import Cohort
+from estimators.engine import estimation
+from estimators.engine.estimation import Result
+from estimators.models.risk_sets import ArmHazard
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.registry import BUILT_IN
 
 NOTABLE = 0.0025  # an error in a risk
 SUBJECTS = 2000  # whose predictions stand for everyone's
@@ -62,7 +62,7 @@ def _cipw_zs(models: WorkingModels, result: Result, ties: str) -> Floats:
     """Its (J,) risks, with that handling of ties in the censoring model."""
     cipw_zs = next(entry for entry in BUILT_IN if entry.name == "cipw_zs")
     method = replace(result.method, estimator=replace(cipw_zs, ties=ties))
-    return engine.run_one(models, method, result.horizon).risks[0]
+    return estimation.run_one(models, method, result.horizon).risks[0]
 
 
 def _tied_causes(models: WorkingModels, result: Result) -> Iterator[str]:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
+from estimators.arrays import Floats, Ints
 from estimators.checks.weights import subject_weights
-from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import Cohort
-from estimators.core.design import DesignMatrix
-from estimators.core.populations import multinomial_information
-from estimators.core.problems import DROPPED, ESTIMATED, UNBOUNDED
-from estimators.core.risk_sets import RiskSets
-from estimators.core.specification import Cox, Logistic, Regressors
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
+from estimators.data.design_matrices import DesignMatrix
+from estimators.models.fit_problems import DROPPED, ESTIMATED, UNBOUNDED
+from estimators.models.risk_sets import RiskSets
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.models import Cox, Logistic, Regressors
+from estimators.specifications.populations import multinomial_information
 
 ALL_ARMS = "all"
 _NOTES = {ESTIMATED: "", DROPPED: "dropped: constant or collinear", UNBOUNDED: "separation: no finite value"}

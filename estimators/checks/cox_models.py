@@ -8,12 +8,12 @@ import numpy as np
 
 from estimators.checks.cases import first_clauses
 from estimators.checks.coefficients import hazard_test_rows
-from estimators.core.engine import Result
-from estimators.core.method import Method
-from estimators.core.specification import Cox
-from estimators.core.working_models import WorkingModels
+from estimators.engine.estimation import Result
 from estimators.errors import listing
 from estimators.inputs.record import Cause, Record
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.method import Method
+from estimators.specifications.models import Cox
 
 REJECTED = 0.05
 

@@ -20,8 +20,8 @@ from estimators.checks.weights import (
     treatment_of,
     weight_name,
 )
-from estimators.core.specification import Censoring, Cox, Logistic
-from estimators.core.working_models import WorkingModels
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.models import Censoring, Cox, Logistic
 
 TABLES = ("counts", "overlap", "balance", "weights", "coefficients", "proportional_hazards", "learners")
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.result import Result
-from estimators.core.specification import Score
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
+from estimators.engine.result import Result
 from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.method import Method
+from estimators.specifications.models import Score
 
 
 @dataclass(frozen=True)

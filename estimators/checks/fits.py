@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from estimators.checks.cases import Case
 from estimators.checks.learning import describe_regressors
-from estimators.core.engine import Result
-from estimators.core.problems import Kind
-from estimators.core.specification import Cox, Logistic, Regressors
-from estimators.core.working_models import WorkingModels
+from estimators.engine.estimation import Result
 from estimators.inputs.record import Cause
+from estimators.models.fit_problems import Kind
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.models import Cox, Logistic, Regressors
 
 EVENTS_PER_COEFFICIENT = 5
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Floats
-from estimators.core.cohort import Cohort
-from estimators.core.formulas import variables
-from estimators.core.specification import Cox
-from estimators.core.working_models import WorkingModels
+from estimators.arrays import Bools, Floats
+from estimators.data.cohort import Cohort
 from estimators.errors import DataError, listing
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.formulas import variables
+from estimators.specifications.models import Cox
 
 NEXT_TO_NONE = 0.02  # the chance of being uncensored at the horizon that puts a subject in the group
 REAL_SHARE = 0.01

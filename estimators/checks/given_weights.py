@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.core.cohort import Cohort, checked_weights
+from estimators.data.cohort import Cohort, checked_weights
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 

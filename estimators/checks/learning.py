@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks.cases import Case
-from estimators.core.cohort import Cohort
-from estimators.core.design import Lesson
-from estimators.core.formulas import describe
-from estimators.core.result import Result
-from estimators.core.specification import TARGET_NAMES, Regressors, Score
+from estimators.data.cohort import Cohort
+from estimators.data.design_matrices import Lesson
+from estimators.engine.result import Result
 from estimators.inputs.record import Cause
+from estimators.specifications.formulas import describe
+from estimators.specifications.models import TARGET_NAMES, Regressors, Score
 
 COLUMNS = ["target", "horizon", "learner", "weight", "loss", "note"]
 Lessons = dict[tuple[str, float | None], Lesson]

@@ -9,15 +9,15 @@ from estimators.checks import advice
 from estimators.checks.balance import balance
 from estimators.checks.cases import Case
 from estimators.checks.weights import describe_weights, subject_weights, weight_name
-from estimators.core.cohort import Cohort
-from estimators.core.engine import Result
-from estimators.core.method import MOST_DELETIONS
-from estimators.core.specification import Treatment
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
+from estimators.engine.estimation import Result
 from estimators.errors import listing
 from estimators.inference.intervals import quantile
 from estimators.inputs.record import Cause
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.method import MOST_DELETIONS
+from estimators.specifications.models import Treatment
 
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 HEAVY = 0.01  # the share of its arm's total, below which no weight is extreme

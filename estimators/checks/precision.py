@@ -7,11 +7,11 @@ import numpy as np
 from estimators.checks import advice
 from estimators.checks.cases import Case
 from estimators.checks.weights import describe_weights
-from estimators.core.cohort import Cohort
-from estimators.core.engine import Result
-from estimators.core.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
-from estimators.core.method import MOST_DELETIONS
+from estimators.data.cohort import Cohort
+from estimators.engine.estimation import Result
 from estimators.inputs.record import Cause
+from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
+from estimators.specifications.method import MOST_DELETIONS
 
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
 TINY_ARM = 30  # subjects, below which ours are untried

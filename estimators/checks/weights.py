@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from estimators.arrays import Floats
 from estimators.checks.findings import Findings
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
-from estimators.core.effective_sizes import kish
-from estimators.core.registry import REGISTRY
-from estimators.core.specification import Censoring, Treatment
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
+from estimators.engine.effective_sizes import kish
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.models import Censoring, Treatment
+from estimators.specifications.registry import REGISTRY
 
 
 def weight_name(censoring: Censoring | None) -> str:

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.grid import Grid, resample_grid, time_grid
-from estimators.core.method import Method
-from estimators.core.specification import Censoring, Cox, ProcessName, Treatment
-from estimators.core.working_models import TooRough, shared
+from estimators.arrays import Floats, Ints
+from estimators.data.time_grids import Grid, resample_grid, time_grid
 from estimators.fast import incidence
 from estimators.fast.incidence import Baselines
 from estimators.fast.lanes import WIDTH
 from estimators.fast.models import FastModels
+from estimators.models.working_models import TooRough, shared
+from estimators.specifications.method import Method
+from estimators.specifications.models import Censoring, Cox, ProcessName, Treatment
 
 SINGLE_REACH = 25.0  # of a linear predictor, in a rough resample
 _ALL = slice(None)

@@ -8,14 +8,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
-from estimators.core.fits import Coefficients
-from estimators.core.method import Method
-from estimators.core.specification import Censoring, Cox, Logistic, Regressors
-from estimators.core.working_models import TooRough
+from estimators.arrays import Floats
+from estimators.data.cohort import Cohort
 from estimators.fast import aipw, cipwr, estimators
 from estimators.fast.models import FastModels
+from estimators.models.maximum_likelihood import Coefficients
+from estimators.models.working_models import TooRough
+from estimators.specifications.method import Method
+from estimators.specifications.models import Censoring, Cox, Logistic, Regressors
 
 BATCH_CELLS = 150_000  # subjects × resamples: enough to hide Python's overhead, and still in the cache
 

@@ -29,7 +29,8 @@ def _kernel_sources() -> list[Path]:
     here = Path(__file__).parent
     has_kernels = re.compile(r"(?m)^(@kernel|@helper|import numba|from numba)")
     kernels = [path for path in sorted(here.glob("*.py")) if has_kernels.search(path.read_text("utf-8"))]
-    return [*kernels, here.parent / "core" / "fits.py", here.parent / "core" / "process.py"]
+    constants = here.parent / "models" / "maximum_likelihood.py"
+    return [*kernels, constants, here.parent / "data" / "counting_process.py"]
 
 
 def _cache_folder() -> Path | None:

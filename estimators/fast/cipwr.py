@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.fits import DROPPED, Coefficients
-from estimators.core.method import MOST_LEVERAGE, Method
-from estimators.core.populations import tilt_slopes
-from estimators.core.risk_sets import RiskSets
-from estimators.core.specification import Censoring, Logistic, Regressors
-from estimators.core.working_models import shared
+from estimators.arrays import Floats
 from estimators.fast.models import FastModels
+from estimators.models.maximum_likelihood import DROPPED, Coefficients
+from estimators.models.risk_sets import RiskSets
+from estimators.models.working_models import shared
+from estimators.specifications.method import MOST_LEVERAGE, Method
+from estimators.specifications.models import Censoring, Logistic, Regressors
+from estimators.specifications.populations import tilt_slopes
 
 
 def influence(models: FastModels, method: Method, horizon: float) -> Floats:

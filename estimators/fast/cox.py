@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.fits import Coefficients
-from estimators.core.process import Process
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.counting_process import Process
 from estimators.fast.compilation import helper, index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, store
 from estimators.fast.likelihoods import risk_set_sums
 from estimators.fast.newton import maximise
 from estimators.fast.workspace import Workspace, dot, gather, predictor
+from estimators.models.maximum_likelihood import Coefficients
 
 
 class CensoringHazard(NamedTuple):

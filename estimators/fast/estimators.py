@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.grid import Grid
-from estimators.core.method import Method
-from estimators.core.specification import Censoring, ProcessName, Treatment
-from estimators.core.working_models import TooRough, shared
+from estimators.arrays import Floats
+from estimators.data.time_grids import Grid
 from estimators.fast import cox, zhang_schaubel
 from estimators.fast.aipw import (  # noqa: F401
     aipw,
@@ -20,6 +17,9 @@ from estimators.fast.cipwr import influence as cipwr_influence  # noqa: F401
 from estimators.fast.interpolation import empty_groups
 from estimators.fast.models import FastModels
 from estimators.fast.pseudo_values import pseudo_values
+from estimators.models.working_models import TooRough, shared
+from estimators.specifications.method import Method
+from estimators.specifications.models import Censoring, ProcessName, Treatment
 
 # Single precision fails CAIPW-ZS where its risk set cancels to this share of the cohort, or a hazard is huge.
 FRAGILE = 0.05

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
+from estimators.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, inline, kernel
 from estimators.fast.lanes import WIDTH, Lanes, exp, load, positive, store, total, zeros
 

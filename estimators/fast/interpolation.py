@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
+from estimators.arrays import Floats, Ints
 from estimators.fast.compilation import helper, index, inline
 from estimators.fast.lanes import WIDTH, Lanes, aligned, load, others, padded_size, store, total, zeros
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
+from estimators.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import kernel
 
 

@@ -17,7 +17,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 
 WIDTH = 16
 EXP_LIMIT = 700.0

@@ -5,7 +5,7 @@ Unless it is `valued`, what it returns is meaningless, which spares the logarith
 
 import numpy as np
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from estimators.fast.compilation import helper
 from estimators.fast.lanes import WIDTH, clamp, exp, load, log, store, total, zeros
 from estimators.fast.workspace import Workspace, add_cross_products, dot, predictor

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.fits import Coefficients
+from estimators.arrays import Floats, Ints
 from estimators.fast.compilation import index, kernel
 from estimators.fast.lanes import WIDTH, exp, load, splat, store, total, zeros
 from estimators.fast.newton import maximise
 from estimators.fast.workspace import Workspace, gather, list_drawn, predictor
+from estimators.models.maximum_likelihood import Coefficients
 
 
 @kernel

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.design import DesignMatrix
-from estimators.core.fits import UNBOUNDED, Coefficients
-from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Regressors, Treatment
-from estimators.core.working_models import WorkingModels, shared
+from estimators.arrays import Floats, Ints
+from estimators.data.design_matrices import DesignMatrix
 from estimators.fast import cox, kaplan_meier, logit
 from estimators.fast.cox import CensoringHazard, CoxFit
 from estimators.fast.lanes import aligned, padded_size
 from estimators.fast.workspace import workspace
+from estimators.models.maximum_likelihood import UNBOUNDED, Coefficients
+from estimators.models.working_models import WorkingModels, shared
+from estimators.specifications.models import Censoring, Cox, Logistic, ProcessName, Regressors, Treatment
 
 
 def _sound(full: Coefficients | None) -> bool:

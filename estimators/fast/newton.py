@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.fits import (
+from estimators.arrays import Floats, Ints
+from estimators.fast.compilation import by_type, flag, helper, index
+from estimators.fast.likelihoods import cox_likelihood, logit_likelihood
+from estimators.fast.workspace import Workspace, add_cross_products, cholesky, dot, solve
+from estimators.models.maximum_likelihood import (
     COLLINEAR,
     DROPPED,
     ESTIMATED,
@@ -15,9 +18,6 @@ from estimators.core.fits import (
     RUNAWAY,
     UNBOUNDED,
 )
-from estimators.fast.compilation import by_type, flag, helper, index
-from estimators.fast.likelihoods import cox_likelihood, logit_likelihood
-from estimators.fast.workspace import Workspace, add_cross_products, cholesky, dot, solve
 
 # Newton's error is about the square of its last step, so these leave about 1e-9 in the coefficients.
 SMALL_DECREMENT, SMALL_STEP = 1e-6, 1e-4

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.process import Process
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.counting_process import Process
 from estimators.fast.compilation import kernel
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.design import DesignMatrix
+from estimators.arrays import Floats, Ints
+from estimators.data.design_matrices import DesignMatrix
 from estimators.fast.compilation import helper, index, inline
 from estimators.fast.lanes import WIDTH, Lanes, aligned, load, padded_size, store, total, zeros
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
+from estimators.arrays import Bools, Floats, Ints
 from estimators.fast.compilation import helper, index, kernel
 from estimators.fast.cox import CensoringHazard, CoxFit
 from estimators.fast.interpolation import (

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import Cohort
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.cohort import Cohort
 from estimators.errors import DataError, listing
 from estimators.imputation.matching import CANDIDATES, match
 from estimators.imputation.predictors import Donors, Predictors

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from estimators.core.arrays import Bools
-from estimators.core.cohort import Cohort
+from estimators.arrays import Bools
+from estimators.data.cohort import Cohort
 from estimators.inputs import columns, preparation
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request

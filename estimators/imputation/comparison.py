@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from estimators.inputs.request import Request
 
 COLUMNS = [

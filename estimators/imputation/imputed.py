@@ -5,9 +5,8 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Ints
-from estimators.core.cohort import Cohort
-from estimators.core.users_code import name_seed
+from estimators.arrays import Bools, Ints
+from estimators.data.cohort import Cohort
 from estimators.errors import DataError
 from estimators.imputation.chained import Chain
 from estimators.imputation.cohorts import Cohorts, Single, in_subgroup
@@ -16,6 +15,7 @@ from estimators.imputation.predictors import completed
 from estimators.inputs import preparation
 from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.user_estimators.seeding import name_seed
 
 
 class Imputed(Cohorts):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from estimators.core.arrays import Floats, Ints
+from estimators.arrays import Floats, Ints
 
 CANDIDATES = 5
 RIDGE = 1e-5  # of each diagonal element

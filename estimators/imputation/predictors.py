@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import Cohort
-from estimators.core.design import design_matrix
-from estimators.core.formulas import Terms, parse, reads, variables
-from estimators.core.specification import ProcessName
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.cohort import Cohort
+from estimators.data.design_matrices import design_matrix
+from estimators.specifications.formulas import Terms, parse, reads, variables
+from estimators.specifications.models import ProcessName
 
 Donors = Mapping[str, Ints]
 """For each incomplete column, (n,) the row whose value each subject has. An observed value is its own."""

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Ints
-from estimators.core.cohort import Cohort, plain
+from estimators.arrays import Ints
+from estimators.data.cohort import Cohort, plain
 from estimators.errors import DataError, listing, unknown
 from estimators.imputation.cohorts import Cohorts
 from estimators.imputation.comparison import compare

@@ -8,11 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
-from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand, for_few_events, is_interior, logit_limits
-from estimators.core.result import Result
+from estimators.arrays import Floats
+from estimators.data.cohort import Cohort
+from estimators.engine.result import Result
 from estimators.inference.intervals import quantile
+from estimators.specifications.estimands import (
+    NEGLIGIBLE,
+    Errors,
+    Estimand,
+    for_few_events,
+    is_interior,
+    logit_limits,
+)
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
 MULTIPLIERS = 4000

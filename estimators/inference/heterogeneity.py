@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 
 
 def independent(estimates: Floats, ses: Floats, df: Floats) -> float:

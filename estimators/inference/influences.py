@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from estimators.core.cohort import Cohort
-from estimators.core.resampling import deletes_groups
-from estimators.core.result import Result
+from estimators.data.cohort import Cohort
+from estimators.engine.resampling import deletes_groups
+from estimators.engine.result import Result
 
 Influences = dict[tuple[str, float], pd.DataFrame]
 """By method and horizon. A column is an arm, and a row a (group, cluster), or else a whole group."""

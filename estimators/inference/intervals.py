@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from estimators.core.arrays import Bools, Floats
-from estimators.core.estimands import Errors, Estimand
-from estimators.core.result import Result
-from estimators.core.stated import Stated, Statements, stated_of
+from estimators.arrays import Bools, Floats
+from estimators.engine.result import Result
+from estimators.specifications.estimands import Errors, Estimand
+from estimators.user_estimators.named_estimands import Stated, Statements, stated_of
 
 
 class Fits(NamedTuple):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats
-from estimators.core.estimands import NEGLIGIBLE, Errors, unseen_variances
+from estimators.arrays import Bools, Floats
 from estimators.inference.intervals import Fits, Measured, as_one, quantile, upper_tail
 from estimators.inference.simultaneous import covariance_factor, largest_statistic
+from estimators.specifications.estimands import NEGLIGIBLE, Errors, unseen_variances
 
 LARGEST_Z = 40.0  # beyond which a p-value underflows
 STEPS = 64  # in each round of the search for a statistic

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import NEGLIGIBLE, Errors, Estimand
-from estimators.core.result import Result
-from estimators.core.stated import Stated, stated_of
+from estimators.arrays import Floats
+from estimators.engine.result import Result
+from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand
+from estimators.user_estimators.named_estimands import Stated, stated_of
 
 SKETCH = 500  # rows that stand for all tables' deviations along a curve
 

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors, Estimand
+from estimators.arrays import Floats
+from estimators.specifications.estimands import Errors, Estimand
 
 
 def covariance_factor(values: Floats, errors: Errors, wanted: list[Estimand]) -> Floats | None:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import Estimand
-from estimators.core.result import Result
+from estimators.arrays import Floats
+from estimators.engine.result import Result
 from estimators.inference import p_values
 from estimators.inference.intervals import Fits, measured, upper_tail
 from estimators.inference.pooling import Pooled
+from estimators.specifications.estimands import Estimand
 
 
 def table(

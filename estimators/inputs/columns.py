@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import plain
-from estimators.core.formulas import MAX_COLUMNS
-from estimators.core.rounding import EXACT_WHOLE
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.cohort import plain
+from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import DataError, listing
 from estimators.inputs import oddities
 from estimators.inputs.record import Cause, Record
+from estimators.specifications.formulas import MAX_COLUMNS
 
 MAX_ARMS = 20
 EVENT_WORDS = {"1": True, "true": True, "t": True, "yes": True, "y": True}

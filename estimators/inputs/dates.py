@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Ints
+from estimators.arrays import Ints
 from estimators.errors import DataError
 from estimators.inputs.columns import first_rows
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Floats
+from estimators.arrays import Bools, Floats
 from estimators.errors import listing
 from estimators.inputs.record import Cause, Record
 

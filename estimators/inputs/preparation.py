@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Bools, Floats
-from estimators.core.cohort import Cohort, checked_weights
-from estimators.core.design import MissingTerm
-from estimators.core.formulas import Terms, misread, missing_column, variables
-from estimators.core.rounding import tie_times
-from estimators.core.working_models import WorkingModels
+from estimators.arrays import Bools, Floats
+from estimators.data.cohort import Cohort, checked_weights
+from estimators.data.design_matrices import MissingTerm
+from estimators.data.rounding import tie_times
+from estimators.engine.estimation import check_method
 from estimators.errors import DataError, listing
 from estimators.inputs import columns, oddities
 from estimators.inputs.dates import days_since
 from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.formulas import Terms, misread, missing_column, variables
 
 MAX_PROPENSITY_COEFFICIENTS = 2000
 MAX_SUBGROUPS = 50
@@ -259,7 +260,7 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
     for terms in request.formulas.values():
         cohort.design(terms)
     for method in request.methods:
-        method.check_on(cohort, request.curves)
+        check_method(method, cohort, request.curves)
     size = len(cohort.design(request.formulas.get("propensity", ())).names) * (len(cohort.arms) - 1)
     if size > MAX_PROPENSITY_COEFFICIENTS:
         raise DataError(

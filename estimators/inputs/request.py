@@ -10,14 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.core.formulas import Terms, as_terms, check_length, variables
-from estimators.core.learners import as_learners
-from estimators.core.method import OPTIONS, Method
-from estimators.core.registry import BACKENDS, CIPWR_FORMS, REGISTRY
-from estimators.core.rounding import SINGLE
-from estimators.core.specification import MODELS, Regressors, Score, on_observed_times
+from estimators.data.rounding import SINGLE
 from estimators.errors import DataError, unknown
 from estimators.learning.scores import Memory
+from estimators.specifications.formulas import Terms, as_terms, check_length, variables
+from estimators.specifications.learners import as_learners
+from estimators.specifications.method import OPTIONS, Method
+from estimators.specifications.models import MODELS, Regressors, Score, on_observed_times
+from estimators.specifications.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 
 MISSING = ("error", "drop", "impute")
 ERRORS = ("raise", "skip")

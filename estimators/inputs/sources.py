@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.core.cohort import plain
-from estimators.core.formulas import variables
-from estimators.core.specification import MODELS
+from estimators.data.cohort import plain
 from estimators.errors import DataError, listing
 from estimators.inputs import columns, oddities, request
 from estimators.inputs.record import Record
 from estimators.reading.formats import FileOptions, read_table
+from estimators.specifications.formulas import variables
+from estimators.specifications.models import MODELS
 
 
 def read_cohort(

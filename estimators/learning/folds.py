@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.learners import weight_argument
-from estimators.core.users_code import collected_warnings, name_seed, seeded
-from estimators.core.workers import streaming_workers
+from estimators.arrays import Floats, Ints
+from estimators.engine.workers import streaming_workers
 from estimators.learning.tasks import Task
+from estimators.specifications.learners import weight_argument
+from estimators.user_estimators.seeding import collected_warnings, name_seed, seeded
 
 LEAST_PROBABILITY = 0.001
 LEAST_OF_RAREST = 0.02  # times the rarest class's share, which is the bound if that is lower

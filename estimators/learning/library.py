@@ -7,7 +7,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import SplineTransformer
 
-from estimators.core.arrays import Floats, Ints
+from estimators.arrays import Floats, Ints
 
 PLAIN = "plain regression"
 MOST_FACTORS = 20  # features whose products are formed

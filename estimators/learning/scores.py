@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats
-from estimators.core.cohort import Cohort
-from estimators.core.design import DesignMatrix, Lesson
-from estimators.core.learners import Learner
-from estimators.core.specification import TARGET_NAMES, Score
-from estimators.core.users_code import name_seed
+from estimators.arrays import Bools, Floats
+from estimators.data.cohort import Cohort
+from estimators.data.design_matrices import DesignMatrix, Lesson
 from estimators.learning.folds import Workers, cross_fit
 from estimators.learning.stacking import stack
 from estimators.learning.subjects import Subjects, arrange, categories
 from estimators.learning.tasks import Task, arm_task, follow_up, hazard_task
+from estimators.specifications.learners import Learner
+from estimators.specifications.models import TARGET_NAMES, Score
+from estimators.user_estimators.seeding import name_seed
 
 VERSION = 2  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
 FEWEST_JUMPS = 20  # from which a hazard is learned

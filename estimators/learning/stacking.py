@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from estimators.learning.tasks import Task
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import Cohort
-from estimators.core.design import DesignMatrix
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.cohort import Cohort
+from estimators.data.design_matrices import DesignMatrix
 
 DECIMALS = 8  # of a standardised feature, whose last digits depend on the order of a sum
 

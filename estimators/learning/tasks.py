@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.cohort import Cohort
-from estimators.core.specification import ProcessName
+from estimators.arrays import Bools, Floats, Ints
+from estimators.data.cohort import Cohort
 from estimators.learning.subjects import Subjects
+from estimators.specifications.models import ProcessName
 
 MOST_PIECES = 4
 JUMPS_PER_PIECE = 10

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.core.rounding import EXACT_WHOLE
+from estimators.data.rounding import EXACT_WHOLE
 from estimators.reading.grids import Used, tidy
 from estimators.reading.r_data import as_dates, read_r
 

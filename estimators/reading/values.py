@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.rounding import EXACT_WHOLE
+from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import DataError
 from estimators.reading.grids import tidy
 

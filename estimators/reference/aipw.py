@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.grid import Grid
-from estimators.core.method import Method
-from estimators.core.risk_sets import ArmHazard
+from estimators.arrays import Floats
+from estimators.data.time_grids import Grid
+from estimators.models.risk_sets import ArmHazard
 from estimators.reference.models import ReferenceModels
+from estimators.specifications.method import Method
 
 
 def terms(models: ReferenceModels, method: Method, horizon: float, corrected: bool) -> tuple[Floats, Floats]:

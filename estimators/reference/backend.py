@@ -1,11 +1,11 @@
 """The reference back end, as the engine sees it."""
 
-from estimators.core.arrays import Floats
-from estimators.core.fits import Coefficients
-from estimators.core.method import Method
-from estimators.core.specification import Censoring, Cox, Logistic, Regressors
+from estimators.arrays import Floats
+from estimators.models.maximum_likelihood import Coefficients
 from estimators.reference import aipw, estimators
 from estimators.reference.models import ReferenceModels
+from estimators.specifications.method import Method
+from estimators.specifications.models import Censoring, Cox, Logistic, Regressors
 
 
 class ReferenceBackend(ReferenceModels):

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import pinvh
 
-from estimators.core.arrays import Floats
-from estimators.core.fits import DROPPED
-from estimators.core.method import MOST_LEVERAGE, Method
-from estimators.core.populations import multinomial_information, tilt_slopes
+from estimators.arrays import Floats
+from estimators.models.maximum_likelihood import DROPPED
 from estimators.reference.models import ReferenceModels
+from estimators.specifications.method import MOST_LEVERAGE, Method
+from estimators.specifications.populations import multinomial_information, tilt_slopes
 
 
 def influence(models: ReferenceModels, method: Method, horizon: float) -> Floats:

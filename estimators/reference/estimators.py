@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from estimators.core.arrays import Bools, Floats
-from estimators.core.grid import Grid
-from estimators.core.method import Method
-from estimators.core.risk_sets import ArmHazard
+from estimators.arrays import Bools, Floats
+from estimators.data.time_grids import Grid
+from estimators.models.risk_sets import ArmHazard
 from estimators.reference.aipw import (  # noqa: F401
     aipw,
     aipw_curve,
@@ -16,6 +15,7 @@ from estimators.reference.aipw import (  # noqa: F401
 )
 from estimators.reference.cipwr import influence as cipwr_influence  # noqa: F401
 from estimators.reference.models import ReferenceModels
+from estimators.specifications.method import Method
 
 
 def _mean(values: Floats | Bools, weights: Floats | Bools) -> Floats:

@@ -12,9 +12,9 @@ import numpy as np
 from statsmodels.discrete.discrete_model import Logit, MNLogit
 from statsmodels.duration.hazard_regression import PHReg
 
-from estimators.core import fits
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.populations import multinomial_information
+from estimators.arrays import Bools, Floats, Ints
+from estimators.models import maximum_likelihood
+from estimators.specifications.populations import multinomial_information
 
 
 class Fit(NamedTuple):
@@ -172,7 +172,7 @@ def cox(x: Floats, time: Floats, jump: Bools, strata: Ints, weights: Floats, tie
     kept = _independent(x[rows])
     kept[0] = False
     fit = _fit(x[rows], kept, 1, build)
-    fit.states[0] = fits.ESTIMATED
+    fit.states[0] = maximum_likelihood.ESTIMATED
     return fit
 
 
@@ -182,7 +182,7 @@ def _independent(x: Floats) -> Bools:
     basis = np.empty((len(x), 0))
     for j, column in enumerate(x.T):
         residual = column - basis @ (basis.T @ column)
-        kept[j] = residual @ residual > fits.COLLINEAR * (column @ column) + 1e-24 * len(x)
+        kept[j] = residual @ residual > maximum_likelihood.COLLINEAR * (column @ column) + 1e-24 * len(x)
         if kept[j]:
             basis = np.column_stack([basis, residual / np.linalg.norm(residual)])
     return kept
@@ -190,7 +190,7 @@ def _independent(x: Floats) -> Bools:
 
 def _fit(x: Floats, kept: Bools, equations: int, build: Callable[[Floats], Any]) -> Fit:
     values = np.zeros((equations, x.shape[1]))
-    states = np.where(kept, fits.ESTIMATED, fits.DROPPED)
+    states = np.where(kept, maximum_likelihood.ESTIMATED, maximum_likelihood.DROPPED)
     if not kept.any():
         return Fit(values, states, True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -199,9 +199,9 @@ def _fit(x: Floats, kept: Bools, equations: int, build: Callable[[Floats], Any])
         estimate, step, converged = _newton(model, equations * int(kept.sum()), len(x))
     values[:, kept] = estimate.reshape(equations, -1)
     step = step.reshape(equations, -1)
-    if converged and np.abs(x[:, kept] @ step.T).max() > fits.RUNAWAY:
-        moving = (np.abs(step) > fits.MOVING).any(axis=0)
-        states[np.flatnonzero(kept)[moving]] = fits.UNBOUNDED
+    if converged and np.abs(x[:, kept] @ step.T).max() > maximum_likelihood.RUNAWAY:
+        moving = (np.abs(step) > maximum_likelihood.MOVING).any(axis=0)
+        states[np.flatnonzero(kept)[moving]] = maximum_likelihood.UNBOUNDED
     return Fit(values, states, converged)
 
 
@@ -209,7 +209,7 @@ def _newton(model: Any, size: int, n: int) -> tuple[Floats, Floats, bool]:
     estimate = np.zeros(size)
     step = np.zeros(size)
     likelihood = model.loglike(estimate)
-    for _ in range(fits.MAX_ITERATIONS):
+    for _ in range(maximum_likelihood.MAX_ITERATIONS):
         score = model.score(estimate)
         hessian = model.hessian(estimate)
         if not np.isfinite(hessian).all():
@@ -217,9 +217,9 @@ def _newton(model: Any, size: int, n: int) -> tuple[Floats, Floats, bool]:
         if np.linalg.eigvalsh(hessian).max() > -1e-14 * n:  # run so far that only rounding error is left
             return estimate, estimate, True
         step = np.linalg.lstsq(-hessian, score, rcond=1e-15)[0]
-        if score @ step < max(fits.FLAT, fits.FLAT_PER_WEIGHT * n):
+        if score @ step < max(maximum_likelihood.FLAT, maximum_likelihood.FLAT_PER_WEIGHT * n):
             return estimate + step, step, True
-        for _ in range(fits.MAX_HALVINGS):
+        for _ in range(maximum_likelihood.MAX_HALVINGS):
             proposed = model.loglike(estimate + step)
             if np.isfinite(proposed) and proposed >= likelihood - 1e-12 * (abs(likelihood) + n):
                 break

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, softmax
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.fits import Coefficients
-from estimators.core.populations import tilt
-from estimators.core.risk_sets import ArmHazard
-from estimators.core.specification import Censoring, Cox, Logistic, ProcessName, Regressors, Treatment
-from estimators.core.working_models import WorkingModels, shared
+from estimators.arrays import Bools, Floats, Ints
+from estimators.models.maximum_likelihood import Coefficients
+from estimators.models.risk_sets import ArmHazard
+from estimators.models.working_models import WorkingModels, shared
 from estimators.reference import fitting
+from estimators.specifications.models import Censoring, Cox, Logistic, ProcessName, Regressors, Treatment
+from estimators.specifications.populations import tilt
 
 
 def _together(fits: list[fitting.Fit]) -> Coefficients:

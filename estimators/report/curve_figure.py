@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estimators.checks.findings import Findings
-from estimators.core.cohort import Cohort
+from estimators.data.cohort import Cohort
 from estimators.inference.curves import band_start
 from estimators.presentation import style
 from estimators.presentation.style import shorten

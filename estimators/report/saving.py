@@ -11,7 +11,6 @@ from estimators.checks.averages import AveragedDiagnostics
 from estimators.checks.cox_models import REJECTED
 from estimators.checks.diagnostics import TABLES, Diagnostics
 from estimators.checks.findings import Findings
-from estimators.core.registry import BUILT_IN
 from estimators.files import write_atomically
 from estimators.presentation import style
 from estimators.presentation.pages import render_page
@@ -20,6 +19,7 @@ from estimators.report import figures, wording
 from estimators.report.curve_figure import curve_plot
 from estimators.report.subgroup_table import subgroup_table
 from estimators.report.table_one import subjects, tables_one
+from estimators.specifications.registry import BUILT_IN
 from estimators.version import __version__
 
 ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences", "other")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from estimators.arrays import Ints
 from estimators.checks.findings import Findings
-from estimators.core.arrays import Ints
 from estimators.presentation.text import decimals, number
 
 

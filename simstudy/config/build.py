@@ -10,14 +10,15 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from estimators.core.cohort import Cohort
-from estimators.core.estimands import built_in
-from estimators.core.formulas import misread
-from estimators.core.method import Method
-from estimators.core.registry import REGISTRY
-from estimators.core.users_code import collected_warnings
+from estimators.data.cohort import Cohort
+from estimators.engine.estimation import check_method
 from estimators.errors import DataError, listing, unknown
 from estimators.inputs.request import horizons
+from estimators.specifications.estimands import built_in
+from estimators.specifications.formulas import misread
+from estimators.specifications.method import Method
+from estimators.specifications.registry import REGISTRY
+from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.composition import first_cause
 from simstudy.config.fields import choose, convert
 from simstudy.config.limits import check_limits
@@ -188,17 +189,17 @@ def check_on_data(study: Study) -> list[str]:
         if reason:
             raise StudyError(f"Method {method.label} {reason}.")
         try:
-            notices += _check_method(method, cohort, study.time_lost)
+            notices += _notices_for(method, cohort, study.time_lost)
         except DataError as error:
             raise StudyError(f"Method {method.label}: {error}") from error
     return list(dict.fromkeys(notices))
 
 
-def _check_method(method: Method, cohort: Cohort, time_lost: bool) -> list[str]:
+def _notices_for(method: Method, cohort: Cohort, time_lost: bool) -> list[str]:
     for column in (method.weights, method.cluster):
         if column and column not in cohort.data:
             raise DataError(unknown("column", column, cohort.data.columns))
-    method.check_on(cohort.sampled(method.weights, method.cluster), time_lost)
+    check_method(method, cohort.sampled(method.weights, method.cluster), time_lost)
     notices: list[str] = []
     for terms in method.formulas.values():
         cohort.design(terms)

@@ -2,8 +2,8 @@
 
 import re
 
-from estimators.core.method import OPTIONS
-from estimators.core.registry import BACKENDS
+from estimators.specifications.method import OPTIONS
+from estimators.specifications.registry import BACKENDS
 from simstudy.config.fields import choose
 from simstudy.config.schema import Config
 from simstudy.errors import StudyError

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from estimators.core.formulas import as_terms, check_length
-from estimators.core.method import OPTIONS, Method
-from estimators.core.registry import lookup
-from estimators.core.specification import MODELS
 from estimators.errors import DataError, listing
+from estimators.specifications.formulas import as_terms, check_length
+from estimators.specifications.method import OPTIONS, Method
+from estimators.specifications.models import MODELS
+from estimators.specifications.registry import lookup
 from simstudy.config.fields import choose
 from simstudy.config.schema import Config, MethodConfig, ModelsConfig
 from simstudy.errors import StudyError

@@ -5,8 +5,8 @@ from typing import Any
 
 from omegaconf import MISSING
 
-from estimators.core.method import OPTIONS
-from estimators.core.options import Option
+from estimators.specifications.method import OPTIONS
+from estimators.specifications.options import Option
 
 
 @dataclass

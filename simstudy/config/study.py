@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from estimators.backends import backend_class
-from estimators.core.cohort import Cohort
-from estimators.core.formulas import Terms
-from estimators.core.method import OPTIONS, Method
-from estimators.core.resampling import may_be_rough
-from estimators.core.specification import CENSORING_KINDS
-from estimators.core.working_models import WorkingModels
+from estimators.data.cohort import Cohort
+from estimators.engine.resampling import may_be_rough
 from estimators.learning import scores
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.formulas import Terms
+from estimators.specifications.method import OPTIONS, Method
+from estimators.specifications.models import CENSORING_KINDS
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
 from simstudy.user_code.learners import UsersLearner

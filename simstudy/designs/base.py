@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimators.core import populations
-from estimators.core.arrays import Floats, Ints
-from estimators.core.cohort import Cohort, checked_weights
-from estimators.core.generators import generators_of
-from estimators.core.rounding import tie_times
-from estimators.core.users_code import seeded
+from estimators.arrays import Floats, Ints
+from estimators.data.cohort import Cohort, checked_weights
+from estimators.data.rounding import tie_times
+from estimators.specifications import populations
+from estimators.user_estimators.random_generators import generators_of
+from estimators.user_estimators.seeding import seeded
 from simstudy.errors import StudyError
 
 OBSERVED = ("arm", "time", "event", "censor_time")

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from estimators.errors import unknown
 from simstudy.errors import StudyError
 

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.risk_sets import ArmHazard
-from estimators.core.rounding import tied_horizon
+from estimators.arrays import Floats, Ints
+from estimators.data.rounding import tied_horizon
 from estimators.errors import listing
+from estimators.models.risk_sets import ArmHazard
 from estimators.reading import values
 from simstudy.designs.base import BuiltIn, Target, register_design
 from simstudy.designs.cohort_models import ROW, Fitted, fit_cohort

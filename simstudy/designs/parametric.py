@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats, Ints
-from estimators.core.populations import tilt
+from estimators.arrays import Floats, Ints
+from estimators.specifications.populations import tilt
 from simstudy.designs.base import BuiltIn, Target, register_design
 from simstudy.designs.covariates import Copula, Covariate, from_score
 from simstudy.designs.predictors import Slopes, factors, predictor

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from estimators.core.arrays import Bools, Floats, Ints
-from estimators.core.users_code import collected_warnings
+from estimators.arrays import Bools, Floats, Ints
+from estimators.user_estimators.seeding import collected_warnings
 from simstudy.designs.base import Design, Target, assign_arms, covariates, latent_times, randomness
 
 PROBED_ROWS = 4000  # subjects whom a probe compares, in as many rounds as that takes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.core.arrays import Floats, Ints
+from estimators.arrays import Floats, Ints
 from estimators.errors import unknown
 from simstudy.designs.times import PerArm, of_arm
 from simstudy.errors import StudyError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from simstudy.designs.covariates import Bernoulli, Copula, Covariate, Normal, Uniform, from_score
 from simstudy.designs.predictors import Slopes, factors, predictor
 from simstudy.designs.times import Never, TimeLaw, kinks, of_arm

@@ -5,9 +5,9 @@ from math import ceil
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors
-from estimators.core.rounding import tied_horizon
+from estimators.arrays import Floats
+from estimators.data.rounding import tied_horizon
+from estimators.specifications.estimands import Errors
 from simstudy.designs.base import Design, Target, is_built_in
 from simstudy.designs.potential import depends_on_size, potential_times
 

@@ -8,10 +8,10 @@ from numbers import Real
 import numpy as np
 from scipy.special import stdtrit
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors, built_in, estimands
-from estimators.core.users_code import collected_warnings
+from estimators.arrays import Floats
 from estimators.errors import listing
+from estimators.specifications.estimands import Errors, built_in, estimands
+from estimators.user_estimators.seeding import collected_warnings
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
 from simstudy.designs.potential import FALSE_ALARMS
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, totals, weighted_means

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from estimators.core.arrays import Floats, Ints
+from estimators.arrays import Floats, Ints
 from simstudy.errors import StudyError
 
 PerArm = float | tuple[float, ...]

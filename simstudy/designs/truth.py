@@ -5,8 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors, Estimand, arm_risks, comparisons, estimands, times_lost
+from estimators.arrays import Floats
+from estimators.specifications.estimands import (
+    Errors,
+    Estimand,
+    arm_risks,
+    comparisons,
+    estimands,
+    times_lost,
+)
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
 from simstudy.designs.potential import depends_on_other_arms
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, simulate_truths

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from estimators.core.registry import REGISTRY, Estimator
 from estimators.presentation import style
+from estimators.specifications.registry import REGISTRY, Estimator
 from simstudy.manifest import Topic
 from simstudy.store.runs import Run
 

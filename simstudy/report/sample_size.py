@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, chdtrc, ndtri
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from estimators.presentation.text import number
 from simstudy.measures import NAN, ZERO
 from simstudy.report.factorial import ABSENT, Grid, short, shown

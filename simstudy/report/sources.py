@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from estimators.core.method import OPTIONS, Method
-from estimators.core.registry import BUILT_IN
-from estimators.core.specification import CENSORING_KINDS, MODELS
 from estimators.errors import DataError
+from estimators.specifications.method import OPTIONS, Method
+from estimators.specifications.models import CENSORING_KINDS, MODELS
+from estimators.specifications.registry import BUILT_IN
 from simstudy.manifest import Manifest
 from simstudy.store.factors import flatten, read_config, run_names, settings
 from simstudy.store.history import read_history

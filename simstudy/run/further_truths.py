@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from estimators.core.estimands import built_in, times_lost
+from estimators.specifications.estimands import built_in, times_lost
 from simstudy.config.study import MethodAtHorizon, digest
 from simstudy.designs.base import Target
 from simstudy.designs.stated import stated_values

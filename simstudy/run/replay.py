@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from estimators.core import sample
 from estimators.files import write_atomically
 from estimators.presentation.text import number as formatted
 from estimators.presentation.text import to_spreadsheet, to_terminal
+from estimators.user_estimators import sample
 from simstudy.config.study import Job, Study
 from simstudy.run.further_truths import TruthFinder
 from simstudy.run.replicate import run_replicate

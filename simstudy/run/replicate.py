@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core import engine
-from estimators.core.arrays import Floats
-from estimators.core.cohort import Cohort
-from estimators.core.estimands import Estimand, comparisons, estimands
-from estimators.core.method import Method
-from estimators.core.problems import Problem
-from estimators.core.resampling import Batch, Refit, add_resampled_errors
-from estimators.core.result import Result
-from estimators.core.rounding import tied_horizon
-from estimators.core.stated import Stated, stated_of, to_json
-from estimators.core.stretch import Stretch, stretch
-from estimators.core.users_code import collected_warnings, name_seed
-from estimators.core.working_models import WorkingModels
+from estimators.arrays import Floats
+from estimators.data.cohort import Cohort
+from estimators.data.curve_segments import Stretch, stretch
+from estimators.data.rounding import tied_horizon
+from estimators.engine import estimation
+from estimators.engine.resampling import Batch, Refit, add_resampled_errors
+from estimators.engine.result import Result
 from estimators.errors import DataError
 from estimators.learning.scores import with_learning
+from estimators.models.fit_problems import Problem
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.estimands import Estimand, comparisons, estimands
+from estimators.specifications.method import Method
+from estimators.user_estimators.named_estimands import Stated, stated_of, to_json
+from estimators.user_estimators.seeding import collected_warnings, name_seed
 from simstudy.config.study import BOOTSTRAP, METHODS, MethodAtHorizon, Study
 from simstudy.run.stopwatch import Stopwatch, TimedCache, due, timed
 from simstudy.store.chunks import MethodResult, Replicate
@@ -100,7 +100,7 @@ class Drawn:
         if sampling not in self.fitted:
             seed = self.study.stream(self.number, METHODS)
             cohort = with_learning(self.cohort.sampled(*sampling), seed, memory=TimedCache(self.stopwatch))
-            full: Any = engine.whole_sample(cohort, self.backend, seed)
+            full: Any = estimation.whole_sample(cohort, self.backend, seed)
             full.stopwatch = self.stopwatch
             self.stopwatch.watch(cohort)
             self.stopwatch.watch(full)
@@ -148,7 +148,7 @@ class Drawn:
 
 
 def _point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -> Result:
-    (result,) = engine.point_estimates(full, [(method, when)])
+    (result,) = estimation.point_estimates(full, [(method, when)])
     return result
 
 

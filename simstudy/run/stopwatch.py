@@ -12,10 +12,10 @@ from collections.abc import Collection, Hashable, Iterator
 from time import perf_counter
 from typing import Any
 
-from estimators.core.arrays import Floats
-from estimators.core.grid import Grid
-from estimators.core.method import Method
-from estimators.core.working_models import WorkingModels
+from estimators.arrays import Floats
+from estimators.data.time_grids import Grid
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.method import Method
 
 # Timing slows a quick replicate by a few percent, so each process times only some of a method's.
 TIMED_AT_FIRST = 10

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.core.stated import from_json
-from estimators.core.users_code import collected_warnings
+from estimators.user_estimators.named_estimands import from_json
+from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify

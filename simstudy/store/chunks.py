@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from estimators.core.arrays import Floats
+from estimators.arrays import Floats
 from simstudy.config.study import MethodAtHorizon
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.arrays import Floats
-from estimators.core.estimands import Errors, Estimand, estimands
-from estimators.core.stated import Stated, from_json
+from estimators.arrays import Floats
 from estimators.inference.intervals import Fits, Measured, measured
+from estimators.specifications.estimands import Errors, Estimand, estimands
+from estimators.user_estimators.named_estimands import Stated, from_json
 from simstudy.manifest import Manifest
 from simstudy.measures import NO_RATIO, NO_VALUE
 from simstudy.store.chunks import cell_of

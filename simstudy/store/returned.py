@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from estimators.core.estimands import arm_risks
-from estimators.core.stated import from_json, stated_estimates
+from estimators.specifications.estimands import arm_risks
+from estimators.user_estimators.named_estimands import from_json, stated_estimates
 from simstudy.config.study import MethodAtHorizon
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth

@@ -16,7 +16,7 @@ from typing import Any
 
 import yaml
 
-from estimators.core.registry import BUILT_IN
+from estimators.specifications.registry import BUILT_IN
 from estimators.version import __version__
 from simstudy.config.study import SETTINGS, Job, Study, digest
 from simstudy.designs.base import Target, is_built_in

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.core.functions import enclosed, imported, instructions, used_globals
+from estimators.user_estimators.bytecode import enclosed, imported, instructions, used_globals
 from simstudy.user_code import outside
 from simstudy.user_code.modules import is_own
 from simstudy.user_code.r_plugins import REstimator
@@ -27,6 +27,12 @@ from simstudy.user_code.r_plugins import REstimator
 MOST_OBJECTS = 300_000
 _BUILT_IN = "version "  # a built-in part's code is this and a number
 _USES_OF_NAMES = ("_GLOBAL", "_NAME", "_ATTR", "_METHOD", "_FROM")  # the endings of such operations
+# Stored fingerprints know the public names by these modules.
+_STORED_MODULES = {
+    "estimators.specifications.registry": "estimators.core.registry",
+    "estimators.user_estimators.return_values": "estimators.core.risks",
+    "estimators.user_estimators.sample": "estimators.core.sample",
+}
 # Generators are seeded for each call, and the others hold no setting.
 _STATELESS = (
     np.random.Generator,
@@ -206,7 +212,7 @@ class _Walk:
         of_a_library = module is not None and not is_own(kind.__module__, module)
         if of_a_library and not wanted:
             self._from_a_library(kind.__module__, kind.__name__)
-            return kind.__module__, kind.__qualname__
+            return _STORED_MODULES.get(kind.__module__, kind.__module__), kind.__qualname__
         self.files.add(getattr(module, "__file__", None) or "")
         members = []
         for name, value in vars(kind).items():
@@ -242,6 +248,7 @@ class _Walk:
         users = "__file__" not in namespace or is_own(home, types.SimpleNamespace(__file__=file))
         if not (users or wanted):  # it may be a library's wrapper of the user's function
             self._from_a_library(home, function.__name__)
+            home = _STORED_MODULES.get(home, home)
             return home, function.__code__.co_qualname, enclosed(function), vars(function).get("__wrapped__")
         if not users:
             self.opaque = True

@@ -4,9 +4,9 @@ import pkgutil
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from estimators.core.functions import no_bytecode_cache
-from estimators.core.learners import TARGET
-from estimators.core.method import Method
+from estimators.imports import no_bytecode_cache
+from estimators.specifications.learners import TARGET
+from estimators.specifications.method import Method
 from simstudy.user_code.fingerprint import Fingerprint, fingerprint, reaches_users_code
 
 

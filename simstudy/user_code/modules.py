@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from estimators.core.users_files import is_own_file, root_folder
+from estimators.user_estimators.user_files import is_own_file, root_folder
 
 PLUGIN_PREFIX = "simstudy_plugin_"
 

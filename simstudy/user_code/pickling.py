@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from estimators.core.generators import NUMPYS_GLOBAL, PYTHONS_GLOBAL
+from estimators.user_estimators.random_generators import NUMPYS_GLOBAL, PYTHONS_GLOBAL
 from simstudy.user_code.modules import is_own, nearby_modules, own_modules
 
 
@@ -20,9 +20,9 @@ class _Pickler(cloudpickle.Pickler):
             return marshal.loads, (marshal.dumps(item),)
         # These two must be the worker's own, which it seeds, and not copies.
         if item is NUMPYS_GLOBAL:
-            return _attribute, ("estimators.core.generators", "NUMPYS_GLOBAL")
+            return _attribute, ("estimators.user_estimators.random_generators", "NUMPYS_GLOBAL")
         if item is PYTHONS_GLOBAL:
-            return _attribute, ("estimators.core.generators", "PYTHONS_GLOBAL")
+            return _attribute, ("estimators.user_estimators.random_generators", "PYTHONS_GLOBAL")
         if isinstance(item, np.ufunc):  # it names no module, and pickle would take the user's script for it
             for home, module in sorted(sys.modules.items()):
                 holds_it = getattr(module, "__dict__", {}).get(item.__name__) is item

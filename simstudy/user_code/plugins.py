@@ -8,8 +8,8 @@ import types
 from collections.abc import Sequence
 from pathlib import Path
 
-from estimators.core.functions import no_bytecode_cache
-from estimators.core.registry import BUILT_IN, REGISTRY
+from estimators.imports import no_bytecode_cache
+from estimators.specifications.registry import BUILT_IN, REGISTRY
 from simstudy.errors import StudyError
 from simstudy.user_code.modules import (
     PLUGIN_PREFIX,

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from estimators.core.registry import register_estimator
-from estimators.core.risks import Risks
-from estimators.core.sample import Sample, log
 from estimators.errors import DataError, FitError
+from estimators.specifications.registry import register_estimator
+from estimators.user_estimators.return_values import Risks
+from estimators.user_estimators.sample import Sample, log
 from simstudy.errors import StudyError
 from simstudy.processes import WorkerKilled
 from simstudy.user_code.modules import PLUGIN_PREFIX

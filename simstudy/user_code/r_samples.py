@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.core.risks import Risks
-from estimators.core.sample import Sample
 from estimators.errors import FitError, listing
+from estimators.user_estimators.return_values import Risks
+from estimators.user_estimators.sample import Sample
 from simstudy.user_code.r_values import RValue
 
 GUARDED = ("weights", "cluster", "population")

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from estimators import DataError, register_estimator
-from estimators.core.estimands import comparisons
 from estimators.inference.simultaneous import largest_statistic
+from estimators.specifications.estimands import comparisons
 
 hazards_may_fail = pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 

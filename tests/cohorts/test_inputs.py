@@ -7,7 +7,7 @@ from helpers import METHODS, SIMPLE, cohort, fit, risks, warned
 from numpy.testing import assert_allclose
 
 from estimators import DataError, EstimationWarning, FitError, estimate
-from estimators.core.registry import BUILT_IN
+from estimators.specifications.registry import BUILT_IN
 
 WITH_PROPENSITY_MODEL, WITH_CENSORING_MODEL, WITH_OUTCOME_MODEL = (
     [entry.name for entry in BUILT_IN if model in entry.models]

@@ -10,12 +10,12 @@ from scipy.optimize import linprog
 
 from estimators import backends
 from estimators.backends import backend_class
-from estimators.core import engine, resampling
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.process import Process
-from estimators.core.registry import REGISTRY
+from estimators.data.cohort import Cohort
+from estimators.data.counting_process import Process
+from estimators.engine import estimation, resampling
 from estimators.fast import cache, compilation, lanes
+from estimators.specifications.method import Method
+from estimators.specifications.registry import REGISTRY
 from simstudy.config.planning import plan
 from simstudy.run.replicate import run_replicate
 
@@ -124,7 +124,7 @@ def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
     study, terms, found = plan("setting1_40pct", n=36).study, ("X1", "X2", "X3"), []
     for number in range(1, 41):
         data = study.data_set(number)
-        models = engine.whole_sample(data, backend_class(backend))
+        models = estimation.whole_sample(data, backend_class(backend))
         with np.errstate(all="ignore"):
             models.predict_cox(0, Method("", REGISTRY["gformula"], outcome=terms), 1000.0)
         for j, arm in enumerate(data.arms):

@@ -6,7 +6,7 @@ from scipy.special import logit
 from scipy.stats import binomtest, norm
 
 from estimators import DataError
-from estimators.core import grid
+from estimators.data import time_grids
 
 CURVES = {"method": ["aipw", "gformula"], "competing": 2, "curves": True}
 LIMITS = ["estimate", "se", "lower", "upper"]
@@ -81,7 +81,7 @@ def test_a_coarse_grid_is_within_a_hundredth_of_an_se(monkeypatch, step):
     data.loc[(data["time"] > 0.4) & (data.index % 4 == 0), ["time", "event"]] = 0.4, 0  # a heavy time
     options = {"method": "aipw", "competing": 2, "curves": True, "se": "analytic"}
     coarse = fit(data, **options)
-    monkeypatch.setattr(grid, "MOST_TIMES", 10**9)
+    monkeypatch.setattr(time_grids, "MOST_TIMES", 10**9)
     exact = fit(data, **options)
     assert len(coarse.curves) < len(exact.curves) / 3 and "summed in" in repr(coarse)
     for name in ("risks", "time_lost"):
@@ -115,7 +115,7 @@ def test_resamples_on_a_coarse_grid_keep_every_se_within_a_hundredth(monkeypatch
     data = with_competing(cohort(5000))
     options = {"method": ["aipw", "gformula"], "competing": 2, "curves": True, "bootstrap": 50}
     coarse = fit(data, **options)
-    monkeypatch.setattr(grid, "MOST_RESAMPLED_TIMES", 10**9)
+    monkeypatch.setattr(time_grids, "MOST_RESAMPLED_TIMES", 10**9)
     fine = fit(data, **options)
     for name in ("risks", "differences", "curves", "curve_differences", "time_lost"):
         ours, theirs = getattr(coarse, name), getattr(fine, name)

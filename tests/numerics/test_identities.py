@@ -6,12 +6,12 @@ from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from numpy.testing import assert_allclose
 
 from estimators.backends import backend_class
-from estimators.core import engine
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.registry import BUILT_IN, REGISTRY
-from estimators.core.specification import CENSORING_KINDS
+from estimators.data.cohort import Cohort
+from estimators.engine import estimation
 from estimators.fast.estimators import leave_one_out
+from estimators.specifications.method import Method
+from estimators.specifications.models import CENSORING_KINDS
+from estimators.specifications.registry import BUILT_IN, REGISTRY
 
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 TERMS = ("x", "group")
@@ -31,8 +31,8 @@ def as_cohort(data):
 
 
 def weighted(data, counts, method):
-    models = backend_class("fast")(data, counts, engine.whole_sample(data, backend_class("fast")))
-    return engine.run(models, [(method, 1.0)])[0][0]
+    models = backend_class("fast")(data, counts, estimation.whole_sample(data, backend_class("fast")))
+    return estimation.run(models, [(method, 1.0)])[0][0]
 
 
 @each_backend
@@ -74,7 +74,7 @@ def test_without_covariates_the_classical_estimators_return(backend, step):
 
 def test_without_censoring_pseudo_values_are_the_outcomes():
     data = as_cohort(cohort(200, step=0.1).assign(event=1))
-    values = leave_one_out(engine.whole_sample(data, backend_class("fast")), 1.0)
+    values = leave_one_out(estimation.whole_sample(data, backend_class("fast")), 1.0)
     assert_allclose(values[0], data.outcome(1.0), atol=1e-11)
 
 
@@ -120,7 +120,7 @@ def test_influence_is_the_derivative_in_each_case_weight(backend, kind, step, op
         "cipwr", REGISTRY["cipwr"], TERMS, TERMS, TERMS, kind, variance="exact", horizon=1.0, **options
     )
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
-    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0)
+    influence = estimation.whole_sample(data, backend_class(backend)).influence(method, 1.0)
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=2e-4)
 
 
@@ -173,5 +173,5 @@ def test_aipws_influence_is_the_derivative_when_there_is_nothing_to_estimate(bac
     data, nudge = as_cohort(with_competing(cohort(120, step=0.125).assign(event=1))), 1e-4
     method = Method("aipw", REGISTRY["aipw"])
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
-    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0)
+    influence = estimation.whole_sample(data, backend_class(backend)).influence(method, 1.0)
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=1e-6)

@@ -20,14 +20,14 @@ from sklearn.tree import DecisionTreeClassifier
 
 from estimators import DataError, register_estimator
 from estimators.backends import backend_class
-from estimators.core import engine
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.registry import REGISTRY
+from estimators.data.cohort import Cohort
+from estimators.engine import estimation
 from estimators.learning import folds
 from estimators.learning.scores import with_learning
 from estimators.learning.subjects import arrange
 from estimators.learning.tasks import follow_up, hazard_task
+from estimators.specifications.method import Method
+from estimators.specifications.registry import REGISTRY
 
 TREE = DecisionTreeClassifier(max_depth=2, max_features=2)
 QUICK = SIMPLE | {"learners": TREE, "folds": 2}
@@ -101,8 +101,8 @@ def test_a_learner_that_remembers_its_rows_gains_nothing():
 
 def test_a_subject_is_fitted_under_their_own_arm_and_predicted_under_each():
     whole = with_learning(as_cohort(cohort()), SEED)
-    models = engine.whole_sample(whole, backend_class("fast"))
-    (result,) = engine.point_estimates(models, [(learned("cipwr"), 1.0)])
+    models = estimation.whole_sample(whole, backend_class("fast"))
+    (result,) = estimation.point_estimates(models, [(learned("cipwr"), 1.0)])
     model = result.method.logistic_spec
     scores = whole.design(model.terms).by_arm
     assert np.ptp(scores - scores.mean(axis=1, keepdims=True), axis=0).max() > 0.1
@@ -119,8 +119,8 @@ def test_a_subject_is_fitted_under_their_own_arm_and_predicted_under_each():
 def test_cipwrs_influence_is_the_derivative_with_the_scores_as_given(options):
     whole = with_learning(as_cohort(cohort(300)), SEED)
     backend = backend_class("fast")
-    full = engine.whole_sample(whole, backend)
-    method = learned("cipwr", variance="exact", **options).on(whole, 1.0)
+    full = estimation.whole_sample(whole, backend)
+    method = learned("cipwr", variance="exact", **options).at(1.0, whole.tied)
     nudges = 1e-4 * np.eye(whole.n)[::30]
     up = backend(whole, 1 + nudges, full).risks(method, 1.0)
     down = backend(whole, 1 - nudges, full).risks(method, 1.0)

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 
 from estimators import FitError
 from estimators.backends import backend_class
-from estimators.core import engine
-from estimators.core.cohort import Cohort
-from estimators.core.method import Method
-from estimators.core.registry import REGISTRY
+from estimators.data.cohort import Cohort
+from estimators.engine import estimation
+from estimators.specifications.method import Method
+from estimators.specifications.registry import REGISTRY
 
 pytestmark = pytest.mark.parametrize("backend", ["fast", "reference"])
 
@@ -71,10 +71,10 @@ def test_a_resample_is_judged_by_the_subjects_that_it_draws(backend):
     arm = (data["arm"] == "B").to_numpy(dtype=int)
     subjects = Cohort(data, data["time"].to_numpy(), data["event"].to_numpy() == 1, arm, "AB")
     method = Method("", REGISTRY["gformula"], outcome=("grade",), fit_until="end")
-    full = engine.whole_sample(subjects, backend_class(backend))
+    full = estimation.whole_sample(subjects, backend_class(backend))
     without_them = np.array([subjects.data["grade"] >= 0], dtype=float)
     for draws, has_limit in ((without_them, True), (full.draws, False)):
-        found = engine.run_one(type(full)(subjects, draws, full), method, 1.0)
+        found = estimation.run_one(type(full)(subjects, draws, full), method, 1.0)
         assert np.isfinite(found.risks).all() == has_limit
 
 

@@ -11,9 +11,9 @@ from test_identities import TERMS, as_cohort, weighted
 
 from estimators import DataError, FitError, Risks, register_estimator
 from estimators.backends import backend_class
-from estimators.core import engine
-from estimators.core.method import Method
-from estimators.core.registry import REGISTRY
+from estimators.engine import estimation
+from estimators.specifications.method import Method
+from estimators.specifications.registry import REGISTRY
 
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 TARGETS = [{}, {"population": "ATO"}, {"population": "ATT", "focal": "B"}]
@@ -64,7 +64,7 @@ def test_influence_is_the_derivative_in_each_weight(backend, target, options):
         "", REGISTRY["cipwr"], TERMS, TERMS, TERMS, variance="exact", horizon=1.0, **target, **options
     )
     up, down = (weighted(data, 1 + sign * nudge * np.eye(data.n), method) for sign in (1, -1))
-    influence = engine.whole_sample(data, backend_class(backend)).influence(method, 1.0)
+    influence = estimation.whole_sample(data, backend_class(backend)).influence(method, 1.0)
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=1e-3)
 
 

@@ -16,8 +16,8 @@ from omegaconf import OmegaConf
 
 from estimators import estimate
 from estimators.cli import main
-from estimators.core.method import OPTIONS
 from estimators.fast.compilation import CACHE
+from estimators.specifications.method import OPTIONS
 from simstudy import StudyError, cli, load_summaries, run_study, simulate
 from simstudy.config import own_yaml
 from simstudy.config.composition import compose

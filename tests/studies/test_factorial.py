@@ -7,7 +7,7 @@ import sensitivity
 from helpers import ROOT, fit
 from numpy.testing import assert_allclose
 
-from estimators.core.registry import REGISTRY
+from estimators.specifications.registry import REGISTRY
 from simstudy import load_study, load_summaries, register_estimator, run_study, simulate
 from simstudy.config.planning import plan
 from simstudy.export import export

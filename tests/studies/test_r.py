@@ -14,8 +14,8 @@ import psutil
 import pytest
 from helpers import ROOT, cohort, fit, wait_for, warned, with_competing
 
-from estimators.core.registry import REGISTRY
 from estimators.errors import DataError, FitError
+from estimators.specifications.registry import REGISTRY
 from simstudy import StudyError, load_study, register_estimator, run_study
 from simstudy.config.planning import plan
 from simstudy.processes import WorkerKilled

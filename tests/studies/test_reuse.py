@@ -11,7 +11,7 @@ import pytest
 from helpers import DATA, OLDER, cohort, fit, python, with_competing
 from numpy.testing import assert_allclose
 
-from estimators.core.registry import BUILT_IN
+from estimators.specifications.registry import BUILT_IN
 from simstudy import load_study, register_estimator, run_study, simulate
 from simstudy.config import study
 from simstudy.config.planning import plan

@@ -10,8 +10,8 @@ import sys
 import numpy as np
 import pytest
 
-from estimators.core.generators import generators_of
-from estimators.core.users_code import seeded
+from estimators.user_estimators.random_generators import generators_of
+from estimators.user_estimators.seeding import seeded
 from simstudy import StudyError, load_study, load_summaries, register_estimator, run_study, simulate
 from simstudy.run import blame, reuse, runner, verification
 from simstudy.store import run_json

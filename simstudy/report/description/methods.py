@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from estimators.core.method import OPTIONS, Method
+from estimators.specifications.method import OPTIONS, Method
 from simstudy.report.description.data import by_scenario
 from simstudy.report.description.document import Block, Paragraph, Table, joined, sentence
 from simstudy.report.factorial import ABSENT, short, shown

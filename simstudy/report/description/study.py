@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.core.populations import describe as describe_population
 from estimators.presentation.text import decimals, number
+from estimators.specifications.populations import describe as describe_population
 from simstudy.designs.base import Target
 from simstudy.manifest import RISKS, Manifest
 from simstudy.measures import failed_fits

@@ -1,1 +1,0 @@
-"""What the simulation and `estimate` share: cohorts, formulas, the registry and the bootstrap."""

@@ -1,0 +1,121 @@
+"""How many subjects, or clusters, of equal weight would tell as much as those of an arm do."""
+
+import numpy as np
+
+from estimators.arrays import Bools, Floats
+from estimators.data.cohort import Cohort
+from estimators.data.curve_segments import Stretch
+from estimators.models.risk_sets import ArmHazard, RiskSets
+from estimators.models.working_models import WorkingModels
+from estimators.specifications.estimands import is_interior
+from estimators.specifications.method import Method
+from estimators.specifications.models import Censoring
+
+FEW_EVENTS = 10
+
+
+def kish(weights: Floats) -> float:
+    """Kish's effective number: (Σv)²/Σv²."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def effective_clusters(full: WorkingModels, method: Method) -> Floats:
+    """(J,) from each cluster's sum of the method's treatment weights in each arm."""
+    cohort = full.cohort
+    weights = _treatment_weights(full, method)
+    numbers = []
+    for arm in range(len(cohort.arms)):
+        rows = cohort.rows(arm)
+        sums = np.bincount(cohort.cluster[rows], weights[rows]).astype(float)
+        numbers.append(kish(sums))
+    return np.array(numbers)
+
+
+def wilson_sizes(full: WorkingModels, method: Method, when: float | Stretch, risks: Floats) -> Floats:
+    """Like `risks`: the effective number of known outcomes where an SE may say too little; else NaN."""
+    if not isinstance(when, Stretch):
+        return _sizes(full, method, np.array([when]), risks[None])[0]
+    times = when.reported_times
+    sizes = _sizes(full, method, times, risks[: len(times)])
+    # No one can lose more than the whole horizon, so the limit of a risk of 0 bounds the time lost too.
+    of_time_lost = np.where(risks[len(times) - 1] < 0.5, sizes[-1], np.nan)
+    return np.vstack([sizes, of_time_lost])
+
+
+def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) -> Floats:
+    """(T, J) from the method's weights of the subjects whose outcome is known at each time."""
+    cohort = full.cohort
+    sizes = np.full(risks.shape, np.nan)
+    needed = (_nearly_alike(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
+    if not needed.any():
+        return sizes
+    weights = _treatment_weights(full, method)
+    censoring = method.weighted_by if method.estimator.function is None else None
+    correlation = _correlation_in_clusters(cohort, times[-1]) if cohort.clustered else 0.0
+    hazards = None if censoring is None else _censoring_hazards(full, censoring)
+    for arm in np.flatnonzero(needed.any(axis=0)).tolist():
+        rows = cohort.rows(arm)
+        at_exit = None if hazards is None else hazards[arm].before(cohort.time[rows])
+        for step in np.flatnonzero(needed[:, arm]):
+            known = cohort.failure[rows] | (cohort.time[rows] >= times[step])
+            known &= weights[rows] > 0  # the overlap population's can underflow
+            log_weights = np.log(weights[rows][known])
+            if hazards is not None and at_exit is not None:
+                baseline = np.minimum(at_exit[known], hazards[arm].before(times[step]))
+                log_weights += hazards[arm].scores[rows][known] * baseline
+            of_known = np.exp(log_weights - log_weights.max())
+            size = kish(of_known)
+            if correlation:  # at 1, a cluster tells no more than one subject does
+                clusters = kish(np.bincount(cohort.cluster[rows][known], of_known).astype(float))
+                size = 1 / ((1 - correlation) / size + correlation / clusters)
+            sizes[step, arm] = size
+    return sizes
+
+
+def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:
+    """Of two known outcomes in one cluster and arm, from the arms that have both kinds; 0 if none has."""
+    products = 0.0
+    if_identical = 0.0
+    for arm in range(len(cohort.arms)):
+        known = cohort.known(horizon) & (cohort.arm == arm)
+        outcome = cohort.outcome(horizon)[known]
+        residuals = outcome - outcome.sum() / max(len(outcome), 1)
+        cluster = cohort.cluster[known]
+        squares = np.bincount(cluster, residuals**2)
+        products += (np.bincount(cluster, residuals) ** 2 - squares).sum()
+        if_identical += float((np.bincount(cluster) - 1) @ squares)
+    return float(np.clip(products / if_identical, 0, 1)) if if_identical > 0 else 0.0
+
+
+def _nearly_alike(cohort: Cohort, times: Floats) -> Bools:
+    """(T, J) whether few of an arm's known outcomes are events, or few are not."""
+    alike = np.empty((len(times), len(cohort.arms)), dtype=bool)
+    for arm in range(len(cohort.arms)):
+        rows = cohort.rows(arm)
+        time = cohort.time[rows]
+        events = time[cohort.event[rows]].searchsorted(times, "right")
+        censored = time[~cohort.failure[rows]].searchsorted(times, "left")
+        alike[:, arm] = np.minimum(events, len(time) - censored - events) < FEW_EVENTS
+    return alike
+
+
+def _censoring_hazards(full: WorkingModels, censoring: Censoring) -> list[ArmHazard]:
+    if censoring.cox is not None:
+        return full.baselines(censoring.cox)
+    cohort = full.cohort
+    scores = np.ones(cohort.n)
+    hazards = []
+    for arm in range(len(cohort.arms)):
+        sets = RiskSets(cohort, cohort.process(censoring.process), arm, scores[cohort.rows(arm)], "breslow")
+        increments = sets.by_slot(sets.hazard)[1:]
+        steps = -np.log(np.maximum(1 - increments, 1e-300))
+        hazards.append(ArmHazard(sets.times[1:], increments, steps, scores))
+    return hazards
+
+
+def _treatment_weights(full: WorkingModels, method: Method) -> Floats:
+    """They include the sampling weights, which are all that a method without propensities has."""
+    weights = full.cohort.weights
+    if not method.has_treatment_weights:
+        return weights
+    return weights * full.truncated(method.treatment)

@@ -1,0 +1,354 @@
+"""A method: an estimator with its formulas and options, and the working models that follow from them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+from estimators.specifications.estimands import INTERVALS
+from estimators.specifications.formulas import Terms
+from estimators.specifications.learners import DEFAULT, Learner, as_learners, weight_argument
+from estimators.specifications.models import (
+    CENSORING_KINDS,
+    TIES,
+    Censoring,
+    Cox,
+    Logistic,
+    Predictand,
+    ProcessName,
+    Regressors,
+    Score,
+    Treatment,
+)
+from estimators.specifications.options import Option, option
+from estimators.specifications.populations import POPULATIONS, describe
+from estimators.specifications.registry import Estimator
+
+MOST_FOLDS = 100
+MOST_LEVERAGE = 0.9  # in variance="hc3"
+
+
+# Each of these says why an option has no effect on a method, or gives None if it has one.
+
+
+def _censoring_model_idle(method: "Method") -> str | None:
+    return None if method.estimator.censoring == "chosen" else "takes no censoring model"
+
+
+def _cox_idle(method: "Method") -> str | None:
+    fitted = any(isinstance(model, Cox) for model in method.regressions(competing=False))
+    return None if fitted or method.estimator.function else "has no Cox model"
+
+
+def _ties_idle(method: "Method") -> str | None:
+    if method.estimator.ties:
+        return f"always has ties={method.estimator.ties}"
+    return _cox_idle(method)
+
+
+def _pooled_idle(method: "Method") -> str | None:
+    if method.regressions(competing=False) or method.estimator.function:
+        return None
+    return "has no censoring or outcome regression"
+
+
+def _se_idle(method: "Method") -> str | None:
+    if method.se != "analytic" or method.analytic or method.estimator.function:
+        return None
+    return "has no analytic SE"
+
+
+def _variance_idle(method: "Method") -> str | None:
+    if method.analytic and method.estimator.variances:
+        return None
+    return "does not use CIPWR's analytic SE"
+
+
+def _focal_idle(method: "Method") -> str | None:
+    return None if method.population == "ATT" else "is not for population='ATT'"
+
+
+def _truncate_idle(method: "Method") -> str | None:
+    return None if method.has_treatment_weights else "has no treatment weights of ours"
+
+
+def _learners_idle(method: "Method") -> str | None:
+    if method.learners is None:
+        return "has no learners"
+    if any(method.learners.of(model) for model in method.formulas):
+        return None
+    return "fits no model that has learners"
+
+
+# Each of these gives the header's line about an option, if it has one.
+
+
+def _fit_until_words(method: "Method") -> str | None:
+    return "Cox fits: over all follow-up" if method.fit_until == "end" else None
+
+
+def _interval_words(method: "Method") -> str | None:
+    if method.interval != "logit":
+        return None
+    return "Intervals: on the logit scale for risks, and from those by MOVER for comparisons"
+
+
+def _population_words(method: "Method") -> str:
+    given_weights = method.weights is not None and not method.propensity
+    as_weighted = f", as weighted by {method.weights}" if given_weights else ""
+    if method.described == "unadjusted":
+        return f"Population: each arm's own subjects{as_weighted or ', without adjustment'}"
+    if method.described == "weights":
+        return f"Population: the one that the weights in {method.weights} define"
+    if given_weights:
+        return f"Population: those in arm {method.focal}{as_weighted}"
+    return f"Population: {describe(method.population, method.focal)}"
+
+
+def _truncate_words(method: "Method") -> str | None:
+    if method.treatment.truncate is None:
+        return None
+    return f"Treatment weights: lowered to each arm's {method.truncate:g} quantile"
+
+
+def _weights_words(method: "Method") -> str | None:
+    return None if method.weights is None else f"Subjects are weighted by {method.weights}"
+
+
+def _is_label(value: Any) -> bool:
+    return isinstance(value, Hashable)
+
+
+def _is_number_of_folds(value: Any) -> bool:
+    return isinstance(value, Integral) and 2 <= int(value) <= MOST_FOLDS
+
+
+def _is_upper_quantile(value: Any) -> bool:
+    return isinstance(value, Real) and 0.5 <= float(value) <= 1
+
+
+@dataclass(frozen=True)
+class Method:
+    """Each `option` is an argument of `estimate`, a flag and a scenario key.
+
+    `key` seeds a user's estimator, and `options` tune it.
+    """
+
+    label: str
+    estimator: Estimator
+    propensity: Terms = ()
+    censoring: Terms = ()
+    outcome: Terms = ()
+    censoring_model: str = option(
+        "cox", "the model of censoring", *CENSORING_KINDS, idle=_censoring_model_idle
+    )
+    ties: str = option("efron", "in Cox models", *TIES, idle=_ties_idle)
+    fit_until: str = option(
+        "horizon",
+        "how much follow-up the Cox models use",
+        "horizon",
+        "end",
+        idle=_cox_idle,
+        words=_fit_until_words,
+    )
+    pooled: bool = option(
+        False, "let the arms share the outcome and censoring coefficients", kind=bool, idle=_pooled_idle
+    )
+    se: str | None = option(
+        None,
+        "the standard error, in place of each method's own",
+        "bootstrap",
+        "jackknife",
+        "analytic",
+        idle=_se_idle,
+    )
+    variance: str = option(
+        "hc3", "the formula of CIPWR's analytic SE", "hc3", "exact", "paper", idle=_variance_idle
+    )
+    interval: str = option("logit", "the kind of confidence interval", *INTERVALS, words=_interval_words)
+    population: str = option(
+        "ATE",
+        "whom the risks describe: everyone, those in the focal arm, or the overlap population",
+        *POPULATIONS,
+        words=_population_words,
+    )
+    focal: Hashable | None = option(
+        None,
+        "the arm whose subjects population ATT means",
+        valid=(_is_label, "one arm's label"),
+        idle=_focal_idle,
+    )
+    truncate: float | None = option(
+        None,
+        "a quantile, such as 0.99, to which each arm's treatment weights are lowered",
+        kind=float,
+        valid=(_is_upper_quantile, "a quantile from 0.5 to 1, such as 0.99"),
+        idle=_truncate_idle,
+        words=_truncate_words,
+    )
+    weights: str | None = option(None, "a column of sampling or matching weights", words=_weights_words)
+    cluster: str | None = option(None, "a column of hospitals, matched sets or repeated subjects")
+    learners: Any = option(
+        None,
+        "learn the working models from their covariates, with cross-fitted classifiers",
+        DEFAULT,
+        read=as_learners,
+        idle=_learners_idle,
+    )
+    folds: int = option(
+        5,
+        "how many folds the learners use",
+        kind=int,
+        valid=(_is_number_of_folds, f"a whole number from 2 to {MOST_FOLDS}"),
+        idle=_learners_idle,
+    )
+    level: float = 0.95  # for a user's estimator that returns its own limits
+    aims_only: bool = False  # a user's estimator need not read its `population`, which only chooses a truth
+    key: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    horizon: float | None = None  # of its Cox fits, which `at` sets
+
+    def __post_init__(self) -> None:
+        for name, declared in OPTIONS.items():
+            declared.check(name, getattr(self, name))
+        object.__setattr__(self, "learners", as_learners(self.learners))
+
+    def at(self, horizon: float, tied: bool) -> "Method":
+        """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
+        ties = self.ties if tied else "breslow"
+        return replace(self, ties=ties, horizon=horizon)
+
+    def refusal(self, competing: bool) -> str | None:
+        """Why it cannot be run as it is set, on data with or without a competing event."""
+        if competing and self.estimator.no_competing:
+            return f"has no form for competing events: {self.estimator.no_competing}. Use method='aipw'"
+        if self.weights is not None and self.estimator.no_weights:
+            return f"has no form for weights: {self.estimator.no_weights}. Use method='ipw_km'"
+        if self.population == "ATT" and self.focal is None:
+            return "needs focal=ARM, the arm whose subjects population='ATT' means"
+        for learner in self.chosen_learners:
+            classifier = learner.classifier  # a recipe that cannot be built is refused here
+            if self.weights is not None and weight_argument(classifier) is None:
+                return f"has weights, which the learner {learner.name} cannot take: it has no sample_weight"
+        return None
+
+    @property
+    def analytic(self) -> bool:
+        """Whether the standard error comes from the influence function, unless clusters need a jackknife."""
+        with_covariates = [model for model, terms in self.formulas.items() if terms]
+        all_learned = bool(self.learned) and self.learned == with_covariates
+        by_default = self.estimator.analytic or all_learned
+        wanted = by_default if self.se is None else self.se == "analytic"
+        return wanted and self.estimator.influence is not None
+
+    @property
+    def learned(self) -> list[str]:
+        """The models that it may fit on a learned score."""
+        if self.learners is None:
+            return []
+        return [model for model, terms in self.formulas.items() if terms and self.learners.of(model)]
+
+    @property
+    def chosen_learners(self) -> list[Learner]:
+        """Those of its models' learners that are not built in."""
+        return self.learners.classifiers(self.formulas) if self.learners else []
+
+    def regressors(self, model: str, target: Predictand, horizon: float | None = None) -> Regressors:
+        """A model's terms, or the score that its learners make of them."""
+        terms: Terms = getattr(self, model)
+        learners = self.learners.of(model) if self.learners else ()
+        return Score(terms, target, learners, self.folds, horizon) if terms and learners else terms
+
+    @property
+    def described(self) -> str:
+        """Whom its risks describe: its `population`; or "unadjusted"; or "weights" if given ones decide."""
+        if not self.models:
+            return "unadjusted"
+        if self.weights is None or self.propensity:
+            return self.population
+        standardised_to_focal_arm = self.population == "ATT" and self.formulas.get("outcome")
+        return "ATT" if standardised_to_focal_arm else "weights"
+
+    @property
+    def sampling(self) -> tuple[str | None, str | None, float | None]:
+        """The arguments of `Cohort.sampled`."""
+        return self.weights, self.cluster, self.truncate if self.lowers_given_weights else None
+
+    @property
+    def lowers_given_weights(self) -> bool:
+        """Where there are no propensities to weight by, `truncate` is for the user's own weights."""
+        return self.truncate is not None and self.weights is not None and not self.propensity
+
+    @property
+    def has_treatment_weights(self) -> bool:
+        """Whether it is known to weight by the propensity, which a user's estimator is not."""
+        return self.estimator.propensity and self.estimator.function is None
+
+    def cox(self, process: ProcessName) -> Cox:
+        model = "outcome" if process in ("event", "competing") else "censoring"
+        horizon = self.horizon if self.fit_until == "horizon" else None
+        terms = self.regressors(model, process, horizon)
+        return Cox(terms, process, self.estimator.ties or self.ties, self.pooled, horizon)
+
+    @cached_property
+    def treatment(self) -> Treatment:
+        """A user's estimator is offered the plain weights, and tilts them itself."""
+        terms = self.regressors("propensity", "arm")
+        if self.estimator.function is not None:
+            return Treatment(terms)
+        focal = self.focal if self.population == "ATT" else None
+        truncate = self.truncate if self.propensity else None
+        return Treatment(terms, self.population, focal, truncate)
+
+    @cached_property
+    def averaged_over(self) -> Treatment:
+        """The population, without what its averaging weights do not depend on."""
+        terms = self.treatment.terms if self.population == "ATO" else ()
+        return self.treatment._replace(terms=terms, truncate=None)
+
+    @cached_property
+    def censoring_spec(self) -> Censoring:
+        kind = CENSORING_KINDS["km" if self.estimator.censoring == "km" else self.censoring_model]
+        return Censoring(kind, self.cox(kind.process) if kind.hazard == "cox" else None)
+
+    @cached_property
+    def logistic_spec(self) -> Logistic:
+        treatment = None if self.estimator.outcome == "logistic" else self.treatment
+        terms = self.regressors("outcome", "risk", self.horizon)
+        return Logistic(terms, treatment, self.censoring_spec, self.pooled)
+
+    @property
+    def weighted_by(self) -> Censoring | None:
+        """The model behind the method's censoring weights, if it has any."""
+        return self.censoring_spec if self.estimator.censoring else None
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The overlap population takes a propensity model, even where the estimator has none."""
+        models = self.estimator.models
+        if models and self.population == "ATO" and "propensity" not in models:
+            return ("propensity", *models)
+        return models
+
+    @property
+    def formulas(self) -> dict[str, Terms]:
+        """The terms of each model that the method may fit."""
+        unused = () if self.censoring_spec.cox else ("censoring",)
+        return {model: getattr(self, model) for model in self.models if model not in unused}
+
+    def regressions(self, competing: bool) -> list[Cox | Logistic]:
+        """The censoring and outcome regressions that the estimator declares."""
+        models: list[Cox | Logistic] = []
+        if self.weighted_by and self.weighted_by.cox:
+            models.append(self.weighted_by.cox)
+        if self.estimator.outcome == "cox":
+            models += [self.cox("event"), self.cox("competing")] if competing else [self.cox("event")]
+        elif self.estimator.outcome is not None:
+            models.append(self.logistic_spec)
+        return models
+
+
+OPTIONS: dict[str, Option] = {
+    declared.name: declared.metadata["option"] for declared in fields(Method) if declared.metadata
+}

@@ -1,0 +1,1 @@
+"""Call a user-defined estimator, and read what it returns."""

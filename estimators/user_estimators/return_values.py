@@ -1,0 +1,284 @@
+"""What a user's own estimator returns, and how it is read."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estimators.arrays import Floats
+from estimators.errors import FitError, listing
+from estimators.specifications.estimands import (
+    Errors,
+    Estimand,
+    arm_risks,
+    built_in,
+    comparisons,
+    estimands,
+    of_time_lost,
+)
+from estimators.user_estimators.named_estimands import Stated, Statements, stated_estimates
+
+
+@dataclass(frozen=True, eq=False)
+class Risks:
+    """The return value of an estimator that has more to say than its risks.
+
+    With `covariance`, `se` or `limits`, the estimator is not resampled, and an estimand that they leave out
+    has no interval. Estimands are named as in a study's tables: ``"risk A"``, ``"B vs A"``,
+    ``"log ratio B vs A"``, ``"time lost A"``, ``"time lost B vs A"``, and any name in `other`.
+
+    Parameters
+    ----------
+    values : Series, dict, sequence or None
+        Each arm's risk, keyed by arm or in the order of `sample.arms`. It may be None if there is `other`.
+    covariance : array or DataFrame, optional
+        The risks' J × J covariance matrix, in that order or keyed by arm.
+    se : dict, optional
+        Standard errors by estimand. Beside a covariance, they are for what is not a risk or a difference.
+    df : float or dict, optional
+        Degrees of freedom, for intervals from t: one number for all, or one for each estimand.
+    limits : dict, optional
+        The intervals themselves, at `sample.level`, by estimand. A limit may be infinite. If one is NaN,
+        the estimate has no interval, and still counts.
+    other : dict, optional
+        Further numbers by name. A built-in name is that estimand, in place of what follows from `values`.
+
+    Examples
+    --------
+    >>> risks = Risks({"A": 0.20, "B": 0.26}, se={"B vs A": 0.03})
+    >>> hazards = Risks(None, other={"log hazard ratio": 0.3}, limits={"log hazard ratio": (0.1, 0.5)})
+    """
+
+    values: Any = None
+    covariance: Any = None
+    se: Mapping[str, float] | None = None
+    df: float | Mapping[str, float] | None = None
+    limits: Mapping[str, Sequence[float]] | None = None
+    other: Mapping[str, float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.covariance is None or self.se is None:
+            return
+        names = self.se.keys() if isinstance(self.se, pd.Series | Mapping) else [""]
+        other = () if self.other is None else self.other
+        if not all(name in other or str(name).startswith("log ratio ") for name in names):
+            raise ValueError("Risks takes a covariance or se, not both.")
+
+
+class Returned(NamedTuple):
+    """What one call gave.
+
+    Attributes
+    ----------
+    risks : (J,), or None if it gave only other estimands
+    errors : those of the risks and their differences; None if it said nothing of its precision
+    df : for every estimand that has none of its own
+    """
+
+    risks: Floats | None
+    errors: Errors | None
+    df: float | None
+    statements: Statements
+
+    def without_precision(self) -> "Returned":
+        estimates = stated_estimates(self.statements)
+        return Returned(self.risks, None, None, {name: Stated(value) for name, value in estimates.items()})
+
+
+def read(result: Any, arms: Sequence[Hashable]) -> Returned:
+    if not isinstance(result, Risks):
+        return Returned(_by_arm(result, arms), None, None, {})
+    result = _with_risks_as_values(_as_plain_risks(result), arms)
+    names = _Names(arms)
+    statements = _other_estimates(result, names)
+    _add_differences_in_time_lost(statements, names, arms)
+    risks = None if result.values is None else _by_arm(result.values, arms)
+    if risks is not None:
+        names.allow(estimands(arms, ratios=True))
+    if result.covariance is not None and risks is None:
+        raise FitError("a covariance needs values. For other estimands, give se by name")
+
+    errors = _from_covariance(result.covariance, arms)
+    for name, estimand, value in names.each(result.se, "se"):
+        se = _read_se(name, value)
+        stated = statements.get(estimand.name, Stated())
+        if stated.estimate is not None or estimand.kind == "log ratio":
+            statements[estimand.name] = stated._replace(se=se)
+        elif estimand.kind == "risk":
+            errors.risks[estimand.arm] = se
+        else:
+            errors.pairs[estimand.arm, estimand.base] = se
+            errors.pairs[estimand.base, estimand.arm] = se
+
+    for name, estimand, value in names.each(result.limits, "limits"):
+        as_named = Stated(limits=_read_limits(name, value))
+        limits = as_named.limits if name == estimand.name else as_named.reversed().limits
+        statements[estimand.name] = statements.get(estimand.name, Stated())._replace(limits=limits)
+
+    df = None
+    if isinstance(result.df, pd.Series | Mapping):
+        for _, estimand, value in names.each(result.df, "df"):
+            statements[estimand.name] = statements.get(estimand.name, Stated())._replace(df=_read_df(value))
+    elif result.df is not None:
+        df = _read_df(result.df)
+
+    has_precision = any(given is not None for given in (result.covariance, result.se, result.limits))
+    return Returned(risks, errors if has_precision else None, df, statements)
+
+
+def _as_plain_risks(result: Risks) -> Risks:
+    """A user's subclass may have an `other` of its own, from before that name meant anything here."""
+    subclasses = [kind for kind in type(result).__mro__ if kind is not Risks]
+    declares_it = any("other" in {**vars(kind), **inspect.get_annotations(kind)} for kind in subclasses)
+    other = None if declares_it else result.other
+    return Risks(result.values, result.covariance, result.se, result.df, result.limits, other=other)
+
+
+def _with_risks_as_values(result: Risks, arms: Sequence[Hashable]) -> Risks:
+    """Risks that are named in `other` are the `values`, from which the comparisons follow."""
+    names = [estimand.name for estimand in arm_risks(arms)]
+    other = dict(result.other) if isinstance(result.other, pd.Series | Mapping) else {}
+    named = [name for name in names if name in other]
+    if not named:
+        return result
+    if result.values is not None or named != names:
+        raise FitError(f"other has {listing(named)}. Give the risk of every arm, and give it once, as values")
+    values = [other.pop(name) for name in names]
+    return replace(result, values=values, other=other)
+
+
+class _Names:
+    """The estimands that an estimator has estimated, by each name that it may call them."""
+
+    def __init__(self, arms: Sequence[Hashable]) -> None:
+        self.built_in = _by_name(built_in(arms))
+        self.allowed: dict[str, Estimand] = {}
+
+    def allow(self, estimated: Sequence[Estimand]) -> None:
+        self.allowed |= _by_name(estimated)
+
+    def each(self, given: Any, what: str) -> list[tuple[str, Estimand, Any]]:
+        """The name, the estimand and the value of each entry."""
+        if given is None:
+            return []
+        if not isinstance(given, pd.Series | Mapping):
+            raise FitError(f"{what} must be a dict by estimand, with keys among: {listing(self.allowed)}")
+        for name in list(given.keys()):
+            if name not in self.allowed:
+                raise FitError(f"{what} has the key {name!r}, which is not among: {listing(self.allowed)}")
+        return [(name, self.allowed[name], value) for name, value in given.items()]
+
+
+def _by_name(wanted: Sequence[Estimand]) -> dict[str, Estimand]:
+    names = {estimand.name: estimand for estimand in wanted}
+    reverses = {estimand.reverse: estimand for estimand in wanted if estimand.reverse}
+    return names | {name: estimand for name, estimand in reverses.items() if name not in names}
+
+
+def _other_estimates(result: Risks, names: _Names) -> dict[str, Stated]:
+    other = {} if result.other is None else result.other
+    if not isinstance(other, pd.Series | Mapping):
+        raise FitError("other must be a dict of numbers by name")
+    statements: dict[str, Stated] = {}
+    for name, value in other.items():
+        if not isinstance(name, str) or not name.strip():
+            raise FitError(f"other has the key {name!r}, which is not a name")
+        estimand = names.built_in.get(name, Estimand(name, "other"))
+        if estimand.name in statements:
+            raise FitError(f"other has both {estimand.name} and {estimand.reverse}; give one of them")
+        estimate = _number(value, f"{name} in other")
+        if not math.isfinite(estimate):
+            warnings.warn(f"it gave no finite value for {name}", stacklevel=1)
+            estimate = math.nan
+        statements[estimand.name] = Stated(estimate if name == estimand.name else -estimate)
+        names.allow([estimand])
+    if result.values is None and not statements:
+        raise FitError("the estimator returned neither values nor other estimands")
+    return statements
+
+
+def _add_differences_in_time_lost(
+    statements: dict[str, Stated], names: _Names, arms: Sequence[Hashable]
+) -> None:
+    """They follow from the arms' own, as risk differences do from the risks."""
+    estimates = stated_estimates(statements)
+    of_arms = [of_time_lost(estimand).name for estimand in arm_risks(arms)]
+    for difference in map(of_time_lost, comparisons(arms, "difference")):
+        of_arm = of_arms[difference.arm]
+        of_base = of_arms[difference.base]
+        if difference.name not in estimates and of_arm in estimates and of_base in estimates:
+            statements[difference.name] = Stated(estimates[of_arm] - estimates[of_base])
+            names.allow([difference])
+
+
+def _number(value: Any, what: str) -> float:
+    if value is None or value is pd.NA:
+        return math.nan
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "iufb":
+        raise FitError(f"{what} must be one number, not {value!r}")
+    return float(array.item())
+
+
+def _by_arm(result: Any, arms: Sequence[Hashable]) -> Floats:
+    if isinstance(result, pd.Series | Mapping):
+        if set(result.keys()) != set(arms):
+            raise FitError(f"the estimator returned the arms {list(result.keys())}, not {list(arms)}")
+        result = [result[arm] for arm in arms]
+    risks = np.asarray(result, dtype=float)
+    if risks.shape != (len(arms),):
+        raise FitError(f"the estimator returned the shape {risks.shape}, not one risk for each of the arms")
+    return risks
+
+
+def _from_covariance(given: Any, arms: Sequence[Hashable]) -> Errors:
+    unknown = Errors.unknown(len(arms))
+    np.fill_diagonal(unknown.pairs, 0.0)
+    if given is None:
+        return unknown
+    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(arms):
+        given = given.loc[list(arms), list(arms)]
+    matrix = np.asarray(given, dtype=float)
+    if matrix.shape != unknown.pairs.shape:
+        raise FitError(f"the covariance has the shape {matrix.shape}, not {unknown.pairs.shape}")
+    if not np.isfinite(matrix).all():
+        warnings.warn("its covariance is not finite, so there are no SEs", stacklevel=1)
+        return unknown
+    rounding = 1e-6 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix).min() < -rounding:
+        raise FitError("the covariance is not symmetric, or gives some contrast a negative variance")
+    return Errors.from_covariance((matrix + matrix.T) / 2)
+
+
+def _read_se(name: str, value: Any) -> float:
+    se = _number(value, f"the se of {name}")
+    if se < 0:
+        raise FitError(f"the se of {name} is negative")
+    if not math.isfinite(se):
+        warnings.warn(f"it gave no finite se for {name}", stacklevel=1)
+        return math.nan
+    return se
+
+
+def _read_limits(name: str, value: Any) -> tuple[float, float]:
+    ends = np.asarray(value, dtype=float)
+    if ends.shape != (2,) or ends[0] > ends[1] or ends[0] == np.inf or ends[1] == -np.inf:
+        raise FitError(f"the limits of {name} must be two numbers, the lower one first")
+    if np.isnan(ends).any():
+        warnings.warn(f"a limit of {name} is NaN, so it has no interval", stacklevel=1)
+        return math.nan, math.nan
+    return float(ends[0]), float(ends[1])
+
+
+def _read_df(value: Any) -> float:
+    if not isinstance(value, Real) or float(value) <= 0:
+        raise FitError(f"df must be one positive number, or one for each estimand, not {value!r}")
+    if math.isnan(value):
+        warnings.warn("its df is NaN, so no interval follows from its SE", stacklevel=1)
+    return float(value)
