@@ -12,8 +12,8 @@ from estimators.analysis.estimate import DEFAULTS, analyse
 from estimators.analysis.result import Estimates
 from estimators.errors import DataError
 from estimators.inputs import request
-from estimators.inputs.record import Record
 from estimators.inputs.sources import read_cohort
+from estimators.messages import Record
 from estimators.presentation.text import tolerant_output
 from estimators.reading.containers import FORMATS
 from estimators.reading.formats import FileOptions

@@ -10,12 +10,12 @@ from estimators.analysis.procedure import analyse_cohorts
 from estimators.analysis.result import Estimates
 from estimators.analysis.subgroups import with_subgroups
 from estimators.backends import backend_for
-from estimators.checks.findings import Findings
 from estimators.errors import DataError, EstimationWarning
+from estimators.findings import Findings
 from estimators.imputation.cohorts import Cohorts
 from estimators.imputation.opening import open_cohorts
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request, read_request
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 
 Covariates = str | Sequence[str] | None

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.checks import advice
-from estimators.checks.follow_up import find_unreachable
 from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import stretch
 from estimators.engine import estimation
@@ -17,11 +15,13 @@ from estimators.engine.result import Result
 from estimators.engine.workers import streaming_workers
 from estimators.errors import FitError, listing
 from estimators.inputs.preparation import common_support
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
 from estimators.learning.scores import with_learning
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables
+from estimators.warnings import advice
+from estimators.warnings.follow_up import find_unreachable
 
 
 class Failure(NamedTuple):

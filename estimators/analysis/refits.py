@@ -8,12 +8,12 @@ import pandas as pd
 
 from estimators.analysis.fitting import analysed_models
 from estimators.analysis.several_tables import table_request
-from estimators.checks import averages
-from estimators.checks.baseline import baseline
-from estimators.checks.diagnostics import TABLES, Diagnostics
-from estimators.checks.findings import Findings
-from estimators.checks.weights import subject_weights, treatment_of, weight_table
-from estimators.inputs.record import Record
+from estimators.diagnostics import across_imputations
+from estimators.diagnostics.baseline import baseline
+from estimators.diagnostics.tables import TABLES, Diagnostics
+from estimators.diagnostics.weights import subject_weights, treatment_of, weight_table
+from estimators.findings import Findings
+from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
 
 
@@ -65,11 +65,13 @@ class ImputedTables:
         return pd.concat(parts)
 
     def baseline(self) -> pd.DataFrame:
-        return averages.baseline([table.baseline() for table in self._tables()], self._missing_values)
+        return across_imputations.baseline(
+            [table.baseline() for table in self._tables()], self._missing_values
+        )
 
-    def diagnostics(self) -> averages.AveragedDiagnostics:
+    def diagnostics(self) -> across_imputations.AveragedDiagnostics:
         parts = []
         for table in self._tables():
             diagnostics = table.diagnostics()
             parts.append({name: getattr(diagnostics, name) for name in TABLES})
-        return averages.AveragedDiagnostics(parts, self._missing_values)
+        return across_imputations.AveragedDiagnostics(parts, self._missing_values)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from estimators.analysis.refits import ImputedTables, OneTable
-from estimators.checks.averages import AveragedDiagnostics
-from estimators.checks.diagnostics import Diagnostics
-from estimators.checks.findings import Findings
+from estimators.diagnostics.across_imputations import AveragedDiagnostics
+from estimators.diagnostics.tables import Diagnostics
 from estimators.errors import DataError, unknown
+from estimators.findings import Findings
 from estimators.report import wording
 
 if TYPE_CHECKING:

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.analysis.fitting import Failure, Fitted
-from estimators.checks.cautions import add_cautions
-from estimators.checks.cox_models import check_hazards, fitted_follow_up
-from estimators.checks.idle import idle_options
-from estimators.checks.learning import learner_notes
 from estimators.data.cohort import Cohort, checked_weights
 from estimators.data.time_grids import time_grid
+from estimators.diagnostics.learners import learner_notes
 from estimators.engine.result import Result
 from estimators.errors import listing
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
+from estimators.warnings.all_checks import add_cautions
+from estimators.warnings.cox_models import check_hazards, fitted_follow_up
+from estimators.warnings.ignored_options import idle_options
 
 
 def review(fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:

@@ -12,18 +12,18 @@ from estimators.analysis.estimated import Estimated
 from estimators.analysis.fitting import Failure, check_failures, fit_cohort
 from estimators.analysis.review import review
 from estimators.analysis.tabulation import wanted_estimands
-from estimators.checks.precision import FEWEST_RESAMPLES
 from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
 from estimators.errors import DataError, FitError, listing
 from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences, side_by_side
 from estimators.inference.pooling import Pool, Pooled
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import Estimand
 from estimators.user_estimators.named_estimands import stated_estimates
+from estimators.warnings.precision import FEWEST_RESAMPLES
 
 MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
 Key = tuple[str, float]

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from estimators.analysis.procedure import analyse_cohorts
-from estimators.checks.findings import Findings
 from estimators.errors import DataError, listing
+from estimators.findings import Findings
 from estimators.inference import heterogeneity
 from estimators.inference.influences import side_by_side
 from estimators.inference.intervals import Fits, measured
 from estimators.inference.p_values import working_errors
 from estimators.inputs import columns
-from estimators.inputs.record import Cause, Record
+from estimators.messages import Cause, Record
 from estimators.specifications.estimands import NEGLIGIBLE, Estimand, comparisons
 
 KEYS = ["method", "horizon", "arm", "reference"]

@@ -13,10 +13,10 @@ from estimators.arrays import Bools, Floats, Ints
 from estimators.data.counting_process import Process
 from estimators.data.design_matrices import DesignMatrix, MissingTerm, design_matrix
 from estimators.errors import DataError, listing, unknown
-
-MOST_GROUPS = 500  # of clusters, which keeps a jackknife of very many clusters affordable
 from estimators.specifications.formulas import Terms
 from estimators.specifications.models import Cox, Logistic, ProcessName, Regressors, Score
+
+MOST_GROUPS = 500  # of clusters, which keeps a jackknife of very many clusters affordable
 
 
 def plain(value: Any) -> str:

@@ -10,8 +10,8 @@ from estimators.data.cohort import Cohort
 from estimators.errors import DataError, listing
 from estimators.imputation.matching import CANDIDATES, match
 from estimators.imputation.predictors import Donors, Predictors
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
 
 ROUNDS = 5
 OBSERVED_PER_PREDICTOR = 3  # an arm with fewer borrows the other arms

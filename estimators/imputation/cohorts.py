@@ -9,8 +9,8 @@ import pandas as pd
 from estimators.arrays import Bools
 from estimators.data.cohort import Cohort
 from estimators.inputs import columns, preparation
-from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.messages import Record
 
 
 class Cohorts(ABC):

@@ -13,8 +13,8 @@ from estimators.imputation.cohorts import Cohorts, Single, in_subgroup
 from estimators.imputation.comparison import compare
 from estimators.imputation.predictors import completed
 from estimators.inputs import preparation
-from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.messages import Record
 from estimators.user_estimators.seeding import name_seed
 
 

@@ -4,8 +4,8 @@ import pandas as pd
 
 from estimators.imputation.cohorts import Cohorts, Single
 from estimators.inputs import preparation
-from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.messages import Record
 
 
 def open_cohorts(data: pd.DataFrame, request: Request, record: Record) -> Cohorts:

@@ -12,8 +12,8 @@ from estimators.errors import DataError, listing, unknown
 from estimators.imputation.cohorts import Cohorts
 from estimators.imputation.comparison import compare
 from estimators.inputs import oddities, preparation
-from estimators.inputs.record import Record
 from estimators.inputs.request import MAX_IMPUTATIONS, Request
+from estimators.messages import Record
 
 
 class Stacked(Cohorts):

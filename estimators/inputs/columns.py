@@ -12,7 +12,7 @@ from estimators.data.cohort import plain
 from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import DataError, listing
 from estimators.inputs import oddities
-from estimators.inputs.record import Cause, Record
+from estimators.messages import Cause, Record
 from estimators.specifications.formulas import MAX_COLUMNS
 
 MAX_ARMS = 20

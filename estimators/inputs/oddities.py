@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimators.arrays import Bools, Floats
 from estimators.errors import listing
-from estimators.inputs.record import Cause, Record
+from estimators.messages import Cause, Record
 
 _SUBJECT = re.compile(
     r"(?i)id|idnum|mrn|eid|"

@@ -14,8 +14,8 @@ from estimators.engine.estimation import check_method
 from estimators.errors import DataError, listing
 from estimators.inputs import columns, oddities
 from estimators.inputs.dates import days_since
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import Terms, misread, missing_column, variables
 

@@ -8,7 +8,7 @@ import pandas as pd
 from estimators.data.cohort import plain
 from estimators.errors import DataError, listing
 from estimators.inputs import columns, oddities, request
-from estimators.inputs.record import Record
+from estimators.messages import Record
 from estimators.reading.formats import FileOptions, read_table
 from estimators.specifications.formulas import variables
 from estimators.specifications.models import MODELS

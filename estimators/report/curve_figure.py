@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimators.checks.findings import Findings
 from estimators.data.cohort import Cohort
+from estimators.findings import Findings
 from estimators.inference.curves import band_start
 from estimators.presentation import style
 from estimators.presentation.style import shorten

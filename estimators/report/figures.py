@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from estimators.checks.balance import BALANCED
-from estimators.checks.findings import Findings
+from estimators.diagnostics.balance import BALANCED
+from estimators.findings import Findings
 from estimators.presentation.style import (
     BLUE,
     GREY,

@@ -7,11 +7,10 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from estimators.checks.averages import AveragedDiagnostics
-from estimators.checks.cox_models import REJECTED
-from estimators.checks.diagnostics import TABLES, Diagnostics
-from estimators.checks.findings import Findings
+from estimators.diagnostics.across_imputations import AveragedDiagnostics
+from estimators.diagnostics.tables import TABLES, Diagnostics
 from estimators.files import write_atomically
+from estimators.findings import Findings
 from estimators.presentation import style
 from estimators.presentation.pages import render_page
 from estimators.presentation.text import number, to_spreadsheet
@@ -21,6 +20,7 @@ from estimators.report.subgroup_table import subgroup_table
 from estimators.report.table_one import subjects, tables_one
 from estimators.specifications.registry import BUILT_IN
 from estimators.version import __version__
+from estimators.warnings.cox_models import REJECTED
 
 ESTIMATES = ("risks", "differences", "ratios", "time_lost", "time_lost_differences", "other")
 WRITTEN = (*ESTIMATES, "subgroups", "curves", "curve_differences", "heterogeneity")

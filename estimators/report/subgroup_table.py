@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from estimators.checks.findings import Findings
+from estimators.findings import Findings
 from estimators.presentation.text import number
 from estimators.report import wording
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Ints
-from estimators.checks.findings import Findings
+from estimators.findings import Findings
 from estimators.presentation.text import decimals, number
 
 

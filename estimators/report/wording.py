@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.checks.findings import Findings
-from estimators.checks.given_weights import overruled_by_weights, population_matters
-from estimators.checks.learning import describe_regressors
+from estimators.diagnostics.learners import describe_regressors
 from estimators.errors import listing
+from estimators.findings import Findings
 from estimators.presentation.text import decimals, number, to_terminal
 from estimators.specifications import populations
 from estimators.specifications.formulas import describe
 from estimators.specifications.method import OPTIONS, Method
 from estimators.specifications.models import Cox, Logistic
 from estimators.specifications.registry import CIPWR_FORMS, REGISTRY
+from estimators.warnings.sampling_weights import overruled_by_weights, population_matters
 
 _FIRST_WORDS = ("Propensity", "Censoring", "Outcome", "Models", "Standard")  # in the header's order
 

@@ -6,8 +6,8 @@ import pytest
 from helpers import DATA, SIMPLE, cohort, fit, risks, warned
 from numpy.testing import assert_allclose
 
-from estimators.inputs.record import Record
 from estimators.inputs.sources import read_cohort
+from estimators.messages import Record
 from estimators.reading.formats import FileOptions
 
 

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from estimators.checks import advice
 from estimators.engine.estimation import Result
 from estimators.errors import listing
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
+from estimators.warnings import advice
 
 
 class Case(NamedTuple):

@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from estimators.checks import coarse_time, fits, learning, positivity, precision
-from estimators.checks.cases import Case, warn_of
-from estimators.checks.given_weights import check_given_weights
-from estimators.checks.weights import treatment_of
+from estimators.diagnostics.weights import treatment_of
 from estimators.engine.estimation import Result
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
+from estimators.warnings import model_fits, positivity, precision, tied_times
+from estimators.warnings.grouping import Case, warn_of
+from estimators.warnings.sampling_weights import check_given_weights
 
 
 def add_cautions(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:
@@ -31,18 +31,18 @@ def add_cautions(results: Sequence[Result], models: WorkingModels, request: Requ
 def _of_one_result(models: WorkingModels, result: Result) -> list[Case]:
     estimator = result.method.estimator
     cases = [
-        *fits.caveats(result),
-        *fits.troubled_resamples(result),
+        *model_fits.caveats(result),
+        *model_fits.troubled_resamples(result),
         *precision.of_risks(models.cohort, result),
         *precision.wild_resamples(models.cohort, result),
         *precision.few_clusters(models.cohort, result),
-        *learning.untrusted_interval(result),
+        *precision.untrusted_interval(result),
     ]
     if estimator.function is None:
-        cases.extend(fits.thin_models(models, result))
+        cases.extend(model_fits.thin_models(models, result))
     if models.cohort.tied:
         for name in estimator.cautions:
-            for text in coarse_time.CHECKS[name](models, result):
+            for text in tied_times.CHECKS[name](models, result):
                 cases.append(Case(Cause.COARSE_TIME, text))
     return cases
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Floats
-from estimators.checks.balance import moments, standardised_difference
 from estimators.data.cohort import Cohort
+from estimators.diagnostics.balance import moments, standardised_difference
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
 

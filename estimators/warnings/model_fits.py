@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from estimators.checks.cases import Case
-from estimators.checks.learning import describe_regressors
+from estimators.diagnostics.learners import describe_regressors
 from estimators.engine.estimation import Result
-from estimators.inputs.record import Cause
+from estimators.messages import Cause
 from estimators.models.fit_problems import Kind
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Cox, Logistic, Regressors
+from estimators.warnings.grouping import Case
 
 EVENTS_PER_COEFFICIENT = 5
 

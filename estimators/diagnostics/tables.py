@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.checks import coefficients
-from estimators.checks.balance import balance
-from estimators.checks.cox_models import cox_models, hazard_tests
-from estimators.checks.findings import Findings
-from estimators.checks.learning import learner_table
-from estimators.checks.weights import (
+from estimators.diagnostics import coefficients
+from estimators.diagnostics.balance import balance
+from estimators.diagnostics.cox_models import cox_models, hazard_tests
+from estimators.diagnostics.learners import learner_table
+from estimators.diagnostics.weights import (
     censoring_weights_in_use,
     describe_weights,
     quartiles,
@@ -20,6 +19,7 @@ from estimators.checks.weights import (
     treatment_of,
     weight_name,
 )
+from estimators.findings import Findings
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Censoring, Cox, Logistic
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimators.checks import advice
-from estimators.checks.cases import Case
-from estimators.checks.weights import describe_weights
 from estimators.data.cohort import Cohort
+from estimators.diagnostics.weights import describe_weights
 from estimators.engine.estimation import Result
-from estimators.inputs.record import Cause
+from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
 from estimators.specifications.method import MOST_DELETIONS
+from estimators.warnings import advice
+from estimators.warnings.grouping import Case
 
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
 TINY_ARM = 30  # subjects, below which ours are untried
@@ -97,3 +97,11 @@ def few_clusters(cohort: Cohort, result: Result) -> Iterator[Case]:
         elif effective < ENOUGH_CLUSTERS and not few_in_all:
             uneven = f"so uneven that they count as {effective}" if effective < count else ""
             yield Case(Cause.FEW_CLUSTERS, f"arm {arm} lies in {count} clusters", uneven)
+
+
+def untrusted_interval(result: Result) -> Iterator[Case]:
+    """Every SE takes the scores as given, which only CIPWR and AIPW can bear, with both their models."""
+    method = result.method
+    has_both_kinds = method.estimator.influence is not None and method.propensity and method.outcome
+    if method.learned and not has_both_kinds:
+        yield Case(Cause.LEARNED_INTERVAL, "the learners' own bias and variation")

@@ -3,8 +3,8 @@
 import numpy as np
 
 from estimators.data.cohort import Cohort, checked_weights
-from estimators.inputs.record import Cause, Record
 from estimators.inputs.request import Request
+from estimators.messages import Cause, Record
 
 
 def check_given_weights(cohort: Cohort, request: Request, record: Record) -> None:

@@ -1,31 +1,20 @@
-"""The Cox models of an analysis: how far each looked, and whether its hazards are proportional."""
+"""Cox fits that look beyond the horizon, or whose hazards are not proportional."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from estimators.checks.cases import first_clauses
-from estimators.checks.coefficients import hazard_test_rows
+from estimators.diagnostics.cox_models import cox_models, hazard_tests
 from estimators.engine.estimation import Result
 from estimators.errors import listing
-from estimators.inputs.record import Cause, Record
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
-from estimators.specifications.method import Method
 from estimators.specifications.models import Cox
+from estimators.warnings.grouping import first_clauses
 
 REJECTED = 0.05
-
-
-def cox_models(methods: Iterable[Method], competing: bool) -> dict[Cox, list[str]]:
-    """Those that have covariates, each with the methods that use it."""
-    users: dict[Cox, list[str]] = defaultdict(list)
-    for method in methods:
-        for model in method.regressions(competing):
-            if isinstance(model, Cox) and model.terms and method.label not in users[model]:
-                users[model].append(method.label)
-    return dict(users)
 
 
 def fitted_follow_up(models: WorkingModels, results: Sequence[Result]) -> list[str]:
@@ -59,16 +48,6 @@ def _later_ends(models: WorkingModels, model: Cox, horizon: float) -> list[str]:
             text = "the end" if np.isinf(end) else f"time {end:.4g}"
             ends.append(text if model.pooled else f"{text} in arm {cohort.arms[j]}")
     return list(dict.fromkeys(ends))
-
-
-def hazard_tests(models: WorkingModels, model: Cox) -> list[dict[str, Any]]:
-    """Each term's test in each arm, with Bonferroni's p-value over the model's tests."""
-    with np.errstate(all="ignore"):
-        rows = list(hazard_test_rows(models, model))
-    tests = sum(not np.isnan(row["p_value"]) for row in rows)
-    for row in rows:
-        row["adjusted_p_value"] = np.minimum(row["p_value"] * tests, 1)
-    return rows
 
 
 class _Rejection(NamedTuple):

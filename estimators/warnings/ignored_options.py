@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from estimators.checks.given_weights import overruled_by_weights, population_matters
 from estimators.engine.estimation import Result
 from estimators.errors import listing
 from estimators.inputs.request import Request
 from estimators.specifications.method import OPTIONS, Method
 from estimators.specifications.models import MODELS, Cox
 from estimators.specifications.registry import CIPWR_FORMS
+from estimators.warnings.sampling_weights import overruled_by_weights, population_matters
 
 # Those of `estimate`, which say nothing of what the user wants.
 DEFAULT_RESAMPLES = 200

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import stdtr
 
 from estimators.arrays import Floats, Ints
-from estimators.checks.weights import subject_weights
 from estimators.data.cohort import Cohort
 from estimators.data.design_matrices import DesignMatrix
+from estimators.diagnostics.weights import subject_weights
 from estimators.models.fit_problems import DROPPED, ESTIMATED, UNBOUNDED
 from estimators.models.risk_sets import RiskSets
 from estimators.models.working_models import WorkingModels

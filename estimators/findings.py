@@ -9,8 +9,8 @@ from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
 from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences
-from estimators.inputs.record import Record
 from estimators.inputs.request import Request
+from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.method import Method
 from estimators.specifications.models import Score

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from estimators.checks import advice
-from estimators.checks.balance import balance
-from estimators.checks.cases import Case
-from estimators.checks.weights import describe_weights, subject_weights, weight_name
 from estimators.data.cohort import Cohort
+from estimators.diagnostics.balance import balance
+from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
 from estimators.engine.estimation import Result
 from estimators.errors import listing
 from estimators.inference.intervals import quantile
-from estimators.inputs.record import Cause
 from estimators.inputs.request import Request
+from estimators.messages import Cause
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.method import MOST_DELETIONS
 from estimators.specifications.models import Treatment
+from estimators.warnings import advice
+from estimators.warnings.grouping import Case
 
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 HEAVY = 0.01  # the share of its arm's total, below which no weight is extreme

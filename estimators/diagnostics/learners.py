@@ -1,15 +1,12 @@
-"""What the learners did: their table, their lines in the header, and whose intervals they spoil."""
+"""What the learners did: their table, and their lines in the header."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from estimators.checks.cases import Case
 from estimators.data.cohort import Cohort
 from estimators.data.design_matrices import Lesson
-from estimators.engine.result import Result
-from estimators.inputs.record import Cause
 from estimators.specifications.formulas import describe
 from estimators.specifications.models import TARGET_NAMES, Regressors, Score
 
@@ -72,11 +69,3 @@ def learner_notes(cohort: Cohort) -> list[str]:
     folds = next(iter(cohort.learned)).folds
     title = f"Learners, cross-fitted in {folds} folds, with each one's weight (and held-out log loss):"
     return [title, *lines.values()]
-
-
-def untrusted_interval(result: Result) -> Iterator[Case]:
-    """Every SE takes the scores as given, which only CIPWR and AIPW can bear, with both their models."""
-    method = result.method
-    has_both_kinds = method.estimator.influence is not None and method.propensity and method.outcome
-    if method.learned and not has_both_kinds:
-        yield Case(Cause.LEARNED_INTERVAL, "the learners' own bias and variation")

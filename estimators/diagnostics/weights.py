@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Floats
-from estimators.checks.findings import Findings
 from estimators.data.cohort import Cohort
 from estimators.engine.effective_sizes import kish
+from estimators.findings import Findings
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
 from estimators.models.working_models import WorkingModels

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
-from estimators.checks.follow_up import Unreachable
 from estimators.data.cohort import Cohort
 from estimators.errors import listing
 from estimators.models.fit_problems import Kind, Problem
 from estimators.specifications.method import Method
+from estimators.warnings.follow_up import Unreachable
 
 FEW_VALUES = 6
 SMALL_ARM = "Use interval='logit', with CIPWR's variance='hc3' or with se='bootstrap'."

@@ -1,1 +1,0 @@
-"""What an analysis found, the warnings that it gives, and its diagnostics."""

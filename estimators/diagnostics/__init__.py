@@ -1,0 +1,1 @@
+"""Tables for judging an analysis: balance, weights, coefficients, learners and Table 1."""

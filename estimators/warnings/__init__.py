@@ -1,0 +1,1 @@
+"""The checks behind an analysis's warnings, and their wording."""
