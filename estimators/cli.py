@@ -11,13 +11,13 @@ from typing import Any
 from estimators.analysis.estimate import DEFAULTS, analyse
 from estimators.analysis.result import Estimates
 from estimators.errors import DataError
+from estimators.file_formats.containers import FORMATS
+from estimators.file_formats.formats import FileOptions
+from estimators.file_formats.grids import tidy
+from estimators.formatting.text import tolerant_output
 from estimators.inputs import request
-from estimators.inputs.sources import read_cohort
+from estimators.inputs.cohort_file import read_cohort
 from estimators.messages import Record
-from estimators.presentation.text import tolerant_output
-from estimators.reading.containers import FORMATS
-from estimators.reading.formats import FileOptions
-from estimators.reading.grids import tidy
 from estimators.specifications.formulas import Terms, check_length
 from estimators.specifications.method import OPTIONS
 from estimators.specifications.models import MODELS

@@ -7,8 +7,8 @@ import pandas as pd
 
 from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
-from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences
+from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
 from estimators.messages import Record
 from estimators.models.working_models import WorkingModels

@@ -33,7 +33,7 @@ from threadpoolctl import threadpool_limits
 
 from estimators import EstimationWarning, estimate
 from estimators.backends import backend_class
-from estimators.presentation.text import to_markdown
+from estimators.formatting.text import to_markdown
 from estimators.specifications.registry import REGISTRY
 from simstudy import simulate
 from simstudy.config.planning import plan

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from estimators.presentation.text import to_terminal
+from estimators.formatting.text import to_terminal
 from simstudy.config.planning import plan
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve, value_of

@@ -15,7 +15,7 @@ from known_cohorts import Kind
 from random_settings import Setting
 
 from estimators import EstimationWarning, estimate
-from estimators.presentation.text import to_markdown
+from estimators.formatting.text import to_markdown
 
 PLAIN = Kind(size=1500, gaps="at random")
 CASES = {

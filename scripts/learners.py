@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.files import write_atomically
-from estimators.presentation.text import to_markdown, with_error
+from estimators.formatting.text import to_markdown, with_error
 from simstudy import Design, StudyResults, register_design, run_study
 from simstudy.measures import paired_ratio
 

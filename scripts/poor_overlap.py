@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estimators.files import write_atomically
-from estimators.presentation.style import COLOURS, GREY, PAGE_WIDTH, render, styled
-from estimators.presentation.text import number, to_markdown, with_error
+from estimators.formatting.style import COLOURS, GREY, PAGE_WIDTH, render, styled
+from estimators.formatting.text import number, to_markdown, with_error
 from simstudy import StudyResults, run_study
 from simstudy.measures import Z, paired_ratio
 

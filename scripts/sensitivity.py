@@ -15,8 +15,8 @@ import pandas as pd
 from calibrate import TARGETS
 from matplotlib.figure import Figure
 
-from estimators.presentation import style
-from estimators.presentation.text import to_terminal
+from estimators.formatting import style
+from estimators.formatting.text import to_terminal
 from simstudy import StudyError, run_study
 from simstudy.config.overrides import literal
 from simstudy.config.planning import plan

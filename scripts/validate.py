@@ -23,8 +23,8 @@ from scoring import scores
 from tqdm import tqdm
 
 from estimators import DataError, EstimationWarning, estimate
-from estimators.presentation import style
-from estimators.presentation.text import to_markdown
+from estimators.formatting import style
+from estimators.formatting.text import to_markdown
 
 ROOT = Path(__file__).resolve().parent.parent
 REQUIRED = 0.93

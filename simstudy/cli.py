@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from estimators.presentation.text import tolerant_output
+from estimators.formatting.text import tolerant_output
 from simstudy.commands import add_version, short_errors
 from simstudy.config import hydra_support
 from simstudy.config.build import build_job, check_on_data

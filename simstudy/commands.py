@@ -5,7 +5,7 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
-from estimators.presentation.text import tolerant_output
+from estimators.formatting.text import tolerant_output
 from estimators.version import __version__
 from simstudy.errors import StudyError
 

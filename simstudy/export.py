@@ -10,7 +10,7 @@ with importing(__name__):
     import pandas as pd
 
     from estimators.files import write_atomically
-    from estimators.presentation.text import to_spreadsheet
+    from estimators.formatting.text import to_spreadsheet
     from simstudy.commands import add_version, short_errors
     from simstudy.errors import StudyError
     from simstudy.store.factors import factor_table

@@ -9,7 +9,7 @@ with importing(__name__):
     import pandas as pd
 
     from estimators.errors import listing
-    from estimators.presentation.text import to_terminal
+    from estimators.formatting.text import to_terminal
     from simstudy.commands import add_version, short_errors
     from simstudy.errors import StudyError
     from simstudy.measures import NO_VALUE, failed_fits

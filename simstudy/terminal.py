@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.errors import listing
-from estimators.presentation.text import decimals, number, to_terminal, with_error
+from estimators.formatting.text import decimals, number, to_terminal, with_error
 from estimators.specifications.estimands import arm_risks
 from simstudy.manifest import Manifest
 from simstudy.measures import comparable

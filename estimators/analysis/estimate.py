@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.analysis.procedure import analyse_cohorts
+from estimators.analysis.pipeline import analyse_cohorts
 from estimators.analysis.result import Estimates
 from estimators.analysis.subgroups import with_subgroups
 from estimators.backends import backend_for
 from estimators.errors import DataError, EstimationWarning
 from estimators.findings import Findings
-from estimators.imputation.cohorts import Cohorts
-from estimators.imputation.opening import open_cohorts
+from estimators.inputs import preparation
+from estimators.inputs.cohorts import Cohorts, Single
 from estimators.inputs.request import Request, read_request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
@@ -199,7 +199,7 @@ def estimate(
 def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
     """An error also tells what had been found wrong with the data, which is often its cause."""
     try:
-        cohorts = open_cohorts(data, request, record)
+        cohorts = _cohorts(data, request, record)
         record.notes[:] = dict.fromkeys(record.notes)
         whole = analyse_cohorts(cohorts, request, _backend(cohorts, request), record, progress)
         return whole if request.by is None else with_subgroups(whole, progress)
@@ -225,3 +225,15 @@ def _backend(cohorts: Cohorts, request: Request) -> type[WorkingModels]:
 
 
 DEFAULTS: dict[str, Any] = dict(estimate.__kwdefaults__ or {})
+
+
+def _cohorts(data: pd.DataFrame, request: Request, record: Record) -> Cohorts:
+    if request.stacked:
+        from estimators.imputation.stacked import Stacked
+
+        return Stacked(data, request, record)
+    if request.missing == "impute":
+        from estimators.imputation.imputed import imputed  # it loads scipy.spatial, which takes a while
+
+        return imputed(preparation.analysed_rows(data, request, record), request, record)
+    return Single(preparation.prepare(data, request, record), request)

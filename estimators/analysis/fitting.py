@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.cross_fitting.scores import with_learning
 from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import stretch
 from estimators.engine import estimation
@@ -16,7 +17,6 @@ from estimators.engine.workers import streaming_workers
 from estimators.errors import FitError, listing
 from estimators.inputs.preparation import common_support
 from estimators.inputs.request import Request
-from estimators.learning.scores import with_learning
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables

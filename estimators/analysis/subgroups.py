@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.procedure import analyse_cohorts
+from estimators.analysis.pipeline import analyse_cohorts
 from estimators.errors import DataError, listing
 from estimators.findings import Findings
 from estimators.inference import heterogeneity

@@ -9,10 +9,10 @@ from estimators.arrays import Bools, Ints
 from estimators.data.cohort import Cohort
 from estimators.errors import DataError
 from estimators.imputation.chained import Chain
-from estimators.imputation.cohorts import Cohorts, Single, in_subgroup
 from estimators.imputation.comparison import compare
 from estimators.imputation.predictors import completed
 from estimators.inputs import preparation
+from estimators.inputs.cohorts import Cohorts, Single, in_subgroup
 from estimators.inputs.request import Request
 from estimators.messages import Record
 from estimators.user_estimators.seeding import name_seed

@@ -9,9 +9,10 @@ import pandas as pd
 from estimators.arrays import Ints
 from estimators.data.cohort import Cohort, plain
 from estimators.errors import DataError, listing, unknown
-from estimators.imputation.cohorts import Cohorts
 from estimators.imputation.comparison import compare
-from estimators.inputs import oddities, preparation
+from estimators.inputs import preparation
+from estimators.inputs import suspicious_values as oddities
+from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import MAX_IMPUTATIONS, Request
 from estimators.messages import Record
 

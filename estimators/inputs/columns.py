@@ -11,7 +11,7 @@ from estimators.arrays import Bools, Floats, Ints
 from estimators.data.cohort import plain
 from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import DataError, listing
-from estimators.inputs import oddities
+from estimators.inputs import suspicious_values as oddities
 from estimators.messages import Cause, Record
 from estimators.specifications.formulas import MAX_COLUMNS
 

@@ -12,7 +12,8 @@ from estimators.data.design_matrices import MissingTerm
 from estimators.data.rounding import tie_times
 from estimators.engine.estimation import check_method
 from estimators.errors import DataError, listing
-from estimators.inputs import columns, oddities
+from estimators.inputs import columns
+from estimators.inputs import suspicious_values as oddities
 from estimators.inputs.dates import days_since
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record

@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from estimators.cross_fitting.scores import Memory
 from estimators.data.rounding import SINGLE
 from estimators.errors import DataError, unknown
-from estimators.learning.scores import Memory
 from estimators.specifications.formulas import Terms, as_terms, check_length, variables
 from estimators.specifications.learners import as_learners
 from estimators.specifications.method import OPTIONS, Method

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.data.cohort import Cohort
 from estimators.findings import Findings
+from estimators.formatting import style
+from estimators.formatting.style import shorten
 from estimators.inference.curves import band_start
-from estimators.presentation import style
-from estimators.presentation.style import shorten
 from estimators.report.figures import NotebookFigure
 from estimators.report.wording import method_label, percent, whom
 

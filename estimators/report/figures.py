@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.diagnostics.balance import BALANCED
 from estimators.findings import Findings
-from estimators.presentation.style import (
+from estimators.formatting.style import (
     BLUE,
     GREY,
     PAGE_WIDTH,

@@ -11,9 +11,9 @@ from estimators.diagnostics.across_imputations import AveragedDiagnostics
 from estimators.diagnostics.tables import TABLES, Diagnostics
 from estimators.files import write_atomically
 from estimators.findings import Findings
-from estimators.presentation import style
-from estimators.presentation.pages import render_page
-from estimators.presentation.text import number, to_spreadsheet
+from estimators.formatting import style
+from estimators.formatting.pages import render_page
+from estimators.formatting.text import number, to_spreadsheet
 from estimators.report import figures, wording
 from estimators.report.curve_figure import curve_plot
 from estimators.report.subgroup_table import subgroup_table

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from estimators.findings import Findings
-from estimators.presentation.text import number
+from estimators.formatting.text import number
 from estimators.report import wording
 
 

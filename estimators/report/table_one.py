@@ -5,7 +5,7 @@ import pandas as pd
 
 from estimators.arrays import Ints
 from estimators.findings import Findings
-from estimators.presentation.text import decimals, number
+from estimators.formatting.text import decimals, number
 
 
 def subjects(fit: Findings) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 from estimators.diagnostics.learners import describe_regressors
 from estimators.errors import listing
 from estimators.findings import Findings
-from estimators.presentation.text import decimals, number, to_terminal
+from estimators.formatting.text import decimals, number, to_terminal
 from estimators.specifications import populations
 from estimators.specifications.formulas import describe
 from estimators.specifications.method import OPTIONS, Method

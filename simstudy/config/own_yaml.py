@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from estimators.reading.grids import encodings
+from estimators.file_formats.grids import encodings
 from simstudy.errors import StudyError
 
 MOST_VALUES = 50_000

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from estimators.backends import backend_class
+from estimators.cross_fitting import scores
 from estimators.data.cohort import Cohort
 from estimators.engine.resampling import may_be_rough
-from estimators.learning import scores
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import Terms
 from estimators.specifications.method import OPTIONS, Method

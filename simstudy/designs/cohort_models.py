@@ -15,14 +15,14 @@ from estimators.backends import backend_class
 from estimators.data.cohort import Cohort
 from estimators.engine.estimation import whole_sample
 from estimators.errors import DataError, listing
+from estimators.file_formats.formats import FileOptions
 from estimators.inputs import columns
+from estimators.inputs.cohort_file import read_cohort
 from estimators.inputs.preparation import prepare
 from estimators.inputs.request import Request, read_request
-from estimators.inputs.sources import read_cohort
 from estimators.messages import Cause, Record
 from estimators.models.risk_sets import ArmHazard
 from estimators.models.working_models import WorkingModels
-from estimators.reading.formats import FileOptions
 from estimators.specifications.registry import BUILT_IN
 from estimators.warnings.follow_up import find_unreachable
 from simstudy.designs.base import OBSERVED

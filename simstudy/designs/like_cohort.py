@@ -12,8 +12,8 @@ import pandas as pd
 from estimators.arrays import Floats, Ints
 from estimators.data.rounding import tied_horizon
 from estimators.errors import listing
+from estimators.file_formats import values
 from estimators.models.risk_sets import ArmHazard
-from estimators.reading import values
 from simstudy.designs.base import BuiltIn, Target, register_design
 from simstudy.designs.cohort_models import ROW, Fitted, fit_cohort
 from simstudy.errors import StudyError

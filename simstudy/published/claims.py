@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.presentation.text import with_error
+from estimators.formatting.text import with_error
 from simstudy.measures import ALL_PAIRS, Z
 from simstudy.published.paper import CROSSING, SCENARIOS, built_in
 from simstudy.store.runs import Run

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from estimators.presentation.text import with_error
+from estimators.formatting.text import with_error
 from simstudy.published.paper import is_unmodified
 from simstudy.store.runs import Run
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from estimators.errors import listing
 from estimators.files import write_atomically
-from estimators.presentation.pages import render_page
-from estimators.presentation.text import to_spreadsheet
+from estimators.formatting.pages import render_page
+from estimators.formatting.text import to_spreadsheet
 from estimators.version import __version__
 from simstudy.errors import StudyError
 from simstudy.manifest import RISKS

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
+from estimators.formatting.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z, comparable
 from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look, measure_for, panel_title, wild
 from simstudy.store.runs import Run

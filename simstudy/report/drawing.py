@@ -11,7 +11,7 @@ from typing import Any
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
-from estimators.presentation.style import save
+from estimators.formatting.style import save
 from simstudy.processes import workers_tied_to_this_process
 
 WORTH_WORKERS = 8  # figures, since a worker takes as long to start as a few do to draw

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from estimators.presentation.style import BLACK, GREY, PAGE_WIDTH, shorten, styled
+from estimators.formatting.style import BLACK, GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
 from simstudy.report.factorial import Grid, is_numeric, short, shown
 from simstudy.report.looks import (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.presentation.text import decimals, number
+from estimators.formatting.text import decimals, number
 from simstudy.config.study import SETTINGS
 from simstudy.manifest import Topic
 from simstudy.measures import ZERO, in_common

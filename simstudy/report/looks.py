@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from estimators.presentation import style
+from estimators.formatting import style
 from estimators.specifications.registry import REGISTRY, Estimator
 from simstudy.manifest import Topic
 from simstudy.store.runs import Run

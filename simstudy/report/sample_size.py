@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import bdtr, chdtrc, ndtri
 
 from estimators.arrays import Floats
-from estimators.presentation.text import number
+from estimators.formatting.text import number
 from simstudy.measures import NAN, ZERO
 from simstudy.report.factorial import ABSENT, Grid, short, shown
 from simstudy.report.merging import Shown

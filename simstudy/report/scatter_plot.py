@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimators.presentation.style import GREY, PAGE_WIDTH, shorten, styled
+from estimators.formatting.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import comparable
 from simstudy.report.looks import TITLE, heading, look
 from simstudy.store.runs import Run

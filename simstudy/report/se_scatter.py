@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from estimators.presentation.style import BLACK, GREY, shorten, styled
+from estimators.formatting.style import BLACK, GREY, shorten, styled
 from simstudy.report.looks import TITLE, heading, look
 from simstudy.report.scatter_plot import axis_reach, cloud, count_off_scale, method_panels
 from simstudy.store.runs import Run

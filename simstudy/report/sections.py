@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from estimators.errors import listing
-from estimators.presentation.text import decimals, number
+from estimators.formatting.text import decimals, number
 from simstudy import measures, terminal
 from simstudy.manifest import RISKS
 from simstudy.report import se_scatter

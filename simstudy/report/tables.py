@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from estimators.files import write_atomically
-from estimators.presentation.text import markdown_text, to_latex, to_markdown, to_spreadsheet
+from estimators.formatting.text import markdown_text, to_latex, to_markdown, to_spreadsheet
 
 _DOCUMENT = r"""\documentclass[a4paper]{article}
 \usepackage[landscape,margin=18mm]{geometry}

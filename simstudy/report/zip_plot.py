@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimators.presentation.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
+from estimators.formatting.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
 from simstudy.report.looks import MOST_PAIRS, TITLE, heading, panel_title
 from simstudy.store.runs import Run
 

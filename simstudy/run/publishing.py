@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from estimators.files import holds
-from estimators.presentation.text import to_spreadsheet
+from estimators.formatting.text import to_spreadsheet
 from simstudy.store.chunks import Stored
 from simstudy.store.runs import Run, write_tables
 from simstudy.store.timings import write_timings
@@ -32,7 +32,7 @@ def _figures_are_current(run: Run) -> bool:
 
 
 def _draw_figures(run: Run) -> None:
-    from estimators.presentation.style import render
+    from estimators.formatting.style import render
     from simstudy.report import factor_plots, factorial
     from simstudy.report.dot_plots import dot_plot
     from simstudy.report.selection import by_horizon

@@ -9,8 +9,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from estimators.files import write_atomically
-from estimators.presentation.text import number as formatted
-from estimators.presentation.text import to_spreadsheet, to_terminal
+from estimators.formatting.text import number as formatted
+from estimators.formatting.text import to_spreadsheet, to_terminal
 from estimators.user_estimators import sample
 from simstudy.config.study import Job, Study
 from simstudy.run.further_truths import TruthFinder

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Floats
+from estimators.cross_fitting.scores import with_learning
 from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import Stretch, stretch
 from estimators.data.rounding import tied_horizon
@@ -17,7 +18,6 @@ from estimators.engine import estimation
 from estimators.engine.resampling import Batch, Refit, add_resampled_errors
 from estimators.engine.result import Result
 from estimators.errors import DataError
-from estimators.learning.scores import with_learning
 from estimators.models.fit_problems import Problem
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import Estimand, comparisons, estimands

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from estimators.presentation.text import defused, to_spreadsheet
+from estimators.formatting.text import defused, to_spreadsheet
 from simstudy import measures
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest, Topic

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from estimators.presentation.text import defused, to_spreadsheet
+from estimators.formatting.text import defused, to_spreadsheet
 from simstudy.manifest import Manifest
 from simstudy.store.chunks import Replicate
 from simstudy.store.writing import write

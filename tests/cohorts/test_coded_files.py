@@ -6,9 +6,9 @@ import pytest
 from helpers import DATA, SIMPLE, cohort, fit, risks, warned
 from numpy.testing import assert_allclose
 
-from estimators.inputs.sources import read_cohort
+from estimators.file_formats.formats import FileOptions
+from estimators.inputs.cohort_file import read_cohort
 from estimators.messages import Record
-from estimators.reading.formats import FileOptions
 
 
 def read(path, options=FileOptions(), **arguments):  # noqa: B008

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 from estimators import Estimates
 from estimators.cli import main
-from estimators.reading import containers
-from estimators.reading.formats import FileOptions, read_table
+from estimators.file_formats import containers
+from estimators.file_formats.formats import FileOptions, read_table
 from simstudy import StudyError
 from simstudy.config.planning import plan
 

@@ -12,9 +12,9 @@ from lifelines import KaplanMeierFitter
 from matplotlib.figure import Figure
 from PIL import Image
 
-from estimators.presentation import style
-from estimators.presentation.style import VERMILION
-from estimators.presentation.text import to_latex, to_markdown
+from estimators.formatting import style
+from estimators.formatting.style import VERMILION
+from estimators.formatting.text import to_latex, to_markdown
 from simstudy.report.tables import write_document, write_table
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\frac{$ 50% & _#"]

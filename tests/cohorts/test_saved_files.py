@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from estimators import Estimates
 from estimators.cli import main
-from estimators.presentation import fonts, style
+from estimators.formatting import fonts, style
 
 FILES = DATA / "files"
 COHORT = pd.read_csv(FILES / "reference.csv")

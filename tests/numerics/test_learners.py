@@ -20,12 +20,12 @@ from sklearn.tree import DecisionTreeClassifier
 
 from estimators import DataError, register_estimator
 from estimators.backends import backend_class
+from estimators.cross_fitting import folds
+from estimators.cross_fitting.scores import with_learning
+from estimators.cross_fitting.subjects import arrange
+from estimators.cross_fitting.tasks import follow_up, hazard_task
 from estimators.data.cohort import Cohort
 from estimators.engine import estimation
-from estimators.learning import folds
-from estimators.learning.scores import with_learning
-from estimators.learning.subjects import arrange
-from estimators.learning.tasks import follow_up, hazard_task
 from estimators.specifications.method import Method
 from estimators.specifications.registry import REGISTRY
 

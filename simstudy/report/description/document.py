@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from estimators.presentation.text import latex_text, markdown_text, numeric_columns, to_latex, to_markdown
+from estimators.formatting.text import latex_text, markdown_text, numeric_columns, to_latex, to_markdown
 
 # Control characters fence a formula within a text, and a user's word within a formula.
 _MATH = "\x02"

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from estimators.presentation.text import decimals, number
+from estimators.formatting.text import decimals, number
 from estimators.specifications.populations import describe as describe_population
 from simstudy.designs.base import Target
 from simstudy.manifest import RISKS, Manifest

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.errors import DataError, listing, unknown
-from estimators.reading.containers import FORMATS
+from estimators.file_formats.containers import FORMATS
 
 DELIMITERS = (",", "\t", ";", "|", " ")
 TOP = 200  # rows in which to look for the header

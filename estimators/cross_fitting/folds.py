@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.arrays import Floats, Ints
+from estimators.cross_fitting.tasks import Task
 from estimators.engine.workers import streaming_workers
-from estimators.learning.tasks import Task
 from estimators.specifications.learners import weight_argument
 from estimators.user_estimators.seeding import collected_warnings, name_seed, seeded
 

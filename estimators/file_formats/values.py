@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import DataError
-from estimators.reading.grids import tidy
+from estimators.file_formats.grids import tidy
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
 _SPACES = " \u00a0\u202f'"

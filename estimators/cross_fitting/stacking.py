@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import Floats
-from estimators.learning.tasks import Task
+from estimators.cross_fitting.tasks import Task
 
 
 class Stack(NamedTuple):

@@ -2,11 +2,11 @@
 
 from estimators.analysis.estimated import Estimated
 from estimators.analysis.fitting import fit_cohort
+from estimators.analysis.multiple_imputation import fit_and_pool
 from estimators.analysis.review import note_left_out, review, warn_of_skipped
-from estimators.analysis.several_tables import fit_and_pool
 from estimators.analysis.tabulation import build_tables, standard_errors
 from estimators.findings import Findings
-from estimators.imputation.cohorts import Cohorts
+from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
 from estimators.messages import Record
 from estimators.models.working_models import WorkingModels

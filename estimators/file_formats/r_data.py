@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.errors import DataError, listing, unknown
-from estimators.reading.grids import Used, tidy
+from estimators.file_formats.grids import Used, tidy
 
 # R's codes for kinds of object, and for encodings.
 _RAW = 24

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from estimators.data.rounding import EXACT_WHOLE
-from estimators.reading.grids import Used, tidy
-from estimators.reading.r_data import as_dates, read_r
+from estimators.file_formats.grids import Used, tidy
+from estimators.file_formats.r_data import as_dates, read_r
 
 Labels = dict[str, dict[Any, str]]
 """Each labelled column's labels, by code."""

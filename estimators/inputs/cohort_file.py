@@ -7,9 +7,10 @@ import pandas as pd
 
 from estimators.data.cohort import plain
 from estimators.errors import DataError, listing
-from estimators.inputs import columns, oddities, request
+from estimators.file_formats.formats import FileOptions, read_table
+from estimators.inputs import columns, request
+from estimators.inputs import suspicious_values as oddities
 from estimators.messages import Record
-from estimators.reading.formats import FileOptions, read_table
 from estimators.specifications.formulas import variables
 from estimators.specifications.models import MODELS
 

@@ -15,9 +15,9 @@ from estimators.analysis.tabulation import wanted_estimands
 from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
 from estimators.errors import DataError, FitError, listing
-from estimators.imputation.cohorts import Cohorts
 from estimators.inference.influences import Influences, side_by_side
 from estimators.inference.pooling import Pool, Pooled
+from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import Bools, Floats
+from estimators.cross_fitting.folds import Workers, cross_fit
+from estimators.cross_fitting.stacking import stack
+from estimators.cross_fitting.subjects import Subjects, arrange, categories
+from estimators.cross_fitting.tasks import Task, arm_task, follow_up, hazard_task
 from estimators.data.cohort import Cohort
 from estimators.data.design_matrices import DesignMatrix, Lesson
-from estimators.learning.folds import Workers, cross_fit
-from estimators.learning.stacking import stack
-from estimators.learning.subjects import Subjects, arrange, categories
-from estimators.learning.tasks import Task, arm_task, follow_up, hazard_task
 from estimators.specifications.learners import Learner
 from estimators.specifications.models import TARGET_NAMES, Score
 from estimators.user_estimators.seeding import name_seed
@@ -205,7 +205,7 @@ def _unseen_share(formula: DesignMatrix, subjects: Subjects) -> float:
 
 def _classifiers(learners: Sequence[Learner], width: int) -> dict[str, Any]:
     """By name. The plain regression is always the first, and learners of one class are numbered."""
-    from estimators.learning import library
+    from estimators.cross_fitting import library
 
     classifiers: dict[str, Any] = {library.PLAIN: library.PlainRegression(width)}
     names = [learner.name for learner in learners]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import Bools, Floats, Ints
+from estimators.cross_fitting.subjects import Subjects
 from estimators.data.cohort import Cohort
-from estimators.learning.subjects import Subjects
 from estimators.specifications.models import ProcessName
 
 MOST_PIECES = 4

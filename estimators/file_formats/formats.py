@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from estimators.errors import DataError
-from estimators.reading import grids, values
-from estimators.reading.containers import unpack
-from estimators.reading.grids import Used
-from estimators.reading.typed import Labels, category_names, read_typed, with_labels
+from estimators.file_formats import grids, values
+from estimators.file_formats.containers import unpack
+from estimators.file_formats.grids import Used
+from estimators.file_formats.typed import Labels, category_names, read_typed, with_labels
 
 _TIMES = ("time", "censor_time", "start")
 _LABELS = ("treatment", "cluster", "by")  # the roles whose values are names, and not amounts

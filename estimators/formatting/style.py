@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from estimators.files import write_atomically
-from estimators.presentation.fonts import families, font_for, with_fonts
+from estimators.formatting.fonts import families, font_for, with_fonts
 
 PAGE_WIDTH = 7.1  # inches: a journal's two columns
 

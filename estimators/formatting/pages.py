@@ -5,12 +5,12 @@ from typing import Any
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from estimators.presentation.text import numeric_columns
+from estimators.formatting.text import numeric_columns
 
 
 def render_page(package: str, template: str, **values: Any) -> str:
     """Fill one of `package`'s templates, which may extend page.html and import parts.html."""
-    loaders = [PackageLoader(name) for name in (package, "estimators.presentation")]
+    loaders = [PackageLoader(name) for name in (package, "estimators.formatting")]
     environment = Environment(
         loader=ChoiceLoader(loaders),
         autoescape=True,
