@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from known_cohorts import Kind
-from random_settings import Setting
+from validation.known_cohorts import Kind
+from validation.random_settings import Setting
 
 from estimators import EstimationWarning, estimate
 from estimators.formatting.text import to_markdown

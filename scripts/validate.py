@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from random_settings import draw_setting
 from scipy.special import ndtri
-from scoring import scores
 from tqdm import tqdm
+from validation.random_settings import draw_setting
+from validation.scoring import scores
 
 from estimators import DataError, EstimationWarning, estimate
 from estimators.formatting import style

@@ -6,7 +6,7 @@ from estimators import backends
 from estimators.specifications.registry import REGISTRY
 from simstudy.config import build  # noqa: F401 (it registers the designs before DESIGNS is first saved)
 from simstudy.designs.base import DESIGNS
-from simstudy.run import publishing
+from simstudy.run import outputs as publishing
 
 
 @pytest.fixture(autouse=True)

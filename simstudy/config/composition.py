@@ -17,7 +17,7 @@ from estimators.errors import unknown
 from simstudy.config import schema
 from simstudy.config.hydra_support import PRIMARY, initialized, register_resolver
 from simstudy.config.overrides import parse
-from simstudy.config.own_files import SUFFIXES, searched_first
+from simstudy.config.search_path import SUFFIXES, searched_first
 from simstudy.errors import StudyError
 
 _PACKAGE = Path(__file__).resolve().parent.parent

@@ -17,7 +17,7 @@ from estimators.specifications.estimands import (
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
 from simstudy.designs.potential import depends_on_other_arms
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, simulate_truths
-from simstudy.designs.stated import doubt_about, stated_risks
+from simstudy.designs.user_truths import doubt_about, stated_risks
 from simstudy.errors import notify
 
 SLOW_SETS = 2000  # so many data sets take long enough to be announced

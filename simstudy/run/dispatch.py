@@ -20,9 +20,9 @@ from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError, notify
 from simstudy.processes import WorkerKilled as WorkerKilled
 from simstudy.run import worker
-from simstudy.run.local import LocalRun, closed
+from simstudy.run.loky_workers import LocalRun, closed
 from simstudy.run.replicate import Step, steps
-from simstudy.run.shelter import Parcel, run_sheltered
+from simstudy.run.subprocesses import Parcel, run_sheltered
 from simstudy.run.worker import Computed, Done
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import is_plugin

@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy import measures
 from simstudy.config.study import Job
 from simstudy.run.dispatch import Workers, worker_count
-from simstudy.run.further_truths import TruthFinder
+from simstudy.run.named_truths import TruthFinder
 from simstudy.run.reuse import StoredRuns, latest_folder
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate

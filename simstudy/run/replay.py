@@ -13,7 +13,7 @@ from estimators.formatting.text import number as formatted
 from estimators.formatting.text import to_spreadsheet, to_terminal
 from estimators.user_estimators import sample
 from simstudy.config.study import Job, Study
-from simstudy.run.further_truths import TruthFinder
+from simstudy.run.named_truths import TruthFinder
 from simstudy.run.replicate import run_replicate
 from simstudy.run.reuse import StoredRuns, latest_folder
 from simstudy.signals import orderly_stop

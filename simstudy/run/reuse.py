@@ -17,7 +17,7 @@ from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
-from simstudy.run.blame import has_more_time_now, timed_out
+from simstudy.run.crashes import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.listed_files import ListedFiles
 from simstudy.run.verification import Change, Checker, EarlierRun

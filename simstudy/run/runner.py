@@ -18,9 +18,9 @@ from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
-from simstudy.run.further_truths import TruthFinder
 from simstudy.run.listed_files import ListedFiles
-from simstudy.run.publishing import publish
+from simstudy.run.named_truths import TruthFinder
+from simstudy.run.outputs import publish
 from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder
 from simstudy.signals import orderly_stop
 from simstudy.store import chunks

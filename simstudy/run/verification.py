@@ -16,7 +16,7 @@ from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify
 from simstudy.manifest import Manifest
-from simstudy.run.blame import timed_out
+from simstudy.run.crashes import timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.replicate import checksum
 from simstudy.store.chunks import MethodResult

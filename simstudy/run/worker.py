@@ -20,8 +20,8 @@ from simstudy.processes import end_process, watch_parent
 from simstudy.run.replicate import Step, run_steps
 from simstudy.signals import REQUESTS_TO_STOP, SCHEDULERS_WARNINGS
 from simstudy.store.chunks import Replicate
+from simstudy.user_code.external_inputs import program_counter
 from simstudy.user_code.modules import own_modules
-from simstudy.user_code.outside import program_counter
 from simstudy.user_code.r_plugins import REstimator
 
 # A worker's place is the number of its step, from 0, or one of these.

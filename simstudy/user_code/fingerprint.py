@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.user_estimators.bytecode import enclosed, imported, instructions, used_globals
-from simstudy.user_code import outside
+from simstudy.user_code import external_inputs
 from simstudy.user_code.modules import is_own
 from simstudy.user_code.r_plugins import REstimator
 
@@ -148,15 +148,15 @@ class _Walk:
         if not self.reads_environment:
             return
         for place, name in self.possible_variables.items():
-            value = outside.setting_in_environment(name)
+            value = external_inputs.setting_in_environment(name)
             if value is not None:
                 self.parts[place] = f"{name} = {value}"
 
     def _uses(self, name: Any) -> None:
         """Note the name of a function, a module or an attribute that the code uses."""
         if isinstance(name, str):
-            self.opaque |= outside.leads_outside(name)
-            self.reads_environment |= outside.reads_environment(name)
+            self.opaque |= external_inputs.leads_outside(name)
+            self.reads_environment |= external_inputs.reads_environment(name)
 
     def _from_a_library(self, module: str | None, name: str) -> None:
         """The code may know it by another name, as after `from subprocess import run as start`."""
@@ -194,7 +194,7 @@ class _Walk:
         return self._object(item, wanted)
 
     def _dict(self, entries: dict[Any, Any]) -> Any:
-        changed = outside.without_the_environment(entries)
+        changed = external_inputs.without_the_environment(entries)
         if changed is None:
             return tuple(entries.items())
         self._uses("environ")

@@ -15,8 +15,8 @@ from estimators.user_estimators.return_values import Risks
 from estimators.user_estimators.sample import Sample, log
 from simstudy.errors import StudyError
 from simstudy.processes import WorkerKilled
+from simstudy.user_code.external_inputs import setting_in_environment
 from simstudy.user_code.modules import PLUGIN_PREFIX
-from simstudy.user_code.outside import setting_in_environment
 from simstudy.user_code.r_process import REnded, RProcess
 from simstudy.user_code.r_samples import GUARDED, risks_from_r, sample_for_r
 

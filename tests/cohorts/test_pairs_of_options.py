@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, fit
-from known_cohorts import Kind
 from numpy.testing import assert_allclose
 from sklearn.tree import DecisionTreeClassifier
+from validation.known_cohorts import Kind
 
 from estimators import DataError
 from estimators.analysis.estimate import DEFAULTS

@@ -26,7 +26,7 @@ def test_parallel_config_decides(tmp_path, backend, here):
 FAULTY = """
 import ctypes, random, time
 from simstudy import register_estimator, run_study
-from simstudy.run import publishing
+from simstudy.run import outputs as publishing
 
 publishing.FIGURES = ()
 

@@ -19,7 +19,7 @@ from estimators.cli import main
 from estimators.fast.compilation import CACHE
 from estimators.specifications.method import OPTIONS
 from simstudy import StudyError, cli, load_summaries, run_study, simulate
-from simstudy.config import own_yaml
+from simstudy.config import yaml_files as own_yaml
 from simstudy.config.composition import compose
 from simstudy.config.planning import plan
 from simstudy.config.sweeps import expand_sweep, find_sweeps, without_globs

@@ -16,7 +16,7 @@ from simstudy.report.dot_plots import dot_plot
 from simstudy.report.scatter_plot import scatter_plot
 from simstudy.report.selection import select
 from simstudy.report.zip_plot import zip_plot
-from simstudy.run import publishing
+from simstudy.run import outputs as publishing
 from simstudy.store.versions import find_versions
 
 SMALL = {"replicates": 6, "bootstrap": 0, "n_jobs": 1, "progress": False}

@@ -14,7 +14,7 @@ from helpers import python, wait_for
 from simstudy import Sample, load_study, register_estimator, run_study
 from simstudy.config.planning import plan
 from simstudy.processes import Death
-from simstudy.run.blame import Pending
+from simstudy.run.crashes import Pending
 from simstudy.signals import orderly_stop
 from simstudy.status import status
 
@@ -23,7 +23,7 @@ resource = pytest.importorskip("resource", reason="needs POSIX signals and limit
 PLUGIN = """
 import os, time
 from simstudy import register_estimator
-from simstudy.run import publishing
+from simstudy.run import outputs as publishing
 
 publishing.FIGURES = ()  # they take longer than this study does
 

@@ -248,7 +248,7 @@ def test_a_script_may_raise_its_replicates_but_not_change_its_model_unseen(proje
         + """
 if __name__ == "__main__":
     import simstudy, yaml
-    from simstudy.run import publishing
+    from simstudy.run import outputs as publishing
     publishing.FIGURES = ()
     scenario = yaml.safe_load((HERE / "scenario/mine.yaml").read_text()) | {"plugins": []}
     for CAP in (0.9,):

@@ -13,7 +13,8 @@ import pytest
 from estimators.user_estimators.random_generators import generators_of
 from estimators.user_estimators.seeding import seeded
 from simstudy import StudyError, load_study, load_summaries, register_estimator, run_study, simulate
-from simstudy.run import blame, reuse, runner, verification
+from simstudy.run import crashes as blame
+from simstudy.run import reuse, runner, verification
 from simstudy.store import run_json
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.pickling import by_value

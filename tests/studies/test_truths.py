@@ -12,8 +12,8 @@ from simstudy.config.planning import plan
 from simstudy.designs.base import Target
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.simulation import needed_sizes
-from simstudy.designs.stated import stated_values
 from simstudy.designs.truth import find_truths
+from simstudy.designs.user_truths import stated_values
 
 SEED = np.random.SeedSequence(1)
 RISK = Target(1.0)

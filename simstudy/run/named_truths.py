@@ -9,8 +9,8 @@ import pandas as pd
 from estimators.specifications.estimands import built_in, times_lost
 from simstudy.config.study import MethodAtHorizon, digest
 from simstudy.designs.base import Target
-from simstudy.designs.stated import stated_values
 from simstudy.designs.truth import Truth, find_truths
+from simstudy.designs.user_truths import stated_values
 from simstudy.manifest import Manifest
 from simstudy.run.reuse import StoredRuns
 from simstudy.store.chunks import Replicate

@@ -4,9 +4,9 @@ from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from known_cohorts import LEVELS, Kind
 
 from estimators.specifications.registry import REGISTRY
+from validation.known_cohorts import LEVELS, Kind
 
 COLUMNS = {"time": "time", "event": "event", "treatment": "arm"}
 IMPUTATIONS = 5

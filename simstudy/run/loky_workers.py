@@ -19,7 +19,7 @@ from joblib import Parallel, delayed, parallel_config
 from simstudy.config.study import Study
 from simstudy.processes import Death, WorkerKilled, end_process
 from simstudy.run import worker
-from simstudy.run.blame import Pending, crashed_while_loading, killed
+from simstudy.run.crashes import Pending, crashed_while_loading, killed
 from simstudy.run.replicate import Step
 from simstudy.run.worker import Computed
 from simstudy.store.writing import write

@@ -19,11 +19,11 @@ from threadpoolctl import threadpool_limits
 from simstudy.config.study import Study
 from simstudy.processes import Death, end_process
 from simstudy.run import worker
-from simstudy.run.blame import Pending
+from simstudy.run.crashes import Pending
 from simstudy.run.replicate import Step
 from simstudy.run.worker import Computed, Done
 
-_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from simstudy.run.shelter import serve; serve()"
+_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from simstudy.run.subprocesses import serve; serve()"
 _of_thread = threading.local()
 
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from known_cohorts import GROUPS, VISITS, everyone
-from random_settings import Setting
 
 from estimators import Estimates
 from estimators.arrays import Floats, Ints
+from validation.known_cohorts import GROUPS, VISITS, everyone
+from validation.random_settings import Setting
 
 STEPS = 240  # for the area under a true curve; every visit is among them
 

@@ -13,7 +13,7 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 
-from simstudy.config.own_yaml import decode, load, package_of
+from simstudy.config.yaml_files import decode, load, package_of
 from simstudy.errors import StudyError
 
 SUFFIXES = (".yaml", ".yml")

@@ -1,0 +1,1 @@
+"""What the validation scripts share: cohorts with known risks, random settings, and scoring."""
