@@ -21,7 +21,7 @@ from simstudy import StudyError, run_study
 from simstudy.config.overrides import literal
 from simstudy.config.planning import plan
 from simstudy.published import claims
-from simstudy.report.tables import write_table
+from simstudy.report.tables.writing import write_table
 from simstudy.store.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent

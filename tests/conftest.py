@@ -6,7 +6,7 @@ from estimators import backends
 from estimators.specifications.registry import REGISTRY
 from simstudy.config import build  # noqa: F401 (it registers the designs before DESIGNS is first saved)
 from simstudy.designs.base import DESIGNS
-from simstudy.run import outputs as publishing
+from simstudy.run import outputs
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +27,7 @@ def registries_as_they_were():
 @pytest.fixture(autouse=True)
 def without_a_runs_own_figures(monkeypatch):
     """They take longer than a small study does. Commands, and fixtures of a wider scope, still draw them."""
-    monkeypatch.setattr(publishing, "FIGURES", ())
+    monkeypatch.setattr(outputs, "FIGURES", ())
 
 
 @pytest.fixture

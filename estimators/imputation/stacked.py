@@ -10,8 +10,7 @@ from estimators.arrays import Ints
 from estimators.data.cohort import Cohort, plain
 from estimators.errors import DataError, listing, unknown
 from estimators.imputation.comparison import compare
-from estimators.inputs import preparation
-from estimators.inputs import suspicious_values as oddities
+from estimators.inputs import preparation, suspicious_values
 from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import MAX_IMPUTATIONS, Request
 from estimators.messages import Record
@@ -100,7 +99,7 @@ class Stacked(Cohorts):
                     f"The tables in {self.column!r} differ in their subjects: table {first} has "
                     f"{sizes[first]} rows, and table {label} has {size}.{hint}"
                 )
-        identifiers = oddities.subject_columns(self.data)
+        identifiers = suspicious_values.subject_columns(self.data)
         request = self.request
         keys = [*(identifiers or [request.treatment]), request.time, request.event]
         codes = self.data.groupby(keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()

@@ -8,8 +8,7 @@ import pandas as pd
 from estimators.data.cohort import plain
 from estimators.errors import DataError, listing
 from estimators.file_formats.formats import FileOptions, read_table
-from estimators.inputs import columns, request
-from estimators.inputs import suspicious_values as oddities
+from estimators.inputs import columns, request, suspicious_values
 from estimators.messages import Record
 from estimators.specifications.formulas import variables
 from estimators.specifications.models import MODELS
@@ -37,7 +36,7 @@ def read_cohort(
         options,
         request.several(arguments.get("categorical")),
         every_column,
-        oddities.identifies,
+        suspicious_values.identifies,
     )
     record.notes += [f"Data: {path.name}.", *notes]
     event = roles["event"]

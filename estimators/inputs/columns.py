@@ -11,7 +11,7 @@ from estimators.arrays import Bools, Floats, Ints
 from estimators.data.cohort import plain
 from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import DataError, listing
-from estimators.inputs import suspicious_values as oddities
+from estimators.inputs import suspicious_values
 from estimators.messages import Cause, Record
 from estimators.specifications.formulas import MAX_COLUMNS
 
@@ -184,7 +184,7 @@ def _numeric_covariate(column: pd.Series, record: Record) -> Any:
             f"The covariate {name!r} has numbers too long to tell apart in a model. If they are codes, "
             f"say so with categorical={name!r}."
         )
-    oddities.warn_of_codes(str(name), numbers, record)
+    suspicious_values.warn_of_codes(str(name), numbers, record)
     whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < EXACT_WHOLE
     if whole and len(column) >= 50 and _LIKE_AN_ID.search(str(name)) and column.is_unique:
         raise DataError(

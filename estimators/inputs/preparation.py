@@ -12,8 +12,7 @@ from estimators.data.design_matrices import MissingTerm
 from estimators.data.rounding import tie_times
 from estimators.engine.estimation import check_method
 from estimators.errors import DataError, listing
-from estimators.inputs import columns
-from estimators.inputs import suspicious_values as oddities
+from estimators.inputs import columns, suspicious_values
 from estimators.inputs.dates import days_since
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
@@ -33,7 +32,7 @@ def analysed_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.Da
     check_names(data, request)
     if data.empty:
         raise DataError("The data have no rows.")
-    oddities.warn_of_repeats(data, request.options["cluster"] is not None, record)
+    suspicious_values.warn_of_repeats(data, request.options["cluster"] is not None, record)
     if not any(method.estimator.function for method in request.methods):
         data = data[request.named_columns]
     return _complete_cases(_weighted_rows(data, request, record), request, record)
@@ -69,8 +68,8 @@ def incomplete_cohort(
     )
     time, censor_time = _times(data, request, event | competing, record)
     if request.options["cluster"] is None:
-        oddities.warn_of_copies(time, record)
-    oddities.warn_of_horizons(time, event, request.horizons, record)
+        suspicious_values.warn_of_copies(time, record)
+    suspicious_values.warn_of_horizons(time, event, request.horizons, record)
     for name in request.covariates:
         data[name] = _covariate(data[name], gaps.get(name), name in request.categorical, record)
     for terms in request.formulas.values():
@@ -209,7 +208,7 @@ def _times(
     endless = failure & np.isinf(exact[0])
     if endless.any():
         raise DataError(f"An event needs a date, unlike {columns.first_rows(data[request.time], endless)}.")
-    tied = tie_times(oddities.with_rounded_horizons(exact, request.horizons), request.horizons)
+    tied = tie_times(suspicious_values.with_rounded_horizons(exact, request.horizons), request.horizons)
     moved = int((tied != exact).any(axis=0).sum())
     if moved:
         record.notes.append(

@@ -17,17 +17,18 @@ from estimators.version import __version__
 from simstudy.errors import StudyError
 from simstudy.manifest import RISKS
 from simstudy.published import claims, ozenne, paper
-from simstudy.report import factor_plots, factorial, sample_size
 from simstudy.report.description import document
 from simstudy.report.description.study import describe
-from simstudy.report.dot_plots import dot_plot
-from simstudy.report.drawing import Picture, Pictures
-from simstudy.report.factorial import Grid
-from simstudy.report.looks import MEASURES, OF_OTHER_TOPICS, file_words, measure_for
-from simstudy.report.merging import Shown
+from simstudy.report.figures import factor_plots
+from simstudy.report.figures.appearance import MEASURES, OF_OTHER_TOPICS, file_words, measure_for
+from simstudy.report.figures.dot_plots import dot_plot
+from simstudy.report.figures.drawing import Picture, Pictures
 from simstudy.report.sections import Section, build_section
-from simstudy.report.selection import select, with_populations
-from simstudy.report.tables import Tables
+from simstudy.report.selection.merging import Shown
+from simstudy.report.selection.select import select, with_populations
+from simstudy.report.tables import factorial, sample_size
+from simstudy.report.tables.factorial import Grid
+from simstudy.report.tables.writing import Tables
 from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run

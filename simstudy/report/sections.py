@@ -12,14 +12,14 @@ from estimators.errors import listing
 from estimators.formatting.text import decimals, number
 from simstudy import measures, terminal
 from simstudy.manifest import RISKS
-from simstudy.report import se_scatter
-from simstudy.report.dot_plots import dot_plot
-from simstudy.report.drawing import Picture, Pictures
-from simstudy.report.looks import MOST_PAIRS, OF_OTHER_TOPICS, file_words, measure_for
-from simstudy.report.merging import Shown
-from simstudy.report.scatter_plot import scatter_plot
-from simstudy.report.tables import Tables
-from simstudy.report.zip_plot import zip_plot
+from simstudy.report.figures import se_scatter
+from simstudy.report.figures.appearance import MOST_PAIRS, OF_OTHER_TOPICS, file_words, measure_for
+from simstudy.report.figures.dot_plots import dot_plot
+from simstudy.report.figures.drawing import Picture, Pictures
+from simstudy.report.figures.scatter_plot import scatter_plot
+from simstudy.report.figures.zip_plot import zip_plot
+from simstudy.report.selection.merging import Shown
+from simstudy.report.tables.writing import Tables
 from simstudy.store.run_json import read_manifest
 
 _OF_RISKS = ("bias", "rmse_ratio", "coverage")

@@ -33,9 +33,10 @@ def _figures_are_current(run: Run) -> bool:
 
 def _draw_figures(run: Run) -> None:
     from estimators.formatting.style import render
-    from simstudy.report import factor_plots, factorial
-    from simstudy.report.dot_plots import dot_plot
-    from simstudy.report.selection import by_horizon
+    from simstudy.report.figures import factor_plots
+    from simstudy.report.figures.dot_plots import dot_plot
+    from simstudy.report.selection.select import by_horizon
+    from simstudy.report.tables import factorial
 
     topic = run.manifest.topic
     parts = [part.about(topic) for part in by_horizon(run.summary_only()) if topic in part.manifest.topics]

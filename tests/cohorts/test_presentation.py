@@ -15,7 +15,7 @@ from PIL import Image
 from estimators.formatting import style
 from estimators.formatting.style import VERMILION
 from estimators.formatting.text import to_latex, to_markdown
-from simstudy.report.tables import write_document, write_table
+from simstudy.report.tables.writing import write_document, write_table
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\frac{$ 50% & _#"]
 

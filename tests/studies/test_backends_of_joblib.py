@@ -26,9 +26,9 @@ def test_parallel_config_decides(tmp_path, backend, here):
 FAULTY = """
 import ctypes, random, time
 from simstudy import register_estimator, run_study
-from simstudy.run import outputs as publishing
+from simstudy.run import outputs
 
-publishing.FIGURES = ()
+outputs.FIGURES = ()
 
 @register_estimator("faulty")
 def faulty(sample):

@@ -19,7 +19,7 @@ from estimators.cli import main
 from estimators.fast.compilation import CACHE
 from estimators.specifications.method import OPTIONS
 from simstudy import StudyError, cli, load_summaries, run_study, simulate
-from simstudy.config import yaml_files as own_yaml
+from simstudy.config import yaml_files
 from simstudy.config.composition import compose
 from simstudy.config.planning import plan
 from simstudy.config.sweeps import expand_sweep, find_sweeps, without_globs
@@ -284,9 +284,9 @@ others: [2024-01-31, yes, null, ~, '1e3', !!python/object/apply:pathlib.PosixPat
 base: &base {a: 1}
 merged: {<<: *base, a: 2, b: 3}
 """
-    assert repr(own_yaml.load(text, Path())) == repr(OmegaConf.to_container(OmegaConf.create(text)))
+    assert repr(yaml_files.load(text, Path())) == repr(OmegaConf.to_container(OmegaConf.create(text)))
     with pytest.raises(StudyError, match="duplicate key a at line 2"):
-        own_yaml.load("a: 1\na: 2\n", Path())
+        yaml_files.load("a: 1\na: 2\n", Path())
 
 
 @pytest.mark.parametrize(

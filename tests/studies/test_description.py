@@ -11,7 +11,8 @@ from helpers import DATA, ROOT
 from scipy import stats
 
 from simstudy import Design, register_design, register_estimator, run_study, simulate
-from simstudy.report import build, drawing
+from simstudy.report import build
+from simstudy.report.figures import drawing
 
 SMALL = {"n": 60, "replicates": 2, "bootstrap": 0, "n_jobs": 1, "progress": False}
 SUBJECTS = 60_000

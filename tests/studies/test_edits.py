@@ -9,7 +9,8 @@ import pytest
 
 from simstudy import load_study, load_summaries, run_study
 from simstudy.export import export
-from simstudy.report import build, drawing
+from simstudy.report import build
+from simstudy.report.figures import drawing
 from simstudy.run.verification import _extremes_first
 from simstudy.store.chunks import read_chunks
 

@@ -12,8 +12,9 @@ from simstudy import Design, Risks, StudyError, load_study, register_design, reg
 from simstudy import simulate as draw
 from simstudy.config.planning import plan
 from simstudy.export import export
-from simstudy.report import build, drawing
-from simstudy.report.selection import select
+from simstudy.report import build
+from simstudy.report.figures import drawing
+from simstudy.report.selection.select import select
 from simstudy.run import pilot
 from simstudy.run.replay import replay
 from simstudy.status import status

@@ -11,12 +11,14 @@ from estimators.specifications.registry import REGISTRY
 from simstudy import load_study, load_summaries, register_estimator, run_study, simulate
 from simstudy.config.planning import plan
 from simstudy.export import export
-from simstudy.report import build, factor_plots, factorial
-from simstudy.report.dot_plots import dot_plot
-from simstudy.report.scatter_plot import scatter_plot
-from simstudy.report.selection import select
-from simstudy.report.zip_plot import zip_plot
-from simstudy.run import outputs as publishing
+from simstudy.report import build
+from simstudy.report.figures import factor_plots
+from simstudy.report.figures.dot_plots import dot_plot
+from simstudy.report.figures.scatter_plot import scatter_plot
+from simstudy.report.figures.zip_plot import zip_plot
+from simstudy.report.selection.select import select
+from simstudy.report.tables import factorial
+from simstudy.run import outputs
 from simstudy.store.versions import find_versions
 
 SMALL = {"replicates": 6, "bootstrap": 0, "n_jobs": 1, "progress": False}
@@ -28,7 +30,7 @@ def grid(tmp_path_factory):
     """2 × 2 × 2, with one run absent and one partial."""
     folder = tmp_path_factory.mktemp("grid")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(publishing, "FIGURES", ())
+        patch.setattr(outputs, "FIGURES", ())
         register_estimator("shifted")(lambda sample: [0.5, 0.5 + sample.options["shift"], 0.5])
         cells = [
             (n, formula, shift) for n in (1000, 300) for formula in ("X1", "X1 + X2") for shift in (0.1, 0.2)

@@ -9,13 +9,14 @@ import pytest
 from scipy.stats import norm
 
 from simstudy import Risks, register_estimator, run_study, simulate
-from simstudy.report import build, drawing
-from simstudy.report.factor_plots import facet_plot, facets, nested_loop_plot
-from simstudy.report.factorial import find_grids
-from simstudy.report.sample_size import POWERS, probit_sizes
-from simstudy.report.se_scatter import outliers, se_scatter_plot
-from simstudy.report.selection import select
-from simstudy.report.zip_plot import zip_plot
+from simstudy.report import build
+from simstudy.report.figures import drawing
+from simstudy.report.figures.factor_plots import facet_plot, facets, nested_loop_plot
+from simstudy.report.figures.se_scatter import outliers, se_scatter_plot
+from simstudy.report.figures.zip_plot import zip_plot
+from simstudy.report.selection.select import select
+from simstudy.report.tables.factorial import find_grids
+from simstudy.report.tables.sample_size import POWERS, probit_sizes
 from simstudy.store.versions import find_versions
 
 SIZES = np.array([200, 400, 800, 1200])

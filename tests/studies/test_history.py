@@ -16,8 +16,8 @@ import pytest
 from simstudy import run_study
 from simstudy.config.study import Study
 from simstudy.report.build import load_runs
-from simstudy.report.factorial import find_grids, overall_table
-from simstudy.report.selection import select
+from simstudy.report.selection.select import select
+from simstudy.report.tables.factorial import find_grids, overall_table
 from simstudy.store.versions import find_versions
 
 HISTORIES = int(os.environ.get("SIMSTUDY_HISTORIES", 3))

@@ -23,9 +23,9 @@ resource = pytest.importorskip("resource", reason="needs POSIX signals and limit
 PLUGIN = """
 import os, time
 from simstudy import register_estimator
-from simstudy.run import outputs as publishing
+from simstudy.run import outputs
 
-publishing.FIGURES = ()  # they take longer than this study does
+outputs.FIGURES = ()  # they take longer than this study does
 
 @register_estimator("waiting")
 def waiting(sample):

@@ -9,7 +9,7 @@ from helpers import ROOT, python
 from simstudy import StudyError, load_study, run_study
 from simstudy.published import claims, paper
 from simstudy.report.build import build_report
-from simstudy.report.dot_plots import dot_plot
+from simstudy.report.figures.dot_plots import dot_plot
 
 PAPER = ROOT / "results" / "paper"
 SMALL = {"replicates": 6, "bootstrap": 0, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1, "progress": False}

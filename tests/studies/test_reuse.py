@@ -248,8 +248,8 @@ def test_a_script_may_raise_its_replicates_but_not_change_its_model_unseen(proje
         + """
 if __name__ == "__main__":
     import simstudy, yaml
-    from simstudy.run import outputs as publishing
-    publishing.FIGURES = ()
+    from simstudy.run import outputs
+    outputs.FIGURES = ()
     scenario = yaml.safe_load((HERE / "scenario/mine.yaml").read_text()) | {"plugins": []}
     for CAP in (0.9,):
         simstudy.run_study(scenario, n=80, replicates=4, bootstrap=0, truth_draws=100, n_jobs=1)

@@ -11,10 +11,12 @@ import pytest
 from helpers import DATA
 
 from simstudy import Risks, StudyError, load_study, load_summaries, register_estimator, run_study
-from simstudy.report import build, drawing, factor_plots, factorial
+from simstudy.report import build
 from simstudy.report.__main__ import main
-from simstudy.report.looks import line_looks
-from simstudy.report.selection import select, with_populations
+from simstudy.report.figures import drawing, factor_plots
+from simstudy.report.figures.appearance import line_looks
+from simstudy.report.selection.select import select, with_populations
+from simstudy.report.tables import factorial
 from simstudy.store.versions import find_versions
 
 SMALL = {"n": 200, "replicates": 4, "bootstrap": 0, "n_jobs": 1, "progress": False}

@@ -13,8 +13,7 @@ import pytest
 from estimators.user_estimators.random_generators import generators_of
 from estimators.user_estimators.seeding import seeded
 from simstudy import StudyError, load_study, load_summaries, register_estimator, run_study, simulate
-from simstudy.run import crashes as blame
-from simstudy.run import reuse, runner, verification
+from simstudy.run import crashes, reuse, runner, verification
 from simstudy.store import run_json
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.pickling import by_value
@@ -210,7 +209,7 @@ import os
 from estimators.errors import FitError
 def mine(sample):
     if os.path.exists("slow"):
-        raise FitError("{blame.TIMED_OUT} of 5 s")
+        raise FitError("{crashes.TIMED_OUT} of 5 s")
     return [0.5] * 3
 """
     register_estimator("mine")(modules(its_code=code).mine)

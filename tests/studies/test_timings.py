@@ -8,7 +8,8 @@ import pytest
 
 from estimators.fast.backend import FastBackend
 from simstudy import register_estimator, run_study
-from simstudy.report import build, drawing
+from simstudy.report import build
+from simstudy.report.figures import drawing
 from simstudy.run import stopwatch
 
 PROPENSITY = 1.0

@@ -8,8 +8,8 @@ from typing import Any
 from simstudy.manifest import Manifest
 from simstudy.report.description import parametric
 from simstudy.report.description.document import Block, Heading, Paragraph, joined, math, sentence
-from simstudy.report.factorial import find_grids, short, shown
-from simstudy.report.merging import Shown
+from simstudy.report.selection.merging import Shown
+from simstudy.report.tables.factorial import find_grids, short, shown
 from simstudy.store.factors import flatten
 from simstudy.store.run_json import design_code
 from simstudy.user_code.fingerprint import is_built_in_code

@@ -9,9 +9,9 @@ import pandas as pd
 from estimators.specifications.method import OPTIONS, Method
 from simstudy.report.description.data import by_scenario
 from simstudy.report.description.document import Block, Paragraph, Table, joined, sentence
-from simstudy.report.factorial import ABSENT, short, shown
-from simstudy.report.merging import Shown
-from simstudy.report.sources import as_built_in
+from simstudy.report.selection.merging import Shown
+from simstudy.report.selection.sources import as_built_in
+from simstudy.report.tables.factorial import ABSENT, short, shown
 
 _ESTIMATORS = {
     "naive": "each arm's share of events, among the subjects whose outcome is known",

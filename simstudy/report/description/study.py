@@ -15,8 +15,8 @@ from simstudy.published import paper
 from simstudy.report.description.data import by_scenario, data_models, designs_of, has_built_in_design
 from simstudy.report.description.document import Block, Heading, Paragraph, Table, joined, math, sentence
 from simstudy.report.description.methods import methods
-from simstudy.report.factorial import ABSENT
-from simstudy.report.merging import Shown
+from simstudy.report.selection.merging import Shown
+from simstudy.report.tables.factorial import ABSENT
 from simstudy.terminal import whom
 
 MOST_ESTIMANDS = 6  # in one table

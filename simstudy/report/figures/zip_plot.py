@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estimators.formatting.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
-from simstudy.report.looks import MOST_PAIRS, TITLE, heading, panel_title
+from simstudy.report.figures.appearance import MOST_PAIRS, TITLE, heading, panel_title
 from simstudy.store.runs import Run
 
 MISSED = "#8c3500"

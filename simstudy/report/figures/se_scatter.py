@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estimators.formatting.style import BLACK, GREY, shorten, styled
-from simstudy.report.looks import TITLE, heading, look
-from simstudy.report.scatter_plot import axis_reach, cloud, count_off_scale, method_panels
+from simstudy.report.figures.appearance import TITLE, heading, look
+from simstudy.report.figures.scatter_plot import axis_reach, cloud, count_off_scale, method_panels
 from simstudy.store.runs import Run
 
 FAR = 5  # robust SDs from the median

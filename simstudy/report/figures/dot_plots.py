@@ -14,7 +14,16 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.formatting.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z, comparable
-from simstudy.report.looks import MEASURES, TITLE, Measure, heading, look, measure_for, panel_title, wild
+from simstudy.report.figures.appearance import (
+    MEASURES,
+    TITLE,
+    Measure,
+    heading,
+    look,
+    measure_for,
+    panel_title,
+)
+from simstudy.report.tables.outliers import wild
 from simstudy.store.runs import Run
 
 COLUMNS = 3

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.formatting.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import comparable
-from simstudy.report.looks import TITLE, heading, look
+from simstudy.report.figures.appearance import TITLE, heading, look
 from simstudy.store.runs import Run
 
 COLUMNS = 5

@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from estimators.formatting import style
 from estimators.specifications.registry import REGISTRY, Estimator
 from simstudy.manifest import Topic
+from simstudy.report.tables.outliers import replicate_count
 from simstudy.store.runs import Run
 
 MOST_PAIRS = 6  # the differences that fit side by side
@@ -43,7 +42,6 @@ MEASURES = {
     "median_bias": Measure("Median bias", 0.0),
     "iqr": Measure("Interquartile range"),
 }
-BOUNDED = ("coverage", "power", "coverage_bias_eliminated", "median_bias", "iqr")
 _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1)))
 _COLOURS = dict.fromkeys([style.BLUE, style.GREEN, style.PURPLE, style.SKY, *style.COLOURS.values()])
 _MARKERS = "osD^v<>PXph*d+x"
@@ -62,19 +60,6 @@ def measure_for(name: str, runs: Sequence[Run]) -> Measure:
         lowest = levels[0] - 10 if name == "coverage" else measure.limits[0]
         measure = measure._replace(target=target, limits=(lowest, 100.0))
     return measure
-
-
-def wild(run: Run, name: str = "rmse") -> pd.Series:
-    """One run's rows whose measure a few absurd estimates have carried off, and which set no scale."""
-    summary = run.summary
-    if name in BOUNDED:
-        return pd.Series(False, summary.index)
-    is_time_lost = summary["estimand"].isin(run.manifest.names(lost=True))
-    is_unbounded = summary["estimand"].isin(run.manifest.names("log ratio", "other"))
-    largest_possible = summary["horizon"].where(is_time_lost, 1.0).mask(is_unbounded, float("inf"))
-    spread = summary["iqr"].fillna(summary["emp_sd"])
-    usual_spread = spread.groupby(summary["estimand"]).transform("max")
-    return (summary["rmse"] > largest_possible) | (summary["emp_sd"] > 5 * usual_spread)
 
 
 def look(run: Run, method: str) -> dict[str, Any]:
@@ -129,12 +114,6 @@ def file_words(topics: Iterable[Topic]) -> dict[Topic, str]:
             word += "_other"
         words[topic] = word
     return words
-
-
-def replicate_count(run: Run) -> str:
-    """Such as "2000", or "500 to 2000" where methods come from runs of different lengths."""
-    counts = run.summary["replicates"] + run.summary["failed"]
-    return str(counts.min()) if counts.nunique() == 1 else f"{counts.min()} to {counts.max()}"
 
 
 def heading(run: Run, fixed: str = "") -> str:

@@ -14,9 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estimators.formatting.style import BLACK, GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import Z
-from simstudy.report.factorial import Grid, is_numeric, short, shown
-from simstudy.report.looks import (
-    BOUNDED,
+from simstudy.report.figures.appearance import (
     MEASURES,
     MOST_PAIRS,
     TITLE,
@@ -25,6 +23,8 @@ from simstudy.report.looks import (
     panel_title,
     wrapped,
 )
+from simstudy.report.tables.factorial import Grid, is_numeric, short, shown
+from simstudy.report.tables.outliers import BOUNDED
 
 MOST_DIFFERENCES = 3  # in a nested-loop plot
 MOST_ROWS = 6

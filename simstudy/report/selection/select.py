@@ -9,9 +9,17 @@ from simstudy import measures
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError
-from simstudy.report.cells import Cell, factor_settings, find_cells
-from simstudy.report.merging import Result, Shown, best_of, merge, rescore, updated_truths, updated_values
-from simstudy.report.sources import Data, Entry, Source, entries_of, latest_first
+from simstudy.report.selection.cells import Cell, factor_settings, find_cells
+from simstudy.report.selection.merging import (
+    Result,
+    Shown,
+    best_of,
+    merge,
+    rescore,
+    updated_truths,
+    updated_values,
+)
+from simstudy.report.selection.sources import Data, Entry, Source, entries_of, latest_first
 from simstudy.store.run_json import estimator_code, has_users_code
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions

@@ -12,7 +12,7 @@ from simstudy import measures
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.manifest import GivenByName, Manifest, Topic
-from simstudy.report.sources import Entry, Source
+from simstudy.report.selection.sources import Entry, Source
 from simstudy.store.chunks import read_chunks
 from simstudy.store.runs import Run, assemble
 from simstudy.store.timings import Timing

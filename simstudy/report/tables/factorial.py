@@ -13,8 +13,8 @@ from estimators.formatting.text import decimals, number
 from simstudy.config.study import SETTINGS
 from simstudy.manifest import Topic
 from simstudy.measures import ZERO, in_common
-from simstudy.report.looks import replicate_count, wild
-from simstudy.report.merging import Shown
+from simstudy.report.selection.merging import Shown
+from simstudy.report.tables.outliers import replicate_count, wild
 from simstudy.store.runs import Run
 from simstudy.terminal import whom
 

@@ -16,8 +16,8 @@ from scipy.special import bdtr, chdtrc, ndtri
 from estimators.arrays import Floats
 from estimators.formatting.text import number
 from simstudy.measures import NAN, ZERO
-from simstudy.report.factorial import ABSENT, Grid, short, shown
-from simstudy.report.merging import Shown
+from simstudy.report.selection.merging import Shown
+from simstudy.report.tables.factorial import ABSENT, Grid, short, shown
 
 POWERS = (0.8, 0.9)
 POOR_FIT = 0.01  # the p-value of Pearson's test below which the line is said to fit poorly

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from simstudy.report.sources import METHODS, Data, Entry, Source, is_of_design
+from simstudy.report.selection.sources import METHODS, Data, Entry, Source, is_of_design
 
 Slot = tuple[str, ...]
 

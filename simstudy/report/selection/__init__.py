@@ -1,0 +1,1 @@
+"""Which stored results a report shows."""
