@@ -22,7 +22,7 @@ Examples
 
 from typing import TYPE_CHECKING
 
-from simstudy import namesake  # noqa: F401 (it must come before any import of estimators)
+from simstudy import name_clash  # noqa: F401 (it must come before any import of estimators)
 
 # isort: split
 from estimators.imports import on_first_use
