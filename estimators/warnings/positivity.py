@@ -8,13 +8,12 @@ import pandas as pd
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import balance
 from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MOST_DELETIONS, Result
 from estimators.errors import listing
 from estimators.inference.intervals import quantile
 from estimators.inputs.request import Request
 from estimators.messages import Cause
 from estimators.models.working_models import WorkingModels
-from estimators.specifications.method import MOST_DELETIONS
 from estimators.specifications.models import Treatment
 from estimators.warnings import advice
 from estimators.warnings.grouping import Case

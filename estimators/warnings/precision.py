@@ -6,10 +6,9 @@ import numpy as np
 
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.weights import describe_weights
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MOST_DELETIONS, Result
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
-from estimators.specifications.method import MOST_DELETIONS
 from estimators.warnings import advice
 from estimators.warnings.grouping import Case
 
