@@ -21,6 +21,7 @@ NO_INTERVAL = "the estimate counts for bias and RMSE, but not for coverage, powe
 INFINITE_LIMIT = "the interval counts for coverage and power, and makes the mean width infinite"
 NAN = float("nan")
 ZERO = 1e-10  # a truth this small is 0 but for rounding
+NULL_WITHIN = 3  # a simulated truth within this many Monte Carlo SEs of 0 cannot be told from 0
 UNPAIRED = {"rmse_ratio": NAN, "rmse_ratio_mcse": NAN, "paired": 0}
 KEYS = ["method", "horizon", "estimand"]  # what a row of the summary is of
 
@@ -100,7 +101,7 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
                 "failed_resamples": int(results.failed_resamples.sum()),
                 "warned": int(results.warned.sum()),
                 **_mean(results.censored).named("censored"),
-                **_further(results, cell.truth, tested=_is_tested(cell.kind, has_truth)),
+                **_further(results, cell.truth, cell.truth_mcse, tested=_is_tested(cell.kind, has_truth)),
                 "horizon": cell.horizon,
                 "population": cell.population,
                 "level": manifest.level,
@@ -109,6 +110,14 @@ def summarise(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
         if has_others:
             rows[-1] |= _mean(_finite(results.estimate)).named("mean")
     return pd.DataFrame(rows)
+
+
+def is_null(truth: Any, truth_mcse: Any) -> Any:
+    """Whether a true value is 0, as far as its Monte Carlo SE can tell. It takes numbers or columns.
+
+    Rejections of a null truth are type I errors, and it has no relative bias. A missing truth is not null.
+    """
+    return np.abs(truth) <= np.fmax(ZERO, NULL_WITHIN * truth_mcse)
 
 
 def _is_tested(kind: str, has_truth: bool) -> bool:
@@ -295,12 +304,12 @@ def _coverage(results: _Results, value: float) -> WithMcse:
     return _share((lower <= value) & (value <= upper))
 
 
-def _further(results: _Results, truth: float, tested: bool) -> dict[str, float]:
+def _further(results: _Results, truth: float, truth_mcse: float, tested: bool) -> dict[str, float]:
     """By the definitions of Morris, White and Crowther (Statistics in Medicine 2019)."""
     estimates = _finite(results.estimate)
     lower, upper = _limits(results)
     power = _share((lower > 0) | (upper < 0)) if tested else WithMcse()
-    relative_bias = _mean((estimates - truth) / truth) if abs(truth) > ZERO else WithMcse()
+    relative_bias = WithMcse() if is_null(truth, truth_mcse) else _mean((estimates - truth) / truth)
     q1, median, q3 = np.quantile(estimates, [0.25, 0.5, 0.75]) if len(estimates) else (NAN, NAN, NAN)
     return {
         **power.named("power"),

@@ -15,7 +15,7 @@ from simstudy.store.run_json import read_manifest
 NAN = np.nan
 
 
-def tables(errors, ses=None, limits=None):
+def tables(errors, ses=None, limits=None, truth_mcse=0):
     """Methods A and B, the reference, with the given (R, 2) errors in a difference whose truth is 0.5.
 
     `limits` are A's own for that difference.
@@ -29,7 +29,7 @@ def tables(errors, ses=None, limits=None):
         methods={"A": {}, "B": {}},
         requested=len(errors),
         horizons=[1.0],
-        truths={Target(1.0): Truth(dict.fromkeys(names, 0.5), dict.fromkeys(names, 0), 0)},
+        truths={Target(1.0): Truth(dict.fromkeys(names, 0.5), dict.fromkeys(names, truth_mcse), 0)},
     )
     columns = {
         "estimate": np.outer(0.5 + errors, [1, 0, 1]).ravel(),
@@ -121,3 +121,17 @@ def test_a_method_that_lacks_a_replicate_has_not_failed_in_it():
     summary = measures.summarise(replicates, manifest).query("estimand == '2 vs 1'")
     assert summary[["replicates", "failed", "paired"]].to_numpy().tolist() == [[3, 0, 2], [2, 0, 2]]
     assert summary["rmse_ratio"].iloc[0] == pytest.approx((37 / 85) ** 0.5)
+
+
+def test_a_truth_is_null_if_it_cannot_be_told_from_0():
+    truths = pd.Series([0, 1e-16, 0.0004, -0.0044, 0.0046, 0.0004, 0, NAN])
+    mcses = pd.Series([0, 0, 0.0015, 0.0015, 0.0015, 0, NAN, NAN])
+    expected = [True, True, True, True, False, False, True, False]
+    assert measures.is_null(truths, mcses).tolist() == expected
+    assert list(map(measures.is_null, truths, mcses)) == expected
+
+
+def test_a_null_truth_has_no_relative_bias():
+    errors = [[0.1, 0], [0.3, 0]]
+    assert measures.summarise(*tables(errors, truth_mcse=0.1))["relative_bias"][0] == pytest.approx(0.4)
+    assert np.isnan(measures.summarise(*tables(errors, truth_mcse=0.2))["relative_bias"][0])
