@@ -46,6 +46,7 @@ class Study:
     reference : the label that RMSE ratios divide by
     design_code, method_code : the fingerprint of the user's code, or the version of a built-in part
     learners : for each method, those of its learners that are the user's own code
+    unused_methods : those that the scenario defines and `methods=` leaves out, as far as they are valid
     points_only : whether to leave out all resampling, for a check of stored results
     watch_programs : whether such a check notes that a method starts another program
     files, file_paths : a digest of each of the scenario's `files`, and where it lies
@@ -75,6 +76,7 @@ class Study:
     learners: dict[str, dict[str, UsersLearner]]
     files: tuple[str, ...]
     file_paths: tuple[Path, ...] = ()
+    unused_methods: tuple[Method, ...] = ()
     points_only: bool = False
     watch_programs: bool = False
 

@@ -1,7 +1,7 @@
 """Put one cell's results together at one horizon, from whichever runs have them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -31,11 +31,13 @@ class Background(NamedTuple):
     ----------
     definition : as `Entry.definition`
     manifest : of that run
+    result : the same in all the cells that share the method's result at this horizon
     """
 
     definition: str
     timing: Timing
     manifest: Manifest
+    result: Hashable = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -239,15 +241,16 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
         manifest,
         _comparisons=comparisons,
         origins={source.name: list(labels.values()) for source, labels in labels_in.items()},
-        backgrounds=_backgrounds(chosen),
+        backgrounds=_backgrounds(chosen, outline.horizons[0]),
     )
 
 
-def _backgrounds(chosen: dict[Result, Entry]) -> dict[str, Background]:
+def _backgrounds(chosen: dict[Result, Entry], horizon: float) -> dict[str, Background]:
     found: dict[str, Background] = {}
     for (label, _), entry in chosen.items():
         timing = entry.source.timings[entry.stored_label]
-        found.setdefault(label, Background(entry.definition, timing, entry.source.run.manifest))
+        result = entry.source.data, entry.slot, entry.definition, horizon
+        found.setdefault(label, Background(entry.definition, timing, entry.source.run.manifest, result))
     return found
 
 
@@ -357,3 +360,15 @@ def _paired(rows: pd.DataFrame, reference_rows: pd.DataFrame) -> dict[str, float
     errors = both["estimate"] - both["truth"]
     reference_errors = both["estimate_reference"] - both["truth_reference"]
     return measures.against_reference(errors.to_numpy(), reference_errors.to_numpy())
+
+
+def each_result_once(runs: Sequence[Shown]) -> list[Shown]:
+    """The cells without the methods whose results an earlier cell shares. Take totals over these."""
+    seen: set[Hashable] = set()
+    parts = []
+    for run in runs:
+        labels = {label: label for label, known in run.backgrounds.items() if known.result not in seen}
+        seen.update(known.result for known in run.backgrounds.values())
+        if labels:
+            parts.append(run.part(run.manifest.horizons[0], labels))
+    return parts
