@@ -1,7 +1,7 @@
 """From the stacked classifiers to the one score, or for the propensity J − 1, on which a model is fitted."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +21,9 @@ from estimators.user_estimators.seeding import name_seed
 VERSION = 2  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
 FEWEST_JUMPS = 20  # from which a hazard is learned
 JUMPS_TO_STAND_IN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
-SMALLEST_CATEGORY = 5  # subjects, whose typical score is not taken to be wild
-ARM_TAIL = 0.1  # the most of an arm that a bound may move
+SMALLEST_GROUP = 5  # subjects, for whom the bounds of a score are widened
+GROUP_TAIL = 0.1  # the share of an arm, or of a mostly constant column's other values, that a bound may move
+MOST_VALUES = 20  # of a count or a scale, each of whose values is treated as a category by the bounds
 MOST_UNSEEN = 0.05  # the share of subjects whose category no other fold has
 SCORE = "learned score"
 _JUMPS = {"event": "events", "competing": "competing events"}
@@ -220,24 +221,27 @@ def _classifiers(learners: Sequence[Learner], width: int) -> dict[str, Any]:
 
 
 def _bounded(scores: Floats, cohort: Cohort, formula: DesignMatrix) -> Floats:
-    """Each row within its own 1/√n and 1 − 1/√n quantiles, so that no wild prediction makes a wild weight.
+    """Clip each row at its 1/√n and 1 − 1/√n quantiles, so that no outlier becomes an extreme weight.
 
-    The bounds reach at least to each category's median, or they would erase a rare and strong confounder.
-    They also hold most of each arm, or they would flatten a rare one.
+    The bounds are widened for small groups of subjects, or they would erase a rare confounder or a rare arm.
     """
-    tail = min(scores.shape[1] ** -0.5, 0.25)
-    low, high = np.quantile(scores, [tail, 1 - tail], axis=1, keepdims=True)
+    tails: list[tuple[slice | Bools, float]] = [(slice(None), min(cohort.n**-0.5, 0.25))]
+    tails += [(cohort.rows(arm), GROUP_TAIL) for arm in range(len(cohort.arms))]
+    tails += [(members, tail) for members, tail in _groups(formula) if members.sum() >= SMALLEST_GROUP]
+    limits = np.hstack([np.quantile(scores[:, rows], [tail, 1 - tail], axis=1).T for rows, tail in tails])
+    return scores.clip(limits.min(axis=1, keepdims=True), limits.max(axis=1, keepdims=True))
+
+
+def _groups(formula: DesignMatrix) -> Iterator[tuple[Bools, float]]:
+    """Groups that the covariates define, each with the share of its scores that a bound may move."""
     for members in categories(formula):
-        for side in (members, ~members):
-            if side.sum() >= SMALLEST_CATEGORY:
-                median = np.median(scores[:, side], axis=1, keepdims=True)
-                low = np.minimum(low, median)
-                high = np.maximum(high, median)
-    for arm in range(len(cohort.arms)):
-        of_arm = np.quantile(scores[:, cohort.rows(arm)], [ARM_TAIL, 1 - ARM_TAIL], axis=1, keepdims=True)
-        low = np.minimum(low, of_arm[0])
-        high = np.maximum(high, of_arm[1])
-    return scores.clip(low, high)
+        yield members, 0.5
+        yield ~members, 0.5
+    for column in formula.columns[~formula.indicator]:
+        yield column != np.median(column), GROUP_TAIL  # a small group if the column is mostly 0
+        values = np.unique(column)
+        if len(values) <= MOST_VALUES:
+            yield from ((column == value, 0.5) for value in values)
 
 
 def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, lesson: Lesson) -> DesignMatrix:

@@ -32,6 +32,27 @@ def test_the_bounds_keep_a_rare_and_strong_confounder():
     assert learned == pytest.approx(right, abs=0.01)
 
 
+RARE_VALUES = {
+    "count": lambda rng, n: (rng.random(n) < 0.02) * rng.integers(1, 4, n),
+    "cost": lambda rng, n: (rng.random(n) < 0.02) * rng.lognormal(0.5, 0.5, n),
+    "scale": lambda rng, n: rng.choice([-0.2, 0, 0.2, 2.5], n, p=[0.33, 0.33, 0.325, 0.015]),
+}
+
+
+@pytest.mark.parametrize("shape", RARE_VALUES)
+def test_the_bounds_keep_the_rare_values_of_a_confounder(shape):
+    """Bounds at the 1/√n quantiles alone leave about 1 percentage point of bias."""
+    rng = np.random.default_rng(0)
+    n = 2000
+    x = rng.normal(size=n)
+    k = RARE_VALUES[shape](rng, n)
+    data = pd.DataFrame({"x": x, "k": k, "arm": rng.random(n) < expit(-1.8 + 0.3 * x + 0.9 * k), "event": 1})
+    data["time"] = rng.exponential(np.exp(-0.3 * x - 1.4 * k) / 0.06)
+    right = np.diff(risks(data, covariates="x + k"))
+    learned = np.diff(risks(data, covariates="x + k", learners=LogisticRegression()))
+    assert learned == pytest.approx(right, abs=0.004)
+
+
 def test_copies_of_a_subject_share_a_fold_if_they_are_a_cluster():
     data = pd.concat([cohort(300, "AB").assign(id=range(300))] * 2)
     table = fit(data, covariates="x", cluster="id", learners=KNeighborsClassifier(1)).diagnostics.learners
