@@ -47,6 +47,7 @@ class Study:
     design_code, method_code : the fingerprint of the user's code, or the version of a built-in part
     learners : for each method, those of its learners that are the user's own code
     unused_methods : those that the scenario defines and `methods=` leaves out, as far as they are valid
+    timed : the replicates in which each method runs by itself, so that its time is known
     points_only : whether to leave out all resampling, for a check of stored results
     watch_programs : whether such a check notes that a method starts another program
     files, file_paths : a digest of each of the scenario's `files`, and where it lies
@@ -77,6 +78,7 @@ class Study:
     files: tuple[str, ...]
     file_paths: tuple[Path, ...] = ()
     unused_methods: tuple[Method, ...] = ()
+    timed: tuple[int, ...] = ()
     points_only: bool = False
     watch_programs: bool = False
 

@@ -1,9 +1,11 @@
 """One replicate: draw a data set, and run methods on it."""
 
+import copy
 import json
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import Stretch, stretch
 from estimators.data.rounding import tied_horizon
 from estimators.engine import estimation
-from estimators.engine.resampling import Batch, Refit, add_resampled_errors
+from estimators.engine.resampling import add_resampled_errors
 from estimators.engine.result import Result
 from estimators.errors import DataError
 from estimators.models.fit_problems import Problem
@@ -25,12 +27,14 @@ from estimators.specifications.method import Method
 from estimators.user_estimators.named_estimands import Stated, stated_of, to_json
 from estimators.user_estimators.seeding import collected_warnings, name_seed
 from simstudy.config.study import BOOTSTRAP, METHODS, MethodAtHorizon, Study
-from simstudy.run.stopwatch import Stopwatch, TimedCache, due, timed
 from simstudy.store.chunks import MethodResult, Replicate
 
 Step = tuple[MethodAtHorizon, ...]
 """Methods and horizons that are run together, and share the fits of each resample."""
-Sampling = tuple[str | None, str | None, float | None]
+Group = tuple[tuple[str | None, str | None, float | None], str | None]
+"""Methods that share their fits: their `Method.sampling`, and the label of one that is timed by itself."""
+
+_have_run: set[tuple[str, str]] = set()  # in this process, by the study's id and the label
 
 
 def steps(study: Study, fits: Sequence[MethodAtHorizon]) -> list[Step]:
@@ -46,12 +50,11 @@ class Drawn:
     """One replicate's data, on which methods can be run a step at a time, just as `estimate` runs them."""
 
     def __init__(
-        self, study: Study, number: int, backend: type[WorkingModels], is_timed: bool = False
+        self, study: Study, number: int, backend: type[WorkingModels], timed: Collection[str] = ()
     ) -> None:
         self.study = study
         self.number = number
-        self.backend = timed(backend) if is_timed else backend
-        self.stopwatch = Stopwatch(running=is_timed)
+        self.backend = backend
         with collected_warnings() as warned:
             self.cohort = study.data_set(number)
         self.warnings = [f"the design: {text}" for text in warned]
@@ -62,67 +65,50 @@ class Drawn:
             tied = horizon if horizon == study.design.horizon else tied_horizon(self.cohort.time, horizon)
             self.horizons[horizon] = tied
             self.censored[horizon] = float(1 - self.cohort.known(tied).mean())
-        self.stopwatch.watch(self.cohort)
-        self.fitted: dict[Sampling, WorkingModels] = TimedCache(self.stopwatch)
+        self.copies = {label: copy.deepcopy(self.cohort) for label in timed}  # which share no cache
+        self.fitted: dict[Group, WorkingModels] = {}
+        self.seconds: dict[str | None, float] = defaultdict(float)
 
     def run(self, step: Step) -> dict[MethodAtHorizon, MethodResult]:
-        groups: dict[Sampling, list[MethodAtHorizon]] = {}
+        groups: dict[Group, list[MethodAtHorizon]] = defaultdict(list)
         for label, horizon in step:
-            groups.setdefault(self.study.method(label).sampling, []).append((label, horizon))
+            timed = label if label in self.copies else None
+            groups[self.study.method(label).sampling, timed].append((label, horizon))
         rows: dict[MethodAtHorizon, MethodResult] = {}
-        for sampling, fits in groups.items():
-            rows |= self._run(sampling, fits)
+        for group, fits in groups.items():
+            start = perf_counter()
+            rows |= self._run(group, fits)
+            self.seconds[group[1]] += perf_counter() - start
         return rows
 
-    def _run(self, sampling: Sampling, fits: list[MethodAtHorizon]) -> dict[MethodAtHorizon, MethodResult]:
+    def _run(self, group: Group, fits: list[MethodAtHorizon]) -> dict[MethodAtHorizon, MethodResult]:
         study = self.study
         try:
-            with self.stopwatch.charging([label for label, _ in fits]):
-                full = self._whole_sample(sampling)
+            full = self._whole_sample(group)
         except DataError as error:
             return failed(study, tuple(fits), str(error))
         results = {}
         curves = {}
-        for fit in fits:
-            label, horizon = fit
-            with self.stopwatch.charging([label]):
-                results[fit] = _point_estimate(full, study.method(label), self.horizons[horizon])
+        for label, horizon in fits:
+            results[label, horizon] = _point_estimate(full, study.method(label), self.horizons[horizon])
         for fit, result in results.items():
             if study.time_lost and result.method.estimator.curves:
-                with self.stopwatch.charging([result.method.label]):
-                    whole_curve = stretch(full.cohort, result.horizon)
-                    curves[fit] = _point_estimate(full, result.method, whole_curve)
+                curves[fit] = _point_estimate(full, result.method, stretch(full.cohort, result.horizon))
         if not study.points_only:
-            self._resample([*results.values(), *curves.values()], full)
+            rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
+            add_resampled_errors(
+                [*results.values(), *curves.values()], full, study.bootstrap, rng, rough=True
+            )
         return {fit: self._row(result, curves.get(fit)) for fit, result in results.items()}
 
-    def _whole_sample(self, sampling: Sampling) -> WorkingModels:
-        if sampling not in self.fitted:
+    def _whole_sample(self, group: Group) -> WorkingModels:
+        if group not in self.fitted:
+            sampling, timed = group
+            cohort = self.cohort if timed is None else self.copies[timed]
             seed = self.study.stream(self.number, METHODS)
-            cohort = with_learning(self.cohort.sampled(*sampling), seed, memory=TimedCache(self.stopwatch))
-            full: Any = estimation.whole_sample(cohort, self.backend, seed)
-            full.stopwatch = self.stopwatch
-            self.stopwatch.watch(cohort)
-            self.stopwatch.watch(full)
-            self.fitted[sampling] = full
-        return self.fitted[sampling]
-
-    def _resample(self, results: list[Result], full: WorkingModels) -> None:
-        """Each method is charged in full for drawing its resamples, and for a share of the bookkeeping."""
-        resampled = [result for result in results if result.resampled and result.failure is None]
-
-        def refit_each(refit: Refit, batches: Iterator[Batch], source: str, count: int) -> Iterator[Any]:
-            labels = {result.method.label for result in resampled if result.source == source}
-            while True:
-                with self.stopwatch.charging(labels):
-                    batch = next(batches, None)
-                if batch is None:
-                    return
-                yield refit(batch)
-
-        rng = np.random.default_rng(self.study.stream(self.number, BOOTSTRAP))
-        with self.stopwatch.charging({result.method.label for result in resampled}, divided=True):
-            add_resampled_errors(results, full, self.study.bootstrap, rng, refit_each, rough=True)
+            cohort = with_learning(cohort.sampled(*sampling), seed)
+            self.fitted[group] = estimation.whole_sample(cohort, self.backend, seed)
+        return self.fitted[group]
 
     def _row(self, result: Result, curve: Result | None) -> MethodResult:
         arms = self.study.design.arms
@@ -233,27 +219,31 @@ def run_steps(
     backend: type[WorkingModels] | None = None,
     at: Callable[[int], AbstractContextManager[Any]] = nullcontext,
 ) -> Replicate:
-    """`at` surrounds the drawing, as place −1, and then each step."""
+    """`at` surrounds the drawing, as place −1, and then each step.
+
+    A method is not timed in its first run in a process, which loads code.
+    """
     backend = backend or study.backend_class()
     labels = {label for step in wanted for label, _ in step}
-    to_time = due(study.id, labels)
-    start = time.perf_counter()
+    timed = [label for label in labels if number in study.timed and (study.id, label) in _have_run]
+    _have_run.update((study.id, label) for label in labels)
+    start = perf_counter()
     rows: dict[MethodAtHorizon, MethodResult] = {}
     try:
         with at(-1):
-            drawn = Drawn(study, number, backend, is_timed=bool(to_time))
+            drawn = Drawn(study, number, backend, timed)
         for place, step in enumerate(wanted):
             with at(place):
                 rows |= drawn.run(step)
     except Exception as error:
         error.add_note(f"This happened in replicate {number}.")
         raise
-    seconds = time.perf_counter() - start
+    seconds = perf_counter() - start
     times = {}
-    for label in to_time:
+    for label in timed:
         results = [rows.get((label, horizon)) for horizon in study.horizons]
         if all(result is not None and result.failure is None for result in results):
-            times[label] = drawn.stopwatch.seconds(label)
+            times[label] = drawn.seconds[label]
     return Replicate(number, rows, drawn.censored, drawn.checksum, seconds, times)
 
 

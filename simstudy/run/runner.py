@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pandas as pd
@@ -27,12 +27,12 @@ from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions_for
 from simstudy.store.runs import assemble
-from simstudy.store.timings import add_times, borrow_times, read_times, times_of
+from simstudy.store.timings import add_times, borrow_times, times_of
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import note_running
 
 STORE_EVERY = 5.0  # seconds
-WHOLE_TO_TIME = 3  # replicates
+TIMED = 4  # replicates, besides one for each worker, which does not time its first
 
 
 def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -> StudyResults:
@@ -93,7 +93,6 @@ def _complete(
         notify(f"{opened.folder.name}: {_plan(job, tasks, workers.count)}.")
     if not tasks:
         return stored
-    tasks = _with_some_to_time(job, opened.folder, tasks, workers.count)
     attempt = stored.attempt + 1 if len(again) else stored.attempt
     writer = _Writer(opened, attempt, earlier.listed_files, truths)
     with _marked(_marker(opened.folder, job), job, workers, tasks):
@@ -155,17 +154,6 @@ def _tasks(fits: Sequence[tuple[int, str, float]]) -> list[Task]:
     for number, label, horizon in fits:
         tasks.setdefault(int(number), []).append((label, float(horizon)))
     return sorted(tasks.items())
-
-
-def _with_some_to_time(job: Job, folder: Path, tasks: list[Task], workers: int) -> list[Task]:
-    """A time covers all horizons. So where one is added, a few replicates are computed at the others too."""
-    timed = read_times(folder)
-    count = workers + WHOLE_TO_TIME  # no process times its first
-    widened = []
-    for number, fits in tasks[:count]:
-        untimed = {label for label, _ in fits if label not in timed}
-        widened.append((number, [fit for fit in job.study.fits if fit in fits or fit[0] in untimed]))
-    return widened + tasks[count:]
 
 
 def _plan(job: Job, tasks: Sequence[Task], workers: int) -> str:
@@ -270,7 +258,8 @@ def _compute_and_store(
     job: Job, workers: Workers, tasks: Sequence[Task], writer: _Writer, show: bool
 ) -> None:
     progress = _Progress(len(job.share), len(job.share) - len(tasks), show)
-    results = workers.compute(job.study, tasks)
+    timed = tuple(number for number, _ in tasks[: workers.count + TIMED])
+    results = workers.compute(replace(job.study, timed=timed), tasks)
     with orderly_stop(), contextlib.closing(progress), contextlib.closing(results):
         try:
             for replicate in results:

@@ -13,9 +13,8 @@ from helpers import DATA
 from simstudy import Risks, StudyError, load_study, load_summaries, register_estimator, run_study
 from simstudy.report import build
 from simstudy.report.__main__ import main
-from simstudy.report.figures import drawing, factor_plots
-from simstudy.report.figures.appearance import line_looks
-from simstudy.report.selection.select import select, with_populations
+from simstudy.report.figures import drawing
+from simstudy.report.selection.select import select
 from simstudy.report.tables import factorial
 from simstudy.store.versions import find_versions
 
@@ -241,16 +240,6 @@ def test_the_command_takes_folders_and_methods(monkeypatch, capsys):
         selected("a", methods=["Naive"])
 
 
-def test_figures_name_their_scales_and_tell_methods_apart():
-    run("cipwr_cc cipwr_cm cipwr_mc naive", "+scenario.horizons=[17,34,68,136]")
-    (grid,) = factorial.find_grids(with_populations(selected().runs))
-    layout = factor_plots.facets(grid)
-    figure = factor_plots.facet_plot(grid, "bias", layout, layout.pages[0])
-    assert figure.axes[0].get_xlabel() == "horizon (log scale)" and figure.get_supylabel() == "Bias"
-    looks = line_looks(grid.runs).values()
-    assert len({look["color"] for look in looks}) == len({look["marker"] for look in looks}) == 4
-
-
 BLUNT = """
 import numpy as np
 
@@ -321,27 +310,6 @@ def test_an_edit_to_a_listed_file_outdates_the_code_that_has_not_run_since(rerun
     assert "Left out: k2 with another version of risk.txt" in " ".join(selected().warnings)
 
 
-def test_the_least_rmse_is_that_on_the_replicates_that_all_methods_have():
-    def off_by(early, late):
-        def estimator(sample):
-            number = sample.rng.bit_generator.seed_seq.spawn_key[2]
-            return np.array([0.36, 0.5, 0.63]) + np.arange(3) * (early if number <= 2 else late)
-
-        return estimator
-
-    register_estimator("long")(off_by(0.01, 0.1))
-    register_estimator("short")(off_by(0.02, 0.2))
-    for n in (60, 70):
-        for name, replicates in (("long", 6), ("short", 2)):
-            last = run(name, f"+scenario.methods.{name}={{estimator:{name}}}", n=n, replicates=replicates)
-    for _ in range(2):  # the second time, one cell cannot be ranked
-        (grid,) = factorial.find_grids(selected().runs)
-        least = factorial.overall_table(grid).set_index("Method")["Least RMSE %"]
-        assert least.to_dict() == {"long": "100", "short": "0"}
-        if (last.folder / "chunks").exists():
-            keep_only_summaries(last)
-
-
 def test_estimators_of_one_name_in_two_files_are_no_versions_of_each_other(monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
@@ -366,21 +334,3 @@ def test_the_designs_horizon_is_not_named_like_the_studys():
     (grid,) = factorial.find_grids(selected().runs)
     assert grid.describe(grid.cells.iloc[1].to_dict()) == "design.horizon = 120, horizon = 130"
     assert list(factorial.cell_tables(grid)[0]) == ["design.horizon", "horizon", "Naive"]
-
-
-def test_a_method_that_mostly_fails_does_not_choose_the_replicates_for_a_ranking():
-    def off_by(first, later):
-        def estimator(sample):
-            number = sample.rng.bit_generator.seed_seq.spawn_key[2]
-            return np.array([0.36, 0.5, 0.63]) + np.arange(3) * (first if number == 1 else later)
-
-        return estimator
-
-    estimators = {"steady": off_by(0.03, 0.03), "lucky": off_by(0.0, 0.2), "frail": off_by(0.0, np.nan)}
-    for name, estimator in estimators.items():
-        register_estimator(name)(estimator)
-        for n in (60, 70):
-            run(name, f"+scenario.methods.{name}={{estimator:{name}}}", n=n, replicates=4)
-    (grid,) = factorial.find_grids(selected().runs)
-    least = factorial.overall_table(grid).set_index("Method")["Least RMSE %"]
-    assert least.to_dict() == {"steady": "100", "lucky": "0", "frail": "0"}

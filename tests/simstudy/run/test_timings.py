@@ -1,7 +1,6 @@
 """Each method's time for a replicate, on a clock that moves only when the test says so."""
 
 import shutil
-from collections import Counter
 
 import pandas as pd
 import pytest
@@ -10,7 +9,7 @@ from estimators.fast.backend import FastBackend
 from simstudy import register_estimator, run_study
 from simstudy.report import build
 from simstudy.report.figures import drawing
-from simstudy.run import stopwatch
+from simstudy.run import replicate, runner
 
 PROPENSITY = 1.0
 METHODS = {
@@ -31,9 +30,9 @@ def clock(monkeypatch, tmp_path):
             now[0] += PROPENSITY
         return work()
 
-    monkeypatch.setattr(stopwatch, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(replicate, "perf_counter", lambda: now[0])
     monkeypatch.setattr(FastBackend, "compute", compute)
-    monkeypatch.setattr(stopwatch, "_runs", Counter())
+    monkeypatch.setattr(replicate, "_have_run", set())
     monkeypatch.chdir(tmp_path)
 
     @register_estimator("mine")
@@ -91,10 +90,15 @@ def test_a_time_that_was_not_taken_is_unknown():
     assert table["seconds"].isna().all() and table["timed"].tolist() == [0]
 
 
-def test_a_study_that_adds_a_horizon_is_timed_at_all_of_them():
-    run(["ipw"], replicates=8)
-    both = {"overrides": ["+scenario.horizons=[0.5,1]"], "replicates": 8}
-    added = run(["ipw"], **both)
-    fresh = run(["ipw"], output_dir="fresh", **both)
-    assert timings(added)["seconds"].equals(timings(fresh)["seconds"]) and timings(added)["timed"].item() >= 3
-    assert (added / "summary.csv").read_bytes() == (fresh / "summary.csv").read_bytes()
+def test_a_time_at_some_of_the_horizons_is_not_given_for_all():
+    run(["ipw"])
+    assert timings(run(["ipw"], overrides=["+scenario.horizons=[0.5,1]"]))["timed"].item() == 0
+
+
+def test_only_a_few_replicates_are_timed_and_timing_changes_no_number(monkeypatch):
+    some = run(list(METHODS), replicates=8)
+    assert (timings(some)["timed"] == runner.TIMED).all()
+    monkeypatch.setattr(runner, "TIMED", -1)
+    none = run(list(METHODS), replicates=8, output_dir="untimed")
+    assert not timings(none)["timed"].any()
+    assert (some / "replicates.parquet").read_bytes() == (none / "replicates.parquet").read_bytes()
