@@ -23,23 +23,27 @@ def as_shown(table: pd.DataFrame, manifest: Manifest) -> tuple[pd.DataFrame, Man
     manifest = with_returned(manifest, table)
     table = with_intervals(table.drop(columns="sizes_known"), manifest)
     if manifest.returned:
-        table = table[cell_of(table, manifest) >= 0].reset_index(drop=True)
+        table = _with_returned_rows(table, manifest)
+        table["truth"] = _truths(table, manifest)
         table.loc[table["estimate"].isna() & table["failure"].isna(), "failure"] = NO_VALUE
     return table, manifest
 
 
 def with_intervals(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """Every stored row and those that follow from them, each with its truth and its limits."""
+    """The stored rows and any log ratios, each with its truth and its confidence limits."""
     table = _with_ratios_and_limits(table, manifest)
-    if manifest.returned:
-        table = _with_returned_rows(table, manifest)
-    truths = np.append(manifest.cells["truth"], np.nan)
-    table.insert(table.columns.get_loc("lower"), "truth", truths[cell_of(table, manifest)])
+    table.insert(table.columns.get_loc("lower"), "truth", _truths(table, manifest))
     return table
 
 
+def _truths(table: pd.DataFrame, manifest: Manifest) -> Floats:
+    return np.append(manifest.cells["truth"], np.nan)[cell_of(table, manifest)]
+
+
 def _with_returned_rows(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """A name that has no row yet gets one in every replicate, after the fit's other rows."""
+    """Add a row for each estimand that a fit returned by name. Drop the rows that it never estimates."""
+    # These texts grow with the number of names. As Python objects, all rows of a fit share one copy.
+    table = table.astype(dict.fromkeys(["stated", "warnings", "resample_warnings"], object))
     first_name = estimands(manifest.design["arms"])[0].name
     is_first = table["estimand"] == first_name
     fits = table[is_first]
@@ -52,8 +56,9 @@ def _with_returned_rows(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
             parts.append(_rows_by_name(rows, names, manifest.level))
     combined = pd.concat(parts)
     fit_of_row = is_first.cumsum().to_numpy()[combined.index]
-    order = np.lexsort((cell_of(combined, manifest), fit_of_row))
-    return combined.take(order).reset_index(drop=True)
+    cell = cell_of(combined, manifest)
+    order = np.lexsort((cell, fit_of_row))
+    return combined.take(order[cell[order] >= 0]).reset_index(drop=True)
 
 
 def _rows_by_name(fits: pd.DataFrame, names: list[str], level: float) -> pd.DataFrame:

@@ -337,3 +337,14 @@ def test_a_method_that_gives_one_arm_alone_has_a_row_in_the_main_table(tmp_path,
     build.build_report(tmp_path / "out", tmp_path)
     assert "| lonely |" in (tmp_path / "tables" / f"{results.folder.name}.md").read_text("utf-8")
     assert "Not scored on these estimands: lonely" in (tmp_path / "tables" / "overall.md").read_text("utf-8")
+
+
+def test_the_texts_of_a_fit_are_not_copied_for_each_name_that_it_returns():
+    other = {f"coefficient {k}": np.nan if k % 2 else k for k in range(40)}
+    register_estimator("many")(lambda sample: Risks(None, other=other))
+    results = run("many", replicates=3)
+    assert len(results.replicates) == 3 * 40
+    for column in ("stated", "warnings"):
+        texts = list(results.replicates[column])
+        assert "coefficient 39" in texts[-1] and len({id(text) for text in texts}) <= 3
+    assert len(pd.read_parquet(results.folder / "replicates.parquet")) == 3 * 3
