@@ -1,4 +1,4 @@
-"""The bias and coverage of missing="impute" in the settings of docs/missing-values.md.
+"""The bias and coverage of missing="impute" in the settings of docs/validation.md.
 
 python scripts/imputation.py [TRIALS]
 """
@@ -17,7 +17,7 @@ from validation.random_settings import Setting
 from estimators import EstimationWarning, estimate
 from estimators.formatting.text import to_markdown
 
-PLAIN = Kind(size=1500, gaps="at random")
+PLAIN = Kind(size=1500, missing="at random")
 CASES = {
     "Plain": PLAIN,
     "300 rows": replace(PLAIN, size=300),

@@ -9,10 +9,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr, softmax
 
-from estimators.arrays import Bools, Floats, Ints
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
 
 GROUPS = np.array(["east", "north", "west"])
 GROUP_SHARES = np.array([0.5, 0.3, 0.2])
@@ -35,12 +38,12 @@ LEVELS: dict[str, tuple[object, ...]] = {
     "risk": (0.005, 0.02, 0.1, 0.3, 0.6, 0.95),
     "effect": ("none", "constant", "varies with x"),
     "confounding": tuple(CONFOUNDING),
-    "censoring": ("none", "random", "closing date", "by covariates", "fixed end"),
+    "censoring": ("none", "random", "administrative", "by covariates", "fixed end"),
     "ties": tuple(VISITS),
     "competing": (False, True),
     "sampling": ("none", "survey", "case-cohort"),
     "clusters": tuple(CLUSTERS),
-    "gaps": ("none", "completely at random", "at random"),
+    "missing": ("none", "completely at random", "at random"),
 }
 
 
@@ -59,7 +62,7 @@ class Kind:
     competing: bool = False
     sampling: str = "none"
     clusters: str = "none"
-    gaps: str = "none"
+    missing: str = "none"
 
     @property
     def labels(self) -> list[str]:
@@ -111,7 +114,7 @@ class Kind:
         return np.array([weights @ self.risks(x, group, time) for time in times]) / weights.sum()
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
-        """The columns true_x and true_group have no gaps. `half` has nothing to do with the rest.
+        """The columns true_x and true_group have no missing values. `half` has nothing to do with the rest.
 
         `weight` undoes the sampling, and `own_weight` the confounding too.
         """
@@ -130,7 +133,7 @@ class Kind:
         chances = {"none": 1.0, "survey": 0.1 + 0.6 * expit(x), "case-cohort": np.where(is_case, 1, 0.25)}
         data["weight"] = 1 / chances[self.sampling]
         data["own_weight"] = data["weight"] / self.propensities(x, group)[np.arange(n), arm]
-        data = self._with_gaps(data, is_case, rng)
+        data = self._with_missing_values(data, is_case, rng)
         return data[rng.random(n) < chances[self.sampling]].reset_index(drop=True)
 
     def _sites(self, n: int, rng: np.random.Generator) -> Ints:
@@ -169,7 +172,7 @@ class Kind:
         leaves = {
             "none": np.full(n, 3.0),
             "random": rng.exponential(2.5, n),
-            "closing date": rng.uniform(0.4, 2, n),
+            "administrative": rng.uniform(0.4, 2, n),
             "by covariates": dropout,
             "fixed end": np.minimum(dropout, 1.0),
         }[self.censoring]
@@ -179,12 +182,14 @@ class Kind:
             leaves = np.ceil(leaves * visits) / visits
         return np.minimum(ends, leaves), np.where(ends <= leaves, cause, 0), leaves
 
-    def _with_gaps(self, data: pd.DataFrame, is_case: Bools, rng: np.random.Generator) -> pd.DataFrame:
+    def _with_missing_values(
+        self, data: pd.DataFrame, is_case: Bools, rng: np.random.Generator
+    ) -> pd.DataFrame:
         """At random, about half of the rows are incomplete, depending on the arm and the outcome."""
-        if self.gaps == "none":
+        if self.missing == "none":
             return data
         of_x = of_group = np.full(len(data), 0.1)
-        if self.gaps == "at random":
+        if self.missing == "at random":
             first_arm = (data["arm"] == "A").to_numpy()
             of_x = expit(-1.2 + 0.8 * is_case * first_arm + 0.4 * first_arm)
             of_group = expit(-1.2 + 0.8 * (data["time"].to_numpy() < 0.5))

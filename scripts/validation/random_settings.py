@@ -5,18 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.specifications.registry import REGISTRY
 from validation.known_cohorts import LEVELS, Kind
 
 COLUMNS = {"time": "time", "event": "event", "treatment": "arm"}
 IMPUTATIONS = 5
-# The chances of the levels, where they are not equal. Plain cohorts are the commonest, and gaps take longest.
+METHODS = (
+    *("naive", "ipw", "pseudo_ipw", "cipw", "cipw_zs", "caipw_wang", "caipw_zs"),
+    *("cipwr", "gformula", "aipw", "ipw_km"),
+)
+WITHOUT_COMPETING = ("cipw_zs", "caipw_zs")
+WITHOUT_WEIGHTS = ("pseudo_ipw",)
+WITHOUT_PROPENSITY = ("naive", "gformula")
+WITH_CENSORING_MODEL = ("cipw", "cipw_zs", "caipw_zs", "cipwr", "aipw")
+WITH_CURVES = ("gformula", "aipw", "ipw_km")
+WITH_ANALYTIC_SE = ("cipwr", "aipw")
+# The chances of the levels, where they are not equal. Plain cohorts are the commonest.
 CHANCES = {
     "size": (3, 3, 3, 1),
     "ties": (2, 1, 1),
     "sampling": (2, 1, 1),
     "clusters": (6, 1, 1, 1, 1, 1),
-    "gaps": (10, 1, 1),
+    "missing": (10, 1, 1),
 }
 
 
@@ -36,7 +45,8 @@ class Setting(NamedTuple):
     @property
     def arguments(self) -> dict[str, Any]:
         kind = self.kind
-        arguments = COLUMNS | {"covariates": "x + group"} | self.options
+        given = {name: value for name, value in self.options.items() if value is not None}
+        arguments = COLUMNS | {"covariates": "x + group"} | given
         if kind.competing:
             arguments["competing"] = 2
         if kind.sampling != "none":
@@ -45,9 +55,9 @@ class Setting(NamedTuple):
             arguments |= {"weights": "own_weight", "propensity": []}
         if kind.clusters != "none":
             arguments["cluster"] = "site"
-        if kind.gaps == "completely at random":
+        if kind.missing == "completely at random":
             arguments["missing"] = "drop"
-        if kind.gaps == "at random":
+        if kind.missing == "at random":
             arguments |= {"missing": "impute", "imputations": IMPUTATIONS}
         if arguments["population"] == "ATT":
             arguments["focal"] = kind.labels[-1]
@@ -61,7 +71,7 @@ def draw_setting(rng: np.random.Generator) -> Setting:
     kind = Kind(**levels)
     if "whole" in kind.clusters:
         kind = replace(kind, confounding="none")
-    methods = [name for name in REGISTRY if _suits(name, kind)]
+    methods = [name for name in METHODS if _suits(name, kind)]
     chances = [{"cipwr": 4, "aipw": 2, "naive": 6, "ipw": 2}.get(name, 1) for name in methods]
     return Setting(kind, _options(_choose(rng, methods, chances), kind, rng))
 
@@ -72,12 +82,13 @@ def _choose(rng: np.random.Generator, values: Any, chances: Any = None) -> Any:
 
 
 def _censoring_is_independent(kind: Kind) -> bool:
-    return kind.censoring in ("none", "random", "closing date")
+    return kind.censoring in ("none", "random", "administrative")
 
 
 def _suits(name: str, kind: Kind) -> bool:
-    estimator = REGISTRY[name]
-    if (kind.competing and estimator.no_competing) or (kind.sampling != "none" and estimator.no_weights):
+    if kind.competing and name in WITHOUT_COMPETING:
+        return False
+    if kind.sampling != "none" and name in WITHOUT_WEIGHTS:
         return False
     assumptions = {
         "naive": kind.censoring == "none" and kind.confounding == "none",
@@ -93,24 +104,24 @@ def _suits(name: str, kind: Kind) -> bool:
 
 
 def _options(method: str, kind: Kind, rng: np.random.Generator) -> dict[str, Any]:
-    estimator = REGISTRY[method]
-    models_censoring = estimator.censoring == "chosen"
-    has_cox = models_censoring or estimator.outcome == "cox"
+    models_propensity = method not in WITHOUT_PROPENSITY
+    models_censoring = method in WITH_CENSORING_MODEL
+    has_cox = models_censoring or method == "gformula"
     clustered = kind.clusters != "none"
 
     def sometimes(chance: float, value: Any, default: Any, allowed: object = True) -> Any:
         return value if rng.random() < chance and allowed else default
 
-    curves = sometimes(0.3, True, False, estimator.curves)
+    curves = sometimes(0.3, True, False, method in WITH_CURVES)
     errors = [None] * 6 + ["bootstrap"]
     if clustered or kind.size <= 300:  # a larger cohort's jackknife takes too long
         errors.append("jackknife")
-    if estimator.influence and not (curves and clustered):
+    if method in WITH_ANALYTIC_SE and not (curves and clustered):
         errors.append("analytic")
     se = _choose(rng, errors)
-    has_formula = estimator.variances and (se == "analytic" or (se is None and not clustered))
-    own_weights = sometimes(0.08, True, False, estimator.propensity and not estimator.no_weights)
-    has_propensities = estimator.propensity and not own_weights
+    has_formula = method == "cipwr" and (se == "analytic" or (se is None and not clustered))
+    own_weights = sometimes(0.08, True, False, models_propensity and method not in WITHOUT_WEIGHTS)
+    has_propensities = models_propensity and not own_weights
     return {
         "method": method,
         "own weights": own_weights,
@@ -123,7 +134,7 @@ def _options(method: str, kind: Kind, rng: np.random.Generator) -> dict[str, Any
         "reference": sometimes(0.15, "B", None),
         "curves": curves,
         "by": sometimes(0.16, _choose(rng, ["half", "group"]), None, kind.size >= 300),
-        "pooled": sometimes(0.25, True, False, has_cox and kind.effect != "varies with x"),
+        "pooled": sometimes(0.25, True, None, has_cox and kind.effect != "varies with x"),
         "censoring_model": sometimes(0.25, "km", "cox", models_censoring and _censoring_is_independent(kind)),
         "censor_time": sometimes(0.12, "leaves", None, models_censoring),
         "fit_until": sometimes(0.15, "end", "horizon", has_cox and kind.censoring != "fixed end"),

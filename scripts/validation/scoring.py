@@ -6,11 +6,15 @@ import numpy as np
 import pandas as pd
 
 from estimators import Estimates
-from estimators.arrays import Floats, Ints
-from validation.known_cohorts import GROUPS, VISITS, everyone
+from validation.known_cohorts import GROUPS, VISITS, Floats, Ints, everyone
 from validation.random_settings import Setting
 
 STEPS = 240  # for the area under a true curve; every visit is among them
+
+
+def cause(warning: str) -> str:
+    """Before release 0.5.0 a warning had no `cause`, so its first words stand in."""
+    return getattr(warning, "cause", " ".join(warning.split()[:3]))
 
 
 def scores(fit: Estimates, setting: Setting, data: pd.DataFrame) -> dict[str, float]:
