@@ -1,1 +1,1 @@
-"""Multiple imputation: completed tables that are made here, or that come stacked in one."""
+"""Multiple imputation: imputed data sets that are made here, or that come stacked in one file."""

@@ -15,11 +15,11 @@ COLUMNS = [
 
 
 def compare(
-    observed: Mapping[str, pd.Series], tables: Iterable[pd.DataFrame], request: Request
+    observed: Mapping[str, pd.Series], data_sets: Iterable[pd.DataFrame], request: Request
 ) -> pd.DataFrame:
-    """A row for each number and each level. A level's mean is its share.
+    """A row for each continuous column and each level. A level's mean is its share.
 
-    The imputed values' sums are a completed table's less the observed ones', so rows need not be matched.
+    The imputed values' sums are an imputed data set's less the observed ones', so no rows are matched.
     """
     levels = {name: _levels(column, request) for name, column in observed.items()}
     centres = {name: _values(column, levels[name]).mean(axis=0) for name, column in observed.items()}
@@ -32,10 +32,10 @@ def compare(
         )
 
     of_observed = {name: sums(name, column) for name, column in observed.items()}
-    of_tables = [{name: sums(name, table[name].dropna()) for name in observed} for table in tables]
+    of_data_sets = [{name: sums(name, data[name].dropna()) for name in observed} for data in data_sets]
     rows = []
     for name, column in observed.items():
-        of_imputed = np.mean([table[name] for table in of_tables], axis=0) - of_observed[name]
+        of_imputed = np.mean([of_one[name] for of_one in of_data_sets], axis=0) - of_observed[name]
         for k, level in enumerate(levels[name] or [None]):
             missing, total, squares = of_imputed[:, k]
             if missing > 0:  # a column that was left incomplete has no imputed values
@@ -51,7 +51,7 @@ def compare(
 
 
 def _levels(column: pd.Series, request: Request) -> list[object]:
-    """A column of numbers has none."""
+    """A continuous column has none."""
     if pd.api.types.is_numeric_dtype(column) and not request.is_categorical(str(column.name)):
         return []
     return list(pd.Categorical(column).remove_unused_categories().categories)

@@ -29,8 +29,8 @@ MOVING = {  # these change the estimates
     "censor_time": {"censor_time": "leaves"},
     "end": {"fit_until": "end"},
     "breslow": {"ties": "breslow"},
-    "drop": {"covariates": "gappy + group", "missing": "drop"},
-    "impute": {"covariates": "gappy + group", "missing": "impute", "imputations": 2},
+    "drop": {"covariates": "incomplete + group", "missing": "drop"},
+    "impute": {"covariates": "incomplete + group", "missing": "impute", "imputations": 2},
     "learners": {"learners": DecisionTreeClassifier(max_depth=2), "folds": 2},
 }
 STILL = {  # these must not
@@ -46,14 +46,18 @@ STILL = {  # these must not
 }
 OPTIONS = MOVING | STILL
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not OPTIONS[pair[0]].keys() & OPTIONS[pair[1]].keys()]
-ALLOWED_TO_MOVE = {("learners", "cluster")}  # a cluster is kept in one fold
+ALLOWED_TO_MOVE = {
+    ("learners", "cluster"),  # a cluster is kept in one fold
+    ("impute", "more horizons"),  # the outcome at each horizon is a predictor
+    ("impute", "curves"),  # and so is the outcome along a curve
+}
 
 
 @cache
 def data():
     kind = Kind(500, 3, ties="12 visits", competing=True, sampling="survey", clusters="12 even")
     drawn = kind.draw(np.random.default_rng(0))
-    return drawn.assign(gappy=drawn["x"].mask(drawn.index % 7 == 0), ended=drawn["event"].clip(upper=1))
+    return drawn.assign(incomplete=drawn["x"].mask(drawn.index % 7 == 0), ended=drawn["event"].clip(upper=1))
 
 
 def arguments(names):

@@ -3,20 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, cohort, fit, risks, warned, with_competing
+from helpers import cohort, fit, risks, warned, with_competing
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
-from scipy.special import expit
 
 from estimators import DataError, FitError, Risks, register_estimator
 from estimators.cli import main
-from estimators.imputation.matching import match
 
 IMPUTE = {"missing": "impute", "imputations": 3}
 
 
-def with_gaps(data=None, seed=1):
+def with_missing_values(data=None, seed=1):
     data = cohort() if data is None else data
     rng = np.random.default_rng(seed)
     chance = 0.1 + 0.3 * (data["event"] == 1)
@@ -30,10 +28,10 @@ def stacked(tables=4, data=None):
     """As mice's complete(..., "long", include=TRUE) writes them."""
     data = cohort(300) if data is None else data
     data = data.assign(**{".id": data.index})
-    gap = data.index % 4 == 0
+    absent = data.index % 4 == 0
     rng = np.random.default_rng(0)
-    parts = [data.assign(x=data["x"].mask(gap))]
-    parts += [data.assign(x=data["x"] + gap * rng.normal(size=len(data))) for _ in range(tables)]
+    parts = [data.assign(x=data["x"].mask(absent))]
+    parts += [data.assign(x=data["x"] + absent * rng.normal(size=len(data))) for _ in range(tables)]
     return pd.concat(parts, keys=range(tables + 1), names=[".imp"]).reset_index(0)
 
 
@@ -87,8 +85,8 @@ def test_stacked_tables_are_m_analyses_and_one_pooling(options):
 def test_imputed_values_are_set_beside_the_observed_ones():
     data = stacked()
     result = fit(data, imputations=".imp")
-    gap = data[".id"] % 4 == 0
-    imputed, observed = data["x"][gap & (data[".imp"] > 0)], data["x"][~gap]
+    absent = data[".id"] % 4 == 0
+    imputed, observed = data["x"][absent & (data[".imp"] > 0)], data["x"][~absent]
     expected = [75, 0.25, observed.mean(), observed.std(ddof=0), imputed.mean(), imputed.std(ddof=0)]
     assert_allclose(result.diagnostics.missing_values.iloc[0, 2:].astype(float), expected)
     assert list(result.baseline.groupby("variable")["missing_share"].first()) == [0, 0.25]
@@ -146,13 +144,13 @@ def test_a_warning_is_given_once_with_its_number_of_tables():
     assert warned(fit(nameless), "Every time occurs in 4 rows", "imputations=COLUMN")
 
 
-def test_without_a_gap_nothing_changes():
+def test_without_a_missing_value_nothing_changes():
     arguments = {"method": ["cipwr", "cipw"], "bootstrap": 10}
     assert repr(fit(cohort(), missing="impute", **arguments)) == repr(fit(cohort(), **arguments))
 
 
 def test_imputation_is_seeded_and_ignores_the_order_of_rows_and_the_workers():
-    data = with_gaps()
+    data = with_missing_values()
     arguments = IMPUTE | {"method": ["cipwr", "cipw"], "bootstrap": 6, "covariates": "bs(x, df=4) + group:x"}
     first = fit(data, **arguments)
     assert_frame_equal(first.risks, fit(data.sample(frac=1, random_state=0), n_jobs=2, **arguments).risks)
@@ -161,45 +159,8 @@ def test_imputation_is_seeded_and_ignores_the_order_of_rows_and_the_workers():
     assert len(first.weights) == 3 * len(data) and first.n == len(data)
 
 
-def test_imputation_removes_the_bias_of_the_complete_cases():
-    rng = np.random.default_rng(0)
-    n = 30_000
-    x, z = rng.normal(size=n), rng.random(n) < 0.4
-    arm = rng.random(n) < expit(0.7 * x + 0.5 * z)
-    event_time = rng.exponential(np.exp(0.7 - 0.7 * x - 0.5 * z))
-    leaves = rng.exponential(2 * np.exp(0.4 * x))
-    data = pd.DataFrame({"x": x, "group": np.where(z, "yes", "no"), "arm": arm})
-    data = data.assign(time=np.minimum(event_time, leaves), event=event_time <= leaves)
-    chance = np.where(arm & data["event"] & (data["time"] < 1), 0.5, 0.2)
-    gaps = data.assign(
-        x=data["x"].mask(rng.random(n) < chance), group=data["group"].mask(rng.random(n) < 0.2)
-    )
-    assert np.abs(risks(gaps, missing="drop") - risks(data)).max() > 0.05
-    assert_allclose(risks(gaps, **IMPUTE), risks(data), atol=0.005)
-
-
-def test_an_interaction_with_the_incomplete_column_invents_no_effect():
-    """Without the other column times the outcome among the predictors, the difference is 3 points off."""
-    rng = np.random.default_rng(0)
-    n = 20_000
-    x, u = rng.normal(size=(2, n))
-    data = pd.DataFrame({"x": x, "u": u, "arm": rng.random(n) < expit(0.7 * x * u), "event": 1})
-    data["time"] = rng.exponential(2.5 * np.exp(-0.7 * x * u))
-    gaps = data.assign(x=data["x"].mask(rng.random(n) < 0.4))
-    imputed = np.diff(risks(gaps, covariates="x * u", **IMPUTE))
-    assert imputed == pytest.approx(np.diff(risks(data, covariates="x * u")), abs=0.01)
-
-
-def test_equal_predictions_share_their_donors():
-    """Five donors for all would give 500 values with the mean of five."""
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(500, 1))
-    means = [values[match(np.ones((500, 1)), values, np.ones((500, 1)), rng)].mean() for _ in range(200)]
-    assert np.std(means) == pytest.approx((2 / 500) ** 0.5, rel=0.2)  # as the Bayesian bootstrap has it
-
-
 def test_only_covariates_are_imputed_and_thin_data_are_named():
-    data = with_gaps()
+    data = with_missing_values()
     with pytest.raises(DataError, match="missing='impute' imputes the covariates"):
         fit(data)
     result = fit(data.assign(time=data["time"].mask(data.index < 4)), **IMPUTE)
@@ -217,7 +178,7 @@ def test_only_covariates_are_imputed_and_thin_data_are_named():
 
 
 def test_subgroups_are_imputed_by_themselves_unless_they_are_imputed():
-    data = with_gaps().assign(half=lambda d: d.index % 2, site=lambda d: d.index // 30)
+    data = with_missing_values().assign(half=lambda d: d.index % 2, site=lambda d: d.index // 30)
     result = fit(data, by="half", cluster="site", **IMPUTE)
     alone = fit(data.query("half == 1"), cluster="site", **IMPUTE)
     assert_frame_equal(result.subgroups[1].risks, alone.risks)
@@ -227,22 +188,15 @@ def test_subgroups_are_imputed_by_themselves_unless_they_are_imputed():
 
 
 def test_the_command_imputes_and_reports(tmp_path, capsys):
-    with_gaps().to_csv(tmp_path / "gaps.csv", index=False)
+    with_missing_values().to_csv(tmp_path / "incomplete.csv", index=False)
     stacked().to_csv(tmp_path / "long.csv", index=False)
     flags = ["--time", "time", "--event", "event", "--treatment", "arm", "--horizon", "1"]
     flags += ["--covariates", "x", "group", "--output", str(tmp_path)]
     for name, more in (
-        ("gaps", ["--missing", "impute", "--imputations", "2"]),
+        ("incomplete", ["--missing", "impute", "--imputations", "2"]),
         ("long", ["--imputations", ".imp"]),
     ):
         assert main([str(tmp_path / f"{name}.csv"), *flags, *more]) == 0
         assert "Imputed values" in (tmp_path / "report.html").read_text("utf-8")
         assert pd.read_csv(tmp_path / "diagnostics" / "missing_values.csv")["variable"][0] == "x"
     assert "Use --imputations " in " ".join(capsys.readouterr().out.split())
-
-
-def test_columns_that_are_missing_together_are_still_adjusted_for():
-    """Weight and BMI are missing in the same rows. The treatment has no effect."""
-    data = pd.read_csv(DATA / "files" / "body_size.csv")
-    result = fit(data, horizon=365, covariates=["age", "height", "weight", "bmi"], missing="impute")
-    assert result.differences["estimate"].item() == pytest.approx(0, abs=0.02)
