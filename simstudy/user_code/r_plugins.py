@@ -5,15 +5,17 @@ import re
 import threading
 import uuid
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from estimators.errors import DataError, FitError
+from estimators.errors import DataError, FitError, listing
+from estimators.specifications.models import MODELS
 from estimators.specifications.registry import register_estimator
 from estimators.user_estimators.return_values import Risks
 from estimators.user_estimators.sample import Sample, log
-from simstudy.errors import StudyError
+from simstudy.errors import StudyError, notify
 from simstudy.processes import WorkerKilled
 from simstudy.user_code.external_inputs import setting_in_environment
 from simstudy.user_code.modules import PLUGIN_PREFIX
@@ -25,6 +27,8 @@ _LEADS_OUTSIDE = re.compile(
     r"read.*|fread|vroom|scan|dget|load|load_all|import|use|file|gzfile|url|pipe|system2?|shell"
     r"|sys\.source|sourceCpp|dyn\.load|Sys\.getenv"
 )
+# A method's keys that set up the working models, which an estimator in R cannot use.
+NOT_PASSED_TO_R = (*MODELS, "censoring_model", "ties", "fit_until", "pooled", "learners", "folds")
 
 
 class RWarning(Warning):
@@ -111,6 +115,16 @@ class REstimator:
             finally:
                 if process.printed:
                     log.debug("%s printed:\n%s", self.name, process.printed)  # which replay shows
+
+
+def warn_of_keys_not_passed(function: object, keys: Mapping[str, Any], where: str) -> None:
+    """`keys` are those of a method's config, with None for any that the user did not set."""
+    unused = [key for key in NOT_PASSED_TO_R if keys[key] is not None]
+    if unused and isinstance(function, REstimator):
+        notify(
+            f"Warning: {where} sets {listing(unused, 9)}, which an estimator in R does not receive. "
+            "Put what it needs under the method's options."
+        )
 
 
 def load_r_plugin(path: Path) -> None:

@@ -86,13 +86,19 @@ local(envir = new.env(parent = baseenv()), {
       calls <- utils::head(sys.calls()[-seq_len(depth)], -1)
       outcome$calls <<- vapply(utils::tail(calls, 50), describe_call, "")
     }
+    # stop() may be given a condition that is no error, such as a warning. Unhandled, that would end R.
+    stop_with_error <- function(condition) {
+      if (!inherits(condition, "error") && identical(sys.function(-1), stop)) {
+        stop(conditionMessage(condition), call. = FALSE)
+      }
+    }
     begin <- function() {
       depth <<- sys.nframe() + 1
       work()
     }
     tryCatch(
       {
-        value <- withCallingHandlers(begin(), warning = note_warning, error = note_calls)
+        value <- withCallingHandlers(begin(), condition = stop_with_error, warning = note_warning, error = note_calls)
         outcome$value <- value
       },
       error = function(condition) outcome$error <<- paste(conditionMessage(condition), collapse = " ")
@@ -145,7 +151,7 @@ local(envir = new.env(parent = baseenv()), {
     if (is.null(path)) {
       stop(
         "source() needs ", file, ", which was not found when the study started. Check that it exists, and ",
-        "source it at the top of your file, or write its whole path as one text.",
+        "source it at the top of your file, or write its whole path as one string.",
         call. = FALSE
       )
     }
@@ -193,6 +199,45 @@ local(envir = new.env(parent = baseenv()), {
     sapply(c("code", "functions", "packages", "texts"), collect, simplify = FALSE)
   }
 
+  # ---- Seeds, and the children that the package parallel forks
+
+  use_seed <- function(seed) {
+    set.seed(seed)
+    state$seed <- seed
+    state$children <- 0
+    if (isNamespaceLoaded("parallel") && .Platform$OS.type == "unix") parallel::mc.reset.stream()
+  }
+
+  # Replace a function of parallel with one that gets the original as its first argument.
+  wrap_in_parallel <- function(name, wrapper) {
+    namespace <- asNamespace("parallel")
+    original <- namespace[[name]]
+    unlockBinding(name, namespace)
+    assign(name, function(...) wrapper(original, ...), envir = namespace)
+    lockBinding(name, namespace)
+  }
+
+  adapt_parallel <- function(...) {
+    # parallel seeds a child from the clock, unless the generator is L'Ecuyer's. Derive its seed from ours.
+    wrap_in_parallel("mc.advance.stream", function(original, ...) {
+      state$children <- state$children + 1
+      original(...)
+    })
+    wrap_in_parallel("mc.set.stream", function(original) {
+      if (RNGkind()[[1]] == "L'Ecuyer-CMRG") {
+        return(original())
+      }
+      set.seed(state$seed)
+      use_seed(sample.int(.Machine$integer.max, state$children, replace = TRUE)[[state$children]])
+    })
+    # A finished child waits for SIGUSR1, which is blocked here because schedulers send it. So end at once.
+    wrap_in_parallel("mcexit", function(original, exit.code = 0L, send = NULL) {
+      if (!is.null(send)) try(parallel:::sendMaster(send, FALSE), silent = TRUE)
+      flush(stdout())
+      tools::pskill(Sys.getpid(), tools::SIGKILL)
+    })
+  }
+
   # ---- Loading
 
   register_estimator <- function(name, estimator) {
@@ -211,7 +256,7 @@ local(envir = new.env(parent = baseenv()), {
     state$may_read <- length(request$texts) == 0
     state$estimators <- list()
     attach(list(register_estimator = register_estimator, source = source_kept), name = "simstudy", warn.conflicts = FALSE)
-    set.seed(1) # so that whatever the file draws at its top is the same in each worker
+    use_seed(1) # so that whatever the file draws at its top is the same in each worker
     source_kept(state$plugin)
     found <- examine_all()
     state$may_read <- FALSE
@@ -259,7 +304,7 @@ local(envir = new.env(parent = baseenv()), {
   # Undo what a call did to the global variables, so that the next does not depend on which came before.
   restore_variables <- function() {
     global <- globalenv()
-    rm(list = setdiff(ls(global), names(state$variables)), envir = global)
+    rm(list = setdiff(ls(global, all.names = TRUE), names(state$variables)), envir = global)
     for (name in names(state$variables)) {
       before <- state$variables[[name]]
       if (!exists(name, global, inherits = FALSE) || !identical(global[[name]], before)) {
@@ -280,7 +325,7 @@ local(envir = new.env(parent = baseenv()), {
     directory <- getwd()
     state$read <- character()
     suppressWarnings(do.call(RNGkind, as.list(state$kinds))) # R warns of its old way to sample
-    set.seed(request$seed)
+    use_seed(request$seed)
     outcome <- attempt(function() estimator(sample))
     restore_options(settings)
     setwd(directory)
@@ -308,6 +353,10 @@ local(envir = new.env(parent = baseenv()), {
   }
 
   fix_locale()
+  if (.Platform$OS.type == "unix") {
+    setHook(packageEvent("parallel", "onLoad"), adapt_parallel)
+    if (isNamespaceLoaded("parallel")) adapt_parallel() # by the user's .Rprofile
+  }
   options(device = function(...) grDevices::pdf(NULL)) # a plot leaves no Rplots.pdf
   repeat {
     request <- next_request()

@@ -4,6 +4,7 @@ They go in the binary format of R's `serialize`, which "R Internals" describes. 
 """
 
 import json
+import re
 import struct
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ _HAS_TAG = 1 << 10
 _IS_UTF8 = 1 << 15
 _NA_INTEGER = -(2**31)
 _NA_DOUBLE = 0x7FF00000000007A2  # the bits of the NaN that is R's NA
+_SECONDS_IN_A_DAY = 86_400
 _HEADER = b"X\n" + struct.pack(">3i", 2, 0x030500, 0x020300)  # format 2, which every R since 2.3.0 reads
 
 
@@ -73,24 +75,54 @@ def _list(entries: Mapping[Any, Any], attributes: dict[str, Any]) -> bytes:
 
 def _column(column: pd.Series) -> bytes:
     """Text becomes a factor, and whatever pandas counts as missing becomes NA."""
-    column = column.infer_objects()
-    kind = column.dtype.kind
-    if kind == "b" or (kind in "iu" and column.between(_NA_INTEGER + 1, -_NA_INTEGER - 1).all()):
-        integers = column.astype("Int64").to_numpy(dtype=">i4", na_value=_NA_INTEGER)
-        return _vector(_LOGICAL if kind == "b" else _INTEGER, len(column), integers.tobytes())
-    if kind in "iuf":
-        doubles = column.to_numpy(dtype=float, na_value=np.nan)
-        bits = np.where(np.isnan(doubles), np.uint64(_NA_DOUBLE), doubles.view(np.uint64))
-        return _vector(_DOUBLE, len(column), bits.astype(">u8").tobytes())
+    content = pd.api.types.infer_dtype(column.dropna())
+    if content == "date":
+        return _doubles(_seconds_since_1970(column) / _SECONDS_IN_A_DAY, {"class": "Date"})
+    if content in ("datetime", "datetime64"):
+        return _doubles(_seconds_since_1970(column), {"class": ["POSIXct", "POSIXt"], "tzone": _zone(column)})
+    if content in ("timedelta", "timedelta64"):
+        days = pd.to_timedelta(column) / pd.Timedelta(days=1)
+        return _doubles(days, {"class": "difftime", "units": "days"})
+    if content in ("boolean", "empty"):
+        return _whole_numbers(_LOGICAL, column.astype("boolean"))
+    if content == "integer" and column.dropna().between(_NA_INTEGER + 1, -_NA_INTEGER - 1).all():
+        return _whole_numbers(_INTEGER, column)
+    if content in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return _doubles(column)
+    return _factor(column)
+
+
+def _seconds_since_1970(column: pd.Series) -> pd.Series:
+    """One value at a time, since a date such as 9999-12-31 overflows a column of nanoseconds."""
+    return pd.Series([np.nan if pd.isna(time) else pd.Timestamp(time).timestamp() for time in column])
+
+
+def _zone(column: pd.Series) -> str:
+    """The column's time zone, if that has a name such as Europe/Paris. R shows any other time in UTC."""
+    zone = str(getattr(column.dtype, "tz", None))
+    return zone if re.fullmatch(r"\w+/[\w/+-]+", zone) else "UTC"
+
+
+def _whole_numbers(kind: int, column: pd.Series, attributes: dict[str, Any] | None = None) -> bytes:
+    integers = column.astype("Int64").to_numpy(dtype=">i4", na_value=_NA_INTEGER)
+    return _vector(kind, len(column), integers.tobytes(), attributes)
+
+
+def _doubles(column: pd.Series, attributes: dict[str, Any] | None = None) -> bytes:
+    doubles = column.to_numpy(dtype=float, na_value=np.nan)
+    bits = np.where(np.isnan(doubles), np.uint64(_NA_DOUBLE), doubles.view(np.uint64))
+    return _vector(_DOUBLE, len(column), bits.astype(">u8").tobytes(), attributes)
+
+
+def _factor(column: pd.Series) -> bytes:
     if not isinstance(column.dtype, pd.CategoricalDtype):
         column = column.map(str, na_action="ignore").astype("category")
-    codes = column.cat.codes.to_numpy(dtype=int)
-    from_one = np.where(codes < 0, _NA_INTEGER, codes + 1)
+    codes = column.cat.codes.astype(int) + 1
     attributes = {
         "levels": [str(level) for level in column.cat.categories],
         "class": ["ordered", "factor"] if column.cat.ordered else "factor",
     }
-    return _vector(_INTEGER, len(column), from_one.astype(">i4").tobytes(), attributes)
+    return _whole_numbers(_INTEGER, codes.mask(codes == 0), attributes)
 
 
 def _vector(kind: int, length: int, content: bytes, attributes: dict[str, Any] | None = None) -> bytes:

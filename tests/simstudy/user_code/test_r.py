@@ -1,5 +1,6 @@
 """Estimators in R. They need Rscript, and nothing beyond base R."""
 
+import datetime
 import os
 import re
 import shutil
@@ -18,6 +19,7 @@ from estimators.errors import DataError, FitError
 from estimators.specifications.registry import REGISTRY
 from simstudy import StudyError, load_study, register_estimator, run_study
 from simstudy.config.planning import plan
+from simstudy.designs.base import DESIGNS
 from simstudy.processes import WorkerKilled
 from simstudy.run.replay import replay
 from simstudy.run.replicate import run_replicate
@@ -125,12 +127,95 @@ def test_the_sample_arrives_whole(rival):
         "cat('no newline'); message('hm'); system('echo program'); sink(nullfile()); plot(1); 1:3 / 10",
         "closeAllConnections(); options(OutDec = ',', digits = 1, warn = -1); setwd('..'); 1:3 / 10",
         "counter <<- counter + 1; stopifnot(!exists('made')); made <<- TRUE; 1:3 / 10 * counter",
+        "stopifnot(!exists('.made')); .made <<- TRUE; 1:3 / 10",
+        "signalCondition(simpleCondition('ignored')); try(stop('caught')); 1:3 / 10",
     ],
 )
 def test_ways_to_return_the_risks_and_what_does_no_harm(rival, body):
     for _ in range(2):
         assert estimates(rival(body, cohort(150, arms="ABé"))) == [0.1, 0.2, 0.3]
     assert sorted(os.listdir()) == ["body.txt", "plugin.R"]
+
+
+@needs_r
+def test_dates_and_missing_values_arrive_as_r_has_them(rival):
+    times = pd.to_datetime(["2020-02-29 13:30:00.5", None] * 75)
+    columns = {
+        "day": [datetime.date(1969, 12, 30), None] * 75,
+        "arrow_day": pd.array([datetime.date(1969, 12, 30), None] * 75, dtype="date32[pyarrow]"),
+        "open_end": datetime.date(9999, 12, 31),
+        "moment": times,
+        "in_paris": times.tz_localize("Europe/Paris"),
+        "with_offset": times.tz_localize("+02:00"),
+        "stay": pd.to_timedelta(["36h", None] * 75),
+        "count": [3, pd.NA] * 75,
+        "dose": [0.5, pd.NA] * 75,
+        "mixed": [1, pd.NA, 2.5] * 50,
+        "nullable": pd.array([3, None] * 75, dtype="Int64"),
+        "flag": [True, pd.NA] * 75,
+        "text": ["a", pd.NA] * 75,
+        "string": pd.array(["a", None] * 75, dtype="string"),
+        "nothing": [pd.NA] * 150,
+    }
+    body = """
+    with(sample$data[1:2, ], stopifnot(
+      identical(day, as.Date(c("1969-12-30", NA))), identical(arrow_day, day), open_end == "9999-12-31",
+      identical(moment, as.POSIXct(c("2020-02-29 13:30:00.5", NA), tz = "UTC")),
+      identical(in_paris, as.POSIXct(c("2020-02-29 13:30:00.5", NA), tz = "Europe/Paris")),
+      identical(with_offset, moment - 7200), identical(stay, as.difftime(c(1.5, NA), units = "days")),
+      identical(count, c(3L, NA)), identical(nullable, count), identical(dose, c(0.5, NA)),
+      identical(mixed, c(1, NA)), identical(flag, c(TRUE, NA)), identical(nothing, c(NA, NA)),
+      identical(text, factor(c("a", NA))), identical(string, text)
+    ))
+    1:3 / 10
+    """
+    assert estimates(rival(body, cohort(150).assign(**columns))) == [0.1, 0.2, 0.3]
+
+
+@needs_r
+@pytest.mark.parametrize(
+    "draws",
+    [
+        "parallel::mclapply(1:3, function(k) runif(1), mc.cores = 2)",
+        "parallel::mclapply(1:3, function(k) runif(1), mc.cores = 2, mc.preschedule = FALSE)",
+        "parallel::mccollect(lapply(1:3, function(k) parallel::mcparallel(runif(1))))",
+        "lapply(1:3, function(k) parallel::mclapply(1:2, function(k) runif(1), mc.cores = 2)[[1]])",
+    ],
+)
+def test_forked_children_are_seeded_and_exit(rival, draws):
+    first, again, other = (estimates(rival(f"unname(unlist({draws}))", seed=seed)) for seed in (1, 1, 2))
+    assert first == again and len({*first, *other}) == 6
+    server = psutil.Process(REGISTRY["rival"].function.start()._process.pid)
+    wait_for(lambda: not server.children(), 10)
+
+
+@needs_r
+def test_children_are_seeded_under_lecuyers_generator_too(project):
+    draws = "parallel::mccollect(lapply(1:3, function(k) parallel::mcparallel(runif(1))))"
+    write(f"unname(unlist({draws}))", top='library(parallel); RNGkind("L\'Ecuyer-CMRG")')
+    load_plugins([project / "plugin.R"])
+    first, again, other = (estimates(fit(cohort(150), method="rival", seed=seed)) for seed in (1, 1, 2))
+    assert first == again and len({*first, *other}) == 6
+
+
+@needs_r
+def test_a_name_that_two_files_register_gets_a_warning(project, capsys):
+    write("1:3 / 10")
+    code = "from simstudy import *\nregister_estimator('rival')(lambda sample: [0.5] * 3)\n"
+    code += "register_design('twice')(type('Twice', (Design,), {}))"
+    for name in ("first.py", "second.py"):
+        Path(name).write_text(code)
+    first, second, in_r = (project / name for name in ("first.py", "second.py", "plugin.R"))
+    for paths in ([first], [second, second]):
+        load_plugins(paths, DESIGNS)
+    assert capsys.readouterr().err == ""
+    load_plugins([first, second, in_r], DESIGNS)
+    assert capsys.readouterr().err.splitlines() == [
+        f"Warning: both {first} and {second} register the estimator 'rival'. The second is used.",
+        f"Warning: both {first} and {second} register the design 'twice'. The second is used.",
+        f"Warning: both {second} and {in_r} register the estimator 'rival'. The second is used.",
+    ]
+    assert REGISTRY["rival"].function.plugin.path == str(in_r)
 
 
 @needs_r
@@ -152,6 +237,9 @@ def test_errors_and_limits_of_its_own(rival):
         ("stop('no\n  luck, é')", "R error: no luck, é"),
         ("f <- function() f(); f()", "R error: "),
         ("options(warn = 2); warning('strict'); 1:3 / 10", "strict"),
+        ("tryCatch(warning('as error'), warning = function(w) stop(w))", "R error: as error"),
+        ("withCallingHandlers(warning('at once'), warning = function(w) stop(w)); 1:3", "R error: at once"),
+        ("stop(simpleCondition('no class'))", "R error: no class"),
         ("c(0.1, NA, 0.3)", "not finite"),
         ("c(0.1, 0.2)", "one risk for each"),
         ("NULL", "it returned NULL"),
