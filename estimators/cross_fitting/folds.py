@@ -3,6 +3,7 @@
 import functools
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -55,13 +56,20 @@ def cross_fit(
 
 def _each_fold(work: Any, count: int, n_jobs: int) -> Iterator[dict[str, Predicted]]:
     from joblib import delayed
+    from sklearn import config_context, get_config
+
+    settings = get_config()  # such as metadata routing, which a worker does not inherit
+
+    def in_worker(fold: int) -> dict[str, Predicted]:
+        with config_context(**settings):
+            return work(fold)
 
     start = time.perf_counter()
     yield work(0)
     if n_jobs == 1 or time.perf_counter() - start < WORTH_WORKERS:
         yield from map(work, range(1, count))
     else:
-        yield from streaming_workers(n_jobs, threads=False)(delayed(work)(k) for k in range(1, count))
+        yield from streaming_workers(n_jobs, threads=False)(map(delayed(in_worker), range(1, count)))
 
 
 def _without_fold(
@@ -79,6 +87,9 @@ def _without_fold(
         stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, fold, name_seed(name)))
         logs = failure = None
         with collected_warnings() as warned, seeded(stream, {}), _libraries(len(sys.modules)).limit(limits=1):
+            # These say nothing about the fit. The second is from scipy 1.18 with an older scikit-learn.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.filterwarnings("ignore", "Unknown solver options: iprint$")
             try:
                 fitted = _fitted(classifier, x.copy(), task.label[training], weights, stream)
                 probabilities = _probabilities(fitted, wanted.copy(), task.classes)
@@ -101,21 +112,27 @@ def _libraries(modules: int) -> Any:
 
 
 def _fitted(classifier: Any, x: Floats, y: Ints, weights: Floats | None, seed: np.random.SeedSequence) -> Any:
-    """A clone on one thread. Each `random_state` that the user left open is seeded."""
+    """Fit a clone on one thread. Each `random_state` that the user left at None is seeded."""
     from sklearn.base import clone
 
     fresh = clone(classifier, safe=False)
     parameters = fresh.get_params() if hasattr(fresh, "get_params") else {}
     rng = np.random.default_rng(seed)
     for name, value in sorted(parameters.items()):
-        last_part = name.rpartition("__")[2]
+        path, _, last_part = name.rpartition("__")
+        owner = parameters.get(path, fresh)
         if last_part == "random_state" and value is None:
             fresh.set_params(**{name: int(rng.integers(2**31))})
-        elif last_part == "n_jobs" and value is not None:
+        elif last_part == "n_jobs" and not (value is None and _is_from_sklearn(owner)):
             fresh.set_params(**{name: 1})
     arguments = {} if weights is None else {str(weight_argument(fresh)): weights.copy()}
     fresh.fit(x, y, **arguments)
     return fresh
+
+
+def _is_from_sklearn(estimator: Any) -> bool:
+    """There `n_jobs=None` means one thread, and another value may warn. In LightGBM it means every core."""
+    return estimator.fit.__module__.startswith("sklearn.")
 
 
 def _probabilities(fitted: Any, x: Floats, classes: int) -> Floats:

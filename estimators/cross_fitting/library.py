@@ -21,7 +21,7 @@ class PlainRegression:
     Its slight ridge penalty keeps it finite where a rare category has no event.
     """
 
-    inverse_penalty = 1.0
+    penalty = 1.0
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -29,7 +29,7 @@ class PlainRegression:
     def fit(self, x: Floats, y: Ints, sample_weight: Floats | None = None) -> Self:
         self.pieces = np.unique(x[:, -1])
         self.prepare(x, y)
-        self.regression = LogisticRegression(C=self.inverse_penalty, max_iter=1000)
+        self.regression = _ridge_logistic(self.penalty)
         self.regression.fit(self.basis(x), y, sample_weight=sample_weight)
         return self
 
@@ -70,7 +70,7 @@ class Products(PlainRegression):
     Of many features, only those whose values or squares differ most between the classes are multiplied.
     """
 
-    inverse_penalty = 0.1
+    penalty = 10.0
 
     def prepare(self, x: Floats, y: Ints) -> None:
         features = x[:, : self.width].clip(-REACH, REACH)
@@ -93,6 +93,14 @@ class Products(PlainRegression):
         terms -= self.centre
         terms /= self.scale
         return terms
+
+
+def _ridge_logistic(penalty: float) -> LogisticRegression:
+    """scikit-learn 1.10 replaced `C` by its inverse, `alpha`."""
+    regression = LogisticRegression(max_iter=1000)
+    if hasattr(regression, "alpha"):
+        return regression.set_params(alpha=penalty)
+    return regression.set_params(C=1 / penalty)
 
 
 def _between_classes(columns: Floats, y: Ints) -> Floats:

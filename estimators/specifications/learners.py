@@ -5,7 +5,7 @@ import json
 import pkgutil
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from estimators.errors import DataError, unknown
@@ -14,6 +14,7 @@ from estimators.imports import no_bytecode_cache
 MODELS = ("propensity", "censoring", "outcome")
 DEFAULT = "default"
 TARGET = "_target_"
+WEIGHT = "sample_weight"
 _FORMS = (
     "'default'; a classifier with fit and predict_proba, or a list of them; "
     "or a dict of those for propensity, censoring and outcome"
@@ -117,12 +118,18 @@ def _checked_classifier(value: Any, name: str) -> Any:
         raise DataError(f"{name} needs a classifier and not its class: write {value.__name__}().")
     if not hasattr(value, "fit"):
         raise DataError(f"{name} must be {_FORMS}, not {value!r}.")
-    if not hasattr(value, "predict_proba"):
+    if not hasattr(value, "predict_proba") and not _has_default_stacking(value):
         raise DataError(
             f"The learner {type(value).__name__} has no predict_proba. Use a classifier that gives "
             "probabilities, or wrap this one in scikit-learn's CalibratedClassifierCV."
         )
     return value
+
+
+def _has_default_stacking(classifier: Any) -> bool:
+    """A StackingClassifier without a `final_estimator` gains `predict_proba` only when it is fitted."""
+    parameters = classifier.get_params() if hasattr(classifier, "get_params") else {}
+    return any(name.endswith("final_estimator") and value is None for name, value in parameters.items())
 
 
 def _built(value: Any) -> Any:
@@ -136,18 +143,37 @@ def _built(value: Any) -> Any:
         return parameters
     target = pkgutil.resolve_name(parameters.pop(TARGET))
     arguments = parameters.pop("_args_", ())
+    for hydra_key in ("_convert_", "_recursive_"):  # inner recipes are always built, as plain lists and dicts
+        parameters.pop(hydra_key, None)
+    if parameters.pop("_partial_", False):
+        return partial(target, *arguments, **parameters)
     return target(*arguments, **parameters)
 
 
 def weight_argument(classifier: Any) -> str | None:
     """The argument of `fit` that takes sampling weights to the classifier, if there is one."""
+    from sklearn import get_config
+    from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
+
+    argument = _unrouted_weight_argument(classifier)
+    if argument and get_config()["enable_metadata_routing"]:
+        routing = get_routing_for_object(classifier)
+        if isinstance(routing, MetadataRouter):
+            return WEIGHT if routing.consumes("fit", [WEIGHT]) else None
+    return argument
+
+
+def _unrouted_weight_argument(classifier: Any) -> str | None:
     if _is_pipeline(classifier):
         step, last = classifier.steps[-1]
         inner = weight_argument(last)
         return None if inner is None else f"{step}__{inner}"
+    if hasattr(classifier, "named_estimators"):  # voting and stacking pass the weights to every member
+        members = [member for _, member in classifier.estimators if member != "drop"]
+        return WEIGHT if all(weight_argument(member) == WEIGHT for member in members) else None
     parameters = inspect.signature(classifier.fit).parameters
-    if "sample_weight" in parameters:
-        return "sample_weight"
+    if WEIGHT in parameters:
+        return WEIGHT
     passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     if passes_on and hasattr(classifier, "estimator"):  # as a search over parameters does
         return weight_argument(classifier.estimator)

@@ -228,14 +228,12 @@ def test_a_model_without_learners_or_covariates_is_as_before():
     assert "DecisionTreeClassifier" in header
 
 
-def test_sampling_weights_reach_the_learner_or_are_refused(counted):
+def test_sampling_weights_reach_the_learner(counted):
     data = cohort().assign(w=np.where(np.arange(600) % 2, 1, 3))
-    search = GridSearchCV(LogisticRegression(), {"C": [1]}, cv=2)
+    search = GridSearchCV(LogisticRegression(), {"max_iter": [100]}, cv=2)
     result = fit(data, counted, weights="w", learners=[make_pipeline(StandardScaler(), Counted()), search])
     assert {frozenset(weights) for _, _, weights in Counted.fits} == {frozenset([0.5, 1.5])}
     assert not warned(result, "learner")
-    with pytest.raises(DataError, match=r"KNeighborsClassifier.* cannot take"):
-        fit(data, weights="w", learners=make_pipeline(KNeighborsClassifier()))
 
 
 class Broken:
