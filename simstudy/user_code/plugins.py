@@ -32,9 +32,9 @@ def load_plugins(paths: Sequence[Path], designs: Mapping[str, type] = {}) -> Non
 
     It warns of a name that two files register, among the estimators or in the registry of `designs`.
     """
-    for entry in BUILT_IN:  # another scenario's plugin must not replace a built-in estimator here
-        if is_plugin(getattr(REGISTRY[entry.name].function, "__module__", None)):
-            REGISTRY[entry.name] = entry
+    for built_in in BUILT_IN:  # another scenario's plugin must not replace a built-in estimator here
+        if is_plugin(getattr(REGISTRY[built_in.name].function, "__module__", None)):
+            REGISTRY[built_in.name] = built_in
     if not paths:
         return
     for name in nearby_modules(script_too=False).keys() - _callers_modules:

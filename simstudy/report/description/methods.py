@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from estimators.errors import listing
 from estimators.specifications.method import OPTIONS, Method
+from estimators.specifications.models import MODELS
 from simstudy.report.description.data import by_scenario
 from simstudy.report.description.document import Block, Paragraph, Table, joined, sentence
 from simstudy.report.selection.merging import Shown
 from simstudy.report.selection.sources import as_built_in
 from simstudy.report.tables.factorial import ABSENT, short, shown
+from simstudy.user_code.r_plugins import NOT_PASSED_TO_R
 
 _ESTIMATORS = {
     "naive": "each arm's share of events, among the subjects whose outcome is known",
@@ -51,21 +54,17 @@ _TEMPLATES = {
     "weights": "subjects were weighted by {}",
     "cluster": "standard errors allowed for the clusters in {}",
 }
-_MODELS = ("propensity", "censoring", "outcome")
-# An estimator in R is given no formulas and no working models.
-_IN_R = {
-    **dict.fromkeys(_MODELS),
-    "censoring_process": "censoring",
-    **{name: OPTIONS[name].default for name in ("ties", "fit_until", "pooled", "learners")},
-}
-_SAID_ELSEWHERE = ("censoring_model", "se", "population", "focal")
+_OF_WORKING_MODELS = ("ties", "fit_until", "pooled", "learners", "folds")
+_DESCRIBED_ELSEWHERE = ("censoring_model", "se", "population", "focal")
+_RETURNED = "returned by the estimator"
 
 
 class _Entry(NamedTuple):
-    """A row of a table of methods, and what else is to be said of that method."""
+    """A row of a table of methods, and the remarks on that method which follow the table."""
 
     row: tuple[tuple[str, str], ...]
     remarks: tuple[str, ...]
+    is_built_in: bool
 
 
 def methods(runs: Sequence[Shown]) -> list[Block]:
@@ -84,12 +83,12 @@ def methods(runs: Sequence[Shown]) -> list[Block]:
         table = table.loc[:, (table != ABSENT).any()]
         blocks.append(Table(f"Methods{where}, with the terms of their working models.", table))
         blocks += _remarks(entries)
-    rows = [dict(entry.row) for _, entries in names_with for entry in entries]
-    return [*blocks, Paragraph(_in_general(runs, rows))]
+    text = _shared_details(runs, [entry for _, entries in names_with for entry in entries])
+    return [*blocks, Paragraph(text)] if text else blocks
 
 
 def _groups(runs: Sequence[Shown]) -> list[tuple[str, tuple[_Entry, ...]]]:
-    """One scenario's methods, grouped by the cells that have them, with words that say which those are."""
+    """One scenario's methods, grouped by their cells, each group with the condition that selects them."""
     runs_with: dict[_Entry, list[Shown]] = {}
     for run in runs:
         for label in run.manifest.labels:
@@ -104,12 +103,13 @@ def _settings(run: Shown, label: str) -> tuple[dict[str, Any], Method | None]:
     """A method's settings, in whichever format they were stored, and the method if it is built in."""
     definition = json.loads(run.backgrounds[label].definition)
     stored = run.manifest.methods[label]
-    described = {name: option.default for name, option in OPTIONS.items()} | {"interval": "wald"}
-    described |= {name: value for name, value in definition.items() if name in OPTIONS} | stored
+    settings = {name: option.default for name, option in OPTIONS.items()} | {"interval": "wald"}
+    settings |= {name: value for name, value in definition.items() if name in OPTIONS} | stored
     file = run.backgrounds[label].manifest.estimator_files.get(stored["estimator"], "")
     if file.lower().endswith(".r"):
-        described |= _IN_R
-    return described, as_built_in(label, described)
+        settings |= {name: OPTIONS[name].default if name in OPTIONS else None for name in NOT_PASSED_TO_R}
+        settings["censoring_process"] = "censoring"
+    return settings, as_built_in(label, settings)
 
 
 def _estimator(run: Shown, label: str) -> str:
@@ -122,43 +122,66 @@ def _estimator(run: Shown, label: str) -> str:
 
 
 def _entry(run: Shown, label: str) -> _Entry:
-    described, method = _settings(run, label)
-    row = {"Method": label, "Estimator": method.estimator.label if method else described["estimator"]}
-    for model in _MODELS:
-        row[model.capitalize()] = _terms(model, described, method)
-    row["Standard error"] = _standard_error(run, label, described, method)
-    remarks = [
-        _option(name, described[name]) for name in OPTIONS if _is_worth_saying(name, described, method)
-    ]
-    if method is None and any(described[model] not in (None, "1") for model in _MODELS):
-        remarks.append("the terms are those that the estimator was offered")
-    if described["censoring_process"] == "observed_censoring":
-        remarks.append("the censoring model was fitted to everyone's censoring time, as if that were known")
-    for name, value in described.get("options", {}).items():
+    settings, method = _settings(run, label)
+    row = {"Method": label, "Estimator": method.estimator.label if method else settings["estimator"]}
+    for model in MODELS:
+        row[model.capitalize()] = _terms(model, settings, method)
+    row["Standard error"] = _standard_error(run, label, settings, method)
+    remarks = _remarks_on_settings(settings, method) + _remarks_on_results(run, label)
+    return _Entry(tuple(row.items()), tuple(remarks), is_built_in=method is not None)
+
+
+def _remarks_on_settings(settings: dict[str, Any], method: Method | None) -> list[str]:
+    """A run does not record which working models a user-defined estimator requested."""
+    remarks = []
+    if method is None and any(settings[model] not in (None, "1") for model in MODELS):
+        remarks.append("the table gives the terms of the working models that the estimator could request")
+    condition = "" if method else "if requested, "
+    for name in OPTIONS:
+        remark = _option(name, settings[name]) if _is_reported(name, settings, method) else ""
+        if remark:
+            remarks.append(condition + remark if name in _OF_WORKING_MODELS else remark)
+    if settings["censoring_process"] == "observed_censoring":
+        remark = "the censoring model was fitted to everyone's censoring time, as if that were known"
+        remarks.append(condition + remark)
+    for name, value in settings.get("options", {}).items():
         remarks.append(f"the estimator's option {name} was {_value(value)}")
+    return remarks
+
+
+def _remarks_on_results(run: Shown, label: str) -> list[str]:
+    remarks = []
+    results = run.summary[run.summary["method"] == label]
+    lacking = _estimands_without_se(results)
+    if lacking and results["with_se"].any():
+        remarks.append(f"there was no standard error for {listing(lacking)}")
     if run.replicates is not None:
         rows = run.replicates[run.replicates["method"] == label]
         if rows["own_lower"].notna().any():
-            remarks.append("the estimator returned its own confidence limits")
+            remarks.append(f"the {100 * run.manifest.level:g}% confidence limits were {_RETURNED}")
         if rows["df"].notna().any():
             remarks.append("intervals used the t distribution")
-    return _Entry(tuple(row.items()), tuple(filter(None, remarks)))
+    return remarks
 
 
-def _is_worth_saying(name: str, described: dict[str, Any], method: Method | None) -> bool:
-    """Of a user's estimator it is not known which options have an effect, so those that are set are told."""
-    if name in _SAID_ELSEWHERE:
+def _estimands_without_se(results: pd.DataFrame) -> list[str]:
+    return list(results.loc[(results["replicates"] > 0) & (results["with_se"] == 0), "estimand"])
+
+
+def _is_reported(name: str, settings: dict[str, Any], method: Method | None) -> bool:
+    """Whether an option has an effect on a built-in method, or is set for a user-defined estimator."""
+    if name in _DESCRIBED_ELSEWHERE:
         return False
     if name in ("learners", "folds"):
-        return bool(described["learners"])
+        return bool(settings["learners"])
     if method is not None:
         return not OPTIONS[name].idle(method)
-    return name == "interval" or (name != "variance" and described[name] != OPTIONS[name].default)
+    return name == "interval" or (name != "variance" and settings[name] != OPTIONS[name].default)
 
 
-def _terms(model: str, described: dict[str, Any], method: Method | None) -> str:
-    formula = described[model]
-    if method is None:  # a user's estimator may use any model, or none
+def _terms(model: str, settings: dict[str, Any], method: Method | None) -> str:
+    formula = settings[model]
+    if method is None:  # a user-defined estimator may use any model, or none
         return ABSENT if formula in (None, "1") else formula
     if model == "censoring" and method.weighted_by and not method.weighted_by.cox:
         return "Kaplan–Meier"
@@ -183,24 +206,28 @@ def _option(name: str, value: Any) -> str:
     return f"{name} was {_value(value)} ({OPTIONS[name].help})"
 
 
-def _standard_error(run: Shown, label: str, described: dict[str, Any], method: Method | None) -> str:
-    """Whether a user's estimator gave its own SEs is not stored, and can only sometimes be told."""
-    resamples = run.backgrounds[label].manifest.bootstrap
-    rows = run.summary[run.summary["method"] == label]
-    if method is None and not rows["replicates"].any():
-        return "not known, as it always failed"
-    if method is None and not rows["with_se"].any():
+def _standard_error(run: Shown, label: str, settings: dict[str, Any], method: Method | None) -> str:
+    """A run does not record the source of its SEs. So name each source that the results leave possible."""
+    results = run.summary[run.summary["method"] == label]
+    if not results["with_se"].any():
         return "none"
-    if described["se"] == "jackknife":
-        return "jackknife"
-    kind = f"bootstrap, {resamples} resamples" if resamples else "none"
-    if method is not None and method.analytic:
-        kind = "influence function"
-    if described["cluster"] and described["se"] is None:
-        kind = f"jackknife if clusters are few, or else {kind}"
-    if method is None and described["se"] != "bootstrap":
-        return "its own" if kind == "none" else f"its own if it has one, or else {kind}"
-    return kind
+    resamples = run.backgrounds[label].manifest.bootstrap
+    bootstrap = f"bootstrap, {resamples} resamples"
+    if settings["se"] in ("bootstrap", "jackknife"):
+        return bootstrap if settings["se"] == "bootstrap" else "jackknife"
+    problems = run.problems.loc[run.problems["method"] == label, "kind"]
+    resamples_had_problems = problems.isin(["failed resample", "warning in a resample"]).any()
+    if method is None and _estimands_without_se(results) and not resamples_had_problems:
+        return _RETURNED  # resampling would have given every estimand an SE
+    is_analytic = method is not None and method.analytic
+    sources = [] if method else [_RETURNED]
+    if settings["cluster"] and not (is_analytic and settings["se"] == "analytic"):
+        sources.append("jackknife if clusters were few")
+    if is_analytic:
+        sources.append("influence function")
+    elif resamples:
+        sources.append(bootstrap)
+    return ", or else ".join(sources)
 
 
 def _remarks(entries: Sequence[_Entry]) -> list[Block]:
@@ -217,7 +244,7 @@ def _remarks(entries: Sequence[_Entry]) -> list[Block]:
 
 
 def _where(some: Sequence[Shown], runs: Sequence[Shown]) -> str:
-    """Words that pick these runs out of all of them."""
+    """A condition that selects these cells, such as " where n is 500"."""
     if len(some) == len(runs):
         return ""
     table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
@@ -226,8 +253,8 @@ def _where(some: Sequence[Shown], runs: Sequence[Shown]) -> str:
     left = table
     conditions = []
     values_of = {key: table.loc[is_chosen, key].unique() for key in table}
-    most_telling_first = sorted(table, key=lambda key: table[key].isin(values_of[key]).sum())
-    for key in most_telling_first:
+    most_selective_first = sorted(table, key=lambda key: table[key].isin(values_of[key]).sum())
+    for key in most_selective_first:
         values = values_of[key]
         kept = left[left[key].isin(values)]
         if len(kept) < len(left):
@@ -237,7 +264,9 @@ def _where(some: Sequence[Shown], runs: Sequence[Shown]) -> str:
     return where if len(left) == len(some) else f" in some of the cells{where}"
 
 
-def _in_general(runs: Sequence[Shown], rows: list[dict[str, str]]) -> str:
+def _shared_details(runs: Sequence[Shown], entries: list[_Entry]) -> str:
+    """Working models are known to have been fitted only for the built-in estimators."""
+    rows = [dict(entry.row) for entry in entries if entry.is_built_in]
     sentences = []
     if any(row["Propensity"] != ABSENT for row in rows):
         sentences.append("A propensity model was a multinomial logit.")
@@ -245,10 +274,14 @@ def _in_general(runs: Sequence[Shown], rows: list[dict[str, str]]) -> str:
         sentences.append("A censoring model was a Cox model, unless it is marked Kaplan–Meier.")
     if any(row["Censoring"] != ABSENT or row["Outcome"] != ABSENT for row in rows):
         sentences.append("Unless stated otherwise, censoring and outcome models were fitted in each arm.")
-    if any("bootstrap" in row["Standard error"] for row in rows):
+    bootstrapped = [entry for entry in entries if dict(entry.row)["Standard error"].startswith("bootstrap")]
+    if bootstrapped:
         sentences.append("Every model was fitted again in each bootstrap resample.")
-        if any(method.get("learners") for run in runs for method in run.manifest.methods.values()):
-            sentences.append("Learned scores were held fixed there.")
-    levels = " or ".join(dict.fromkeys(f"{100 * run.manifest.level:g}%" for run in runs))
-    sentences.append(f"Confidence intervals were {levels} Wald intervals, except where stated.")
+    if any("cross-fitted" in remark for entry in bootstrapped for remark in entry.remarks):
+        sentences.append("The learned scores were held fixed in the resamples.")
+    levels = dict.fromkeys(f"{100 * run.manifest.level:g}%" for run in runs if run.summary["with_se"].any())
+    if levels:
+        sentences.append(
+            f"Confidence intervals were {' or '.join(levels)} Wald intervals, except where stated."
+        )
     return " ".join(sentences)

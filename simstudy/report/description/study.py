@@ -1,4 +1,4 @@
-"""Put the description together: aims, data, estimands, methods and performance measures."""
+"""Assemble the methods text: aims, data, estimands, methods and performance measures."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,22 +10,28 @@ from estimators.formatting.text import decimals, number
 from estimators.specifications.populations import describe as describe_population
 from simstudy.designs.base import Target
 from simstudy.manifest import RISKS, Manifest
-from simstudy.measures import failed_fits
+from simstudy.measures import NULL_WITHIN, failed_fits, is_null
 from simstudy.published import paper
 from simstudy.report.description.data import by_scenario, data_models, designs_of, has_built_in_design
 from simstudy.report.description.document import Block, Heading, Paragraph, Table, joined, math, sentence
 from simstudy.report.description.methods import methods
-from simstudy.report.selection.merging import Shown
+from simstudy.report.selection.merging import Shown, each_result_once
 from simstudy.report.tables.factorial import ABSENT
 from simstudy.terminal import whom
 
 MOST_ESTIMANDS = 6  # in one table
 _KEYS = ["Scenario", "Design", "n", "Horizon", "Population"]
-_MEASURES = {"bias": "Bias", "emp_sd": "Empirical SD", "rmse": "RMSE", "coverage": "Coverage, % points"}
+_MEASURES = {
+    "bias": "Bias",
+    "emp_sd": "Empirical SD",
+    "rmse": "RMSE",
+    "coverage": "Coverage, percentage points",
+}
 
 
 def describe(runs: Sequence[Shown]) -> list[Block]:
     runs = [run for its_runs in by_scenario(runs).values() for run in its_runs]
+    unique = each_result_once(runs)
     return [
         Heading("Aims"),
         *_aims(runs),
@@ -40,8 +46,8 @@ def describe(runs: Sequence[Shown]) -> list[Block]:
         Heading("Performance measures"),
         Paragraph(_measures(runs)),
         Paragraph(_replicates(runs), "Replicates"),
-        *_precision(runs),
-        _failures(runs),
+        *_precision(unique),
+        _failures(unique),
         Paragraph(_software(runs), "Seed and software"),
     ]
 
@@ -87,7 +93,7 @@ def _definitions(runs: Sequence[Shown]) -> str:
     if any(manifest.names("log ratio") for manifest in manifests):
         sentences.append("A log ratio is the logarithm of the ratio of two risks.")
     if any(manifest.names(lost=True) for manifest in manifests):
-        sentences.append(f"The time lost is the integral of the risk from 0 to {math('τ')}.")
+        sentences.append(f"The restricted mean time lost is the integral of the risk from 0 to {math('τ')}.")
     others = [name for manifest in manifests for name in manifest.names("other")]
     if others:
         sentences.append(f"Our own estimators also returned {joined(others)}.")
@@ -118,9 +124,9 @@ def _origins_of_truths(runs: Sequence[Shown]) -> str:
                 by_quadrature = manifest.design["kind"] == "parametric"
                 ways.append("found by quadrature" if by_quadrature else "computed exactly over the cohort")
             else:  # a time lost that is read from a summary has no record of its draws
-                ways.append("simulated" if target.lost else "stated by the design's code")
+                ways.append("simulated" if target.lost else "given by the design's code")
         if run.summary.loc[run.summary["estimand"].isin(manifest.names("other")), "truth"].notna().any():
-            ways.append("stated by the design's code")
+            ways.append("given by the design's code")
         errors.append(run.summary["truth_mcse"].max())
     text = f"True values were {', or '.join(dict.fromkeys(ways))}."
     largest = pd.Series(errors).max()
@@ -173,13 +179,14 @@ def _measures(runs: Sequence[Shown]) -> str:
         "as defined by Morris, White and Crowther (Statistics in Medicine 2019). Power, or the type I error "
         "where the truth is 0, is the share of intervals that exclude 0."
     )
+    summary = pd.concat([run.summary[["truth", "truth_mcse"]] for run in runs])
+    if (is_null(summary["truth"], summary["truth_mcse"]) & (summary["truth_mcse"] > 0)).any():
+        text += f" Here a simulated truth within {NULL_WITHIN} Monte Carlo SEs of 0 counts as 0."
     references = [run.manifest.reference for run in runs if run.manifest.reference]
     if references:
         names = " or ".join(dict.fromkeys(references))
-        text += (
-            f" An RMSE ratio divides a method's RMSE by that of {names}, on the data sets where both have "
-        )
-        text += "an estimate."
+        text += f" An RMSE ratio divides a method's RMSE by that of {names}, "
+        text += "on the data sets where both have an estimate."
     return text
 
 

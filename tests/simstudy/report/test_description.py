@@ -1,4 +1,4 @@
-"""The study in words. Its formulas are read back from the Markdown, and simulated by themselves."""
+"""The methods text. Its formulas are read back from the Markdown, and simulated by themselves."""
 
 import re
 import shutil
@@ -10,6 +10,8 @@ import pytest
 from helpers import DATA, ROOT
 from scipy import stats
 
+from estimators import Risks
+from estimators.specifications.models import MODELS
 from simstudy import Design, register_design, register_estimator, run_study, simulate
 from simstudy.report import build
 from simstudy.report.figures import drawing
@@ -217,9 +219,87 @@ def test_methods_in_different_shards_and_one_that_always_fails(described, tmp_pa
         run_study({"design": VARIED, "methods": {name: {"estimator": name}}}, shard=shard, **options)
     text = described(tmp_path / "out")
     assert "2 data sets, which were not the same ones" in text and "every method to the same" not in text
-    assert "not known, as it always failed" in text and "its own |" not in text
+    assert "Standard error" in text and "returned by" not in text and "bootstrap" not in text
 
 
+def shares(sample):
+    return sample.outcome.groupby(sample.arm).mean()
+
+
+@pytest.fixture
+def methods_text(described, tmp_path):
+    """The section on the methods, for a study of one method."""
+
+    def methods_text(method, bootstrap=4):
+        scenario = {"design": VARIED, "models": dict.fromkeys(MODELS, "X1"), "methods": {"m": method}}
+        options = SMALL | {"bootstrap": bootstrap, "truth_draws": 1000, "output_dir": tmp_path / "out"}
+        text = described(run_study(scenario, **options).folder)
+        return text.partition("## Methods")[2].partition("## Performance")[0]
+
+    return methods_text
+
+
+def fails_in_resamples(sample):
+    assert sample.subject.is_unique
+    return shares(sample)
+
+
+@pytest.mark.parametrize(
+    ("function", "method", "bootstrap", "source"),
+    [
+        (None, {"estimator": "naive"}, 4, "bootstrap, 4 resamples"),
+        (None, {"estimator": "naive"}, 0, "none"),
+        (shares, {"se": "bootstrap"}, 4, "bootstrap, 4 resamples"),
+        (shares, {}, 4, "returned by the estimator, or else bootstrap, 4 resamples"),
+        (fails_in_resamples, {}, 4, "none"),
+        (lambda sample: Risks(shares(sample), np.eye(2)), {}, 0, "returned by the estimator"),
+        (lambda sample: Risks(shares(sample), limits={"b vs a": (-1, 1)}), {}, 4, "none"),
+    ],
+)
+def test_the_source_of_the_standard_errors_follows_from_the_results(
+    methods_text, function, method, bootstrap, source
+):
+    register_estimator("mine")(function or shares)
+    text = methods_text({"estimator": "mine"} | method, bootstrap)
+    assert f"| {source} |" in text
+    assert ("each bootstrap resample" in text) == source.startswith("bootstrap")
+    assert ("Wald intervals" in text) == (source != "none")
+
+
+def test_an_se_for_one_estimand_only_is_not_taken_for_a_bootstrap(methods_text):
+    register_estimator("mine")(lambda sample: Risks(shares(sample), other={"k": 1.0}, se={"k": 0.1}))
+    text = methods_text({"estimator": "mine"})
+    assert "| returned by the estimator |" in text and "bootstrap" not in text
+    assert "no standard error for b vs a, risk a, risk b." in text
+
+
+@pytest.mark.parametrize(("estimator", "has_cox"), [("cipw", True), ("caipw_wang", False), ("mine", False)])
+def test_a_cox_censoring_model_is_claimed_only_where_one_is_known_to_be_fitted(
+    methods_text, estimator, has_cox
+):
+    register_estimator("mine")(shares)
+    text = methods_text({"estimator": estimator}, bootstrap=0)
+    assert ("Cox" in text) == has_cox
+    assert ("multinomial logit" in text) == (estimator != "mine")
+
+
+def test_options_of_the_working_models_are_conditional_for_a_users_estimator(methods_text):
+    register_estimator("mine")(shares)
+    text = methods_text({"estimator": "mine", "ties": "breslow"}, bootstrap=0)
+    assert "could request; if requested, Cox models used Breslow's rule" in text
+
+
+def test_a_failure_that_two_cells_share_counts_once(described, tmp_path):
+    register_estimator("never")(lambda sample: 1 / 0)
+    for formula in ("X1", "age_years"):
+        methods = {"never": {"estimator": "never"}, "ipw": {"estimator": "ipw", "propensity": formula}}
+        run_study(
+            {"design": VARIED, "methods": methods}, output_dir=tmp_path / "out", truth_draws=1000, **SMALL
+        )
+    assert "never: 2 of 2 fits" in described(tmp_path / "out")
+
+
+@pytest.mark.r
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
 def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(described, tmp_path):
     plugin = tmp_path / "rival.R"
@@ -228,4 +308,4 @@ def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(de
     scenario |= {"models": {"propensity": "X1", "outcome": "X1"}, "fit_until": "end"}
     text = described(run_study(scenario, output_dir=tmp_path / "out", truth_draws=1000, **SMALL).folder)
     methods = text.partition("## Methods")[2].partition("## Performance")[0]
-    assert "rival" in methods and not re.search("X1|offered|Cox|propensity model", methods)
+    assert "rival" in methods and not re.search("X1|request|Cox|propensity model", methods)
