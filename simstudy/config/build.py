@@ -26,7 +26,7 @@ from simstudy.config.methods import build_methods
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
 from simstudy.config.study import SETTINGS, Job, Study
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
-from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, is_built_in
+from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, explaining_immutability, is_built_in
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve
 from simstudy.errors import StudyError
@@ -229,7 +229,8 @@ def _design(values: dict[str, Any]) -> Design:
     if inspect.isabstract(kind):
         raise StudyError(f"{kind.__name__} must define: {listing(sorted(kind.__abstractmethods__))}.")
     fields = {key: value for key, value in values.items() if key != "kind"}
-    design = convert(kind, fields, "scenario.design")
+    with explaining_immutability():
+        design = convert(kind, fields, "scenario.design")
     if len(design.arms) < 2 or len(set(design.arms)) < len(design.arms):
         raise StudyError(f"scenario.design.arms needs two or more different labels, not {list(design.arms)}.")
     if not 0 < design.horizon < float("inf"):

@@ -268,12 +268,26 @@ def is_built_in(design: Design) -> bool:
 
 
 @contextlib.contextmanager
+def explaining_immutability() -> Iterator[None]:
+    """Explain the error that a user's design gets if it assigns to an attribute of `self`."""
+    try:
+        yield
+    except dataclasses.FrozenInstanceError as error:
+        raise StudyError(
+            f"A design cannot store anything on self ({error}), since it serves all data sets and the truth. "
+            "To share a random draw between its methods, return the draw as a column from covariates. For a "
+            "value that depends only on its fields, use functools.cached_property."
+        ) from error
+
+
+@contextlib.contextmanager
 def randomness(design: Design, seed: np.random.SeedSequence) -> Iterator[np.random.Generator]:
     """The generator for a design's methods. Any others that a user's design may draw from are seeded too."""
     if is_built_in(design):
         yield np.random.default_rng(seed)
         return
-    with seeded(seed, generators_of(design.event_times)):  # a bound method leads to the whole class
+    generators = generators_of(design.event_times)  # a bound method leads to the whole class
+    with seeded(seed, generators), explaining_immutability():
         yield np.random.default_rng(seed)
 
 

@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from estimators.arrays import Floats, Ints
 from estimators.specifications.populations import tilt
 from simstudy.designs.base import BuiltIn, Target, register_design
 from simstudy.designs.covariates import Copula, Covariate, from_score
 from simstudy.designs.predictors import Slopes, factors, predictor
-from simstudy.designs.quadrature import Predictors, comes_first
+from simstudy.designs.quadrature import MANY_TIME_NODES, Predictors, Resolution, Rule, comes_first
 from simstudy.designs.times import Never, PerArm, TimeLaw, coefficients
 from simstudy.errors import StudyError
 
-# The most nodes of a quadrature rule.
-NODES = 5_000_000  # for a risk
-COMPETING_NODES = 200_000  # for a truth that also integrates over time
-SHARE_NODES = 80_000  # for a censored share
-AGREEMENT = 1e-6  # of a truth with that of a coarser rule
+# The quadrature rules to try in turn.
+SMALL_RULE = Resolution(200_000)
+LARGE_RULE = Resolution(5_000_000)  # too slow for an integral over time
+PEAKED_RULE = Resolution(20_000, MANY_TIME_NODES)
+ROUGH_RULE = Resolution(80_000)  # for the targets, which need many integrals
+TOLERANCE = 1e-6  # between a truth and that of the second rule
 
 
 @register_design("parametric")
@@ -99,7 +101,7 @@ class Parametric(BuiltIn):
 
     def propensities(self, x: pd.DataFrame) -> Floats:
         etas = [predictor(self.treatment, x, arm, len(x)) for arm in range(len(self.arms))]
-        return _shares(np.array(etas)).T
+        return softmax(etas, axis=0).T
 
     def event_times(self, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:
         return _draw_times(self.event, x, arm, rng)
@@ -111,38 +113,37 @@ class Parametric(BuiltIn):
         return None if isinstance(self.competing, Never) else _draw_times(self.competing, x, arm, rng)
 
     def exact(self, target: Target) -> list[float] | None:
-        """By quadrature, if two rules within the budget agree."""
+        """By quadrature, if two rules agree."""
         treatment = {} if target.population == "ATE" else self.treatment
         key = repr((self.baseline, self._copula, treatment, self.event, self.competing, self.arms, target))
         if key not in _TRUTHS:
-            for budget in self._budgets(target):
-                _TRUTHS[key] = self._integrate(target, budget)
+            for resolution in self._resolutions(target):
+                _TRUTHS[key] = self._checked_integrals(target, resolution)
                 if _TRUTHS[key] is not None:
                     break
         return _TRUTHS[key]
 
-    def _budgets(self, target: Target) -> list[int]:
-        """The numbers of nodes to try in turn."""
+    def _resolutions(self, target: Target) -> list[Resolution]:
         over_time = target.lost or not isinstance(self.competing, Never)
         if over_time:
-            return [COMPETING_NODES]
+            return [SMALL_RULE, PEAKED_RULE]
         if target == Target(self.horizon):
-            return [NODES]
-        return [COMPETING_NODES, NODES]
+            return [LARGE_RULE]
+        return [SMALL_RULE, LARGE_RULE]
 
-    def _integrate(self, target: Target, budget: int) -> list[float] | None:
-        tolerance = AGREEMENT * target.horizon if target.lost else AGREEMENT
+    def _checked_integrals(self, target: Target, resolution: Resolution) -> list[float] | None:
+        tolerance = TOLERANCE * target.horizon if target.lost else TOLERANCE
         values = []
         for arm in range(len(self.arms)):
-            fine = self._integral(target, arm, budget, fineness=1.0)
-            coarse = self._integral(target, arm, budget, fineness=0.8)
-            if fine is None or coarse is None or not abs(fine - coarse) < tolerance:
+            value = self._integral(target, arm, resolution)
+            error = abs(value - self._integral(target, arm, resolution.second()))
+            if not error < tolerance:
                 return None
-            values.append(fine)
+            values.append(value)
         return values
 
-    def _integral(self, target: Target, arm: int, budget: int, fineness: float) -> float | None:
-        """One arm's value by one rule, or None if the budget allows no rule."""
+    def _integral(self, target: Target, arm: int, resolution: Resolution) -> float:
+        """One arm's value by one rule, or NaN if the budget is too small for a rule."""
         laws = (self.event, self.competing)
         tilted = target.population != "ATE"
         # The predictors are those of the two times, then any weight, and last any of the treatment.
@@ -151,43 +152,45 @@ class Parametric(BuiltIn):
             slopes.append(({target.weights: 1.0}, 0))
         if tilted:
             slopes += self._treatment_slopes()
-        rule = Predictors(self.baseline, self._copula, slopes).product_rule(budget, fineness)
+        rule = Predictors(self.baseline, self._copula, slopes).product_rule(resolution)
         if rule is None:
-            return None
+            return np.nan
 
         etas, mass = rule
         if target.weights:
             mass = mass * etas[2]
         if tilted:
-            scores = _shares(etas[-len(self.arms) :]).T
+            scores = softmax(etas[-len(self.arms) :], axis=0).T
             mass = mass * tilt(scores, target.population, target.focal_among(self.arms))
-        total = np.sum(mass * comes_first(laws, etas[:2], arm, target.horizon, target.lost))
+        values = comes_first(laws, etas[:2], arm, target.horizon, resolution.time_nodes, target.lost)
+        total = np.sum(mass * values)
         return float(total / mass.sum() if target.weights or tilted else total)
 
-    def rough_risk(self, arm: int) -> float:
-        """An arm's risk from the smaller rule that also serves the `censored_share`."""
+    def rough_risk(self, arm: int, resolution: Resolution) -> float:
+        """An arm's risk by a single rule, for solving the targets."""
         laws = (self.event, self.competing)
-        etas, mass = self._rough_rule(_slopes_of(laws, arm))
-        return float(np.sum(mass * comes_first(laws, etas, arm, self.horizon)))
+        etas, mass = self._rough_rule(_slopes_of(laws, arm), resolution)
+        return np.sum(mass * comes_first(laws, etas, arm, self.horizon, resolution.time_nodes))
 
-    def censored_share(self) -> float:
-        """The chance of being censored before the horizon and before any event."""
+    def censored_share(self, resolution: Resolution = ROUGH_RULE) -> float:
+        """The probability of being censored before the horizon and before any event, by a single rule."""
         laws = (self.censoring, self.event, self.competing)
         share = 0.0
         for arm in range(len(self.arms)):
-            etas, mass = self._rough_rule(_slopes_of(laws, arm) + self._treatment_slopes())
-            propensity = _shares(etas[3:])[arm]
-            censored = comes_first(laws, etas[:3], arm, self.horizon)
+            etas, mass = self._rough_rule(_slopes_of(laws, arm) + self._treatment_slopes(), resolution)
+            propensity = softmax(etas[3:], axis=0)[arm]
+            censored = comes_first(laws, etas[:3], arm, self.horizon, resolution.time_nodes, wins_ties=False)
             share += np.sum(mass * propensity * censored)
-        return float(share)
+        return share
 
     def _treatment_slopes(self) -> list[tuple[Slopes, int]]:
         return [(self.treatment, arm) for arm in range(len(self.arms))]
 
-    def _rough_rule(self, slopes: list[tuple[Slopes, int]]) -> tuple[Floats, Floats]:
+    def _rough_rule(self, slopes: list[tuple[Slopes, int]], resolution: Resolution) -> Rule:
         predictors = Predictors(self.baseline, self._copula, slopes)
-        budget = SHARE_NODES // 8 if len(predictors.laws) <= 2 else SHARE_NODES
-        return predictors.product_rule(budget) or predictors.scattered_rule()
+        if len(predictors.laws) <= 2:
+            resolution = resolution._replace(budget=resolution.budget // 8)
+        return predictors.product_rule(resolution) or predictors.sobol_rule()
 
 
 _TRUTHS: dict[str, list[float] | None] = {}  # a sweep asks for each several times
@@ -195,12 +198,6 @@ _TRUTHS: dict[str, list[float] | None] = {}  # a sweep asks for each several tim
 
 def _slopes_of(laws: tuple[TimeLaw, ...], arm: int) -> list[tuple[Slopes, int]]:
     return [(coefficients(law), arm) for law in laws]
-
-
-def _shares(eta: Floats) -> Floats:
-    """The probabilities of a multinomial logit, with a row for each arm."""
-    odds = np.exp(eta - eta.max(axis=0))
-    return odds / odds.sum(axis=0)
 
 
 def _draw_times(law: TimeLaw, x: pd.DataFrame, arm: Ints, rng: np.random.Generator) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from estimators.arrays import Floats
 from simstudy.designs.covariates import Bernoulli, Copula, Covariate, Normal, Uniform, from_score
 from simstudy.designs.predictors import Slopes, factors, predictor
-from simstudy.designs.times import Never, TimeLaw, kinks, of_arm
+from simstudy.designs.times import Logistic, Never, TimeLaw, kinks, of_arm
 
 # The nodes for one variable.
 MOST_NORMAL = 1001
@@ -20,16 +20,42 @@ MOST_UNIFORM = 48
 
 Rule = tuple[Floats, Floats]  # (k, m) predictors at the nodes, and the nodes' (m,) masses
 
+# The nodes for each time interval. Both are odd, for the reason that `Resolution.nodes` gives.
+TIME_NODES = 27
+MANY_TIME_NODES = 271  # for a sharply peaked time
+
+
+class Resolution(NamedTuple):
+    """The size of a quadrature rule. A result is trusted only if its `second` rule gives the same.
+
+    Attributes
+    ----------
+    budget : the most nodes over all covariates together
+    time_nodes : the nodes for each time interval
+    """
+
+    budget: int
+    time_nodes: int = TIME_NODES
+    is_second: bool = False
+
+    def second(self) -> "Resolution":
+        """A rule with other nodes for every variable: fewer for covariates, and more for time."""
+        return Resolution(self.budget, self.time_nodes * 4 // 3, is_second=True)
+
+    def nodes(self, size: int) -> int:
+        """The nodes for a covariate that has `size` in the first rule.
+
+        The second rule's number is odd, since two even rules would agree on any step near the median.
+        """
+        return int(0.8 * size) | 1 if self.is_second else size
+
 
 def _tanh_sinh(size: int) -> tuple[Floats, Floats]:
-    """A rule on [0, 1] that is untroubled by steep ends."""
+    """A rule on [0, 1] that stays accurate if the integrand is steep at the ends."""
     steps = np.linspace(-2.75, 2.75, size)
     places = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))
     masses = np.cosh(steps) * places * (1 - places)
     return places, masses / masses.sum()
-
-
-_PLACES, _MASSES = _tanh_sinh(27)
 
 
 def _in_arm(slopes: Slopes, arm: int) -> dict[str, Any]:
@@ -111,9 +137,9 @@ class Predictors:
         at_means = np.array([predictor(slopes, x, 0, columns.shape[1]) for slopes in self.slopes])
         return at_means + self.loadings @ scores[:reduced]
 
-    def product_rule(self, budget: int, fineness: float = 1.0) -> Rule | None:
-        """With at most `budget` nodes, or None if that leaves too few for a normal variable."""
-        sizes = self._sizes(budget)
+    def product_rule(self, resolution: Resolution) -> Rule | None:
+        """None if the budget leaves too few nodes for a normal variable."""
+        sizes = self._sizes(resolution.budget)
         if sizes is None:
             return None
         columns = np.empty((0, 1))
@@ -121,9 +147,9 @@ class Predictors:
         for position, (law, size) in enumerate(zip(self.laws, sizes, strict=True)):
             k = position - len(self.free)  # its place among the normals
             if k >= 0 and isinstance(law, Bernoulli):
-                nodes, weights = self._either_side(law, k, columns, int(fineness * size / 2))
+                nodes, weights = self._either_side(law, k, columns, resolution.nodes(size // 2))
             else:
-                nodes, weights = law.quadrature(int(fineness * size))
+                nodes, weights = law.quadrature(resolution.nodes(size))
                 nodes = np.tile(nodes, (len(mass), 1))
             # Each node so far is combined with each of this variable's.
             columns = np.vstack([np.repeat(columns, nodes.shape[1], axis=1), nodes.ravel()])
@@ -161,7 +187,7 @@ class Predictors:
         nodes = np.hstack([ndtri(below * places), -ndtri(above * places)])
         return nodes.clip(-40, 40), np.hstack([below * masses, above * masses])
 
-    def scattered_rule(self) -> Rule:
+    def sobol_rule(self) -> Rule:
         """Sobol' points, for any number of variables. It is good to about 1e-4."""
         from scipy.stats.qmc import Sobol
 
@@ -184,37 +210,45 @@ def _size(law: Covariate, leads: bool, normal: int) -> int:
 
 
 def comes_first(
-    laws: Sequence[TimeLaw], etas: Floats, arm: int, horizon: float, lost: bool = False
+    laws: Sequence[TimeLaw],
+    etas: Floats,
+    arm: int,
+    horizon: float,
+    time_nodes: int,
+    lost: bool = False,
+    wins_ties: bool = True,
 ) -> Floats:
-    """At each node, the chance that the first of these independent times is the earliest, and by the horizon.
+    """At each node, the probability that the first of these independent times is earliest, by the horizon.
 
-    That is the others' survival, integrated over the first one's quantiles from kink to kink. With `lost`,
-    each such time counts for what is left until the horizon.
+    The other times' survival is integrated over the first time's quantiles. With `lost`, each time is
+    weighted by the time that remains until the horizon. Times can be tied only at 0.
     """
     first = laws[0]
     first_eta = etas[0]
     others = [(law, eta) for law, eta in zip(laws[1:], etas[1:], strict=True) if not isinstance(law, Never)]
-    with np.errstate(over="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):  # a NaN fails the comparison with the second rule
         if (not others and not lost) or isinstance(first, Never):
             return 1 - first.survival(horizon, first_eta, arm)
         levels = [np.ones(len(first_eta))]
-        levels += [first.survival(end, first_eta, arm) for end in _ends(laws, arm, horizon, lost)]
-        chance = np.zeros(len(first_eta))
+        levels += [first.survival(end, first_eta, arm) for end in _interval_ends(laws, arm, horizon)]
+        probability = np.zeros(len(first_eta))
         for high, low in pairwise(levels):
-            for place, mass in zip(_PLACES, _MASSES, strict=True):
+            for place, mass in zip(*_tanh_sinh(time_nodes), strict=True):
                 u = np.clip(low + (high - low) * place, 1e-300, 1 - 1e-16)
-                time = np.minimum(first.inverse(u, first_eta, np.asarray(arm)), horizon)
+                time = np.minimum(first.inverse(u, first_eta, arm), horizon)
                 others_later = prod(law.survival(time, eta, arm) for law, eta in others)
+                if wins_ties:
+                    others_later = np.where(time > 0, others_later, 1)
                 gain = horizon - time if lost else 1.0
-                chance += gain * mass * (high - low) * others_later
-    return chance
+                probability += gain * mass * (high - low) * others_later
+    return probability
 
 
-def _ends(laws: Sequence[TimeLaw], arm: int, horizon: float, lost: bool) -> list[float]:
-    """The ends of the stretches of time within which the integrand is smooth."""
+def _interval_ends(laws: Sequence[TimeLaw], arm: int, horizon: float) -> list[float]:
+    """The ends of the time intervals within which the integrand is smooth."""
     ends = {horizon}
-    if lost:
-        ends.add(0.0)  # a logistic time has a mass there
+    if isinstance(laws[0], Logistic):
+        ends.add(0.0)  # it has a point mass there
     for law in laws:
         ends.update(kink for kink in kinks(law, arm) if 0 < kink < horizon)
     return sorted(ends)

@@ -8,7 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from simstudy.designs.parametric import Parametric
+from estimators.errors import listing
+from simstudy.designs.parametric import ROUGH_RULE, Parametric
+from simstudy.designs.quadrature import MANY_TIME_NODES, Resolution
 from simstudy.designs.times import Logistic, LogNormal, PerArm, TwoPhase, Weibull, coefficients, of_arm
 from simstudy.errors import StudyError
 
@@ -16,6 +18,8 @@ DIGITS = 7  # of a solved value. The seeds derive from it, so it must be the sam
 REACH = 64  # the largest shift of an intercept that is tried
 LATE_REACH = 12  # the same for the log of a late_ratio
 LATE_RATIO = "event.late_ratio"
+TOLERANCE = 1e-3  # between a target and what a second quadrature rule finds in the solved design
+RULES = (ROUGH_RULE, Resolution(160_000, MANY_TIME_NODES))  # to try in turn
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,18 @@ def _solve(design: Parametric, targets: Targets) -> tuple[Parametric, dict[str, 
     keys = []
     if targets.risks is not None:
         keys.append(_level(design, "event"))
-    if targets.censored is None:
-        design = _with_risks(design, targets.risks)
-    elif targets.censored_by == "censoring":
-        keys.append(_level(design, "censoring"))
-        design = _with_censored(_with_risks(design, targets.risks), targets.censored)
-    else:
-        keys.append(LATE_RATIO)
-        design = _with_late_ratio(design, targets.risks, targets.censored)
-    for key in keys:
-        design = _set(design, key, _rounded(value_of(design, key)))
-    return design, {key: value_of(design, key) for key in keys}
+    if targets.censored is not None:
+        keys.append(_level(design, "censoring") if targets.censored_by == "censoring" else LATE_RATIO)
+    for rule in RULES:
+        solved = _with_targets(design, targets, rule)
+        for key in keys:
+            solved = _set(solved, key, _rounded(value_of(solved, key)))
+        if _meets(solved, targets, rule.second()):
+            return solved, {key: value_of(solved, key) for key in keys}
+    raise StudyError(
+        f"scenario.targets cannot be met to within {TOLERANCE}, since this design's times are too sharply "
+        f"peaked for numerical integration. Remove the targets, and set {listing(keys)} yourself."
+    )
 
 
 @np.vectorize
@@ -64,13 +69,41 @@ def _rounded(value: float) -> float:
     return float(f"{value:.{DIGITS}g}")
 
 
-def _with_risks(design: Parametric, risks: PerArm | None) -> Parametric:
+def _meets(design: Parametric, targets: Targets, rule: Resolution) -> bool:
+    errors = []
+    if targets.risks is not None:
+        errors += [
+            design.rough_risk(arm, rule) - of_arm(targets.risks, arm) for arm in range(len(design.arms))
+        ]
+    if targets.censored is not None:
+        errors.append(design.censored_share(rule) - targets.censored)
+    return all(abs(error) < TOLERANCE for error in errors)
+
+
+def _with_targets(design: Parametric, targets: Targets, rule: Resolution) -> Parametric:
+    if targets.censored is None:
+        return _with_risks(design, targets.risks, rule)
+    if targets.censored_by == "censoring":
+        with_risks = _with_risks(design, targets.risks, rule)
+        moved = partial(_shifted, with_risks, _level(design, "censoring"))
+        reach = REACH
+    else:
+        moved = partial(_with_late_ratio, design, targets.risks, rule)
+        reach = LATE_REACH
+
+    def share(shift: float) -> float:
+        return moved(shift).censored_share(rule)
+
+    return moved(_root(share, targets.censored, "censored", reach))
+
+
+def _with_risks(design: Parametric, risks: PerArm | None, rule: Resolution) -> Parametric:
     if risks is None:
         return design
     key = _level(design, "event")
 
     def risk(arm: int, shift: float) -> float:
-        return _shifted(design, key, shift).rough_risk(arm)
+        return _shifted(design, key, shift).rough_risk(arm, rule)
 
     shifts = []
     for arm, label in enumerate(design.arms):
@@ -78,27 +111,11 @@ def _with_risks(design: Parametric, risks: PerArm | None) -> Parametric:
     return _shifted(design, key, np.array(shifts))
 
 
-def _with_censored(design: Parametric, censored: float) -> Parametric:
-    key = _level(design, "censoring")
-
-    def share(shift: float) -> float:
-        return _shifted(design, key, shift).censored_share()
-
-    return _shifted(design, key, _root(share, censored, "censored", REACH))
-
-
-def _with_late_ratio(design: Parametric, risks: PerArm | None, censored: float) -> Parametric:
-    """The late ratio also moves the risks, so they are solved again for each one that is tried."""
+def _with_late_ratio(design: Parametric, risks: PerArm | None, rule: Resolution, shift: float) -> Parametric:
+    """The late ratio also changes the risks, so they are solved again for each value that is tried."""
     if not isinstance(design.event, TwoPhase):
         raise StudyError("scenario.targets.censored_by=late_ratio needs a two_phase event time.")
-
-    def moved(shift: float) -> Parametric:
-        return _with_risks(_shifted(design, LATE_RATIO, shift), risks)
-
-    def share(shift: float) -> float:
-        return moved(shift).censored_share()
-
-    return moved(_root(share, censored, "censored", LATE_REACH))
+    return _with_risks(_shifted(design, LATE_RATIO, shift), risks, rule)
 
 
 def _level(design: Parametric, name: str) -> str:

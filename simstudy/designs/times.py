@@ -14,9 +14,10 @@ from simstudy.errors import StudyError
 
 PerArm = float | tuple[float, ...]
 """One value for all arms, or one for each."""
+Arm = Ints | int
 
 
-def of_arm(value: PerArm, arm: Ints | int) -> Any:
+def of_arm(value: PerArm, arm: Arm) -> Any:
     return np.asarray(value)[arm] if isinstance(value, tuple) else value
 
 
@@ -40,7 +41,7 @@ class Logistic:
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
         return (1 - np.tanh((t - eta) / of_arm(self.scale, arm) / 2)) / 2
 
-    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+    def inverse(self, u: Floats, eta: Floats, arm: Arm) -> Floats:
         return np.maximum(eta + of_arm(self.scale, arm) * (np.log1p(-u) - np.log(u)), 0.0)
 
 
@@ -57,9 +58,9 @@ class Weibull:
         _require_positive(self, "rate", "shape")
 
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
-        return np.exp(-of_arm(self.rate, arm) * np.exp(eta) * t ** of_arm(self.shape, arm))
+        return np.exp(-of_arm(self.rate, arm) * np.exp(eta) * np.power(t, of_arm(self.shape, arm)))
 
-    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+    def inverse(self, u: Floats, eta: Floats, arm: Arm) -> Floats:
         return np.exp((np.log(-np.log(u) / of_arm(self.rate, arm)) - eta) / of_arm(self.shape, arm))
 
 
@@ -77,7 +78,7 @@ class LogNormal:
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
         return ndtr((eta - np.log(t)) / of_arm(self.scale, arm))
 
-    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+    def inverse(self, u: Floats, eta: Floats, arm: Arm) -> Floats:
         return np.exp(eta - of_arm(self.scale, arm) * ndtri(u))
 
 
@@ -94,7 +95,7 @@ class TwoPhase:
     def __post_init__(self) -> None:
         _require_positive(self, "rate", "late_ratio", "change_time")
 
-    def _phases(self, eta: Floats, arm: Ints | int) -> tuple[Floats, Floats, Any]:
+    def _phases(self, eta: Floats, arm: Arm) -> tuple[Floats, Floats, Any]:
         """The early hazard, the late hazard, and the time of the change."""
         rate = of_arm(self.rate, arm)
         ratio = of_arm(self.late_ratio, arm)
@@ -104,7 +105,7 @@ class TwoPhase:
         early, late, change = self._phases(eta, arm)
         return np.exp(-early * np.minimum(t, change) - late * np.maximum(t - change, 0.0))
 
-    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+    def inverse(self, u: Floats, eta: Floats, arm: Arm) -> Floats:
         early, late, change = self._phases(eta, arm)
         hazard = -np.log(u)  # cumulative
         return np.where(hazard < early * change, hazard / early, change + (hazard - early * change) / late)
@@ -131,7 +132,7 @@ class UniformTime:
         high = of_arm(self.high, arm)
         return np.clip((high - t) / (high - low), 0, 1) * np.ones_like(eta)
 
-    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+    def inverse(self, u: Floats, eta: Floats, arm: Arm) -> Floats:
         return of_arm(self.high, arm) * (1 - u) + of_arm(self.low, arm) * u
 
 
@@ -144,7 +145,7 @@ class Never:
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
         return np.ones_like(t + eta)
 
-    def inverse(self, u: Floats, eta: Floats, arm: Ints) -> Floats:
+    def inverse(self, u: Floats, eta: Floats, arm: Arm) -> Floats:
         return np.full(len(u), np.inf)
 
 

@@ -1,4 +1,4 @@
-"""The truth of a user's design: at the study's size, and checked where it is stated."""
+"""The truth of a user's design: at the study's size, and checked where the design gives it."""
 
 import dataclasses
 
