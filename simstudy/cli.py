@@ -3,24 +3,20 @@
 import argparse
 import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import chain
+from collections import defaultdict
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
 from estimators.formatting.text import tolerant_output
 from simstudy.commands import add_version, short_errors
 from simstudy.config import hydra_support
 from simstudy.config.build import build_job, check_on_data
-from simstudy.config.composition import compose, first_cause, started
+from simstudy.config.composition import compose, config_errors, started
 from simstudy.config.overrides import as_meant
 from simstudy.config.study import Job
-from simstudy.config.sweeps import asks_for_sweep, expand_sweep, find_sweeps
+from simstudy.config.sweeps import asks_for_sweep, expand_sweep
 from simstudy.errors import StudyError, notify
 from simstudy.run.dispatch import WorkerKilled
 from simstudy.run.pilot import dry_run
@@ -30,8 +26,10 @@ from simstudy.run.runner import run_job
 from simstudy.store.writing import WriteError
 
 log = logging.getLogger("simstudy")
-RESUME = "What was stored is safe, and the same command carries on from there."
+RESUME = "The stored results are safe. Give the same command again to resume."
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+ByLauncher = dict[tuple[str, tuple[str, ...]], list[list[str]]]
+"""The overrides of a sweep's runs, by their launcher and their overrides of Hydra's own keys."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -58,18 +56,17 @@ def _parser() -> argparse.ArgumentParser:
 def main() -> None:
     parser = _parser()
     arguments = parser.parse_intermixed_args()
-    with short_errors():
+    with short_errors(), config_errors():
         if arguments.config_path or arguments.config_name:
             raise StudyError("Give your own configs with --config-dir FOLDER scenario=NAME.")
         folder = arguments.config_dir
         if arguments.shell_completion:  # whose arguments are no config keys
-            with started(folder), _short_hydra_errors():
+            with started(folder):
                 hydra_support.complete_in_shell(arguments)
             return
         is_sweep = arguments.multirun or asks_for_sweep(arguments.overrides, folder)
         if is_sweep:
-            sweeps = find_sweeps(arguments.overrides, folder)
-            runs = list(chain.from_iterable(map(expand_sweep, sweeps)))
+            runs = expand_sweep(arguments.overrides, folder)
         else:
             runs = [[as_meant(line, sweep=False) for line in arguments.overrides]]
 
@@ -78,8 +75,7 @@ def main() -> None:
         elif arguments.resolve or (arguments.run and is_sweep):
             raise StudyError("--resolve goes with --cfg or --help, and --run does not go with --multirun.")
         elif is_sweep:
-            _check_sweep(runs, folder)
-            _launch(sweeps, folder)
+            _launch(_check_sweep(runs, folder), folder)
         else:
             _run_here(runs[0], folder)
 
@@ -90,7 +86,7 @@ def _show(arguments: argparse.Namespace, parser: argparse.ArgumentParser, runs: 
     shown = runs if arguments.cfg else runs[:1]
     for overrides in shown:
         compose(overrides, arguments.config_dir)  # whose errors name the valid choices
-    with started(arguments.config_dir), _short_hydra_errors():
+    with started(arguments.config_dir):
         if arguments.help or arguments.hydra_help:
             hydra_support.show_help(parser, arguments)
         elif arguments.cfg:
@@ -102,14 +98,6 @@ def _show(arguments: argparse.Namespace, parser: argparse.ArgumentParser, runs: 
             hydra_support.show_info(arguments)
 
 
-@contextmanager
-def _short_hydra_errors() -> Iterator[None]:
-    try:
-        yield
-    except (HydraException, OmegaConfBaseException, ValueError) as error:
-        raise StudyError(first_cause(error)) from error
-
-
 def _checked(config: DictConfig) -> Job:
     job = build_job(config, config.hydra)
     for notice in check_on_data(job.study):
@@ -117,18 +105,22 @@ def _checked(config: DictConfig) -> Job:
     return job
 
 
-def _check_sweep(runs: list[list[str]], folder: str | None) -> None:
-    """Check every run, and then announce them all, so that `status` shows those that have yet to start."""
+def _check_sweep(runs: list[list[str]], folder: str | None) -> ByLauncher:
+    """Check every run, and then create their folders, so that `status` shows those yet to start."""
     common = set.intersection(*map(set, runs))
     studies = {}
+    by_launcher: ByLauncher = defaultdict(list)
     for overrides in runs:
         try:
-            job = _checked(compose(overrides, folder))
+            config = compose(overrides, folder)
+            job = _checked(config)
         except StudyError as error:
             swept = [line for line in overrides if line not in common]
             if swept:
                 error.add_note(f"This is in the run with {' '.join(swept)}.")
             raise
+        given = config.hydra.overrides
+        by_launcher[str(config.hydra.launcher), tuple(given.hydra)].append(list(given.task))
         stores_results = not job.dry_run and job.replay is None
         if stores_results and job.folder not in studies:
             studies[job.folder] = StoredRuns(job)
@@ -139,21 +131,24 @@ def _check_sweep(runs: list[list[str]], folder: str | None) -> None:
         )
     for stored in studies.values():
         stored.announce()
+    return by_launcher
 
 
 def _without_shard(overrides: list[str]) -> tuple[str, ...]:
     return tuple(line for line in overrides if not line.startswith("shard="))
 
 
-def _launch(sweeps: list[list[str]], folder: str | None) -> None:
+def _launch(by_launcher: ByLauncher, folder: str | None) -> None:
     """A job that fails stops no other. The first failure is raised at the end."""
     failures = []
-    for overrides in sweeps:
+    for (_, settings), runs in by_launcher.items():
         try:
             with started(folder):
-                hydra_support.multirun(task, overrides)
+                hydra_support.multirun(task, settings, runs)
         except StudyError as error:
             failures.append(error)
+        except RuntimeError as error:  # as submitit raises if sbatch refuses a job, or a job is cancelled
+            failures.append(StudyError(f"The launcher failed: {error}\n{RESUME}"))
     if failures:
         raise failures[0]
 

@@ -8,7 +8,7 @@ design:
   kind: parametric
   horizon: 1
   end_of_follow_up: 1
-  arms: [1, 2]
+  arms: ["1", "2"]
   baseline:
     X: {distribution: normal}
   treatment:

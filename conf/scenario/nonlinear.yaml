@@ -8,7 +8,7 @@ interval: logit
 design:
   kind: parametric
   horizon: 1
-  arms: [1, 2, 3]
+  arms: ["1", "2", "3"]
   baseline:
     X1: {distribution: normal}
     X2: {distribution: normal}

@@ -13,7 +13,7 @@ reference: cipw
 design:
   kind: parametric
   horizon: 130
-  arms: [1, 2, 3]
+  arms: ["1", "2", "3"]
   baseline:
     X1: {distribution: normal, mean: 0, sd: 1}
     X2: {distribution: normal, mean: 0, sd: 1}

@@ -10,7 +10,7 @@ reference: cipw
 design:
   kind: parametric
   horizon: 8
-  arms: [0, 1]
+  arms: ["0", "1"]
   baseline:
     W1: {distribution: normal}
     W2: {distribution: normal}

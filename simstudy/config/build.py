@@ -3,12 +3,10 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from estimators.data.cohort import Cohort
 from estimators.engine.estimation import check_method
@@ -19,10 +17,11 @@ from estimators.specifications.formulas import misread
 from estimators.specifications.method import Method
 from estimators.specifications.registry import REGISTRY
 from estimators.user_estimators.seeding import collected_warnings
-from simstudy.config.composition import first_cause
+from simstudy.config.composition import compose, config_errors
 from simstudy.config.fields import choose, convert
 from simstudy.config.limits import check_limits
 from simstudy.config.methods import build_methods
+from simstudy.config.overrides import literal
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
 from simstudy.config.study import SETTINGS, Job, Study
 from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
@@ -59,7 +58,7 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
     check_limits(config)
     folders = [*_users_folders(hydra), Path.cwd()]
     load_plugins([find_file(plugin, "plugin", folders) for plugin in scenario.plugins])
-    study = _study(config, folders, hydra.overrides.task, with_methods)
+    study = _study(config, folders, _modified(composed, hydra), with_methods)
     _check_estimands(study, with_methods)
 
     local = {key: getattr(config, key) for key in _LOCAL}
@@ -76,7 +75,7 @@ def _users_folders(hydra: Any) -> list[Path]:
     return folders
 
 
-def _study(config: Any, folders: list[Path], overrides: Sequence[str], with_methods: bool) -> Study:
+def _study(config: Any, folders: list[Path], modified: str, with_methods: bool) -> Study:
     """It also fills in `config.n`, if that is left to the design."""
     scenario = config.scenario
     design, solved = _with_targets(_design(scenario.design), scenario.targets)
@@ -95,7 +94,7 @@ def _study(config: Any, folders: list[Path], overrides: Sequence[str], with_meth
     return Study(
         scenario=scenario.name,
         description=scenario.description,
-        modified="" if kind == "like_cohort" else _modified(overrides),
+        modified="" if kind == "like_cohort" else modified,
         provenance=provenance.strip(),
         kind=kind,
         design=design,
@@ -136,10 +135,8 @@ def _check_estimands(study: Study, with_methods: bool) -> None:
 
 def _typed(composed: DictConfig) -> Any:
     node = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    try:
+    with config_errors():
         config: Any = OmegaConf.to_object(OmegaConf.merge(Config, node))
-    except OmegaConfBaseException as error:
-        raise StudyError(first_cause(error)) from error
     config.scenario.fill_empty_keys()
     if config.variance is None:
         config.variance = config.scenario.variance
@@ -207,13 +204,30 @@ def _notices_for(method: Method, cohort: Cohort, time_lost: bool) -> list[str]:
     return notices
 
 
-def _modified(overrides: Sequence[str]) -> str:
-    """The overrides of the design. A description such as "40% censored" may be untrue after them."""
-    changes = []
-    for line in overrides:
-        if re.match(r"\W*scenario\.(design|targets)", line):
-            changes.append(re.sub(r"\+*scenario\.(design\.)?", "", line))
+def _modified(composed: DictConfig, hydra: Any) -> str:
+    """How the design differs from the scenario's file, whose description may then be untrue."""
+    overrides = [*hydra.overrides.hydra, *hydra.overrides.task]
+    if not re.search("design|targets", " ".join(overrides)):
+        return ""
+    config_dir = next(
+        (source.path for source in hydra.runtime.config_sources if source.schema == "own"), None
+    )
+    before: Any = OmegaConf.to_container(compose(overrides, config_dir, modify_scenario=False).scenario)
+    after: Any = OmegaConf.to_container(composed.scenario)
+    changes = _changes(before["design"], after["design"], "")
+    changes += _changes(before["targets"], after["targets"], "targets")
     return ", ".join(changes)
+
+
+def _changes(before: Any, after: Any, key: str) -> list[str]:
+    if not isinstance(after, dict):
+        return [] if after == before else [f"{key}={literal(after)}"]
+    if not isinstance(before, dict):
+        before = {}
+    changes = []
+    for name in before | after:
+        changes += _changes(before.get(name), after.get(name), f"{key}.{name}".lstrip("."))
+    return changes
 
 
 def _resolved(config: Config) -> str:

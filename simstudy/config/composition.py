@@ -9,13 +9,20 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from estimators.errors import unknown
 from simstudy.config import schema
-from simstudy.config.hydra_support import PRIMARY, initialized, register_resolver
+from simstudy.config.hydra_support import (
+    PRIMARY,
+    apply_override,
+    initialized,
+    register_resolver,
+    selects_file,
+)
 from simstudy.config.overrides import parse
 from simstudy.config.search_path import SUFFIXES, searched_first
 from simstudy.errors import StudyError
@@ -61,42 +68,98 @@ def _own_folder(config_dir: str | Path) -> Path:
 
 @contextmanager
 def started(config_dir: str | Path | None) -> Iterator[None]:
-    """Hydra on a user's configs and then ours."""
+    """Start Hydra on a user's configs and the built-in ones, and report its errors as `StudyError`."""
     folder = None if config_dir is None else _own_folder(config_dir)
-    with searched_first(folder), initialized(CONF):
-        yield
-
-
-def compose(overrides: Sequence[str], config_dir: str | Path | None = None) -> DictConfig:
-    """One run's config, with Hydra's own node."""
-    for override in parse(overrides):
-        if override.is_sweep_override():
-            raise StudyError(f"{override.input_line} gives several values. Add -m to run a sweep.")
-    with started(config_dir):
+    with searched_first(folder), initialized(CONF), config_errors(yaml.YAMLError, ValueError):
         try:
-            return hydra.compose(PRIMARY, list(overrides), return_hydra_config=True)
+            yield
         except RecursionError:
             raise StudyError(
                 "A config includes itself through its defaults. Give yours another name."
             ) from None
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-            raise StudyError(_explain(error, overrides)) from error
 
 
-def _explain(error: BaseException, overrides: Sequence[str]) -> str:
+@contextmanager
+def config_errors(*others: type[Exception]) -> Iterator[None]:
+    """Report Hydra's and OmegaConf's errors, and any `others`, as a short `StudyError`."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, *others) as error:
+        raise StudyError(_explain(error)) from error
+
+
+def compose(
+    overrides: Sequence[str], config_dir: str | Path | None = None, modify_scenario: bool = True
+) -> DictConfig:
+    """One run's config, with Hydra's own node. Without `modify_scenario`, the scenario is as in its file."""
+    with started(config_dir):
+        choices = []
+        changes = []
+        for line, override in zip(overrides, parse(overrides), strict=True):
+            if override.is_sweep_override():
+                raise StudyError(f"{line} gives several values. Add -m to run a sweep.")
+            if override.is_hydra_override() or selects_file(override):
+                choices.append(line)
+            elif modify_scenario or not override.key_or_group.startswith("scenario"):
+                changes.append(override)
+        config = hydra.compose(PRIMARY, choices, return_hydra_config=True)
+        for override in changes:
+            _check_override(config, override)
+            apply_override(config, override)
+        return config
+
+
+def _check_override(config: DictConfig, override: Override) -> None:
+    """Refuse an unknown key, and any override with which Hydra would not do what it seems to ask."""
+    key = override.key_or_group
+    value = override.value()
+    found, rest, current = _look_up(config, key)
+    adds = override.is_add() or override.is_force_add()
+    is_interpolation = isinstance(current, str) and "${" in current
+    if is_interpolation and (rest or (adds and isinstance(value, dict))):
+        raise StudyError(
+            f"{found} is the interpolation {current}, so a part of it cannot be overridden. Give its whole "
+            f'value, without a +, as in "{found}={{a:1,b:2}}". Or override the key that it refers to.'
+        )
+    if not override.is_add() and _tries_to_empty(value, current) and not rest:
+        raise StudyError(
+            f"In {override.input_line}, {{}} would change nothing, since a mapping is merged with the keys "
+            f'that are already there. Write null for {{}}, or remove one key with "~{key}.NAME".'
+        )
+    if rest and isinstance(current, dict) and not adds:
+        message = unknown(f"key in {found}" if found else "key", rest[0], current)
+        raise StudyError(f"{message} To add a new key, write +{key}=…" if found else message)
+
+
+def _look_up(config: DictConfig, key: str) -> tuple[str, list[str], Any]:
+    """Follow a dotted key: the part that exists, the names that remain, and that part's unresolved value."""
+    value: Any = OmegaConf.to_container(config)
+    found = []
+    rest = re.findall(r"[^.\[\]]+", key)
+    while rest and isinstance(value, dict):
+        by_name = {str(name): item for name, item in value.items()}
+        if rest[0] not in by_name:
+            break
+        found.append(rest.pop(0))
+        value = by_name[found[-1]]
+    return ".".join(found), rest, value
+
+
+def _tries_to_empty(value: Any, current: Any) -> bool:
+    """Whether `value` has an empty mapping where `current` has keys with values."""
+    if not (isinstance(value, dict) and isinstance(current, dict)):
+        return False
+    if not value:
+        return any(item is not None for item in current.values())
+    return any(_tries_to_empty(item, current.get(name)) for name, item in value.items())
+
+
+def _explain(error: BaseException) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if group == "hydra/launcher" and "submitit" in name and "submitit_local" not in error.options:
             return "This launcher needs the slurm extra: pip install hydra-submitit-launcher."
         return unknown(group, name, error.options)
-    refused = re.match(r"Could not override '([^']*)'", str(error))
-    if refused:
-        return _unknown_key(refused[1], overrides)
-    return first_cause(error)
-
-
-def first_cause(error: BaseException) -> str:
-    """The message of the error that names the key, from under those that wrap it."""
     cause = _unwrapped(error)
     not_in_schema = re.match(r"Key '(.*)' not in '(\w+)'", str(cause))
     if not_in_schema:
@@ -115,23 +178,3 @@ def _unwrapped(error: BaseException) -> BaseException:
     if deeper is None or isinstance(error, StudyError) or getattr(error, "full_key", None):
         return error
     return _unwrapped(deeper)
-
-
-def _unknown_key(key: str, overrides: Sequence[str]) -> str:
-    """Follow a dotted key through the config, to the first part of it that is not there."""
-    if "/" in key:
-        return unknown("config group", key, ("scenario", "hydra/launcher"))
-    groups = [line for line in overrides if re.match(r"(scenario|hydra/launcher)=", line)]
-    node: Any = hydra.compose(PRIMARY, groups, return_hydra_config=True)
-    path: list[str] = []
-    for part in key.split("."):
-        choices = list(node) if OmegaConf.is_dict(node) else []
-        if part not in choices:
-            where = f"key in {'.'.join(path)}" if path else "key"
-            message = unknown(where, part, choices)
-            if key.startswith("scenario."):
-                message += f" To add a new key, write +{key}=…"
-            return message
-        node = node[part]
-        path.append(part)
-    return f"Cannot override {key}."

@@ -5,18 +5,23 @@ errors. So we call the methods of the object behind it.
 """
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 import omegaconf
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Override
+from hydra.core.plugins import Plugins
 from hydra.version import VersionBase
 
 PRIMARY = "config"  # conf/config.yaml
+_SWEEPER = "hydra._internal.core_plugins.basic_sweeper.BasicSweeper"
 
 
 def register_resolver(name: str, function: Callable[..., Any]) -> None:
@@ -25,7 +30,7 @@ def register_resolver(name: str, function: Callable[..., Any]) -> None:
 
 
 def store_config(group: str, name: str, node: Any) -> None:
-    """In place of any earlier one of that name, which 1.4 must be told."""
+    """Replace any earlier config of that name. Hydra 1.4 does so only on request."""
     options: dict[str, Any] = {} if hydra.__version__.startswith("1.3.") else {"replace": True}
     ConfigStore.instance().store(group=group, name=name, node=node, **options)
 
@@ -50,12 +55,42 @@ def _application() -> Any:
     return GlobalHydra.instance().hydra
 
 
-def multirun(task: Callable[[omegaconf.DictConfig], None], overrides: list[str]) -> None:
-    _application().multirun(PRIMARY, task, overrides)
+def selects_file(override: Override) -> bool:
+    """Whether it chooses from a config group, as scenario=NAME does, rather than setting a value."""
+    is_group = _application().config_loader.repository.group_exists(override.key_or_group)
+    return is_group and not isinstance(override.value(), dict)
+
+
+def apply_override(config: omegaconf.DictConfig, override: Override) -> None:
+    ConfigLoaderImpl._apply_overrides_to_config([override], config)
+    config.hydra.overrides.task.append(override.input_line)
+
+
+def multirun(
+    task: Callable[[omegaconf.DictConfig], None], settings: Sequence[str], runs: list[list[str]]
+) -> None:
+    """Launch exactly these runs. `settings` are the overrides of Hydra's own keys, which the runs share.
+
+    Hydra's own expansion of a sweep keeps only one override for each key, so it is replaced.
+    """
+    sweeper: Any = Plugins.instance().class_name_to_class[_SWEEPER]  # an import would give another copy
+
+    def batches(self: Any, _: Any, size: int | None) -> list[Any]:
+        return list(self.split_overrides_to_chunks(runs, size))
+
+    with patch.object(sweeper, "split_arguments", batches):
+        _application().multirun(PRIMARY, task, [*runs[0], *settings, "++hydra.sweeper.params=null"])
 
 
 def show_config(arguments: Namespace, overrides: list[str]) -> None:
-    _application().show_cfg(PRIMARY, overrides, arguments.cfg, arguments.package, arguments.resolve)
+    part = arguments.cfg
+    package = arguments.package
+    if arguments.resolve:
+        overrides = ["hydra.job.num=0", *overrides]  # which the folder of a job's logs refers to
+    if arguments.resolve and part == "hydra":  # Hydra would remove the keys that this part refers to
+        part = "all"
+        package = package or "hydra"
+    _application().show_cfg(PRIMARY, overrides, part, package, arguments.resolve)
 
 
 def show_help(parser: ArgumentParser, arguments: Namespace) -> None:

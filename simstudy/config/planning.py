@@ -7,10 +7,9 @@ from typing import Any
 
 from hydra.types import RunMode
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
 from simstudy.config.build import build_job
-from simstudy.config.composition import compose, first_cause
+from simstudy.config.composition import compose, config_errors
 from simstudy.config.hydra_support import store_config
 from simstudy.config.overrides import as_meant, literal, plain
 from simstudy.config.study import Job
@@ -39,8 +38,11 @@ def composed(
     config_dir: str | Path | None,
     options: dict[str, Any],
 ) -> DictConfig:
-    name = scenario if isinstance(scenario, str) else _stored(scenario)
-    lines = [f"scenario={name}"]
+    if not isinstance(scenario, str):
+        with config_errors():
+            store_config("scenario", "custom", plain(scenario))
+        scenario = "custom"
+    lines = [f"scenario={scenario}"]
     for key, value in options.items():
         if key == "output_dir":
             value = os.path.expanduser(value)
@@ -49,12 +51,3 @@ def composed(
         overrides = [overrides]
     lines += [as_meant(line, sweep=False) for line in overrides]
     return compose(lines, config_dir)
-
-
-def _stored(scenario: Mapping[str, Any]) -> str:
-    """Hand Hydra a scenario that has no file. Returns its name."""
-    try:
-        store_config("scenario", "custom", plain(scenario))
-    except OmegaConfBaseException as error:
-        raise StudyError(first_cause(error)) from error
-    return "custom"
