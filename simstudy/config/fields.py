@@ -6,7 +6,7 @@ OmegaConf's own typing stops short of this: it has no unions of dataclasses, nor
 import dataclasses
 import math
 from collections.abc import Sequence
-from types import UnionType
+from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from estimators.errors import listing, unknown
@@ -34,7 +34,8 @@ def convert(kind: Any, value: Any, key: str) -> Any:
         return value
     if origin is dict:
         inner = arguments[1] if arguments else Any
-        return {name: convert(inner, item, f"{key}.{name}") for name, item in _mapping(value, key).items()}
+        given = {name: item for name, item in _mapping(value, key).items() if _is_given(inner, item)}
+        return {name: convert(inner, item, f"{key}.{name}") for name, item in given.items()}
     if origin in (tuple, list):
         return _sequence(origin, arguments, value, key)
     if kind in _WORDS:
@@ -61,24 +62,30 @@ def _sequence(origin: type, arguments: tuple[Any, ...], value: Any, key: str) ->
 
 
 def _mapping(value: Any, key: str) -> dict[Any, Any]:
-    """A null counts as absent, which is how a scenario removes a key that it inherits."""
     if not isinstance(value, dict):
         raise StudyError(f"{key} must be a mapping of keys to values, not {value!r}.")
-    return {name: item for name, item in value.items() if item is not None}
+    return value
+
+
+def _is_given(kind: Any, value: Any) -> bool:
+    """A null is a value if its type allows None. Otherwise it removes the key, which may be inherited."""
+    is_optional = get_origin(kind) in (Union, UnionType) and NoneType in get_args(kind)
+    return value is not None or kind is Any or is_optional
 
 
 def _instance(kind: Any, values: dict[str, Any], key: str) -> Any:
     fields = {field.metadata.get("key", field.name): field for field in dataclasses.fields(kind)}
+    annotations = get_type_hints(kind)
+    hints = {name: annotations[field.name] for name, field in fields.items()}
+    values = {name: value for name, value in values.items() if _is_given(hints.get(name), value)}
     for name in values:
         choose(f"key in {key}", name, list(fields))
     missing = [name for name, field in fields.items() if _is_required(field) and name not in values]
     if missing:
         raise StudyError(f"{key} needs a value for: {listing(missing)}.")
-    hints = get_type_hints(kind)
     converted = {}
     for name, value in values.items():
-        attribute = fields[name].name
-        converted[attribute] = convert(hints[attribute], value, f"{key}.{name}")
+        converted[fields[name].name] = convert(hints[name], value, f"{key}.{name}")
     try:
         return kind(**converted)
     except ValueError as error:
@@ -94,7 +101,7 @@ def _one_of(kinds: tuple[Any, ...], value: Any, key: str) -> Any:
     if all(hasattr(kind, "distribution") for kind in kinds):
         return _distribution(kinds, value, key)
     if value is not None:
-        kinds = tuple(kind for kind in kinds if kind is not type(None))
+        kinds = tuple(kind for kind in kinds if kind is not NoneType)
     sequences = [kind for kind in kinds if get_origin(kind) in (tuple, list)]
     others = [kind for kind in kinds if kind not in sequences]
     likeliest_first = sequences + others if isinstance(value, list) else others + sequences
