@@ -20,7 +20,7 @@ from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.composition import compose, config_errors
 from simstudy.config.fields import choose, convert
 from simstudy.config.limits import check_limits
-from simstudy.config.methods import build_methods
+from simstudy.config.methods import build_methods, unused_methods
 from simstudy.config.overrides import literal
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
 from simstudy.config.study import SETTINGS, Job, Study
@@ -57,7 +57,7 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
     scenario.methods = convert(dict[str, MethodConfig], scenario.methods, "scenario.methods")
     check_limits(config)
     folders = [*_users_folders(hydra), Path.cwd()]
-    load_plugins([find_file(plugin, "plugin", folders) for plugin in scenario.plugins])
+    load_plugins([find_file(plugin, "plugin", folders) for plugin in scenario.plugins], DESIGNS)
     study = _study(config, folders, _modified(composed, hydra), with_methods)
     _check_estimands(study, with_methods)
 
@@ -103,6 +103,7 @@ def _study(config: Any, folders: list[Path], modified: str, with_methods: bool) 
         file_paths=file_paths,
         horizons=_horizons(scenario.horizons, design),
         methods=tuple(methods.values()),
+        unused_methods=unused_methods(config) if with_methods else (),
         reference=methods[scenario.reference].label if scenario.reference in methods else None,
         design_code=_design_code(design),
         method_code={method.label: _method_code(method) for method in methods.values()},

@@ -1,5 +1,6 @@
 """A scenario's methods, checked."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from estimators.specifications.registry import lookup
 from simstudy.config.fields import choose
 from simstudy.config.schema import Config, MethodConfig, ModelsConfig
 from simstudy.errors import StudyError
+from simstudy.user_code.r_plugins import warn_of_keys_not_passed
 
 _IN_STUDIES: dict[str, Any] = {"interval": "wald"}  # as in methods papers
 
@@ -28,6 +30,7 @@ def build_methods(config: Config, arms: Sequence[str]) -> dict[str, Method]:
     for key, entry in scenario.methods.items():
         if config.methods is None or key in config.methods:
             methods[key] = _method(key, entry, config)
+            warn_of_keys_not_passed(methods[key].estimator.function, vars(entry), f"scenario.methods.{key}")
     for key, method in methods.items():
         if method.focal:
             choose(f"focal arm of {key}", method.focal, arms)
@@ -36,6 +39,16 @@ def build_methods(config: Config, arms: Sequence[str]) -> dict[str, Method]:
     if repeated:
         raise StudyError(f"Two methods have the label {listing(sorted(repeated))}.")
     return methods
+
+
+def unused_methods(config: Any) -> tuple[Method, ...]:
+    """The methods that `methods=` leaves out. A mistake in one of them does not stop the study."""
+    found = []
+    for key, entry in config.scenario.methods.items():
+        if config.methods is not None and key not in config.methods:
+            with contextlib.suppress(StudyError, DataError):
+                found.append(_method(key, entry, config))
+    return tuple(found)
 
 
 def _method(key: str, entry: MethodConfig, config: Config) -> Method:

@@ -130,3 +130,10 @@ def test_a_null_is_a_value_wherever_none_is_allowed():
     assert study.method("mine").options == {"cap": None}
     assert (study.design.cap, study.design.floor) == (None, 1)
     assert "X1" not in study.design.treatment and "Naive" not in study.method_code
+
+
+def test_the_methods_that_are_left_out_are_kept_if_they_are_valid():
+    overrides = ["scenario.methods.naive.estimator=unknown", "methods=[cipw]"]
+    study = plan("setting1_40pct", overrides=overrides).study
+    keys = {method.key for method in plan("setting1_40pct").study.methods}
+    assert {method.key for method in study.unused_methods} == keys - {"cipw", "naive"}
