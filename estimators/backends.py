@@ -1,11 +1,10 @@
 """The back ends by name. Each is imported on first use, since numba and statsmodels take a while to load."""
 
 import math
-import sys
 from collections.abc import Sequence
+from itertools import product
 
 from estimators.data.cohort import Cohort
-from estimators.errors import listing
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.method import Method
 from estimators.specifications.registry import BUILT_IN
@@ -25,7 +24,10 @@ _analyses = 0  # that this process has begun
 def backend_class(
     name: str, methods: Sequence[Method] = (), rough: bool = False, load: bool = False
 ) -> type[WorkingModels]:
-    """With the kernels of these methods compiled, also for `rough` resamples; and with `load`, in memory."""
+    """The back end, after compiling the kernels of these methods.
+
+    `rough` adds the single-precision kernels of a study's resamples. `load` also reads them into memory.
+    """
     if name == "reference":
         from estimators.reference.backend import ReferenceBackend
 
@@ -33,23 +35,20 @@ def backend_class(
     from estimators.fast import cache
     from estimators.fast.backend import FastBackend
 
-    needed = _stand_ins(methods, rough)
-    missing = [key for key in needed if not cache.is_compiled(key)]
-    if cache.CACHE and missing:
-        names = listing(dict.fromkeys(needed[key].estimator.name for key in missing), 12)
-        print(
-            f"Waiting for the kernels of {names} to be compiled, once for this installation.",
-            file=sys.stderr,
-            flush=True,
-        )
-        with cache.compiling([*missing, *(key.removesuffix("-rough") for key in missing)]):
-            FastBackend.warm_up([needed[key] for key in missing], rough)
+    examples = _examples(methods)
+    precisions = ["double", "single"] if rough else ["double"]
+
+    def warm_up(name: str, precision: str) -> None:
+        FastBackend.warm_up(examples[name], precision)
+
+    cache.compile_missing(examples, precisions, warm_up)
     if load:
-        FastBackend.warm_up(list(needed.values()), rough)
+        for step in product(examples, precisions):
+            warm_up(*step)
     return FastBackend
 
 
-def _stand_ins(methods: Sequence[Method], rough: bool) -> dict[str, Method]:
+def _examples(methods: Sequence[Method]) -> dict[str, Method]:
     """Methods on one covariate that call the same kernels, by a name for each set of kernels."""
     found = {}
     terms = ("x",)
@@ -61,8 +60,6 @@ def _stand_ins(methods: Sequence[Method], rough: bool) -> dict[str, Method]:
         estimators = offered if method.estimator.function else [method.estimator]
         for estimator in estimators:
             name = f"{estimator.name}-{censoring_model}-{population}"
-            if rough:
-                name += "-rough"
             found[name] = Method("", estimator, terms, terms, terms, censoring_model, population=population)
     return found
 
@@ -89,7 +86,7 @@ def backend_for(
         if repeats * horizons * seconds <= MOST_SECONDS:
             from estimators.fast import cache
 
-            if not all(map(cache.is_compiled, _stand_ins(methods, rough=False))):
+            if not all(map(cache.is_compiled, _examples(methods))):
                 name = "reference"
     return backend_class(name, methods)
 

@@ -1,9 +1,8 @@
 """The compiled back end, as the engine sees it."""
 
 import contextlib
-from collections.abc import Sequence
 from functools import cache
-from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,20 +37,19 @@ class FastBackend(FastModels):
         _keep_freed_memory()
         return max(1, BATCH_CELLS // n)
 
-    @classmethod
-    def warm_up(cls, methods: Sequence[Method], rough: bool) -> None:
-        """Run the methods on a tiny cohort, which compiles or loads their kernels."""
+    @staticmethod
+    def warm_up(method: Method, precision: str) -> None:
+        """Run the method on a tiny cohort, which compiles or loads its kernels of that precision."""
         rows = np.arange(40)
         cohort = Cohort(
             pd.DataFrame({"x": np.sin(rows)}), np.arange(1.0, 41.0), rows % 3 > 0, rows % 2, (0, 1)
         )
-        full = cls(cohort, np.ones((1, cohort.n)))
-        batches = [full]
-        if rough:
-            batches.append(cls(cohort, full.draws, full, rough=True))
-        for method, models in product(methods, batches):
-            with contextlib.suppress(TooRough):
-                models.risks(method, 30.0)
+        draws = np.ones((1, cohort.n))
+        models = FastBackend(cohort, draws)
+        if precision == "single":
+            models = _SinglePrecision(cohort, draws, _SinglePrecision(cohort, draws), rough=True)
+        with contextlib.suppress(TooRough):
+            models.risks(method, 30.0)
 
     def predict_propensity(self, b: int, terms: Regressors) -> Floats:
         return cipwr.propensities(self, b, terms)[self.repeated(b)]
@@ -79,3 +77,12 @@ class FastBackend(FastModels):
 
     def logistic_coefficients(self, model: Logistic, horizon: float) -> Coefficients:
         return self.logistic_model(model, horizon)
+
+
+class _SinglePrecision(FastBackend):
+    """For `warm_up` only. It fits no model in double precision, and leaves every coefficient at 0."""
+
+    def _fit(self, kernel: Any, weights: Floats, start: Any, warm: bool) -> tuple[Any, ...]:
+        if self.rough:
+            kernel(weights, True, *start())
+        return start()

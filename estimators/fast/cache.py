@@ -11,17 +11,20 @@ import hashlib
 import os
 import re
 import shutil
+import socket
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 from importlib import metadata
+from itertools import product, starmap
 from pathlib import Path
 
 from llvmlite import binding
 
 UNUSED_DAYS = 14  # after which other folders of machine code are deleted
+LONGEST_WAIT = 600  # seconds for another process to finish compiling
 
 
 def _kernel_sources() -> list[Path]:
@@ -79,29 +82,50 @@ def _private_temporary_folder() -> Path:
 CACHE = _cache_folder()
 
 
-def is_compiled(name: str) -> bool:
-    """Whether the kernels behind that name are in the cache."""
-    return CACHE is not None and (CACHE / "complete" / name).exists()
+def is_compiled(name: str, precision: str = "double") -> bool:
+    """Whether the set of kernels with that name is in the cache."""
+    return CACHE is not None and (CACHE / f"{name}-{precision}.done").exists()
 
 
-@contextlib.contextmanager
-def compiling(names: list[str]) -> Iterator[None]:
-    """Let one process at a time compile, and then mark these names as done."""
+def compile_missing(names: Collection[str], precisions: list[str], run: Callable[[str, str], None]) -> None:
+    """Call `run(name, precision)` for each set of kernels that the cache lacks.
+
+    The two precisions share hardly any code, and take about as long. So a process first compiles whichever
+    no other process is compiling, and only then waits for the rest.
+    """
+    steps = list(product(names, precisions))
+    if CACHE is None or all(starmap(is_compiled, steps)):
+        return
+    _show_progress(steps)
+    for wait, precision in product((False, True), precisions):
+        if all(is_compiled(name, precision) for name in names):
+            continue
+        with contextlib.ExitStack() as stack:
+            if not _may_compile(stack, CACHE / f"{socket.gethostname()}-{precision}.lock", wait):
+                continue
+            for name in names:
+                if not is_compiled(name, precision):
+                    run(name, precision)
+                    (CACHE / f"{name}-{precision}.done").touch()
+                    _show_progress(steps)
+
+
+def _may_compile(stack: contextlib.ExitStack, path: Path, wait: bool) -> bool:
+    """Try to take the lock. It only avoids duplicate work, so after waiting a process compiles without it.
+
+    Each machine has its own lock: without flock, no machine can tell that another's process was killed.
+    """
     from filelock import FileLock
 
-    assert CACHE is not None
-    lock = FileLock(CACHE / "lock")
     try:
-        lock.acquire()
-    except (NotImplementedError, OSError) as error:
-        raise OSError(
-            f"Cannot lock {CACHE}, where the compiled kernels are kept ({error}). Set NUMBA_CACHE_DIR to a "
-            "folder on a local disk."
-        ) from error
-    try:
-        yield
-        (CACHE / "complete").mkdir(exist_ok=True)
-        for name in names:
-            (CACHE / "complete" / name).touch()
-    finally:
-        lock.release()
+        stack.enter_context(FileLock(path, timeout=LONGEST_WAIT if wait else 0))
+    except (NotImplementedError, OSError):  # a timeout, or a file system without locks
+        return wait
+    return True
+
+
+def _show_progress(steps: list[tuple[str, str]]) -> None:
+    done = sum(starmap(is_compiled, steps))
+    text = f"Compiling the estimators, once for this installation: {done} of {len(steps)} steps done."
+    end = "\r" if sys.stderr.isatty() and done < len(steps) else "\n"
+    print(text + end, end="", file=sys.stderr, flush=True)

@@ -1,15 +1,19 @@
 """How the kernels are compiled."""
 
 import functools
+import hashlib
+import pickle
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching
+from numba.core import caching, compiler, serialize
 from numba.extending import overload
 
 from estimators.fast.cache import CACHE
+from estimators.files import write_atomically
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,40 +27,37 @@ flag: Callable[[bool], bool] = cast(Any, np.bool_)
 """The same for a truth value."""
 
 
-class _Locator(caching._CacheLocator):
-    """Points numba to CACHE. That folder is named for the source, so a file's place and date are ignored."""
+class _Cache(caching.NullCache):
+    """One file for each signature of a kernel, written atomically, so that any processes may write at once.
 
-    def __init__(self, line: int, file: str) -> None:
-        self.line = line
-        self._py_file = file  # for numba's warnings
+    numba's own cache numbers its files in a shared index, and two writers can take the same number.
+    """
 
-    @classmethod
-    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
-        return cls(py_func.__code__.co_firstlineno, py_file)
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        self.folder = folder
+        self.name = f"{function.__module__}.{function.__qualname__}"
 
-    def get_cache_path(self) -> str:
-        return str(CACHE)
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        path = self._path(sig, target_context.codegen())
+        if not path.exists():
+            return None
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(path.read_bytes()))
 
-    def get_source_stamp(self) -> int:
-        return 0
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        assert not cres.library.has_dynamic_globals  # addresses that only this process could use
+        write_atomically(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
-    def get_disambiguator(self) -> str:
-        return str(self.line)
-
-
-class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes: Any = (_Locator,)
-
-
-class _Cache(caching.FunctionCache):
-    _impl_class: Any = _Storage
+    def _path(self, sig: Any, codegen: Any) -> Path:
+        digest = hashlib.sha256(f"{list(map(str, sig))} {codegen.magic_tuple()}".encode())
+        return self.folder / f"{self.name}-{digest.hexdigest()[:16]}.nbc"
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached, and releases the GIL."""
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     if CACHE is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        compiled._cache = _Cache(function)
+        compiled._cache = _Cache(CACHE, function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

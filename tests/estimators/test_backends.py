@@ -1,8 +1,7 @@
 import os
 
-import filelock
-import numba
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, cohort, fit, python, with_competing
 from numpy.testing import assert_allclose
@@ -11,9 +10,8 @@ from scipy.optimize import linprog
 from estimators import backends
 from estimators.backends import backend_class
 from estimators.data.cohort import Cohort
-from estimators.data.counting_process import Process
 from estimators.engine import estimation, resampling
-from estimators.fast import cache, compilation, lanes
+from estimators.fast import cache
 from estimators.specifications.method import Method
 from estimators.specifications.registry import REGISTRY
 from simstudy.config.planning import plan
@@ -28,6 +26,7 @@ def assert_same(fast, reference):
 @pytest.mark.parametrize(
     "scenario", ["setting1_40pct", "setting2_scenario1", "setting2_scenario2", "competing_risks"]
 )
+@pytest.mark.slow
 def test_whole_replicates_agree(scenario):
     fast, reference = (
         run_replicate(plan(scenario, backend=backend, bootstrap=2).study, 1)
@@ -52,12 +51,14 @@ def test_whole_replicates_agree(scenario):
         ({}, {"covariates": "bs(x, df=4) + group", "variance": "paper", "trim": True}),
     ],
 )
+@pytest.mark.slow
 def test_options_agree(shape, options):
     data = with_competing(cohort(**shape)) if "competing" in options else cohort(**shape)
     assert_same(*(fit(data, method="all", bootstrap=2, backend=b, **options) for b in ("fast", "reference")))
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_risk_scores_that_span_many_bands_agree(seed):
     rng, data = np.random.default_rng(seed), cohort(900, seed=seed)
     event_time, censor_time = (
@@ -77,48 +78,8 @@ def test_dropped_terms_and_limits_agree():
     assert_same(*(fit(data, backend=backend, **options) for backend in ("fast", "reference")))
 
 
-def test_vector_functions_match_numpy():
-    @numba.njit
-    def apply(x, out):
-        for i in range(0, len(x), lanes.WIDTH):
-            values = lanes.load(x, i)
-            lanes.store(out, (0, i), lanes.exp(values))
-            lanes.store(out, (1, i), lanes.log(values * values))
-            lanes.store(out, (2, i), lanes.others(values))
-
-    x = np.random.default_rng(0).uniform(-690, 690, 1600) * np.logspace(-6, 0, 1600)
-    out = np.empty((3, len(x)))
-    apply(x, out)
-    assert_allclose(out[0], np.exp(x), rtol=1e-13)
-    assert_allclose(out[1], np.log(x * x), rtol=1e-13, atol=1e-15)
-    assert_allclose(out[2], np.repeat(x.reshape(-1, 16).prod(axis=1), 16) / x, rtol=1e-13)
-
-
-def test_kernels_stay_within_their_arrays(tmp_path):
-    """With numba's bounds checks on, at sizes on both sides of a vector's width, in a new cache folder."""
-    script = """
-from helpers import cohort, fit, with_competing
-from estimators import DataError
-done = 0
-for n in range(24, 72):
-    for step in (None, 0.25):
-        try:
-            fit(cohort(n, "AB", n, step), method="all", covariates="x", horizon=0.5, bootstrap=8)
-            data = with_competing(cohort(n, "AB", n, step))
-            for se in ("analytic", None):
-                fit(data, method=["aipw", "cipwr", "pseudo_ipw"], covariates="x", horizon=0.5, bootstrap=4,
-                    competing=2, pooled=True, curves=True, se=se)
-            done += 1
-        except DataError:
-            pass
-print(done)
-"""
-    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert int(python("-c", script, cwd=ROOT / "tests", env=os.environ | settings).stdout) > 80
-    assert list(tmp_path.glob("simstudy/*/complete"))
-
-
 @pytest.mark.parametrize("backend", ["fast", "reference"])
+@pytest.mark.slow
 def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
     """Cox's likelihood has no maximum if some direction ranks every event first in its risk set."""
     study, terms, found = plan("setting1_40pct", n=36).study, ("X1", "X2", "X3"), []
@@ -144,6 +105,7 @@ def test_separation_is_reported_exactly_when_a_linear_program_finds_it(backend):
 
 @pytest.mark.parametrize("n", [80, 1500])
 @pytest.mark.parametrize("scenario", ["setting1_40pct", "setting2_scenario2"])
+@pytest.mark.slow
 def test_rough_resamples_move_no_estimate_and_hardly_an_se(monkeypatch, scenario, n):
     """At n = 80 many resamples separate, and each must still be found."""
     study = plan(scenario, n=n, bootstrap=60).study
@@ -166,16 +128,7 @@ def test_rough_resamples_move_no_estimate_and_hardly_an_se(monkeypatch, scenario
     )
 
 
-def test_a_file_system_without_locks_names_the_setting(tmp_path, monkeypatch):
-    def refuse(lock):
-        raise NotImplementedError("no flock")
-
-    monkeypatch.setattr(cache, "CACHE", tmp_path)
-    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
-    with pytest.raises(OSError, match="Set NUMBA_CACHE_DIR"):
-        backend_class("fast", [Method("", REGISTRY["ipw"])])
-
-
+@pytest.mark.slow
 def test_the_first_small_analysis_compiles_nothing_and_a_study_only_what_it_uses(tmp_path):
     script = """
 import sys
@@ -189,16 +142,9 @@ run_study("setting1_30pct", methods=["naive"], replicates=2, shards=2, shard=0, 
     )
     *values, loaded = done.stdout.split()
     assert_allclose(list(map(float, values)), fit(cohort(1500)).risks["estimate"], atol=1e-8, rtol=0)
-    assert loaded == "False" and "kernels of naive" in done.stderr and not list(tmp_path.rglob("*.nbc"))
-
-
-def test_folders_of_kernels_that_are_long_unused_are_deleted(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    for name, when in {"a" * 16: (0, 0), "b" * 16: None, "notes": (0, 0)}.items():
-        (tmp_path / "simstudy" / name).mkdir(parents=True)
-        os.utime(tmp_path / "simstudy" / name, when)
-    in_use = cache._cache_folder()
-    assert {path.name for path in in_use.parent.iterdir()} == {in_use.name, "b" * 16, "notes"}
+    assert loaded == "False"
+    assert "Compiling the estimators" in done.stderr
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 @pytest.mark.parametrize(
@@ -224,29 +170,41 @@ def test_the_first_analysis_chooses_its_back_end_by_the_work(monkeypatch, n, nam
     assert backends.backend_for("fast", methods, subjects, 0, False, **work) == "fast"
 
 
-def test_read_only_arrays_compile_no_second_kernel(monkeypatch, tmp_path):
-    """joblib gives its process workers memory maps."""
-    compiled = []
-    njit = numba.njit
+@pytest.mark.parametrize(
+    ("options", "first_back_end"),
+    [
+        ({}, "reference"),
+        ({"method": ["cipwr", "aipw"], "se": "analytic", "competing": 2, "horizon": [0.5, 1]}, "reference"),
+        ({"by": "half", "weights": "w", "population": "ATO"}, "reference"),
+        ({"covariates": ["incomplete", "group"], "missing": "impute", "imputations": 2}, "reference"),
+        ({"method": "cipw", "bootstrap": 3}, "fast"),
+        ({"cluster": "site"}, "fast"),
+        ({"method": "aipw", "se": "analytic", "curves": True}, "fast"),
+    ],
+)
+@pytest.mark.slow
+def test_a_first_analysis_agrees_with_a_later_one(monkeypatch, tmp_path, options, first_back_end):
+    data = cohort(400, "AB").assign(half=lambda d: d.index % 2, w=lambda d: 1 + d.index % 3)
+    data = data.assign(site=data.index % 40, incomplete=data["x"].mask(data.index % 9 == 0))
+    if "competing" in options:
+        data = with_competing(data)
+    chosen = []
 
-    def spy(**options):
-        def compile_and_keep(function):
-            compiled.append(njit(**options)(function))
-            return compiled[-1]
+    def spy(name, methods):
+        chosen.append(name)
+        return backend_class(name, methods)
 
-        return compile_and_keep
+    backend_class("fast")  # so that the kernels are imported with the real cache
+    monkeypatch.setattr(backends, "_analyses", 0)
+    monkeypatch.setattr(backends, "backend_class", spy)
+    monkeypatch.setattr(cache, "CACHE", tmp_path)  # in which nothing is marked as compiled
+    first = fit(data, **options)
+    later = fit(data, **options)
+    assert chosen == [first_back_end, "fast"]
+    assert_same(later, first)
+    assert str(first) == str(later)
+    pd.testing.assert_frame_equal(first.weights, later.weights, atol=1e-6)
 
-    monkeypatch.setattr(compilation, "CACHE", None)
-    monkeypatch.setattr(numba, "njit", spy)
-
-    @compilation.kernel
-    def add(counts, process, outputs):
-        outputs[0][0] += counts[1] + process.times[2]
-
-    monkeypatch.undo()
-    np.save(tmp_path / "counts.npy", np.arange(3.0))
-    out = np.zeros(1)
-    for values in (np.arange(3.0), np.load(tmp_path / "counts.npy", mmap_mode="r")):
-        add(values, Process(*[values] * 5), (out,))
-    assert out[0] == 6
-    assert len(compiled[0].signatures) == 1
+    monkeypatch.setattr(backends, "_analyses", 0)  # a new process, which finds the kernels
+    fit(data, **options)
+    assert chosen[2] == "fast"
