@@ -17,8 +17,8 @@ from estimators.user_estimators.seeding import collected_warnings, name_seed, se
 
 LEAST_PROBABILITY = 0.001
 LEAST_OF_RAREST = 0.02  # times the rarest class's share, which is the bound if that is lower
-YARDSTICK = 500  # subjects on whom the folds' fits are brought to one level
-WORTH_WORKERS = 0.5  # seconds for a fold, below which starting workers takes longer
+CALIBRATION_SIZE = 500  # subjects on whom the folds' mean predictions are made equal
+WORTH_WORKERS = 0.5  # seconds for a fold; quicker folds are not worth starting workers for
 
 
 class Workers(NamedTuple):
@@ -46,12 +46,12 @@ def cross_fit(
     from tqdm import tqdm
 
     count = int(task.subjects.fold.max()) + 1
-    # Without clusters, each fold has its share of every class, and so the fits have one level already.
-    yardstick = np.arange(min(len(task.subjects.fold), YARDSTICK) if clustered else 0)
-    work = functools.partial(_without_fold, task, classifiers, seed, yardstick)
+    # Without clusters the folds are stratified by class, so their mean predictions agree already.
+    calibration = np.arange(min(len(task.subjects.fold), CALIBRATION_SIZE) if clustered else 0)
+    work = functools.partial(_without_fold, task, classifiers, seed, calibration)
     done = _each_fold(work, count, workers.n_jobs)
     folds = list(tqdm(done, title, count, unit=" folds", disable=not workers.progress, delay=0.5))
-    return {name: _joined([fold[name] for fold in folds], task, len(yardstick)) for name in classifiers}
+    return {name: _joined([fold[name] for fold in folds], task, len(calibration)) for name in classifiers}
 
 
 def _each_fold(work: Any, count: int, n_jobs: int) -> Iterator[dict[str, Predicted]]:
@@ -73,13 +73,13 @@ def _each_fold(work: Any, count: int, n_jobs: int) -> Iterator[dict[str, Predict
 
 
 def _without_fold(
-    task: Task, classifiers: Mapping[str, Any], seed: np.random.SeedSequence, yardstick: Ints, fold: int
+    task: Task, classifiers: Mapping[str, Any], seed: np.random.SeedSequence, calibration: Ints, fold: int
 ) -> dict[str, Predicted]:
-    """Predictions for the subjects of the `yardstick`, and then for those of the fold."""
+    """Predictions for the `calibration` subjects, and then for the subjects in the fold."""
     training = task.subjects.fold[task.subject] != fold
     x = task.rows(task.subject[training], task.cell[training])
     weights = None if task.weights is None else task.weights[training]
-    wanted = task.in_every_cell(np.r_[yardstick, np.flatnonzero(task.subjects.fold == fold)])
+    wanted = task.in_every_cell(np.r_[calibration, np.flatnonzero(task.subjects.fold == fold)])
     shares = np.bincount(task.label, task.weights)
     least = min(LEAST_PROBABILITY, LEAST_OF_RAREST * shares.min() / shares.sum())
     found = {}
@@ -105,7 +105,7 @@ def _without_fold(
 
 @functools.lru_cache(maxsize=1)
 def _libraries(modules: int) -> Any:
-    """Those that start threads. They take a while to find, and can change only with the `modules`."""
+    """The loaded libraries that start threads. The search is slow, so it is cached by the module count."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -131,7 +131,7 @@ def _fitted(classifier: Any, x: Floats, y: Ints, weights: Floats | None, seed: n
 
 
 def _is_from_sklearn(estimator: Any) -> bool:
-    """There `n_jobs=None` means one thread, and another value may warn. In LightGBM it means every core."""
+    """In scikit-learn `n_jobs=None` means one thread, and 1 may warn. In LightGBM it means every core."""
     return estimator.fit.__module__.startswith("sklearn.")
 
 
@@ -144,11 +144,11 @@ def _probabilities(fitted: Any, x: Floats, classes: int) -> Floats:
     return values[:, np.argsort(getattr(fitted, "classes_", range(classes)))]
 
 
-def _joined(folds: list[Predicted], task: Task, yardstick_size: int) -> Predicted:
-    """All folds' predictions. With clusters, each fit is first moved to the mean level of all the fits.
+def _joined(folds: list[Predicted], task: Task, calibration_size: int) -> Predicted:
+    """All folds' predictions. With clusters, each fold's fit is first shifted to the mean of all the fits.
 
-    A fit without some clusters of high risk is too low for everyone. Left so, the score would tell against
-    those very clusters' outcomes, and for clusters that are treated whole it could give away the arm.
+    A fit that leaves out high-risk clusters is too low for everyone. Without the shift, those clusters would
+    get the lowest scores. If treatment is assigned by cluster, the score could also reveal the arm.
     """
     warned = []
     for fold in folds:
@@ -157,10 +157,10 @@ def _joined(folds: list[Predicted], task: Task, yardstick_size: int) -> Predicte
     if len(parts) < len(folds):
         return Predicted(None, next(fold.failure for fold in folds if fold.failure), warned)
     shifts = np.zeros((len(parts), *parts[0].shape[1:]))
-    if yardstick_size:
-        levels = np.array([part[:yardstick_size].mean(axis=0) for part in parts])
+    if calibration_size:
+        levels = np.array([part[:calibration_size].mean(axis=0) for part in parts])
         shifts = levels.mean(axis=0) - levels
     logs = np.empty((len(task.subjects.fold), *shifts.shape[1:]))
     for k, part in enumerate(parts):
-        logs[task.subjects.fold == k] = part[yardstick_size:] + shifts[k]
+        logs[task.subjects.fold == k] = part[calibration_size:] + shifts[k]
     return Predicted(logs, None, warned)

@@ -11,7 +11,7 @@ from estimators.arrays import Floats, Ints
 
 PLAIN = "plain regression"
 MOST_FACTORS = 20  # features whose products are formed
-REACH = 4.0  # in SDs, beyond which a feature's products stop growing
+MOST_SDS = 4.0  # from the mean, at which a feature is clipped before it is multiplied
 KNOTS = 5
 
 
@@ -27,7 +27,7 @@ class PlainRegression:
         self.width = width
 
     def fit(self, x: Floats, y: Ints, sample_weight: Floats | None = None) -> Self:
-        self.pieces = np.unique(x[:, -1])
+        self.intervals = np.unique(x[:, -1])
         self.prepare(x, y)
         self.regression = _ridge_logistic(self.penalty)
         self.regression.fit(self.basis(x), y, sample_weight=sample_weight)
@@ -37,14 +37,14 @@ class PlainRegression:
         return self.regression.predict_proba(self.basis(x))
 
     def prepare(self, x: Floats, y: Ints) -> None:
-        """Settle whatever the basis takes from the training rows."""
+        """Estimate the parameters of the basis from the training rows."""
 
     def basis(self, x: Floats) -> Floats:
         features = x[:, : self.width]
         if x.shape[1] == self.width:
             return features
-        in_piece = x[:, -1:] == self.pieces
-        shared = np.hstack([features, in_piece])
+        in_interval = x[:, -1:] == self.intervals
+        shared = np.hstack([features, in_interval])
         in_arm = x[:, self.width : -1]
         return np.hstack([shared, in_arm, *(shared * arm[:, None] for arm in in_arm.T)])
 
@@ -73,18 +73,18 @@ class Products(PlainRegression):
     penalty = 10.0
 
     def prepare(self, x: Floats, y: Ints) -> None:
-        features = x[:, : self.width].clip(-REACH, REACH)
+        features = x[:, : self.width].clip(-MOST_SDS, MOST_SDS)
         relevance = _between_classes(features, y) + _between_classes(features**2, y)
         chosen = np.argsort(-relevance, kind="stable")[:MOST_FACTORS]
         self.factors = np.r_[np.sort(chosen), self.width : x.shape[1]]
         self.means = x[:, self.factors].mean(axis=0)
         terms = self._terms(x)
         self.centre = terms.mean(axis=0)
-        # A product of rare indicators would be blown up.
+        # A product of rare indicators has a tiny SD, which would remove its penalty.
         self.scale = np.maximum(terms.std(axis=0), 0.25)
 
     def _terms(self, x: Floats) -> Floats:
-        factors = x[:, self.factors].clip(-REACH, REACH) - self.means
+        factors = x[:, self.factors].clip(-MOST_SDS, MOST_SDS) - self.means
         products = [factors[:, j:] * factors[:, [j]] for j in range(len(self.factors))]
         return np.hstack([x, *products])
 
@@ -114,7 +114,7 @@ def _between_classes(columns: Floats, y: Ints) -> Floats:
 
 
 def default_learners(width: int) -> dict[str, Any]:
-    """Those that join the plain regression, for rows whose first `width` columns are the features."""
+    """The learners besides the plain regression. The first `width` columns of a row are the features."""
     boosting = HistGradientBoostingClassifier(
         max_iter=30,
         learning_rate=0.2,

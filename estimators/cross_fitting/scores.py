@@ -1,4 +1,4 @@
-"""From the stacked classifiers to the one score, or for the propensity J − 1, on which a model is fitted."""
+"""The learned scores on which the working models are fitted: J − 1 for the propensity, and otherwise one."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -19,14 +19,14 @@ from estimators.specifications.models import TARGET_NAMES, Score
 from estimators.user_estimators.seeding import name_seed
 
 VERSION = 2  # raised by any change to the learners' numbers, so that studies do not reuse earlier ones
-FEWEST_JUMPS = 20  # from which a hazard is learned
-JUMPS_TO_STAND_IN = 5  # in an arm, that a formula needs if it is to stand in for lack of jumps
+FEWEST_EVENTS = 20  # or censorings, from which a hazard is learned
+EVENTS_PER_TERM = 5  # that each arm needs for the formula, where events are too few for the learners
 SMALLEST_GROUP = 5  # subjects, for whom the bounds of a score are widened
 GROUP_TAIL = 0.1  # the share of an arm, or of a mostly constant column's other values, that a bound may move
 MOST_VALUES = 20  # of a count or a scale, each of whose values is treated as a category by the bounds
 MOST_UNSEEN = 0.05  # the share of subjects whose category no other fold has
 SCORE = "learned score"
-_JUMPS = {"event": "events", "competing": "competing events"}
+_EVENT_NAMES = {"event": "events", "competing": "competing events"}
 
 Memory = dict[tuple[Score, bytes], tuple[Floats | None, Lesson]]
 """What was learned, by the score and a digest of the data and the seed."""
@@ -63,18 +63,18 @@ class _Scorer:
             return cohort.design(())  # the hazard is 0, whatever the covariates
         if not formula.columns[1:].any():
             return formula
-        values, lesson = self._learn(cohort, replace(score, target=target))
+        values, summary = self._learn(cohort, replace(score, target=target))
         if values is None:
-            return _stand_in(cohort, score, lesson)
+            return _without_learners(cohort, score, summary)
         if score.target == "arm":
-            return _of_propensity(values, cohort, formula, lesson)
+            return _of_propensity(values, cohort, formula, summary)
         if score.target != "risk":
-            return _by_arm(np.log(values), cohort, formula, (lesson,))
-        return self._of_risk(cohort, score, values, lesson)
+            return _by_arm(np.log(values), cohort, formula, (summary,))
+        return self._of_risk(cohort, score, values, summary)
 
-    def _of_risk(self, cohort: Cohort, score: Score, hazard: Floats, lesson: Lesson) -> DesignMatrix:
+    def _of_risk(self, cohort: Cohort, score: Score, hazard: Floats, summary: Lesson) -> DesignMatrix:
         """The logit of the risk, from the (J, n) cumulative hazards of the event and any competing event."""
-        lessons = [lesson]
+        summaries = [summary]
         total = hazard
         if follow_up(cohort, "competing", score.horizon)[1].any():
             competing, second = self._learn(cohort, replace(score, target="competing"))
@@ -82,12 +82,12 @@ class _Scorer:
                 second = second._replace(instead="so its score leaves the competing event out")
             else:
                 total = hazard + competing
-            lessons.append(second)
+            summaries.append(second)
         risk = -np.expm1(-total) * hazard / total
         no_risk = (total - hazard + hazard * np.exp(-total)) / total
         logits = np.log(risk / no_risk)
         logits[_arms_of_one_outcome(cohort, score)] = logits.mean()  # their risk is 0 or 1 for everyone
-        return _by_arm(logits, cohort, cohort.design(score.features), tuple(lessons))
+        return _by_arm(logits, cohort, cohort.design(score.features), tuple(summaries))
 
     def _learn(self, cohort: Cohort, score: Score) -> tuple[Floats | None, Lesson]:
         """Each arm's (J, n) log probabilities, or its cumulative hazards; or None, with the reason."""
@@ -132,8 +132,8 @@ class _Scorer:
         if score.target == "arm":
             values = stacked.logs[:, 0]
         else:
-            log_no_jump = stacked.logs[:, :, 0].reshape(cohort.n, len(cohort.arms), -1)
-            values = -log_no_jump.sum(axis=2)
+            log_survival = stacked.logs[:, :, 0].reshape(cohort.n, len(cohort.arms), -1)
+            values = -log_survival.sum(axis=2)
         in_order = subjects.in_cohort_order(values)[subjects.arms.argsort()]
         return in_order, Lesson(score.target, stacked.weights, stacked.losses, stacked.loss, tuple(remarks))
 
@@ -151,8 +151,8 @@ def _arms_of_one_outcome(cohort: Cohort, score: Score) -> Bools:
     return (events == 0) | (events == known)
 
 
-def _stand_in(cohort: Cohort, score: Score, lesson: Lesson) -> DesignMatrix:
-    """The formula; or no covariates, if the jumps are too few both to learn from and for the formula."""
+def _without_learners(cohort: Cohort, score: Score, summary: Lesson) -> DesignMatrix:
+    """The design when nothing can be learned: the formula, or no covariates if events are too few for it."""
     formula = cohort.design(score.features)
     if score.target != "arm":
         process = "event" if score.target == "risk" else score.target
@@ -160,11 +160,11 @@ def _stand_in(cohort: Cohort, score: Score, lesson: Lesson) -> DesignMatrix:
         fitted = early if score.target == "risk" else cohort.process(process).jump  # a Cox fit looks further
         by_arm = np.bincount(cohort.arm[fitted], minlength=len(cohort.arms))
         fewest = by_arm[cohort.arm[early]].min()
-        if early.sum() < FEWEST_JUMPS and fewest < JUMPS_TO_STAND_IN * (len(formula.names) - 1):
+        if early.sum() < FEWEST_EVENTS and fewest < EVENTS_PER_TERM * (len(formula.names) - 1):
             instead = "and too few for its formula, so it was fitted without covariates"
-            return replace(cohort.design(()), lessons=(lesson._replace(instead=instead),))
+            return replace(cohort.design(()), lessons=(summary._replace(instead=instead),))
     instead = "so it was fitted on its formula, without learners"
-    return replace(formula, lessons=(lesson._replace(instead=instead),))
+    return replace(formula, lessons=(summary._replace(instead=instead),))
 
 
 def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
@@ -180,22 +180,22 @@ def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
     if score.target == "arm":
         return arm_task(subjects)
     assert score.target != "risk"
-    time, jump = follow_up(cohort, score.target, score.horizon)
-    jumps = _JUMPS.get(score.target, "censorings")
-    if jump.sum() < FEWEST_JUMPS:
+    time, event = follow_up(cohort, score.target, score.horizon)
+    events = _EVENT_NAMES.get(score.target, "censorings")
+    if event.sum() < FEWEST_EVENTS:
         when = "" if score.horizon is None else " by the horizon"
-        raise _CannotLearn(f"there are fewer than {FEWEST_JUMPS} {jumps}{when} to learn from")
-    task = hazard_task(subjects, time, jump)
+        raise _CannotLearn(f"there are fewer than {FEWEST_EVENTS} {events}{when} to learn from")
+    task = hazard_task(subjects, time, event)
     folds = subjects.fold[task.subject]
-    if (task.label == 0).sum() < FEWEST_JUMPS:
-        raise _CannotLearn(f"too few subjects outlast the {jumps} to learn from")
+    if (task.label == 0).sum() < FEWEST_EVENTS:
+        raise _CannotLearn(f"too few subjects are still at risk after the {events} to learn from")
     if any(np.ptp(folds[task.label == label]) == 0 for label in (0, 1)):
-        raise _CannotLearn(f"all the {jumps}, or all who outlast them, are in one fold")
+        raise _CannotLearn(f"all the {events}, or all the subjects still at risk after them, are in one fold")
     return task
 
 
 def _unseen_share(formula: DesignMatrix, subjects: Subjects) -> float:
-    """Of the subjects, those in a category that lies wholly in one fold, where no learner can meet it."""
+    """The share of subjects whose category lies wholly in one fold, and so is absent from training."""
     unseen = np.zeros(len(subjects.fold), dtype=bool)
     for members in categories(formula):
         for side in (members[subjects.rows], ~members[subjects.rows]):
@@ -244,28 +244,28 @@ def _groups(formula: DesignMatrix) -> Iterator[tuple[Bools, float]]:
             yield from ((column == value, 0.5) for value in values)
 
 
-def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, lesson: Lesson) -> DesignMatrix:
+def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, summary: Lesson) -> DesignMatrix:
     """The log odds against the largest arm, which unlike the first does not depend on the labels."""
     base = np.lexsort((logs.mean(axis=1), np.diff(cohort.bounds)))[-1]
     others = [arm for arm in range(len(logs)) if arm != base]
     scores = _bounded(logs[others] - logs[base], cohort, formula)
     names = [f"learned log odds of {cohort.arms[arm]} against {cohort.arms[base]}" for arm in others]
-    return _standardised(scores, names, (lesson,))
+    return _standardised(scores, names, (summary,))
 
 
 def _by_arm(
-    scores: Floats, cohort: Cohort, formula: DesignMatrix, lessons: tuple[Lesson, ...]
+    scores: Floats, cohort: Cohort, formula: DesignMatrix, summaries: tuple[Lesson, ...]
 ) -> DesignMatrix:
-    """From everyone's (J, n) scores under each arm. A subject is fitted with that under their own."""
+    """From everyone's (J, n) scores under each arm. The fit uses each subject's score in their own arm."""
     scores = _bounded(scores, cohort, formula)
-    design = _standardised(scores[cohort.arm, np.arange(cohort.n)][None], [SCORE], lessons)
+    design = _standardised(scores[cohort.arm, np.arange(cohort.n)][None], [SCORE], summaries)
     return replace(design, by_arm=(scores - design.centre[1]) / design.scale[1])
 
 
-def _standardised(scores: Floats, names: list[str], lessons: tuple[Lesson, ...]) -> DesignMatrix:
+def _standardised(scores: Floats, names: list[str], summaries: tuple[Lesson, ...]) -> DesignMatrix:
     centre = np.append(0.0, scores.mean(axis=1))
     spread = scores.std(axis=1)
     scale = np.append(1.0, np.where(spread > 1e-9, spread, 1.0))
     columns = (np.vstack([np.ones(scores.shape[1]), scores]) - centre[:, None]) / scale[:, None]
     indicator = np.arange(len(columns)) == 0
-    return DesignMatrix(columns, ("Intercept", *names), indicator, centre, scale, lessons=lessons)
+    return DesignMatrix(columns, ("Intercept", *names), indicator, centre, scale, lessons=summaries)

@@ -18,7 +18,7 @@ class Stack(NamedTuple):
 
 
 def stack(task: Task, predictions: dict[str, Floats]) -> Stack:
-    """The weights are at least 0 and sum to 1, and give the pooled log probabilities the least loss."""
+    """The weights minimise the cross-validated log loss of the combined prediction, and sum to 1."""
     from scipy.optimize import minimize
 
     observed = np.stack([logs[task.subject, task.cell] for logs in predictions.values()])

@@ -17,11 +17,11 @@ class Subjects(NamedTuple):
     Attributes
     ----------
     rows : (n,) where each is in the cohort
-    features : (n, p) standardised numbers, and indicators of 0 and 1
+    features : (n, p) standardised continuous covariates, and indicators of 0 and 1
     arms : (J,) the cohort's arms in the learners' order, the largest first
     arm : (n,) each subject's place in `arms`
     weights : (n,) the sampling weights, if there are any
-    twins : (n,) a number shared by those who differ in nothing that the learners see
+    duplicates : (n,) an id shared by subjects whose data are identical
     """
 
     rows: Ints
@@ -30,27 +30,27 @@ class Subjects(NamedTuple):
     arm: Ints
     weights: Floats | None
     fold: Ints
-    twins: Ints
+    duplicates: Ints
 
     def in_cohort_order(self, scores: Floats) -> Floats:
-        """From (n, k) to (k, n). Twins get their mean, since it is arbitrary which is in which fold."""
-        sizes = np.bincount(self.twins)
+        """From (n, k) to (k, n). Identical subjects get their mean score, since their folds are arbitrary."""
+        sizes = np.bincount(self.duplicates)
         ordered = np.empty(scores.shape[::-1])
         for k, column in enumerate(scores.T):
-            ordered[k, self.rows] = (np.bincount(self.twins, column) / sizes)[self.twins]
+            ordered[k, self.rows] = (np.bincount(self.duplicates, column) / sizes)[self.duplicates]
         return ordered
 
 
 def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Generator) -> Subjects:
     status = np.select([cohort.event, cohort.competing], [0, 1], default=2)
     history = _ranks(status, cohort.time)
-    # Sums of these whole numbers tell sets of subjects apart, whatever the sets are called.
-    history_marks = rng.integers(2**62, size=cohort.n)[history]
+    # A sum of these random integers identifies a set of subjects, whatever the set's label is.
+    history_hashes = rng.integers(2**62, size=cohort.n)[history]
     sizes = np.diff(cohort.bounds)
-    arms = np.lexsort((np.add.reduceat(history_marks, cohort.bounds[:-1]), -sizes))
+    arms = np.lexsort((np.add.reduceat(history_hashes, cohort.bounds[:-1]), -sizes))
     arm = arms.argsort()[cohort.arm]
-    subject_marks = rng.integers(2**62, size=cohort.n)[_ranks(arm, history)]
-    columns = _features(design, subject_marks)
+    subject_hashes = rng.integers(2**62, size=cohort.n)[_ranks(arm, history)]
+    columns = _features(design, subject_hashes)
     weights = cohort.weights.astype(np.float32).astype(float)  # their scale moves their last digits
 
     identity = _ranks(arm, history, weights, *columns)
@@ -58,14 +58,13 @@ def arrange(cohort: Cohort, design: DesignMatrix, folds: int, rng: np.random.Gen
     unit = cohort.cluster if cohort.clustered else np.arange(cohort.n)
     signature = np.zeros(unit.max() + 1, dtype=np.int64)
     np.add.at(signature, unit, rng.integers(2**62, size=cohort.n)[identity])
-    fold = _deal(unit, signature, arm, status, history, folds, rng)[unit]
-    twins = _ranks(signature[unit], identity)
+    fold = _assign_folds(unit, signature, arm, status, history, folds, rng)[unit]
+    duplicates = _ranks(signature[unit], identity)
     # Shuffled, for a learner that splits its rows again.
-    rows = np.lexsort((fold, twins))[rng.permutation(cohort.n)]
+    rows = np.lexsort((fold, duplicates))[rng.permutation(cohort.n)]
     features = np.ascontiguousarray(columns.T[rows])
-    return Subjects(
-        rows, features, arms, arm[rows], weights[rows] if cohort.weighted else None, fold[rows], twins[rows]
-    )
+    sampling_weights = weights[rows] if cohort.weighted else None
+    return Subjects(rows, features, arms, arm[rows], sampling_weights, fold[rows], duplicates[rows])
 
 
 def categories(design: DesignMatrix) -> list[Bools]:
@@ -90,24 +89,24 @@ def _ranks(*keys: Floats | Ints) -> Ints:
     return ranks
 
 
-def _features(design: DesignMatrix, marks: Ints) -> Floats:
+def _features(design: DesignMatrix, hashes: Ints) -> Floats:
     """(p, n) the columns that vary. A category has an indicator of every level, so that none is special."""
     columns = list(design.columns[~design.indicator].round(DECIMALS) + 0.0)  # adding 0 turns −0 into 0
     for indicator in categories(design):
-        rarer = min(indicator, ~indicator, key=lambda side: (side.sum(), marks[side].sum()))
+        rarer = min(indicator, ~indicator, key=lambda side: (side.sum(), hashes[side].sum()))
         if rarer.any():
             columns.append(rarer.astype(float))
     distinct = {column.tobytes(): column for column in columns}
-    ordered = sorted(distinct.values(), key=lambda column: _ranks(column) @ marks)
-    return np.array(ordered).reshape(len(ordered), len(marks))
+    ordered = sorted(distinct.values(), key=lambda column: _ranks(column) @ hashes)
+    return np.array(ordered).reshape(len(ordered), len(hashes))
 
 
-def _deal(
+def _assign_folds(
     unit: Ints, signature: Ints, arm: Ints, status: Ints, history: Ints, folds: int, rng: np.random.Generator
 ) -> Ints:
-    """Each unit's fold. Units are lined up by arm, status and time, and each few neighbours dealt at random.
+    """Each unit's fold, by block randomisation of the units sorted by arm, status and time.
 
-    So the folds are stratified by the status at every horizon, and no horizon moves them.
+    So the folds are stratified by the status at every horizon, and do not depend on the horizon.
     """
     units = len(signature)
     by_arm = np.zeros((units, arm.max() + 1), dtype=np.int64)
@@ -115,10 +114,10 @@ def _deal(
     first_status = np.full(units, status.max())
     np.minimum.at(first_status, unit, status)
     stratum = _ranks(by_arm.argmax(axis=1), first_status)
-    line = np.lexsort((signature, np.bincount(unit, history), by_arm.sum(axis=1), stratum))
-    stratum = stratum[line]
-    hand = (np.arange(units) - stratum.searchsorted(stratum)) // folds
-    line = line[np.lexsort((rng.random(units), hand, stratum))]
+    order = np.lexsort((signature, np.bincount(unit, history), by_arm.sum(axis=1), stratum))
+    stratum = stratum[order]
+    block = (np.arange(units) - stratum.searchsorted(stratum)) // folds
+    order = order[np.lexsort((rng.random(units), block, stratum))]
     fold = np.empty(units, dtype=np.int64)
-    fold[line] = np.arange(units) % folds
+    fold[order] = np.arange(units) % folds
     return fold

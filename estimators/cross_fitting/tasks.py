@@ -1,4 +1,4 @@
-"""What the classifiers predict: the arm, or whether a process jumps in a piece of time."""
+"""What the classifiers predict: the arm, or whether an event or a censoring falls in a time interval."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ from estimators.cross_fitting.subjects import Subjects
 from estimators.data.cohort import Cohort
 from estimators.specifications.models import ProcessName
 
-MOST_PIECES = 4
-JUMPS_PER_PIECE = 10
+MOST_INTERVALS = 4
+EVENTS_PER_INTERVAL = 10
 
 
 class Task(NamedTuple):
@@ -18,8 +18,8 @@ class Task(NamedTuple):
 
     Attributes
     ----------
-    cells : (c, q) for a hazard, the arm's indicators and the piece's number, arm by arm. The propensity has
-        one cell, without columns.
+    cells : (c, q) for a hazard, the arm's indicators and the time interval's number, arm by arm.
+        The propensity has one cell, without columns.
     subject, cell, label : (m,) the rows that were observed, with their classes
     """
 
@@ -50,33 +50,40 @@ def arm_task(subjects: Subjects) -> Task:
 
 
 def follow_up(cohort: Cohort, process: ProcessName, horizon: float | None) -> tuple[Floats, Bools]:
-    """When each subject leaves the risk set, and whether that is by a jump that matters to the horizon."""
+    """When each subject leaves the risk set, and whether they leave by an event before the horizon.
+
+    For a censoring process, the events are the censorings.
+    """
     time = cohort.time
     if process == "censoring":  # an event leaves just before a censoring at the same time
         time = np.where(cohort.failure, np.nextafter(time, -np.inf), time)
     elif process == "observed_censoring":
         assert cohort.censor_time is not None
         time = cohort.censor_time
-    jump = cohort.process(process).jump
+    event = cohort.process(process).jump
     if horizon is None:
-        return time, jump
+        return time, event
     early = time <= horizon if process in ("event", "competing") else time < horizon
-    return time, jump & early
+    return time, event & early
 
 
-def hazard_task(subjects: Subjects, time: Floats, jump: Bools) -> Task:
-    """A subject has a row for each piece in which they jump, or in which they stay until the median jump."""
+def hazard_task(subjects: Subjects, time: Floats, event: Bools) -> Task:
+    """Cut follow-up into intervals, for a discrete-time hazard.
+
+    A subject contributes a row to an interval if their event falls in it, or if they are still at risk at
+    its median event time.
+    """
     time = time[subjects.rows]
-    jump = jump[subjects.rows]
-    count = int(np.clip(jump.sum() // JUMPS_PER_PIECE, 1, MOST_PIECES))
-    ends = np.unique(np.quantile(time[jump], np.arange(1, count + 1) / count, method="inverted_cdf"))
-    last_piece = ends.searchsorted(time)
-    jumps_in = jump[:, None] & (last_piece[:, None] == np.arange(len(ends)))
-    medians = [np.quantile(time[jumping], 0.5, method="inverted_cdf") for jumping in jumps_in.T]
-    subject, piece = np.nonzero(jumps_in | (time[:, None] >= medians))
+    event = event[subjects.rows]
+    count = int(np.clip(event.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
+    ends = np.unique(np.quantile(time[event], np.arange(1, count + 1) / count, method="inverted_cdf"))
+    last_interval = ends.searchsorted(time)
+    event_in = event[:, None] & (last_interval[:, None] == np.arange(len(ends)))
+    medians = [np.quantile(time[cases], 0.5, method="inverted_cdf") for cases in event_in.T]
+    subject, interval = np.nonzero(event_in | (time[:, None] >= medians))
 
     arms = len(subjects.arms)
     indicators = np.repeat(np.eye(arms), len(ends), axis=0)
     cells = np.column_stack([indicators, np.tile(np.arange(len(ends)), arms)])
-    cell = subjects.arm[subject] * len(ends) + piece
-    return Task(subjects, cells, subject, cell, jumps_in[subject, piece].astype(np.int64), 2)
+    cell = subjects.arm[subject] * len(ends) + interval
+    return Task(subjects, cells, subject, cell, event_in[subject, interval].astype(np.int64), 2)

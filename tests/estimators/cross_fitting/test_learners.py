@@ -70,16 +70,16 @@ def counted(monkeypatch):
 
 
 def test_the_rows_of_a_hazard_worked_on_paper():
-    """Events at 1 to 20 make two pieces, with medians of 5 and 15."""
+    """Events at 1 to 20 make two intervals, with medians of 5 and 15."""
     time = np.r_[1:21, 4.5, 5, 14.5, 15, 30]
     data = pd.DataFrame({"time": time, "event": [1] * 20 + [0] * 5, "arm": np.arange(25) % 2, "x": time})
     whole = as_cohort(data)
     subjects = arrange(whole, whole.design(("x",)), 2, np.random.default_rng(0))
     task = hazard_task(subjects, *follow_up(whole, "event", 25))
-    rows = pd.DataFrame({"time": whole.time[subjects.rows][task.subject], "jump": task.label})
-    by_piece = rows.groupby([task.cells[task.cell, -1], "jump"])["time"].agg(sorted)
-    assert by_piece[0, 1] == list(range(1, 11)) and by_piece[1, 1] == list(range(11, 21))
-    assert by_piece[0, 0] == sorted([5, 14.5, 15, 30, *range(11, 21)]) and by_piece[1, 0] == [15, 30]
+    rows = pd.DataFrame({"time": whole.time[subjects.rows][task.subject], "event": task.label})
+    by_interval = rows.groupby([task.cells[task.cell, -1], "event"])["time"].agg(sorted)
+    assert by_interval[0, 1] == list(range(1, 11)) and by_interval[1, 1] == list(range(11, 21))
+    assert by_interval[0, 0] == sorted([5, 14.5, 15, 30, *range(11, 21)]) and by_interval[1, 0] == [15, 30]
 
 
 def test_folds_are_stratified_at_every_horizon_and_keep_clusters_whole():
@@ -263,7 +263,7 @@ def test_a_learner_that_fails_is_named_and_the_others_go_on():
         ({"cluster": "one_for_a"}, "all of arm A is in one fold"),
     ],
 )
-def test_the_formula_stands_in_where_nothing_can_be_learned(options, reason):
+def test_the_formula_is_used_where_nothing_can_be_learned(options, reason):
     data = cohort().assign(site=np.arange(600) % 4)
     data["one_for_a"] = np.where(data["arm"] == "A", -1, data["site"])
     result = fit(data, QUICK, **options)
@@ -271,7 +271,7 @@ def test_the_formula_stands_in_where_nothing_can_be_learned(options, reason):
     assert_allclose(result.risks["estimate"], fit(data, **options).risks["estimate"])
 
 
-def test_a_formula_that_the_jumps_cannot_support_does_not_stand_in():
+def test_a_formula_that_the_events_cannot_support_is_not_used():
     data = cohort(300)
     kept = data.groupby(["arm", "event"]).cumcount() < 3
     few_censored = data[kept | (data["event"] == 1)]
