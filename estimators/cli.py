@@ -163,7 +163,7 @@ def _run(arguments: dict[str, Any]) -> None:
     for name in ("covariates", *MODELS):
         if name in arguments:
             arguments[name] = _terms(arguments[name])
-    record = Record()
+    record = Record(reword=_in_flags)
     started = time.monotonic()
     large = path.is_file() and path.stat().st_size > LARGE
 
@@ -177,7 +177,6 @@ def _run(arguments: dict[str, Any]) -> None:
     announce(f"Estimating, on {len(data)} rows")
     data, checked = request.read_request(DEFAULTS | arguments | {"data": data})
     fit = Estimates(analyse(data, checked, record, progress=True))
-    fit.warnings[:] = map(_in_flags, fit.warnings)
     print(fit, flush=True)
     announce("Writing the report")
     print(f"\nReport: {fit.save(output)}")

@@ -42,12 +42,19 @@ class EstimationWarning(UserWarning):
 
     The same texts are in the result's `warnings`, so these can be silenced without loss.
 
+    Attributes
+    ----------
+    cause : str
+        A stable identifier, such as "poor_overlap". The manual's page on warnings lists them all.
+
     Examples
     --------
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", EstimationWarning)
     """
+
+    cause: str = ""
 
 
 def listing(values: Iterable[object], limit: int = 10) -> str:

@@ -28,7 +28,7 @@ class Findings:
     record: Record
     tables: dict[str, pd.DataFrame]
     results: list[Result]
-    standard_errors: dict[str, str]  # where each method's came from
+    standard_errors: dict[tuple[str, float], str]  # how they were found, by method and horizon
     backend: type[WorkingModels]
     influences: Influences
     cohorts: Cohorts

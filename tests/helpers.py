@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import EstimationWarning, estimate
+from estimators.messages import Cause
 from estimators.specifications.registry import REGISTRY
 
 ROOT = Path(__file__).parent.parent
@@ -53,8 +54,9 @@ def with_competing(data, seed=0):
     return data.assign(event=data["event"] + rival)
 
 
-def warned(result, *words):
-    return any(all(word in text for word in words) for text in result.warnings)
+def warned(result, *words, cause=None):
+    texts = [text for text in result.warnings if cause is None or text.cause == Cause(cause)]
+    return any(all(word in text for word in words) for text in texts)
 
 
 def python(*arguments, cwd, check=True, **options):

@@ -15,7 +15,7 @@ from estimators.findings import Findings
 from estimators.inputs import preparation
 from estimators.inputs.cohorts import Cohorts, Single
 from estimators.inputs.request import Request, read_request
-from estimators.messages import Cause, Record
+from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
 
 Covariates = str | Sequence[str] | None
@@ -192,7 +192,9 @@ def estimate(
     table, request = read_request(arguments)
     fit = Estimates(analyse(table, request, Record(), progress))
     for text in fit.warnings:
-        warnings.warn(text, EstimationWarning, stacklevel=2)
+        warning = EstimationWarning(str(text))
+        warning.cause = text.cause
+        warnings.warn(warning, stacklevel=2)
     return fit
 
 
@@ -204,9 +206,8 @@ def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool
         whole = analyse_cohorts(cohorts, request, _backend(cohorts, request), record, progress)
         return whole if request.by is None else with_subgroups(whole, progress)
     except DataError as error:
-        warned = zip(record.causes, record.warnings, strict=True)
-        of_data = [text for cause, text in warned if cause < Cause.SKIPPED]
-        error.args = (" ".join([*of_data, str(error)]),)
+        of_input = [message.text for message in record.messages if message.cause.is_about_the_input]
+        error.args = (" ".join([*of_input, str(error)]),)
         raise
 
 

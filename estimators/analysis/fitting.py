@@ -17,7 +17,7 @@ from estimators.engine.workers import streaming_workers
 from estimators.errors import FitError, listing
 from estimators.inputs.preparation import common_support
 from estimators.inputs.request import Request
-from estimators.messages import Cause, Record
+from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables
 from estimators.warnings import advice
@@ -81,8 +81,8 @@ def analysed_models(
     models.predict_propensity(0, request.propensity_regressors)
     for problem, _ in models.problems:
         if problem.fatal:
-            way_out = advice.for_models([problem.model], True)[0]
-            raise FitError(f"Cannot trim to common support: {problem}. {way_out}")
+            fewer_terms = " ".join(advice.for_model(problem.model, may_pool=False))
+            raise FitError(f"Cannot trim to common support: {problem}. {fewer_terms}")
     return models_of(common_support(models, request, record))
 
 
@@ -110,13 +110,14 @@ def _check_follow_up(
         else:
             affected.append(method.label)
     if extrapolating:
-        record.notes.append(
+        record.note(
+            "extrapolation",
             f"{groups[0].share:.0%} of the subjects cannot be followed to time {groups[0].horizon:g}, "
             f"because of {covariate}. For them, {listing(extrapolating)} can only extrapolate from the Cox "
-            "outcome model."
+            "outcome model.",
         )
     if affected:
-        record.warn(Cause.UNREACHABLE, advice.for_unreachable(groups, affected))
+        record.add([advice.for_unreachable(groups, affected)])
     return horizons
 
 

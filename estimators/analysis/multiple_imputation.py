@@ -1,7 +1,6 @@
 """An analysis of m completed tables: m analyses, and one pooling."""
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,6 +25,7 @@ from estimators.user_estimators.named_estimands import stated_estimates
 from estimators.warnings.precision import FEWEST_RESAMPLES
 
 MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
+_ABOUT_THE_REQUEST = (Cause.OPTION_WITHOUT_EFFECT, Cause.FORMULA, Cause.WEIGHTS_DEFINE_POPULATION)
 Key = tuple[str, float]
 
 
@@ -147,38 +147,43 @@ class _Pooling:
 
 
 def _merge_records(records: Sequence[Record], record: Record) -> None:
-    """Each warning is given once, in the words of the first table that has it."""
+    """Give each note and warning once, in the words of the first data set that has it."""
     first = records[0]
     record.dropped += first.dropped
     record.weightless += first.weightless
     record.trimmed += first.trimmed
 
-    warnings: dict[Cause, list[str]] = defaultdict(list)
-    notes: dict[str, list[str]] = defaultdict(list)  # by their words without the numbers
-    for table in records:
-        for cause, text in zip(table.causes, table.warnings, strict=True):
-            warnings[cause].append(text)
-        for text in dict.fromkeys(table.notes):
-            notes[re.sub(r"[\d.]+", "", text)].append(text)
-    if len(warnings.get(Cause.HAZARDS, ())) < len(records) / 2:  # among many tests, some reject by chance
-        warnings.pop(Cause.HAZARDS, None)
-    for cause, texts in warnings.items():
-        about_the_request = cause in (Cause.IDLE_OPTION, Cause.FORMULA, Cause.GIVEN_POPULATION)
-        record.warn(cause, texts[0] if about_the_request else _with_count(texts, len(records)))
+    notes: dict[str, list[str]] = defaultdict(list)
+    for one in records:
+        for text in dict.fromkeys(one.notes):
+            notes[one.topics.get(text, text)].append(text)
     for texts in notes.values():
-        is_common = len(texts) == len(records) and len(set(texts)) == 1
-        record.notes.append(texts[0] if is_common else _with_count(texts, len(records)))
+        is_common = texts == [texts[0]] * len(records)
+        record.notes.append(texts[0] if is_common else f"{texts[0]} {_how_often(texts, len(records))}")
+
+    for cause in Cause:
+        by_data_set = [[message for message in one.messages if message.cause is cause] for one in records]
+        found = [messages for messages in by_data_set if messages]
+        # Among many tests, some reject by chance.
+        by_chance = cause is Cause.NON_PROPORTIONAL_HAZARDS and len(found) < len(records) / 2
+        if not found or by_chance:
+            continue
+        *others, last = found[0]
+        if cause not in _ABOUT_THE_REQUEST:
+            last = last._replace(scope=f"{last.scope} {_how_often(found, len(records))}".strip())
+        record.add([*others, last])
 
 
-def _with_count(texts: list[str], tables: int) -> str:
-    details = "; the details are from the first of them" if len(set(texts)) > 1 else ""
-    return f"{texts[0]} (In {len(texts)} of {tables} imputed tables{details}.)"
+def _how_often(found: Sequence[object], data_sets: int) -> str:
+    are_alike = all(other == found[0] for other in found)
+    details = "" if are_alike else "; the details are from the first of them"
+    return f"(In {len(found)} of {data_sets} imputed tables{details}.)"
 
 
 def _warn_of_few_tables(estimated: Estimated, request: Request, record: Record) -> None:
     wanted = wanted_estimands(estimated.cohort, request)
     worst = MOST_MONTE_CARLO_ERROR
-    text = None
+    texts = None
     for result in estimated.results:
         assert isinstance(result, Pooled)
         for estimand in (*wanted["differences"], *wanted["risks"]):
@@ -186,13 +191,15 @@ def _warn_of_few_tables(estimated: Estimated, request: Request, record: Record) 
             if error > worst:
                 worst = error
                 needed = 10 * math.ceil(result.tables * (error / MOST_MONTE_CARLO_ERROR) ** 2 / 10)
-                way = f"Make about {needed} tables." if request.stacked else f"Use imputations={needed}."
-                text = (
+                advice = f"Make about {needed} tables." if request.stacked else f"Use imputations={needed}."
+                texts = (
                     f"With {result.tables} imputations, another set of them would move the estimate of "
-                    f"{estimand.name} by about {error:.0%} of its SE. {way}"
+                    f"{estimand.name} by about {error:.0%} of its SE.",
+                    "",
+                    advice,
                 )
-    if text is not None:
-        record.warn(Cause.FEW_IMPUTATIONS, text)
+    if texts is not None:
+        record.warn(Cause.FEW_IMPUTATIONS, *texts)
 
 
 def _warn_of_own_limits(pooling: _Pooling, record: Record) -> None:
@@ -203,7 +210,7 @@ def _warn_of_own_limits(pooling: _Pooling, record: Record) -> None:
     if labels:
         record.warn(
             Cause.ESTIMATOR,
-            f"The limits that {listing(dict.fromkeys(labels))} gives cannot be pooled over imputed tables. "
+            f"The limits that {listing(dict.fromkeys(labels))} gives cannot be pooled over imputed tables.",
             "Intervals come from its SEs, if it has any; se='bootstrap' gives some.",
         )
 

@@ -52,7 +52,8 @@ class Estimates:
     failures : pandas.DataFrame
         What ``errors="skip"`` left out: method, horizon, reason.
     warnings : list of str
-        Everything that needs the analyst's attention, the gravest first.
+        Everything that needs the analyst's attention, the gravest first. Each has a `cause`, a stable
+        identifier such as "poor_overlap".
     n, n_dropped, n_trimmed : int
         The subjects analysed, dropped for missing values, and outside the common support.
 

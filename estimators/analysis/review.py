@@ -13,24 +13,24 @@ from estimators.errors import listing
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
-from estimators.warnings.all_checks import add_cautions
+from estimators.warnings.all_checks import check_results
 from estimators.warnings.cox_models import check_hazards, fitted_follow_up
 from estimators.warnings.ignored_options import idle_options
 
 
 def review(fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:
     models = fitted.models
-    record.notes += _merged_steps(models.cohort, fitted.results)
-    record.notes += _lowered_given_weights(models.cohort)
-    record.notes += _lowered_treatment_weights(models, fitted.results)
-    record.notes += fitted_follow_up(models, fitted.results)
-    record.notes += _jackknifed_curves(fitted)
-    record.notes += learner_notes(models.cohort)
+    record.note("time grid", *_merged_steps(models.cohort, fitted, request))
+    record.note("given weights", *_lowered_given_weights(models.cohort))
+    record.note("treatment weights", *_lowered_treatment_weights(models, fitted.results))
+    record.note("Cox fits", *fitted_follow_up(models, fitted.results))
+    record.note("curves", *_jackknifed_curves(fitted))
+    record.note("learners", *learner_notes(models.cohort))
     check_hazards(models, fitted.results, record)
-    add_cautions(fitted.results, models, request, record)
+    check_results(fitted.results, models, request, record)
     idle = idle_options(request, fitted.attempted, imputed)
     if idle:
-        record.warn(Cause.IDLE_OPTION, f"Without effect: {'; '.join(idle)}.")
+        record.warn(Cause.OPTION_WITHOUT_EFFECT, f"Without effect: {'; '.join(idle)}.")
 
 
 def note_left_out(request: Request, record: Record) -> None:
@@ -45,14 +45,18 @@ def warn_of_skipped(failures: Sequence[Failure], record: Record) -> None:
         record.warn(Cause.SKIPPED, f"Skipped {listing(skipped, 12)}: {reason}")
 
 
-def _merged_steps(cohort: Cohort, results: Sequence[Result]) -> list[str]:
-    horizons = [r.horizon for r in results if r.method.estimator.curves and r.method.estimator.outcome]
+def _merged_steps(cohort: Cohort, fitted: Fitted, request: Request) -> list[str]:
+    """The reference back end sums over every event time, except for its curves."""
+    is_fast = request.backend == "fast"
+    on_grid = fitted.results if is_fast else fitted.curves
+    horizons = [r.horizon for r in on_grid if r.method.estimator.curves and r.method.estimator.outcome]
     if not horizons:
         return []
     grid = time_grid(cohort, (max(horizons),))
     if not grid.coarse:
         return []
-    return [f"With so many event times, the Cox-based risks were summed in {len(grid.times)} steps."]
+    what = "risks" if is_fast else "curves"
+    return [f"With so many event times, the Cox-based {what} were summed in {len(grid.times)} steps."]
 
 
 def _jackknifed_curves(fitted: Fitted) -> list[str]:

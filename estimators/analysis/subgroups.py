@@ -15,7 +15,7 @@ from estimators.inference.influences import side_by_side
 from estimators.inference.intervals import Fits, measured
 from estimators.inference.p_values import working_errors
 from estimators.inputs import columns
-from estimators.messages import Cause, Record
+from estimators.messages import Cause, Message, Record
 from estimators.specifications.estimands import NEGLIGIBLE, Estimand, comparisons
 
 KEYS = ["method", "horizon", "arm", "reference"]
@@ -33,16 +33,17 @@ class _Difference(NamedTuple):
 def with_subgroups(whole: Findings, progress: bool) -> Findings:
     """Each subgroup is taken from the untrimmed cohort, since it has a common support of its own."""
     by = whole.request.by
-    request = replace(whole.request, by=None)
+    request = replace(whole.request, by=None, within=by)
     factor = columns.factor(whole.cohorts.cohort(0, Record()).data[by], whole.record)
     found = {}
     for value in columns.labels(factor):
-        record = Record(notes=[f"Subgroup: {by} = {value}."])
+        record = Record(notes=[f"Subgroup: {by} = {value}."], reword=whole.record.reword)
         try:
             part = whole.cohorts.subgroup(value, record)
             found[value] = analyse_cohorts(part, request, whole.backend, record, progress)
         except DataError as error:
-            whole.record.warn(Cause.NO_SUBGROUP, f"The subgroup {by} = {value} cannot be estimated: {error}")
+            summary = f"The subgroup {by} = {value} cannot be estimated: {error}"
+            whole.record.add([Message(Cause.SUBGROUP_NOT_ESTIMATED, summary, subgroup=str(value))])
     for value, fit in found.items():
         _summarise_warnings(value, fit, whole)
     tables = {"heterogeneity": _heterogeneity(whole, found)}
@@ -53,17 +54,14 @@ def with_subgroups(whole: Findings, progress: bool) -> Findings:
 
 
 def _summarise_warnings(value: Hashable, fit: Findings, whole: Findings) -> None:
-    """Give the first sentence of each warning that the whole cohort does not have."""
-    by = whole.request.by
-    expected = [Cause.IDLE_OPTION]
-    if by in whole.request.covariates:  # it is bound to be constant within a subgroup
-        expected.append(Cause.DROPPED_TERM)
-    sentences = []
-    for cause, text in zip(fit.record.causes, fit.record.warnings, strict=True):
-        if cause not in expected and text not in whole.record.warnings:
-            sentences.append(text.partition(". ")[0].rstrip(".") + ".")
-    if sentences:
-        whole.record.warn(Cause.IN_SUBGROUPS, f"In {by} = {value}: {' '.join(sentences)}")
+    """Give the summary of each warning that the whole cohort does not have."""
+    summaries = []
+    for message in fit.record.messages:
+        if message.cause is not Cause.OPTION_WITHOUT_EFFECT and message not in whole.record.messages:
+            summaries.append(message.summary)
+    if summaries:
+        summary = f"In {whole.request.by} = {value}: {' '.join(summaries)}"
+        whole.record.add([Message(Cause.IN_SUBGROUP, summary, subgroup=str(value))])
 
 
 def _differences(value: Hashable, fit: Findings) -> pd.DataFrame:
@@ -94,13 +92,13 @@ def _heterogeneity(whole: Findings, fits: dict[Hashable, Findings]) -> pd.DataFr
         text = (
             f"For lack of an SE, a test of heterogeneity leaves out {listing(dict.fromkeys(without_se), 6)}."
         )
-        whole.record.warn(Cause.NO_SUBGROUP, text)
+        whole.record.warn(Cause.SUBGROUP_NOT_ESTIMATED, text)
     if refused:
         whole.record.warn(
-            Cause.NO_SUBGROUP,
-            f"There is no test of heterogeneity for {listing(dict.fromkeys(refused))}. Clusters span the "
-            "subgroups, so it needs se='jackknife' or an analytic SE, and at least as many clusters as "
-            "subgroups.",
+            Cause.SUBGROUP_NOT_ESTIMATED,
+            f"There is no test of heterogeneity for {listing(dict.fromkeys(refused))}.",
+            "Clusters span the subgroups, so the test needs se='jackknife' or an analytic SE, and at least "
+            "as many clusters as subgroups.",
         )
     return table.assign(p_value=p_values)
 

@@ -82,8 +82,10 @@ def _resamples(results: Sequence[Result]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["method", "horizon", "requested", "failed"])
 
 
-def standard_errors(results: Sequence[Result], cohort: Cohort, request: Request) -> dict[str, str]:
-    """For each method, the header's words."""
+def standard_errors(
+    results: Sequence[Result], cohort: Cohort, request: Request
+) -> dict[tuple[str, float], str]:
+    """For each method and horizon, the header's words."""
     descriptions = {}
     for result in results:
         text = _source(result, cohort, request)
@@ -100,7 +102,7 @@ def standard_errors(results: Sequence[Result], cohort: Cohort, request: Request)
             text += ", and its own limits"
         elif lacks_errors and result.method.interval == "logit":
             text += ", with Wald intervals where they are too few for logit ones"
-        descriptions[result.method.label] = text
+        descriptions[result.method.label, result.horizon] = text
     return descriptions
 
 

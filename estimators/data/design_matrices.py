@@ -25,7 +25,14 @@ from estimators.specifications.formulas import (
     variables,
 )
 
-Columns = tuple[list[tuple[str, Any]], dict[str, Any]]  # the named columns, and each factor's first level
+
+class _Column(NamedTuple):
+    name: str
+    values: Any
+    variables: list[str]  # the data's columns that it is made from
+
+
+_Columns = tuple[list[_Column], dict[str, Any]]  # with each factor's first level
 
 
 class MissingTerm(DataError):
@@ -69,6 +76,7 @@ class DesignMatrix:
     indicator : (p,) which columns take at most two values
     centre, scale : (p,) what was subtracted from each column, and what it was then divided by
     first_levels : for each factor's level that has no column, the columns of its other levels
+    variables : the data's columns that each column is made from
     by_arm : (J, n) everyone's value under each arm, if the only covariate is a score that depends on the arm.
         `columns` has that under the subject's own arm.
     lessons : what the learners did, if there are any
@@ -82,6 +90,7 @@ class DesignMatrix:
     first_levels: dict[str, list[int]] = field(default_factory=dict)
     by_arm: Floats | None = None
     lessons: tuple[Lesson, ...] = ()
+    variables: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def is_learned(self) -> bool:
@@ -121,8 +130,8 @@ def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:
             raise DataError(missing_column(name, terms, list(data.columns)))
     named, levels = _from_formula(data, terms) if isinstance(terms, str) else _from_columns(data, terms)
     check_width(len(named), terms)
-    names = ("Intercept", *(name for name, _ in named))
-    columns = np.array([np.ones(len(data)), *(values for _, values in named)], dtype=float)
+    names = ("Intercept", *(column.name for column in named))
+    columns = np.array([np.ones(len(data)), *(column.values for column in named)], dtype=float)
     for name, column in zip(names, columns, strict=True):
         if not np.isfinite(column).all():
             rows = listing(data.index[~np.isfinite(column)].sort_values(), 5)
@@ -137,7 +146,10 @@ def design_matrix(data: pd.DataFrame, terms: Terms) -> DesignMatrix:
     columns -= centre[:, None]
     columns /= scale[:, None]
     columns[1:][constant[1:]] = 0.0
-    return DesignMatrix(columns, names, indicator, centre, scale, _first_levels(levels, names))
+    made_from = {column.name: column.variables for column in named}
+    return DesignMatrix(
+        columns, names, indicator, centre, scale, _first_levels(levels, names), variables=made_from
+    )
 
 
 def _first_levels(levels: dict[str, Any], names: tuple[str, ...]) -> dict[str, list[int]]:
@@ -156,26 +168,26 @@ def _whole(name: str) -> str:
     return re.sub(r"(\[(T\.)?-?\d+)\.0\]", r"\1]", name)
 
 
-def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> Columns:
+def _from_columns(data: pd.DataFrame, names: tuple[str, ...]) -> _Columns:
     check_width(sum(max(_levels(data[name]) - 1, 1) for name in names), names)
-    named: list[tuple[str, Any]] = []
+    named = []
     levels = {}
     for name in names:
         if pd.api.types.is_numeric_dtype(data[name]):
-            named.append((name, data[name].to_numpy(dtype=float)))
+            named.append(_Column(name, data[name].to_numpy(dtype=float), [name]))
             continue
         factor = pd.Categorical(data[name])
         if (factor.codes < 0).any():
             raise DataError(f"Column {name!r} has missing values.")
         levels[name] = factor.categories[0]
         if len(factor.categories) == 1:  # kept, so that it is reported as constant
-            named.append((name, np.zeros(len(data))))
+            named.append(_Column(name, np.zeros(len(data)), [name]))
         for code, level in enumerate(factor.categories[1:], start=1):
-            named.append((f"{name}[T.{level}]", factor.codes == code))
+            named.append(_Column(f"{name}[T.{level}]", factor.codes == code, [name]))
     return named, levels
 
 
-def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
+def _from_formula(data: pd.DataFrame, formula: str) -> _Columns:
     parsed = parse(formula)
     # A lower bound on the width, so that C(id) is refused before its matrix is built.
     width = 0
@@ -192,12 +204,19 @@ def _from_formula(data: pd.DataFrame, formula: str) -> Columns:
         raise DataError(f"Cannot evaluate the formula {formula!r}: {first_line(error)}") from error
     if missing:
         raise _missing_term(widened, data.index, parsed, sorted(missing))
-    columns = zip(matrix.model_spec.column_names, np.asarray(matrix, dtype=float).T, strict=True)
-    named = [(_whole(name), values) for name, values in columns if name != "Intercept"]
+    spec = matrix.model_spec
+    values = np.asarray(matrix, dtype=float)
+    named = []
+    for term, places in spec.term_indices.items():
+        read = [name for factor in term.factors for name in reads(factor)]
+        for place in places:
+            if spec.column_names[place] != "Intercept":
+                named.append(_Column(_whole(spec.column_names[place]), values[:, place], read))
+    names = {column.name for column in named}
     levels = {}
-    for factor, (_, state) in matrix.model_spec.encoder_state.items():
+    for factor, (_, state) in spec.encoder_state.items():
         for level in state.get("categories", ()):
-            if _whole(f"{factor}[T.{level}]") not in dict(named):
+            if _whole(f"{factor}[T.{level}]") not in names:
                 levels[factor] = level
     return named, levels
 

@@ -24,7 +24,7 @@ _LIKE_CENSORING = re.compile(
     r"(?i)(?<!un)(?<!not )(?<!non-)censor|zensiert|\b(alive|living|lost to|no event|event.free)\b"
 )
 _NAMED_CENSORING = re.compile(r"(?i)cnsr|(?<!un)(?<!not_)(?<!non_)(censor|(?<![a-z])cens(?![a-z]))")
-_NAME_IT = "every result is wrong: name the event's value with event_code=CODE."
+_NAME_THE_EVENT = "Name the event's value with event_code=CODE."
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -94,9 +94,10 @@ def events(
     if codes and len(others) > 1:
         record.warn(
             Cause.EVENT_CODING,
-            f"The values {listing(others)} of {column.name!r} all count as censoring. If some are competing "
-            "events, these risks are those of a world without them, and exceed the cumulative incidence: "
-            "name them with competing=CODE.",
+            f"The values {listing(others)} of {column.name!r} all count as censoring.",
+            "If some are competing events, these risks are those of a world without them, and exceed the "
+            "cumulative incidence.",
+            "Name any competing events with competing=CODE.",
         )
     unseen = [code for code in competing if plain(code) not in values]
     if unseen:
@@ -105,8 +106,8 @@ def events(
         record.warn(Cause.EVENT_CODING, text)
     check_event_label(column.name, [str(value) for value in uniques if plain(value) in wanted], record)
     if not codes and _NAMED_CENSORING.search(str(column.name)):
-        text = f"{wanted[0]} in column {column.name!r} counts as the event. If it means censored, {_NAME_IT}"
-        record.warn(Cause.EVENT_CODING, text)
+        text = f"{wanted[0]} in column {column.name!r} counts as the event."
+        record.warn(Cause.EVENT_CODING, text, "If it means censored, every result is wrong.", _NAME_THE_EVENT)
     return np.isin(values, wanted)[positions], is_rival[positions]
 
 
@@ -121,7 +122,7 @@ def ask_for_codes(name: Hashable, shown: str) -> str:
 def check_event_label(name: Hashable, labels: Iterable[str], record: Record) -> None:
     for label in filter(_LIKE_CENSORING.search, labels):
         text = f"{label!r} in column {name!r} counts as the event, but reads like censoring."
-        record.warn(Cause.EVENT_CODING, f"{text} If it is, {_NAME_IT}")
+        record.warn(Cause.EVENT_CODING, text, "If it is, every result is wrong.", _NAME_THE_EVENT)
 
 
 def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
@@ -221,7 +222,8 @@ def factor(column: pd.Series, record: Record) -> pd.Categorical:
         record.warn(
             Cause.SPELLING,
             f"Column {column.name!r} holds long codes in floating point, which keeps about 16 digits, so "
-            "different codes may have been merged. Read or save it as text.",
+            "different codes may have been merged.",
+            advice="Read or save it as text.",
         )
     alike = _alike(found.categories)
     if alike:

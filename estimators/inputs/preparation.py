@@ -53,7 +53,7 @@ def _without_missing_term(
         advice = "Fill them in, or ask for a complete-case analysis with missing='drop'."
         raise DataError(f"{error} {advice}") from error
     record.dropped += len(error.rows)
-    record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {len(error.rows)} rows. {error}")
+    record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {len(error.rows)} rows.", str(error))
     return data.iloc[np.setdiff1d(np.arange(len(data)), error.rows)]
 
 
@@ -179,7 +179,7 @@ def _weighted_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.D
     if not positive.any():
         raise DataError(f"Every weight in column {name!r} is 0.")
     record.weightless = int((~positive).sum())
-    record.notes.append(f"{record.weightless} rows have a weight of 0, and were left out.")
+    record.note("weights of 0", f"{record.weightless} rows have a weight of 0, and were left out.")
     return data[positive]
 
 
@@ -211,9 +211,10 @@ def _times(
     tied = tie_times(suspicious_values.with_rounded_horizons(exact, request.horizons), request.horizons)
     moved = int((tied != exact).any(axis=0).sum())
     if moved:
-        record.notes.append(
+        record.note(
+            "rounding",
             f"The times of {moved} subjects differed only by rounding from a horizon or from other times, "
-            "and were tied with them."
+            "and were tied with them.",
         )
     if len(given) == 1:
         return tied[0], None
@@ -280,9 +281,10 @@ def common_support(models: WorkingModels, request: Request, record: Record) -> C
     keep = ((scores >= low * (1 - rounding)) & (scores <= high * (1 + rounding))).all(axis=1)
     record.trimmed = int((~keep).sum())
     lost = ", ".join(f"{(~keep[cohort.rows(j)]).sum()} in arm {arm}" for j, arm in enumerate(cohort.arms))
-    record.notes.append(
+    record.note(
+        "trimming",
         f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
-        "The risks are those of the subjects who remain."
+        "The risks are those of the subjects who remain.",
     )
     context = f"Trimming to common support removed {record.trimmed} subjects. "
     return checked_part(cohort.subset(keep), request, context)

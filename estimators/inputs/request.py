@@ -61,6 +61,7 @@ class Request:
     own_terms: tuple[str, ...]  # the models that were given terms of their own
     unused_covariates: bool
     every: bool  # whether "all" was asked for, which leaves out the methods that cannot be run
+    within: str | None = None  # in a subgroup's analysis, the column `by`, which is constant there
     # What the learners found, so that the weights and the diagnostics need not learn it again.
     memory: Memory = field(default_factory=dict, compare=False, repr=False)
 

@@ -44,14 +44,18 @@ def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None
             stacked = True
             record.warn(
                 Cause.REPEATED_ROWS,
-                f"Column {name!r} seems to number {values.nunique()} stacked tables from multiple "
-                "imputation, and all their rows were analysed as one cohort, which makes the SEs too small. "
+                f"Column {name!r} seems to number {values.nunique()} stacked imputed data sets.",
+                "All their rows were analysed as one cohort, which makes the SEs too small.",
                 f"Use imputations={name!r}.",
             )
     for name, values in _columns_named(data, _ENDPOINT):
         if values.nunique() > 1:
             text = f"Column {name!r} has {values.nunique()} endpoints ({listing(values.unique(), 4)})"
-            record.warn(Cause.REPEATED_ROWS, f"{text}, and all were analysed together. Keep the rows of one.")
+            record.warn(
+                Cause.REPEATED_ROWS,
+                f"{text}, and all were analysed together.",
+                advice="Keep the rows of one.",
+            )
     if clustered or stacked:
         return
     for name, values in _columns_named(data, _SUBJECT):
@@ -59,9 +63,9 @@ def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None
         if max(10, len(values) / 50) <= distinct < len(values):
             record.warn(
                 Cause.REPEATED_ROWS,
-                f"Column {name!r} has only {distinct} different values in {len(values)} rows, and each row "
-                "counts as a subject, which makes the SEs too small. Keep one row for each, or use "
-                f"cluster={name!r}.",
+                f"Column {name!r} has only {distinct} different values in {len(values)} rows.",
+                "Each row counts as a subject, which makes the SEs too small.",
+                f"Keep one row for each, or use cluster={name!r}.",
             )
 
 
@@ -72,9 +76,9 @@ def warn_of_copies(time: Floats, record: Record) -> None:
     if copies > 1 and len(counts) >= 20 and Cause.REPEATED_ROWS not in record.causes:
         record.warn(
             Cause.REPEATED_ROWS,
-            f"Every time occurs in {copies} rows, or a multiple of that, and each row counts as a subject. "
-            "If these are stacked imputations, the SEs are too small: name the column that numbers them "
-            "with imputations=COLUMN. If they are repeated subjects, use cluster=COLUMN.",
+            f"Every time occurs in {copies} rows, or a multiple of that, and each row counts as a subject.",
+            advice="If these are stacked imputations, the SEs are too small: name the column that numbers "
+            "them with imputations=COLUMN. If they are repeated subjects, use cluster=COLUMN.",
         )
 
 
@@ -101,10 +105,10 @@ def warn_of_codes(name: str, numbers: Floats, record: Record) -> None:
     enough = 1 if np.abs(far).max(initial=0) > 100 else 3  # a single 9 or 99 may well be real
     if count >= enough:
         record.warn(
-            Cause.MISSING_CODE,
+            Cause.MISSING_VALUE_CODE,
             f"Column {name!r} has {listing(f'{v:g}' for v in far)} in {count} rows, far from its other "
-            f"values ({rest[0]:g} to {rest[-1]:g}). If that means missing, make it so; the command has "
-            "--na-values.",
+            f"values ({rest[0]:g} to {rest[-1]:g}).",
+            advice="If that means missing, make it so; the command has --na-values.",
         )
 
 
@@ -126,10 +130,10 @@ def warn_of_horizons(time: Floats, event: Bools, horizons: Sequence[float], reco
         before, by, beyond = events.searchsorted(around, "right")
         if beyond - by >= max(5, 0.02 * by, 5 * (by - before)):
             record.warn(
-                Cause.HORIZON,
+                Cause.DOUBTFUL_HORIZON,
                 f"{beyond - by} events lie just beyond the horizon {horizon:.10g}, up to time "
-                f"{events[beyond - 1]:.10g}, and do not count; {by} do. If they are meant to, make that time "
-                "the horizon.",
+                f"{events[beyond - 1]:.10g}, and do not count; {by} do.",
+                advice="If they are meant to count, make that time the horizon.",
             )
         elif horizon == max(horizons):
             _warn_of_unit(time[np.isfinite(time)], horizon, int(by), len(events), record)
@@ -146,8 +150,9 @@ def _warn_of_unit(time: Floats, horizon: float, events_by: int, events: int, rec
         return
     text = (
         f"The horizon {horizon:g} is a sliver of the follow-up, which reaches {longest:.6g}, and has only "
-        f"{events_by} of the {events} events. Is it in the unit of the times?"
+        f"{events_by} of the {events} events."
     )
+    advice = "Is it in the unit of the times?"
     if in_months:
-        text += f" {horizon:g} months are {as_days:.0f} days."
-    record.warn(Cause.HORIZON, text)
+        advice += f" {horizon:g} months are {as_days:.0f} days."
+    record.warn(Cause.DOUBTFUL_HORIZON, text, advice=advice)

@@ -40,12 +40,16 @@ class Kind(Enum):
 
 
 class Problem(NamedTuple):
-    """A failure, or a caveat if it is not fatal. `model` and `arm` say where, if it has a place."""
+    """A failure, or a caveat if it is not fatal. `model` and `arm` say where, if it has a place.
+
+    `terms` are the design columns that `detail` names.
+    """
 
     kind: Kind
     model: str | None = None
     arm: Hashable | None = None
     detail: str = ""
+    terms: tuple[str, ...] = ()
 
     @property
     def fatal(self) -> bool:
@@ -89,14 +93,14 @@ def fit_problems(
     for b, group in np.argwhere(troubled):
         dropped = fit.states[b, group] == DROPPED
         unbounded = fit.states[b, group] == UNBOUNDED
-        met = [(Kind.DROPPED_TERM, name) for name in names[dropped]]
+        met: list[tuple[Kind, tuple[str, ...]]] = [(Kind.DROPPED_TERM, (name,)) for name in names[dropped]]
         if not fit.converged[b, group]:
-            met.append((Kind.NO_CONVERGENCE, listing(names[1:], 5)))
+            met.append((Kind.NO_CONVERGENCE, tuple(names[1:])))
         elif unbounded.any():
             kind = Kind.SEPARATION if arbitrary[b, group] else Kind.AT_LIMIT
-            met.append((kind, listing(names[1:][unbounded[1:]], 5) or "the intercept"))
-        for kind, detail in met:
-            problem = Problem(kind, model, None if together else arms[group], detail)
+            met.append((kind, tuple(names[1:][unbounded[1:]]) or ("the intercept",)))
+        for kind, terms in met:
+            problem = Problem(kind, model, None if together else arms[group], listing(terms, 5), terms[:5])
             resamples = found.setdefault(problem, np.zeros(len(troubled), dtype=bool))
             resamples[b] = True
     return [Occurrence(problem, resamples) for problem, resamples in found.items()]

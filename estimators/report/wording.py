@@ -4,12 +4,14 @@ import html
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
+from enum import IntEnum, auto
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estimators.diagnostics.learners import describe_regressors
+from estimators.engine.result import Result
 from estimators.errors import listing
 from estimators.findings import Findings
 from estimators.formatting.text import decimals, number, to_terminal
@@ -20,7 +22,19 @@ from estimators.specifications.models import Cox, Logistic
 from estimators.specifications.registry import CIPWR_FORMS, REGISTRY
 from estimators.warnings.sampling_weights import overruled_by_weights, population_matters
 
-_FIRST_WORDS = ("Propensity", "Censoring", "Outcome", "Models", "Standard")  # in the header's order
+
+class _Part(IntEnum):
+    """The parts of the header, in order."""
+
+    PROPENSITY = auto()
+    CENSORING = auto()
+    OUTCOME = auto()
+    OTHER_MODELS = auto()
+    STANDARD_ERRORS = auto()
+    OPTIONS = auto()
+
+
+_Line = tuple[_Part, str]
 
 
 def method_label(name: str) -> str:
@@ -52,18 +66,25 @@ def whom(fit: Findings) -> str:
 
 
 def settings(fit: Findings) -> list[str]:
-    """What was fitted. Where the methods differ, each line names those that it is true of."""
-    true_of: dict[str, list[str]] = defaultdict(list)
-    for method in fit.methods:
-        for line in _method_lines(method, fit):
-            true_of[line].append(method_label(method.label))
+    """What was fitted. Where the methods or horizons differ, each line names those that it is true of."""
+    true_of: dict[_Line, list[Result]] = defaultdict(list)
+    for result in fit.results:
+        for line in _method_lines(result, fit):
+            true_of[line].append(result)
     lines = [_question(fit)]
-    for line in sorted(true_of, key=_place_in_header):
-        if len(true_of[line]) < len(fit.methods):
-            lines.append(f"{line} [{', '.join(true_of[line])}].")
-        else:
-            lines.append(f"{line}.")
+    for (_, text), results in sorted(true_of.items(), key=lambda item: item[0][0]):
+        scope = "" if len(results) == len(fit.results) else f" [{_scope(results, fit)}]"
+        lines.append(f"{text}{scope}.")
     return lines + fit.record.notes
+
+
+def _scope(results: list[Result], fit: Findings) -> str:
+    names = []
+    for label in dict.fromkeys(result.method.label for result in results):
+        horizons = [f"{result.horizon:g}" for result in results if result.method.label == label]
+        at_every_horizon = len(horizons) == sum(result.method.label == label for result in fit.results)
+        names.append(method_label(label) + ("" if at_every_horizon else f" at {listing(horizons)}"))
+    return ", ".join(names)
 
 
 def _question(fit: Findings) -> str:
@@ -79,49 +100,45 @@ def _question(fit: Findings) -> str:
     return f"{what} of {event} by {request.treatment}, in {cohort.n} subjects ({', '.join(sizes)})."
 
 
-def _place_in_header(line: str) -> int:
-    word = line.split()[0].rstrip(":")
-    return _FIRST_WORDS.index(word) if word in _FIRST_WORDS else len(_FIRST_WORDS)
-
-
-def _method_lines(method: Method, fit: Findings) -> Iterator[str]:
+def _method_lines(result: Result, fit: Findings) -> Iterator[_Line]:
+    method = result.method
     yield from _model_lines(method, fit)
-    yield f"Standard errors: {fit.standard_errors[method.label]}"
+    yield _Part.STANDARD_ERRORS, f"Standard errors: {fit.standard_errors[method.label, result.horizon]}"
     for option in OPTIONS.values():
         words = None if option.idle(method) else option.words(method)
         if words:
-            yield words
+            yield _Part.OPTIONS, words
 
 
-def _model_lines(method: Method, fit: Findings) -> Iterator[str]:
+def _model_lines(method: Method, fit: Findings) -> Iterator[_Line]:
     estimator = method.estimator
     if estimator.function is not None:
         offered = "; ".join(f"{model} on {describe(terms)}" for model, terms in method.formulas.items())
         if method.learned:
             offered += f"; with learners for {listing(method.learned)}"
-        yield f"Models on offer to your own estimator: {offered}"
+        yield _Part.OTHER_MODELS, f"Models on offer to your own estimator: {offered}"
         return
     if not method.formulas:
-        yield "Models: none"
+        yield _Part.OTHER_MODELS, "Models: none"
     if "propensity" in method.formulas:
-        yield f"Propensity model: {describe_regressors(fit.cohort, method.treatment.terms)}"
+        yield _Part.PROPENSITY, f"Propensity model: {describe_regressors(fit.cohort, method.treatment.terms)}"
 
     censoring = method.weighted_by
     if censoring is not None:
         model = _regression(censoring.cox, fit) if censoring.cox else "Kaplan–Meier"
         if censoring.kind.observed:
             model += f", fitted to {fit.request.censor_time}"
-        yield f"Censoring model: {model}"
+        yield _Part.CENSORING, f"Censoring model: {model}"
     elif estimator.unreachable == "exchanges":
-        yield "Censoring: taken to be independent of the covariates within each arm"
+        yield _Part.CENSORING, "Censoring: taken to be independent of the covariates within each arm"
 
     if estimator.outcome == "cox":
         model = _regression(method.cox("event"), fit)
         if fit.cohort.has_competing:
             model += ", for each kind of event"
-        yield f"Outcome model: {model}"
+        yield _Part.OUTCOME, f"Outcome model: {model}"
     elif estimator.outcome is not None:
-        yield f"Outcome model: {_regression(method.logistic_spec, fit)}"
+        yield _Part.OUTCOME, f"Outcome model: {_regression(method.logistic_spec, fit)}"
 
 
 def _regression(model: Cox | Logistic, fit: Findings) -> str:

@@ -1,4 +1,4 @@
-"""What the analyst should hear about estimates that stand: which checks concern which results."""
+"""Run each check on the results that it concerns."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,41 +9,41 @@ from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.warnings import model_fits, positivity, precision, tied_times
-from estimators.warnings.grouping import Case, warn_of
+from estimators.warnings.grouping import Case, messages_for
 from estimators.warnings.sampling_weights import check_given_weights
 
 
-def add_cautions(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:
+def check_results(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:
     """Each warning names the methods and horizons that it concerns, unless that is all of them."""
     # A warning quotes its first few cases, so those with the most failed resamples come first.
     results = sorted(results, key=lambda result: -result.resample_failures.total())
     concerned: dict[Case, list[Result]] = defaultdict(list)
     for result in results:
-        for case in _of_one_result(models, result):
+        for case in _of_one_result(models, result, request):
             concerned[case].append(result)
     for cases, sharing in _shared_cases(models, results, request):
         for case in cases:
             concerned[case].extend(sharing)
-    warn_of(concerned, request, record)
+    record.add(messages_for(concerned, request))
     check_given_weights(models.cohort, request, record)
 
 
-def _of_one_result(models: WorkingModels, result: Result) -> list[Case]:
+def _of_one_result(models: WorkingModels, result: Result, request: Request) -> list[Case]:
     estimator = result.method.estimator
     cases = [
-        *model_fits.caveats(result),
+        *model_fits.caveats(models.cohort, result, request),
         *model_fits.troubled_resamples(result),
         *precision.of_risks(models.cohort, result),
-        *precision.wild_resamples(models.cohort, result),
+        *precision.outlying_resamples(models.cohort, result),
         *precision.few_clusters(models.cohort, result),
         *precision.untrusted_interval(result),
     ]
     if estimator.function is None:
-        cases.extend(model_fits.thin_models(models, result))
+        cases.extend(model_fits.sparse_models(models, result))
     if models.cohort.tied:
         for name in estimator.cautions:
             for text in tied_times.CHECKS[name](models, result):
-                cases.append(Case(Cause.COARSE_TIME, text))
+                cases.append(Case(Cause.TIED_TIMES, text))
     return cases
 
 
@@ -59,7 +59,7 @@ def _shared_cases(
 
     found = [(list(positivity.absent_levels(cohort, request, treatment)), results)]
     if adjusted:
-        found.append((list(positivity.poor_overlap(models, treatment)), adjusted))
+        found.append((list(positivity.poor_overlap(models, treatment, request)), adjusted))
     if weighted:
         found.append((list(positivity.imbalance(models, treatment, request)), weighted))
 
@@ -68,5 +68,5 @@ def _shared_cases(
         jackknifed = result.source == "jackknife"  # which changes the advice
         with_same_weights[result.method.weighted_by, result.horizon, jackknifed].append(result)
     for group in with_same_weights.values():
-        found.append((list(positivity.extreme_weights(models, group[0])), group))
+        found.append((list(positivity.extreme_weights(models, group[0], request)), group))
     return found

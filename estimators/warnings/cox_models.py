@@ -9,7 +9,7 @@ import numpy as np
 from estimators.diagnostics.cox_models import cox_models, hazard_tests
 from estimators.engine.estimation import Result
 from estimators.errors import listing
-from estimators.messages import Cause, Record
+from estimators.messages import Cause, Message, Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Cox
 from estimators.warnings.grouping import first_clauses
@@ -66,16 +66,18 @@ def check_hazards(models: WorkingModels, results: Sequence[Result], record: Reco
                 term = row["term"] if model.pooled else f"{row['term']} in arm {row['arm']}"
                 rejected[model.name].append(_Rejection(row["p_value"], term, users))
     for name, rejections in rejected.items():
-        record.warn(Cause.HAZARDS, _hazards_warning(name, rejections))
+        record.add([_hazards_warning(name, rejections)])
 
 
-def _hazards_warning(model: str, rejections: list[_Rejection]) -> str:
+def _hazards_warning(model: str, rejections: list[_Rejection]) -> Message:
     terms = dict.fromkeys(rejection.term for rejection in sorted(rejections))
     methods = dict.fromkeys(label for rejection in rejections for label in rejection.methods)
-    doubtful = "weights" if model == "censoring" else "predictions"
+    relying = [label for label in methods if label != "aipw"]
     safeguard = "Cox outcome model is" if model == "censoring" else "weights are"
-    return (
-        f"The {model} model fails its proportional-hazards check, for {listing(terms, 4)}. The {doubtful} of "
-        f"{listing(methods)} may be wrong. The estimate of method='aipw' survives that, if its {safeguard} "
-        "right."
+    which = "The estimate of aipw" if "aipw" in methods else "Compare with method='aipw', whose estimate"
+    return Message(
+        Cause.NON_PROPORTIONAL_HAZARDS,
+        f"The {model} model fails its proportional-hazards check, for {listing(terms, 4)}.",
+        f"The estimates of {listing(relying)} may be biased." if relying else "",
+        f"{which} remains valid if its {safeguard} right.",
     )

@@ -1,98 +1,85 @@
-"""What a check finds, and how all the findings of one cause become one warning."""
+"""What a check finds, and how all the findings of one cause become one message."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from estimators.engine.estimation import Result
+from estimators.engine.result import Result
 from estimators.errors import listing
 from estimators.inputs.request import Request
-from estimators.messages import Cause, Record
-from estimators.warnings import advice
+from estimators.messages import Cause, Message
 
 
 class Case(NamedTuple):
-    """One instance of a cause: `what` was found in a `place`. Cases that share `what` are told together.
-
-    `model` names a working model that the data cannot support, for which `advice` has its own ways out.
-    """
+    """One instance of a cause: `what` was found in a `place`. Cases that share `what` are told together."""
 
     cause: Cause
     what: str
     place: str = ""
-    model: str | None = None
-    ways_out: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
 
 
-_WORDS = {
-    Cause.NO_EVENTS: "No event has happened {}. Is the horizon in the unit of the times?",
+_SUMMARIES = {
+    Cause.NO_EVENTS: "No event has happened {}.",
+    Cause.LAST_SUBJECTS: "No one is followed to the horizon in {}, whose last subjects all have an event.",
+    Cause.FEW_CLUSTERS: "Few clusters: {}.",
+    Cause.OUTLYING_RESAMPLES: "A few outlying bootstrap estimates inflate the SE: {}.",
+    Cause.NARROW_INTERVAL: "The interval is not to be trusted: {}.",
+    Cause.LEARNERS: "Trouble in learning: {}.",
+    Cause.POOR_OVERLAP: "Poor overlap: {}.",
+    Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
+    Cause.IMBALANCE: "After weighting, the arms still differ by more than chance in {}.",
+    Cause.SMALL_ARM: "Small arms: {}.",
+    Cause.SEPARATION: "Fitted at the limit, with {}.",
+    Cause.SPARSE_MODEL: "Too few data for a stable fit: {}.",
+    Cause.TIED_TIMES: "Time is coarse: {}.",
+    Cause.DROPPED_TERM: "Constant or collinear terms: {}.",
+    Cause.RESAMPLE_PROBLEMS: "Some bootstrap resamples or jackknife deletions had {}.",
+}
+_DETAILS = {
+    Cause.NO_EVENTS: "Is the horizon in the unit of the times?",
     Cause.DEGENERATE_RISK: (
-        "{}. A risk of 0 or less has no ratios. At 0 or 1, or beyond, the SE says little and a Wald interval "
+        "A risk of 0 or less has no ratios. At 0 or 1, or beyond, the SE says little and a Wald interval "
         "means nothing, so interval='logit', the default, uses Wilson's limit there."
     ),
     Cause.LAST_SUBJECTS: (
-        "No one is followed to the horizon in {}, where the last subjects all have an event. Those who were "
-        "censored are taken to have had one too, so the risk rests on the last subjects. If follow-up simply "
-        "ended, choose an earlier horizon."
+        "Those who were censored are taken to have had an event too, so the risk rests on the last subjects. "
+        "If follow-up simply ended, choose an earlier horizon."
     ),
-    Cause.FEW_CLUSTERS: "Few clusters: {}. The SEs then say little about the variation between clusters.",
-    Cause.WILD_RESAMPLES: "A few wild resamples inflate the bootstrap's SE: {}.",
-    Cause.LEARNED_INTERVAL: (
-        "With learners, the interval of a method that rests on one kind of model is not to be trusted: it "
-        "leaves out {}. Report CIPWR or method='aipw', with covariates for both the propensity and the "
-        "outcome."
+    Cause.FEW_CLUSTERS: "The SEs then say little about the variation between clusters.",
+    Cause.POOR_OVERLAP: "The data say little about the risk of these subjects under that arm.",
+    Cause.ABSENT_LEVEL: "The risk of such subjects under that arm is extrapolated.",
+    Cause.TIED_TIMES: "CIPWR and method='aipw' do not have this error.",
+    Cause.FAILED_RESAMPLES: (
+        "The SE comes from the other resamples, and may be too small. If over half fail, there is no SE."
     ),
-    Cause.NOT_LEARNED: "Trouble in learning: {}.",
-    Cause.OVERLAP: "Poor overlap: {}. The data say little about their risk under it. " + advice.OVERLAP,
-    Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
-    Cause.IMBALANCE: (
-        "After weighting, the arms still differ by more than chance in {}. Add these terms to "
-        "propensity=TERMS, or if they are there, powers or interactions of them."
-    ),
-    Cause.SMALL_ARM: "Small arms: {}.",
-    Cause.ABSENT_LEVEL: "{}, so the risk of such subjects under that arm is extrapolated. Merge categories. "
-    + advice.OVERLAP,
-    Cause.SEPARATION: "Fitted at the limit, with {}.",
-    Cause.THIN_MODEL: "Too few data for a stable fit: {}.",
-    Cause.COARSE_TIME: "Time is coarse: {}. CIPWR and method='aipw' do not have this error.",
-    Cause.ESTIMATOR: "{}.",
-    Cause.FAILED_RESAMPLES: "{}. An SE rests on the others and may be too small, and needs half of them.",
-    Cause.DROPPED_TERM: "Constant or collinear terms: {}.",
-    Cause.RESAMPLES: "Some bootstrap resamples or jackknife deletions, which count all the same, had {}.",
+    Cause.RESAMPLE_PROBLEMS: "They still count towards the SE.",
 }
 
 
-def warn_of(concerned: dict[Case, list[Result]], request: Request, record: Record) -> None:
-    """Give one warning for each cause, from each case and the results that it concerns.
+def messages_for(concerned: Mapping[Case, list[Result]], request: Request) -> Iterator[Message]:
+    """One for each cause, from each case and the results that it concerns.
 
-    A way out is given once, with the gravest cause that it helps.
+    A piece of advice is given once, with the gravest cause that it helps.
     """
     advised: set[str] = set()
-    for cause in sorted({case.cause for case in concerned}):
+    for cause in Cause:
         cases = [case for case in concerned if case.cause is cause]
-        most = 8 if cause in (Cause.DROPPED_TERM, Cause.NOT_LEARNED) else 3
-        finding = _WORDS[cause].format(_together(cases, most))
-        sentences = [finding[0].upper() + finding[1:]]
-
-        if advice.OVERLAP in _WORDS[cause]:
-            advised.add(advice.OVERLAP)
-        for way in _ways_out(cases, request):
-            if way not in advised:
-                sentences.append(way)
-                advised.add(way)
-
+        if not cases:
+            continue
+        most = 8 if cause in (Cause.DROPPED_TERM, Cause.LEARNERS) else 3
+        summary = _SUMMARIES.get(cause, "{}.").format(_together(cases, most))
+        offered = dict.fromkeys(sentence for case in cases for sentence in case.advice)
+        advice = [sentence for sentence in offered if sentence not in advised]
+        advised.update(advice)
         results = [result for case in cases for result in concerned[case]]
-        scope = _scope(results, request)
-        if scope:
-            sentences.append(f"[{scope}]")
-        record.warn(cause, " ".join(sentences))
-
-
-def _ways_out(cases: Sequence[Case], request: Request) -> list[str]:
-    ways = advice.for_models([case.model for case in cases], request.options["pooled"])
-    for case in cases:
-        ways.extend(case.ways_out)
-    return ways
+        yield Message(
+            cause,
+            summary[0].upper() + summary[1:],
+            _DETAILS.get(cause, ""),
+            " ".join(advice),
+            _scope(results, request),
+        )
 
 
 def _together(cases: Sequence[Case], most: int) -> str:
@@ -115,7 +102,7 @@ def first_clauses(clauses: Sequence[str], most: int) -> str:
 
 
 def _scope(results: Sequence[Result], request: Request) -> str:
-    """The methods and the horizons of these results, unless that is all of them."""
+    """The methods and the horizons of these results, in brackets, unless that is all of them."""
     labels = {result.method.label for result in results}
     methods = [name for name in request.names if name in labels]
     horizons = sorted({result.horizon for result in results})
@@ -124,4 +111,4 @@ def _scope(results: Sequence[Result], request: Request) -> str:
         parts.append(listing(methods, 12))
     if len(horizons) < len(request.horizons):
         parts.append("horizon " + listing(f"{horizon:g}" for horizon in horizons))
-    return "; ".join(parts)
+    return f"[{'; '.join(parts)}]" if parts else ""

@@ -3,30 +3,40 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from estimators.data.cohort import Cohort
 from estimators.diagnostics.learners import describe_regressors
 from estimators.engine.estimation import Result
+from estimators.inputs.request import Request
 from estimators.messages import Cause
 from estimators.models.fit_problems import Kind
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Cox, Logistic, Regressors
+from estimators.warnings import advice
 from estimators.warnings.grouping import Case
 
 EVENTS_PER_COEFFICIENT = 5
 
 
-def caveats(result: Result) -> Iterator[Case]:
+def caveats(cohort: Cohort, result: Result, request: Request) -> Iterator[Case]:
     """The problems that the whole sample's fits met and survived."""
     for problem in result.caveats:
         if problem.kind is Kind.DROPPED_TERM:
-            yield Case(Cause.DROPPED_TERM, f"dropped {problem.detail}", problem.where)
+            if not _is_made_from(problem.terms[0], request.within, cohort, request):
+                yield Case(Cause.DROPPED_TERM, f"dropped {problem.detail}", problem.where)
         elif problem.kind is Kind.AT_LIMIT:
-            yield Case(Cause.SEPARATION, f"separation on {problem.detail}", problem.where, problem.model)
+            remedies = advice.for_model(problem.model, not result.method.pooled)
+            yield Case(Cause.SEPARATION, f"separation on {problem.detail}", problem.where, remedies)
         elif problem.kind is Kind.LEARNING:
-            yield Case(Cause.NOT_LEARNED, problem.detail.rstrip("."), problem.where)
+            yield Case(Cause.LEARNERS, problem.detail.rstrip("."), problem.where)
         elif problem.kind is Kind.LAST_SUBJECTS:
             yield Case(Cause.LAST_SUBJECTS, f"arm {problem.arm}")
         elif problem.kind is not Kind.OUT_OF_RANGE:  # which is told with its value, as a degenerate risk
             yield Case(Cause.ESTIMATOR, str(problem).rstrip("."))
+
+
+def _is_made_from(term: str, variable: str | None, cohort: Cohort, request: Request) -> bool:
+    designs = map(cohort.design, request.formulas.values())
+    return any(variable in design.variables.get(term, ()) for design in designs)
 
 
 def troubled_resamples(result: Result) -> Iterator[Case]:
@@ -37,17 +47,17 @@ def troubled_resamples(result: Result) -> Iterator[Case]:
         kind = "bootstrap resamples" if result.source == "bootstrap" else "jackknife deletions"
         what = f"{failed} of {result.resamples} {kind} failed"
         model = None if reason.kind is Kind.ALL_CENSORED else reason.model
-        yield Case(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", model)
+        remedies = advice.for_model(model, not result.method.pooled)
+        yield Case(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", remedies)
     for problem, _ in result.resample_caveats.most_common():
         if problem in result.caveats:
             continue
-        first_term = problem.detail.split(", ")[0]
         if problem.kind is Kind.DROPPED_TERM:
-            yield Case(Cause.RESAMPLES, "terms that were dropped", first_term)
+            yield Case(Cause.RESAMPLE_PROBLEMS, "terms that were dropped", problem.terms[0])
         elif problem.kind is Kind.AT_LIMIT:
-            yield Case(Cause.RESAMPLES, "separation at a limit", first_term)
+            yield Case(Cause.RESAMPLE_PROBLEMS, "separation at a limit", problem.terms[0])
         else:
-            yield Case(Cause.RESAMPLES, "warnings", str(problem))
+            yield Case(Cause.RESAMPLE_PROBLEMS, "warnings", str(problem))
 
 
 class _Support(NamedTuple):
@@ -60,7 +70,7 @@ class _Support(NamedTuple):
     unit: str
 
 
-def thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
+def sparse_models(models: WorkingModels, result: Result) -> Iterator[Case]:
     """Fits with too few events, or the like, for their coefficients."""
     cohort = models.cohort
     for support in _supports(models, result):
@@ -69,7 +79,9 @@ def thin_models(models: WorkingModels, result: Result) -> Iterator[Case]:
             where = "" if support.arm is None else f" in arm {cohort.arms[support.arm]}"
             what = f"{coefficients} coefficients for {describe_regressors(cohort, support.terms)}"
             place = f"{support.model} model{where}: only {support.number} {support.unit}"
-            yield Case(Cause.THIN_MODEL, what, place, support.model)
+            yield Case(
+                Cause.SPARSE_MODEL, what, place, advice.for_model(support.model, not result.method.pooled)
+            )
 
 
 def _supports(models: WorkingModels, result: Result) -> Iterator[_Support]:
@@ -86,7 +98,7 @@ def _supports(models: WorkingModels, result: Result) -> Iterator[_Support]:
             if isinstance(model, Logistic):
                 number, unit = _rarer_outcome(models, rows, result.horizon)
             else:
-                number, unit = _jumps(models, model, rows, result.horizon)
+                number, unit = _events_fitted(models, model, rows, result.horizon)
             yield _Support(model.name, model.terms, arm, number, unit)
 
 
@@ -96,11 +108,11 @@ def _rarer_outcome(models: WorkingModels, rows: slice, horizon: float) -> tuple[
     return (events, "events") if events <= non_events else (non_events, "non-events")
 
 
-def _jumps(models: WorkingModels, model: Cox, rows: slice, horizon: float) -> tuple[int, str]:
+def _events_fitted(models: WorkingModels, model: Cox, rows: slice, horizon: float) -> tuple[int, str]:
     """A censoring model counts as having none if no one is censored before the horizon, as it is not used."""
     process = models.cohort.process_of(models.settled(model))
-    jump_times = process.times[process.last[rows][process.jump[rows]]]
+    times = process.times[process.last[rows][process.jump[rows]]]
     if model.of_outcome:
-        return len(jump_times), "events"
-    is_used = (jump_times < horizon).any()
-    return len(jump_times) if is_used else 0, "censored subjects"
+        return len(times), "events"
+    is_used = (times < horizon).any()
+    return len(times) if is_used else 0, "censored subjects"

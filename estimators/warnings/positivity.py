@@ -1,4 +1,4 @@
-"""Checks of whether the arms can stand in for one another: overlap, extreme weights and balance."""
+"""Checks of whether the arms are comparable: overlap, extreme weights and balance."""
 
 from collections.abc import Iterator
 
@@ -26,7 +26,7 @@ MATERIAL = 0.005  # the share of the population from which subjects with a rare 
 CHANCE = 0.001  # of an imbalance that is taken to be real
 
 
-def poor_overlap(models: WorkingModels, treatment: Treatment) -> Iterator[Case]:
+def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[Case]:
     """Subjects with almost no chance of an arm, if they are many enough or weigh enough to move its risk.
 
     It matters to a method without weights too, which then extrapolates.
@@ -48,7 +48,9 @@ def poor_overlap(models: WorkingModels, treatment: Treatment) -> Iterator[Case]:
             subjects = "1 subject has" if count == 1 else f"{count} subjects have"
             lowest = propensities[described, j].min()
             what = f"{subjects} almost no chance of arm {arm}"
-            yield Case(Cause.OVERLAP, what, f"propensity down to {lowest:.2g}")
+            yield Case(
+                Cause.POOR_OVERLAP, what, f"propensity down to {lowest:.2g}", advice.for_overlap(request)
+            )
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
@@ -64,7 +66,9 @@ def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Ite
             absent = np.setdiff1d(needed, codes[cohort.rows(j)])
             if len(absent):
                 what = f"no one in arm {arm} has {name} = {listing(levels[absent], 5)}"
-                yield Case(Cause.ABSENT_LEVEL, what)
+                yield Case(
+                    Cause.ABSENT_LEVEL, what, advice=("Merge categories.", *advice.for_overlap(request))
+                )
 
 
 def _described(cohort: Cohort, treatment: Treatment) -> slice:
@@ -76,7 +80,7 @@ def _described(cohort: Cohort, treatment: Treatment) -> slice:
     return slice(0, cohort.n)
 
 
-def extreme_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
+def extreme_weights(models: WorkingModels, result: Result, request: Request) -> Iterator[Case]:
     cohort = models.cohort
     censoring = result.method.weighted_by
     weights = subject_weights(models, result.method.treatment, censoring, result.horizon)
@@ -88,8 +92,8 @@ def extreme_weights(models: WorkingModels, result: Result) -> Iterator[Case]:
                 f"the total, and the effective sample size is {summary['effective_size']:.0f} of "
                 f"{summary['subjects']}"
             )
-            ways = _ways_out_of_extreme_weights(cohort, result)
-            yield Case(Cause.EXTREME_WEIGHTS, what, weight_name(censoring), ways_out=ways)
+            remedies = _advice_on_extreme_weights(cohort, result, request)
+            yield Case(Cause.EXTREME_WEIGHTS, what, weight_name(censoring), remedies)
 
 
 def _is_extreme(summary: dict[str, float]) -> bool:
@@ -98,15 +102,17 @@ def _is_extreme(summary: dict[str, float]) -> bool:
     return stands_out or dominates
 
 
-def _ways_out_of_extreme_weights(cohort: Cohort, result: Result) -> tuple[str, ...]:
-    ways = []
+def _advice_on_extreme_weights(cohort: Cohort, result: Result, request: Request) -> tuple[str, ...]:
+    sentences = []
     if result.method.truncate is None:
-        ways.append("No weight was truncated.")
+        sentences.append("No weight was truncated.")
     if result.source != "jackknife":
-        ways.append(advice.JACKKNIFE if cohort.units <= MOST_DELETIONS else "Intervals may be too narrow.")
-    if result.method.propensity and result.method.population != "ATO":
-        ways.append(advice.OVERLAP)
-    return tuple(ways)
+        sentences.append(
+            advice.JACKKNIFE if cohort.units <= MOST_DELETIONS else "Intervals may be too narrow."
+        )
+    if result.method.propensity:
+        sentences += advice.for_overlap(request)
+    return tuple(sentences)
 
 
 def imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[Case]:
@@ -119,4 +125,5 @@ def imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> 
     critical = quantile(1 - CHANCE / tails, df)
     for k in np.argsort(-found.after):
         if found.z[k] > critical:
-            yield Case(Cause.IMBALANCE, found.terms[k], f"a standardised difference of {found.after[k]:.2f}")
+            difference = f"a standardised difference of {found.after[k]:.2f}"
+            yield Case(Cause.IMBALANCE, found.terms[k], difference, (advice.MORE_TERMS,))

@@ -9,7 +9,6 @@ from estimators.diagnostics.weights import describe_weights
 from estimators.engine.estimation import MOST_DELETIONS, Result
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
-from estimators.warnings import advice
 from estimators.warnings.grouping import Case
 
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
@@ -39,7 +38,9 @@ def _degenerate_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
 def _small_arms(cohort: Cohort, result: Result) -> Iterator[Case]:
     method = result.method
     has_hc3 = method.estimator.variances and method.variance == "hc3"
-    suits_small_arms = method.interval == "logit" and (result.resampled or has_hc3)
+    better = [] if method.interval == "logit" else ["interval='logit'"]
+    if not (result.resampled or has_hc3):
+        better.append("variance='hc3'" if method.estimator.variances else "se='bootstrap'")
     for j, arm in enumerate(cohort.arms):
         if not np.isfinite(result.errors.risks[j]):
             continue
@@ -47,14 +48,14 @@ def _small_arms(cohort: Cohort, result: Result) -> Iterator[Case]:
         what = f"arm {arm} has {size} subjects"
         if cohort.weighted:
             what += " in effect, given their weights"
-        if size <= SMALL_ARM and not suits_small_arms:
-            ways = ("These intervals tend to be too narrow.", advice.SMALL_ARM)
-            yield Case(Cause.SMALL_ARM, what, ways_out=ways)
+        if size <= SMALL_ARM and better:
+            advice = ("These intervals tend to be too narrow.", f"Use {' and '.join(better)}.")
+            yield Case(Cause.SMALL_ARM, what, advice=advice)
         elif size < TINY_ARM:
-            yield Case(Cause.SMALL_ARM, what, ways_out=("With so few, any interval is rough.",))
+            yield Case(Cause.SMALL_ARM, what, advice=("With so few, any interval is rough.",))
 
 
-def wild_resamples(cohort: Cohort, result: Result) -> Iterator[Case]:
+def outlying_resamples(cohort: Cohort, result: Result) -> Iterator[Case]:
     """The risk or difference whose SD is furthest above its interquartile spread, if that is far."""
     resamples = result.resamples - result.resample_failures.total()
     if result.spread is None or resamples < FEWEST_RESAMPLES:
@@ -74,10 +75,10 @@ def wild_resamples(cohort: Cohort, result: Result) -> Iterator[Case]:
     if worst is None:
         return
     if cohort.units <= MOST_DELETIONS:
-        way = "Use se='jackknife', which is steadier."
+        advice = "Use se='jackknife', which is steadier."
     else:
-        way = "There are too many subjects for se='jackknife', so use se='analytic' with cipwr or aipw."
-    yield Case(Cause.WILD_RESAMPLES, worst, ways_out=(way,))
+        advice = "There are too many subjects for se='jackknife', so use se='analytic' with cipwr or aipw."
+    yield Case(Cause.OUTLYING_RESAMPLES, worst, advice=(advice,))
 
 
 def few_clusters(cohort: Cohort, result: Result) -> Iterator[Case]:
@@ -103,4 +104,6 @@ def untrusted_interval(result: Result) -> Iterator[Case]:
     method = result.method
     has_both_kinds = method.estimator.influence is not None and method.propensity and method.outcome
     if method.learned and not has_both_kinds:
-        yield Case(Cause.LEARNED_INTERVAL, "the learners' own bias and variation")
+        what = "with only one kind of model, it leaves out the learners' own bias and variation"
+        advice = "Report CIPWR or method='aipw', with covariates for both the propensity and the outcome."
+        yield Case(Cause.NARROW_INTERVAL, what, advice=(advice,))

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.data.cohort import Cohort, checked_weights
 from estimators.inputs.request import Request
-from estimators.messages import Cause, Record
+from estimators.messages import Cause, Message, Record
 
 
 def check_given_weights(cohort: Cohort, request: Request, record: Record) -> None:
@@ -22,7 +22,7 @@ def check_given_weights(cohort: Cohort, request: Request, record: Record) -> Non
         )
     overruled = overruled_by_weights(request)
     if overruled:
-        record.warn(Cause.GIVEN_POPULATION, _population_warning(request, name, overruled))
+        record.add([_population_warning(request, name, overruled)])
 
 
 def overruled_by_weights(request: Request) -> list[str]:
@@ -53,11 +53,9 @@ def population_matters(request: Request) -> bool:
     return False
 
 
-def _population_warning(request: Request, name: str, overruled: list[str]) -> str:
+def _population_warning(request: Request, name: str, overruled: list[str]) -> Message:
     population = request.options["population"]
-    sentences = [
-        f"The weights in {name} decide the population, since the propensity model has no covariates."
-    ]
+    sentences = []
     if "population" in overruled:
         if population_matters(request):
             sentences.append(
@@ -68,9 +66,11 @@ def _population_warning(request: Request, name: str, overruled: list[str]) -> st
             sentences.append(f"population={population!r} has no effect.")
     if "trim" in overruled:
         sentences.append("trim removes no one.")
-    sentences.append(
+    return Message(
+        Cause.WEIGHTS_DEFINE_POPULATION,
+        f"The weights in {name} decide the population, since the propensity model has no covariates.",
+        " ".join(sentences),
         "If they are treatment weights, compute them for the population that you want, or leave them out "
         "and give propensity=TERMS. If they are sampling weights in a randomised trial, the risks are "
-        "already those of everyone sampled from."
+        "already those of everyone sampled from.",
     )
-    return " ".join(sentences)
