@@ -53,6 +53,9 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     censoring = method.weighted_by if method.estimator.function is None else None
     correlation = _correlation_in_clusters(cohort, times[-1]) if cohort.clustered else 0.0
     hazards = None if censoring is None else _censoring_hazards(full, censoring)
+    events = cohort.outcome(times[-1])
+    as_event = _share_of_weight(cohort, events)
+    as_non_event = _share_of_weight(cohort, cohort.known(times[-1]) & ~events)
     for arm in np.flatnonzero(needed.any(axis=0)).tolist():
         rows = cohort.rows(arm)
         at_exit = None if hazards is None else hazards[arm].before(cohort.time[rows])
@@ -64,12 +67,33 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
                 baseline = np.minimum(at_exit[known], hazards[arm].before(times[step]))
                 log_weights += hazards[arm].scores[rows][known] * baseline
             of_known = np.exp(log_weights - log_weights.max())
-            size = kish(of_known)
+            share = as_event if risks[step, arm] <= 0.5 else as_non_event
+            capped = of_known * share[rows][known]
+            size = of_known.sum() ** 2 / (of_known @ capped)
             if correlation:  # at 1, a cluster tells no more than one subject does
-                clusters = kish(np.bincount(cohort.cluster[rows][known], of_known).astype(float))
+                cluster = cohort.cluster[rows][known]
+                clusters = of_known.sum() ** 2 / (
+                    np.bincount(cluster, of_known) @ np.bincount(cluster, capped)
+                )
                 size = 1 / ((1 - correlation) / size + correlation / clusters)
             sizes[step, arm] = size
     return sizes
+
+
+def _share_of_weight(cohort: Cohort, with_outcome: Bools) -> Floats:
+    """(n,) how much of their sampling weight each subject would keep, had they had this outcome.
+
+    A case-cohort design gives cases smaller weights, so an unobserved event would have had no more than the
+    largest weight among the events. Weights may also depend on the arm, as treatment weights do. So an arm
+    with larger weights than another has its cap raised in proportion.
+    """
+    if not cohort.weighted or with_outcome.sum() < FEW_EVENTS:
+        return np.ones(cohort.n)
+    weights = cohort.weights
+    typical = np.bincount(cohort.arm, weights**2)[cohort.arm] / np.bincount(cohort.arm, weights)[cohort.arm]
+    largest = weights[with_outcome].max()
+    in_proportion = (weights / typical)[with_outcome].max() * typical
+    return np.minimum(np.maximum(largest, in_proportion) / weights, 1)
 
 
 def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:

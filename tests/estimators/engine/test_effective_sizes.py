@@ -101,3 +101,21 @@ def test_an_estimate_just_inside_its_range_keeps_a_useful_interval(mirrored):
 def test_a_band_of_a_difference_does_not_wait_for_an_arm_without_events():
     result = fit(plain([0, 60], [150, 150]), covariates=None, method="ipw_km", curves=True, bootstrap=50)
     assert (result.curve_differences.query("time > 0.5")["band_lower"] > 0).all()
+
+
+def test_a_case_cohort_sample_has_the_interval_of_its_whole_cohort():
+    """Every case is sampled, with a weight of 1. There are 9 cases in one arm, and 60 in the other."""
+    sample = pd.read_csv(DATA / "files" / "rare_case_cohort.csv")
+    whole = sample.loc[sample.index.repeat(sample["w"].round().astype(int))]
+    options = {"covariates": None, "horizon": 365}
+    found = fit(sample, weights="w", **options).ratios.iloc[0]
+    assert found["upper"] == pytest.approx(fit(whole, **options).ratios["upper"].item(), rel=0.1)
+    assert found["p_value"] < 1e-6
+
+
+def test_treatment_weights_do_not_narrow_the_interval_of_a_rare_arm_without_events():
+    rows = np.arange(1000)
+    data = pd.DataFrame({"arm": rows < 40, "time": 1.0, "event": rows >= 950})
+    data["w"] = np.where(data["arm"], 1000 / 40, 1000 / 960)
+    upper = fit(data, covariates=None, weights="w").risks["upper"].iloc[1]
+    assert upper == pytest.approx(1.96**2 / (40 + 1.96**2), rel=1e-3)
