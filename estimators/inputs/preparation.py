@@ -32,7 +32,7 @@ def analysed_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.Da
     check_names(data, request)
     if data.empty:
         raise DataError("The data have no rows.")
-    suspicious_values.warn_of_repeats(data, request.options["cluster"] is not None, record)
+    suspicious_values.warn_of_repeats(data, request.options["cluster"], record)
     if not any(method.estimator.function for method in request.methods):
         data = data[request.named_columns]
     return _complete_cases(_weighted_rows(data, request, record), request, record)

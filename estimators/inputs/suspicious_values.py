@@ -36,7 +36,7 @@ def subject_columns(stacked: pd.DataFrame) -> list[str]:
     return [name for name, values in named if not values.is_unique]
 
 
-def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None:
+def warn_of_repeats(data: pd.DataFrame, cluster: str | None, record: Record) -> None:
     """Rows that are not separate subjects. Clusters mend repeated subjects, but not stacked imputations."""
     stacked = False
     for name, values in _columns_named(data, _IMPUTATION):
@@ -56,16 +56,31 @@ def warn_of_repeats(data: pd.DataFrame, clustered: bool, record: Record) -> None
                 f"{text}, and all were analysed together.",
                 advice="Keep the rows of one.",
             )
-    if clustered or stacked:
-        return
-    for name, values in _columns_named(data, _SUBJECT):
+    if not stacked:
+        _warn_of_repeated_subjects(data, cluster, record)
+
+
+def _warn_of_repeated_subjects(data: pd.DataFrame, cluster: str | None, record: Record) -> None:
+    """A subject's rows count as independent, unless they are in one cluster."""
+    for name, values in _columns_named(data.reset_index(drop=True), _SUBJECT):
         distinct = values.nunique()
-        if max(10, len(values) / 50) <= distinct < len(values):
+        if not max(10, len(values) / 50) <= distinct < len(values):
+            continue
+        if cluster is None:
             record.warn(
                 Cause.REPEATED_ROWS,
                 f"Column {name!r} has only {distinct} different values in {len(values)} rows.",
                 "Each row counts as a subject, which makes the SEs too small.",
                 f"Keep one row for each, or use cluster={name!r}.",
+            )
+            continue
+        clusters = data[cluster].iloc[values.index].groupby(values.to_numpy()).nunique()
+        if clusters.max() > 1:
+            record.warn(
+                Cause.REPEATED_ROWS,
+                f"{(clusters > 1).sum()} values of {name!r} occur in several clusters of {cluster!r}.",
+                "If each is one subject, as after matching with replacement, the SEs are too small.",
+                f"Then use cluster={name!r}. If subjects are numbered within each cluster, nothing is wrong.",
             )
 
 
