@@ -4,7 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
+from scipy.special import bdtr
 
+from estimators.arrays import Floats, Ints
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import balance
 from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
@@ -23,6 +26,8 @@ HEAVY = 0.01  # the share of its arm's total, below which no weight is extreme
 RARE = 0.01  # a propensity, as a fraction of the arm's share of the cohort
 RARE_IF_LEARNED = 0.05  # a learned one is shrunk and bounded, and so never comes that near to 0
 MATERIAL = 0.005  # the share of the population from which subjects with a rare propensity matter
+LARGE_GROUP = 0.05  # the share of the population from which a group that lacks an arm matters
+LACKING = 0.1  # an arm's share of a group, as a fraction of its share of the cohort
 CHANCE = 0.001  # of an imbalance that is taken to be real
 
 
@@ -51,6 +56,50 @@ def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) 
             yield Case(
                 Cause.POOR_OVERLAP, what, f"propensity down to {lowest:.2g}", advice.for_overlap(request)
             )
+
+
+def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
+    """Poor overlap as the counts show it, which a smooth propensity model can hide.
+
+    For each covariate and arm, this finds the largest group in which the arm's share is surely tiny.
+    """
+    described = np.zeros(cohort.n)
+    rows = _described(cohort, treatment)
+    described[rows] = cohort.weights[rows]
+    if not described.any():
+        return
+    for name in request.covariates:
+        column = cohort.data[name]
+        codes, values = pd.factorize(column, sort=True)
+        sizes = _group_totals(column, codes, np.ones(cohort.n))
+        is_large = _group_totals(column, codes, described) >= LARGE_GROUP * described.sum()
+        for j, arm in enumerate(cohort.arms):
+            in_arm = cohort.arm == j
+            counts = _group_totals(column, codes, in_arm.astype(float))
+            limit = LACKING * in_arm.mean()
+            candidates = np.flatnonzero(is_large & (counts < limit * sizes))
+            # The exact one-sided 99% upper limit of the arm's share is below `limit`.
+            lacking = candidates[bdtr(counts[candidates], sizes[candidates].astype(int), limit) < 0.01]
+            if len(lacking):
+                group = lacking[sizes[lacking].argmax()]
+                relation = ("<=", ">=")[group // len(values)] if is_numeric_dtype(column) else "="
+                what = (
+                    f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {name} "
+                    f"{relation} {_shown(values[group % len(values)])}"
+                )
+                yield Case(Cause.POOR_OVERLAP, what, advice=advice.for_overlap(request))
+
+
+def _group_totals(column: pd.Series, codes: Ints, values: Floats) -> Floats:
+    """Sums over each category. For numbers, over those up to each value, and then those from it on."""
+    totals = np.bincount(codes, values).astype(float)
+    if not is_numeric_dtype(column):
+        return totals
+    return np.concatenate([totals.cumsum(), totals[::-1].cumsum()[::-1]])
+
+
+def _shown(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
