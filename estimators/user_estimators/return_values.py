@@ -38,7 +38,8 @@ class Risks:
     values : Series, dict, sequence or None
         Each arm's risk, keyed by arm or in the order of `sample.arms`. It may be None if there is `other`.
     covariance : array or DataFrame, optional
-        The risks' J × J covariance matrix, in that order or keyed by arm.
+        The risks' J × J covariance matrix, in the order of `sample.arms` or labelled by arm. It must be
+        labelled if `values` has the arms in another order.
     se : dict, optional
         Standard errors by estimand. Beside a covariance, they are for what is not a risk or a difference.
     df : float or dict, optional
@@ -104,7 +105,7 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
     if result.covariance is not None and risks is None:
         raise FitError("a covariance needs values. For other estimands, give se by name")
 
-    errors = _from_covariance(result.covariance, arms)
+    errors = _from_covariance(result.covariance, result.values, arms)
     for name, estimand, value in names.each(result.se, "se"):
         se = _read_se(name, value)
         stated = statements.get(estimand.name, Stated())
@@ -149,7 +150,8 @@ def _with_risks_as_values(result: Risks, arms: Sequence[Hashable]) -> Risks:
         return result
     if result.values is not None or named != names:
         raise FitError(f"other has {listing(named)}. Give the risk of every arm, and give it once, as values")
-    values = [other.pop(name) for name in names]
+    arm_of = dict(zip(names, arms, strict=True))
+    values = {arm_of[name]: other.pop(name) for name in list(other) if name in arm_of}
     return replace(result, values=values, other=other)
 
 
@@ -237,12 +239,13 @@ def _by_arm(result: Any, arms: Sequence[Hashable]) -> Floats:
     return risks
 
 
-def _from_covariance(given: Any, arms: Sequence[Hashable]) -> Errors:
+def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Errors:
     unknown = Errors.unknown(len(arms))
     np.fill_diagonal(unknown.pairs, 0.0)
     if given is None:
         return unknown
-    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(arms):
+    is_labelled = isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(arms)
+    if is_labelled:
         given = given.loc[list(arms), list(arms)]
     matrix = np.asarray(given, dtype=float)
     if matrix.shape != unknown.pairs.shape:
@@ -253,6 +256,13 @@ def _from_covariance(given: Any, arms: Sequence[Hashable]) -> Errors:
     rounding = 1e-6 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix).min() < -rounding:
         raise FitError("the covariance is not symmetric, or gives some contrast a negative variance")
+    if not is_labelled and isinstance(values, pd.Series | Mapping):
+        order = [list(arms).index(arm) for arm in list(values.keys())]
+        if np.abs(matrix[np.ix_(order, order)] - matrix).max() > rounding:
+            raise FitError(
+                f"the risks are in the order {listing(values.keys())} and the arms in {listing(arms)}, so the "
+                "order of the covariance is unclear. Give it as a DataFrame, with the arms as its labels"
+            )
     return Errors.from_covariance((matrix + matrix.T) / 2)
 
 
