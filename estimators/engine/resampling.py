@@ -11,7 +11,7 @@ from estimators.engine.estimation import BatchRisks, MethodAtTime, run_one
 from estimators.engine.result import Result, satterthwaite
 from estimators.models.fit_problems import Kind, Problem
 from estimators.models.working_models import TooRough, WorkingModels
-from estimators.specifications.estimands import Errors
+from estimators.specifications.estimands import Errors, Estimand, built_in, estimand_named
 from estimators.user_estimators.named_estimands import stated_estimates
 
 ROUGH_RESAMPLES = 50
@@ -59,7 +59,7 @@ def add_resampled_errors(
             parts = [refit[place] for refit in refits]
             result.resamples = count
             _count_problems(result, parts)
-            _set_errors(result, parts, cohort.clustered)
+            _set_errors(result, parts, cohort)
 
     sound = [result for result in results if result.failure is None]
     bootstrapped = [result for result in sound if result.source == "bootstrap"]
@@ -115,12 +115,13 @@ def _count_problems(result: Result, parts: Sequence[BatchRisks]) -> None:
                 counted |= affected
 
 
-def _set_errors(result: Result, parts: Sequence[BatchRisks], clustered: bool) -> None:
+def _set_errors(result: Result, parts: Sequence[BatchRisks], cohort: Cohort) -> None:
     jackknife = result.source == "jackknife"
-    by_cluster = jackknife and clustered
+    by_cluster = jackknife and cohort.clustered
     for name in stated_estimates(result.statements):
         stated_draws = _stated_draws(name, parts)
-        _set_stated_error(result, name, stated_draws, by_cluster)
+        estimand = estimand_named(name, built_in(cohort.arms))
+        _set_stated_error(result, estimand, stated_draws, by_cluster)
         absent = int(np.isnan(stated_draws).sum()) - result.resample_failures.total()
         if absent:
             detail = f"no value for {name}, whose SE rests on the others and may be too small"
@@ -149,15 +150,15 @@ def _stated_draws(name: str, parts: Sequence[BatchRisks]) -> Floats:
     return np.concatenate(draws)
 
 
-def _set_stated_error(result: Result, name: str, draws: Floats, by_cluster: bool) -> None:
+def _set_stated_error(result: Result, estimand: Estimand, draws: Floats, by_cluster: bool) -> None:
     deviations = _deviations(draws, np.isfinite(draws), result.source == "jackknife")
     in_one_cluster = result.arm_clusters is not None and result.arm_clusters.min() == 1
     if deviations is None or in_one_cluster:
         return
-    stated = result.statements[name]._replace(se=float(np.linalg.norm(deviations)))
+    stated = result.statements[estimand.name]._replace(se=float(np.linalg.norm(deviations)))
     if by_cluster and stated.df is None:
-        stated = stated._replace(df=float(satterthwaite(deviations)))
-    result.statements[name] = stated
+        stated = stated._replace(df=float(result.limited_by_arms(satterthwaite(deviations), estimand)))
+    result.statements[estimand.name] = stated
 
 
 def _deviations(draws: Floats, sound: Bools, jackknife: bool) -> Floats | None:

@@ -88,9 +88,14 @@ class Result:
             df = satterthwaite(estimand.linearised(self.risks, self.deviations))
         else:
             df = np.full(self.risks.shape[:-1], self.df)
+        return self.limited_by_arms(df, estimand)
+
+    def limited_by_arms(self, df: Floats, estimand: Estimand) -> Floats:
+        """An arm in very few clusters allows few degrees of freedom. An "other" estimand may use any arm."""
         if self.arm_clusters is None or self.source == "own":
             return df
-        fewest = self.arm_clusters[[estimand.arm, estimand.base]].min()
+        arms = slice(None) if estimand.kind == "other" else [estimand.arm, estimand.base]
+        fewest = self.arm_clusters[arms].min()
         return np.minimum(df, max(fewest - 1, 1)) if fewest < SATTERTHWAITE_CLUSTERS else df
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.arrays import Floats
 from estimators.engine.result import Result
-from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand
+from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand, estimand_named
 from estimators.user_estimators.named_estimands import Stated, stated_of
 
 SKETCH = 500  # rows that stand for all tables' deviations along a curve
@@ -138,9 +138,8 @@ class Pool:
     def _pool_statements(self, pooled: Pooled) -> None:
         """Estimates and SEs that a user's estimator stated. Its own limits cannot be pooled."""
         names = dict.fromkeys(name for part in self.parts for name in part.statements)
-        built_in = {name: estimand for estimand in self.wanted for name in (estimand.name, estimand.reverse)}
         for name in names:
-            estimand = built_in.get(name, Estimand(name, "other"))
+            estimand = estimand_named(name, self.wanted)
             statements = [stated_of(estimand, part.statements) for part in self.parts]
             if all(stated.estimate is None and stated.se is None for stated in statements):
                 continue

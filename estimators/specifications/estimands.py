@@ -240,3 +240,9 @@ def times_lost(arms: Sequence[Hashable]) -> list[Estimand]:
 def built_in(arms: Sequence[Hashable]) -> list[Estimand]:
     """Every estimand whose name has a meaning of ours."""
     return [*estimands(arms, ratios=True), *times_lost(arms)]
+
+
+def estimand_named(name: str, known: Sequence[Estimand]) -> Estimand:
+    """The known one with this name or its reverse; or else an "other" estimand."""
+    matching = (estimand for estimand in known if name in (estimand.name, estimand.reverse))
+    return next(matching, Estimand(name, "other"))

@@ -103,3 +103,13 @@ def test_a_difference_in_time_lost_follows_from_the_arms():
     returned = Risks(other={"time lost A": 0.1, "time lost C": 0.4}, se={"time lost C vs A": 0.05})
     row = stating(returned).other.set_index("estimand").loc["time lost C vs A"]
     assert_allclose([row.estimate, row.se], [0.3, 0.05])
+
+
+@pytest.mark.parametrize("se", ["bootstrap", "jackknife"])
+@pytest.mark.parametrize("rare", ["A", "B"])
+def test_an_arm_in_three_clusters_limits_the_degrees_of_freedom_whichever_it_is(rare, se):
+    data = cohort(660, "AB").assign(site=lambda d: d.index % 33)
+    data["arm"] = np.where((data["site"] < 3) == (rare == "A"), "A", "B")
+    register_estimator("mine")(lambda sample: Risks(other={"mean time": sample.time.mean()}))
+    result = fit(data, covariates=None, method="mine", cluster="site", se=se, bootstrap=20)
+    assert result.other["df"].item() == 2
