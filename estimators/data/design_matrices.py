@@ -25,6 +25,8 @@ from estimators.specifications.formulas import (
     variables,
 )
 
+_FUNCTIONS = {"log1p": np.log1p, "expm1": np.expm1, "sqrt": np.sqrt}  # beside formulaic's log and exp
+
 
 class _Column(NamedTuple):
     name: str
@@ -199,7 +201,7 @@ def _from_formula(data: pd.DataFrame, formula: str) -> _Columns:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():  # non-finite values are reported below
             warnings.filterwarnings("error", "Data has categories outside")  # they would join the first level
-            matrix = parsed.get_model_matrix(widened, context={}, drop_rows=missing, output="numpy")
+            matrix = parsed.get_model_matrix(widened, context=_FUNCTIONS, drop_rows=missing, output="numpy")
     except Exception as error:
         raise DataError(f"Cannot evaluate the formula {formula!r}: {first_line(error)}") from error
     if missing:
@@ -226,7 +228,7 @@ def _missing_term(data: pd.DataFrame, labels: pd.Index, parsed: Any, rows: list[
     for k in range(len(parsed)):
         missing: set[int] = set()
         with np.errstate(all="ignore"):
-            parsed[k : k + 1].get_model_matrix(data, context={}, drop_rows=missing, output="numpy")
+            parsed[k : k + 1].get_model_matrix(data, context=_FUNCTIONS, drop_rows=missing, output="numpy")
         if missing:
             terms.append(str(parsed[k]))
     error = MissingTerm(
