@@ -157,6 +157,8 @@ def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:
     shown["Estimate"] = table["estimate"].apply(number, digits=digits)
     shown["SE"] = table["se"].apply(number, digits=digits + 1)
     shown[f"{percent(level)} CI"] = _intervals(table["lower"], table["upper"], digits)
+    if "df" in table:
+        shown["df"] = table["df"].map(_degrees_of_freedom)
     if "p_value" in table:
         shown["p"] = table["p_value"].map(p_value)
     if "adjusted_p_value" in table:
@@ -196,6 +198,13 @@ def _row_labels(table: pd.DataFrame) -> dict[str, Any]:
     else:
         labels["Arm"] = table["arm"].astype(str)
     return labels
+
+
+def _degrees_of_freedom(df: float) -> str:
+    """Beyond 1000, t is the normal distribution to two decimals."""
+    if pd.isna(df):
+        return "–"
+    return ">1000" if df > 1000 else number(df, 1 if df < 10 else 0)
 
 
 def _intervals(lower: pd.Series, upper: pd.Series, digits: int) -> list[str]:

@@ -54,3 +54,11 @@ def test_an_arm_in_one_cluster_has_no_interval_and_one_in_three_has_two_degrees_
     assert result.risks.loc[0, ["se", "lower", "upper"]].isna().all()
     assert list(result.differences["p_value"].isna()) == [True, True, False]
     assert result.differences["df"][2] <= 2 and warned(result, "arm A lies in one cluster, so it has no SE")
+
+
+def test_degrees_of_freedom_are_printed_where_intervals_use_t():
+    data = cohort(300, "AB").assign(site=lambda d: d.index % 8)
+    result = fit(data, cluster="site")
+    row = next(line for line in repr(result).splitlines() if "B vs A" in line)
+    assert f"{result.differences['df'].item():.1f}" in row.split()
+    assert " df" not in repr(fit(data))
