@@ -38,6 +38,9 @@ def read_cohort(
         every_column,
         suspicious_values.identifies,
     )
+    respelled = _with_the_files_spelling(arguments, roles, list(data.columns), record)
+    if respelled:
+        return read_cohort(path, arguments | respelled, options, record, every_column)
     record.notes += [f"Data: {path.name}.", *notes]
     event = roles["event"]
     if labels.get(event) and event in data:
@@ -47,6 +50,29 @@ def read_cohort(
             arm = _arm_by_label(option, arguments[option], labels[roles["treatment"]], record)
             arguments = arguments | {option: arm}
     return data, arguments
+
+
+def _with_the_files_spelling(
+    arguments: dict[str, Any], roles: dict[str, str], names: list[str], record: Record
+) -> dict[str, Any]:
+    """The arguments that name a column in another case than the file does. Formulas are left as typed."""
+
+    def spelled(given: str) -> str:
+        matches = [name for name in names if name.casefold() == given.casefold()]
+        if len(matches) != 1 or matches == [given]:
+            return given
+        record.notes.append(f"{given} is taken to mean the column {matches[0]}.")
+        return matches[0]
+
+    respelled: dict[str, Any] = {}
+    for role, name in roles.items():
+        if spelled(name) != name:
+            respelled[role] = spelled(name)
+    for option in ("categorical", "covariates", *MODELS):
+        terms = request.terms(arguments.get(option), names)
+        if not isinstance(terms, str) and tuple(map(spelled, terms)) != terms:
+            respelled[option] = tuple(map(spelled, terms))
+    return respelled
 
 
 def _arm_by_label(option: str, given: Any, names: dict[Any, str], record: Record) -> Any:
