@@ -32,7 +32,7 @@ def as_cohort(data):
 
 def weighted(data, counts, method):
     models = backend_class("fast")(data, counts, estimation.whole_sample(data, backend_class("fast")))
-    return estimation.run(models, [(method, 1.0)])[0][0]
+    return estimation.run_one(models, method, 1.0).risks
 
 
 @each_backend
