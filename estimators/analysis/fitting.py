@@ -15,7 +15,8 @@ from estimators.engine.resampling import Batch, Mapper, Refit, add_resampled_err
 from estimators.engine.result import Result
 from estimators.engine.workers import streaming_workers
 from estimators.errors import FitError, listing
-from estimators.inputs.preparation import common_support
+from estimators.inference.influences import Influences, cluster_influences
+from estimators.inputs.preparation import checked_part
 from estimators.inputs.request import Request
 from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
@@ -31,28 +32,30 @@ class Failure(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """`attempted` has a result for every method and horizon, and `curves` each method's stretches."""
+    """Every method's results on one cohort, or pooled over imputed data sets.
 
-    models: WorkingModels
+    Attributes
+    ----------
+    cohort : the subjects analysed; of several data sets, those of the first
+    attempted : a result for every method and horizon, including those that failed
+    curves : each method's curve, in a segment for each horizon
+    """
+
+    cohort: Cohort
     attempted: list[Result]
     curves: list[Result]
     failures: list[Failure]
+    influences: Influences
 
     @property
     def results(self) -> list[Result]:
         return [result for result in self.attempted if result.failure is None]
 
 
-def fit_cohort(
-    cohort: Cohort,
-    request: Request,
-    backend: type[WorkingModels],
-    record: Record,
-    progress: bool,
-    timed: Cohort | None = None,
+def fit_methods(
+    models: WorkingModels, request: Request, record: Record, progress: bool, timed: Cohort | None = None
 ) -> Fitted:
     """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
-    models = analysed_models(cohort, request, backend, record, progress)
     wanted = [(method, horizon) for method in request.methods for horizon in request.horizons]
     attempted = estimation.point_estimates(models, wanted)
     unreachable = _check_follow_up(models, request, attempted, record)
@@ -62,7 +65,7 @@ def fit_cohort(
     curves = _curves(models, results, timed or models.cohort) if request.curves else []
     rng = np.random.default_rng(request.seed)
     add_resampled_errors([*results, *curves], models, request.bootstrap, rng, _mapper(request, progress))
-    return Fitted(models, attempted, curves, failures)
+    return Fitted(models.cohort, attempted, curves, failures, cluster_influences(results, models.cohort))
 
 
 def analysed_models(
@@ -83,7 +86,26 @@ def analysed_models(
         if problem.fatal:
             fewer_terms = " ".join(advice.for_model(problem.model, may_pool=False))
             raise FitError(f"Cannot trim to common support: {problem}. {fewer_terms}")
-    return models_of(common_support(models, request, record))
+    return models_of(_common_support(models, request, record))
+
+
+def _common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:
+    """Keep those whose propensity for every arm lies within every arm's range of it (Lopez and Gutman)."""
+    cohort = models.cohort
+    scores = models.predict_propensity(0, request.propensity_regressors)
+    low = np.minimum.reduceat(scores, cohort.bounds[:-1]).max(axis=0)
+    high = np.maximum.reduceat(scores, cohort.bounds[:-1]).min(axis=0)
+    rounding = 1e-12  # equal covariates can give scores that differ in their last digit
+    keep = ((scores >= low * (1 - rounding)) & (scores <= high * (1 + rounding))).all(axis=1)
+    record.trimmed = int((~keep).sum())
+    lost = ", ".join(f"{(~keep[cohort.rows(j)]).sum()} in arm {arm}" for j, arm in enumerate(cohort.arms))
+    record.note(
+        "trimming",
+        f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
+        "The risks are those of the subjects who remain.",
+    )
+    context = f"Trimming to common support removed {record.trimmed} subjects. "
+    return checked_part(cohort.subset(keep), request, context)
 
 
 def _check_follow_up(

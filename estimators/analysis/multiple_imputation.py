@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.analysis.estimated import Estimated
-from estimators.analysis.fitting import Failure, check_failures, fit_cohort
+from estimators.analysis.fitting import Failure, Fitted, analysed_models, check_failures, fit_methods
 from estimators.analysis.review import review
 from estimators.analysis.tabulation import wanted_estimands
 from estimators.data.cohort import Cohort
@@ -40,7 +39,7 @@ def table_request(request: Request, table: int, tables: int) -> Request:
 
 def fit_and_pool(
     cohorts: Cohorts, request: Request, backend: type[WorkingModels], record: Record, progress: bool
-) -> Estimated:
+) -> Fitted:
     from tqdm import tqdm
 
     # The tables may differ in whom they trim or put in a subgroup, and their curves must share their times.
@@ -55,11 +54,11 @@ def fit_and_pool(
                 pooling.add(_analyse_table(cohorts, table, request, backend, records[-1], timed))
     finally:  # an error also tells what had been found wrong with the data
         _merge_records(records, record)
-    estimated = pooling.estimated()
-    _warn_of_few_tables(estimated, request, record)
+    fitted = pooling.pooled()
+    _warn_of_few_tables(fitted, request, record)
     _warn_of_own_limits(pooling, record)
     _warn_of_absent_names(pooling, record)
-    return estimated
+    return fitted
 
 
 def _analyse_table(
@@ -69,16 +68,17 @@ def _analyse_table(
     backend: type[WorkingModels],
     record: Record,
     timed: Cohort | None,
-) -> Estimated:
+) -> Fitted:
     of_table = table_request(request, table, cohorts.count)
     try:
         cohort = cohorts.cohort(table, record)
-        fitted = fit_cohort(cohort, of_table, backend, record, progress=False, timed=timed)
+        models = analysed_models(cohort, of_table, backend, record)
+        fitted = fit_methods(models, of_table, record, progress=False, timed=timed)
     except DataError as error:
         error.args = (f"In imputed table {table + 1} of {cohorts.count}: {error}",)
         raise
-    review(fitted, request, record, imputed=True)
-    return Estimated.of(fitted)
+    review(models, fitted, request, record, imputed=True)
+    return fitted
 
 
 class _Pooling:
@@ -87,25 +87,25 @@ class _Pooling:
     def __init__(self, request: Request, tables: int) -> None:
         self.request = request
         self.tables = tables
-        self.first: Estimated | None = None
+        self.first: Fitted | None = None
         self.wanted: list[Estimand] = []
         self.results: dict[Key, Pool] = {}
         self.curves: dict[Key, Pool] = {}
         self.failures: dict[Key, list[str]] = defaultdict(list)
         self.influences: Influences = {}
 
-    def add(self, estimated: Estimated) -> None:
+    def add(self, fitted: Fitted) -> None:
         if self.first is None:
-            self.first = estimated._replace(results=[], curves=[])
-            for estimands in wanted_estimands(estimated.cohort, self.request).values():
+            self.first = fitted._replace(attempted=[], curves=[])
+            for estimands in wanted_estimands(fitted.cohort, self.request).values():
                 self.wanted += estimands
-            self.influences = estimated.influences
+            self.influences = fitted.influences
         else:
-            self._check_arms(estimated, self.first)
-            self._add_influences(estimated.influences)
-        for failure in estimated.failures:
+            self._check_arms(fitted, self.first)
+            self._add_influences(fitted.influences)
+        for failure in fitted.failures:
             self.failures[failure.method, failure.horizon].append(failure.reason)
-        for pools, results in ((self.results, estimated.results), (self.curves, estimated.curves)):
+        for pools, results in ((self.results, fitted.results), (self.curves, fitted.curves)):
             for result in results:
                 pool = pools.setdefault((result.method.label, result.horizon), Pool(self.wanted))
                 if pool.parts and pool.parts[0].risks.shape != result.risks.shape:
@@ -116,11 +116,11 @@ class _Pooling:
                 pool.add(result)
 
     @staticmethod
-    def _check_arms(estimated: Estimated, first: Estimated) -> None:
-        if estimated.cohort.arms != first.cohort.arms:
+    def _check_arms(fitted: Fitted, first: Fitted) -> None:
+        if fitted.cohort.arms != first.cohort.arms:
             raise DataError(
                 f"The imputed tables differ in their arms: {listing(first.cohort.arms)} in the first, and "
-                f"{listing(estimated.cohort.arms)} in another."
+                f"{listing(fitted.cohort.arms)} in another."
             )
 
     def _add_influences(self, influences: Influences) -> None:
@@ -130,7 +130,7 @@ class _Pooling:
             sums[key] = so_far + further
         self.influences = sums
 
-    def estimated(self) -> Estimated:
+    def pooled(self) -> Fitted:
         assert self.first is not None
         failures = []
         for (method, horizon), reasons in self.failures.items():
@@ -138,7 +138,7 @@ class _Pooling:
             failures.append(Failure(method, horizon, reason))
         check_failures(failures, self.request)
         influences = {key: total / self.tables for key, total in self.influences.items()}
-        return Estimated(
+        return Fitted(
             self.first.cohort, self._pooled(self.results), self._pooled(self.curves), failures, influences
         )
 
@@ -180,11 +180,11 @@ def _how_often(found: Sequence[object], data_sets: int) -> str:
     return f"(In {len(found)} of {data_sets} imputed tables{details}.)"
 
 
-def _warn_of_few_tables(estimated: Estimated, request: Request, record: Record) -> None:
-    wanted = wanted_estimands(estimated.cohort, request)
+def _warn_of_few_tables(fitted: Fitted, request: Request, record: Record) -> None:
+    wanted = wanted_estimands(fitted.cohort, request)
     worst = MOST_MONTE_CARLO_ERROR
     texts = None
-    for result in estimated.results:
+    for result in fitted.results:
         assert isinstance(result, Pooled)
         for estimand in (*wanted["differences"], *wanted["risks"]):
             error = float(result.monte_carlo_error(estimand))

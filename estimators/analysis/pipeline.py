@@ -1,7 +1,6 @@
 """The steps of an analysis, from a checked request to its findings: fit and review, pool, and tabulate."""
 
-from estimators.analysis.estimated import Estimated
-from estimators.analysis.fitting import fit_cohort
+from estimators.analysis.fitting import analysed_models, fit_methods
 from estimators.analysis.multiple_imputation import fit_and_pool
 from estimators.analysis.review import note_left_out, review, warn_of_skipped
 from estimators.analysis.tabulation import build_tables, standard_errors
@@ -17,21 +16,21 @@ def analyse_cohorts(
 ) -> Findings:
     note_left_out(request, record)
     if cohorts.count == 1:
-        fitted = fit_cohort(cohorts.cohort(0, record), request, backend, record, progress)
-        review(fitted, request, record, imputed=False)
-        estimated = Estimated.of(fitted)
+        models = analysed_models(cohorts.cohort(0, record), request, backend, record, progress)
+        fitted = fit_methods(models, request, record, progress)
+        review(models, fitted, request, record, imputed=False)
     else:
-        estimated = fit_and_pool(cohorts, request, backend, record, progress)
-    warn_of_skipped(estimated.failures, record)
+        fitted = fit_and_pool(cohorts, request, backend, record, progress)
+    warn_of_skipped(fitted.failures, record)
     return Findings(
         request,
-        estimated.cohort,
+        fitted.cohort,
         record,
-        build_tables(estimated.results, estimated.curves, estimated.failures, estimated.cohort, request),
-        estimated.results,
-        standard_errors(estimated.results, estimated.cohort, request),
+        build_tables(fitted, request),
+        fitted.results,
+        standard_errors(fitted.results, fitted.cohort, request),
         backend,
-        estimated.influences,
+        fitted.influences,
         cohorts,
-        list(estimated.cohort.learned),
+        list(fitted.cohort.learned),
     )

@@ -18,8 +18,7 @@ from estimators.warnings.cox_models import check_hazards, fitted_follow_up
 from estimators.warnings.ignored_options import idle_options
 
 
-def review(fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:
-    models = fitted.models
+def review(models: WorkingModels, fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:
     record.note("time grid", *_merged_steps(models.cohort, fitted, request))
     record.note("given weights", *_lowered_given_weights(models.cohort))
     record.note("treatment weights", *_lowered_treatment_weights(models, fitted.results))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.fitting import Failure
+from estimators.analysis.fitting import Failure, Fitted
 from estimators.data.cohort import Cohort
 from estimators.engine.resampling import deletes_groups
 from estimators.engine.result import Result
@@ -28,13 +28,10 @@ def wanted_estimands(cohort: Cohort, request: Request) -> dict[str, list[Estiman
     }
 
 
-def build_tables(
-    results: Sequence[Result],
-    curves: Sequence[Result],
-    failures: Sequence[Failure],
-    cohort: Cohort,
-    request: Request,
-) -> dict[str, pd.DataFrame]:
+def build_tables(fitted: Fitted, request: Request) -> dict[str, pd.DataFrame]:
+    cohort = fitted.cohort
+    results = fitted.results
+    curves = fitted.curves
     wanted = wanted_estimands(cohort, request)
 
     def rows(of: Sequence[Result], name: str) -> pd.DataFrame:
@@ -52,7 +49,7 @@ def build_tables(
         for frame in tables.values():
             frame["population"] = frame["method"].map(populations)
     tables["resamples"] = _resamples(results)
-    tables["failures"] = pd.DataFrame(failures, columns=list(Failure._fields))
+    tables["failures"] = pd.DataFrame(fitted.failures, columns=list(Failure._fields))
     return tables
 
 

@@ -172,10 +172,6 @@ def _horizon_and_grid(when: float | Stretch) -> tuple[float, Stretch | None]:
     return (max(when.horizons), when) if isinstance(when, Stretch) else (when, None)
 
 
-def run(models: WorkingModels, wanted: Sequence[MethodAtTime]) -> list[BatchRisks]:
-    return [run_one(models, method, when) for method, when in wanted]
-
-
 def run_one(models: WorkingModels, method: Method, when: float | Stretch) -> BatchRisks:
     horizon, grid = _horizon_and_grid(when)
     models.problems = []

@@ -16,7 +16,6 @@ from estimators.inputs import columns, suspicious_values
 from estimators.inputs.dates import days_since
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
-from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import Terms, misread, missing_column, variables
 
 MAX_PROPENSITY_COEFFICIENTS = 2000
@@ -269,25 +268,6 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
             "Use fewer arms or fewer terms."
         )
     return cohort
-
-
-def common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:
-    """Keep those whose propensity for every arm lies within every arm's range of it (Lopez and Gutman)."""
-    cohort = models.cohort
-    scores = models.predict_propensity(0, request.propensity_regressors)
-    low = np.minimum.reduceat(scores, cohort.bounds[:-1]).max(axis=0)
-    high = np.maximum.reduceat(scores, cohort.bounds[:-1]).min(axis=0)
-    rounding = 1e-12  # equal covariates can give scores that differ in their last digit
-    keep = ((scores >= low * (1 - rounding)) & (scores <= high * (1 + rounding))).all(axis=1)
-    record.trimmed = int((~keep).sum())
-    lost = ", ".join(f"{(~keep[cohort.rows(j)]).sum()} in arm {arm}" for j, arm in enumerate(cohort.arms))
-    record.note(
-        "trimming",
-        f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
-        "The risks are those of the subjects who remain.",
-    )
-    context = f"Trimming to common support removed {record.trimmed} subjects. "
-    return checked_part(cohort.subset(keep), request, context)
 
 
 def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> Cohort:
