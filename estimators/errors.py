@@ -30,7 +30,7 @@ class FitError(DataError):
     >>> data = pd.DataFrame({"days": range(1, 201), "died": 1, "drug": ["A", "B"] * 100})
     >>> try:  # a covariate that gives away the outcome
     ...     estimate(data.assign(x=data["days"]), time="days", event="died", treatment="drug", horizon=80,
-    ...              outcome="x")
+    ...              outcome="x", pooled=False)
     ... except FitError as error:
     ...     print(error)
     Cannot estimate cipwr at horizon 80: logistic outcome model in arm A: ...

@@ -34,6 +34,7 @@ class Cause(StrEnum):
     MOSTLY_MISSING = auto()
     FEW_IMPUTATIONS = auto()
     LEARNERS = auto()
+    POOLED_MODELS = auto()
     SMALL_ARM = auto()
     ABSENT_LEVEL = auto()
     SEPARATION = auto()

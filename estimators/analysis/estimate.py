@@ -52,7 +52,7 @@ def estimate(
     outcome: Covariates = None,
     learners: Any = None,
     folds: int = 5,
-    pooled: bool = False,
+    pooled: bool | None = None,
     censoring_model: str = "cox",
     censor_time: str | None = None,
     fit_until: str = "horizon",
@@ -123,8 +123,9 @@ def estimate(
         classifier or a list of them, or with a dict of those for "propensity", "censoring" and "outcome".
     folds : int
         The number of folds in which the learners are cross-fitted.
-    pooled : bool
-        Let the arms share the coefficients of the outcome and censoring models.
+    pooled : bool, optional
+        Let the arms share the slopes of the outcome and censoring models. By default each arm has its own
+        models, and pooled ones are used, with a warning, if one of those has no solution. False refuses then.
     censoring_model : {"cox", "km"}
         With `censor_time`, either is fitted to that.
     censor_time : str, optional

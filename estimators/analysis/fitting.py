@@ -21,8 +21,9 @@ from estimators.inputs.request import Request
 from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables
+from estimators.specifications.method import Method
 from estimators.warnings import advice
-from estimators.warnings.follow_up import find_unreachable
+from estimators.warnings.follow_up import Unreachable, find_unreachable
 
 
 class Failure(NamedTuple):
@@ -56,16 +57,37 @@ def fit_methods(
     models: WorkingModels, request: Request, record: Record, progress: bool, timed: Cohort | None = None
 ) -> Fitted:
     """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
-    wanted = [(method, horizon) for method in request.methods for horizon in request.horizons]
-    attempted = estimation.point_estimates(models, wanted)
-    unreachable = _check_follow_up(models, request, attempted, record)
-    failures = _failures(attempted, models.cohort, unreachable)
+    groups = find_unreachable(models, request.named_covariates, list(request.horizons))
+    unreachable = {group.horizon for group in groups}
+    attempted = []
+    for method in request.methods:
+        for horizon in request.horizons:
+            attempted.append(_estimate(models, method, horizon, request, unreachable))
+    if groups:  # before any failure is raised, since this may be its cause
+        _report_unreachable(groups, request, attempted, record)
+    failures = _failures(attempted, models.cohort, request, unreachable)
     check_failures(failures, request)
     results = [result for result in attempted if result.failure is None]
     curves = _curves(models, results, timed or models.cohort) if request.curves else []
     rng = np.random.default_rng(request.seed)
     add_resampled_errors([*results, *curves], models, request.bootstrap, rng, _mapper(request, progress))
     return Fitted(models.cohort, attempted, curves, failures, cluster_influences(results, models.cohort))
+
+
+def _estimate(
+    models: WorkingModels, method: Method, horizon: float, request: Request, unreachable: set[float]
+) -> Result:
+    """With the arms' own models; or if those have no solution, and that is allowed, with pooled ones."""
+    failure = request.pooled_for.get((method.label, horizon))
+    if failure is None:
+        result = estimation.point_estimate(models, method, horizon)
+        if not (request.may_pool and advice.pooling_may_help(result.failure, horizon in unreachable)):
+            return result
+    pooled = estimation.point_estimate(models, replace(method, pooled=True), horizon)
+    if failure is None and pooled.failure is not None:
+        return result
+    pooled.failure_by_arm = failure or result.failure
+    return pooled
 
 
 def analysed_models(
@@ -108,16 +130,10 @@ def _common_support(models: WorkingModels, request: Request, record: Record) -> 
     return checked_part(cohort.subset(keep), request, context)
 
 
-def _check_follow_up(
-    models: WorkingModels, request: Request, results: Sequence[Result], record: Record
-) -> set[float]:
-    """Warn of subjects who cannot be followed to a horizon, and return those horizons.
-
-    This comes before any failure is raised, since it may be the cause.
-    """
-    groups = find_unreachable(models, request.named_covariates, list(request.horizons))
-    if not groups:
-        return set()
+def _report_unreachable(
+    groups: Sequence[Unreachable], request: Request, results: Sequence[Result], record: Record
+) -> None:
+    """Say what each method makes of the subjects who cannot be followed to a horizon."""
     covariate = groups[0].covariate
     horizons = {group.horizon for group in groups}
     failed = {r.method.label for r in results if r.failure is not None and r.horizon in horizons}
@@ -140,14 +156,15 @@ def _check_follow_up(
         )
     if affected:
         record.add([advice.for_unreachable(groups, affected)])
-    return horizons
 
 
-def _failures(results: Sequence[Result], cohort: Cohort, unreachable: set[float]) -> list[Failure]:
+def _failures(
+    results: Sequence[Result], cohort: Cohort, request: Request, unreachable: set[float]
+) -> list[Failure]:
     failures = []
     for result in results:
         if result.failure is not None:
-            reason = advice.for_failure(result.failure, result.method, cohort, result.horizon in unreachable)
+            reason = advice.for_failure(result.failure, request, cohort, result.horizon in unreachable)
             failures.append(Failure(result.method.label, result.horizon, reason))
     return failures
 

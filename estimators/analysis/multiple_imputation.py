@@ -18,13 +18,19 @@ from estimators.inference.pooling import Pool, Pooled
 from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
+from estimators.models.fit_problems import Problem
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import Estimand
 from estimators.user_estimators.named_estimands import stated_estimates
 from estimators.warnings.precision import FEWEST_RESAMPLES
 
 MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
-_ABOUT_THE_REQUEST = (Cause.OPTION_WITHOUT_EFFECT, Cause.FORMULA, Cause.WEIGHTS_DEFINE_POPULATION)
+_TRUE_OF_ALL = (
+    Cause.POOLED_MODELS,
+    Cause.OPTION_WITHOUT_EFFECT,
+    Cause.FORMULA,
+    Cause.WEIGHTS_DEFINE_POPULATION,
+)
 Key = tuple[str, float]
 
 
@@ -46,12 +52,22 @@ def fit_and_pool(
     timed = cohorts.everyone() if request.curves else None
     pooling = _Pooling(request, cohorts.count)
     records: list[Record] = []
-    tables = tqdm(range(cohorts.count), desc="Imputations", unit=" tables", disable=not progress, delay=0.5)
+    bar = tqdm(total=cohorts.count, desc="Imputations", unit=" data sets", disable=not progress, delay=0.5)
     try:
-        with tables:
-            for table in tables:
+        with bar:
+            while len(records) < cohorts.count:
                 records.append(Record())
-                pooling.add(_analyse_table(cohorts, table, request, backend, records[-1], timed))
+                fitted = _analyse_table(cohorts, len(records) - 1, request, backend, records[-1], timed)
+                pooled_for = request.pooled_for | _needing_pooled_models(fitted.results)
+                if pooled_for == request.pooled_for:
+                    pooling.add(fitted)
+                    bar.update()
+                    continue
+                # Every data set must use the same models, so start again.
+                request = replace(request, pooled_for=pooled_for)
+                pooling = _Pooling(request, cohorts.count)
+                records.clear()
+                bar.reset()
     finally:  # an error also tells what had been found wrong with the data
         _merge_records(records, record)
     fitted = pooling.pooled()
@@ -59,6 +75,10 @@ def fit_and_pool(
     _warn_of_own_limits(pooling, record)
     _warn_of_absent_names(pooling, record)
     return fitted
+
+
+def _needing_pooled_models(results: Sequence[Result]) -> dict[Key, Problem]:
+    return {(r.method.label, r.horizon): r.failure_by_arm for r in results if r.failure_by_arm is not None}
 
 
 def _analyse_table(
@@ -169,7 +189,7 @@ def _merge_records(records: Sequence[Record], record: Record) -> None:
         if not found or by_chance:
             continue
         *others, last = found[0]
-        if cause not in _ABOUT_THE_REQUEST:
+        if cause not in _TRUE_OF_ALL:
             last = last._replace(scope=f"{last.scope} {_how_often(found, len(records))}".strip())
         record.add([*others, last])
 

@@ -103,7 +103,7 @@ class Diagnostics:
             weights = subject_weights(self._models, self._treatment, censoring, horizon)
             name = weight_name(censoring)
             if censoring and censoring.cox:
-                name += self._ties(censoring.cox)
+                name += self._variant(censoring.cox)
             for j, arm in enumerate(self._cohort.arms):
                 keys = {"weights": name, "horizon": horizon, "arm": arm}
                 rows.append(keys | describe_weights(weights[self._cohort.rows(j)]))
@@ -136,17 +136,18 @@ class Diagnostics:
         methods = [method for method, _ in self._findings.estimated]
         return list(cox_models(methods, self._cohort.has_competing))
 
-    def _ties(self, model: Cox) -> str:
-        """What tells a model from its twin, when the Zhang–Schaubel methods keep Breslow's ties."""
+    def _variant(self, model: Cox) -> str:
+        """What tells a model from another of its kind: Breslow's ties, or that it had to be pooled."""
         has_twin = model.ties == "breslow" and model._replace(ties="efron") in self._cox_models
-        return ", Breslow's ties" if has_twin else ""
+        words = ", Breslow's ties" if has_twin else ""
+        return f"{words}, pooled" if model.pooled and self._request.may_pool else words
 
     def _keys(self, model: Cox) -> dict[str, Any]:
         name = model.name
         if model.process == "observed_censoring":
             name += " (observed times)"
         horizon = np.nan if model.horizon is None else model.horizon
-        return {"model": name + self._ties(model), "horizon": horizon}
+        return {"model": name + self._variant(model), "horizon": horizon}
 
     def _coefficient_rows(self) -> Iterator[dict[str, Any]]:
         if "propensity" in self._request.formulas:

@@ -73,7 +73,7 @@ def censoring_weights_in_use(findings: Findings) -> list[tuple[Censoring, float]
 
 
 def censoring_names(findings: Findings) -> dict[Censoring, str]:
-    """Each kind's name, and the ties too where two models differ in nothing else."""
+    """Each kind's name, with the ties and whether it is pooled, where the models differ in those."""
     models = [censoring for censoring, _ in censoring_weights_in_use(findings)]
     names = {}
     for model in models:
@@ -81,6 +81,8 @@ def censoring_names(findings: Findings) -> dict[Censoring, str]:
         ties_of_kind = {other.cox.ties for other in models if other.cox and other.kind == model.kind}
         if model.cox and len(ties_of_kind) > 1:
             names[model] += f"_{model.cox.ties}"
+        if model.cox and model.cox.pooled and any(other.cox and not other.cox.pooled for other in models):
+            names[model] += "_pooled"
     return names
 
 

@@ -57,10 +57,10 @@ def whole_sample(
 
 def point_estimates(full: WorkingModels, wanted: Sequence[MethodAtTime]) -> list[Result]:
     """Estimate on the whole sample, with the analytic SE where that is the method's."""
-    return [_point_estimate(full, method, when) for method, when in wanted]
+    return [point_estimate(full, method, when) for method, when in wanted]
 
 
-def _point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -> Result:
+def point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -> Result:
     horizon, grid = _horizon_and_grid(when)
     method, batch = _run_as_far_as_needed(full, method.at(horizon, full.cohort.tied), when)
     risks = batch.risks[0]

@@ -33,6 +33,7 @@ class Result:
     spread : for a bootstrap, the errors that the resamples' interquartile range implies
     arm_clusters : (J,) with clusters, in how many each arm lies
     effective_clusters : (J,) how many of equal weight would tell as much about each arm
+    failure_by_arm : why the arms' own models were replaced by pooled ones, if they were
     resamples : how many resamples or deletions were asked for
     resample_failures, resample_caveats : how many resamples met each problem
     """
@@ -53,6 +54,7 @@ class Result:
     spread: Errors | None = None
     arm_clusters: Ints | None = None
     effective_clusters: Floats | None = None
+    failure_by_arm: Problem | None = None
     resamples: int = 0
     resample_failures: Counter[Problem] = field(default_factory=Counter)
     resample_caveats: Counter[Problem] = field(default_factory=Counter)

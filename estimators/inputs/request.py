@@ -13,6 +13,7 @@ import pandas as pd
 from estimators.cross_fitting.scores import Memory
 from estimators.data.rounding import SINGLE
 from estimators.errors import DataError, unknown
+from estimators.models.fit_problems import Problem
 from estimators.specifications.formulas import Terms, as_terms, check_length, variables
 from estimators.specifications.learners import as_learners
 from estimators.specifications.method import OPTIONS, Method
@@ -61,6 +62,9 @@ class Request:
     own_terms: tuple[str, ...]  # the models that were given terms of their own
     unused_covariates: bool
     every: bool  # whether "all" was asked for, which leaves out the methods that cannot be run
+    may_pool: bool  # whether pooled models may replace the arms' own, where those have no solution
+    # The methods and horizons that need pooled models in another imputed data set, each with the reason.
+    pooled_for: dict[tuple[str, float], Problem] = field(default_factory=dict)
     within: str | None = None  # in a subgroup's analysis, the column `by`, which is constant there
     # What the learners found, so that the weights and the diagnostics need not learn it again.
     memory: Memory = field(default_factory=dict, compare=False, repr=False)
@@ -230,6 +234,9 @@ def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
     values["categorical"] = tuple(map(str, several(given["categorical"])))
     with_own_terms = [model for model in MODELS if given[model] is not None]
     given = given | {"learners": as_learners(given["learners"])}  # once, for all methods to share
+    may_pool = given["pooled"] is None
+    if may_pool:
+        given["pooled"] = False
     return data, Request(
         **values,
         options={name: given[name] for name in OPTIONS},
@@ -240,6 +247,7 @@ def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
         own_terms=tuple(model for model in with_own_terms if values[model]),
         unused_covariates=bool(several(given["covariates"])) and len(with_own_terms) == len(MODELS),
         every="all" in several(given["method"]),
+        may_pool=may_pool,
     )
 
 

@@ -7,13 +7,13 @@ from estimators.errors import listing
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Message
 from estimators.models.fit_problems import Kind, Problem
-from estimators.specifications.method import Method
 from estimators.warnings.follow_up import Unreachable
 
 FEW_VALUES = 6
 JACKKNIFE = "Intervals may be too narrow, and se='jackknife' covers better."
 MORE_TERMS = "Add these terms to propensity=TERMS, or if they are there, powers or interactions of them."
 SKIP = "To keep the methods and horizons that succeed, use errors='skip'."
+_WEIGHTED_BY_CENSORING = ("censoring", "logistic outcome")
 _POOL = "Share the coefficients between the arms with pooled=True."
 _OUTCOME = "Merge categories, or leave terms that do not predict the event out of outcome=TERMS."
 _FEWER_TERMS = {
@@ -48,23 +48,33 @@ def for_overlap(request: Request) -> tuple[str, ...]:
     )
 
 
-def for_failure(failure: Problem, method: Method, cohort: Cohort, explained: bool) -> str:
+def pooling_may_help(failure: Problem | None, unreachable: bool) -> bool:
+    """Whether a model that is fitted in each arm failed, for another reason than administrative censoring."""
+    if failure is None or failure.model in (None, "propensity"):
+        return False
+    return not (unreachable and failure.model in _WEIGHTED_BY_CENSORING)
+
+
+def for_failure(failure: Problem, request: Request, cohort: Cohort, explained: bool) -> str:
     """The failure and what to do, unless a warning of unreachable subjects has `explained` it."""
     text = str(failure).rstrip(".")
     if failure.kind in (Kind.ALL_CENSORED, Kind.SHORT_FOLLOW_UP):
         time = cohort.time[cohort.rows(cohort.arms.index(failure.arm))]
         text += f", in follow-up from {time[0]:.10g} to {time[-1]:.10g}"
-    if explained and failure.model in ("censoring", "logistic outcome"):
+    if explained and failure.model in _WEIGHTED_BY_CENSORING:
         return f"{text}."
     if failure.kind is Kind.ALL_CENSORED:
         return f"{text}. Use method='gformula', which needs no censoring weights, or an earlier horizon."
-    advice = list(for_model(failure.model, not method.pooled))
+    tried_pooled = request.may_pool or request.options["pooled"]
+    advice = list(for_model(failure.model, not tried_pooled))
     if failure.kind is Kind.SEPARATION:
         columns = [name for name in failure.terms if name in cohort.data]
         for name in columns:
             count = cohort.data[name].nunique()
             if count <= FEW_VALUES:
                 advice.insert(0, f"{name} has only {count} values: if they are categories, write C({name}).")
+    if request.may_pool and pooling_may_help(failure, explained):
+        text += ". Pooled models have no solution either"
     return " ".join([f"{text}.", *advice])
 
 

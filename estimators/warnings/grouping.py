@@ -29,6 +29,7 @@ _SUMMARIES = {
     Cause.POOR_OVERLAP: "Poor overlap: {}.",
     Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
     Cause.IMBALANCE: "After weighting, the arms still differ by more than chance in {}.",
+    Cause.POOLED_MODELS: "Pooled models were used, since an arm's own has no solution: {}.",
     Cause.SMALL_ARM: "Small arms: {}.",
     Cause.SEPARATION: "Fitted at the limit, with {}.",
     Cause.SPARSE_MODEL: "Too few data for a stable fit: {}.",
@@ -48,6 +49,10 @@ _DETAILS = {
     ),
     Cause.FEW_CLUSTERS: "The SEs then say little about the variation between clusters.",
     Cause.POOR_OVERLAP: "The data say little about the risk of these subjects under that arm.",
+    Cause.POOLED_MODELS: (
+        "The arms now share the slopes of the outcome and censoring models, and each keeps its own intercept "
+        "or baseline hazard."
+    ),
     Cause.ABSENT_LEVEL: "The risk of such subjects under that arm is extrapolated.",
     Cause.TIED_TIMES: "CIPWR and method='aipw' do not have this error.",
     Cause.FAILED_RESAMPLES: (

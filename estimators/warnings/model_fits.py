@@ -19,6 +19,8 @@ EVENTS_PER_COEFFICIENT = 5
 
 def caveats(cohort: Cohort, result: Result, request: Request) -> Iterator[Case]:
     """The problems that the whole sample's fits met and survived."""
+    if result.failure_by_arm is not None:
+        yield Case(Cause.POOLED_MODELS, str(result.failure_by_arm))
     for problem in result.caveats:
         if problem.kind is Kind.DROPPED_TERM:
             if not _is_made_from(problem.terms[0], request.within, cohort, request):

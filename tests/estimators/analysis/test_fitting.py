@@ -1,0 +1,49 @@
+"""Which models and standard errors an analysis falls back on."""
+
+import pandas as pd
+import pytest
+from helpers import cohort, fit, risks, warned
+from numpy.testing import assert_allclose
+
+from estimators import FitError
+
+
+def separated_in_arm_b(n=400):
+    """Arm B has six subjects, of whom those with the highest x have the event."""
+    data = cohort(n, "AB")
+    data = data.drop(data.query("arm == 'B'").index[6:]).reset_index(drop=True)
+    data.loc[data["arm"] == "B", "x"] = [-1.0, -0.5, 0.0, 0.3, 0.6, 1.0]
+    data.loc[data["arm"] == "B", ["time", "event"]] = [[2, 0]] * 3 + [[0.5, 1], [0.6, 1], [0.7, 1]]
+    return data
+
+
+def test_pooled_models_replace_only_those_that_have_no_solution():
+    data = separated_in_arm_b()
+    options = {"covariates": "x", "bootstrap": 20, "se": "bootstrap"}
+    with pytest.raises(FitError, match=r"separation on x.*pooled=True"):
+        fit(data, pooled=False, **options)
+    result = fit(data, method=["cipwr", "cipw"], **options)
+    numbers = result.risks.set_index("method")[["estimate", "se"]]
+    assert_allclose(numbers.loc["cipwr"], fit(data, pooled=True, **options).risks[["estimate", "se"]])
+    assert_allclose(numbers.loc["cipw", "estimate"], risks(data, method="cipw", pooled=False, **options))
+    assert warned(result, "arm B: separation on x", "[cipwr]", cause="pooled_models")
+    assert "pooled over the arms [CIPWR]" in repr(result)
+    assert {"weight_cox", "weight_cox_pooled"} <= set(result.weights)
+
+
+def test_every_imputed_data_set_is_pooled_if_one_must_be():
+    separated = separated_in_arm_b()
+    mixed = separated.copy()
+    mixed.loc[mixed["arm"] == "B", "x"] = [-1.0, 0.8, 0.0, 0.3, -0.6, 1.0]
+    assert not warned(fit(mixed, covariates="x"), cause="pooled_models")
+    stacked = pd.concat([mixed.assign(m=1), separated.assign(m=2), mixed.assign(m=3)])
+    result = fit(stacked, covariates="x", imputations="m")
+    assert result.risks.equals(fit(stacked, covariates="x", imputations="m", pooled=True).risks)
+    assert warned(result, cause="pooled_models")
+
+
+def test_a_failure_of_the_pooled_models_too_does_not_advise_them():
+    data = cohort(arms="AB").assign(event=1, x=lambda d: d["time"])
+    with pytest.raises(FitError, match="no solution either") as error:
+        fit(data, covariates="x")
+    assert "pooled=True" not in str(error.value)
