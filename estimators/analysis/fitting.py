@@ -64,6 +64,7 @@ def fit_methods(
         for horizon in request.horizons:
             attempted.append(_estimate(models, method, horizon, request, unreachable))
     if groups:  # before any failure is raised, since this may be its cause
+        attempted = [_with_se_for_extrapolation(models, result, record) for result in attempted]
         _report_unreachable(groups, request, attempted, record)
     failures = _failures(attempted, models.cohort, request, unreachable)
     check_failures(failures, request)
@@ -88,6 +89,26 @@ def _estimate(
         return result
     pooled.failure_by_arm = failure or result.failure
     return pooled
+
+
+def _with_se_for_extrapolation(models: WorkingModels, result: Result, record: Record) -> Result:
+    """AIPW's analytic SE takes the outcome model as known, which fails where that model extrapolates."""
+    method = result.method
+    if (
+        result.failure is not None
+        or result.source != "analytic"
+        or method.estimator.unreachable != "extrapolates"
+    ):
+        return result
+    if method.se is None:
+        bootstrapped = estimation.point_estimate(models, replace(method, se="bootstrap"), result.horizon)
+        return replace(bootstrapped, failure_by_arm=result.failure_by_arm)
+    record.warn(
+        Cause.NARROW_INTERVAL,
+        f"The analytic SE of {method.label} is too small where some subjects cannot be followed to the horizon.",
+        advice="Use se='bootstrap'.",
+    )
+    return result
 
 
 def analysed_models(

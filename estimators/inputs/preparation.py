@@ -81,7 +81,9 @@ def incomplete_cohort(
         _check_subgroups(data, request, record)
 
     order = np.arange(len(data))
-    resampled = request.bootstrap > 0 and not all(method.analytic for method in request.methods)
+    resampled = request.bootstrap > 0 and any(
+        method.learned or not method.analytic for method in request.methods
+    )
     if gaps or resampled:
         # Random draws go by position, so a fixed order gives the same result for shuffled rows.
         keys = [*gaps.values(), arm, *_sort_keys(data, request), competing, event, time]

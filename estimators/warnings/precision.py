@@ -107,3 +107,6 @@ def untrusted_interval(result: Result) -> Iterator[Case]:
         what = "with only one kind of model, it leaves out the learners' own bias and variation"
         advice = "Report CIPWR or method='aipw', with covariates for both the propensity and the outcome."
         yield Case(Cause.NARROW_INTERVAL, what, advice=(advice,))
+    elif method.learned and method.population == "ATO" and method.estimator.name == "cipwr":
+        what = "with learners and population='ATO', CIPWR's interval for a risk can be too narrow"
+        yield Case(Cause.NARROW_INTERVAL, what, advice=("Report method='aipw', whose intervals hold there.",))

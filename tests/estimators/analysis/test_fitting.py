@@ -1,9 +1,11 @@
 """Which models and standard errors an analysis falls back on."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import cohort, fit, risks, warned
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 from estimators import FitError
 
@@ -47,3 +49,21 @@ def test_a_failure_of_the_pooled_models_too_does_not_advise_them():
     with pytest.raises(FitError, match="no solution either") as error:
         fit(data, covariates="x")
     assert "pooled=True" not in str(error.value)
+
+
+@pytest.mark.slow
+def test_aipw_with_learners_is_bootstrapped_under_administrative_censoring():
+    rng = np.random.default_rng(0)
+    data = cohort(1000, "AB").assign(year=rng.integers(8, size=1000))
+    event_time = rng.exponential(8 * np.exp(-0.4 * data["x"]))
+    closes = 8.2 - data["year"] - rng.random(1000)
+    data = data.assign(time=np.minimum(event_time, closes), event=event_time <= closes)
+    options = {"covariates": "x + year", "method": "aipw", "learners": LogisticRegression(), "bootstrap": 30}
+    assert fit(data, horizon=5, **options).resamples["requested"].tolist() == [30]
+    assert warned(fit(data, horizon=5, se="analytic", **options), "too small", cause="narrow_interval")
+    assert fit(data, horizon=0.15, **options).resamples.empty
+
+
+def test_cipwr_with_learners_in_the_overlap_population_recommends_aipw():
+    options = {"learners": LogisticRegression(), "population": "ATO", "method": ["cipwr", "aipw"]}
+    assert warned(fit(cohort(arms="AB"), **options), "method='aipw'", "[cipwr]", cause="narrow_interval")
