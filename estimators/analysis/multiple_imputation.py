@@ -13,7 +13,7 @@ from estimators.analysis.tabulation import wanted_estimands
 from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
 from estimators.errors import DataError, FitError, listing
-from estimators.inference.influences import Influences, side_by_side
+from estimators.inference.influences import Influences
 from estimators.inference.pooling import Pool, Pooled
 from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
@@ -112,17 +112,16 @@ class _Pooling:
         self.results: dict[Key, Pool] = {}
         self.curves: dict[Key, Pool] = {}
         self.failures: dict[Key, list[str]] = defaultdict(list)
-        self.influences: Influences = {}
+        self.influences: Influences = defaultdict(list)
 
     def add(self, fitted: Fitted) -> None:
         if self.first is None:
             self.first = fitted._replace(attempted=[], curves=[])
             for estimands in wanted_estimands(fitted.cohort, self.request).values():
                 self.wanted += estimands
-            self.influences = fitted.influences
-        else:
-            self._check_arms(fitted, self.first)
-            self._add_influences(fitted.influences)
+        self._check_arms(fitted, self.first)
+        for key, influences in fitted.influences.items():
+            self.influences[key] += influences
         for failure in fitted.failures:
             self.failures[failure.method, failure.horizon].append(failure.reason)
         for pools, results in ((self.results, fitted.results), (self.curves, fitted.curves)):
@@ -143,13 +142,6 @@ class _Pooling:
                 f"{listing(fitted.cohort.arms)} in another."
             )
 
-    def _add_influences(self, influences: Influences) -> None:
-        sums = {}
-        for key in self.influences.keys() & influences.keys():
-            so_far, further = side_by_side([self.influences[key], influences[key]])
-            sums[key] = so_far + further
-        self.influences = sums
-
     def pooled(self) -> Fitted:
         assert self.first is not None
         failures = []
@@ -157,7 +149,7 @@ class _Pooling:
             reason = f"in {len(reasons)} of {self.tables} imputed tables, {reasons[0]}"
             failures.append(Failure(method, horizon, reason))
         check_failures(failures, self.request)
-        influences = {key: total / self.tables for key, total in self.influences.items()}
+        influences = {key: parts for key, parts in self.influences.items() if len(parts) == self.tables}
         return Fitted(
             self.first.cohort, self._pooled(self.results), self._pooled(self.curves), failures, influences
         )

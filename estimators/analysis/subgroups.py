@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from estimators.analysis.pipeline import analyse_cohorts
+from estimators.arrays import Floats
 from estimators.errors import DataError, listing
 from estimators.findings import Findings
 from estimators.inference import heterogeneity
 from estimators.inference.influences import side_by_side
 from estimators.inference.intervals import Fits, measured
 from estimators.inference.p_values import working_errors
+from estimators.inference.pooling import Pooled
 from estimators.inputs import columns
+from estimators.inputs.cohorts import Subgroup
 from estimators.messages import Cause, Message, Record
 from estimators.specifications.estimands import NEGLIGIBLE, Estimand, comparisons
 
@@ -22,12 +25,20 @@ KEYS = ["method", "horizon", "arm", "reference"]
 
 
 class _Difference(NamedTuple):
-    """One subgroup's estimate of one risk difference, with its clusters' influence on it if that is known."""
+    """One subgroup's estimate of one risk difference.
+
+    Attributes
+    ----------
+    influences : its clusters' influence on it in each data set, if that is known
+    between : its deviations between imputed data sets, if the other subgroups share those. `df` is then
+        that of a complete data set.
+    """
 
     estimate: float
     se: float
     df: float
-    influence: pd.DataFrame | None
+    influences: list[pd.DataFrame]
+    between: Floats | None
 
 
 def with_subgroups(whole: Findings, progress: bool) -> Findings:
@@ -123,22 +134,31 @@ def _difference(
     estimand: Estimand = next(e for e in against_base if arms[e.arm] == arm)
     fits = Fits.of(results, [estimand])
     found = measured(fits, fit.request.level)
+    df = found.df.item()
+    between = None
+    if isinstance(results[0], Pooled) and isinstance(fit.cohorts, Subgroup):
+        df = results[0].complete_df[estimand].item()
+        between = results[0].deviations_between(estimand)
     if found.own_se.item():
-        return _Difference(found.estimate.item(), found.se.item(), found.df.item(), None)
+        return _Difference(found.estimate.item(), found.se.item(), df, [], between)
     se = estimand.se(fits.values[0], working_errors(fits, 0, fit.request.level))
-    influence = fit.influences.get((method, horizon))
-    if influence is not None:
-        influence = (influence[estimand.arm] - influence[estimand.base]).to_frame()
-    return _Difference(found.estimate.item(), float(se), found.df.item(), influence)
+    by_arm = fit.influences.get((method, horizon), [])
+    influences = [(table[estimand.arm] - table[estimand.base]).to_frame() for table in by_arm]
+    return _Difference(found.estimate.item(), float(se), df, influences, between)
 
 
 def _p_value(differences: list[_Difference], spanning: bool) -> float:
     estimates = np.array([difference.estimate for difference in differences])
     ses = np.array([difference.se for difference in differences])
+    df = np.array([difference.df for difference in differences])
+    shared = [difference.between for difference in differences if difference.between is not None]
+    between = np.column_stack(shared) if shared else None
     if not spanning:
-        df = np.array([difference.df for difference in differences])
-        return heterogeneity.independent(estimates, ses, df)
-    influences = [difference.influence for difference in differences if difference.influence is not None]
-    if len(influences) < len(differences):
+        return heterogeneity.p_value(estimates, ses, df, between=between)
+    influences = [difference.influences for difference in differences]
+    if not all(influences):
         return np.nan
-    return heterogeneity.sharing_clusters(estimates, ses, np.hstack(side_by_side(influences)))
+    clusters = []
+    for k in range(max(map(len, influences))):  # a subgroup without missing values has only one data set
+        clusters.append(np.hstack(side_by_side([tables[k % len(tables)] for tables in influences])))
+    return heterogeneity.p_value(estimates, ses, df, clusters, between)

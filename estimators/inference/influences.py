@@ -9,8 +9,8 @@ from estimators.data.cohort import Cohort
 from estimators.engine.resampling import deletes_groups
 from estimators.engine.result import Result
 
-Influences = dict[tuple[str, float], pd.DataFrame]
-"""By method and horizon. A column is an arm, and a row a (group, cluster), or else a whole group."""
+Influences = dict[tuple[str, float], list[pd.DataFrame]]
+"""By method and horizon, a table for each data set. A column is an arm; a row is a cluster or a group of them."""
 
 
 def cluster_influences(results: Sequence[Result], cohort: Cohort) -> Influences:
@@ -18,7 +18,7 @@ def cluster_influences(results: Sequence[Result], cohort: Cohort) -> Influences:
     for result in results:
         if result.by_cluster:
             units = _units(cohort, deletes_groups(result, cohort))
-            influences[result.method.label, result.horizon] = pd.DataFrame(result.deviations, units)
+            influences[result.method.label, result.horizon] = [pd.DataFrame(result.deviations, units)]
     return influences
 
 

@@ -23,26 +23,32 @@ class Pooled(Result):
     ----------
     between : (m, ..., J) deviations whose cross-products are (1 + 1/m) times the tables' covariance
     complete_df : for each estimand that was wanted, its mean degrees of freedom within a table
-    stated_shares : `missing_share` for the estimands whose SEs a user's estimator stated
+    stated_between : the (m,) such deviations of each estimand that a user's estimator gave by name
     sources : every source of the tables' errors
     """
 
     between: Floats
     complete_df: dict[Estimand, Floats]
-    stated_shares: dict[str, float] = field(default_factory=dict)
+    stated_between: dict[str, Floats] = field(default_factory=dict)
     sources: list[str]
 
     @property
     def tables(self) -> int:
         return len(self.between)
 
+    def deviations_between(self, estimand: Estimand) -> Floats:
+        """Its (m, ...) part of `between`."""
+        if estimand.name in self.stated_between:
+            return self.stated_between[estimand.name]
+        if estimand.reverse in self.stated_between:
+            return -self.stated_between[estimand.reverse]
+        return estimand.linearised(self.risks, self.between)
+
     def missing_share(self, estimand: Estimand) -> Floats:
         """The share of its variance that is due to the missing values."""
-        for name in (estimand.name, estimand.reverse):
-            if name in self.stated_shares:
-                return np.array(self.stated_shares[name])
-        between = (estimand.linearised(self.risks, self.between) ** 2).sum(axis=0)
-        return _share(between, estimand.se(self.risks, self.errors) ** 2)
+        stated = stated_of(estimand, self.statements)
+        se = estimand.se(self.risks, self.errors) if stated.se is None else np.array(stated.se)
+        return _share((self.deviations_between(estimand) ** 2).sum(axis=0), se**2)
 
     def degrees_of_freedom(self, estimand: Estimand) -> Floats:
         stated = stated_of(estimand, self.statements)
@@ -146,7 +152,7 @@ class Pool:
             estimates, ses, df = np.array([_numbers(estimand, part) for part in self.parts]).T
             estimate, se, share = rubin(estimates, ses)
             stated = Stated(estimate, se, float(barnard_rubin(np.array(share), len(ses), df.mean())))
-            pooled.stated_shares[name] = share
+            pooled.stated_between[estimand.name] = _between(estimates)
             pooled.statements[name] = stated if name == estimand.name else stated.reversed()
 
 
