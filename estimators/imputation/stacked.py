@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Ints
-from estimators.data.cohort import Cohort, plain
+from estimators.data.cohort import Cohort, checked_weights, plain
 from estimators.errors import DataError, listing, unknown
 from estimators.imputation.comparison import compare
 from estimators.inputs import preparation, suspicious_values
@@ -40,12 +40,29 @@ class Stacked(Cohorts):
 
     def cohort(self, table: int, record: Record) -> Cohort:
         cohort = preparation.prepare(self._data(table), self.request, record)
-        if cohort.n != self._size:
+        if self._may_be_matched:
+            record.note("subjects", f"{cohort.n} subjects are analysed.")
+        elif cohort.n != self._size:
             raise DataError(
                 f"The tables differ in their subjects: {self._size} rows of the first can be analysed, and "
                 f"{cohort.n} of table {self.labels[table]}."
             )
         return cohort
+
+    def everyone(self) -> Cohort:
+        """The first data set, and the subjects who are analysed only in others."""
+        rows = self.data.take(np.concatenate(list(self.rows.values())))
+        if self.request.options["weights"] is not None:
+            rows = rows[checked_weights(rows[self.request.options["weights"]]) > 0]
+        in_first = rows[self.column] == rows[self.column].iloc[0]
+        keys = [self.request.treatment, self.request.time, self.request.event]
+        is_new = ~rows.duplicated([*keys, *filter(None, [self.request.by])])
+        return preparation.prepare(rows[in_first | is_new], self.request, Record())
+
+    @property
+    def _may_be_matched(self) -> bool:
+        """Matching within each data set keeps other subjects in each."""
+        return self.request.options["weights"] is not None or self.request.options["cluster"] is not None
 
     @cached_property
     def _size(self) -> int:
@@ -86,6 +103,10 @@ class Stacked(Cohorts):
 
     def _check_subjects(self) -> None:
         """Only with identifiers can a subject be recognised whose arm was imputed."""
+        identifiers = suspicious_values.subject_columns(self.data)
+        if identifiers and self._may_be_matched:
+            self._check_outcomes(identifiers)
+            return
         sizes = {label: len(rows) for label, rows in self.rows.items()}
         first = self.labels[0]
         if self.original is not None:
@@ -99,7 +120,6 @@ class Stacked(Cohorts):
                     f"The tables in {self.column!r} differ in their subjects: table {first} has "
                     f"{sizes[first]} rows, and table {label} has {size}.{hint}"
                 )
-        identifiers = suspicious_values.subject_columns(self.data)
         request = self.request
         keys = [*(identifiers or [request.treatment]), request.time, request.event]
         codes = self.data.groupby(keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()
@@ -111,6 +131,20 @@ class Stacked(Cohorts):
                     f"disagree in {listing(keys)}. Leave out subjects whose outcome was imputed.{hint}"
                 )
 
+    def _check_outcomes(self, identifiers: list[str]) -> None:
+        """A subject may be left out of some data sets, and has the same outcome in all the others."""
+        outcome = [self.request.time, self.request.event]
+        rows = self.data.drop_duplicates([self.column, *identifiers, *outcome])
+        by_data_set = rows.groupby([self.column, *identifiers], observed=True).size()
+        # Counting allows for a subject with several rows, as in a cluster.
+        expected = by_data_set.groupby(identifiers, observed=True).max()
+        found = rows.drop_duplicates([*identifiers, *outcome]).groupby(identifiers, observed=True).size()
+        if (found > expected).any():
+            raise DataError(
+                f"The tables in {self.column!r} differ in their subjects: some disagree in "
+                f"{listing(outcome)}. Leave out subjects whose outcome was imputed."
+            )
+
 
 def _rows_by_table(data: pd.DataFrame, name: str) -> dict[str, Ints]:
     """By the table's label, in sorted order."""
@@ -120,7 +154,8 @@ def _rows_by_table(data: pd.DataFrame, name: str) -> dict[str, Ints]:
         raise DataError(f"More than one column is called {name!r}.")
     if preparation.is_missing(data[name]).any():
         raise DataError(f"Column {name!r} numbers the imputed tables, so it cannot have missing values.")
-    codes, labels = pd.factorize(data[name].map(plain).astype(str), sort=True)
+    texts = data[name].astype(object).map(plain).replace("original data", "0")  # as SPSS labels it
+    codes, labels = pd.factorize(texts, sort=True)
     by_label = pd.Series(codes).groupby(codes).indices
     in_order = sorted(range(len(labels)), key=lambda code: (len(labels[code]), labels[code]))
     return {labels[code]: by_label[code] for code in in_order}
