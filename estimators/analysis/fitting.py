@@ -18,7 +18,7 @@ from estimators.errors import FitError, listing
 from estimators.inference.influences import Influences, cluster_influences
 from estimators.inputs.preparation import checked_part
 from estimators.inputs.request import Request
-from estimators.messages import Record
+from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables
 from estimators.specifications.method import Method
@@ -105,7 +105,7 @@ def _with_se_for_extrapolation(models: WorkingModels, result: Result, record: Re
         return replace(bootstrapped, failure_by_arm=result.failure_by_arm)
     record.warn(
         Cause.NARROW_INTERVAL,
-        f"The analytic SE of {method.label} is too small where some subjects cannot be followed to the horizon.",
+        f"The analytic SE of {method.label} is too small where some subjects cannot reach the horizon.",
         advice="Use se='bootstrap'.",
     )
     return result

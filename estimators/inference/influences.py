@@ -10,7 +10,7 @@ from estimators.engine.resampling import deletes_groups
 from estimators.engine.result import Result
 
 Influences = dict[tuple[str, float], list[pd.DataFrame]]
-"""By method and horizon, a table for each data set. A column is an arm; a row is a cluster or a group of them."""
+"""By method and horizon, a table for each data set. A column is an arm; a row, a cluster or a group."""
 
 
 def cluster_influences(results: Sequence[Result], cohort: Cohort) -> Influences:

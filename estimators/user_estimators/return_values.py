@@ -260,8 +260,8 @@ def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Error
         order = [list(arms).index(arm) for arm in list(values.keys())]
         if np.abs(matrix[np.ix_(order, order)] - matrix).max() > rounding:
             raise FitError(
-                f"the risks are in the order {listing(values.keys())} and the arms in {listing(arms)}, so the "
-                "order of the covariance is unclear. Give it as a DataFrame, with the arms as its labels"
+                f"the risks are in the order {listing(values.keys())} and the arms in {listing(arms)}, so "
+                "the order of the covariance is unclear. Give it as a DataFrame, with the arms as its labels"
             )
     return Errors.from_covariance((matrix + matrix.T) / 2)
 
