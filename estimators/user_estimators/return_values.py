@@ -87,6 +87,16 @@ class Returned(NamedTuple):
     df: float | None
     statements: Statements
 
+    def lacks_errors_of_risks(self, arms: Sequence[Hashable]) -> bool:
+        """Whether another estimand has an SE or limits, while no risk or risk difference has."""
+        if self.risks is None or self.errors is None:
+            return False
+        named = [name for name, stated in self.statements.items() if stated.se is not None or stated.limits]
+        return bool(named) and not any(
+            estimand.name in named or np.isfinite(estimand.se(self.risks, self.errors))
+            for estimand in estimands(arms)
+        )
+
     def without_precision(self) -> "Returned":
         estimates = stated_estimates(self.statements)
         return Returned(self.risks, None, None, {name: Stated(value) for name, value in estimates.items()})

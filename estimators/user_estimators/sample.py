@@ -126,6 +126,13 @@ class Sample:
             if self._models.full is None:
                 warnings.warn("its own SEs are not used, since it never reads sample.cluster", stacklevel=1)
             return returned.without_precision()
+        uses_own_errors = self._models.full is None and method.se not in ("bootstrap", "jackknife")
+        if uses_own_errors and returned.lacks_errors_of_risks(self.arms):
+            warnings.warn(
+                "it returned an SE or limits only for another estimand, so its risks have no SE and are not "
+                "bootstrapped. Return their covariance, or set se to 'bootstrap'",
+                stacklevel=1,
+            )
         return returned
 
     @property
