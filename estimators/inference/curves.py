@@ -12,13 +12,12 @@ from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
 from estimators.inference.intervals import quantile
+from estimators.inference.limits import confidence_limits, for_few_events, logit_limits
 from estimators.specifications.estimands import (
     NEGLIGIBLE,
     Errors,
     Estimand,
-    for_few_events,
     is_interior,
-    logit_limits,
 )
 
 BAND_EVENTS = 10  # until an arm has had this many, its estimate is too far from normal for a band
@@ -76,7 +75,7 @@ def _rows(curve: Curve, estimand: Estimand, cohort: Cohort, level: float) -> pd.
     method = curve.stretches[0].method
     df = curve.degrees_of_freedom(estimand)
     z = quantile((1 + level) / 2, df)
-    lower, upper = estimand.limits(curve.risks, curve.errors, z, method.interval, curve.sizes)
+    lower, upper = confidence_limits(estimand, curve.risks, curve.errors, z, method.interval, curve.sizes)
     band_lower, band_upper = _band(curve, estimand, cohort, level, df)
 
     columns: dict[str, Any] = {"method": method.label, "time": curve.times}
@@ -107,7 +106,9 @@ def _band(curve: Curve, estimand: Estimand, cohort: Cohort, level: float, df: Fl
     if estimand.kind == "risk":
         band = np.array([lowest[:, estimand.arm], highest[:, estimand.arm]])
     else:
-        band = np.array(estimand.limits(curve.risks, curve.errors, critical, "logit", curve.sizes))
+        band = np.array(
+            confidence_limits(estimand, curve.risks, curve.errors, critical, "logit", curve.sizes)
+        )
     # A risk never falls, so before the start it lies between 0 and its upper limit there.
     band[0, :start] = 0.0 if estimand.kind == "risk" else -highest[start, estimand.base]
     band[1, :start] = highest[start, estimand.arm]

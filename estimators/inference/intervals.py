@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from estimators.arrays import Bools, Floats
 from estimators.engine.result import Result
+from estimators.inference.limits import confidence_limits
 from estimators.specifications.estimands import Errors, Estimand
 from estimators.user_estimators.named_estimands import Stated, Statements, stated_of
 
@@ -55,12 +56,14 @@ class Fits(NamedTuple):
 
     def limits(self, estimand: Estimand, z: Floats) -> Floats:
         """(2, ..., m, E) limits from the values and their errors, for E estimands that are `as_one`."""
-        wald = np.array(estimand.limits(self.values, self.errors, z, "wald"))
+        wald = np.array(confidence_limits(estimand, self.values, self.errors, z, "wald"))
         if not self.logit.any() or estimand.kind == "other":
             return wald
         most = self.most[:, None]
         errors = Errors(self.errors.risks / most, self.errors.pairs / most[:, None])
-        logit = most * np.array(estimand.limits(self.values / most, errors, z, "logit", self.sizes))
+        logit = most * np.array(
+            confidence_limits(estimand, self.values / most, errors, z, "logit", self.sizes)
+        )
         possible = ~np.isnan(logit).any(axis=0)
         return np.where(self.logit[:, None] & possible, logit, wald)
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from estimators.arrays import Bools, Floats
 from estimators.inference.intervals import Fits, Measured, as_one, quantile, upper_tail
+from estimators.inference.limits import unseen_variances
 from estimators.inference.simultaneous import covariance_factor, largest_statistic
-from estimators.specifications.estimands import NEGLIGIBLE, Errors, unseen_variances
+from estimators.specifications.estimands import NEGLIGIBLE, Errors
 
 LARGEST_Z = 40.0  # beyond which a p-value underflows
 STEPS = 64  # in each round of the search for a statistic

@@ -82,7 +82,7 @@ class Estimand(NamedTuple):
         if self.kind == "difference":
             return in_arm - in_base
         if self.kind == "log ratio":
-            return np.log(_positive(in_arm)) - np.log(_positive(in_base))
+            return np.log(if_positive(in_arm)) - np.log(if_positive(in_base))
         return np.full_like(in_arm, np.nan)
 
     def se(self, risks: Floats, errors: Errors) -> Floats:
@@ -92,8 +92,8 @@ class Estimand(NamedTuple):
             return errors.pairs[..., self.arm, self.base]
         if self.kind == "other":
             return np.full_like(risks[..., self.arm], np.nan)
-        p = _positive(risks[..., self.arm])
-        q = _positive(risks[..., self.base])
+        p = if_positive(risks[..., self.arm])
+        q = if_positive(risks[..., self.base])
         variance = (errors.risks[..., self.arm] / p) ** 2 + (errors.risks[..., self.base] / q) ** 2
         return np.sqrt(np.maximum(variance - 2 * errors.covariance(self.arm, self.base) / (p * q), 0))
 
@@ -101,100 +101,17 @@ class Estimand(NamedTuple):
         """Its (m, ...) deviations, from the (m, ..., J) ones of the risks."""
         if self.kind != "log ratio":
             return self.value(deviations)
-        relative = deviations / _positive(risks)
+        relative = deviations / if_positive(risks)
         return relative[..., self.arm] - relative[..., self.base]
 
-    def limits(
-        self, risks: Floats, errors: Errors, z: float | Floats, interval: str, sizes: Floats | None = None
-    ) -> tuple[Floats, Floats]:
-        """Wald limits; or each risk's on the logit scale, which Zou and Donner's MOVER combines.
 
-        `sizes` are the (..., J) effective sizes for Wilson's limits, or NaN where those are not needed.
-        """
-        value = self.value(risks)
-        if interval == "wald":
-            margin = z * self.se(risks, errors)
-            return value - margin, value + margin
-        arm_down, arm_up = self._margins(self.arm, risks, errors, z, sizes)
-        if self.kind == "risk":
-            return value - arm_down, value + arm_up
-        base_down, base_up = self._margins(self.base, risks, errors, z, sizes)
-        product = errors.risks[..., self.arm] * errors.risks[..., self.base]
-        rho = errors.covariance(self.arm, self.base) / np.where(product > NEGLIGIBLE**2, product, np.inf)
-        return value - _combined(arm_down, base_up, rho), value + _combined(arm_up, base_down, rho)
-
-    def _margins(
-        self, arm: int, risks: Floats, errors: Errors, z: float | Floats, sizes: Floats | None
-    ) -> tuple[Floats, Floats]:
-        """How far one arm's limits lie below and above its risk, on the estimand's scale."""
-        risk = risks[..., arm]
-        lower, upper = logit_limits(risk, errors.risks[..., arm], z)
-        if sizes is not None:
-            lower, upper = for_few_events(lower, upper, risk, errors.risks[..., arm], sizes[..., arm], z)
-        if self.kind != "log ratio":
-            return risk - lower, upper - risk
-        with np.errstate(divide="ignore", invalid="ignore"):
-            centre = np.log(_positive(risk))
-            return centre - np.log(lower), np.log(upper) - centre
-
-
-def _combined(a: Floats, b: Floats, rho: Floats) -> Floats:
-    with np.errstate(invalid="ignore"):
-        return np.sqrt(np.maximum(a**2 + b**2 - 2 * rho * a * b, 0))
-
-
-def _positive(risk: Floats) -> Floats:
+def if_positive(risk: Floats) -> Floats:
     return np.where(risk > NEGLIGIBLE, risk, np.nan)
 
 
 def is_interior(risk: Floats) -> Bools:
     """Whether a risk lies between 0 and 1 by more than rounding."""
     return (risk > NEGLIGIBLE) & (risk < 1 - NEGLIGIBLE)
-
-
-def logit_limits(p: Floats, se: Floats, z: float | Floats) -> tuple[Floats, Floats]:
-    """A risk of 0 or 1, or beyond, has no logit, and keeps its Wald limits."""
-    inside = is_interior(p)
-    q = np.where(inside, p, 0.5)
-    factor = np.exp(np.minimum(z * se / (q * (1 - q)), 300))
-    lower = q / (q + (1 - q) * factor)
-    upper = q / (q + (1 - q) / factor)
-    return np.where(inside, lower, p - z * se), np.where(inside, upper, p + z * se)
-
-
-def wilson_limit(size: Floats, z: float | Floats) -> Floats:
-    """The upper limit of a risk when none of `size` subjects has the event; 0 for a size of NaN."""
-    return np.nan_to_num(z**2 / (size + z**2))
-
-
-def for_few_events(
-    lower: Floats, upper: Floats, risk: Floats, se: Floats, size: Floats, z: float | Floats
-) -> tuple[Floats, Floats]:
-    """Logit limits, mended in the arms that have a `size`."""
-    needed = ~np.isnan(size)
-    if not needed.any():
-        return lower, upper
-    wilson = wilson_limit(size, z)
-    mended_upper = _mended_upper(upper, risk + z * se, wilson)
-    mended_lower = 1 - _mended_upper(1 - lower, 1 - risk + z * se, wilson)
-    return np.where(needed & (risk > 0.5), mended_lower, lower), np.where(
-        needed & (risk <= 0.5), mended_upper, upper
-    )
-
-
-def _mended_upper(logit: Floats, wald: Floats, wilson: Floats) -> Floats:
-    """It is at least that of an arm without events, and at most twice what a risk of 0 would get.
-
-    An augmented estimate can land just above 0 with an SE that is far larger, and its logit limit is then 1.
-    """
-    return np.clip(logit, wilson, 2 * np.maximum(wald, wilson))
-
-
-def unseen_variances(risks: Floats, ses: Floats, sizes: Floats, z: float) -> Floats:
-    """What each arm's variance lacks for z SEs to reach its Wilson limit, for tests that need an SE."""
-    to_wilson = wilson_limit(sizes, z) - np.minimum(risks, 1 - risks)
-    lacking = (np.maximum(to_wilson, 0) / z) ** 2 - ses**2
-    return np.where(np.isnan(sizes), 0.0, np.fmax(lacking, 0))
 
 
 def comparisons(arms: Sequence[Hashable], kind: EstimandKind, reference: int | None = None) -> list[Estimand]:
