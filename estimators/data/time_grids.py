@@ -7,6 +7,7 @@ import numpy as np
 from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
 from estimators.data.counting_process import Process
+from estimators.data.nonparametric import hazard_increments
 
 MOST_TIMES = 4096  # distinct times of events, of either kind, that each get a step of their own
 COARSE_STEPS = 1024
@@ -85,6 +86,5 @@ def _thinned(cohort: Cohort, times: Floats, steps: int) -> Floats:
 def _counts_and_hazard(process: Process, arm: int, rows: slice) -> tuple[Floats, Floats]:
     last = process.last[rows] - process.bounds[arm]
     size = len(process.times[process.slots(arm)])
-    jumps = np.bincount(last, process.jump[rows], size).astype(float)
-    at_risk = np.bincount(last, minlength=size)[::-1].cumsum()[::-1]
-    return jumps, jumps / np.maximum(at_risk, 1)
+    counts = np.bincount(last, process.jump[rows], size).astype(float)
+    return counts, hazard_increments(last, process.jump[rows], size=size)

@@ -6,6 +6,7 @@ import pandas as pd
 from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import moments, standardised_difference
+from estimators.diagnostics.weights import quartiles
 from estimators.inputs.preparation import usable
 from estimators.inputs.request import Request
 
@@ -47,23 +48,9 @@ def _quartile_columns(cohort: Cohort, values: Floats, weights: Floats, prefix: s
     for k, column in enumerate(values):
         if ((column > column.min()) & (column < column.max())).any():
             for j in range(len(cohort.arms)):
-                found[k, j] = _quartiles(column[cohort.rows(j)], weights[cohort.rows(j)])
+                found[k, j] = quartiles(column[cohort.rows(j)], weights[cohort.rows(j)])
     q1, median, q3 = found.reshape(-1, 3).T
     return {f"{prefix}q1": q1, f"{prefix}median": median, f"{prefix}q3": q3}
-
-
-def _quartiles(values: Floats, weights: Floats) -> Floats:
-    """Where the weighted distribution function crosses each quarter, or the middle of a stretch at it.
-
-    This is SAS's default and R's type 2. Unlike an interpolation, it takes a weight as so many equal rows.
-    """
-    order = values.argsort()
-    cumulative = weights[order].cumsum() / weights.sum()
-    quarters = np.array([0.25, 0.5, 0.75])
-    rounding = 1e-10
-    first = cumulative.searchsorted(quarters - rounding)
-    last = cumulative.searchsorted(quarters + rounding)
-    return (values[order[first]] + values[order[last]]) / 2
 
 
 def _columns(cohort: Cohort, request: Request) -> dict[tuple[str, str | None], Floats]:

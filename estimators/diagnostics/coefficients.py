@@ -5,12 +5,13 @@ from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
 
 from estimators.arrays import Floats, Ints
 from estimators.data.cohort import Cohort
 from estimators.data.design_matrices import DesignMatrix
+from estimators.data.nonparametric import hazard_increments
 from estimators.diagnostics.weights import subject_weights
+from estimators.inference.intervals import upper_tail
 from estimators.models.fit_problems import DROPPED, ESTIMATED, UNBOUNDED
 from estimators.models.risk_sets import RiskSets
 from estimators.models.working_models import WorkingModels
@@ -23,9 +24,8 @@ _NOTES = {ESTIMATED: "", DROPPED: "dropped: constant or collinear", UNBOUNDED: "
 
 def _p_value(z: float, cohort: Cohort) -> float:
     """Two-sided: from t with clusters, and otherwise from the normal distribution."""
-    if cohort.clustered:
-        return 2 * float(stdtr(cohort.units - 1, -z))
-    return math.erfc(z / math.sqrt(2))
+    df = cohort.units - 1 if cohort.clustered else np.inf
+    return 2 * float(upper_tail(z, df))
 
 
 def _inverse(information: Floats) -> Floats:
@@ -114,11 +114,9 @@ class _Stratum(NamedTuple):
     means: Floats
 
     def kaplan_meier_time(self) -> Floats:
-        """At each step, the Kaplan–Meier chance of having jumped."""
+        """At each step, the Kaplan–Meier risk."""
         sets = self.sets
-        leaving = np.bincount(sets.last, sets.weights, len(sets.tied))
-        at_risk = leaving[::-1].cumsum()[::-1]
-        hazard = sets.by_slot(sets.size) / np.maximum(at_risk, 1e-300)
+        hazard = hazard_increments(sets.last, sets.jump, sets.weights)
         return 1 - np.cumprod(1 - hazard)[sets.slot]
 
 

@@ -75,8 +75,9 @@ class Diagnostics:
         rows = []
         for k, treatment in enumerate(cohort.arms):
             for j, arm in enumerate(cohort.arms):
-                in_arm = cohort.rows(j)
-                rows.append((treatment, arm, *quartiles(propensities[in_arm, k], cohort.weights[in_arm])))
+                values = propensities[cohort.rows(j), k]
+                middle = quartiles(values, cohort.weights[cohort.rows(j)])
+                rows.append((treatment, arm, values.min(), *middle, values.max()))
         columns = ["propensity_for", "arm", "minimum", "q1", "median", "q3", "maximum"]
         return pd.DataFrame(rows, columns=columns)
 

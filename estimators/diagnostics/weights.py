@@ -58,12 +58,17 @@ def describe_weights(weights: Floats) -> dict[str, float]:
 
 
 def quartiles(values: Floats, weights: Floats) -> Floats:
-    """The minimum, the three quartiles and the maximum. Equal weights give numpy's default rule."""
+    """Where the weighted distribution function crosses each quarter, or the middle of a flat part there.
+
+    This is SAS's default and R's type 2. Unlike an interpolation, it takes a weight as so many equal rows.
+    """
     order = values.argsort()
-    weights = weights[order]
-    # Each value sits at the middle of its weight, measured from the middle of the first.
-    places = weights.cumsum() - (weights + weights[0]) / 2
-    return np.interp(np.linspace(0, places[-1], 5), places, values[order])
+    cumulative = weights[order].cumsum() / weights.sum()
+    quarters = np.array([0.25, 0.5, 0.75])
+    rounding = 1e-10
+    first = cumulative.searchsorted(quarters - rounding)
+    last = cumulative.searchsorted(quarters + rounding)
+    return (values[order[first]] + values[order[last]]) / 2
 
 
 def censoring_weights_in_use(findings: Findings) -> list[tuple[Censoring, float]]:

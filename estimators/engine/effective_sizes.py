@@ -5,7 +5,8 @@ import numpy as np
 from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import Stretch
-from estimators.models.risk_sets import ArmHazard, RiskSets
+from estimators.data.nonparametric import hazard_increments
+from estimators.models.risk_sets import ArmHazard
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import is_interior
 from estimators.specifications.method import Method
@@ -127,13 +128,15 @@ def _censoring_hazards(full: WorkingModels, censoring: Censoring) -> list[ArmHaz
     if censoring.cox is not None:
         return full.baselines(censoring.cox)
     cohort = full.cohort
+    process = cohort.process(censoring.process)
     scores = np.ones(cohort.n)
     hazards = []
     for arm in range(len(cohort.arms)):
-        sets = RiskSets(cohort, cohort.process(censoring.process), arm, scores[cohort.rows(arm)], "breslow")
-        increments = sets.by_slot(sets.hazard)[1:]
+        rows = cohort.rows(arm)
+        last = process.last[rows] - process.bounds[arm]
+        increments = hazard_increments(last, process.jump[rows], cohort.weights[rows])[1:]
         steps = -np.log(np.maximum(1 - increments, 1e-300))
-        hazards.append(ArmHazard(sets.times[1:], increments, steps, scores))
+        hazards.append(ArmHazard(process.times[process.slots(arm)][1:], increments, steps, scores))
     return hazards
 
 

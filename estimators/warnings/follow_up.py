@@ -13,6 +13,7 @@ import pandas as pd
 
 from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
+from estimators.data.nonparametric import survival_before
 from estimators.errors import DataError, listing
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables
@@ -159,13 +160,13 @@ class _FollowUp:
 
     def _number_free(self, group: Bools) -> float:
         """How many would reach the horizon if no one were censored."""
-        return group.sum() * _no_jump(self.time[group], self.failure[group], [self.horizon])[0]
+        return group.sum() * survival_before(self.time[group], self.failure[group], [self.horizon])[0]
 
     def _earlier_horizon(self, group: Bools) -> float | None:
         """The last round time up to which the group is censored about as little as the others."""
         candidates = sorted({float(f"{self.horizon * k / 50:.2g}") for k in range(1, 50)})
-        uncensored = _no_jump(self.time[group], ~self.failure[group], candidates)
-        others_uncensored = _no_jump(self.time[~group], ~self.failure[~group], candidates)
+        uncensored = survival_before(self.time[group], ~self.failure[group], candidates)
+        others_uncensored = survival_before(self.time[~group], ~self.failure[~group], candidates)
         # While none of the others is censored, a censoring model has no solution if any of the group is.
         needed = np.where(others_uncensored < 1, 0.95 * others_uncensored, 1)
         earlier = None
@@ -174,11 +175,3 @@ class _FollowUp:
                 break
             earlier = candidate
         return earlier
-
-
-def _no_jump(time: Floats, jump: Bools, horizons: list[float]) -> Floats:
-    """Kaplan–Meier's chance of no jump before each horizon."""
-    order = np.lexsort((~jump, time))
-    at_risk = np.arange(len(time), 0, -1)
-    survival = np.cumprod(1 - jump[order] / at_risk)
-    return np.append(1.0, survival)[time[order].searchsorted(horizons)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
+from estimators.data.nonparametric import hazard_increments
 from estimators.engine import estimation
 from estimators.engine.estimation import Result
 from estimators.models.risk_sets import ArmHazard
@@ -47,14 +48,11 @@ def _summed_hazards(models: WorkingModels, result: Result) -> Iterator[str]:
 def _error_of_summing(cohort: Cohort, arm: int, horizon: float) -> float:
     """The Nelson–Aalen risk minus the Kaplan–Meier one, if the arm has tied events."""
     rows = cohort.rows(arm)
-    time = cohort.time[rows]
-    weights = cohort.weights[rows]
     events = cohort.outcome(horizon)[rows]
-    event_times, slot = np.unique(time[events], return_inverse=True)
-    if len(event_times) == events.sum():
+    _, last = np.unique(cohort.time[rows], return_inverse=True)
+    if len(np.unique(last[events])) == events.sum():
         return 0.0
-    at_risk = weights[::-1].cumsum()[::-1]
-    hazard = np.bincount(slot, weights[events]) / at_risk[time.searchsorted(event_times)]
+    hazard = hazard_increments(last, events, cohort.weights[rows])
     return np.prod(1 - hazard) - np.exp(-hazard.sum())
 
 
