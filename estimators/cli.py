@@ -56,6 +56,8 @@ def _adder(parser: argparse.ArgumentParser, title: str, description: str | None 
 
     def add(name: str, text: str, **options: Any) -> None:
         spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
+        if DEFAULTS.get(name):
+            text += f" (default: {DEFAULTS[name]})"
         group.add_argument(*spellings, help=text, **options)
 
     return add
@@ -69,10 +71,10 @@ def _add_data_flags(add: AddFlag) -> None:
     add("event_code", "the event's value; all others count as censoring", **_CODES)
     add("competing", "the values of a competing event", **_CODES)
     add("start", "the starting date; the times are then dates too, and horizons are in days", **_COLUMN)
-    add("missing", "drop incomplete rows, or impute covariates (default: error)", choices=request.MISSING)
+    add("missing", "drop incomplete rows, or impute covariates", choices=request.MISSING)
     add(
         "imputations",
-        "how many tables to impute (default: 20), or a column that numbers stacked ones",
+        "how many data sets to impute, or a column that numbers stacked ones",
         type=_number_or_column,
         metavar="M|COLUMN",
     )
@@ -82,7 +84,7 @@ def _add_data_flags(add: AddFlag) -> None:
 def _add_analysis_flags(add: AddFlag) -> None:
     methods = ", ".join([*REGISTRY, *CIPWR_FORMS])
     add("horizon", "one time or several", required=True, nargs="+", type=float, metavar="TIME")
-    add("method", f"{methods} or all (default: cipwr)", nargs="+", metavar="NAME")
+    add("method", f"{methods} or all", nargs="+", metavar="NAME")
     add("covariates", "column names, or one formula (which is code), for all three models", **_TERMS)
     for model in MODELS:
         add(model, f"the same, for the {model} model", **_TERMS)
@@ -90,19 +92,23 @@ def _add_analysis_flags(add: AddFlag) -> None:
         if option.kind is bool:
             add(name, option.help, action="store_true")
         else:
-            text = option.help if option.default is None else f"{option.help} (default: {option.default})"
-            add(name, text, type=tidy if option.kind is str else option.kind, choices=option.choices or None)
+            add(
+                name,
+                option.help,
+                type=tidy if option.kind is str else option.kind,
+                choices=option.choices or None,
+            )
     add("curves", "also give curves and the time lost, from aipw, gformula or ipw_km", action="store_true")
-    add("errors", "skip keeps the methods and horizons that succeed (default: raise)", choices=request.ERRORS)
+    add("errors", "skip keeps the methods and horizons that succeed", choices=request.ERRORS)
     add("by", "repeat the analysis within each of this column's subgroups", **_COLUMN)
     add("trim", "keep only the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
-    add("level", "confidence level (default: 0.95)", type=float)
+    add("level", "confidence level", type=float)
     add("simultaneous", "add intervals that hold jointly over the pairs", action="store_true")
-    add("bootstrap", "resamples for the other methods (default: 200)", type=int, metavar="B")
-    add("seed", "for all that is random (default: 1)", type=int)
-    add("n_jobs", "workers (default: all CPUs)", type=int, metavar="N")
-    add("backend", "default: fast", choices=BACKENDS)
+    add("bootstrap", "resamples for the other methods", type=int, metavar="B")
+    add("seed", "for all that is random", type=int)
+    add("n_jobs", "workers, or -1 for all CPUs", type=int, metavar="N")
+    add("backend", "the compiled code, or the slow and plain one", choices=BACKENDS)
 
 
 def _add_file_flags(add: AddFlag) -> None:

@@ -14,9 +14,16 @@ from estimators.errors import DataError, EstimationWarning
 from estimators.findings import Findings
 from estimators.inputs import preparation
 from estimators.inputs.cohorts import Cohorts, Single
-from estimators.inputs.request import Request, read_request
+from estimators.inputs.request import (
+    DEFAULT_IMPUTATIONS,
+    DEFAULT_RESAMPLES,
+    DEFAULT_SEED,
+    Request,
+    read_request,
+)
 from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
+from estimators.specifications.method import Method
 
 Covariates = str | Sequence[str] | None
 
@@ -34,11 +41,11 @@ def estimate(
     competing: Any = None,
     categorical: str | Sequence[str] | None = None,
     missing: str = "error",
-    imputations: int | str = 20,
+    imputations: int | str = DEFAULT_IMPUTATIONS,
     weights: str | None = None,
     cluster: str | None = None,
     # The question
-    population: str = "ATE",
+    population: str = Method.population,
     focal: Hashable | None = None,
     trim: bool = False,
     reference: Hashable | None = None,
@@ -51,22 +58,22 @@ def estimate(
     censoring: Covariates = None,
     outcome: Covariates = None,
     learners: Any = None,
-    folds: int = 5,
+    folds: int = Method.folds,
     pooled: bool | None = None,
-    censoring_model: str = "cox",
+    censoring_model: str = Method.censoring_model,
     censor_time: str | None = None,
-    fit_until: str = "horizon",
-    ties: str = "efron",
+    fit_until: str = Method.fit_until,
+    ties: str = Method.ties,
     truncate: float | None = None,
     errors: str = "raise",
     # Standard errors and intervals
     se: str | None = None,
-    variance: str = "hc3",
-    interval: str = "logit",
-    level: float = 0.95,
+    variance: str = Method.variance,
+    interval: str = Method.interval,
+    level: float = Method.level,
     simultaneous: bool = False,
-    bootstrap: int = 200,
-    seed: int = 1,
+    bootstrap: int = DEFAULT_RESAMPLES,
+    seed: int = DEFAULT_SEED,
     # Computing
     n_jobs: int = -1,
     progress: bool = True,

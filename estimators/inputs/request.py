@@ -23,6 +23,9 @@ from estimators.specifications.registry import BACKENDS, CIPWR_FORMS, REGISTRY
 MISSING = ("error", "drop", "impute")
 ERRORS = ("raise", "skip")
 ROLES = ("time", "event", "treatment", "censor_time", "start", "weights", "cluster", "by")
+DEFAULT_RESAMPLES = 200
+DEFAULT_IMPUTATIONS = 20
+DEFAULT_SEED = 1
 MAX_HORIZONS = 1000
 MAX_CURVE_HORIZONS = 100
 MAX_IMPUTATIONS = 1000

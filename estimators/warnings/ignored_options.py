@@ -4,16 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from estimators.engine.estimation import Result
 from estimators.errors import listing
-from estimators.inputs.request import Request
+from estimators.inputs.request import DEFAULT_IMPUTATIONS, DEFAULT_RESAMPLES, DEFAULT_SEED, Request
 from estimators.specifications.method import OPTIONS, Method
 from estimators.specifications.models import MODELS, Cox
 from estimators.specifications.registry import CIPWR_FORMS
 from estimators.warnings.sampling_weights import overruled_by_weights, population_matters
-
-# Those of `estimate`, which say nothing of what the user wants.
-DEFAULT_RESAMPLES = 200
-DEFAULT_IMPUTATIONS = 20
-DEFAULT_SEED = 1
 
 
 def idle_options(request: Request, results: Sequence[Result], imputed: bool) -> list[str]:
