@@ -1,9 +1,10 @@
 """Which models and standard errors an analysis falls back on."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cohort, fit, risks, warned
+from helpers import DATA, cohort, fit, risks, warned
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
@@ -67,3 +68,31 @@ def test_aipw_with_learners_is_bootstrapped_under_administrative_censoring():
 def test_cipwr_with_learners_in_the_overlap_population_recommends_aipw():
     options = {"learners": LogisticRegression(), "population": "ATO", "method": ["cipwr", "aipw"]}
     assert warned(fit(cohort(arms="AB"), **options), "method='aipw'", "[cipwr]", cause="narrow_interval")
+
+
+def test_skipping_keeps_what_succeeds():
+    data = cohort().assign(marker=lambda d: d["x"].mask(d["arm"] == "B", -d["time"].rank()))
+    options = {"outcome": "marker", "errors": "skip"}
+    result = fit(data, method=["cipw", "cipwr"], horizon=[1, 99], **options)
+    assert result.risks.equals(fit(data, method="cipw").risks)
+    assert result.failures.iloc[:, :2].to_numpy().tolist() == [["cipw", 99], ["cipwr", 1], ["cipwr", 99]]
+    assert warned(result, "Skipped", "separation on marker", "ends before the horizon")
+    with pytest.raises(FitError, match="separation"):
+        fit(data, **options)
+
+
+def test_a_horizon_that_fails_also_fails_with_curves():
+    data = pd.read_csv(DATA / "files" / "failed_horizon.csv")
+    arguments = {"covariates": "x", "horizon": [0.1, 2], "method": "aipw"}
+    with pytest.raises(FitError, match="at horizon 2"):
+        fit(data, curves=True, **arguments)
+    skipped = fit(data, curves=True, errors="skip", **arguments)
+    assert list(skipped.failures["horizon"]) == [2]
+    assert skipped.curves["time"].max() == 0.1
+
+
+def test_a_bootstrap_runs_under_the_multiprocessing_backend():
+    arguments = {"bootstrap": 4, "n_jobs": 2, "method": "cipw"}
+    with joblib.parallel_config(backend="multiprocessing"):
+        result = fit(cohort(), **arguments)
+    assert np.array_equal(result.risks["se"], fit(cohort(), **arguments).risks["se"])

@@ -33,3 +33,33 @@ def test_risks_without_an_se_beside_an_estimand_that_has_one_get_a_warning():
     assert not is_warned({"se": {"log HR": 0.1, "B vs A": 0.03}})
     assert not is_warned({"se": {"log HR": 0.1}, "limits": {"A vs B": (-0.2, 0)}})
     assert not is_warned({})
+
+
+def test_an_estimator_with_its_own_errors():
+    covariance = np.array([[4, 1, 0], [1, 9, 2], [0, 2, 16]]) * 1e-4
+    register_estimator("whole")(lambda sample: Risks([0.2, 0.4, 0.5], covariance))
+    register_estimator("some")(
+        lambda sample: Risks({"C": 0.5, "A": 0.2, "B": 0.4}, se={"A vs B": 0.07, "risk C": 0.01})
+    )
+    result = fit(cohort(), method=["whole", "some"], bootstrap=200, simultaneous=True)
+    assert result.resamples.empty
+    assert_allclose(result.risks["se"], [0.02, 0.03, 0.04, np.nan, np.nan, 0.01])
+    assert_allclose(result.differences["se"], [11e-4**0.5, 20e-4**0.5, 21e-4**0.5, 0.07, np.nan, np.nan])
+    assert result.ratios["se"][0] == pytest.approx(2 * (4e-4 / 0.04 + 9e-4 / 0.16 - 2e-4 / 0.08) ** 0.5)
+    assert (fit(cohort(), method="whole", se="bootstrap", bootstrap=3).risks["se"] < 1e-12).all()
+
+
+@pytest.mark.parametrize(
+    ("errors", "message"),
+    [
+        ({"covariance": np.eye(2)}, "shape"),
+        ({"covariance": -np.eye(3)}, "negative variance"),
+        ({"se": {"B - A": 0.1}}, "not among: B vs A"),
+        ({"se": {"B vs A": -0.1}}, "negative"),
+        ({"se": [0.1] * 3}, "dict by estimand"),
+    ],
+)
+def test_errors_that_cannot_be_right_fail(errors, message):
+    register_estimator("mine")(lambda sample: Risks([0.2, 0.4, 0.5], **errors))
+    with pytest.raises(FitError, match=message):
+        fit(cohort(), method="mine")

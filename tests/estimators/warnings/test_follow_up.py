@@ -1,97 +1,99 @@
-"""A risk does not depend on what happens after its horizon, and needs no survivor to reach it."""
+"""Ten years of entry and one closing date. Every way out that is offered must lead to the truth."""
+
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cohort, fit, risks, warned, with_competing
-from numpy.testing import assert_allclose
-from scipy.special import expit
+from helpers import DATA, cohort, fit, warned
 
-from estimators import DataError
+from estimators import FitError
 
-each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
+REGISTRY = {"time": "years", "event": "event", "treatment": "drug", "horizon": 5, "covariates": "age + year"}
+UNREACHABLE = "next to no chance"
 
 
-def observed(x, arm, event_time, leaves):
-    return pd.DataFrame(
-        {"x": x, "arm": arm, "time": np.minimum(event_time, leaves), "event": event_time <= leaves}
+def registry(n=60_000, dropout=0.05, trend=-0.12):
+    """The drug does nothing, and grows more popular. The year lowers the risk by `trend`."""
+    rng = np.random.default_rng(0)
+    entry, age = rng.uniform(2013, 2023, n), rng.normal(0, 10, n)
+    year = np.floor(entry)
+    drug = rng.random(n) < 1 / (1 + np.exp(-0.25 * (year - 2017.5) - 0.02 * age))
+    rate = 0.068 * np.exp(0.03 * age + trend * (year - 2017.5))
+    event_time = rng.exponential(1 / rate)
+    leaves = np.minimum(2025 - entry, rng.exponential(np.exp(-0.03 * age) / dropout) if dropout else np.inf)
+    observed = {"years": np.minimum(event_time, leaves), "event": event_time <= leaves}
+    return pd.DataFrame({"drug": drug * 1, "age": age, "year": year, "rate": rate, **observed})
+
+
+def errors(data, **options):
+    result = fit(data, REGISTRY, **options)
+    return result, result.risks["estimate"] - (1 - np.exp(-data["rate"] * result.risks["horizon"][0])).mean()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"censoring_model": "km"}, {"censoring": "age", "propensity": "age"}]
+)
+def test_the_first_warning_has_the_share_the_covariate_and_the_methods(options):
+    data = pd.read_csv(DATA / "files" / "registry.csv")
+    first = fit(data, REGISTRY, method=["cipwr", "aipw"], **options).warnings[0]
+    assert first.startswith(f"{(data['year'] >= 2016).mean():.0%} of the subjects, those with year >= 2016")
+    assert "far off: cipwr. " in first and data.query("year >= 2016")["years"].max() < 5
+
+
+@pytest.mark.parametrize("dropout", [0, 0.05])
+def test_each_way_out_is_right_when_the_year_affects_the_risk(dropout):
+    data = registry(dropout=dropout)
+    wrong, bias = errors(data, censoring_model="km")
+    earlier = float(re.search(r"such as ([\d.]+),", wrong.warnings[0])[1])
+    assert bias.abs().max() > 0.04 and "year >= 2020" in wrong.warnings[0] and 1.5 < earlier < 3
+    for own, options in (
+        (data, {"method": "gformula"}),
+        (data, {"horizon": earlier}),
+        (data.query("year < 2020"), {}),
+    ):
+        result, bias = errors(own, **options)
+        assert bias.abs().max() < 0.01 and not warned(result, UNREACHABLE), options  # about 3 SEs
+
+
+def test_which_methods_need_the_year_not_to_matter():
+    methods = ["pseudo_ipw", "cipw_zs", "ipw_km", "caipw_zs", "aipw", "gformula"]
+    for trend, biased in ((0, []), (-0.3, methods[:3])):
+        result, bias = errors(registry(trend=trend), method=methods, censoring="age")
+        assert list(result.risks["method"][bias.abs() > 0.012].unique()) == biased
+    assert (
+        "pseudo_ipw (if year affects the risk), cipw_zs (if" in result.warnings[0]
+        and "aipw" not in result.warnings[0].split("off:")[1]
     )
+    assert "caipw_zs, aipw, gformula can only extrapolate" in repr(result)
 
 
-def test_follow_up_that_ends_for_everyone_at_the_horizon():
-    rng, n = np.random.default_rng(0), 200_000
-    x = rng.normal(size=n)
-    rate, leaves = 0.25 * np.exp(0.8 * x), np.minimum(rng.exponential(2 * np.exp(-0.8 * x)), 1)
-    data, truth = (
-        observed(x, rng.random(n) < expit(x / 2), rng.exponential(1 / rate), leaves),
-        -np.expm1(-rate).mean(),
+def test_without_dropout_the_error_does_not_advise_kaplan_meier():
+    with pytest.raises(FitError, match=f"^3.% .*year >= 2020.*{UNREACHABLE}") as caught:
+        fit(registry(3000, dropout=0), REGISTRY)
+    assert "km" not in str(caught.value)
+
+
+def test_a_category_a_combination_and_an_unused_column_with_holes():
+    data = registry(6000)
+    data["period"] = "y" + data["year"].astype(int).astype(str)
+    data["site_opened"] = np.random.default_rng(1).integers(0, 20, len(data))
+    data["since_opening"], data["holed"] = (
+        data["year"] - data["site_opened"],
+        data["year"].mask(data.index % 50 == 0),
     )
-    options = {"covariates": "x", "method": ["cipw", "cipwr"]}
-    assert_allclose(risks(data, **options), truth, atol=0.005)
-    assert np.abs(risks(data, fit_until="end", **options) - truth).max() > 0.01
-
-
-def test_a_confounder_that_acts_in_the_first_year_only():
-    rng, n = np.random.default_rng(0), 60_000
-    x = rng.normal(size=n)
-    early = rng.exponential(4 * np.exp(-x))
-    data = observed(x, rng.random(n) < expit(x), np.where(early < 1, early, 1 + rng.exponential(4, n)), 8)
-    short, whole = (fit(data, covariates="x", method="gformula", fit_until=own) for own in ("horizon", "end"))
-    assert abs(short.differences["estimate"][0]) < 0.01 < 0.04 < whole.differences["estimate"][0]
-    assert warned(whole, "Cox outcome model fails its proportional-hazards", "gformula")
-    assert "over all follow-up" in repr(whole) and "follow-up" not in repr(short)
-
-
-@each_backend
-def test_neither_later_times_nor_other_horizons_matter(backend):
-    data, options = cohort(1500), {"method": "all", "backend": backend, "covariates": "x"}
-    cut = data.assign(time=data["time"].clip(upper=1), event=data["event"] * (data["time"] <= 1))
-    alone, columns = fit(data, **options).risks, ["estimate", "se"]
-    assert_allclose(fit(cut, **options).risks[columns], alone[columns], atol=1e-8)
-    assert_allclose(fit(data, horizon=[1, 2], **options).risks.query("horizon == 1")[columns], alone[columns])
-
-
-def test_a_fit_with_few_jumps_looks_further_and_the_header_says_how_far():
-    data = cohort(900, "AB")
-    tenth = data.query("arm == 'A' and event == 0")["time"].nsmallest(10).max()
-    text = repr(fit(data, covariates="x", horizon=tenth / 2, method="cipw"))
-    assert f"the censoring model to time {tenth:.4g} in arm A" in text
-
-
-@each_backend
-def test_a_fit_without_a_solution_uses_all_follow_up(backend):
-    """Before the horizon, each dropout of arm B has the largest x of all who are left."""
-    data = cohort(500, "AB")
-    early = data.query("arm == 'B' and event == 0 and time < 1")
-    data.loc[early.index, "x"] = 4 - early["time"].rank() / len(early)
-    data.loc[data.index.difference(early.index), "x"] = data["x"].clip(upper=2.9)
-    data.loc[data.query("arm == 'B' and event == 0 and time > 1").index, "x"] = -2.0
-    short, whole = (
-        fit(data, covariates="x", method="cipw", backend=backend, fit_until=u) for u in ("horizon", "end")
+    km = {"censoring_model": "km", "covariates": "age"}
+    assert warned(fit(data, REGISTRY, outcome="period", method="cipw", **km), "period = y2020, y2021, y2022")
+    assert warned(
+        fit(data, REGISTRY, censoring="site_opened + since_opening", **km), "several covariates", UNREACHABLE
     )
-    assert warned(short, "ensoring model in arm B: no solution up to the horizon")
-    assert short.risks["estimate"][1] == pytest.approx(whole.risks["estimate"][1])
+    result = fit(data, REGISTRY, censoring="holed", **km)
+    assert warned(result, "holed >= 2020") and result.n == 6000
 
 
-def test_a_curve_passes_through_each_horizons_own_estimate():
-    result = fit(cohort(), method="aipw", horizon=[0.5, 1], curves=True)
-    assert_allclose(result.curves.query("time == 0.5")["estimate"], result.risks["estimate"][:3])
-    alone = fit(cohort(), method="aipw", horizon=0.5)
-    assert_allclose(result.risks["estimate"][:3], alone.risks["estimate"])
-
-
-@each_backend
-def test_an_arm_in_which_everyone_has_an_event(backend):
-    data = with_competing(cohort(300).assign(event=1))
-    options = {"competing": 2, "horizon": 500, "covariates": None, "backend": backend}
-    methods, shares = ["naive", "cipw", "cipwr", "pseudo_ipw", "caipw_wang", "aipw"], data["event"] == 1
-    result = fit(data, method=methods, bootstrap=3, **options)
-    assert_allclose(result.risks["estimate"], np.tile(shares.groupby(data["arm"]).mean(), 6), atol=1e-8)
-    assert not warned(result, "last subjects") and result.resamples["failed"].sum() == 0
-    assert_allclose(risks(data.assign(event=1), horizon=500, backend=backend), 1, atol=1e-8)
-    own = data.query("arm == 'B'")["time"]
-    data.loc[own.idxmin(), "event"] = 0
-    assert warned(fit(data, **options), "in arm B", "last subjects")
-    data.loc[own.idxmax(), "event"] = 0
-    with pytest.raises(DataError, match="beyond the follow-up of arm B"):
-        fit(data, **options)
+def test_it_is_quiet_where_follow_up_is_sound(setting1):
+    """The two examples are held to this in their own tests."""
+    every = list(setting1.filter(regex="^[xX]"))
+    results = [fit(setting1, time="time", horizon=130, covariates=every)]
+    results += [fit(cohort(150, seed=seed), method="naive") for seed in range(40)]
+    assert len(every) == 5 and not any(warned(result, UNREACHABLE) for result in results)

@@ -18,3 +18,46 @@ def test_a_group_that_never_gets_a_treatment_is_found_by_its_counts(sign):
     for options in ({"population": "ATO"}, {"population": "ATT", "focal": "B"}):
         assert not warned(fit(data, covariates="x + nodes", **options), rule, cause="poor_overlap")
     assert not warned(fit(cohort(3000, "AB")), cause="poor_overlap")
+
+
+def test_poor_overlap_is_told_of_a_method_without_weights():
+    data = cohort().assign(x=lambda d: d["x"] + 4 * (d["arm"] == "C"))
+    assert warned(fit(data, method="gformula"), "Poor overlap", "arm C")
+
+
+@pytest.mark.parametrize("term", ["site", "C(site)", "C(code)"])
+def test_balance_has_every_level_and_warns_of_what_remains(term):
+    data, rng = cohort(3000, "AB"), np.random.default_rng(0)
+    code = np.where(rng.random(3000) < np.where(data["arm"] == "A", 0.3, 0.1), 0, rng.integers(1, 12, 3000))
+    data = data.assign(code=code, site=[f"s{k:02d}" for k in code])
+    result = fit(data, covariates=f"x + {term}", propensity="x")
+    table = result.diagnostics.balance.set_index("term")
+    assert len(table) == 13 and table["after"].idxmax() in (f"{term}[T.s00]", f"{term}[T.0]")
+    assert table["before"].max() == pytest.approx(0.2 / 0.15**0.5, abs=0.08) and warned(
+        result, "still differ", "0]"
+    )
+    assert not warned(fit(data, covariates=f"x + {term}"), "still differ")
+
+
+def test_chance_imbalance_is_not_warned_of():
+    noise = np.random.default_rng(0).normal(size=(20, 150))
+    results = [fit(cohort(150, seed=k).assign(z=z), method="ipw", outcome="z") for k, z in enumerate(noise)]
+    assert max(result.diagnostics.balance["after"].max() for result in results) > 0.2
+    assert not any(warned(result, "still differ") for result in results)
+
+
+@pytest.mark.parametrize(("outliers", "arm", "told"), [(1, "B", False), (30, "B", True), (1, "A", True)])
+def test_poor_overlap_needs_many_subjects_or_a_heavy_one(outliers, arm, told):
+    data = cohort(3000, "AB").assign(x=lambda d: d["x"] + 0.7 * (d["arm"] == "B"))
+    data.loc[data.index[data["arm"] == arm][:outliers], "x"] = 8
+    result = fit(data, covariates="x", method="ipw")
+    assert result.weights["propensity_A"].min() < 0.004
+    assert warned(result, "Poor overlap", "arm A") == told
+
+
+@pytest.mark.parametrize(("n", "told"), [(2000, True), (60_000, False)])
+def test_a_large_weight_is_extreme_only_if_it_is_a_real_share(n, told):
+    data = cohort(n, "AB").assign(k=lambda d: np.where(d.index == 0, 30.5, 1))
+    result = fit(data, covariates=None, method="ipw", weights="k")
+    assert warned(result, "Extreme weights") == told
+    assert not warned(result, "trim=True")  # which would do nothing without covariates

@@ -8,8 +8,6 @@ import pytest
 from helpers import DATA, warned
 from numpy.testing import assert_allclose
 
-from estimators import Estimates
-from estimators.cli import main
 from estimators.file_formats import containers
 from estimators.file_formats.formats import FileOptions, read_table
 from simstudy import StudyError
@@ -39,17 +37,10 @@ SAME |= {"labelled_event.rds": {"event_code": "1"}}
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """The result, or the error message."""
-    saved = []
-    monkeypatch.setattr(Estimates, "save", lambda result, folder: saved.append(result))
-
+def run(command):
     def run(file, **keys):
-        flags = [part for key, value in (KEYS | keys).items() for part in (f"--{key}", value)]
-        return (
-            saved.pop()
-            if main([str(FILES / file), *flags, "--output", str(tmp_path / "o")]) == 0
-            else capsys.readouterr().err
+        return command(
+            FILES / file, *[part for key, value in (KEYS | keys).items() for part in (f"--{key}", value)]
         )
 
     return run

@@ -1,3 +1,5 @@
+"""Text files and spreadsheets: encodings, delimiters, titles and decimal commas."""
+
 import gzip
 import io
 
@@ -6,9 +8,6 @@ import pyreadstat
 import pytest
 from helpers import cohort, fit, python
 from numpy.testing import assert_allclose
-
-from estimators import Estimates
-from estimators.cli import main
 
 FLAGS = [
     "--time",
@@ -28,19 +27,14 @@ GERMAN = CLEAN.to_csv(index=False, sep=";", decimal=",", lineterminator="\r\n")
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """The command line on some content, up to the point of saving: the result, or the error message."""
-    saved = []
-    monkeypatch.setattr(Estimates, "save", lambda result, folder: saved.append(result))
-
+def run(tmp_path, command):
     def run(content, *flags, name="cohort.csv"):
         path = tmp_path / name
         if callable(content):
             content(path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        code = main([str(path), *FLAGS, "--censoring-model", "km", "--output", str(tmp_path / "out"), *flags])
-        return saved.pop() if code == 0 else capsys.readouterr().err
+        return command(path, *FLAGS, "--censoring-model", "km", *flags)
 
     return run
 

@@ -7,12 +7,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 from helpers import DATA, fit, warned
-from matplotlib import font_manager
 from numpy.testing import assert_allclose
-
-from estimators import Estimates
-from estimators.cli import main
-from estimators.formatting import fonts, style
 
 FILES = DATA / "files"
 COHORT = pd.read_csv(FILES / "reference.csv")
@@ -29,18 +24,13 @@ DATES = "--start", "index_date", "--time", "end_date"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """The result, or the error message."""
-    saved = []
-    monkeypatch.setattr(Estimates, "save", lambda result, folder: saved.append(result))
-
+def run(tmp_path, command):
     def run(file, *flags):
         if isinstance(file, bytes):
             (tmp_path / "cohort").write_bytes(file)
             file = tmp_path / "cohort"
         given = [part for key, value in ARGUMENTS.items() for part in (f"--{key}", str(value))]
-        code = main([str(FILES / file), *given, "--output", str(tmp_path / "out"), *flags])
-        return saved.pop() if code == 0 else capsys.readouterr().err
+        return command(FILES / file, *given, *flags)
 
     return run
 
@@ -147,19 +137,3 @@ def zipped(**members):
 )
 def test_messages(run, file, message):
     assert message in run(file)
-
-
-def test_labels_without_a_font_can_be_told_apart(monkeypatch):
-    monkeypatch.setattr(
-        font_manager.fontManager,
-        "ttflist",
-        [f for f in font_manager.fontManager.ttflist if f.name == fonts.FONT],
-    )
-    fonts.font_for.cache_clear()
-    try:
-        assert [style.shorten(label) for label in ("薬", "剤 Б")] == ["[85AC]", "[5264] Б"]
-    finally:
-        fonts.font_for.cache_clear()
-    assert style.shorten("a long name of a drug, 10 mg", 16) != style.shorten(
-        "a long name of a drug, 20 mg", 16
-    )

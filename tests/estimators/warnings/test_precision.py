@@ -1,0 +1,56 @@
+"""Warnings about standard errors and intervals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA, cohort, fit, warned
+from numpy.testing import assert_allclose
+
+
+def test_a_small_arm_is_warned_of_until_the_advice_is_taken():
+    data = cohort(180, "AB")
+    for older in ({"variance": "exact"}, {"interval": "wald"}):
+        assert warned(fit(data, covariates="x", **older), "Small arms", "variance='hc3'", "interval='logit'")
+    default, resampled = fit(data, covariates="x"), fit(data, covariates="x", se="bootstrap", bootstrap=400)
+    assert not warned(default, "Small arms") and not warned(resampled, "Small arms")
+    assert_allclose(resampled.risks["se"], default.risks["se"], rtol=0.2)
+    assert warned(fit(data[:50], covariates=None), "Small arms", "any interval is rough")
+
+
+def test_a_horizon_before_any_event_asks_about_units():
+    result = fit(cohort().assign(time=lambda d: 30 + 365 * d["time"]), horizon=1)
+    assert "unit" in result.warnings[0] and "the first is at 30." in result.warnings[0]
+
+
+def test_wild_resamples_are_told_with_a_way_out_that_works():
+    data = pd.read_csv(DATA / "files" / "case_cohort.csv")
+    options = {"covariates": "x + z", "weights": "w", "method": "aipw"}
+    wild = fit(data, bootstrap=200, **options)
+    assert warned(wild, "se='jackknife'", cause="outlying_resamples")
+    tame = fit(data, se="jackknife", **options)
+    assert not warned(tame, cause="outlying_resamples")
+    assert tame.differences["se"][0] < wild.differences["se"][0] / 2
+
+
+@pytest.mark.parametrize("events", [0, 1, 2, 149])
+@pytest.mark.parametrize("bootstrap", [5, 20, 200])
+def test_discrete_resamples_are_not_wild(events, bootstrap):
+    rows = np.arange(300)
+    data = pd.DataFrame({"arm": rows // 150, "time": 1.0, "event": (rows < events) | (rows == 299)})
+    assert not warned(
+        fit(data, covariates=None, method="cipw", bootstrap=bootstrap), cause="outlying_resamples"
+    )
+
+
+def test_few_clusters_follow_the_effective_number():
+    data = cohort(1000, "AB")
+    options = {"covariates": None, "cluster": "site"}
+    even = data.assign(site=data.index % 50)
+    uneven = data.assign(site=np.where(data.index < 900, data.index % 4, data.index % 50))
+    assert not warned(fit(even, **options), "Few clusters")
+    assert warned(fit(uneven, **options), "Few clusters", "so uneven that they count as 5")
+
+
+def test_a_risk_of_0_is_told_with_its_interval():
+    data = cohort().assign(event=lambda d: d["event"] * (d["arm"] != "A"))
+    assert warned(fit(data, covariates=None), "risk in arm A is 0", "Wald interval means nothing", "Wilson")
