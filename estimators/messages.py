@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class Cause(StrEnum):
@@ -120,11 +120,7 @@ class Record:
         self.messages = sorted(distinct, key=lambda message: message.cause.rank)
 
     @property
-    def causes(self) -> list[Cause]:
-        return [Cause(warning.cause) for warning in self.warnings]
-
-    @property
-    def warnings(self) -> list[Any]:
+    def warnings(self) -> list[WarningText]:
         """One for each cause, and for each subgroup that it is about."""
         texts: dict[tuple[Cause, str], list[str]] = defaultdict(list)
         for message in self.messages:

@@ -101,7 +101,7 @@ def estimate(
     missing : {"error", "drop", "impute"}
         "drop" analyses the complete rows, and "impute" imputes missing covariates several times.
     imputations : int or str
-        How many tables "impute" makes. Or a column that numbers completed tables, stacked in `data`.
+        How many data sets "impute" makes. Or a column that numbers imputed data sets, stacked in `data`.
     weights : str, optional
         A column of sampling or matching weights. Their scale does not matter.
     cluster : str, optional
@@ -220,7 +220,7 @@ def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool
 
 
 def _backend(cohorts: Cohorts, request: Request) -> type[WorkingModels]:
-    cohort = cohorts.cohort(0, Record())
+    cohort = cohorts.cohort(0)
     return backend_for(
         request.backend,
         request.methods,

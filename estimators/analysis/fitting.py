@@ -112,7 +112,7 @@ def _with_se_for_extrapolation(models: WorkingModels, result: Result, record: Re
 
 
 def analysed_models(
-    cohort: Cohort, request: Request, backend: type[WorkingModels], record: Record, progress: bool = False
+    cohort: Cohort, request: Request, backend: type[WorkingModels], progress: bool = False
 ) -> WorkingModels:
     """The working models of the subjects who are analysed, after any trimming."""
     seed = np.random.SeedSequence(request.seed)
@@ -129,10 +129,10 @@ def analysed_models(
         if problem.fatal:
             fewer_terms = " ".join(advice.for_model(problem.model, may_pool=False))
             raise FitError(f"Cannot trim to common support: {problem}. {fewer_terms}")
-    return models_of(_common_support(models, request, record))
+    return models_of(_common_support(models, request))
 
 
-def _common_support(models: WorkingModels, request: Request, record: Record) -> Cohort:
+def _common_support(models: WorkingModels, request: Request) -> Cohort:
     """Keep those whose propensity for every arm lies within every arm's range of it (Lopez and Gutman)."""
     cohort = models.cohort
     scores = models.predict_propensity(0, request.propensity_regressors)
@@ -140,14 +140,7 @@ def _common_support(models: WorkingModels, request: Request, record: Record) -> 
     high = np.maximum.reduceat(scores, cohort.bounds[:-1]).min(axis=0)
     rounding = 1e-12  # equal covariates can give scores that differ in their last digit
     keep = ((scores >= low * (1 - rounding)) & (scores <= high * (1 + rounding))).all(axis=1)
-    record.trimmed = int((~keep).sum())
-    lost = ", ".join(f"{(~keep[cohort.rows(j)]).sum()} in arm {arm}" for j, arm in enumerate(cohort.arms))
-    record.note(
-        "trimming",
-        f"Trimming to common support removed {record.trimmed} of {cohort.n} subjects ({lost}). "
-        "The risks are those of the subjects who remain.",
-    )
-    context = f"Trimming to common support removed {record.trimmed} subjects. "
+    context = f"Trimming to common support removed {(~keep).sum()} subjects. "
     return checked_part(cohort.subset(keep), request, context)
 
 

@@ -1,4 +1,4 @@
-"""An analysis of m completed tables: m analyses, and one pooling."""
+"""An analysis of m imputed data sets: m analyses, and one pooling."""
 
 import math
 from collections import Counter, defaultdict
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.analysis.fitting import Failure, Fitted, analysed_models, check_failures, fit_methods
-from estimators.analysis.review import review
+from estimators.analysis.review import note_trimming, review
 from estimators.analysis.tabulation import wanted_estimands
 from estimators.data.cohort import Cohort
 from estimators.engine.result import Result
@@ -34,12 +34,12 @@ _TRUE_OF_ALL = (
 Key = tuple[str, float]
 
 
-def table_request(request: Request, table: int, tables: int) -> Request:
-    """Each table has a seed of its own, and a share of the resamples, since their variances are averaged."""
-    if tables == 1:
+def data_set_request(request: Request, index: int, imputations: int) -> Request:
+    """Each data set has its own seed, and a share of the resamples, since their variances are averaged."""
+    if imputations == 1:
         return request
-    share = max(math.ceil(request.bootstrap / tables), FEWEST_RESAMPLES)
-    seed = np.random.SeedSequence([request.seed, table]).generate_state(1)[0]
+    share = max(math.ceil(request.bootstrap / imputations), FEWEST_RESAMPLES)
+    seed = np.random.SeedSequence([request.seed, index]).generate_state(1)[0]
     return replace(request, bootstrap=min(share, request.bootstrap), seed=int(seed))
 
 
@@ -48,7 +48,7 @@ def fit_and_pool(
 ) -> Fitted:
     from tqdm import tqdm
 
-    # The tables may differ in whom they trim or put in a subgroup, and their curves must share their times.
+    # The data sets may differ in who is trimmed or in a subgroup, but their curves must share their times.
     timed = cohorts.everyone() if request.curves else None
     pooling = _Pooling(request, cohorts.count)
     records: list[Record] = []
@@ -57,7 +57,7 @@ def fit_and_pool(
         with bar:
             while len(records) < cohorts.count:
                 records.append(Record())
-                fitted = _analyse_table(cohorts, len(records) - 1, request, backend, records[-1], timed)
+                fitted = _analyse_data_set(cohorts, len(records) - 1, request, backend, records[-1], timed)
                 pooled_for = request.pooled_for | _needing_pooled_models(fitted.results)
                 if pooled_for == request.pooled_for:
                     pooling.add(fitted)
@@ -71,8 +71,8 @@ def fit_and_pool(
     finally:  # an error also tells what had been found wrong with the data
         _merge_records(records, record)
     fitted = pooling.pooled()
-    _warn_of_few_tables(fitted, request, record)
-    _warn_of_own_limits(pooling, record)
+    _warn_of_few_imputations(fitted, request, record)
+    _warn_of_returned_limits(pooling, record)
     _warn_of_absent_names(pooling, record)
     return fitted
 
@@ -81,32 +81,34 @@ def _needing_pooled_models(results: Sequence[Result]) -> dict[Key, Problem]:
     return {(r.method.label, r.horizon): r.failure_by_arm for r in results if r.failure_by_arm is not None}
 
 
-def _analyse_table(
+def _analyse_data_set(
     cohorts: Cohorts,
-    table: int,
+    index: int,
     request: Request,
     backend: type[WorkingModels],
     record: Record,
     timed: Cohort | None,
 ) -> Fitted:
-    of_table = table_request(request, table, cohorts.count)
+    of_data_set = data_set_request(request, index, cohorts.count)
     try:
-        cohort = cohorts.cohort(table, record)
-        models = analysed_models(cohort, of_table, backend, record)
-        fitted = fit_methods(models, of_table, record, progress=False, timed=timed)
+        cohort = cohorts.prepare(index, record)
+        models = analysed_models(cohort, of_data_set, backend)
+        if request.trim:
+            note_trimming(cohort, models.cohort, record)
+        fitted = fit_methods(models, of_data_set, record, progress=False, timed=timed)
     except DataError as error:
-        error.args = (f"In imputed table {table + 1} of {cohorts.count}: {error}",)
+        error.args = (f"In imputed data set {index + 1} of {cohorts.count}: {error}",)
         raise
     review(models, fitted, request, record, imputed=True)
     return fitted
 
 
 class _Pooling:
-    """A method that fails in one table is left out altogether: the others are no random sample."""
+    """A method that fails in one data set is left out altogether: the others are no random sample."""
 
-    def __init__(self, request: Request, tables: int) -> None:
+    def __init__(self, request: Request, imputations: int) -> None:
         self.request = request
-        self.tables = tables
+        self.imputations = imputations
         self.first: Fitted | None = None
         self.wanted: list[Estimand] = []
         self.results: dict[Key, Pool] = {}
@@ -130,7 +132,7 @@ class _Pooling:
                 if pool.parts and pool.parts[0].risks.shape != result.risks.shape:
                     raise FitError(
                         f"Cannot pool the curves of {result.method.label}, since an earlier horizon fails in "
-                        "some tables and not in others. Leave that horizon out."
+                        "some data sets and not in others. Leave that horizon out."
                     )
                 pool.add(result)
 
@@ -138,7 +140,7 @@ class _Pooling:
     def _check_arms(fitted: Fitted, first: Fitted) -> None:
         if fitted.cohort.arms != first.cohort.arms:
             raise DataError(
-                f"The imputed tables differ in their arms: {listing(first.cohort.arms)} in the first, and "
+                f"The imputed data sets differ in their arms: {listing(first.cohort.arms)} in the first, and "
                 f"{listing(fitted.cohort.arms)} in another."
             )
 
@@ -146,10 +148,10 @@ class _Pooling:
         assert self.first is not None
         failures = []
         for (method, horizon), reasons in self.failures.items():
-            reason = f"in {len(reasons)} of {self.tables} imputed tables, {reasons[0]}"
+            reason = f"in {len(reasons)} of {self.imputations} imputed data sets, {reasons[0]}"
             failures.append(Failure(method, horizon, reason))
         check_failures(failures, self.request)
-        influences = {key: parts for key, parts in self.influences.items() if len(parts) == self.tables}
+        influences = {key: parts for key, parts in self.influences.items() if len(parts) == self.imputations}
         return Fitted(
             self.first.cohort, self._pooled(self.results), self._pooled(self.curves), failures, influences
         )
@@ -189,10 +191,10 @@ def _merge_records(records: Sequence[Record], record: Record) -> None:
 def _how_often(found: Sequence[object], data_sets: int) -> str:
     are_alike = all(other == found[0] for other in found)
     details = "" if are_alike else "; the details are from the first of them"
-    return f"(In {len(found)} of {data_sets} imputed tables{details}.)"
+    return f"(In {len(found)} of {data_sets} imputed data sets{details}.)"
 
 
-def _warn_of_few_tables(fitted: Fitted, request: Request, record: Record) -> None:
+def _warn_of_few_imputations(fitted: Fitted, request: Request, record: Record) -> None:
     wanted = wanted_estimands(fitted.cohort, request)
     worst = MOST_MONTE_CARLO_ERROR
     texts = None
@@ -202,10 +204,14 @@ def _warn_of_few_tables(fitted: Fitted, request: Request, record: Record) -> Non
             error = float(result.monte_carlo_error(estimand))
             if error > worst:
                 worst = error
-                needed = 10 * math.ceil(result.tables * (error / MOST_MONTE_CARLO_ERROR) ** 2 / 10)
-                advice = f"Make about {needed} tables." if request.stacked else f"Use imputations={needed}."
+                needed = 10 * math.ceil(result.imputations * (error / MOST_MONTE_CARLO_ERROR) ** 2 / 10)
+                advice = (
+                    f"Make about {needed} imputed data sets."
+                    if request.stacked
+                    else f"Use imputations={needed}."
+                )
                 texts = (
-                    f"With {result.tables} imputations, another set of them would move the estimate of "
+                    f"With {result.imputations} imputations, another set of them would move the estimate of "
                     f"{estimand.name} by about {error:.0%} of its SE.",
                     "",
                     advice,
@@ -214,7 +220,7 @@ def _warn_of_few_tables(fitted: Fitted, request: Request, record: Record) -> Non
         record.warn(Cause.FEW_IMPUTATIONS, *texts)
 
 
-def _warn_of_own_limits(pooling: _Pooling, record: Record) -> None:
+def _warn_of_returned_limits(pooling: _Pooling, record: Record) -> None:
     labels = []
     for (label, _), pool in pooling.results.items():
         if any(stated.limits for part in pool.parts for stated in part.statements.values()):
@@ -222,7 +228,7 @@ def _warn_of_own_limits(pooling: _Pooling, record: Record) -> None:
     if labels:
         record.warn(
             Cause.ESTIMATOR,
-            f"The limits that {listing(dict.fromkeys(labels))} gives cannot be pooled over imputed tables.",
+            f"The limits that {listing(dict.fromkeys(labels))} returns cannot be pooled over imputations.",
             "Intervals come from its SEs, if it has any; se='bootstrap' gives some.",
         )
 
@@ -232,5 +238,5 @@ def _warn_of_absent_names(pooling: _Pooling, record: Record) -> None:
         counts = Counter(name for part in pool.parts for name in stated_estimates(part.statements))
         for name, count in counts.items():
             if count < len(pool.parts):
-                text = f"{label} gives {name} in only {count} of the imputed tables, so it is not pooled."
+                text = f"{label} gives {name} in only {count} of the imputed data sets, so it is not pooled."
                 record.warn(Cause.ESTIMATOR, text)

@@ -2,7 +2,7 @@
 
 from estimators.analysis.fitting import analysed_models, fit_methods
 from estimators.analysis.multiple_imputation import fit_and_pool
-from estimators.analysis.review import note_left_out, review, warn_of_skipped
+from estimators.analysis.review import note_left_out, note_trimming, review, warn_of_skipped
 from estimators.analysis.tabulation import build_tables, standard_errors
 from estimators.findings import Findings
 from estimators.inputs.cohorts import Cohorts
@@ -16,7 +16,10 @@ def analyse_cohorts(
 ) -> Findings:
     note_left_out(request, record)
     if cohorts.count == 1:
-        models = analysed_models(cohorts.cohort(0, record), request, backend, record, progress)
+        cohort = cohorts.prepare(0, record)
+        models = analysed_models(cohort, request, backend, progress)
+        if request.trim:
+            note_trimming(cohort, models.cohort, record)
         fitted = fit_methods(models, request, record, progress)
         review(models, fitted, request, record, imputed=False)
     else:

@@ -7,28 +7,27 @@ from functools import cached_property
 import pandas as pd
 
 from estimators.analysis.fitting import analysed_models
-from estimators.analysis.multiple_imputation import table_request
+from estimators.analysis.multiple_imputation import data_set_request
 from estimators.diagnostics import across_imputations
 from estimators.diagnostics.baseline import baseline
 from estimators.diagnostics.tables import TABLES, Diagnostics
 from estimators.diagnostics.weights import subject_weights, treatment_of, weight_table
 from estimators.findings import Findings
-from estimators.messages import Record
 from estimators.models.working_models import WorkingModels
 
 
-class OneTable:
+class OneDataSet:
     """The models are fitted again, so that a result need not hold on to them."""
 
-    def __init__(self, findings: Findings, table: int = 0) -> None:
+    def __init__(self, findings: Findings, index: int = 0) -> None:
         self._whole = findings
-        self._table = table
+        self._index = index
 
     @cached_property
     def models(self) -> WorkingModels:
         cohorts = self._whole.cohorts
-        request = table_request(self._whole.request, self._table, cohorts.count)
-        return analysed_models(cohorts.cohort(self._table, Record()), request, self._whole.backend, Record())
+        request = data_set_request(self._whole.request, self._index, cohorts.count)
+        return analysed_models(cohorts.cohort(self._index), request, self._whole.backend)
 
     @cached_property
     def findings(self) -> Findings:
@@ -46,32 +45,32 @@ class OneTable:
         return Diagnostics(self.findings, self.models)
 
 
-class ImputedTables:
-    """The weights of all tables, and the averages of the rest."""
+class ImputedDataSets:
+    """The weights of all data sets, and the averages of the rest."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
 
-    def _tables(self) -> Iterator[OneTable]:
-        for table in range(self._findings.cohorts.count):
-            yield OneTable(self._findings, table)
+    def _data_sets(self) -> Iterator[OneDataSet]:
+        for index in range(self._findings.cohorts.count):
+            yield OneDataSet(self._findings, index)
 
     @cached_property
     def _missing_values(self) -> pd.DataFrame | None:
         return self._findings.cohorts.missing_values()
 
     def weights(self) -> pd.DataFrame:
-        parts = [table.weights().assign(imputation=k) for k, table in enumerate(self._tables(), start=1)]
+        parts = [one.weights().assign(imputation=k) for k, one in enumerate(self._data_sets(), start=1)]
         return pd.concat(parts)
 
     def baseline(self) -> pd.DataFrame:
         return across_imputations.baseline(
-            [table.baseline() for table in self._tables()], self._missing_values
+            [one.baseline() for one in self._data_sets()], self._missing_values
         )
 
     def diagnostics(self) -> across_imputations.AveragedDiagnostics:
         parts = []
-        for table in self._tables():
-            diagnostics = table.diagnostics()
+        for one in self._data_sets():
+            diagnostics = one.diagnostics()
             parts.append({name: getattr(diagnostics, name) for name in TABLES})
         return across_imputations.AveragedDiagnostics(parts, self._missing_values)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from estimators.analysis.refits import ImputedTables, OneTable
+from estimators.analysis.refits import ImputedDataSets, OneDataSet
 from estimators.diagnostics.across_imputations import AveragedDiagnostics
 from estimators.diagnostics.tables import Diagnostics
 from estimators.errors import DataError, unknown
@@ -90,9 +90,9 @@ class Estimates:
         self.n_trimmed = findings.record.trimmed
 
     @cached_property
-    def _refits(self) -> OneTable | ImputedTables:
+    def _refits(self) -> OneDataSet | ImputedDataSets:
         findings = self._findings
-        return OneTable(findings) if findings.cohorts.count == 1 else ImputedTables(findings)
+        return OneDataSet(findings) if findings.cohorts.count == 1 else ImputedDataSets(findings)
 
     @cached_property
     def weights(self) -> pd.DataFrame:

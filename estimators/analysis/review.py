@@ -15,7 +15,7 @@ from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.warnings.all_checks import check_results
 from estimators.warnings.cox_models import check_hazards, fitted_follow_up
-from estimators.warnings.ignored_options import idle_options
+from estimators.warnings.ignored_options import options_without_effect
 
 
 def review(models: WorkingModels, fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:
@@ -27,9 +27,20 @@ def review(models: WorkingModels, fitted: Fitted, request: Request, record: Reco
     record.note("learners", *learner_notes(models.cohort))
     check_hazards(models, fitted.results, record)
     check_results(fitted.results, models, request, record)
-    idle = idle_options(request, fitted.attempted, imputed)
-    if idle:
-        record.warn(Cause.OPTION_WITHOUT_EFFECT, f"Without effect: {'; '.join(idle)}.")
+    ignored = options_without_effect(request, fitted.attempted, imputed)
+    if ignored:
+        record.warn(Cause.OPTION_WITHOUT_EFFECT, f"Without effect: {'; '.join(ignored)}.")
+
+
+def note_trimming(everyone: Cohort, kept: Cohort, record: Record) -> None:
+    record.trimmed = everyone.n - kept.n
+    removed = np.diff(everyone.bounds) - np.diff(kept.bounds)
+    by_arm = ", ".join(f"{count} in arm {arm}" for count, arm in zip(removed, everyone.arms, strict=True))
+    record.note(
+        "trimming",
+        f"Trimming to common support removed {record.trimmed} of {everyone.n} subjects ({by_arm}). "
+        "The risks are those of the subjects who remain.",
+    )
 
 
 def note_left_out(request: Request, record: Record) -> None:

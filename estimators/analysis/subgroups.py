@@ -45,7 +45,7 @@ def with_subgroups(whole: Findings, progress: bool) -> Findings:
     """Each subgroup is taken from the untrimmed cohort, since it has a common support of its own."""
     by = whole.request.by
     request = replace(whole.request, by=None, within=by)
-    factor = columns.factor(whole.cohorts.everyone().data[by], whole.record)
+    factor = columns.factor(whole.cohorts.everyone().data[by])
     found = {}
     for value in columns.labels(factor):
         record = Record(notes=[f"Subgroup: {by} = {value}."], reword=whole.record.reword)

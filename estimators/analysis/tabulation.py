@@ -88,7 +88,9 @@ def standard_errors(
         text = _source(result, cohort, request)
         if isinstance(result, Pooled) and text != "none":
             sources = [_source(replace(result, source=source), cohort, request) for source in result.sources]
-            text = f"{' or '.join(sources)}, pooled over {result.tables} imputed tables by Rubin's rules"
+            text = (
+                f"{' or '.join(sources)}, pooled over {result.imputations} imputed data sets by Rubin's rules"
+            )
         elif result.by_cluster:
             text += ", with t on each estimate's effective degrees of freedom"
         elif text != "none" and np.isfinite(result.df):

@@ -1,4 +1,4 @@
-"""Table 1 and the diagnostics of several imputed tables, as one."""
+"""Table 1 and the diagnostics of several imputed data sets, as one."""
 
 from collections.abc import Mapping, Sequence
 
@@ -23,7 +23,7 @@ _KEYS = (
 
 
 class AveragedDiagnostics:
-    """As `Diagnostics`, with each number averaged over the tables.
+    """As `Diagnostics`, with each number averaged over the data sets.
 
     Coefficients are pooled by Rubin's rules, and a test of proportional hazards is the median one.
     `missing_values` sets the imputed values beside the observed ones.
@@ -55,7 +55,7 @@ def _by_row(tables: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, pd.Series]:
 
 
 def averaged(tables: Sequence[pd.DataFrame], how: str = "mean") -> pd.DataFrame:
-    """Each row is averaged over the tables that have it. Text is the first that is not empty."""
+    """Each row is averaged over the data sets that have it. Text is the first that is not empty."""
     if all(table.empty for table in tables):
         return tables[0]
     rows, same = _by_row(tables)
@@ -82,7 +82,7 @@ def _pooled_coefficients(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         return table
     rows, same = _by_row(tables)
     for place, of_term in rows.groupby(same):
-        usable = of_term.dropna(subset="estimate")  # a table may have dropped the term
+        usable = of_term.dropna(subset="estimate")  # a data set may have dropped the term
         if len(usable) > 1:
             estimate, se, share = rubin(usable["estimate"].to_numpy(), usable["se"].to_numpy())
             df = barnard_rubin(np.array(share), len(usable), np.array(np.inf))
@@ -96,12 +96,12 @@ def baseline(tables: Sequence[pd.DataFrame], missing_values: pd.DataFrame | None
     """With each covariate's missing share, which is NaN if it is not known."""
     table = averaged(tables)
     if not table.empty:
-        # A level's share was averaged over the tables that have the level. In the others it is 0.
+        # A level's share was averaged over the data sets that have the level. In the others it is 0.
         _, same = _by_row(tables)
-        share_of_tables = same.value_counts().sort_index() / len(tables)
+        share_of_data_sets = same.value_counts().sort_index() / len(tables)
         is_level = table["level"].notna()
         for name in table.columns[table.columns.str.endswith("mean")]:
-            table.loc[is_level, name] *= share_of_tables[is_level]
+            table.loc[is_level, name] *= share_of_data_sets[is_level]
     if missing_values is None:
         return table.assign(missing_share=np.nan)
     shares = missing_values.groupby("variable")["missing_share"].first()

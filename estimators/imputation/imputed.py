@@ -39,9 +39,9 @@ class Imputed(Cohorts):
     def count(self) -> int:
         return int(self.request.imputations)
 
-    def cohort(self, imputation: int, record: Record) -> Cohort:
+    def prepare(self, index: int, record: Record) -> Cohort:
         cohort = self.incomplete.subset(np.ones(self.incomplete.n, dtype=bool))  # a copy, in the same order
-        cohort.data = self._data(imputation)
+        cohort.data = self._data(index)
         return preparation.checked_part(cohort, self.request)
 
     def _data(self, imputation: int) -> pd.DataFrame:

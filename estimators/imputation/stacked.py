@@ -1,4 +1,4 @@
-"""Completed tables that were made elsewhere, and come stacked in one."""
+"""Imputed data sets that were made elsewhere, and come stacked in one table."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -18,17 +18,17 @@ from estimators.messages import Record
 
 class Stacked(Cohorts):
     def __init__(self, data: pd.DataFrame, request: Request, record: Record) -> None:
-        # Gaps that the tables still have are not imputed again.
+        # Missing values that the data sets still have are not imputed again.
         self.request = replace(request, missing="drop" if request.missing == "drop" else "error")
         self.data = data
         self.column = str(request.imputations)
         preparation.check_names(data, request)
-        self.rows = _rows_by_table(data, self.column)
+        self.rows = _rows_by_data_set(data, self.column)
         self.original = self.rows.pop("0", None)
         self.labels = list(self.rows)
         if not 2 <= self.count <= MAX_IMPUTATIONS:
             raise DataError(
-                f"Column {self.column!r} must number 2 to {MAX_IMPUTATIONS} completed tables, and it has "
+                f"Column {self.column!r} must number 2 to {MAX_IMPUTATIONS} imputed data sets, and it has "
                 f"{self.count}."
             )
         self._check_subjects()
@@ -38,14 +38,14 @@ class Stacked(Cohorts):
     def count(self) -> int:
         return len(self.labels)
 
-    def cohort(self, table: int, record: Record) -> Cohort:
-        cohort = preparation.prepare(self._data(table), self.request, record)
+    def prepare(self, index: int, record: Record) -> Cohort:
+        cohort = preparation.prepare(self._data(index), self.request, record)
         if self._may_be_matched:
             record.note("subjects", f"{cohort.n} subjects are analysed.")
-        elif cohort.n != self._size:
+        elif index > 0 and cohort.n != self._size:
             raise DataError(
-                f"The tables differ in their subjects: {self._size} rows of the first can be analysed, and "
-                f"{cohort.n} of table {self.labels[table]}."
+                f"The data sets differ in their subjects: {self._size} rows of the first can be analysed, "
+                f"and {cohort.n} of data set {self.labels[index]}."
             )
         return cohort
 
@@ -66,19 +66,19 @@ class Stacked(Cohorts):
 
     @cached_property
     def _size(self) -> int:
-        return preparation.prepare(self._data(0), self.request, Record()).n
+        return self.cohort(0).n
 
-    def _data(self, table: int) -> pd.DataFrame:
-        return self.data.take(self.rows[self.labels[table]])
+    def _data(self, index: int) -> pd.DataFrame:
+        return self.data.take(self.rows[self.labels[index]])
 
     def _observed(self) -> dict[str, pd.Series]:
-        """The observed values of each covariate that has gaps in table 0."""
+        """The observed values of each covariate that has missing values in data set 0."""
         observed = {}
         for name in () if self.original is None else self.request.covariates:
             column = self.data[name].take(self.original)
-            gap = preparation.is_missing(column)
-            if gap.any() and not gap.all():
-                observed[name] = column[~gap]
+            absent = preparation.is_missing(column)
+            if absent.any() and not absent.all():
+                observed[name] = column[~absent]
         return observed
 
     def missing_values(self) -> pd.DataFrame | None:
@@ -87,17 +87,17 @@ class Stacked(Cohorts):
         return compare(self._observed(), map(self._data, range(self.count)), self.request)
 
     def _note(self) -> str:
-        text = f"Imputations: {self.count} completed tables, numbered by {self.column}."
+        text = f"Imputations: {self.count} imputed data sets, numbered by {self.column}."
         if self.original is not None:
             counts = [
                 f"{name} in {len(self.original) - len(seen)} rows" for name, seen in self._observed().items()
             ]
             if counts:
-                text += f" Table 0, the original, which lacks {', '.join(counts)}, is left out."
+                text += f" Data set 0, the original, which lacks {', '.join(counts)}, is left out."
             else:
                 text += (
-                    " Table 0 is left out as the original, although it lacks no covariate. If it is an "
-                    "imputation, number the tables from 1."
+                    " Data set 0 is left out as the original, although it lacks no covariate. If it is an "
+                    "imputation, number the data sets from 1."
                 )
         return f"{text} The imputation must have allowed for the outcome, the arm and why values are missing."
 
@@ -117,8 +117,8 @@ class Stacked(Cohorts):
                     " Each must hold every subject; in Stata, use mi convert flong." if label == "0" else ""
                 )
                 raise DataError(
-                    f"The tables in {self.column!r} differ in their subjects: table {first} has "
-                    f"{sizes[first]} rows, and table {label} has {size}.{hint}"
+                    f"The data sets in {self.column!r} differ in their subjects: number {first} has "
+                    f"{sizes[first]} rows, and number {label} has {size}.{hint}"
                 )
         request = self.request
         keys = [*(identifiers or [request.treatment]), request.time, request.event]
@@ -127,7 +127,7 @@ class Stacked(Cohorts):
             if not np.array_equal(np.sort(codes[rows]), np.sort(codes[self.rows[first]])):
                 hint = "" if identifiers else " If the arm was imputed, add a column .id that numbers them."
                 raise DataError(
-                    f"The tables in {self.column!r} differ in their subjects: tables {first} and {label} "
+                    f"The data sets in {self.column!r} differ in their subjects: numbers {first} and {label} "
                     f"disagree in {listing(keys)}. Leave out subjects whose outcome was imputed.{hint}"
                 )
 
@@ -141,19 +141,19 @@ class Stacked(Cohorts):
         found = rows.drop_duplicates([*identifiers, *outcome]).groupby(identifiers, observed=True).size()
         if (found > expected).any():
             raise DataError(
-                f"The tables in {self.column!r} differ in their subjects: some disagree in "
+                f"The data sets in {self.column!r} differ in their subjects: some disagree in "
                 f"{listing(outcome)}. Leave out subjects whose outcome was imputed."
             )
 
 
-def _rows_by_table(data: pd.DataFrame, name: str) -> dict[str, Ints]:
-    """By the table's label, in sorted order."""
+def _rows_by_data_set(data: pd.DataFrame, name: str) -> dict[str, Ints]:
+    """By the data set's label, in sorted order."""
     if name not in data.columns:
         raise DataError(unknown("column of imputations", name, data.columns))
     if (data.columns == name).sum() > 1:
         raise DataError(f"More than one column is called {name!r}.")
     if preparation.is_missing(data[name]).any():
-        raise DataError(f"Column {name!r} numbers the imputed tables, so it cannot have missing values.")
+        raise DataError(f"Column {name!r} numbers the imputed data sets, so it cannot have missing values.")
     texts = data[name].astype(object).map(plain).replace("original data", "0")  # as SPSS labels it
     codes, labels = pd.factorize(texts, sort=True)
     by_label = pd.Series(codes).groupby(codes).indices

@@ -1,4 +1,4 @@
-"""Rubin's rules: one result from those of m completed tables."""
+"""Rubin's rules: one result from those of m imputed data sets."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,19 +12,19 @@ from estimators.engine.result import Result
 from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand, estimand_named
 from estimators.user_estimators.named_estimands import Stated, stated_of
 
-SKETCH = 500  # rows that stand for all tables' deviations along a curve
+SKETCH = 500  # rows that stand for all data sets' deviations along a curve
 
 
 @dataclass(kw_only=True)
 class Pooled(Result):
-    """One method's result over all the tables.
+    """One method's result over all the data sets.
 
     Attributes
     ----------
-    between : (m, ..., J) deviations whose cross-products are (1 + 1/m) times the tables' covariance
-    complete_df : for each estimand that was wanted, its mean degrees of freedom within a table
+    between : (m, ..., J) deviations whose cross-products are (1 + 1/m) times the data sets' covariance
+    complete_df : for each estimand that was wanted, its mean degrees of freedom within a data set
     stated_between : the (m,) such deviations of each estimand that a user's estimator gave by name
-    sources : every source of the tables' errors
+    sources : every source of the data sets' errors
     """
 
     between: Floats
@@ -33,7 +33,7 @@ class Pooled(Result):
     sources: list[str]
 
     @property
-    def tables(self) -> int:
+    def imputations(self) -> int:
         return len(self.between)
 
     def deviations_between(self, estimand: Estimand) -> Floats:
@@ -54,25 +54,25 @@ class Pooled(Result):
         stated = stated_of(estimand, self.statements)
         if stated.df is not None:
             return np.array(stated.df)
-        return barnard_rubin(self.missing_share(estimand), self.tables, self.complete_df[estimand])
+        return barnard_rubin(self.missing_share(estimand), self.imputations, self.complete_df[estimand])
 
     def missing_information(self, estimand: Estimand) -> Floats:
-        """Its fraction, which allows for the finite number of tables."""
+        """Its fraction, which allows for the finite number of imputations."""
         share = self.missing_share(estimand)
         return share + (1 - share) * 2 / (self.degrees_of_freedom(estimand) + 3)
 
     def monte_carlo_error(self, estimand: Estimand) -> Floats:
         """The SD of its estimate over other sets of m imputations, as a share of its SE."""
-        return np.sqrt(self.missing_share(estimand) / (self.tables + 1))
+        return np.sqrt(self.missing_share(estimand) / (self.imputations + 1))
 
 
-def barnard_rubin(share: Floats, tables: int, complete_df: Floats) -> Floats:
+def barnard_rubin(share: Floats, imputations: int, complete_df: Floats) -> Floats:
     """Degrees of freedom, from the share of the variance that is due to missing values."""
     with np.errstate(divide="ignore", invalid="ignore"):
         observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
-        of_tables = share**2 / (tables - 1)
+        of_imputations = share**2 / (imputations - 1)
         of_data = np.where(np.isinf(complete_df), 0.0, 1 / observed_df)
-        return np.maximum(1 / (of_tables + of_data), 1.0)
+        return np.maximum(1 / (of_imputations + of_data), 1.0)
 
 
 def _share(between: Floats, total: Floats) -> Floats:
@@ -93,14 +93,14 @@ def _between(estimates: Floats) -> Floats:
 
 
 class Pool:
-    """Takes one method's results, a table at a time, and keeps only what the pooling needs."""
+    """Takes one method's results, a data set at a time, and keeps only what the pooling needs."""
 
     def __init__(self, wanted: Sequence[Estimand]) -> None:
         self.wanted = wanted
         self.parts: list[Result] = []
         self.df: list[dict[Estimand, Floats]] = []
         self.sketch: Floats | None = None
-        self.sketched = 0  # rows of deviations, over all tables
+        self.sketched = 0  # rows of deviations, over all data sets
 
     def add(self, result: Result) -> None:
         self.df.append({estimand: result.degrees_of_freedom(estimand) for estimand in self.wanted})
@@ -157,7 +157,7 @@ class Pool:
 
 
 def _numbers(estimand: Estimand, result: Result) -> list[Any]:
-    """Its estimate, SE and degrees of freedom in one table."""
+    """Its estimate, SE and degrees of freedom in one data set."""
     stated = stated_of(estimand, result.statements)
     estimate = estimand.value(result.risks) if stated.estimate is None else stated.estimate
     return [estimate, np.nan if stated.se is None else stated.se, result.degrees_of_freedom(estimand)]

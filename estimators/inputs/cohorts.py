@@ -1,4 +1,4 @@
-"""The cohorts that one analysis is run on: the data as they are, or m completed versions of them."""
+"""The cohorts that one analysis is run on: the data as they are, or m imputed data sets."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -23,16 +23,20 @@ class Cohorts(ABC):
     def count(self) -> int: ...
 
     @abstractmethod
-    def cohort(self, table: int, record: Record) -> Cohort:
-        """Tables count from 0."""
+    def prepare(self, index: int, record: Record) -> Cohort:
+        """Build one data set, counting from 0, and record what is found in it."""
+
+    def cohort(self, index: int) -> Cohort:
+        """The same data set again, whose notes and warnings are recorded only once."""
+        return self.prepare(index, Record())
 
     def subgroup(self, value: Hashable, record: Record) -> "Cohorts":
         """Those with this value in the column `by`."""
         return Subgroup(self, value, self.request)
 
     def everyone(self) -> Cohort:
-        """A cohort with every subject whom any table may analyse."""
-        return self.cohort(0, Record())
+        """A cohort with every subject whom any data set may analyse."""
+        return self.cohort(0)
 
     def missing_values(self) -> pd.DataFrame | None:
         """The observed and the imputed values of each incomplete column, if it is known which are which."""
@@ -48,7 +52,7 @@ class Single(Cohorts):
     def count(self) -> int:
         return 1
 
-    def cohort(self, table: int, record: Record) -> Cohort:
+    def prepare(self, index: int, record: Record) -> Cohort:
         return self.only
 
 
@@ -62,8 +66,8 @@ class Subgroup(Cohorts):
     def count(self) -> int:
         return self.whole.count
 
-    def cohort(self, table: int, record: Record) -> Cohort:
-        everyone = self.whole.cohort(table, Record())
+    def prepare(self, index: int, record: Record) -> Cohort:
+        everyone = self.whole.cohort(index)
         keep = in_subgroup(everyone, self.request, self.value)
         kept = preparation.subgroup(everyone, keep, self.request, record)
         return preparation.checked_part(kept, self.request)
@@ -73,6 +77,6 @@ class Subgroup(Cohorts):
 
 
 def in_subgroup(cohort: Cohort, request: Request, value: Hashable) -> Bools:
-    factor = columns.factor(cohort.data[request.by], Record())
+    factor = columns.factor(cohort.data[request.by])
     codes = [code for code, label in enumerate(columns.labels(factor)) if label == value]
     return pd.Series(factor.codes).isin(codes).to_numpy()

@@ -138,7 +138,8 @@ def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
         raise DataError(
             f"The treatment column {name!r} has only one arm: {first_rows(column, column.notna())}."
         )
-    found = factor(column, record)
+    found = factor(column)
+    suspicious_values.warn_of_labels(name, found, record)
     if isinstance(column.dtype, pd.CategoricalDtype) and count < len(column.cat.categories):
         unused = column.cat.categories.difference(found.categories)
         record.warn(
@@ -154,14 +155,14 @@ def labels(found: pd.Categorical) -> list[Hashable]:
     return [int(value) for value in values] if whole else values
 
 
-def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
+def covariate(column: pd.Series, categorical: bool) -> Any:
     """Plain numbers or flags, or a Categorical."""
     name = column.name
     if column.dtype.kind in "mMc":
         raise DataError(f"The covariate {name!r} holds {column.dtype} values. Turn it into a real number.")
     categorical = categorical or isinstance(column.dtype, pd.CategoricalDtype)
     if not categorical and pd.api.types.infer_dtype(column) in _NUMBERS:
-        return _numeric_covariate(column, record)
+        return _numeric_covariate(column)
     counts = column.value_counts()
     counts = counts[counts > 0]
     if not categorical:
@@ -171,10 +172,10 @@ def covariate(column: pd.Series, categorical: bool, record: Record) -> Any:
             f"The covariate {name!r} has {len(counts)} categories in {len(column)} rows; the limit is "
             f"{MAX_COLUMNS}, or half of the rows. Is it an identifier? Remove it, or merge categories."
         )
-    return factor(column, record)
+    return factor(column)
 
 
-def _numeric_covariate(column: pd.Series, record: Record) -> Any:
+def _numeric_covariate(column: pd.Series) -> Any:
     """In the user's own kind of number, which is what a formula sees."""
     name = column.name
     numbers = column.to_numpy(dtype=float)
@@ -185,7 +186,6 @@ def _numeric_covariate(column: pd.Series, record: Record) -> Any:
             f"The covariate {name!r} has numbers too long to tell apart in a model. If they are codes, "
             f"say so with categorical={name!r}."
         )
-    suspicious_values.warn_of_codes(str(name), numbers, record)
     whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < EXACT_WHOLE
     if whole and len(column) >= 50 and _LIKE_AN_ID.search(str(name)) and column.is_unique:
         raise DataError(
@@ -212,40 +212,13 @@ def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
         raise DataError(f"Column {column.name!r} holds numbers, but also {words}. Correct these. {way_out}")
 
 
-def factor(column: pd.Series, record: Record) -> pd.Categorical:
+def factor(column: pd.Series) -> pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        found = pd.Categorical(column).remove_unused_categories().as_unordered()
-    else:
-        mixed = pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
-        found = pd.Categorical(_exact_values(column.astype(str) if mixed else column))
-    if found.categories.dtype.kind == "f" and (np.abs(found.categories) >= EXACT_WHOLE).any():
-        record.warn(
-            Cause.SPELLING,
-            f"Column {column.name!r} holds long codes in floating point, which keeps about 16 digits, so "
-            "different codes may have been merged.",
-            advice="Read or save it as text.",
-        )
-    alike = _alike(found.categories)
-    if alike:
-        record.warn(
-            Cause.SPELLING,
-            f"Column {column.name!r} has values that differ only in case or spacing, and they count as "
-            f"different: {listing(map(repr, alike))}.",
-        )
-    return found
+        return pd.Categorical(column).remove_unused_categories().as_unordered()
+    mixed = pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
+    return pd.Categorical(_exact_values(column.astype(str) if mixed else column))
 
 
 def _exact_values(column: pd.Series) -> Any:
-    """numpy would turn whole numbers with gaps into floating point."""
+    """numpy would turn whole numbers with missing values into floating point."""
     return column.array if column.dtype.kind in "iu" and column.hasnans else column.to_numpy()
-
-
-def _alike(values: Iterable[Any]) -> list[Any]:
-    spellings: dict[str, list[Any]] = {}
-    for value in values:
-        spellings.setdefault(plain(value), []).append(value)
-    alike = []
-    for group in spellings.values():
-        if len(group) > 1:
-            alike += group
-    return alike

@@ -57,9 +57,9 @@ def _without_missing_term(
 
 
 def incomplete_cohort(
-    data: pd.DataFrame, gaps: Mapping[str, Bools], request: Request, record: Record
+    data: pd.DataFrame, missing: Mapping[str, Bools], request: Request, record: Record
 ) -> Cohort:
-    """A covariate has its lowest value as a placeholder in its `gaps`. No formula is evaluated yet."""
+    """Where a covariate is `missing`, its lowest value is a placeholder. No formula is evaluated yet."""
     data = data.copy(deep=False)
     arm, arms = columns.arms(data[request.treatment], record)
     event, competing = columns.events(
@@ -70,13 +70,14 @@ def incomplete_cohort(
         suspicious_values.warn_of_copies(time, record)
     suspicious_values.warn_of_horizons(time, event, request.horizons, record)
     for name in request.covariates:
-        data[name] = _covariate(data[name], gaps.get(name), name in request.categorical, record)
+        data[name] = _covariate(data[name], missing.get(name), name in request.categorical, record)
     for terms in request.formulas.values():
         for text in misread(terms):
             record.warn(Cause.FORMULA, text)
     cluster = request.options["cluster"]
     if cluster is not None and cluster not in (*request.covariates, request.treatment):
-        data[cluster] = columns.factor(data[cluster], record)
+        data[cluster] = columns.factor(data[cluster])
+        suspicious_values.warn_of_labels(cluster, data[cluster].array, record)
     if request.by is not None:
         _check_subgroups(data, request, record)
 
@@ -84,9 +85,9 @@ def incomplete_cohort(
     resampled = request.bootstrap > 0 and any(
         method.learned or not method.analytic for method in request.methods
     )
-    if gaps or resampled:
+    if missing or resampled:
         # Random draws go by position, so a fixed order gives the same result for shuffled rows.
-        keys = [*gaps.values(), arm, *_sort_keys(data, request), competing, event, time]
+        keys = [*missing.values(), arm, *_sort_keys(data, request), competing, event, time]
         order = np.lexsort(keys if censor_time is None else [censor_time, *keys])
     cohort = Cohort(
         data.take(order),
@@ -101,13 +102,17 @@ def incomplete_cohort(
     return cohort.sampled(*request.sampling)
 
 
-def _covariate(column: pd.Series, gap: Bools | None, categorical: bool, record: Record) -> Any:
-    if gap is None:
-        return columns.covariate(column, categorical, record)
-    observed = columns.covariate(column[~gap], categorical, record)
+def _covariate(column: pd.Series, missing: Bools | None, categorical: bool, record: Record) -> Any:
+    observed = columns.covariate(column if missing is None else column[~missing], categorical)
+    if isinstance(observed, pd.Categorical):
+        suspicious_values.warn_of_labels(column.name, observed, record)
+    else:
+        suspicious_values.warn_of_codes(str(column.name), observed.astype(float), record)
+    if missing is None:
+        return observed
     lowest = (observed.codes if isinstance(observed, pd.Categorical) else observed).argmin()
-    place_among_observed = (~gap).cumsum() - 1
-    return observed[np.where(gap, lowest, place_among_observed)]
+    place_among_observed = (~missing).cumsum() - 1
+    return observed[np.where(missing, lowest, place_among_observed)]
 
 
 def _sort_keys(data: pd.DataFrame, request: Request) -> list[Any]:
@@ -162,6 +167,7 @@ def _check_subgroups(data: pd.DataFrame, request: Request, record: Record) -> No
             raise DataError(f"{text}. Fill it in, or leave them out of the subgroups with missing='drop'.")
         record.warn(Cause.DROPPED_ROWS, f"{text}, which are in the whole cohort and in no subgroup.")
         data[request.by] = data[request.by].mask(absent)
+    suspicious_values.warn_of_labels(request.by, columns.factor(data[request.by]), record)
     count = data[request.by].nunique()
     if not 2 <= count <= MAX_SUBGROUPS:
         raise DataError(

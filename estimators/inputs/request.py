@@ -109,7 +109,9 @@ class Request:
 
     def _check_columns(self) -> None:
         if self.stacked and self.imputations in self.named_columns:
-            raise DataError(f"Column {self.imputations!r} numbers the imputed tables, and has no other use.")
+            raise DataError(
+                f"Column {self.imputations!r} numbers the imputed data sets, and has no other use."
+            )
         if self.by in (self.time, self.event, self.treatment):
             raise DataError("by must be another column than time, event and treatment.")
         if len({self.time, self.event, self.treatment}) < 3:
@@ -162,7 +164,7 @@ class Request:
 
     @property
     def stacked(self) -> bool:
-        """Whether the data hold several completed tables."""
+        """Whether the data hold several imputed data sets."""
         return isinstance(self.imputations, str)
 
     def is_categorical(self, name: str) -> bool:

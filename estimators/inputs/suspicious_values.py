@@ -1,12 +1,15 @@
 """Data that are valid, and yet probably not what the user means."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estimators.arrays import Bools, Floats
+from estimators.data.cohort import plain
+from estimators.data.rounding import EXACT_WHOLE
 from estimators.errors import listing
 from estimators.messages import Cause, Record
 
@@ -20,18 +23,18 @@ _MISSING_CODE = re.compile(r"-?(9+[78]?|8+|77+)(\.9+)?")
 _IMPUTATION = re.compile(r"(?i)\.imp|x?_?imputation_|x?_mi_m|x?_mj")
 _IMPUTED_SUBJECT = re.compile(r"(?i)\.id|x?_mi_id|x?_mi")
 JUST_BEYOND = 0.005  # as a share of the horizon
-SLIVER = 0.05  # as a share of the follow-up, and of its events
+EARLY = 0.05  # as a share of the follow-up, and of its events
 USUAL_MONTHS = (6, 12, 18, 24, 36, 48)  # horizons that are common in months, and rare in days
 MOST_MONTHS = 600  # a follow-up that is longer is not in months
 
 
 def identifies(name: str) -> bool:
-    """Whether a column's name says that it tells subjects, endpoints or imputed tables apart."""
+    """Whether a column's name says that it tells subjects, endpoints or imputed data sets apart."""
     return any(pattern.fullmatch(name) for pattern in (_SUBJECT, _ENDPOINT, _IMPUTATION, _IMPUTED_SUBJECT))
 
 
 def subject_columns(stacked: pd.DataFrame) -> list[str]:
-    """Those that name the subjects of stacked tables. A number that runs through the whole stack does not."""
+    """Those that name the subjects of stacked data sets, unlike a number that runs through all of them."""
     named = [*_columns_named(stacked, _IMPUTED_SUBJECT), *_columns_named(stacked, _SUBJECT)]
     return [name for name, values in named if not values.is_unique]
 
@@ -85,10 +88,11 @@ def _warn_of_repeated_subjects(data: pd.DataFrame, cluster: str | None, record: 
 
 
 def warn_of_copies(time: Floats, record: Record) -> None:
-    """Stacked tables show in their times, whatever their columns are called."""
+    """Stacked data sets show in their times, whatever their columns are called."""
     _, counts = np.unique(time, return_counts=True)
     copies = np.gcd.reduce(counts)
-    if copies > 1 and len(counts) >= 20 and Cause.REPEATED_ROWS not in record.causes:
+    already_told = any(message.cause is Cause.REPEATED_ROWS for message in record.messages)
+    if copies > 1 and len(counts) >= 20 and not already_told:
         record.warn(
             Cause.REPEATED_ROWS,
             f"Every time occurs in {copies} rows, or a multiple of that, and each row counts as a subject.",
@@ -157,17 +161,46 @@ def warn_of_horizons(time: Floats, event: Bools, horizons: Sequence[float], reco
 def _warn_of_unit(time: Floats, horizon: float, events_by: int, events: int, record: Record) -> None:
     """The last horizon is far too early, or it looks like months where the times look like days."""
     longest = time.max()
-    sliver = horizon < SLIVER * np.quantile(time, 0.9) and events_by < SLIVER * events
+    far_too_early = horizon < EARLY * np.quantile(time, 0.9) and events_by < EARLY * events
     as_days = horizon * 365.25 / 12
     could_be_months = horizon in USUAL_MONTHS and longest > MOST_MONTHS and as_days < 1.25 * longest
     in_months = could_be_months and events_by < 0.2 * events
-    if not sliver and not in_months:
+    if not far_too_early and not in_months:
         return
     text = (
-        f"The horizon {horizon:g} is a sliver of the follow-up, which reaches {longest:.6g}, and has only "
-        f"{events_by} of the {events} events."
+        f"The horizon {horizon:g} is very early: the follow-up reaches {longest:.6g}, and only {events_by} "
+        f"of the {events} events happen by the horizon."
     )
     advice = "Is it in the unit of the times?"
     if in_months:
         advice += f" {horizon:g} months are {as_days:.0f} days."
     record.warn(Cause.DOUBTFUL_HORIZON, text, advice=advice)
+
+
+def warn_of_labels(name: Hashable, factor: pd.Categorical, record: Record) -> None:
+    """Categories that may have been merged, or split, by mistake."""
+    if factor.categories.dtype.kind == "f" and (np.abs(factor.categories) >= EXACT_WHOLE).any():
+        record.warn(
+            Cause.SPELLING,
+            f"Column {name!r} holds long codes in floating point, which keeps about 16 digits, so "
+            "different codes may have been merged.",
+            advice="Read or save it as text.",
+        )
+    alike = _alike(factor.categories)
+    if alike:
+        record.warn(
+            Cause.SPELLING,
+            f"Column {name!r} has values that differ only in case or spacing, and they count as "
+            f"different: {listing(map(repr, alike))}.",
+        )
+
+
+def _alike(values: Iterable[Any]) -> list[Any]:
+    spellings: dict[str, list[Any]] = {}
+    for value in values:
+        spellings.setdefault(plain(value), []).append(value)
+    alike = []
+    for group in spellings.values():
+        if len(group) > 1:
+            alike += group
+    return alike

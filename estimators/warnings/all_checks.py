@@ -9,28 +9,28 @@ from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
 from estimators.warnings import model_fits, positivity, precision, tied_times
-from estimators.warnings.grouping import Case, messages_for
+from estimators.warnings.grouping import WarningPart, messages_for
 from estimators.warnings.sampling_weights import check_given_weights
 
 
 def check_results(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:
     """Each warning names the methods and horizons that it concerns, unless that is all of them."""
-    # A warning quotes its first few cases, so those with the most failed resamples come first.
+    # A warning quotes its first few parts, so those with the most failed resamples come first.
     results = sorted(results, key=lambda result: -result.resample_failures.total())
-    concerned: dict[Case, list[Result]] = defaultdict(list)
+    concerned: dict[WarningPart, list[Result]] = defaultdict(list)
     for result in results:
-        for case in _of_one_result(models, result, request):
-            concerned[case].append(result)
-    for cases, sharing in _shared_cases(models, results, request):
-        for case in cases:
-            concerned[case].extend(sharing)
+        for part in _of_one_result(models, result, request):
+            concerned[part].append(result)
+    for parts, sharing in _shared_parts(models, results, request):
+        for part in parts:
+            concerned[part].extend(sharing)
     record.add(messages_for(concerned, request))
     check_given_weights(models.cohort, request, record)
 
 
-def _of_one_result(models: WorkingModels, result: Result, request: Request) -> list[Case]:
+def _of_one_result(models: WorkingModels, result: Result, request: Request) -> list[WarningPart]:
     estimator = result.method.estimator
-    cases = [
+    parts = [
         *model_fits.caveats(models.cohort, result, request),
         *model_fits.troubled_resamples(result),
         *precision.of_risks(models.cohort, result),
@@ -39,17 +39,17 @@ def _of_one_result(models: WorkingModels, result: Result, request: Request) -> l
         *precision.untrusted_interval(result),
     ]
     if estimator.function is None:
-        cases.extend(model_fits.sparse_models(models, result))
+        parts.extend(model_fits.sparse_models(models, result))
     if models.cohort.tied:
         for name in estimator.cautions:
             for text in tied_times.CHECKS[name](models, result):
-                cases.append(Case(Cause.TIED_TIMES, text))
-    return cases
+                parts.append(WarningPart(Cause.TIED_TIMES, text))
+    return parts
 
 
-def _shared_cases(
+def _shared_parts(
     models: WorkingModels, results: list[Result], request: Request
-) -> list[tuple[list[Case], list[Result]]]:
+) -> list[tuple[list[WarningPart], list[Result]]]:
     """The checks that are run once for several results: what each found, and those results."""
     cohort = models.cohort
     treatment = treatment_of(cohort, request)

@@ -10,8 +10,8 @@ from estimators.inputs.request import Request
 from estimators.messages import Cause, Message
 
 
-class Case(NamedTuple):
-    """One instance of a cause: `what` was found in a `place`. Cases that share `what` are told together."""
+class WarningPart(NamedTuple):
+    """One instance of a cause: `what` was found in a `place`. Parts that share `what` share a clause."""
 
     cause: Cause
     what: str
@@ -25,7 +25,7 @@ _SUMMARIES = {
     Cause.FEW_CLUSTERS: "Few clusters: {}.",
     Cause.OUTLYING_RESAMPLES: "A few outlying bootstrap estimates inflate the SE: {}.",
     Cause.NARROW_INTERVAL: "The interval is not to be trusted: {}.",
-    Cause.LEARNERS: "Trouble in learning: {}.",
+    Cause.LEARNERS: "Problems with the learners: {}.",
     Cause.POOR_OVERLAP: "Poor overlap: {}.",
     Cause.EXTREME_WEIGHTS: "Extreme weights: {}.",
     Cause.IMBALANCE: "After weighting, the arms still differ by more than chance in {}.",
@@ -33,7 +33,7 @@ _SUMMARIES = {
     Cause.SMALL_ARM: "Small arms: {}.",
     Cause.SEPARATION: "Fitted at the limit, with {}.",
     Cause.SPARSE_MODEL: "Too few data for a stable fit: {}.",
-    Cause.TIED_TIMES: "Time is coarse: {}.",
+    Cause.TIED_TIMES: "Tied times: {}.",
     Cause.DROPPED_TERM: "Constant or collinear terms: {}.",
     Cause.RESAMPLE_PROBLEMS: "Some bootstrap resamples or jackknife deletions had {}.",
 }
@@ -62,22 +62,22 @@ _DETAILS = {
 }
 
 
-def messages_for(concerned: Mapping[Case, list[Result]], request: Request) -> Iterator[Message]:
-    """One for each cause, from each case and the results that it concerns.
+def messages_for(concerned: Mapping[WarningPart, list[Result]], request: Request) -> Iterator[Message]:
+    """One for each cause, from each part and the results that it concerns.
 
     A piece of advice is given once, with the gravest cause that it helps.
     """
     advised: set[str] = set()
     for cause in Cause:
-        cases = [case for case in concerned if case.cause is cause]
-        if not cases:
+        parts = [part for part in concerned if part.cause is cause]
+        if not parts:
             continue
         most = 8 if cause in (Cause.DROPPED_TERM, Cause.LEARNERS) else 3
-        summary = _SUMMARIES.get(cause, "{}.").format(_together(cases, most))
-        offered = dict.fromkeys(sentence for case in cases for sentence in case.advice)
+        summary = _SUMMARIES.get(cause, "{}.").format(_together(parts, most))
+        offered = dict.fromkeys(sentence for part in parts for sentence in part.advice)
         advice = [sentence for sentence in offered if sentence not in advised]
         advised.update(advice)
-        results = [result for case in cases for result in concerned[case]]
+        results = [result for part in parts for result in concerned[part]]
         yield Message(
             cause,
             summary[0].upper() + summary[1:],
@@ -87,13 +87,13 @@ def messages_for(concerned: Mapping[Case, list[Result]], request: Request) -> It
         )
 
 
-def _together(cases: Sequence[Case], most: int) -> str:
+def _together(parts: Sequence[WarningPart], most: int) -> str:
     """Each thing that was found, followed by its places in brackets."""
     places_of: dict[str, list[str]] = defaultdict(list)
-    for case in cases:
-        places = places_of[case.what]
-        if case.place and case.place not in places:
-            places.append(case.place)
+    for part in parts:
+        places = places_of[part.what]
+        if part.place and part.place not in places:
+            places.append(part.place)
     clauses = [f"{what} ({listing(places, 3)})" if places else what for what, places in places_of.items()]
     return first_clauses(clauses, most)
 

@@ -11,17 +11,19 @@ from estimators.specifications.registry import CIPWR_FORMS
 from estimators.warnings.sampling_weights import overruled_by_weights, population_matters
 
 
-def idle_options(request: Request, results: Sequence[Result], imputed: bool) -> list[str]:
+def options_without_effect(request: Request, results: Sequence[Result], imputed: bool) -> list[str]:
     """Each with its reason."""
     reasons = [
-        *_idle_arguments(request, results, imputed),
-        *_idle_population(request),
-        *_idle_method_options(request, results),
+        *_ignored_arguments(request, results, imputed),
+        *_ignored_population(request),
+        *_ignored_method_options(request, results),
     ]
     return [f"{option} ({reason})" for option, reason in reasons]
 
 
-def _idle_arguments(request: Request, results: Sequence[Result], imputed: bool) -> Iterator[tuple[str, str]]:
+def _ignored_arguments(
+    request: Request, results: Sequence[Result], imputed: bool
+) -> Iterator[tuple[str, str]]:
     """The arguments that concern the analysis as a whole."""
     bootstrapped = request.bootstrap > 0 and any(result.source == "bootstrap" for result in results)
     has_users_estimator = any(result.method.estimator.function for result in results)
@@ -51,7 +53,7 @@ def _idle_arguments(request: Request, results: Sequence[Result], imputed: bool) 
             yield model, "no method fits those terms"
 
 
-def _idle_population(request: Request) -> Iterator[tuple[str, str]]:
+def _ignored_population(request: Request) -> Iterator[tuple[str, str]]:
     """Those that choose subjects by their covariates. With given weights, they have another warning."""
     if overruled_by_weights(request):
         return
@@ -61,7 +63,7 @@ def _idle_population(request: Request) -> Iterator[tuple[str, str]]:
         yield "trim", "the propensity model has no covariates"
 
 
-def _idle_method_options(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
+def _ignored_method_options(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     """The options of a `Method` that were changed, although every method has a reason to ignore them."""
     for name, value in request.options.items():
         if value == OPTIONS[name].default:

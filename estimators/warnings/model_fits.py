@@ -12,28 +12,28 @@ from estimators.models.fit_problems import Kind
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Cox, Logistic, Regressors
 from estimators.warnings import advice
-from estimators.warnings.grouping import Case
+from estimators.warnings.grouping import WarningPart
 
 EVENTS_PER_COEFFICIENT = 5
 
 
-def caveats(cohort: Cohort, result: Result, request: Request) -> Iterator[Case]:
+def caveats(cohort: Cohort, result: Result, request: Request) -> Iterator[WarningPart]:
     """The problems that the whole sample's fits met and survived."""
     if result.failure_by_arm is not None:
-        yield Case(Cause.POOLED_MODELS, str(result.failure_by_arm))
+        yield WarningPart(Cause.POOLED_MODELS, str(result.failure_by_arm))
     for problem in result.caveats:
         if problem.kind is Kind.DROPPED_TERM:
             if not _is_made_from(problem.terms[0], request.within, cohort, request):
-                yield Case(Cause.DROPPED_TERM, f"dropped {problem.detail}", problem.where)
+                yield WarningPart(Cause.DROPPED_TERM, f"dropped {problem.detail}", problem.where)
         elif problem.kind is Kind.AT_LIMIT:
             remedies = advice.for_model(problem.model, not result.method.pooled)
-            yield Case(Cause.SEPARATION, f"separation on {problem.detail}", problem.where, remedies)
+            yield WarningPart(Cause.SEPARATION, f"separation on {problem.detail}", problem.where, remedies)
         elif problem.kind is Kind.LEARNING:
-            yield Case(Cause.LEARNERS, problem.detail.rstrip("."), problem.where)
+            yield WarningPart(Cause.LEARNERS, problem.detail.rstrip("."), problem.where)
         elif problem.kind is Kind.LAST_SUBJECTS:
-            yield Case(Cause.LAST_SUBJECTS, f"arm {problem.arm}")
+            yield WarningPart(Cause.LAST_SUBJECTS, f"arm {problem.arm}")
         elif problem.kind is not Kind.OUT_OF_RANGE:  # which is told with its value, as a degenerate risk
-            yield Case(Cause.ESTIMATOR, str(problem).rstrip("."))
+            yield WarningPart(Cause.ESTIMATOR, str(problem).rstrip("."))
 
 
 def _is_made_from(term: str, variable: str | None, cohort: Cohort, request: Request) -> bool:
@@ -41,7 +41,7 @@ def _is_made_from(term: str, variable: str | None, cohort: Cohort, request: Requ
     return any(variable in design.variables.get(term, ()) for design in designs)
 
 
-def troubled_resamples(result: Result) -> Iterator[Case]:
+def troubled_resamples(result: Result) -> Iterator[WarningPart]:
     """Resamples that failed, or that met a problem which the whole sample does not have."""
     failed = result.resample_failures.total()
     if failed:
@@ -50,16 +50,16 @@ def troubled_resamples(result: Result) -> Iterator[Case]:
         what = f"{failed} of {result.resamples} {kind} failed"
         model = None if reason.kind is Kind.ALL_CENSORED else reason.model
         remedies = advice.for_model(model, not result.method.pooled)
-        yield Case(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", remedies)
+        yield WarningPart(Cause.FAILED_RESAMPLES, what, f"most often: {reason}", remedies)
     for problem, _ in result.resample_caveats.most_common():
         if problem in result.caveats:
             continue
         if problem.kind is Kind.DROPPED_TERM:
-            yield Case(Cause.RESAMPLE_PROBLEMS, "terms that were dropped", problem.terms[0])
+            yield WarningPart(Cause.RESAMPLE_PROBLEMS, "terms that were dropped", problem.terms[0])
         elif problem.kind is Kind.AT_LIMIT:
-            yield Case(Cause.RESAMPLE_PROBLEMS, "separation at a limit", problem.terms[0])
+            yield WarningPart(Cause.RESAMPLE_PROBLEMS, "separation at a limit", problem.terms[0])
         else:
-            yield Case(Cause.RESAMPLE_PROBLEMS, "warnings", str(problem))
+            yield WarningPart(Cause.RESAMPLE_PROBLEMS, "warnings", str(problem))
 
 
 class _Support(NamedTuple):
@@ -72,7 +72,7 @@ class _Support(NamedTuple):
     unit: str
 
 
-def sparse_models(models: WorkingModels, result: Result) -> Iterator[Case]:
+def sparse_models(models: WorkingModels, result: Result) -> Iterator[WarningPart]:
     """Fits with too few events, or the like, for their coefficients."""
     cohort = models.cohort
     for support in _supports(models, result):
@@ -81,7 +81,7 @@ def sparse_models(models: WorkingModels, result: Result) -> Iterator[Case]:
             where = "" if support.arm is None else f" in arm {cohort.arms[support.arm]}"
             what = f"{coefficients} coefficients for {describe_regressors(cohort, support.terms)}"
             place = f"{support.model} model{where}: only {support.number} {support.unit}"
-            yield Case(
+            yield WarningPart(
                 Cause.SPARSE_MODEL, what, place, advice.for_model(support.model, not result.method.pooled)
             )
 

@@ -19,7 +19,7 @@ from estimators.messages import Cause
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Treatment
 from estimators.warnings import advice
-from estimators.warnings.grouping import Case
+from estimators.warnings.grouping import WarningPart
 
 EXTREME_WEIGHT = 20  # times the arm's mean weight
 HEAVY = 0.01  # the share of its arm's total, below which no weight is extreme
@@ -31,7 +31,7 @@ LACKING = 0.1  # an arm's share of a group, as a fraction of its share of the co
 CHANCE = 0.001  # of an imbalance that is taken to be real
 
 
-def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[Case]:
+def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[WarningPart]:
     """Subjects with almost no chance of an arm, if they are many enough or weigh enough to move its risk.
 
     It matters to a method without weights too, which then extrapolates.
@@ -53,12 +53,12 @@ def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) 
             subjects = "1 subject has" if count == 1 else f"{count} subjects have"
             lowest = propensities[described, j].min()
             what = f"{subjects} almost no chance of arm {arm}"
-            yield Case(
+            yield WarningPart(
                 Cause.POOR_OVERLAP, what, f"propensity down to {lowest:.2g}", advice.for_overlap(request)
             )
 
 
-def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
+def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:
     """Poor overlap as the counts show it, which a smooth propensity model can hide.
 
     For each covariate and arm, this finds the largest group in which the arm's share is surely tiny.
@@ -87,7 +87,7 @@ def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment
                     f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {name} "
                     f"{relation} {_shown(values[group % len(values)])}"
                 )
-                yield Case(Cause.POOR_OVERLAP, what, advice=advice.for_overlap(request))
+                yield WarningPart(Cause.POOR_OVERLAP, what, advice=advice.for_overlap(request))
 
 
 def _group_totals(column: pd.Series, codes: Ints, values: Floats) -> Floats:
@@ -102,7 +102,7 @@ def _shown(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[Case]:
+def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:
     """Categories that the population has, and an arm lacks."""
     for name in request.covariates:
         column = cohort.data[name]
@@ -115,7 +115,7 @@ def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Ite
             absent = np.setdiff1d(needed, codes[cohort.rows(j)])
             if len(absent):
                 what = f"no one in arm {arm} has {name} = {listing(levels[absent], 5)}"
-                yield Case(
+                yield WarningPart(
                     Cause.ABSENT_LEVEL, what, advice=("Merge categories.", *advice.for_overlap(request))
                 )
 
@@ -129,7 +129,7 @@ def _described(cohort: Cohort, treatment: Treatment) -> slice:
     return slice(0, cohort.n)
 
 
-def extreme_weights(models: WorkingModels, result: Result, request: Request) -> Iterator[Case]:
+def extreme_weights(models: WorkingModels, result: Result, request: Request) -> Iterator[WarningPart]:
     cohort = models.cohort
     censoring = result.method.weighted_by
     weights = subject_weights(models, result.method.treatment, censoring, result.horizon)
@@ -142,7 +142,7 @@ def extreme_weights(models: WorkingModels, result: Result, request: Request) -> 
                 f"{summary['subjects']}"
             )
             remedies = _advice_on_extreme_weights(cohort, result, request)
-            yield Case(Cause.EXTREME_WEIGHTS, what, weight_name(censoring), remedies)
+            yield WarningPart(Cause.EXTREME_WEIGHTS, what, weight_name(censoring), remedies)
 
 
 def _is_extreme(summary: dict[str, float]) -> bool:
@@ -164,7 +164,7 @@ def _advice_on_extreme_weights(cohort: Cohort, result: Result, request: Request)
     return tuple(sentences)
 
 
-def imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[Case]:
+def imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[WarningPart]:
     """Terms that differ after weighting by more than chance, with Bonferroni's rule over terms and pairs."""
     cohort = models.cohort
     found = balance(cohort, request, subject_weights(models, treatment))
@@ -175,4 +175,4 @@ def imbalance(models: WorkingModels, treatment: Treatment, request: Request) -> 
     for k in np.argsort(-found.after):
         if found.z[k] > critical:
             difference = f"a standardised difference of {found.after[k]:.2f}"
-            yield Case(Cause.IMBALANCE, found.terms[k], difference, (advice.MORE_TERMS,))
+            yield WarningPart(Cause.IMBALANCE, found.terms[k], difference, (advice.MORE_TERMS,))

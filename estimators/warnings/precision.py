@@ -9,7 +9,7 @@ from estimators.diagnostics.weights import describe_weights
 from estimators.engine.estimation import MOST_DELETIONS, Result
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
-from estimators.warnings.grouping import Case
+from estimators.warnings.grouping import WarningPart
 
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
 TINY_ARM = 30  # subjects, below which ours are untried
@@ -17,25 +17,25 @@ ENOUGH_CLUSTERS = 10
 FEWEST_RESAMPLES = 20  # from which an interquartile range is taken
 
 
-def of_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
+def of_risks(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     """No event at all; or else the degenerate risks and the small arms."""
     if not cohort.outcome(result.horizon).any():
         times = cohort.time[cohort.event]
         first = f"the first is at {times.min():.6g}" if len(times) else "there is none later either"
-        yield Case(Cause.NO_EVENTS, f"by time {result.horizon:g}", first)
+        yield WarningPart(Cause.NO_EVENTS, f"by time {result.horizon:g}", first)
         return
     if result.has_risks:
         yield from _degenerate_risks(cohort, result)
     yield from _small_arms(cohort, result)
 
 
-def _degenerate_risks(cohort: Cohort, result: Result) -> Iterator[Case]:
+def _degenerate_risks(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     for arm, risk in zip(cohort.arms, result.risks, strict=True):
         if not is_interior(risk):
-            yield Case(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
+            yield WarningPart(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
 
 
-def _small_arms(cohort: Cohort, result: Result) -> Iterator[Case]:
+def _small_arms(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     method = result.method
     has_hc3 = method.estimator.variances and method.variance == "hc3"
     better = [] if method.interval == "logit" else ["interval='logit'"]
@@ -50,12 +50,12 @@ def _small_arms(cohort: Cohort, result: Result) -> Iterator[Case]:
             what += " in effect, given their weights"
         if size <= SMALL_ARM and better:
             advice = ("These intervals tend to be too narrow.", f"Use {' and '.join(better)}.")
-            yield Case(Cause.SMALL_ARM, what, advice=advice)
+            yield WarningPart(Cause.SMALL_ARM, what, advice=advice)
         elif size < TINY_ARM:
-            yield Case(Cause.SMALL_ARM, what, advice=("With so few, any interval is rough.",))
+            yield WarningPart(Cause.SMALL_ARM, what, advice=("With so few, any interval is rough.",))
 
 
-def outlying_resamples(cohort: Cohort, result: Result) -> Iterator[Case]:
+def outlying_resamples(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     """The risk or difference whose SD is furthest above its interquartile spread, if that is far."""
     resamples = result.resamples - result.resample_failures.total()
     if result.spread is None or resamples < FEWEST_RESAMPLES:
@@ -78,35 +78,37 @@ def outlying_resamples(cohort: Cohort, result: Result) -> Iterator[Case]:
         advice = "Use se='jackknife', which is steadier."
     else:
         advice = "There are too many subjects for se='jackknife', so use se='analytic' with cipwr or aipw."
-    yield Case(Cause.OUTLYING_RESAMPLES, worst, advice=(advice,))
+    yield WarningPart(Cause.OUTLYING_RESAMPLES, worst, advice=(advice,))
 
 
-def few_clusters(cohort: Cohort, result: Result) -> Iterator[Case]:
+def few_clusters(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     """Too few in all, or in an arm. A few large clusters among many small ones count as few."""
     if result.effective_clusters is None:
         return
     few_in_all = cohort.units < ENOUGH_CLUSTERS
     if few_in_all:
-        yield Case(Cause.FEW_CLUSTERS, f"there are only {cohort.units}")
+        yield WarningPart(Cause.FEW_CLUSTERS, f"there are only {cohort.units}")
     for j, arm in enumerate(cohort.arms):
         count = cohort.arm_clusters[j]
         effective = round(result.effective_clusters[j])
         if count <= 2:
             clusters = "one cluster, so it has no SE" if count == 1 else "two clusters"
-            yield Case(Cause.FEW_CLUSTERS, f"arm {arm} lies in {clusters}")
+            yield WarningPart(Cause.FEW_CLUSTERS, f"arm {arm} lies in {clusters}")
         elif effective < ENOUGH_CLUSTERS and not few_in_all:
             uneven = f"so uneven that they count as {effective}" if effective < count else ""
-            yield Case(Cause.FEW_CLUSTERS, f"arm {arm} lies in {count} clusters", uneven)
+            yield WarningPart(Cause.FEW_CLUSTERS, f"arm {arm} lies in {count} clusters", uneven)
 
 
-def untrusted_interval(result: Result) -> Iterator[Case]:
+def untrusted_interval(result: Result) -> Iterator[WarningPart]:
     """Every SE takes the scores as given, which only CIPWR and AIPW can bear, with both their models."""
     method = result.method
     has_both_kinds = method.estimator.influence is not None and method.propensity and method.outcome
     if method.learned and not has_both_kinds:
         what = "with only one kind of model, it leaves out the learners' own bias and variation"
         advice = "Report CIPWR or method='aipw', with covariates for both the propensity and the outcome."
-        yield Case(Cause.NARROW_INTERVAL, what, advice=(advice,))
+        yield WarningPart(Cause.NARROW_INTERVAL, what, advice=(advice,))
     elif method.learned and method.population == "ATO" and method.estimator.name == "cipwr":
         what = "with learners and population='ATO', CIPWR's interval for a risk can be too narrow"
-        yield Case(Cause.NARROW_INTERVAL, what, advice=("Report method='aipw', whose intervals hold there.",))
+        yield WarningPart(
+            Cause.NARROW_INTERVAL, what, advice=("Report method='aipw', whose intervals hold there.",)
+        )

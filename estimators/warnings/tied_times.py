@@ -18,7 +18,7 @@ NOTABLE = 0.0025  # an error in a risk
 SUBJECTS = 2000  # whose predictions stand for everyone's
 
 
-def _told(cohort: Cohort, horizon: float, errors: Floats, cause: str, who: str) -> Iterator[str]:
+def _in_words(cohort: Cohort, horizon: float, errors: Floats, cause: str, who: str) -> Iterator[str]:
     """The largest of the arms' errors in words, if it is notable."""
     j = int(np.abs(errors).argmax())
     if abs(errors[j]) > NOTABLE:
@@ -42,7 +42,7 @@ def _summed_hazards(models: WorkingModels, result: Result) -> Iterator[str]:
     of_events = np.array([_error_of_summing(cohort, j, result.horizon) for j in range(len(cohort.arms))])
     of_censorings = _cipw_zs(models, result, "breslow") - _cipw_zs(models, result, "efron")
     errors = of_events + np.nan_to_num(of_censorings)
-    return _told(cohort, result.horizon, errors, "events or censorings", "the Zhang–Schaubel estimators")
+    return _in_words(cohort, result.horizon, errors, "events or censorings", "the Zhang–Schaubel estimators")
 
 
 def _error_of_summing(cohort: Cohort, arm: int, horizon: float) -> float:
@@ -79,7 +79,7 @@ def _tied_causes(models: WorkingModels, result: Result) -> Iterator[str]:
         if tied_pairs > 1e-4 * len(failure_times) ** 2:  # fewer are not worth the pass
             errors[j] = _error_of_adding(cohort, [of_event[j], of_competing[j]], times, method.ties)
     cause = "events" if method.ties == "breslow" else "the two kinds of event"
-    yield from _told(cohort, result.horizon, errors, cause, "the G-formula will")
+    yield from _in_words(cohort, result.horizon, errors, cause, "the G-formula will")
 
 
 def _error_of_adding(cohort: Cohort, hazards: list[ArmHazard], times: Floats, ties: str) -> float:

@@ -98,7 +98,7 @@ def compare(shape_name: str, option_name: str, seed: int, number: int) -> pd.Dat
     option = OPTIONS[option_name]
     rng = np.random.default_rng([seed, zlib.crc32(f"{shape_name} {option_name}".encode()), number])
     cohort = shape.draw(rng)
-    plain = COMMON | shape.arguments | option.shared | {"covariates": shape.formula}
+    plain: dict[str, Any] = COMMON | shape.arguments | option.shared | {"covariates": shape.formula}
     tested = plain | option.arguments
     if "learners" in tested:
         tested["covariates"] = cohort.covariates

@@ -112,8 +112,7 @@ def _refuse_failed_fits(models: WorkingModels, pooled: bool) -> None:
 
 def _notes(models: WorkingModels, request: Request, record: Record) -> list[str]:
     """What a reader of the study should know about the cohort and its models."""
-    warnings = zip(record.causes, record.warnings, strict=True)
-    notes = [text for cause, text in warnings if cause is not Cause.DROPPED_ROWS]
+    notes = [str(text) for text in record.warnings if text.cause != Cause.DROPPED_ROWS]
     if record.dropped:
         notes.append(f"{record.dropped} rows with missing values were dropped.")
     caveats = dict.fromkeys(str(problem) for problem, _ in models.problems)
@@ -135,5 +134,5 @@ def _covariates(cohort: Cohort, data: pd.DataFrame, request: Request) -> pd.Data
     others = others.loc[cohort.data.index, ~others.columns.duplicated(keep=False)]
     for name in others.columns[others.notna().all()]:
         with contextlib.suppress(DataError, TypeError):
-            table[name] = columns.covariate(others[name], name in request.categorical, Record())
+            table[name] = columns.covariate(others[name], name in request.categorical)
     return pd.DataFrame(table | {ROW: np.arange(cohort.n)})

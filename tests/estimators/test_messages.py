@@ -1,7 +1,13 @@
 """Warnings as users get them: one for each cause, the gravest first."""
 
+import re
+
 import numpy as np
-from helpers import cohort, fit, warned
+import pytest
+from helpers import ROOT, SIMPLE, cohort, fit, warned
+
+from estimators import EstimationWarning, estimate
+from estimators.messages import Cause
 
 
 def test_one_warning_for_each_cause_with_the_gravest_first():
@@ -24,3 +30,16 @@ def test_the_hazards_check_joins_the_warnings_everywhere(tmp_path):
     page = result.save(tmp_path).read_text("utf-8")
     assert warned(result, "proportional-hazards", "x in arm") and "proportional-hazards" in repr(result)
     assert page.count('class="warning"') == len(result.warnings)
+
+
+def test_the_manual_lists_every_cause_in_order():
+    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
+    table = page.partition("## Causes")[2].partition("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE) == list(Cause)
+
+
+def test_a_warning_is_a_string_with_the_cause_of_the_one_that_is_raised():
+    with pytest.warns(EstimationWarning) as raised:
+        result = estimate(cohort(), **SIMPLE | {"covariates": "x**2"}, bootstrap=0)
+    assert isinstance(result.warnings[0], str)
+    assert result.warnings[0].cause == raised[0].message.cause == "formula"

@@ -72,7 +72,7 @@ def test_cipwr_with_learners_in_the_overlap_population_recommends_aipw():
 
 def test_skipping_keeps_what_succeeds():
     data = cohort().assign(marker=lambda d: d["x"].mask(d["arm"] == "B", -d["time"].rank()))
-    options = {"outcome": "marker", "errors": "skip"}
+    options = {"outcome": "marker", "errors": "skip", "pooled": False}
     result = fit(data, method=["cipw", "cipwr"], horizon=[1, 99], **options)
     assert result.risks.equals(fit(data, method="cipw").risks)
     assert result.failures.iloc[:, :2].to_numpy().tolist() == [["cipw", 99], ["cipwr", 1], ["cipwr", 99]]

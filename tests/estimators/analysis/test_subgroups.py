@@ -44,7 +44,7 @@ def test_each_subgroup_has_a_warning_of_its_own_with_whole_labels():
 @pytest.mark.parametrize("terms", ["x + half + z", "x * half + z"])
 def test_a_dropped_term_is_reported_unless_it_is_made_from_by(terms):
     data = cohort(1200, "AB").assign(half=lambda d: d.index % 2)
-    data["z"] = data["half"] * np.random.default_rng(0).normal(size=1200)
+    data["z"] = data["half"] * np.random.default_rng(1).normal(size=1200)
     result = fit(data, covariates=terms, by="half")
     assert warned(result, "In half = 0", "dropped z", cause="in_subgroup")
     assert not warned(result, "dropped half") and not warned(result, "dropped x:half")

@@ -233,7 +233,7 @@ def test_sampling_weights_reach_the_learner(counted):
     search = GridSearchCV(LogisticRegression(), {"max_iter": [100]}, cv=2)
     result = fit(data, counted, weights="w", learners=[make_pipeline(StandardScaler(), Counted()), search])
     assert {frozenset(weights) for _, _, weights in Counted.fits} == {frozenset([0.5, 1.5])}
-    assert not warned(result, "learner")
+    assert not warned(result, cause="learners")
 
 
 class Broken:
@@ -286,7 +286,7 @@ def test_a_formula_that_the_events_cannot_support_is_not_used():
 
 def test_subjects_who_never_get_an_arm_are_noticed_although_scores_are_bounded():
     data = cohort(1000, "AB")
-    assert not warned(fit(data, QUICK), "Poor overlap")
+    assert not warned(fit(data, QUICK), cause="poor_overlap")
     data["arm"] = data["arm"].mask((data["x"] < 0) | (data.index % 3 > 0), "A")
     assert warned(fit(data, QUICK, learners="default", method="ipw"), "Poor overlap", "arm B")
 
@@ -320,7 +320,7 @@ def test_other_methods_get_a_warning_and_a_users_estimator_gets_the_learned_mode
     result = fit(cohort(), QUICK, method=["cipwr", "mine", "gformula", "naive"], bootstrap=3)
     assert_allclose(result.risks["estimate"][:3], result.risks["estimate"][3:6])
     assert warned(result, "not to be trusted", "[mine, gformula]")
-    assert not warned(fit(cohort(), QUICK, method=["cipwr", "aipw"]), "trusted")
+    assert not warned(fit(cohort(), QUICK, method=["cipwr", "aipw"]), cause="narrow_interval")
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_grouped_and_single_clusters_can_be_compared_across_subgroups():
     ]
     independent = fit(data, by="half", covariates="x").heterogeneity["p_value"][0]  # as the rows are
     assert result.heterogeneity["p_value"][0] == pytest.approx(independent, abs=0.06)
-    assert not warned(result, "no test of heterogeneity")
+    assert not warned(result, cause="subgroup_not_estimated")
 
 
 @pytest.mark.parametrize("se", [None, "analytic"])

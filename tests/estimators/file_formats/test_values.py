@@ -85,7 +85,7 @@ def test_a_numeric_cell_is_never_parsed_again():
 
 def test_repeated_subjects_endpoints_and_a_censoring_flag(run):
     assert warned(run("rows_twice.csv"), "'id' has only 400", "--cluster")
-    assert not warned(run("rows_twice.csv", cluster="id"), "has only 400")
+    assert not warned(run("rows_twice.csv", cluster="id"), cause="repeated_rows")
     adam = {"time": "AVAL", "treatment": "TRT01P"}
     assert warned(run("adtte.xpt", event="CNSR", event_code="0", **adam), "USUBJID", "PARAMCD")
     assert warned(run("os_cnsr.csv", event="OS_CNSR", **adam), "If it means censored")

@@ -84,7 +84,7 @@ def test_actg175_example(tmp_path):
         in_arm = trial[trial["regimen"] == row.arm]
         unadjusted = 1 - KaplanMeierFitter().fit(in_arm["days"], in_arm["cens"]).predict(row.horizon)
         assert abs(row.estimate - unadjusted) < row.se
-    assert not warned(result, "next to no chance")
+    assert not warned(result, cause="unreachable_horizon")
     assert result.n == 2139 and "ZDV+ddI vs ZDV" in result.save(tmp_path).read_text("utf-8")
 
 
@@ -95,7 +95,7 @@ def test_synthetic_claims_example(tmp_path):
     z = ((table["estimate"] - table["truth"]) / table["se"]).abs().groupby(table["method"]).max()
     assert set(z.index) == {*METHODS, "cipwr_cox"} and table["se"].notna().all()
     assert z[["cipw", "cipw_zs", "caipw_zs", "cipwr", "cipwr_cox", "aipw"]].max() < 4 < z["naive"]
-    assert not warned(result, "next to no chance")
+    assert not warned(result, cause="unreachable_horizon")
     assert "synthetic" in result.save(tmp_path).read_text("utf-8")
 
 

@@ -79,7 +79,7 @@ def test_stacked_tables_are_m_analyses_and_one_pooling(options):
         result.diagnostics.balance["after"], np.mean([p.diagnostics.balance["after"] for p in parts], axis=0)
     )
     assert_frame_equal(result.weights.query("imputation == 2").drop(columns="imputation"), parts[1].weights)
-    assert "Table 0, the original, which lacks x in 75 rows, is left out" in repr(result)
+    assert "Data set 0, the original, which lacks x in 75 rows, is left out" in repr(result)
 
 
 def test_imputed_values_are_set_beside_the_observed_ones():
@@ -107,11 +107,11 @@ def test_pooled_curves_pass_through_the_pooled_risks(se):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda d: d.iloc[:-1], "table 4 has 299"),
+        (lambda d: d.iloc[:-1], "number 4 has 299"),
         (lambda d: d.assign(**{".id": d[".id"] + (d[".imp"] == 3)}), "tables 1 and 3 disagree"),
         (lambda d: d.assign(time=d["time"] + (d[".imp"] == 2)).drop(columns=".id"), "disagree in arm, time"),
         (lambda d: d[(d[".imp"] == 0) | (d[".id"] % 4 == 0)], "mi convert flong"),
-        (lambda d: d[d[".imp"] < 2], "2 to 1000 completed tables"),
+        (lambda d: d[d[".imp"] < 2], "2 to 1000 imputed data sets"),
         (lambda d: d.rename(columns={".imp": "imp"}), "Did you mean 'imp'"),
     ],
 )
@@ -126,11 +126,11 @@ def test_a_failure_in_one_table_is_not_averaged_away():
         return [0.1, 0.2, 0.3 if sample.data[".imp"][0] != 3 else np.nan]
 
     arguments = {"method": ["mine", "cipwr"], "imputations": ".imp"}
-    with pytest.raises(FitError, match="In imputed table 3 of 4: Cannot estimate mine"):
+    with pytest.raises(FitError, match="In imputed data set 3 of 4: Cannot estimate mine"):
         fit(stacked(), **arguments)
     result = fit(stacked(), errors="skip", **arguments)
     assert set(result.risks["method"]) == {"cipwr"}
-    assert warned(result, "Skipped mine", "in 1 of 4 imputed tables")
+    assert warned(result, "Skipped mine", "in 1 of 4 imputed data sets")
 
 
 def test_a_warning_is_given_once_with_its_number_of_tables():
@@ -138,7 +138,7 @@ def test_a_warning_is_given_once_with_its_number_of_tables():
     data.loc[(data[".imp"] == 2) & (data["arm"] == "A"), "group"] = "east"
     result = fit(data, imputations=".imp")
     assert sum("no one in arm A" in text.lower().replace("arm a", "arm A") for text in result.warnings) == 1
-    assert warned(result, "group = north", "In 1 of 4 imputed tables")
+    assert warned(result, "group = north", "In 1 of 4 imputed data sets")
     assert warned(fit(data.dropna()), "imputations='.imp'")
     nameless = data[data[".imp"] > 0].drop(columns=[".imp", ".id"])
     assert warned(fit(nameless), "Every time occurs in 4 rows", "imputations=COLUMN")

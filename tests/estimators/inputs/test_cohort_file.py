@@ -56,7 +56,7 @@ def test_long_codes_with_a_gap_stay_apart(tmp_path, suffix, gap, role):
         result = fit(data, arguments)
         expected = fit(short, arguments)
         assert_allclose(result.risks[["estimate", "se"]], expected.risks[["estimate", "se"]])
-        assert not warned(result, "merged")
+        assert not warned(result, cause="spelling")
         if role == "by":
             assert len(result.subgroups) == len(expected.subgroups)
 
@@ -73,7 +73,7 @@ def test_labelled_weights_are_numbers_and_arms_go_by_code_or_label(tmp_path, suf
     """The R file holds the same table, with labels as haven keeps them."""
     plain = cohort(120, "AB").drop(columns=["group", "c"])
     plain = plain.assign(arm=plain["arm"].map({"A": 1, "B": 2}), w=1 + 4 * (plain.index % 2))
-    labels = {"arm": {1: "Placebo", 2: "Drug"}, "w": {1: "Case", 5: "Sampled"}}
+    labels = {"arm": {1: "Placebo", 2: "Drug"}, "w": {1: "WarningPart", 5: "Sampled"}}
     path = DATA / "misread" / "labelled_arms.rds"
     if suffix != "rds":
         path = tmp_path / f"a.{suffix}"

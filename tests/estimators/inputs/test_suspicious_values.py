@@ -21,8 +21,13 @@ def test_events_just_beyond_the_horizon_and_a_horizon_in_another_unit(tied):
     assert warned(
         fit(cohort(step=0.5).assign(time=lambda d: 730.5 * d["time"]), horizon=365), "just beyond", "365.25"
     )
-    assert warned(fit(cohort().assign(time=lambda d: 365 * d["time"]), horizon=5, method="cipw"), "sliver")
-    assert not any(warned(fit(tied, TIED, horizon=horizon), "the horizon") for horizon in (91, 180, [7, 182]))
+    assert warned(
+        fit(cohort().assign(time=lambda d: 365 * d["time"]), horizon=5, method="cipw"),
+        cause="doubtful_horizon",
+    )
+    assert not any(
+        warned(fit(tied, TIED, horizon=horizon), cause="doubtful_horizon") for horizon in (91, 180, [7, 182])
+    )
 
 
 def test_a_horizon_in_months_on_times_in_days():
@@ -30,9 +35,9 @@ def test_a_horizon_in_months_on_times_in_days():
     days = cohort().assign(time=lambda d: np.ceil(300 * d["time"]))
     assert warned(fit(days, horizon=24, **options), "24 months are 730 days")
     for ordinary in (30, 60, [24, 365]):
-        assert not warned(fit(days, horizon=ordinary, **options), "unit of the times")
+        assert not warned(fit(days, horizon=ordinary, **options), cause="doubtful_horizon")
     months = cohort().assign(time=lambda d: np.ceil(100 * d["time"]).clip(upper=420))
-    assert not warned(fit(months, horizon=12, **options), "unit of the times")
+    assert not warned(fit(months, horizon=12, **options), cause="doubtful_horizon")
     none_so_early = days.assign(time=3 * days["time"] + 40)
     assert warned(fit(none_so_early, horizon=36, **options), "0 of the", "unit of the times")
 
@@ -45,7 +50,7 @@ def test_stacked_imputations_are_named(name, cluster):
     result = fit(stacked, cluster=cluster, se="analytic")
     assert warned(result, f"imputations={name!r}")
     assert not warned(result, "cluster='id'")
-    assert not warned(fit(data.assign(**{name: 1})), "imputations")
+    assert not warned(fit(data.assign(**{name: 1})), cause="repeated_rows")
 
 
 def test_long_codes_that_floating_point_merges():

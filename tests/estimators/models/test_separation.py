@@ -62,7 +62,7 @@ def test_a_subject_of_another_arm_can_leave_the_limit_undefined(backend, method,
     data = events_only_at(graded(), 0)
     data.loc[(data["arm"] == "B").idxmax(), "grade"] = grade
     with pytest.raises(FitError, match="in arm A: separation on grade"):
-        fit(data, covariates="x", outcome="x + grade", method=method, backend=backend)
+        fit(data, covariates="x", outcome="x + grade", method=method, backend=backend, pooled=False)
 
 
 def test_a_resample_is_judged_by_the_subjects_that_it_draws(backend):
@@ -102,4 +102,4 @@ def test_an_end_far_from_the_mean_is_refused_before_it_overflows(backend):
     data = events_only_at(graded(), 0)
     data["grade"] = data["grade"].replace(1, 100)
     with pytest.raises(FitError, match="grade"):
-        fit(data, covariates="x", outcome="grade", method="gformula", backend=backend)
+        fit(data, covariates="x", outcome="grade", method="gformula", backend=backend, pooled=False)

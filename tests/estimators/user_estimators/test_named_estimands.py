@@ -36,7 +36,7 @@ def test_a_difference_needs_no_risks_and_may_be_named_either_way_round(tmp_path)
     row = result.differences.iloc[0]
     assert_allclose([row.estimate, row.upper], [-0.1, -0.1 + 0.02 * stats.t.ppf(0.975, 7)])
     assert row.p_value == pytest.approx(2 * stats.t.sf(5, 7))
-    assert result.risks["estimate"].isna().all() and not warned(result, "nan")
+    assert result.risks["estimate"].isna().all() and not warned(result, cause="degenerate_risk")
     assert stating(returned, reference="B").differences["estimate"][0] == 0.1
     assert result.save(tmp_path).exists()
 

@@ -14,7 +14,7 @@ def test_pooling_is_advised_for_an_arm_that_separates_and_is_right():
     data = data.drop(data.query("arm == 'B'").index[4:]).reset_index(drop=True)
     data.loc[data["arm"] == "B", ["x", "time", "event"]] = [[-1, 2, 0], [0, 2, 0], [0.5, 0.5, 1], [1, 0.7, 1]]
     with pytest.raises(FitError, match=r"separation on x.*pooled=True.*errors='skip'"):
-        fit(data, covariates="x", method=["cipw", "cipwr"])
+        fit(data, covariates="x", method=["cipw", "cipwr"], pooled=False)
     assert_allclose(
         risks(data, covariates="x", pooled=True)[0], risks(data, covariates="x", method="cipw")[0], atol=0.005
     )

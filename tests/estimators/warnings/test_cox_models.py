@@ -87,7 +87,7 @@ def test_an_arm_in_which_everyone_has_an_event(backend):
     methods, shares = ["naive", "cipw", "cipwr", "pseudo_ipw", "caipw_wang", "aipw"], data["event"] == 1
     result = fit(data, method=methods, bootstrap=3, **options)
     assert_allclose(result.risks["estimate"], np.tile(shares.groupby(data["arm"]).mean(), 6), atol=1e-8)
-    assert not warned(result, "last subjects") and result.resamples["failed"].sum() == 0
+    assert not warned(result, cause="last_subjects") and result.resamples["failed"].sum() == 0
     assert_allclose(risks(data.assign(event=1), horizon=500, backend=backend), 1, atol=1e-8)
     own = data.query("arm == 'B'")["time"]
     data.loc[own.idxmin(), "event"] = 0

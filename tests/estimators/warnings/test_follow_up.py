@@ -53,7 +53,7 @@ def test_each_way_out_is_right_when_the_year_affects_the_risk(dropout):
         (data.query("year < 2020"), {}),
     ):
         result, bias = errors(own, **options)
-        assert bias.abs().max() < 0.01 and not warned(result, UNREACHABLE), options  # about 3 SEs
+        assert bias.abs().max() < 0.01 and not warned(result, cause="unreachable_horizon"), options
 
 
 def test_which_methods_need_the_year_not_to_matter():
@@ -96,4 +96,4 @@ def test_it_is_quiet_where_follow_up_is_sound(setting1):
     every = list(setting1.filter(regex="^[xX]"))
     results = [fit(setting1, time="time", horizon=130, covariates=every)]
     results += [fit(cohort(150, seed=seed), method="naive") for seed in range(40)]
-    assert len(every) == 5 and not any(warned(result, UNREACHABLE) for result in results)
+    assert len(every) == 5 and not any(warned(result, cause="unreachable_horizon") for result in results)

@@ -36,7 +36,7 @@ def test_balance_has_every_level_and_warns_of_what_remains(term):
     assert table["before"].max() == pytest.approx(0.2 / 0.15**0.5, abs=0.08) and warned(
         result, "still differ", "0]"
     )
-    assert not warned(fit(data, covariates=f"x + {term}"), "still differ")
+    assert not warned(fit(data, covariates=f"x + {term}"), cause="imbalance")
 
 
 def test_chance_imbalance_is_not_warned_of():

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 def test_a_small_arm_is_warned_of_until_the_advice_is_taken():
     data = cohort(180, "AB")
-    for older in ({"variance": "exact"}, {"interval": "wald"}):
-        assert warned(fit(data, covariates="x", **older), "Small arms", "variance='hc3'", "interval='logit'")
+    assert warned(fit(data, covariates="x", variance="exact"), "Use variance='hc3'.", cause="small_arm")
+    assert warned(fit(data, covariates="x", interval="wald"), "Use interval='logit'.", cause="small_arm")
     default, resampled = fit(data, covariates="x"), fit(data, covariates="x", se="bootstrap", bootstrap=400)
-    assert not warned(default, "Small arms") and not warned(resampled, "Small arms")
+    assert not warned(default, cause="small_arm") and not warned(resampled, cause="small_arm")
     assert_allclose(resampled.risks["se"], default.risks["se"], rtol=0.2)
     assert warned(fit(data[:50], covariates=None), "Small arms", "any interval is rough")
 
@@ -22,19 +22,19 @@ def test_a_horizon_before_any_event_asks_about_units():
     assert "unit" in result.warnings[0] and "the first is at 30." in result.warnings[0]
 
 
-def test_wild_resamples_are_told_with_a_way_out_that_works():
+def test_outlying_resamples_are_warned_of_with_a_way_out_that_works():
     data = pd.read_csv(DATA / "files" / "case_cohort.csv")
     options = {"covariates": "x + z", "weights": "w", "method": "aipw"}
-    wild = fit(data, bootstrap=200, **options)
-    assert warned(wild, "se='jackknife'", cause="outlying_resamples")
-    tame = fit(data, se="jackknife", **options)
-    assert not warned(tame, cause="outlying_resamples")
-    assert tame.differences["se"][0] < wild.differences["se"][0] / 2
+    bootstrapped = fit(data, bootstrap=200, **options)
+    assert warned(bootstrapped, "se='jackknife'", cause="outlying_resamples")
+    jackknifed = fit(data, se="jackknife", **options)
+    assert not warned(jackknifed, cause="outlying_resamples")
+    assert jackknifed.differences["se"][0] < bootstrapped.differences["se"][0] / 2
 
 
 @pytest.mark.parametrize("events", [0, 1, 2, 149])
 @pytest.mark.parametrize("bootstrap", [5, 20, 200])
-def test_discrete_resamples_are_not_wild(events, bootstrap):
+def test_discrete_resamples_are_not_outlying(events, bootstrap):
     rows = np.arange(300)
     data = pd.DataFrame({"arm": rows // 150, "time": 1.0, "event": (rows < events) | (rows == 299)})
     assert not warned(
@@ -47,7 +47,7 @@ def test_few_clusters_follow_the_effective_number():
     options = {"covariates": None, "cluster": "site"}
     even = data.assign(site=data.index % 50)
     uneven = data.assign(site=np.where(data.index < 900, data.index % 4, data.index % 50))
-    assert not warned(fit(even, **options), "Few clusters")
+    assert not warned(fit(even, **options), cause="few_clusters")
     assert warned(fit(uneven, **options), "Few clusters", "so uneven that they count as 5")
 
 

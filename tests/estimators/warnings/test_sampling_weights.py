@@ -17,7 +17,7 @@ def test_truncate_lowers_given_weights_where_there_is_no_propensity_model():
     assert f"{lowered[0]} in arm 0" in repr(result)
     assert "the one that the weights in w define" in repr(result) and "everyone" not in repr(result)
     assert not warned(
-        fit(data, truncate=0.9, **arguments | {"method": "naive"}), "Without effect", "truncate"
+        fit(data, truncate=0.9, **arguments | {"method": "naive"}), "truncate", cause="option_without_effect"
     )
 
 
@@ -56,7 +56,8 @@ def test_given_weights_decide_the_population(given, words, moves):
     result = fit(data, **options | given)
     plain = fit(data, **options)
     assert warned(result, "The weights in w decide the population", words)
-    assert not warned(result, "Without effect") and not warned(plain, "decide the population")
+    assert not warned(result, cause="option_without_effect")
+    assert not warned(plain, cause="weights_define_population")
     assert np.allclose(result.risks["estimate"], plain.risks["estimate"], atol=1e-8) != moves
     assert ("Risks for " in repr(result)) == moves
-    assert not warned(fit(data, **options | given | {"propensity": "x"}), "decide the population")
+    assert not warned(fit(data, **options | given | {"propensity": "x"}), cause="weights_define_population")
