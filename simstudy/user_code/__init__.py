@@ -1,1 +1,1 @@
-"""A user's own Python and R: which modules are theirs, loading them, and telling when they change."""
+"""User-defined Python and R code: identifying it, loading it, and detecting changes to it."""

@@ -1,4 +1,4 @@
-"""How a user's code can depend on what lies outside it: files, the environment, and other programs."""
+"""Detect the external inputs of user-defined code: files, environment variables and other programs."""
 
 import os
 import sys
@@ -6,23 +6,37 @@ from functools import cache
 from typing import Any
 
 _ENVIRONMENT = {"environ", "environb", "getenv", "expandvars"}
-_ANY_CODE = {"eval", "exec", "globals", "vars", "modules", "import_module", "__import__"}
+_DYNAMIC_CODE = {"eval", "exec", "globals", "vars", "modules", "import_module", "__import__"}
 _PROGRAMS = {"subprocess", "system", "popen", "Popen", "startfile", "pty", "pexpect", "rpy2", "CDLL", "cdll"}
-_READING = ("read", "load", "open", "safe_load", "genfromtxt", "fromfile")  # the beginnings of such names
-_STARTING = ("execl", "execv", "spawnl", "spawnv", "posix_spawn", "create_subprocess")
+_READ_PREFIXES = ("read", "load", "open", "safe_load", "genfromtxt", "fromfile")
+_SPAWN_PREFIXES = ("execl", "execv", "spawnl", "spawnv", "posix_spawn", "create_subprocess")
 
 # These variables say where and how Python was started. `nice`, for one, sets "_".
-_OF_THE_START = {"_", "SHLVL", "PWD", "OLDPWD", "PATH", "HOME", "USER", "LOGNAME", "SHELL", "TERM", "TMPDIR"}
-_OF_THE_START |= {"HOST", "HOSTNAME", "DISPLAY", "COLUMNS", "LINES", "CUDA_VISIBLE_DEVICES"}
-_OF_LAUNCHERS = ("PYTHON", "SLURM", "SUBMITIT_", "SSH_", "PBS_", "LSB_", "SGE_")
+_SESSION_VARIABLES = {
+    "_",
+    "SHLVL",
+    "PWD",
+    "OLDPWD",
+    "PATH",
+    "HOME",
+    "USER",
+    "LOGNAME",
+    "SHELL",
+    "TERM",
+    "TMPDIR",
+}
+_SESSION_VARIABLES |= {"HOST", "HOSTNAME", "DISPLAY", "COLUMNS", "LINES", "CUDA_VISIBLE_DEVICES"}
+_LAUNCHER_PREFIXES = ("PYTHON", "SLURM", "SUBMITIT_", "SSH_", "PBS_", "LSB_", "SGE_")
 
-_STARTS = {"subprocess.Popen", "os.system", "os.exec", "os.spawn", "os.posix_spawn", "os.startfile"}
-_STARTS |= {"os.fork", "os.forkpty"}
+_PROCESS_EVENTS = {"subprocess.Popen", "os.system", "os.exec", "os.spawn", "os.posix_spawn", "os.startfile"}
+_PROCESS_EVENTS |= {"os.fork", "os.forkpty"}
 
 
 def leads_outside(name: str) -> bool:
-    """Whether code that uses a function, module or attribute of this name may depend on something unseen."""
-    return name in _ENVIRONMENT | _ANY_CODE | _PROGRAMS or name.startswith(_READING + _STARTING)
+    """Whether code that uses a function, module or attribute of this name may have an external input."""
+    return name in _ENVIRONMENT | _DYNAMIC_CODE | _PROGRAMS or name.startswith(
+        _READ_PREFIXES + _SPAWN_PREFIXES
+    )
 
 
 def reads_environment(name: str) -> bool:
@@ -31,7 +45,7 @@ def reads_environment(name: str) -> bool:
 
 def setting_in_environment(name: str) -> str | None:
     """The value of this environment variable, unless it only tells how Python was started."""
-    if name in _OF_THE_START or name.startswith(_OF_LAUNCHERS) or name.endswith("_THREADS"):
+    if name in _SESSION_VARIABLES or name.startswith(_LAUNCHER_PREFIXES) or name.endswith("_THREADS"):
         return None
     return os.environ.get(name)
 
@@ -53,14 +67,14 @@ class ProgramCounter:
 
     def __init__(self) -> None:
         self.started = 0
-        sys.addaudithook(self._hear)
+        sys.addaudithook(self._on_audit_event)
 
-    def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event in _STARTS:
+    def _on_audit_event(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if event in _PROCESS_EVENTS:
             self.started += 1
 
 
 @cache
 def program_counter() -> ProgramCounter:
-    """A process has only one, since it cannot be removed."""
+    """A process has one counter, since an audit hook cannot be removed."""
     return ProgramCounter()

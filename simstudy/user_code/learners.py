@@ -1,4 +1,4 @@
-"""The user's own code among a method's learners. Their parameters are settings, and no part of it."""
+"""Find the user-defined code among a method's learners. Their parameters count as settings, not as code."""
 
 import pkgutil
 from collections.abc import Iterator, Mapping

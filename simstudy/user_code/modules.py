@@ -1,4 +1,4 @@
-"""Which modules are the user's own: the plugins, the main script, and any that pip did not copy in."""
+"""Identify the user's modules: the plugins, the main script, and any module that pip did not install."""
 
 import sys
 from pathlib import Path
@@ -21,7 +21,7 @@ def is_own(name: str, module: Any) -> bool:
 
 
 def own_modules() -> dict[str, Any]:
-    """Without the main script."""
+    """The user's loaded modules, except the main script."""
     loaded = list(sys.modules.items())
     return {name: module for name, module in loaded if not name.startswith("__") and is_own(name, module)}
 

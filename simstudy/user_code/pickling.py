@@ -1,4 +1,4 @@
-"""A user's code travels to workers by value, so that they run what was loaded even if its file changes."""
+"""Pickle a user's code by value, so that workers run what was loaded even if its file changes."""
 
 import io
 import marshal
@@ -18,7 +18,7 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, types.CodeType):  # cloudpickle drops its file's name, which a traceback needs
             return marshal.loads, (marshal.dumps(item),)
-        # These two must be the worker's own, which it seeds, and not copies.
+        # These two must be the generators that the worker seeds, and not copies.
         if item is NUMPYS_GLOBAL:
             return _attribute, ("estimators.user_estimators.random_generators", "NUMPYS_GLOBAL")
         if item is PYTHONS_GLOBAL:
@@ -36,7 +36,7 @@ def _attribute(module: str, name: str) -> Any:
 
 
 def by_value(item: Any) -> bytes:
-    """If a package further off cannot be sent, as one that holds a lock, the workers import it."""
+    """If pickling fails, as on a lock, send only the nearby modules. The workers import the others."""
     try:
         return _dump(item, own_modules())
     except Exception:

@@ -30,7 +30,7 @@ def find_file(name: str, what: str, folders: Sequence[Path]) -> Path:
 def load_plugins(paths: Sequence[Path], designs: Mapping[str, type] = {}) -> None:
     """Run the files as they are now, and the modules that they import from their own folders.
 
-    It warns of a name that two files register, among the estimators or in the registry of `designs`.
+    Warn if two files register the same estimator, or the same entry of `designs`.
     """
     for built_in in BUILT_IN:  # another scenario's plugin must not replace a built-in estimator here
         if is_plugin(getattr(REGISTRY[built_in.name].function, "__module__", None)):

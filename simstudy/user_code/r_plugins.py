@@ -1,4 +1,4 @@
-"""A user's R file as a plugin. Each of its estimators is a Python callable that asks an R process."""
+"""A user's R file as a plugin. Each of its estimators is a Python callable that calls an R process."""
 
 import contextlib
 import re
@@ -19,11 +19,11 @@ from simstudy.errors import StudyError, notify
 from simstudy.processes import WorkerKilled
 from simstudy.user_code.external_inputs import setting_in_environment
 from simstudy.user_code.modules import PLUGIN_PREFIX
-from simstudy.user_code.r_process import REnded, RProcess
-from simstudy.user_code.r_samples import GUARDED, risks_from_r, sample_for_r
+from simstudy.user_code.r_process import RExited, RProcess
+from simstudy.user_code.r_samples import TRACKED_FIELDS, risks_from_r, sample_for_r
 
 # R code that calls one of these may depend on a file, a program or the environment.
-_LEADS_OUTSIDE = re.compile(
+_EXTERNAL_INPUTS = re.compile(
     r"read.*|fread|vroom|scan|dget|load|load_all|import|use|file|gzfile|url|pipe|system2?|shell"
     r"|sys\.source|sourceCpp|dyn\.load|Sys\.getenv"
 )
@@ -36,7 +36,7 @@ class RWarning(Warning):
 
 
 class RKilled(WorkerKilled, MemoryError):
-    """As a MemoryError, it is not taken for the estimator's own failure."""
+    """As a MemoryError, it is not stored as a failure of the estimator."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class RPlugin:
 
     Attributes
     ----------
-    token : tells this load of the file from any other
+    token : identifies this load of the file
     texts : of the file and of those that it sources, by path
     code : the same without comments or layout, and with any settings that it reads from the environment
     opaque : whether it may read a file or start a program
@@ -63,7 +63,7 @@ class RPlugin:
 
 
 _running: dict[str, tuple[str, RProcess]] = {}  # by a plugin's path: its token, and this process's R for it
-_ONE_AT_A_TIME = threading.RLock()
+_LOCK = threading.RLock()
 
 
 class REstimator:
@@ -77,7 +77,7 @@ class REstimator:
     def start(self) -> RProcess:
         """This process's R for the plugin. It is started if it is not running."""
         plugin = self.plugin
-        with _ONE_AT_A_TIME:
+        with _LOCK:
             if plugin.path in _running:
                 token, process = _running[plugin.path]
                 if token == plugin.token and process.is_running:
@@ -97,21 +97,21 @@ class REstimator:
             error = FitError(f"R error: {' '.join(outcome['error'].items[0].split())}")
             error.add_note(_traceback(outcome))
             raise error
-        for name in GUARDED:
+        for name in TRACKED_FIELDS:
             if name in outcome["read"].items:
-                getattr(sample, name)  # which the sample notes
+                getattr(sample, name)  # so that the sample records the access
         return risks_from_r(outcome.get("value"), sample.arms)
 
     def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
-        with _ONE_AT_A_TIME:
+        with _LOCK:
             process = self.start()
             try:
                 return process.ask(request).fields()
-            except REnded as ended:
-                if ended.death.from_outside:
-                    cause = f"R died of {ended.death.cause} during {self.name}, perhaps for lack of memory"
+            except RExited as exited:
+                if exited.death.from_outside:
+                    cause = f"R died of {exited.death.cause} during {self.name}, perhaps for lack of memory"
                     raise RKilled(cause) from None
-                raise FitError(ended.death.failure) from None
+                raise FitError(exited.death.failure) from None
             finally:
                 if process.printed:
                     log.debug("%s printed:\n%s", self.name, process.printed)  # which replay shows
@@ -122,13 +122,13 @@ def warn_of_keys_not_passed(function: object, keys: Mapping[str, Any], where: st
     unused = [key for key in NOT_PASSED_TO_R if keys[key] is not None]
     if unused and isinstance(function, REstimator):
         notify(
-            f"Warning: {where} sets {listing(unused, 9)}, which an estimator in R does not receive. "
+            f"Warning: {where} sets {listing(unused)}, which an estimator in R does not receive. "
             "Put what it needs under the method's options."
         )
 
 
 def load_r_plugin(path: Path) -> None:
-    """Run the file once, to register its estimators and to learn what it is made of."""
+    """Run the file once, to register its estimators and to record its sources and packages."""
     with contextlib.closing(RProcess()) as process:
         found = _load(process, str(path), {})
     if not found["estimators"].items:
@@ -155,7 +155,7 @@ def _plugin(path: Path, found: dict[str, Any]) -> RPlugin:
         token=uuid.uuid4().hex,
         texts=found["files"].fields(),
         code="\n".join(code),
-        opaque=any(_LEADS_OUTSIDE.fullmatch(name) for name in functions),
+        opaque=any(_EXTERNAL_INPUTS.fullmatch(name) for name in functions),
         versions=versions,
         packages=packages,
     )
@@ -165,10 +165,10 @@ def _load(process: RProcess, path: str, texts: dict[str, str]) -> dict[str, Any]
     """Without `texts`, R reads the files."""
     try:
         outcome = process.ask({"plugin": path, "texts": texts}).fields()
-    except REnded as ended:
-        if ended.death.from_outside:
-            raise RKilled(f"R died of {ended.death.cause} while it loaded {path}") from None
-        details = f"R ended ({ended.death.cause}).\n{process.printed}"
+    except RExited as exited:
+        if exited.death.from_outside:
+            raise RKilled(f"R died of {exited.death.cause} while it loaded {path}") from None
+        details = f"R ended ({exited.death.cause}).\n{process.printed}"
         raise StudyError(f"The plugin {path} failed to load: {details.rstrip()}") from None
     if "error" in outcome:
         process.close()

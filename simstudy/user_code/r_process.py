@@ -24,7 +24,7 @@ LINES_KEPT = 200  # of what R prints during one request
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "R_DATATABLE_NUM_THREADS")
 
 
-class REnded(Exception):
+class RExited(Exception):
     """R ended before it answered."""
 
     def __init__(self, death: Death) -> None:
@@ -54,7 +54,7 @@ class RProcess:
                 stderr=subprocess.STDOUT,
                 env=os.environ | dict.fromkeys(_THREADS, "1") | {"LANGUAGE": "en"},
             )
-        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._read_output, daemon=True).start()
 
     @property
     def is_running(self) -> bool:
@@ -75,11 +75,11 @@ class RProcess:
                 self._process.stdin.flush()
             answer = self._await_answer()
         except BaseException:  # such as Ctrl-C, after which R's answer would be taken for the next one's
-            self.close(patience=0)
+            self.close(timeout=0)
             raise
         if answer is None:
             self.close()
-            raise REnded(Death(self._process.returncode))
+            raise RExited(Death(self._process.returncode))
         return parsed(answer)
 
     def _await_answer(self) -> bytes | None:
@@ -90,7 +90,7 @@ class RProcess:
                 if self._process.poll() is not None:  # and a program that it started keeps its output open
                     return None
 
-    def _listen(self) -> None:
+    def _read_output(self) -> None:
         with self._process.stdout as output:
             for line in output:
                 if line.startswith(self._marker):
@@ -99,14 +99,14 @@ class RProcess:
                     self._printed.append(line)
         self._answers.put(None)
 
-    def close(self, patience: float = 5.0) -> None:
-        """R gets `patience` seconds to tidy up and end by itself."""
+    def close(self, timeout: float = 5.0) -> None:
+        """R gets `timeout` seconds to exit, and is then killed."""
         if self._owner != os.getpid():
             return
         with contextlib.suppress(OSError):
             self._process.stdin.close()
         try:
-            self._process.wait(patience)
+            self._process.wait(timeout)
         except subprocess.TimeoutExpired:
             end_process(self._process.pid)
             self._process.wait()

@@ -13,20 +13,20 @@ from estimators.user_estimators.return_values import Risks
 from estimators.user_estimators.sample import Sample
 from simstudy.user_code.r_values import RValue
 
-GUARDED = ("weights", "cluster", "population")
+TRACKED_FIELDS = ("weights", "cluster", "population")
 _FIELDS = [field.name for field in dataclasses.fields(Risks)]
 
 
 def sample_for_r(sample: Sample) -> dict[str, Any]:
-    """This does not count as reading the GUARDED fields. Only R's own reading of them does."""
-    unnoticed = copy.copy(sample)
-    unnoticed._read = set()
+    """Sending the TRACKED_FIELDS does not count as reading them. R reports which of them it reads."""
+    untracked = copy.copy(sample)
+    untracked._read = set()
     data = sample.data
     data["arm"] = pd.Categorical(sample.arm, categories=sample.arms)
     data["time"] = sample.time
     data["event"] = sample.event.astype(int) + 2 * sample.competing.astype(int)
     subject = sample.subject + 1  # R counts from 1, and silently skips an index of 0
-    cluster = unnoticed.cluster
+    cluster = untracked.cluster
     return {
         "data": data,
         "horizon": sample.horizon,
@@ -34,9 +34,9 @@ def sample_for_r(sample: Sample) -> dict[str, Any]:
         "options": sample.options,
         "level": sample.level,
         "subject": subject,
-        "weights": unnoticed.weights,
+        "weights": untracked.weights,
         "cluster": subject if cluster.equals(sample.subject) else cluster,
-        "population": unnoticed.population,
+        "population": untracked.population,
         "focal": None if sample.focal is None else str(sample.focal),
     }
 
@@ -51,9 +51,7 @@ def risks_from_r(returned: RValue | None, arms: Sequence[Hashable]) -> Risks:
     fields = {name: value for name, value in _named(returned, "the list").items() if value is not None}
     unknown = [repr(name) for name in fields if name not in _FIELDS]
     if unknown:
-        raise FitError(
-            f"the list that it returned has {listing(unknown)}. It may have: {listing(_FIELDS, 9)}"
-        )
+        raise FitError(f"the list that it returned has {listing(unknown)}. It may have: {listing(_FIELDS)}")
     given: dict[str, Any] = {}
     for name, value in fields.items():
         if name == "values":
@@ -92,7 +90,7 @@ def _number(value: RValue | None, what: str) -> float:
 def _named(value: RValue, what: str) -> dict[str, Any]:
     names = value.names or []
     if len(set(names) - {""}) < len(value.items):
-        raise FitError(f"each entry of {what} needs a name of its own")
+        raise FitError(f"each entry of {what} needs a name that no other entry has")
     return value.fields()
 
 

@@ -73,7 +73,7 @@ local(envir = new.env(parent = baseenv()), {
   attempt <- function(work) {
     outcome <- list(warnings = character())
     depth <- NULL
-    note_warning <- function(condition) {
+    record_warning <- function(condition) {
       if (getOption("warn", 0) >= 2) {
         return() # and R makes an error of it
       }
@@ -82,7 +82,7 @@ local(envir = new.env(parent = baseenv()), {
       }
       if (!is.null(findRestart("muffleWarning"))) invokeRestart("muffleWarning")
     }
-    note_calls <- function(condition) {
+    record_calls <- function(condition) {
       calls <- utils::head(sys.calls()[-seq_len(depth)], -1)
       outcome$calls <<- vapply(utils::tail(calls, 50), describe_call, "")
     }
@@ -98,7 +98,7 @@ local(envir = new.env(parent = baseenv()), {
     }
     tryCatch(
       {
-        value <- withCallingHandlers(begin(), condition = stop_with_error, warning = note_warning, error = note_calls)
+        value <- withCallingHandlers(begin(), condition = stop_with_error, warning = record_warning, error = record_calls)
         outcome$value <- value
       },
       error = function(condition) outcome$error <<- paste(conditionMessage(condition), collapse = " ")
@@ -106,7 +106,7 @@ local(envir = new.env(parent = baseenv()), {
     outcome
   }
 
-  # ---- The user's files. They are read once, when the study is set up, and `state$texts` keeps them.
+  # ---- The user's files. They are read once, when the study is set up, and `state$texts` caches them.
 
   read_text <- function(path) {
     lines <- readLines(path, warn = FALSE, encoding = "UTF-8")
@@ -121,7 +121,7 @@ local(envir = new.env(parent = baseenv()), {
     parse(text = c(lines, ""), srcfile = srcfilecopy(path, lines), keep.source = TRUE, encoding = "UTF-8")
   }
 
-  # The path under which a file is kept, or NULL. It is looked for as R does, and then beside the user's code.
+  # The path under which a file is cached, or NULL. It is looked for as R does, and then beside the user's code.
   find_text <- function(file, beside) {
     paths <- path.expand(file)
     if (!grepl("^([/\\\\]|[A-Za-z]:)", paths)) {
@@ -139,7 +139,7 @@ local(envir = new.env(parent = baseenv()), {
     NULL
   }
 
-  source_kept <- function(file, local = FALSE, ..., chdir = FALSE) {
+  source_cached <- function(file, local = FALSE, ..., chdir = FALSE) {
     where <- if (isTRUE(local)) parent.frame() else if (is.environment(local)) local else globalenv()
     if (missing(file) || !is.character(file)) {
       return(source(file, local = where, ..., chdir = chdir))
@@ -165,7 +165,7 @@ local(envir = new.env(parent = baseenv()), {
     invisible(withVisible(eval(parse_text(path), where)))
   }
 
-  # A kept file's code without comments or layout, and the functions, packages and texts that it names.
+  # A cached file's code without comments or layout, and the functions, packages and texts that it names.
   examine <- function(path) {
     expressions <- tryCatch(parse_text(path), error = function(condition) NULL)
     if (length(expressions) == 0) {
@@ -185,7 +185,7 @@ local(envir = new.env(parent = baseenv()), {
     )
   }
 
-  # Also keeps each R file that the code names, since a function may source it later.
+  # Also caches each R file that the code names, since a function may source it later.
   examine_all <- function() {
     found <- list()
     while (length(found) < length(state$texts)) {
@@ -248,16 +248,16 @@ local(envir = new.env(parent = baseenv()), {
     invisible(estimator)
   }
 
-  # `request$texts` are the kept files. Without them, this is the load that reads them.
+  # `request$texts` are the cached files. Without them, this is the load that reads them.
   load_plugin <- function(request) {
     state$plugin <- request$plugin
     state$running <- request$plugin
     state$texts <- as.list(request$texts)
     state$may_read <- length(request$texts) == 0
     state$estimators <- list()
-    attach(list(register_estimator = register_estimator, source = source_kept), name = "simstudy", warn.conflicts = FALSE)
+    attach(list(register_estimator = register_estimator, source = source_cached), name = "simstudy", warn.conflicts = FALSE)
     use_seed(1) # so that whatever the file draws at its top is the same in each worker
-    source_kept(state$plugin)
+    source_cached(state$plugin)
     found <- examine_all()
     state$may_read <- FALSE
     # Loading a package may draw, warn and take long. So no call is left to do it.
@@ -272,9 +272,9 @@ local(envir = new.env(parent = baseenv()), {
     )
   }
 
-  # ---- The sample: a list that notes which of its fields are read by name
+  # ---- The sample: a list that records which of its fields are read by name
 
-  note_read <- function(sample, name, exact = TRUE) {
+  record_read <- function(sample, name, exact = TRUE) {
     if (is.character(name)) {
       fields <- names(sample)
       state$read <- union(state$read, fields[if (exact) match(name[[1]], fields, 0) else pmatch(name, fields, 0)])
@@ -282,12 +282,12 @@ local(envir = new.env(parent = baseenv()), {
   }
 
   registerS3method("$", "simstudy_sample", function(x, name) {
-    note_read(x, name, exact = FALSE)
+    record_read(x, name, exact = FALSE)
     .subset2(x, name, exact = FALSE)
   })
 
   registerS3method("[[", "simstudy_sample", function(x, i, exact = TRUE) {
-    note_read(x, i, isTRUE(exact))
+    record_read(x, i, isTRUE(exact))
     .subset2(x, i, exact = exact)
   })
 

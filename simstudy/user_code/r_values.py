@@ -1,4 +1,4 @@
-"""Values on their way to R and back. No number is rounded in either direction.
+"""Convert values between Python and R. No number is rounded in either direction.
 
 They go in the binary format of R's `serialize`, which "R Internals" describes. They come back as JSON.
 """

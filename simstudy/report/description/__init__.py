@@ -1,1 +1,1 @@
-"""The study in words, under the headings of Morris, White and Crowther (Statistics in Medicine 2019)."""
+"""The methods text, under the headings of Morris, White and Crowther (Statistics in Medicine 2019)."""

@@ -20,7 +20,7 @@ def has_built_in_design(manifest: Manifest) -> bool:
 
 
 def by_scenario(runs: Sequence[Shown]) -> dict[str, list[Shown]]:
-    """Each scenario's runs, in the order of its factors."""
+    """Each scenario's cells, in the order of its factors."""
     found: dict[str, list[Shown]] = {}
     for run in runs:
         found.setdefault(run.manifest.scenario, []).append(run)
@@ -45,7 +45,7 @@ def data_models(runs: Sequence[Shown]) -> list[Block]:
         blocks += _outline(its_runs)
         repeated: dict[str, list[str]] = {}
         new = []
-        for part in _parts(its_runs):
+        for part in _all_designs(its_runs):
             source = first_with.setdefault(part, name)
             if source == name:
                 new.append(part)
@@ -103,11 +103,11 @@ def _factors(runs: Sequence[Shown]) -> list[Block]:
     return [Paragraph(text, "Factors", tuple(items))]
 
 
-def _parts(runs: Sequence[Shown]) -> list[Paragraph]:
+def _all_designs(runs: Sequence[Shown]) -> list[Paragraph]:
     """The first design in full. A later one is given by its values, and in full where its form is new."""
     designs = designs_of(runs)
     manifests = [next(run.manifest for run in runs if run.manifest.design == design) for design in designs]
-    parts = _of_design(manifests[0])
+    parts = _design_paragraphs(manifests[0])
     if len(designs) == 1:
         return parts
     flat = [flatten(design) for design in designs]
@@ -122,7 +122,7 @@ def _parts(runs: Sequence[Shown]) -> list[Paragraph]:
     for number, (manifest, values) in enumerate(zip(manifests, flat, strict=True), start=1):
         if _form(values) not in forms:
             forms.append(_form(values))
-            changed = [part for part in _of_design(manifest) if part not in parts]
+            changed = [part for part in _design_paragraphs(manifest) if part not in parts]
             parts += [part._replace(lead=f"{part.lead}, in design {number}") for part in changed]
     return [Paragraph(text, "Designs", tuple(items)), *parts]
 
@@ -136,15 +136,15 @@ def _form(values: dict[str, Any]) -> dict[str, bool | str]:
     return form
 
 
-def _of_design(manifest: Manifest) -> list[Paragraph]:
+def _design_paragraphs(manifest: Manifest) -> list[Paragraph]:
     if not has_built_in_design(manifest):
-        return [_users(manifest)]
+        return [_user_defined(manifest)]
     if manifest.design["kind"] == "parametric":
         return parametric.parts(manifest.design)
     return _like_cohort(manifest.design)
 
 
-def _users(manifest: Manifest) -> Paragraph:
+def _user_defined(manifest: Manifest) -> Paragraph:
     design = manifest.design
     text = f"The data were drawn by our own code, {design['kind']}. {sentence(manifest.design_docstring)}"
     fields = {key: value for key, value in design.items() if key not in ("kind", "arms", "horizon")}

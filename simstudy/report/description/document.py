@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.formatting.text import latex_text, markdown_text, numeric_columns, to_latex, to_markdown
 
-# Control characters fence a formula within a text, and a user's word within a formula.
+# Control characters delimit a formula within a text, and a user's word within a formula.
 _MATH = "\x02"
 _WORD = "\x03"
 _SYMBOLS = {
@@ -84,8 +84,10 @@ def sentence(text: str) -> str:
     return text if not text or text.endswith((".", "?", "!")) else f"{text}."
 
 
-def _by_turns(text: str, fence: str, outside: Callable[[str], str], inside: Callable[[str], str]) -> str:
-    parts = text.split(fence)
+def _convert_parts(
+    text: str, delimiter: str, outside: Callable[[str], str], inside: Callable[[str], str]
+) -> str:
+    parts = text.split(delimiter)
     return "".join(inside(part) if k % 2 else outside(part) for k, part in enumerate(parts))
 
 
@@ -95,7 +97,7 @@ def _tex_symbols(formula: str) -> str:
 
 
 def _tex_formula(formula: str) -> str:
-    tex = _by_turns(formula, _WORD, _tex_symbols, lambda text: rf"\text{{{latex_text(text)}}}")
+    tex = _convert_parts(formula, _WORD, _tex_symbols, lambda text: rf"\text{{{latex_text(text)}}}")
     return f"${re.sub(' +', ' ', tex).strip()}$"
 
 
@@ -107,11 +109,11 @@ def _spaced(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return _by_turns(text, _MATH, _spaced, _tex_formula)
+    return _convert_parts(text, _MATH, _spaced, _tex_formula)
 
 
 def _markdown(text: str) -> str:
-    return _by_turns(text, _MATH, markdown_text, _tex_formula)
+    return _convert_parts(text, _MATH, markdown_text, _tex_formula)
 
 
 def _html_symbols(formula: str) -> str:
@@ -121,9 +123,9 @@ def _html_symbols(formula: str) -> str:
 
 
 def to_html(text: str) -> str:
-    """Of a paragraph's text or item. All else in it is escaped."""
-    return _by_turns(
-        text, _MATH, html.escape, lambda part: _by_turns(part, _WORD, _html_symbols, html.escape)
+    """A paragraph's text or item as HTML. Everything but its formulas is escaped."""
+    return _convert_parts(
+        text, _MATH, html.escape, lambda part: _convert_parts(part, _WORD, _html_symbols, html.escape)
     )
 
 

@@ -9,7 +9,7 @@ from simstudy.report.description.document import Paragraph, joined, math, word
 
 _THIN = "\u2009"
 # For each distribution: its words, the formula that goes into them with @ for the time, and its symbols.
-_LAWS: dict[str, tuple[str, str, dict[str, str]]] = {
+_DISTRIBUTIONS: dict[str, tuple[str, str, dict[str, str]]] = {
     "logistic": (
         f"{{}}, with {math('ε')} standard logistic",
         "@ = max(0, η + σ ε)",
@@ -55,7 +55,7 @@ def _number(value: float) -> str:
 
 
 def _variable(name: str) -> str:
-    """X1 gets a subscript. Any other name is upright, which tells it from our own symbols."""
+    """X1 gets a subscript. Any other name is upright, which distinguishes it from the formulas' symbols."""
     numbered = re.fullmatch(r"([A-Za-z])(\d+)", name)
     return f"{numbered[1]}_{{{numbered[2]}}}" if numbered else word(name)
 
@@ -72,31 +72,33 @@ def _predictor(slopes: dict[str, Any], design: dict[str, Any], arm: int) -> str:
         coefficient = terms[names]
         if coefficient == 0:
             continue
-        pieces = [] if names and abs(coefficient) == 1 else [_number(abs(coefficient))]
+        product = [] if names and abs(coefficient) == 1 else [_number(abs(coefficient))]
         for name, power in Counter(names).items():
-            pieces.append(_variable(name) if power == 1 else f"{_variable(name)}^{{{power}}}")
+            product.append(_variable(name) if power == 1 else f"{_variable(name)}^{{{power}}}")
         if formula:
             formula += " − " if coefficient < 0 else " + "
         elif coefficient < 0:
             formula = "−"
-        formula += _THIN.join(pieces)
+        formula += _THIN.join(product)
     return formula or "0"
 
 
-def _distribution(law: dict[str, Any]) -> str:
-    if law["distribution"] == "bernoulli":
-        return f"{word('Bernoulli')}({_number(law['p'])})"
-    if law["distribution"] == "uniform":
-        return f"{word('Uniform')}({_number(law['low'])}, {_number(law['high'])})"
-    variance = "1" if law["sd"] == 1 else f"({_number(law['sd'])})^{{2}}"
-    return f"N({_number(law['mean'])}, {variance})"
+def _distribution(spec: dict[str, Any]) -> str:
+    if spec["distribution"] == "bernoulli":
+        return f"{word('Bernoulli')}({_number(spec['p'])})"
+    if spec["distribution"] == "uniform":
+        return f"{word('Uniform')}({_number(spec['low'])}, {_number(spec['high'])})"
+    variance = "1" if spec["sd"] == 1 else f"({_number(spec['sd'])})^{{2}}"
+    return f"N({_number(spec['mean'])}, {variance})"
 
 
 def _covariates(design: dict[str, Any]) -> Paragraph:
-    laws = [math(f"{_variable(name)} ∼ {_distribution(law)}") for name, law in design["baseline"].items()]
-    if not laws:
+    covariates = [
+        math(f"{_variable(name)} ∼ {_distribution(spec)}") for name, spec in design["baseline"].items()
+    ]
+    if not covariates:
         return Paragraph("There were none.", "Covariates")
-    text = f"{joined(laws)}."
+    text = f"{joined(covariates)}."
     pairs = []
     for pair, value in design.get("correlation", {}).items():
         first, second = (math(_variable(name)) for name in pair.split())
@@ -104,7 +106,7 @@ def _covariates(design: dict[str, Any]) -> Paragraph:
     if pairs:
         text += " They were joined by a Gaussian copula, whose normal scores had a correlation of "
         text += f"{', '.join(pairs)}, and 0 for any other pair."
-    elif len(laws) > 1:
+    elif len(covariates) > 1:
         text += " They were independent."
     return Paragraph(text, "Covariates")
 
@@ -120,13 +122,13 @@ def _treatment(design: dict[str, Any]) -> Paragraph:
 
 def _time(design: dict[str, Any], key: str) -> Paragraph:
     lead, subject, symbol = _TIMES[key]
-    law = design[key]
+    spec = design[key]
     end = design.get("end_of_follow_up") if key == "censoring" else None
-    if law["distribution"] == "never":
+    if spec["distribution"] == "never":
         value = "infinite" if end is None else f"{end:.12g} for everyone"
         return Paragraph(f"{subject} {math(symbol)} was {value}.", lead)
 
-    words, formula, symbols = _LAWS[law["distribution"]]
+    words, formula, symbols = _DISTRIBUTIONS[spec["distribution"]]
     if not words.startswith("{}"):
         subject += f" {math(symbol)}"
     text = f"{subject} was {words.format(math(formula.replace('@', symbol)))}."
@@ -136,9 +138,9 @@ def _time(design: dict[str, Any], key: str) -> Paragraph:
     values = []  # of each parameter, in each arm
     arms = range(len(design["arms"]))
     for name, letter in symbols.items():
-        values.append([math(f"{letter} = {_number(_of_arm(law[name], arm))}") for arm in arms])
-    if "coefficients" in law:
-        values.append([math(f"η = {_predictor(law['coefficients'], design, arm)}") for arm in arms])
+        values.append([math(f"{letter} = {_number(_of_arm(spec[name], arm))}") for arm in arms])
+    if "coefficients" in spec:
+        values.append([math(f"η = {_predictor(spec['coefficients'], design, arm)}") for arm in arms])
     common = [by_arm[0] for by_arm in values if len(set(by_arm)) == 1]
     varying = [by_arm for by_arm in values if len(set(by_arm)) > 1]
     if not varying:

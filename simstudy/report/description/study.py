@@ -53,7 +53,7 @@ def describe(runs: Sequence[Shown]) -> list[Block]:
 
 
 def _aims(runs: Sequence[Shown]) -> list[Block]:
-    """Only what the config says."""
+    """The config's only statement of an aim is each scenario's description."""
     names = {method["estimator"] for run in runs for method in run.manifest.methods.values()}
     text = "We evaluated one estimator" if len(names) == 1 else f"We compared {len(names)} estimators"
     text += " on simulated time-to-event data."
@@ -99,36 +99,36 @@ def _definitions(runs: Sequence[Shown]) -> str:
         sentences.append(f"Our own estimators also returned {joined(others)}.")
         sentences.append("Where the tables give no true value, we report only the mean and the spread.")
     if any(manifest.has_populations for manifest in manifests):
-        aimed_at: dict[str, list[str]] = {}
+        labels_by_population: dict[str, list[str]] = {}
         for manifest in manifests:
             for label, target in zip(manifest.labels, _targets(manifest), strict=True):
                 words = describe_population(target.population, target.focal)
                 if target.weights:
                     words += f", weighted by {target.weights}"
-                aimed_at.setdefault(words, []).append(label)
-        parts = [f"{words} for {joined(labels)}" for words, labels in aimed_at.items()]
-        sentences.append(f"Each method was scored in its own population: {'; '.join(parts)}.")
+                labels_by_population.setdefault(words, []).append(label)
+        parts = [f"{words} for {joined(labels)}" for words, labels in labels_by_population.items()]
+        sentences.append(f"Each method was scored in its target population: {'; '.join(parts)}.")
     return " ".join(sentences)
 
 
 def _origins_of_truths(runs: Sequence[Shown]) -> str:
-    ways = []
+    origins = []
     errors = []
     for run in runs:
         manifest = run.manifest
         for target, truth in manifest.truths.items():
             if truth.draws:
                 sets = " in data sets of the study's size" if truth.set_size else ""
-                ways.append(f"simulated from {truth.draws:,} subjects under each arm{sets}")
+                origins.append(f"simulated from {truth.draws:,} subjects under each arm{sets}")
             elif has_built_in_design(manifest):
                 by_quadrature = manifest.design["kind"] == "parametric"
-                ways.append("found by quadrature" if by_quadrature else "computed exactly over the cohort")
+                origins.append("found by quadrature" if by_quadrature else "computed exactly over the cohort")
             else:  # a time lost that is read from a summary has no record of its draws
-                ways.append("simulated" if target.lost else "given by the design's code")
+                origins.append("simulated" if target.lost else "given by the design's code")
         if run.summary.loc[run.summary["estimand"].isin(manifest.names("other")), "truth"].notna().any():
-            ways.append("given by the design's code")
+            origins.append("given by the design's code")
         errors.append(run.summary["truth_mcse"].max())
-    text = f"True values were {', or '.join(dict.fromkeys(ways))}."
+    text = f"True values were {', or '.join(dict.fromkeys(origins))}."
     largest = pd.Series(errors).max()
     if largest > 0:
         text += f" Their Monte Carlo SE was at most {_two_figures(largest)}."
