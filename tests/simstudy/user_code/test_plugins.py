@@ -39,6 +39,7 @@ def test_the_docs_show_this_very_example():
     assert (EXAMPLE / "scenario" / "frail_patients.yaml").read_text() in page
 
 
+@pytest.mark.slow
 def test_the_example_as_the_docs_run_it(mine, tmp_path):
     page = (ROOT / "docs" / "own-study.md").read_text("utf-8")
     command = re.search(r"^python (-m simstudy --config-dir .*)$", page, re.MULTILINE)[1]
@@ -59,6 +60,7 @@ def test_the_example_as_the_docs_run_it(mine, tmp_path):
 
 
 @pytest.mark.parametrize("arms", [2, 5])
+@pytest.mark.slow
 def test_other_numbers_of_arms(mine, tmp_path, arms):
     changes = [f"scenario.design.arms={list(range(arms))}", f"scenario.design.time_ratios={[1] * arms}"]
     results = run_study(
@@ -69,6 +71,7 @@ def test_other_numbers_of_arms(mine, tmp_path, arms):
     assert (differences["replicates"] > 0).all()
 
 
+@pytest.mark.slow
 def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path):
     sound = run_study("frail_patients", config_dir=mine, output_dir=tmp_path, n_jobs=2, **QUICK)
     fault = """    sample.data['age'] = 0
@@ -87,6 +90,7 @@ def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path):
     assert "raise KeyError('odd')" in replayed.stderr and "equals the stored" in replayed.stdout
 
 
+@pytest.mark.slow
 def test_a_study_defined_in_a_script_runs_in_workers_and_resumes(tmp_path):
     script = (EXAMPLE / "my_study.py").read_text() + (
         "\nimport sys, yaml, simstudy\n"
@@ -118,6 +122,7 @@ def test_a_faulty_plugin_is_explained(mine, tmp_path, old, new, message):
         run_study("frail_patients", config_dir=mine, output_dir=tmp_path, **QUICK)
 
 
+@pytest.mark.slow
 def test_shards_under_submitit_equal_one_process(mine, tmp_path):
     alone = run_study("frail_patients", config_dir=mine, output_dir=tmp_path / "alone", n_jobs=1, **QUICK)
     sweep = [
@@ -135,6 +140,7 @@ def test_shards_under_submitit_equal_one_process(mine, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
+@pytest.mark.slow
 def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, launcher):
     fault = """        if n == 301 and rng.bit_generator.seed_seq.spawn_key[2:3] == (4,):
             raise ValueError('no fourth')
@@ -155,6 +161,7 @@ def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, l
     assert len(pd.read_csv(next(tmp_path.glob("out/*n300*/summary.csv")))) == 24
 
 
+@pytest.mark.slow
 def test_the_cross_fitted_example(tmp_path):
     folder, options = ROOT / "examples" / "cross_fitted", {"n": 900, "replicates": 30, "n_jobs": 2}
     summary = run_study(

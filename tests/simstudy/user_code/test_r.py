@@ -27,7 +27,6 @@ from simstudy.user_code import r_plugins
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.plugins import load_plugins
 
-needs_r = pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
 SHARES = "tapply(sample$data$event == 1 & sample$data$time <= sample$horizon, sample$data$arm, mean)"
 OPTIONS = {"n": 80, "replicates": 4, "bootstrap": 0, "methods": ["r"], "n_jobs": 1, "progress": False}
 OVERRIDES = ["scenario.plugins=[plugin.R]", "+scenario.methods.r={estimator:rival}"]
@@ -40,6 +39,10 @@ paste <- c <- function(...) stop("the user's, which the server must not use")
 rm(c)
 register_estimator("rival", function(sample) eval(parse("body.txt", encoding = "UTF-8")))
 """
+
+
+def needs_r(test):
+    return pytest.mark.r(pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")(test))
 
 
 @pytest.fixture(scope="module")
@@ -285,6 +288,7 @@ def test_the_guards_go_by_what_r_reads(rival):
 
 
 @needs_r
+@pytest.mark.slow
 def test_the_manuals_estimator_is_kaplan_meier(project):
     if subprocess.run(["Rscript", "-e", "library(survival)"], capture_output=True, check=False).returncode:
         pytest.skip("needs survival")
@@ -315,6 +319,7 @@ def test_resamples_give_what_they_give_in_python(rival):
 
 
 @needs_r
+@pytest.mark.slow
 def test_the_version_is_the_code_of_every_file_that_it_sources(project, monkeypatch):
     def load(**texts):
         for name, text in texts.items():
@@ -359,6 +364,7 @@ def test_without_r_the_message_says_what_to_install(project, monkeypatch):
 
 
 @needs_r
+@pytest.mark.slow
 def test_a_study_is_the_same_in_shards_and_is_reused_and_replayed(project, computed, capsys):
     top = "RNGkind('Wichmann-Hill')\nSHIFT <- runif(1) / 10\nfail <- function() stop('too low')"
     body = "stopifnot(RNGkind()[1] == 'Wichmann-Hill'); x <- stats::runif(1); RNGkind('Knuth-TAOCP')\n"
@@ -390,6 +396,7 @@ def r_processes(folder):
 
 
 @needs_r
+@pytest.mark.slow
 def test_a_timeout_ends_r_and_does_not_count_its_loading(project):
     write("if (!file.exists('hung')) { file.create('hung'); repeat {} }\n1:3 / 10", top="Sys.sleep(1.5)")
     results = run(timeout=1, replicates=2)
@@ -401,6 +408,7 @@ def test_a_timeout_ends_r_and_does_not_count_its_loading(project):
 
 @needs_r
 @pytest.mark.parametrize("blow", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_no_r_outlives_a_study(project, blow):
     write("file.create('started'); Sys.sleep(500)")
     command = [sys.executable, "-m", "simstudy", *OVERRIDES, "methods=[r]", "n=80", "n_jobs=1"]
@@ -418,6 +426,7 @@ def test_no_r_outlives_a_study(project, blow):
 
 
 @needs_r
+@pytest.mark.slow
 def test_the_examples_rivals_agree_with_aipw(project):
     packages = "library(riskRegression); library(mets)"
     if subprocess.run(["Rscript", "-e", packages], capture_output=True, check=False).returncode:
