@@ -98,7 +98,7 @@ def compose(
         for line, override in zip(overrides, parse(overrides), strict=True):
             if override.is_sweep_override():
                 raise StudyError(f"{line} gives several values. Add -m to run a sweep.")
-            if override.is_hydra_override() or selects_file(override):
+            if selects_file(override) or override.key_or_group == "hydra.searchpath":
                 choices.append(line)
             elif modify_scenario or not override.key_or_group.startswith("scenario"):
                 changes.append(override)
@@ -127,8 +127,8 @@ def _check_override(config: DictConfig, override: Override) -> None:
             f'that are already there. Write null for {{}}, or remove one key with "~{key}.NAME".'
         )
     if rest and isinstance(current, dict) and not adds:
-        message = unknown(f"key in {found}" if found else "key", rest[0], current)
-        raise StudyError(f"{message} To add a new key, write +{key}=…" if found else message)
+        message = unknown(f"key in {found}", rest[0], current)
+        raise StudyError(f"{message} To add a new key, write +{key}=…")
 
 
 def _look_up(config: DictConfig, key: str) -> tuple[str, list[str], Any]:
@@ -164,6 +164,8 @@ def _explain(error: BaseException) -> str:
     not_in_schema = re.match(r"Key '(.*)' not in '(\w+)'", str(cause))
     if not_in_schema:
         key, section = not_in_schema.groups()
+        if "/" in key:
+            return unknown("config group", key, ("scenario", "hydra/launcher"))
         if hasattr(schema, section):
             return unknown("key", key, getattr(schema, section).__dataclass_fields__)
     if isinstance(cause, OmegaConfBaseException) and cause.full_key:

@@ -4,6 +4,7 @@ Hydra offers sweeps and its flags only through `@hydra.main`, which takes over t
 errors. So we call the methods of the object behind it.
 """
 
+import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.version import VersionBase
+
+from simstudy.config.schema import Config
 
 PRIMARY = "config"  # conf/config.yaml
 _SWEEPER = "hydra._internal.core_plugins.basic_sweeper.BasicSweeper"
@@ -56,14 +59,21 @@ def _application() -> Any:
 
 
 def selects_file(override: Override) -> bool:
-    """Whether it chooses from a config group, as scenario=NAME does, rather than setting a value."""
-    is_group = _application().config_loader.repository.group_exists(override.key_or_group)
+    """Whether it chooses from a config group, as scenario=NAME does, rather than setting a value.
+
+    A name outside the schema may be a group on hydra.searchpath, which only composing can tell.
+    """
+    key = override.key_or_group
+    if re.split(r"[.\[]", key)[0] not in ("hydra", *Config.__dataclass_fields__):
+        return True
+    is_group = _application().config_loader.repository.group_exists(key)
     return is_group and not isinstance(override.value(), dict)
 
 
 def apply_override(config: omegaconf.DictConfig, override: Override) -> None:
     ConfigLoaderImpl._apply_overrides_to_config([override], config)
-    config.hydra.overrides.task.append(override.input_line)
+    kind = "hydra" if override.is_hydra_override() else "task"
+    config.hydra.overrides[kind].append(override.input_line)
 
 
 def multirun(

@@ -104,6 +104,21 @@ def test_an_interpolation_is_replaced_whole_or_follows_its_source(tmp_path):
     )
 
 
+def test_a_file_adds_to_an_interpolation_that_it_inherits(tmp_path):
+    child = "defaults: [linked, _self_]\ndesign: {competing: {coefficients: {intercept: 1}}}"
+    design = plan("child", config_dir=saved(tmp_path, linked=LINKED, child=child)).study.design
+    assert design.competing.coefficients == {"x": 0.9, "intercept": 1}
+    assert design.event.coefficients == {"x": 0.9}
+
+
+def test_a_folder_on_hydras_search_path_has_scenarios_and_groups(tmp_path):
+    (tmp_path / "size").mkdir()
+    (tmp_path / "size" / "small.yaml").write_text("# @package _global_\nn: 30\n")
+    search_path = f"hydra.searchpath=['file://{saved(tmp_path, linked=LINKED).as_posix()}']"
+    study = plan("linked", overrides=[search_path, "+size=small", "scenario.design.horizon=2"]).study
+    assert (study.n, study.modified) == (30, "horizon=2")
+
+
 @pytest.mark.parametrize("override", ["@event.coefficients={}", "@event={coefficients:{}}"])
 def test_an_empty_mapping_is_refused_with_the_way_to_remove_keys(tmp_path, override):
     with pytest.raises(StudyError, match=r"would change nothing.*Write null"):

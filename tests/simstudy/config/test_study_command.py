@@ -17,6 +17,8 @@ from estimators.fast.compilation import CACHE
         (["-m", "variance=exact,papre"], "This is in the run with variance=papre"),
         (["-m", "scenario=glob(nothing*)"], "Choose from: competing_risks"),
         (["hydra/launcher=submitit_local"], "Add -m"),
+        (["hydra/launche=slurm"], "Did you mean 'hydra/launcher'"),
+        (["-m", "hydra/launcher=slurm", "hydra.launcher.partitoin=a"], "Did you mean 'partition'"),
         (["n=${size}"], "size"),
         (["scenario.design.horizon=${size}"], "size"),
         (["scenario.design.horizon='${size'"], "size"),
