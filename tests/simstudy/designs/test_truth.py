@@ -1,13 +1,15 @@
 """The truth of a user's design: at the study's size, and checked where the design gives it."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ROOT
 from scipy import stats
 
-from simstudy import Design, StudyError, load_study, register_design, run_study
+from simstudy import Design, StudyError, load_study, register_design, run_study, simulate
 from simstudy.config.planning import plan
 from simstudy.designs.base import Target
 from simstudy.designs.parametric import Parametric
@@ -220,3 +222,28 @@ def test_a_design_may_use_the_name_true_values_for_something_else():
     assert [mine.true_values for mine in designs] == [(0.1, 0.2), (0.1, 0.2)]
     for mine in (*designs, design(true_values=lambda self, x: x)):
         assert stated_values(mine, ["ratio"], SEED) == {}
+
+
+@pytest.mark.parametrize("method", ["__post_init__", "covariates", "event_times", "true_risks"])
+def test_a_design_is_told_why_it_cannot_store_on_self(method, tmp_path):
+    def store(self, *arguments):
+        self.cause = 1
+
+    register_design("storing")(type("Storing", (Plain,), {method: store}))
+    scenario = {"design": {"kind": "storing", "horizon": 1, "arms": ["a", "b"]}}
+    scenario["methods"] = {"naive": {"estimator": "naive"}}
+    with pytest.raises(StudyError, match=r"cannot store anything on self .*'cause'.* column from covariates"):
+        run_study(scenario, n=50, replicates=1, bootstrap=0, n_jobs=1, output_dir=tmp_path, progress=False)
+
+
+def test_the_manuals_design_draws_a_cause_and_then_its_time():
+    page = (ROOT / "docs" / "own-study.md").read_text("utf-8")
+    code = re.search(r'(?s)```python\n(@register_design\("cause_first"\).*?)```', page)[1]
+    exec(code, dict(globals()))
+    keys = {"kind": "cause_first", "horizon": 1, "arms": ["a", "b"], "event_probabilities": [0.6, 0.3]}
+    scenario = {"design": keys, "methods": {"naive": {"estimator": "naive"}}}
+    assert set(simulate(scenario, n=200)["event"]) == {0, 1, 2}
+    truth = find_truths(plan(scenario).study.design, [RISK], 40_000, SEED, {}, 200)[RISK]
+    assert not truth.warning
+    for name, probability in (("risk a", 0.6), ("risk b", 0.3)):
+        assert abs(truth.values[name] - probability * (1 - np.exp(-1))) < 4 * truth.mcse[name]
