@@ -21,7 +21,7 @@ from simstudy import StudyError, run_study
 from simstudy.config.overrides import literal
 from simstudy.config.planning import plan
 from simstudy.published import claims
-from simstudy.report.tables.writing import write_table
+from simstudy.report.tables.writing import Tables
 from simstudy.store.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -161,7 +161,7 @@ def main() -> None:
         f"{unsolved} more had no solution. {failed} fits failed. Each design is judged alone, at 5%."
     )
     target = ROOT / "results" / "sensitivity"
-    write_table(target, "claims", shown, caption, table)
+    Tables(target).add("claims", shown, caption, table)
     (target / "claims.tex").unlink()
     style.save(draw(table), target, "claims")
     print(f"{caption}\n{to_terminal(shown)}")

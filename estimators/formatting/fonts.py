@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 FONT, LEAN = "DejaVu Sans", "DejaVu Sans, Latin only"
-_COMMON = [*range(0x20, 0x100), *map(ord, "–—…−×←→≤≥ψ")]
+_COMMON = [*range(0x20, 0x100), *map(ord, "–—…−×←→≤≥ψ†")]
 
 
 @cache

@@ -25,6 +25,7 @@ _LATEX = {
     "×": r"$\times$",
     "±": r"$\pm$",
     "–": "--",
+    "†": r"\dag{}",
     **{character: "\\" + character for character in "&%$#_{}"},
 }
 

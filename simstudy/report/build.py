@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,17 @@ from estimators.version import __version__
 from simstudy.errors import StudyError
 from simstudy.manifest import RISKS
 from simstudy.published import claims, ozenne, paper
+from simstudy.report.captions import held_fixed, subject
 from simstudy.report.description import document
 from simstudy.report.description.study import describe
 from simstudy.report.figures import factor_plots
-from simstudy.report.figures.appearance import MEASURES, OF_OTHER_TOPICS, file_words, measure_for
+from simstudy.report.figures.appearance import (
+    MAIN_MEASURES,
+    MEASURES,
+    OF_OTHER_TOPICS,
+    file_words,
+    measure_for,
+)
 from simstudy.report.figures.dot_plots import dot_plot
 from simstudy.report.figures.drawing import Picture, Pictures
 from simstudy.report.sections import Section, build_section
@@ -28,21 +36,30 @@ from simstudy.report.selection.merging import Shown
 from simstudy.report.selection.select import select, with_populations
 from simstudy.report.tables import factorial, sample_size
 from simstudy.report.tables.factorial import Grid
+from simstudy.report.tables.performance import write_performance
 from simstudy.report.tables.writing import Tables
 from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
 from simstudy.store.runs import Run, read_run
 from simstudy.store.versions import find_versions
 
-MOST_DETAILED = 6  # runs of one factorial study that each get their figures
+MOST_DETAILED = 6  # cells of one factorial study that each get their figures
 FACET_PANELS = 200  # beyond each measure's first faceted figure
-_RESERVED = ("claims", "tables", "all", "ozenne", "sensitivity", "overall", "by_run", "sample_size")
+_RESERVED = ("all", "by_run", "claims", "overall", "ozenne", "performance", "sample_size", "tables")
 
 
 def build_report(
-    folders: Path | Sequence[Path], output: Path, all_versions: bool = False, methods: Sequence[str] = ()
+    folders: Path | Sequence[Path],
+    output: Path,
+    all_versions: bool = False,
+    methods: Sequence[str] = (),
+    figures: str = "all",
+    titles: bool = True,
 ) -> tuple[Path, list[str]]:
-    """Write the page, the description, tables/ and figures/. Returns the page, and what to warn of."""
+    """Write the page, the description, tables/ and figures/. Returns the page and the warnings.
+
+    `figures` is "all", "main" or "none". Without `titles`, figures have no overall title.
+    """
     folders = [folders] if isinstance(folders, Path) else list(folders)
     stored, warnings = load_runs(folders)
     versions = find_versions(stored)
@@ -55,12 +72,16 @@ def build_report(
         of_paper = {}
 
     tables = Tables(output / "tables")
-    drawing = Pictures(output / "figures")
+    drawing = Pictures(output / "figures", figures, titles)
     write_atomically(tables.folder / "all.csv", to_spreadsheet(combined(stored, versions)))
+    named = [replace(grid, runs=with_populations(grid.runs)) for grid in grids]
+    performance = [
+        write_performance(grid, f"performance{_numbered(k)}", tables) for k, grid in enumerate(named)
+    ]
     overviews = []
-    for suffix, grid in _by_topic(grids).items():
+    for suffix, grid in _by_topic(named).items():
         overviews.append(_overview(grid, suffix, " ".join(selection.gaps), tables, drawing))
-    sizes = _sample_sizes(grids, tables)
+    sizes = _sample_sizes(named, tables)
     published = _published(of_paper, runs, tables, drawing)
     sections = [build_section(part, folders[0], tables, drawing) for part in _sections(runs, grids, of_paper)]
     tables.write_document()
@@ -69,10 +90,12 @@ def build_report(
     write_atomically(output / "description.tex", document.as_latex(description))
     drawing.draw()
 
+    main_names = [name for run in runs for name in run.manifest.main_names]
     page = render_page(
         "simstudy.report",
         "study.html",
-        title="Monte Carlo study of causal risk differences",
+        title=f"Monte Carlo study of {subject(runs, main_names)}",
+        performance=performance,
         version=__version__,
         warnings=warnings,
         notes=selection.notes,
@@ -123,7 +146,7 @@ def _by_topic(grids: Sequence[Grid]) -> dict[str, Grid]:
     """The grids of the risks, and then those of each other topic, by the suffix of their files."""
     of_risks = {}
     of_others = {}
-    for k, grid in enumerate(map(_naming_populations, grids)):
+    for k, grid in enumerate(grids):
         of_grid = _numbered(k)
         topics = dict.fromkeys(topic for run in grid.runs for topic in run.manifest.topics)
         for topic, word in file_words(topics).items():
@@ -140,24 +163,23 @@ def _by_topic(grids: Sequence[Grid]) -> dict[str, Grid]:
 def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictures) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
     overall = factorial.overall_table(grid)
-    over = "the differences of " if grid.topic and grid.topic.is_of_arms else ""
-    caption = f"Median (range) over {over}{len(grid.runs)} runs that vary {grid.factor_names}."
-    caption += f" Fixed: {grid.constant}. {gaps}".rstrip()
+    estimand = subject(grid.runs)
+    caption = f"Performance for {estimand}: the median (range) over {len(grid.runs)} cells that vary "
+    caption += f"{grid.factor_names}. {grid.constant} {gaps}".rstrip()
     labels = dict.fromkeys(label for run in grid.runs for label in run.manifest.labels)
     without_row = [label for label in labels if label not in grid.methods]
     if without_row:
         caption += f" Not scored on these estimands: {listing(without_row, 20)}."
     tables.add(f"overall{suffix}", overall, caption)
     cells = factorial.cell_tables(grid)
-    of_cells = f"Bias, RMSE and coverage for {grid.differences[0]}. Fixed: {grid.constant}."
+    of_cells = f"Bias, RMSE and coverage for {estimand} ({grid.differences[0]}). {grid.constant}"
     for k, table in enumerate(cells):
         tables.add(f"by_run{suffix}{_numbered(k, 'part')}", table, of_cells)
-    provenances = [run.manifest.provenance for run in grid.runs if run.manifest.provenance]
     return {
-        "name": f"{grid.name}, {grid.topic.title}" if grid.topic and grid.topic != RISKS else grid.name,
+        "grid": grid,
+        "name": f"{grid.name}: {estimand}",
         "gaps": gaps,
-        "about": _about_grid(grid),
-        "provenance": list(dict.fromkeys(provenances))[:3],
+        "combinations": prod(grid.shape),
         "factors": factorial.factors_table(grid),
         "overall": overall,
         "caption": caption,
@@ -167,69 +189,56 @@ def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictu
     }
 
 
-def _about_grid(grid: Grid) -> str:
-    text = f"{len(grid.runs)} runs"
-    combinations = prod(len(values) for values in grid.levels.values())
-    if combinations > len(grid.runs):
-        text += f" of {combinations} combinations"
-    if "horizon" in grid.levels:
-        text += ", counting each horizon as one"
-    return f"{text}. Fixed: {grid.constant}."
-
-
 def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str, list[Picture]]]:
-    """Each measure's label and figures."""
+    """Each measure's label and figures. The main figure is the one in panels, if that holds every cell."""
     grid = replace(grid, runs=[run.summary_only() for run in grid.runs])  # less to send to the workers
     layout = factor_plots.facets(grid)
+    has_loops = list(grid.levels) != ["horizon"]
+    loops_are_main = has_loops and len(layout.pages) > 1
+    stem = "by_time" if "horizon" in grid.levels else "facets"
     further_panels = (len(layout.pages) - 1) * layout.panels
     spare_panels = FACET_PANELS
+    estimand = subject(grid.runs)
+    if len(grid.differences) == 1 and grid.differences[0] not in estimand:
+        estimand += f" ({grid.differences[0]})"
     measures = []
     for name in MEASURES if grid.topic == RISKS else OF_OTHER_TOPICS:
         if grid.table[name].isna().all():
             continue
         label = measure_for(name, grid.runs).label
+        is_main = name in MAIN_MEASURES
         pictures = []
-        if list(grid.levels) != ["horizon"]:
-            caption = f"{label}: a nested-loop plot over {grid.factor_names}."
-            file = f"nested_loop{suffix}_{name}"
-            pictures.append(drawing.add(file, caption, factor_plots.nested_loop_plot, grid, name))
+        if has_loops:
+            caption = f"{label} for {estimand}: a nested-loop plot over {grid.factor_names}. {grid.constant}"
+            plot = partial(factor_plots.nested_loop_plot, grid, name)
+            pictures += drawing.add(f"nested_loop{suffix}_{name}", caption, plot, is_main and loops_are_main)
         every_page = further_panels <= spare_panels
         if every_page:
             spare_panels -= further_panels
-        pictures += _facet_figures(grid, name, layout, every_page, suffix, drawing)
+        for k, page in enumerate(layout.pages if every_page else layout.pages[:1]):
+            caption = f"{label} for {estimand}"
+            if page:
+                caption += f", at {factor_plots.describe(grid, page)}"
+            if f"{name}_mcse" in grid.table:
+                caption += ", with 95% Monte Carlo intervals"
+            caption += f". Methods are offset horizontally. {grid.constant}"
+            if not every_page:
+                caption += f" The other {len(layout.pages) - 1} combinations are in tables/all.csv."
+            plot = partial(factor_plots.facet_plot, grid, name, layout, page)
+            file = f"{stem}{suffix}_{name}{_numbered(k)}"
+            pictures += drawing.add(file, caption, plot, is_main and not loops_are_main)
         measures.append((label, pictures))
     return measures
 
 
-def _facet_figures(
-    grid: Grid, name: str, layout: factor_plots.Facets, every_page: bool, suffix: str, drawing: Pictures
-) -> list[Picture]:
-    by_time = "horizon" in grid.levels
-    stem = "by_time" if by_time else "facets"
-    label = measure_for(name, grid.runs).label
-    pictures = []
-    for k, page in enumerate(layout.pages if every_page else layout.pages[:1]):
-        caption = f"{label} against time" if by_time else f"{label} in facets"
-        caption += f", at {factor_plots.describe(grid, page)}." if page else "."
-        if not every_page:
-            caption += f" The other {len(layout.pages) - 1} combinations are in tables/all.csv."
-        file = f"{stem}{suffix}_{name}{_numbered(k)}"
-        pictures.append(drawing.add(file, caption, factor_plots.facet_plot, grid, name, layout, page))
-    return pictures
-
-
 def _sample_sizes(grids: Sequence[Grid], tables: Tables) -> pd.DataFrame | None:
-    sizes = sample_size.sample_sizes([_naming_populations(grid) for grid in grids])
+    sizes = sample_size.sample_sizes(grids)
     if sizes is None:
         tables.remove("sample_size")  # an earlier report's would pass for this one's
         return None
     table = sample_size.readable(sizes)
     tables.add("sample_size", table, sample_size.CAPTION, sizes)
     return table
-
-
-def _naming_populations(grid: Grid) -> Grid:
-    return replace(grid, runs=with_populations(grid.runs))
 
 
 # Published studies
@@ -248,8 +257,8 @@ def _published(
         tables.add("ozenne", beside, ozenne.CAPTION)
     return {
         "claims": judged,
-        "claim_flags": None if judged is None else (judged["Verdict"] == claims.FAILS).tolist(),
-        "paper_n": next((run.manifest.n for run in of_paper.values()), None),
+        "refuted": claims.FAILS,
+        "paper_runs": of_paper.values(),
         "coverage": claims.unusual_coverage(of_paper),
         "paper_figures": _paper_figures(of_paper, drawing),
         "ozenne": beside,
@@ -264,7 +273,8 @@ def _paper_figures(of_paper: dict[str, Run], drawing: Pictures) -> list[Picture]
         if methods is not None:
             runs = [run for run in runs if run.summary["method"].isin(methods).any()]
         if runs:
-            pictures.append(drawing.add(name, caption, dot_plot, runs, measure, methods, reach, dpi=300))
+            plot = partial(dot_plot, runs, measure, methods, reach)
+            pictures += drawing.add(name, f"{caption} {held_fixed(runs)}", plot, is_main=True, dpi=300)
     return pictures
 
 

@@ -1,6 +1,6 @@
-"""One cell's part of the page: its main table, what is folded away below that, and its figures."""
+"""One cell's part of the page: its main table, its figures and its further tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,43 +12,53 @@ from estimators.errors import listing
 from estimators.formatting.text import decimals, number
 from simstudy import measures, terminal
 from simstudy.manifest import RISKS
-from simstudy.report.figures import se_scatter
+from simstudy.report.captions import PILOT, attempted, held_fixed, pilot_note, pilots, subject
 from simstudy.report.figures.appearance import MOST_PAIRS, OF_OTHER_TOPICS, file_words, measure_for
 from simstudy.report.figures.dot_plots import dot_plot
 from simstudy.report.figures.drawing import Picture, Pictures
-from simstudy.report.figures.scatter_plot import scatter_plot
+from simstudy.report.figures.scatter_plot import MOST_POINTS, scatter_plot
+from simstudy.report.figures.se_scatter import se_scatter_plot
 from simstudy.report.figures.zip_plot import zip_plot
 from simstudy.report.selection.merging import Shown
+from simstudy.report.tables import outliers
 from simstudy.report.tables.writing import Tables
 from simstudy.store.run_json import read_manifest
 
 _OF_RISKS = ("bias", "rmse_ratio", "coverage")
 _TIMINGS_NOTE = (
-    "The median time on the clock for an estimate and its SE. A method is charged in full for any fit or "
-    "resample that it shares, so the times add up to more than the study took. Drawing the data, failed "
-    "replicates and each process's first replicate, which loads code, do not count. "
-    "A dash is an unknown time."
+    "The median elapsed time for an estimate and its SE, without drawing the data. Each method ran by itself "
+    "in a few replicates, without the fits that methods otherwise share, so the times add up to more than "
+    "the study took. A dash is an unknown time."
 )
 # The figures that need the replicates: how each is drawn, and its caption.
 _OF_REPLICATES: dict[str, tuple[Callable[..., Any], str]] = {
     "zip": (
         zip_plot,
-        f"Zip plot of the intervals, for up to {MOST_PAIRS} differences. Each panel gives its coverage.",
+        f"Zip plot of the confidence intervals, for up to {MOST_PAIRS} estimands. Dark intervals miss the "
+        "truth. The dashed line is at the nominal level, and each panel gives the coverage.",
     ),
-    "scatter": (scatter_plot, "One method's estimates against another's. On the line they agree."),
-    "se_scatter": (se_scatter.se_scatter_plot, "Each replicate's SE against its estimate."),
+    "scatter": (
+        scatter_plot,
+        f"Each method's estimates against one method's, in the first {MOST_POINTS} replicates at most. "
+        "The line marks agreement, and the cross the truth.",
+    ),
+    "se_scatter": (
+        se_scatter_plot,
+        "Each replicate's SE against its estimate. The solid line is the truth, and the dashed line the "
+        "empirical SD. Outliers are circled, and numbered for replay.",
+    ),
 }
 
 
 class Section(NamedTuple):
-    """What a section is of.
+    """A cell, or a run outside any factorial study.
 
     Attributes
     ----------
     name : of its files
     in_paper : whether the paper's figures show it
-    fixed : its values of the factors, in words
-    brief : whether it is one of so many that it gets no figures, and only the tables that may warn
+    fixed : its values of the factors, in words; empty outside a factorial study
+    brief : whether its study has so many cells that it gets no figures, and fewer tables
     """
 
     run: Shown
@@ -62,6 +72,9 @@ class Section(NamedTuple):
         scenario = self.run.manifest.scenario
         return f"{scenario} ({self.fixed})" if self.fixed else scenario
 
+    def caption(self, text: str) -> str:
+        return f"{text} {held_fixed([self.run])}" + (f" The cell has {self.fixed}." if self.fixed else "")
+
 
 class Fold(NamedTuple):
     """A table or figure that stays out of sight until its title is clicked."""
@@ -69,7 +82,7 @@ class Fold(NamedTuple):
     title: str
     table: pd.DataFrame | None = None
     note: str = ""
-    picture: Picture | None = None
+    pictures: Sequence[Picture] = ()
 
 
 def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictures) -> dict[str, Any]:
@@ -77,8 +90,10 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
     run = section.run
     manifest = run.manifest
     about = _about(run)
-    note = terminal.table_note(run)
+    note = f"Performance for {subject([run], manifest.main_names)}. {terminal.table_note(run)}"
+    note += pilot_note([run])
     differences = terminal.performance_table(run, manifest.main_names)
+    differences["Method"] = differences["Method"].replace({label: label + PILOT for label in pilots([run])})
     tables.add(section.name, differences, f"{section.title}. {about} {note}", run.summary)
     for kind in ("common", "outliers", "described"):  # an earlier report's may no longer apply
         tables.remove(f"{section.name}_{kind}")
@@ -86,9 +101,9 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
     described_note = terminal.described_note(run)
     if len(described):
         tables.add(f"{section.name}_described", described, f"{section.title}. {described_note}")
-    pictures = _dot_plots(section, drawing)
-    pictures.append(_of_replicates(section, "zip", folder, drawing))
-    pictures.append(_of_replicates(section, "scatter", folder, drawing))
+    pictures = [] if section.brief else _dot_plots(section, drawing)
+    pictures += _of_replicates(section, "zip", folder, drawing)
+    pictures += _of_replicates(section, "scatter", folder, drawing)
     folds = [
         *_further_measures(section),
         _on_common_replicates(section, tables),
@@ -96,9 +111,7 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
         _timings(run),
     ]
     return {
-        "anchor": section.name,
-        "title": section.title,
-        "brief": section.brief,
+        "of": section,
         "about": about,
         "differences": differences,
         "note": note,
@@ -106,9 +119,7 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
         "described_note": described_note,
         "folds": [fold for fold in folds if fold is not None],
         "problems": run.problems.rename(columns=str.capitalize),
-        "pictures": [picture for picture in pictures if picture is not None],
-        "origins": {name: listing(labels, 20) for name, labels in run.origins.items()},
-        "versions": ", ".join(f"{package} {version}" for package, version in manifest.versions.items()),
+        "pictures": pictures,
     }
 
 
@@ -121,7 +132,7 @@ def _about(run: Shown) -> str:
 
 def _uneven(run: Shown) -> str:
     """Says so if the results rest on different numbers of replicates."""
-    counts = run.summary["replicates"] + run.summary["failed"]
+    counts = attempted(run.summary)
     others = run.summary.assign(done=counts)[counts != run.done].drop_duplicates(["method", "done"])
     if others.empty:
         return ""
@@ -133,16 +144,12 @@ def _further_measures(section: Section) -> list[Fold]:
     if section.brief:
         return []
     run = section.run
-    note = "Rejecting 0 is power, or a type I error where the true difference is 0. "
+    note = "The rejection rate is the power. It is the type I error where the true value is 0, or is "
+    note += "simulated and within 3 Monte Carlo SEs of 0. "
     note += terminal.table_note(run)
-    arms = terminal.performance_table(run, run.manifest.names("risk"))
-    further = terminal.further_table(run)
-    folds = []
-    if len(arms):
-        folds.append(Fold("Each arm", arms))
-    if len(further):
-        folds.append(Fold("Power and further measures", further, note))
-    return folds
+    arms = Fold("Each arm", terminal.performance_table(run, run.manifest.names("risk")))
+    further = Fold("Power and further measures", terminal.further_table(run), note)
+    return [fold for fold in (arms, further) if fold.table is not None and len(fold.table)]
 
 
 def _on_common_replicates(section: Section, tables: Tables) -> Fold | None:
@@ -170,16 +177,15 @@ def _on_common_replicates(section: Section, tables: Tables) -> Fold | None:
     return Fold(title, table, note)
 
 
-def _ses_and_outliers(section: Section, picture: Picture | None, tables: Tables) -> Fold | None:
+def _ses_and_outliers(section: Section, pictures: list[Picture], tables: Tables) -> Fold | None:
     run = section.run
     title = "SEs against estimates"
     if run.replicates is not None:
-        outliers = se_scatter.outliers(run)
-        if len(outliers):
-            tables.add(f"{section.name}_outliers", outliers, f"{section.title}. {se_scatter.NOTE}")
-            title = "Outliers" if picture is None else f"{title}, with outliers"
-            return Fold(title, outliers, se_scatter.NOTE, picture)
-    return None if picture is None else Fold(title, picture=picture)
+        table = outliers.outlier_table(run)
+        if len(table):
+            tables.add(f"{section.name}_outliers", table, f"{section.title}. {outliers.NOTE}")
+            return Fold(f"{title}, with outliers" if pictures else "Outliers", table, outliers.NOTE, pictures)
+    return Fold(title, pictures=pictures) if pictures else None
 
 
 def _timings(run: Shown) -> Fold | None:
@@ -198,40 +204,41 @@ def _timings(run: Shown) -> Fold | None:
     return Fold("Time for a replicate", table, _TIMINGS_NOTE)
 
 
-def _dot_plots(section: Section, drawing: Pictures) -> list[Picture | None]:
-    run, name, in_paper, fixed, brief = section
-    pictures: list[Picture | None] = []
-    if brief:
-        return pictures
-    summary = run.summary_only()
+def _dot_plots(section: Section, drawing: Pictures) -> list[Picture]:
+    run, name, in_paper, fixed, _ = section
+    pictures = []
     for topic, word in file_words(run.manifest.topics).items():
         if topic == RISKS and in_paper:  # whose figures show the same
             continue
         if topic != RISKS and topic.is_of_arms and run.one_of_several_horizons:  # it is drawn against time
             continue
-        for measure in _OF_RISKS if topic == RISKS else OF_OTHER_TOPICS:
-            file = f"{name}_{measure}"
-            caption = measure_for(measure, [run]).label
-            if topic != RISKS:
-                file = f"{name}_{word}_{measure}"
-                caption += f", of the {topic.title}"
-            plot = partial(dot_plot, [summary.about(topic)], measure, fixed=fixed)
-            pictures.append(drawing.add(file, f"{caption}.", plot))
+        runs = [run.summary_only().about(topic)]
+        stem = name if topic == RISKS else f"{name}_{word}"
+        has_ratios = topic == RISKS and run.manifest.reference
+        main = _OF_RISKS if has_ratios else OF_OTHER_TOPICS
+        for measure in dict.fromkeys((*main, *_OF_RISKS)) if topic == RISKS else main:
+            caption = (
+                f"{measure_for(measure, runs).label} for {subject(runs)}, with 95% Monte Carlo intervals."
+            )
+            plot = partial(dot_plot, runs, measure)
+            is_main = measure in main and not fixed
+            pictures += drawing.add(f"{stem}_{measure}", section.caption(caption), plot, is_main)
     return pictures
 
 
-def _of_replicates(section: Section, kind: str, folder: Path, drawing: Pictures) -> Picture | None:
+def _of_replicates(section: Section, kind: str, folder: Path, drawing: Pictures) -> list[Picture]:
     """Without the replicates such a figure cannot be drawn again, so an earlier report's is kept."""
     run = section.run
-    if section.brief or run.manifest.topic is None:
-        return None
-    plot, caption = _OF_REPLICATES[kind]
+    if section.brief or run.manifest.topic is None or drawing.wanted != "all":
+        return []
+    plot, text = _OF_REPLICATES[kind]
+    caption = section.caption(text)
     file = f"{section.name}_{kind}"
     if run.replicates is not None:
         is_empty = kind == "se_scatter" and not run.summary["with_se"].any()
-        return None if is_empty else drawing.add(file, caption, plot, run, section.fixed, dpi=150)
+        return [] if is_empty else drawing.add(file, caption, partial(plot, run), dpi=150)
     kept = folder / "figures" / f"{file}.png"
-    return Picture(caption, kept.read_bytes()) if kept.exists() and _is_as_stored(run) else None
+    return [Picture(caption, png=kept.read_bytes())] if kept.exists() and _is_as_stored(run) else []
 
 
 def _is_as_stored(run: Shown) -> bool:

@@ -5,25 +5,26 @@ from collections.abc import Sequence
 from math import ceil
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from estimators.formatting.style import GREY, PAGE_WIDTH, shorten, styled
-from simstudy.measures import Z, comparable
+from simstudy.measures import comparable
+from simstudy.report.captions import subject
 from simstudy.report.figures.appearance import (
-    MEASURES,
     TITLE,
     Measure,
+    extent,
     heading,
+    locator,
     look,
     measure_for,
+    method_labels,
     panel_title,
+    with_intervals,
 )
-from simstudy.report.tables.outliers import wild
+from simstudy.report.tables.outliers import has_extreme_estimates
 from simstudy.store.runs import Run
 
 COLUMNS = 3
@@ -41,9 +42,8 @@ def dot_plot(
     name: str,
     methods: Sequence[str] | None = None,
     reach: float | None = None,
-    fixed: str = "",
 ) -> Figure:
-    """Draw the measure `name` on one scale, for `methods` or for all. Values beyond ±`reach` are labelled."""
+    """Draw the measure `name` on one scale, for `methods` or for all. Only values within ±`reach` set it."""
     measure = measure_for(name, runs)
     if reach:
         measure = measure._replace(limits=(-reach, reach))
@@ -51,29 +51,25 @@ def dot_plot(
     every_value = pd.concat(tables)
     needs_key = any(re.search(r"\([cm],[cm]", label) for label in every_value["method"])
     heights = [_height(run, table) for run, table in zip(runs, tables, strict=True)]
-    extra_lines = (1 if fixed else 0) + (2 if needs_key else 0)
-    figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.3 + 0.15 * extra_lines))
-    limits = _limits(every_value, measure)
+    figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + (0.6 if needs_key else 0.3)))
+    ticks, limits = _axis(every_value, measure)
     parts = figure.subfigures(len(runs), 1, height_ratios=heights, squeeze=False).ravel()
     for part, run, table in zip(parts, runs, tables, strict=True):
-        part.suptitle(heading(run, fixed), **TITLE)
-        _panels(part, run, table, measure, limits)
-    label = measure.label
-    if name == "rmse_ratio":
-        references = {run.manifest.reference or "no reference" for run in runs}
-        label = f"RMSE over that of {', '.join(sorted(references))}"
-    label += ", with 95% Monte Carlo intervals"
-    figure.supxlabel(label + KEY if needs_key else label)
+        # With several runs, the headings label the panels and are not the figure's title.
+        (part if len(runs) > 1 else figure).suptitle(heading(run), **TITLE)
+        axes = part.subplots(*_shape(run), squeeze=False, subplot_kw={"xticks": ticks, "xlim": limits})
+        _panels(axes, run, table, name, measure)
+    label = shorten(f"{measure.label} for {subject(runs)}", 90) + ", with 95% Monte Carlo intervals"
+    figure.supxlabel(label + KEY if needs_key else label, fontsize=7.5)
     return figure
 
 
 def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows = run.summary[run.summary["estimand"].isin(run.manifest.differences)].dropna(subset="truth")
+    rows = run.summary.assign(extreme=has_extreme_estimates(run))
+    rows = rows[rows["estimand"].isin(run.manifest.differences)].dropna(subset="truth")
     if methods is not None:
         rows = rows[rows["method"].isin(methods)]
-    scale = MEASURES[name].scale
-    margin = Z * rows[f"{name}_mcse"].fillna(0) * scale
-    return rows.assign(value=rows[name] * scale, margin=margin, wild=wild(run, name))
+    return with_intervals(rows, name)
 
 
 def _shape(run: Run) -> tuple[int, int]:
@@ -88,74 +84,64 @@ def _height(run: Run, table: pd.DataFrame) -> float:
     return rows * (0.118 * table["method"].nunique() + 0.42) + 0.2
 
 
-def _limits(table: pd.DataFrame, measure: Measure) -> tuple[float, float]:
-    """The axis leaves room at an end for the labels of the values beyond it."""
-    inside = table[table["value"].between(*measure.limits) & ~table["wild"]]
-    target = measure.target or 0.0
-    low = np.min((inside["value"] - inside["margin"]).to_numpy(), initial=target)
-    high = np.max((inside["value"] + inside["margin"]).to_numpy(), initial=target)
-    span = high - low if high > low else 0.1 * measure.scale
+def _axis(table: pd.DataFrame, measure: Measure) -> tuple[Any, tuple[float, float]]:
+    """The ticks and the limits, which leave room at an end for the labels of the values beyond it."""
+    low, high = extent(table[table["value"].between(*measure.limits)], measure.target or 0.0)
+    span = high - low or 0.1 * measure.scale
+    intervals = 6 if measure.target else 4  # ratios and coverages have short tick labels
+    ticks = locator(intervals).tick_values(high - span, high)
     room_below = 0.26 if (table["value"] < low).any() else 0.05
     room_above = 0.26 if (table["value"] > high).any() else 0.05
-    return low - span * room_below, high + span * room_above
+    pad = 0.04 * span
+    return ticks, (
+        min(low - span * room_below, ticks[0] - pad),
+        max(high + span * room_above, ticks[-1] + pad),
+    )
 
 
-def _panels(part: Any, run: Run, table: pd.DataFrame, measure: Measure, limits: tuple[float, float]) -> None:
+def _panels(axes: Any, run: Run, table: pd.DataFrame, name: str, measure: Measure) -> None:
     differences = run.manifest.differences
     labels = list(table["method"].unique())
-    axes = part.subplots(*_shape(run), squeeze=False)
     for ax, estimand in zip(axes.flat, differences, strict=False):
-        _frame(ax, len(labels), measure, limits)
-        _dots(ax, run, table[table["estimand"] == estimand], labels, measure)
+        ax.set(ylim=(len(labels) - 0.4, -0.6), yticks=[])
+        ax.hlines(range(len(labels)), *ax.get_xlim(), color="#e6e6e6", linewidth=0.5, zorder=0)
+        if measure.target is not None:
+            ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
+        ax.tick_params(axis="y", length=0)
+        ax.tick_params(labelsize=7)
+        _dots(ax, run, table[table["estimand"] == estimand], labels, name, measure)
         ax.set_title(panel_title(estimand, TITLE_LETTERS // axes.shape[1]), pad=3)
     for ax in axes.flat[len(differences) :]:
         ax.set_visible(False)
     for ax in axes[:, 0]:
-        ax.set_yticks(range(len(labels)), [shorten(label) for label in labels])
+        ax.set_yticks(range(len(labels)), method_labels([run], labels, 40))
 
 
-def _frame(ax: Any, methods: int, measure: Measure, limits: tuple[float, float]) -> None:
-    ax.set(xlim=limits, ylim=(methods - 0.4, -0.6), yticks=[])
-    ax.hlines(range(methods), *limits, color="#e6e6e6", linewidth=0.5, zorder=0)
-    if measure.target is not None:
-        ax.axvline(measure.target, color=GREY, linewidth=0.6, linestyle=(0, (3, 2)))
-    ax.tick_params(axis="y", length=0, labelsize=7)
-    ax.tick_params(axis="x", labelsize=7)
-    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-
-
-def _dots(ax: Any, run: Run, rows: pd.DataFrame, labels: list[str], measure: Measure) -> None:
-    """Each method's value with its error bar, or in words if it is missing or beyond the axis."""
+def _dots(ax: Any, run: Run, rows: pd.DataFrame, labels: list[str], name: str, measure: Measure) -> None:
+    """Each method's value with its error bar, or in words if it is missing or does not fit on the axis."""
     left, right = ax.get_xlim()
     text = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": 6.5, "in_layout": False}
-    bars = []
-    colours = []
     for row in rows.itertuples():
         y = labels.index(row.method)
         if pd.isna(row.value):
-            ax.text(0.02, y, _why_missing(run, row, measure), color=GREY, style="italic", **text)
-        elif row.value > min(measure.limits[1], right):
+            ax.text(0.02, y, _why_missing(run, row, name), color=GREY, style="italic", **text)
+        elif row.upper > right and row.value > min(measure.limits[1], right):
             ax.text(1, y, f"{_rounded(row.value, measure)} →", ha="right", **text)
-        elif row.value < max(measure.limits[0], left):
+        elif row.lower < left and row.value < max(measure.limits[0], left):
             ax.text(0.01, y, f"← {_rounded(row.value, measure)}", **text)
         else:
             marker = look(run, row.method)
             ax.add_artist(Line2D([row.value], [y], **marker))
-            bars.append(_error_bar(row.value - row.margin, row.value + row.margin, y))
-            colours.append(marker["color"] if row.margin else "none")
-    ax.add_collection(LineCollection(bars, colors=colours, linewidths=0.7, zorder=1), autolim=False)
+            if row.upper - row.lower > 1e-9:  # its caps are taller than the marker, which could hide it
+                marker.update(marker="|", markersize=5.5, markeredgewidth=0.7, linewidth=0.7)
+                ax.add_artist(Line2D([row.lower, row.upper], [y, y], **marker))
 
 
-def _error_bar(low: float, high: float, y: float) -> list[tuple[float, float]]:
-    """Its caps are taller than the marker, which would hide a short bar."""
-    return [(low, y - 0.3), (low, y + 0.3), (low, y), (high, y), (high, y - 0.3), (high, y + 0.3)]
-
-
-def _why_missing(run: Run, row: Any, measure: Measure) -> str:
+def _why_missing(run: Run, row: Any, name: str) -> str:
     reference = run.manifest.reference
     if not row.replicates:
         return "no estimate"
-    if measure.label != MEASURES["rmse_ratio"].label:
+    if name != "rmse_ratio":
         return "no interval"
     if reference and not comparable(run.manifest, row.method, reference):
         return "another population"

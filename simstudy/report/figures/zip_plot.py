@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from estimators.formatting.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
-from simstudy.report.figures.appearance import MOST_PAIRS, TITLE, heading, panel_title
+from simstudy.report.captions import subject
+from simstudy.report.figures.appearance import MOST_PAIRS, TITLE, complete_rows, heading, locator, panel_title
 from simstudy.store.runs import Run
 
 MISSED = "#8c3500"
@@ -17,21 +17,16 @@ ROW = 115
 
 
 @styled()
-def zip_plot(run: Run, fixed: str = "") -> Figure | None:
+def zip_plot(run: Run) -> Figure | None:
     """A row for each method that has SEs, and a column for each of the first differences."""
-    assert run.replicates is not None
     pairs = run.manifest.differences[:MOST_PAIRS]
-    table = run.replicates[run.replicates["estimand"].isin(pairs)].dropna(
-        subset=["estimate", "lower", "upper", "truth"]
-    )
-    with_intervals = set(table["method"])
-    methods = [method for method in run.manifest.labels if method in with_intervals]
+    table, methods = complete_rows(run, pairs, "estimate", "lower", "upper")
     if not methods:
         return None
     table = table.assign(**{name: table[name] - table["truth"] for name in ("estimate", "lower", "upper")})
     reach = _reach(table)
     level = 100 * run.manifest.level
-    row_height = 0.55 if len(methods) > 8 else 0.9
+    row_height = min(0.9, 8 / len(methods))  # in inches, so that the figure fits on a page
     figure = Figure(figsize=(PAGE_WIDTH, 0.9 + len(methods) * row_height))
     axes = figure.subplots(1, len(pairs), squeeze=False)[0]
     bottoms = -ROW * np.arange(len(methods))
@@ -41,16 +36,14 @@ def zip_plot(run: Run, fixed: str = "") -> Figure | None:
         _frame(ax, reach, bottoms, level)
         ax.set_title(panel_title(estimand, 78 // len(pairs)))
     axes[0].set_yticks(bottoms + 50, [shorten(method, 30) for method in methods], fontsize=7)
-    figure.suptitle(heading(run, fixed), **TITLE)
-    figure.supxlabel(
-        f"{level:g}% intervals minus the truth, stacked by |error / SE|. Dark ones miss the truth."
-        f"\nA dashed line has {level:g}% of a method's intervals below it."
-    )
+    figure.suptitle(heading(run), **TITLE)
+    figure.supxlabel(shorten(f"{level:g}% confidence interval for {subject([run])}, minus the truth", 110))
+    figure.supylabel("Centile of |error / SE|")
     return figure
 
 
 def _reach(table: pd.DataFrame) -> float:
-    """How far the axis goes from the truth. A few wild intervals may run off it."""
+    """How far the axis goes from the truth. A few extreme intervals may run off it."""
     distances = table[["estimate", "lower", "upper"]].abs()
     ends = distances.where(np.isfinite(distances)).max(axis=1)
     usual = ends.groupby(table["method"]).quantile(0.75)
@@ -63,8 +56,8 @@ def _frame(ax: Any, reach: float, bottoms: np.ndarray, level: float) -> None:
     ax.hlines(bottoms + level, -reach, reach, color=BLACK, linewidth=0.5, linestyle=(0, (3, 2)), zorder=3)
     ax.hlines(bottoms, -reach, reach, color=BLACK, linewidth=0.6, zorder=3)
     ax.vlines(np.zeros(len(bottoms)), bottoms, bottoms + 100, color=BLACK, linewidth=0.5, zorder=3)
-    ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
-    ax.tick_params(axis="x", labelsize=6)
+    ax.xaxis.set_major_locator(locator(5))
+    ax.tick_params(axis="x", labelsize=6.5)
 
 
 def _distance(rows: pd.DataFrame) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Find the factorial studies among some runs, and tabulate each."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,23 +12,25 @@ import pandas as pd
 from estimators.formatting.text import decimals, number
 from simstudy.config.study import SETTINGS
 from simstudy.manifest import Topic
-from simstudy.measures import ZERO, in_common
-from simstudy.report.selection.merging import Shown
-from simstudy.report.tables.outliers import replicate_count, wild
+from simstudy.measures import in_common, is_null
+from simstudy.report.captions import PILOT, held_fixed, is_pilot, replicate_count
+from simstudy.report.selection.merging import Shown, each_result_once
+from simstudy.report.tables.outliers import has_extreme_estimates
 from simstudy.store.runs import Run
 from simstudy.terminal import whom
 
 ABSENT = "–"
 METHODS_IN_A_TABLE = 6
+TIED = 1e-10  # RMSEs this close differ only by rounding
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Runs that differ in some factors.
+    """The cells of a factorial study.
 
     Attributes
     ----------
-    runs : in the order of the loops
+    runs : one for each cell and horizon, in the order of the loops
     levels : each factor's values in order, from the outermost loop to the innermost
     cells : for each run, the position of its value of each factor
     """
@@ -39,13 +41,14 @@ class Grid:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The summaries of the differences, with each row's `cell`, its population in full as `whom`, and
-        whether it is `wild`.
+        """The summaries of the differences, with each row's `cell`, its `target` population, and
+        whether it is `extreme` or a `pilot`.
         """
         parts = []
         for k, run in enumerate(self.runs):
             populations = [whom(run.manifest, label) for label in run.summary["method"]]
-            parts.append(run.summary.assign(cell=k, whom=populations, wild=wild(run)))
+            summary = run.summary.assign(cell=k, target=populations)
+            parts.append(summary.assign(extreme=has_extreme_estimates(run), pilot=is_pilot(summary)))
         table = pd.concat(parts, ignore_index=True)
         return table[table["estimand"].isin(self.differences)].dropna(subset="truth")
 
@@ -56,6 +59,21 @@ class Grid:
     @cached_property
     def methods(self) -> list[str]:
         return list(dict.fromkeys(self.table["method"]))
+
+    @cached_property
+    def values(self) -> pd.DataFrame:
+        """For each run, its value of each factor."""
+        values = {key: [levels[k] for k in self.cells[key]] for key, levels in self.levels.items()}
+        return pd.DataFrame(values, dtype=object)
+
+    @cached_property
+    def labels(self) -> pd.DataFrame:
+        """The `values` as text, under the factors' short names."""
+        return self.values.map(shown).rename(columns=short)
+
+    @property
+    def shape(self) -> list[int]:
+        return [len(values) for values in self.levels.values()]
 
     @property
     def name(self) -> str:
@@ -69,15 +87,9 @@ class Grid:
     def topic(self) -> Topic | None:
         return self.runs[0].manifest.topic
 
-    @property
+    @cached_property
     def constant(self) -> str:
-        """The main settings that all of the runs share."""
-        table = pd.DataFrame([_main_settings(run) for run in self.runs], dtype=object)
-        shared = [key for key in table if table[key].notna().all() and table[key].nunique() == 1]
-        parts = [f"{key} = {table[key].iloc[0]}" for key in shared]
-        if any(run.partial for run in self.runs):
-            parts.append("PARTIAL")
-        return ", ".join(parts)
+        return held_fixed(self.runs)
 
     @cached_property
     def followers(self) -> dict[str, dict[str, list[Any]]]:
@@ -99,18 +111,6 @@ class Grid:
 
     def describe(self, positions: dict[str, int]) -> str:
         return ", ".join(f"{short(key)} = {shown(self.levels[key][k])}" for key, k in positions.items())
-
-
-def _main_settings(run: Run) -> dict[str, Any]:
-    manifest = run.manifest
-    return {
-        "scenario": manifest.scenario,
-        "n": manifest.n,
-        "bootstrap": manifest.bootstrap,
-        "replicates": replicate_count(run),
-        "level": f"{100 * manifest.level:g}%",
-        "horizon": f"{manifest.horizons[0]:g}" if run.has_horizons else None,
-    }
 
 
 def short(key: str) -> str:
@@ -205,25 +205,34 @@ def factors_table(grid: Grid) -> pd.DataFrame:
 
 
 def overall_table(grid: Grid) -> pd.DataFrame:
-    """A row for each method, over all runs and differences. Methods are ranked within their population."""
+    """A row for each method, over all cells and differences. Methods are ranked within their population."""
     table = grid.table.assign(best=np.nan)
-    for (cell, _), rivals in table.groupby(["cell", "whom"]):
+    for (cell, _), rivals in table[~table["pilot"]].groupby(["cell", "target"]):
         table.loc[rivals.index, "best"] = _is_best(grid.runs[cell], rivals)
+    failed: Counter[str] = Counter()
+    for run in each_result_once(grid.runs):
+        scored = run.summary[run.summary["estimand"].isin(grid.differences)]
+        failed.update(scored.groupby("method")["failed"].first().to_dict())
     rows = []
-    for _, of_population in table.groupby("whom", sort=False):
-        rows += [_overall_row(of_method) for _, of_method in of_population.groupby("method", sort=False)]
+    for _, of_population in table.groupby("target", sort=False):
+        rows += [
+            _overall_row(of_method, failed) for _, of_method in of_population.groupby("method", sort=False)
+        ]
     overall = pd.DataFrame(rows)
-    if table["whom"].nunique() == 1:
+    if table["target"].nunique() == 1:
         overall = overall.drop(columns="Population")
     has_values = (overall != ABSENT).any()
     return overall.loc[:, has_values]
 
 
 def _is_best(run: Run, rivals: pd.DataFrame) -> pd.Series:
-    """For each row of one population's summary, 1 or 0 for the least RMSE; NaN where none can be ranked."""
+    """For each row of one population's summary, 1 if no RMSE is smaller beyond rounding, and else 0.
+
+    It is NaN where the methods cannot be ranked.
+    """
     rmse = _common_rmse(run, rivals)
     by_estimand = rmse.groupby(rivals["estimand"])
-    is_best = rmse == by_estimand.transform("min")
+    is_best = rmse <= by_estimand.transform("min") + TIED * (1 + rmse)
     is_ranked = (by_estimand.transform("size") > 1) & (by_estimand.transform("count") > 0)
     return is_best.astype(float).where(is_ranked)
 
@@ -243,20 +252,22 @@ def _common_rmse(run: Run, rivals: pd.DataFrame) -> pd.Series:
     return rivals[keys].join(rmse, on=keys)["square"]
 
 
-def _overall_row(rows: pd.DataFrame) -> dict[str, Any]:
-    no_effect = rows["truth"].abs() < ZERO
+def _overall_row(rows: pd.DataFrame, failed: Counter[str]) -> dict[str, Any]:
+    method = rows["method"].iloc[0]
+    no_effect = is_null(rows["truth"], rows["truth_mcse"])
     bias_digits = max(3, decimals(rows["bias_mcse"].quantile(0.5), 1))
     return {
-        "Method": rows["method"].iloc[0],
-        "Population": rows["whom"].iloc[0],
+        "Method": method,
+        "Population": rows["target"].iloc[0],
         "Runs": rows["cell"].nunique(),
+        "Replicates": replicate_count(rows) + (PILOT if rows["pilot"].any() else ""),
         "Absolute bias": _span(rows["bias"].abs(), bias_digits),
         "RMSE ratio": _span(rows["rmse_ratio"], 2),
         "Least RMSE %": number(100 * rows["best"].mean(), 0),
         "Coverage %": _span(100 * rows["coverage"], 1),
         "Power %": _span(100 * rows["power"][~no_effect], 0),
         "Type I error %": _span(100 * rows["power"][no_effect], 1),
-        "Failed": rows.drop_duplicates("cell")["failed"].sum(),
+        "Failed": failed[method],
         "Level %": ", ".join(f"{100 * level:g}" for level in sorted(set(rows["level"]))),
     }
 
@@ -271,23 +282,22 @@ def _span(values: pd.Series, digits: int) -> str:
 
 
 def cell_tables(grid: Grid) -> list[pd.DataFrame]:
-    """A row for each run and a column for each method, for the first difference; a few methods at a time."""
+    """A row for each cell and a column for each method, for the first difference; a few methods at a time."""
     first_of_cell = pd.Series([run.manifest.differences[0] for run in grid.runs])
     rows = grid.table[grid.table["estimand"] == grid.table["cell"].map(first_of_cell)]
     with_it = list(rows["method"].unique())
     rows = rows.assign(text=[_bias_rmse_coverage(row) for row in rows.itertuples()])
     texts = rows.pivot(index="cell", columns="method", values="text").fillna(ABSENT)
-    settings = pd.DataFrame()
-    for key, levels in grid.levels.items():
-        settings[short(key)] = [shown(levels[k]) for k in grid.cells[key]]
     tables = []
     for start in range(0, len(with_it), METHODS_IN_A_TABLE):
         methods = with_it[start : start + METHODS_IN_A_TABLE]
-        tables.append(pd.concat([settings, texts[methods]], axis=1))
+        tables.append(pd.concat([grid.labels, texts[methods]], axis=1))
     return tables
 
 
 def _bias_rmse_coverage(row: Any) -> str:
     digits = max(3, decimals(row.bias_mcse, 1))
     text = f"{number(row.bias, digits)}, {number(row.rmse, digits)}"
-    return text if np.isnan(row.coverage) else f"{text}, {100 * row.coverage:.0f}%"
+    if not np.isnan(row.coverage):
+        text += f", {row.coverage:.0%}"
+    return text + PILOT if row.pilot else text

@@ -5,6 +5,7 @@ has its own stream of random numbers, so the sizes are independent even for repl
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from math import ceil
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from scipy.special import bdtr, chdtrc, ndtri
 
 from estimators.arrays import Floats
 from estimators.formatting.text import number
-from simstudy.measures import NAN, ZERO
+from simstudy.measures import NAN, is_null
+from simstudy.report.captions import attempted, interval_count
 from simstudy.report.selection.merging import Shown
 from simstudy.report.tables.factorial import ABSENT, Grid, short, shown
 
@@ -49,24 +51,21 @@ def sample_sizes(grids: Sequence[Grid]) -> pd.DataFrame | None:
 
 
 def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
-    others = [key for key in grid.levels if key != "n"]
-    curves: dict[tuple, list[dict[str, Any]]] = {}
-    runs_of: dict[tuple, list[Shown]] = {}
-    for run, positions in zip(grid.runs, grid.cells.to_dict("records"), strict=True):
-        values = tuple(grid.levels[key][positions[key]] for key in others)
-        for row in run.summary.dropna(subset="power").to_dict("records"):
-            if abs(row["truth"]) > max(ZERO, 3 * row["truth_mcse"]):
-                curve = values, row["method"], row["estimand"]
-                curves.setdefault(curve, []).append(row)
-                runs_of.setdefault(curve, []).append(run)
+    others = grid.values.drop(columns="n")
+    curves: dict[tuple, dict[Shown, dict[str, Any]]] = defaultdict(dict)
+    for run, factors in zip(grid.runs, others.to_numpy(), strict=True):
+        for row in run.summary.dropna(subset=["power", "truth"]).to_dict("records"):
+            if not is_null(row["truth"], row["truth_mcse"]):
+                curves[row["method"], row["estimand"], *factors][run] = row
     not_ours = {name for run in grid.runs for name in run.manifest.names("other")}
     rows = []
-    for (values, method, estimand), points in curves.items():
+    for (method, estimand, *values), row_of_run in curves.items():
+        points = list(row_of_run.values())
         keys = {"method": method, "estimand": estimand}
         if name_scenario:
             keys["scenario"] = points[0]["scenario"]
         keys |= dict(zip(others, values, strict=True))
-        reason = _other_change(runs_of[values, method, estimand], method)
+        reason = _other_change(list(row_of_run), method)
         sizes = [Size(note=reason) for _ in POWERS] if reason else _of_curve(pd.DataFrame(points))
         for power, size in zip(POWERS, sizes, strict=True):
             notes = [size.note, "the test is of a value of 0" if estimand in not_ours else ""]
@@ -92,7 +91,7 @@ def _of_curve(points: pd.DataFrame) -> list[Size]:
     """`points` are one method's and estimand's rows of the summaries, one for each n."""
     if _truth_varies(points):
         return [Size(note="the truth changes with n") for _ in POWERS]
-    sizes = probit_sizes(points["n"].to_numpy(), points["power"].to_numpy(), _intervals(points))
+    sizes = probit_sizes(points["n"].to_numpy(), points["power"].to_numpy(), interval_count(points, "power"))
     doubts = [_poor_coverage(points), _failures(points)]
     return [size._replace(note="; ".join(filter(None, [size.note, *doubts]))) for size in sizes]
 
@@ -100,14 +99,6 @@ def _of_curve(points: pd.DataFrame) -> list[Size]:
 def _truth_varies(points: pd.DataFrame) -> bool:
     spread = points["truth"].max() - points["truth"].min()
     return spread > max(1e-8, 6 * points["truth_mcse"].max())
-
-
-def _intervals(points: pd.DataFrame) -> Floats:
-    """How many intervals each power rests on. Its Monte Carlo SE tells, unless the power is 0 or 1."""
-    power = points["power"]
-    counted = points["with_se"].where(points["with_se"] > 0, points["replicates"])
-    implied = (power * (1 - power) / points["power_mcse"] ** 2).round()
-    return implied.fillna(counted).to_numpy(dtype=float)
 
 
 def probit_sizes(n: Floats, power: Floats, replicates: Floats) -> list[Size]:
@@ -172,7 +163,7 @@ def _poor_coverage(points: pd.DataFrame) -> str:
     It is tested at each size and over all of them, at 5% in all.
     """
     level = points["level"].iloc[0]
-    intervals = _intervals(points)
+    intervals = interval_count(points, "power")
     coverage = points["coverage"].to_numpy()
     covered = (coverage * intervals).round()
     intervals = np.append(intervals, intervals.sum()).astype(int)
@@ -186,7 +177,7 @@ def _poor_coverage(points: pd.DataFrame) -> str:
 
 def _failures(points: pd.DataFrame) -> str:
     """Power is among the replicates with an interval, which flatters a method that often has none."""
-    missing = 1 - _intervals(points) / (points["replicates"] + points["failed"])
+    missing = 1 - interval_count(points, "power") / attempted(points)
     return f"up to {missing.max():.0%} of replicates have no interval" if missing.max() >= 0.01 else ""
 
 

@@ -19,12 +19,16 @@ _DOCUMENT = r"""\documentclass[a4paper]{article}
 """
 
 
+def captioned_markdown(table: pd.DataFrame, caption: str) -> str:
+    return f"{markdown_text(caption)}\n\n{to_markdown(table)}"
+
+
 class Tables:
-    """A report's folder of tables, which remembers their order for tables.tex."""
+    """A folder of tables, which keeps their LaTeX in order for tables.tex."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.names: list[str] = []
+        self.latex: list[str] = []
 
     def add(
         self,
@@ -32,35 +36,23 @@ class Tables:
         table: pd.DataFrame,
         caption: str,
         unrounded: pd.DataFrame | None = None,
-        widths: Sequence[float] | None = None,
+        widths: Sequence[float] = (),
     ) -> None:
-        write_table(self.folder, name, table, caption, unrounded, widths)
-        self.names.append(name)
+        """The CSV has the `unrounded` values, if there are any. `widths`, in cm, make LaTeX wrap the text."""
+        columns = [rf">{{\raggedright\arraybackslash}}p{{{width}cm}}" for width in widths]
+        values = table if unrounded is None else unrounded
+        self.write(name, values, captioned_markdown(table, caption), to_latex(table, caption, columns))
+
+    def write(self, name: str, values: pd.DataFrame, markdown: str, latex: str) -> None:
+        write_atomically(self.folder / f"{name}.csv", to_spreadsheet(values))
+        write_atomically(self.folder / f"{name}.md", markdown)
+        write_atomically(self.folder / f"{name}.tex", latex)
+        self.latex.append(latex)
 
     def remove(self, name: str) -> None:
         for kind in ("csv", "md", "tex"):
             (self.folder / f"{name}.{kind}").unlink(missing_ok=True)
 
     def write_document(self) -> None:
-        write_document(self.folder, self.names)
-
-
-def write_table(
-    folder: Path,
-    name: str,
-    table: pd.DataFrame,
-    caption: str,
-    unrounded: pd.DataFrame | None = None,
-    widths: Sequence[float] | None = None,
-) -> None:
-    """The CSV has the `unrounded` values, if there are any. `widths`, in cm, make LaTeX wrap the cells."""
-    columns = [rf">{{\raggedright\arraybackslash}}p{{{width}cm}}" for width in widths or ()]
-    write_atomically(folder / f"{name}.csv", to_spreadsheet(table if unrounded is None else unrounded))
-    write_atomically(folder / f"{name}.md", f"{markdown_text(caption)}\n\n{to_markdown(table)}")
-    write_atomically(folder / f"{name}.tex", to_latex(table, caption, columns))
-
-
-def write_document(folder: Path, names: Sequence[str]) -> None:
-    """tables.tex, a document that pdflatex compiles as it is."""
-    bodies = [(folder / f"{name}.tex").read_text("utf-8") for name in names]
-    write_atomically(folder / "tables.tex", _DOCUMENT % "\\clearpage\n".join(bodies))
+        """Write tables.tex, which pdflatex compiles as it is."""
+        write_atomically(self.folder / "tables.tex", _DOCUMENT % "\\clearpage\n".join(self.latex))

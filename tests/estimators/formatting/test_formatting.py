@@ -15,7 +15,7 @@ from PIL import Image
 from estimators.formatting import style
 from estimators.formatting.style import VERMILION
 from estimators.formatting.text import to_latex, to_markdown
-from simstudy.report.tables.writing import write_document, write_table
+from simstudy.report.tables.writing import Tables
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\frac{$ 50% & _#"]
 
@@ -38,10 +38,9 @@ def test_markdown_and_latex_escapes():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(tmp_path):
-    write_table(
-        tmp_path, "one", pd.DataFrame({"é λ": [*HOSTILE, "[1] ~^|", "-0.5 – ±"]}), "50% of A_1", widths=[5]
-    )
-    write_document(tmp_path, ["one"])
+    tables = Tables(tmp_path)
+    tables.add("one", pd.DataFrame({"é λ": [*HOSTILE, "[1] ~^|", "-0.5 – ± †"]}), "50% of A_1", widths=[5])
+    tables.write_document()
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "tables.tex"], cwd=tmp_path, capture_output=True, input=b""
     )

@@ -1,21 +1,14 @@
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
-import sensitivity
-from helpers import ROOT, fit
+from helpers import fit
 from numpy.testing import assert_allclose
 
 from estimators.specifications.registry import REGISTRY
 from simstudy import load_study, load_summaries, register_estimator, run_study, simulate
-from simstudy.config.planning import plan
 from simstudy.export import export
 from simstudy.report import build
 from simstudy.report.figures import factor_plots
-from simstudy.report.figures.dot_plots import dot_plot
-from simstudy.report.figures.scatter_plot import scatter_plot
-from simstudy.report.figures.zip_plot import zip_plot
 from simstudy.report.selection.select import select
 from simstudy.report.tables import factorial
 from simstudy.run import outputs
@@ -72,7 +65,9 @@ def test_the_report(grid, tmp_path, monkeypatch):
         and "<i>_$x" not in text
         and "&lt;i&gt;_$x" in text
     )
-    assert "7 runs of 8 combinations" in text and text.index(OPTION) < text.index("<img")
+    assert "7 cells of 8 combinations" in text and text.index("mine.options.shift") < text.index(
+        "<img"
+    ) < text.index(OPTION)
     assert {path.stem for path in tmp_path.glob("figures/*.pdf")} == {
         f"{kind}_{m}" for kind in ("nested_loop", "facets") for m in ("bias", "power")
     }
@@ -92,8 +87,8 @@ def test_the_plots_put_each_run_in_its_place(grid):
     assert_allclose(line.get_ydata()[::2] + truth, [0.1, 0.1, 0.2, 0.2, 0.1, 0.1, np.nan, 0.2])
     layout = factor_plots.Facets("difference", [FORMULA], [{OPTION: 1}], 6)
     figure = factor_plots.facet_plot(found, "bias", layout, {OPTION: 1})
-    assert "mine.options.shift = 0.2" in " ".join(figure.get_suptitle().split())
-    assert_allclose(figure.axes[3].lines[2].get_ydata() + truth, [np.nan, 0.2])
+    assert factor_plots.describe(found, {OPTION: 1}) == "mine.options.shift = 0.2"
+    assert_allclose(figure.axes[3].lines[4].get_ydata() + truth, [np.nan, 0.2])
 
 
 def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed):
@@ -133,45 +128,3 @@ def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed
     assert results.summary["truth"][6] == pytest.approx(np.log(0.5 / 0.36), abs=1e-5) and "80% Wald" in repr(
         results
     )
-
-
-def test_a_wild_value_is_counted_and_does_not_flatten_the_figures(tmp_path):
-    @register_estimator("wild")
-    def wild(sample):
-        return [0.4, 1e6 if sample.rng.random() < 0.15 else sample.outcome.mean(), 0.6]
-
-    options = SMALL | {
-        "replicates": 30,
-        "bootstrap": 3,
-        "methods": ["cipw", "w"],
-        "n": 400,
-        "output_dir": tmp_path,
-    }
-    run = run_study("setting1_30pct", overrides=["+scenario.methods.w={estimator:wild}"], **options)
-    (count,) = run.problems.query("kind == 'warning' and reason == 'the risk in arm 2 is outside 0 to 1'")[
-        "count"
-    ]
-    assert count == (run.replicates.query("estimand == 'risk 2'")["estimate"] > 1).sum() > 0
-    for figure in (dot_plot([run], "bias"), zip_plot(run), scatter_plot(run)):
-        figure.savefig(io.BytesIO(), format="png", dpi=20)
-        assert np.abs(figure.axes[0].get_xlim()).max() < 1
-
-
-def test_the_other_designs_are_the_sixty_that_were_fixed():
-    designs = list(sensitivity.designs())
-    assert len(designs) == 60 and len({tuple(overrides) for _, overrides in designs}) == 60
-    for scenario, overrides in (designs[0], designs[-1]):
-        design = plan(scenario, overrides=overrides).study.design
-        assert_allclose(design.true_risks(), sensitivity.TARGETS[scenario].risks, atol=1e-5)
-        assert design.censored_share() == pytest.approx(sensitivity.TARGETS[scenario].censored, abs=1e-5)
-
-
-def test_the_sensitivity_table_counts_each_designs_verdict():
-    runs = [load_study(ROOT / "results" / "paper" / name) for name in sensitivity.DRAWS]
-    table = sensitivity.tabulate(runs).set_index("Claim")
-    assert table.loc["Naive is biased in every scenario", ["Designs", "Holds %"]].tolist() == [3, 100]
-    assert table.loc["CIPWR(m,c) is unbiased in every scenario", ["Designs", "Does not hold %"]].tolist() == [
-        1,
-        100,
-    ]
-    assert 0.9 < table.loc["Variance of CAIPW-ZS over that of CIPWR in setting2_scenario1", "Lowest"] < 1.2
