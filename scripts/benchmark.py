@@ -1,15 +1,14 @@
-"""Time the back ends, the workers, start-up and `estimate`, all in one run. It needs Linux or macOS.
+"""Measure the tables of docs/performance.md. It needs Linux or macOS, and an idle machine.
 
-python scripts/benchmark.py [backends] [workers] [startup] [estimate] [scaling] [command] [first] [bootstrap]
-python scripts/benchmark.py [learners] [imputation]
-# A study, a report and two analyses, here and in another checkout.
-python scripts/benchmark.py against CHECKOUT
+python scripts/benchmark.py [SECTION ...] [--update]    (--update also writes the tables into that page)
+python scripts/benchmark.py against CHECKOUT_OR_COMMIT
 """
 
 import os
 import pty
 import re
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
@@ -19,13 +18,13 @@ import time
 import tracemalloc
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,6 +40,8 @@ from simstudy.run.dispatch import Workers
 from simstudy.run.replicate import run_replicate
 
 ROOT = Path(__file__).resolve().parent.parent
+PAGE = ROOT / "docs" / "performance.md"
+RELEASE = "8e8edce"  # the commit whose speed is to be kept
 SCENARIO = "setting1_40pct"
 NAMES = [f"x{k}" for k in range(10)]
 PARTS = {
@@ -59,8 +60,13 @@ PARTS = {
 }
 
 
-def _show(title: str, rows: list[Any], columns: list[str]) -> None:
-    print(f"{title}\n\n{to_markdown(pd.DataFrame(rows, columns=columns))}", flush=True)
+class Table(NamedTuple):
+    title: str
+    rows: list[Any]
+    columns: list[str]
+
+    def markdown(self) -> str:
+        return to_markdown(pd.DataFrame(self.rows, columns=self.columns))
 
 
 def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -77,8 +83,8 @@ def _peak_megabytes() -> float:
 
 
 def _breakdown(backend: str, replicates: int) -> dict[str, float]:
-    """Seconds in one replicate, with each piece's own time apart from that of the pieces it calls."""
-    by_piece: dict[str, float] = defaultdict(float)
+    """Seconds in one replicate, with each part's own time apart from that of the parts that it calls."""
+    by_name: dict[str, float] = defaultdict(float)
     nested = [0.0]
 
     def timed(models: Any, name: str, work: Callable[[], Any]) -> Any:
@@ -86,7 +92,7 @@ def _breakdown(backend: str, replicates: int) -> dict[str, float]:
         nested.append(0.0)
         value = work()
         elapsed = time.perf_counter() - start
-        by_piece[name] += elapsed - nested.pop()
+        by_name[name] += elapsed - nested.pop()
         nested[-1] += elapsed
         return value
 
@@ -94,12 +100,12 @@ def _breakdown(backend: str, replicates: int) -> dict[str, float]:
     timing = type("Timing", (backend_class(backend),), {"compute": timed})
     run_replicate(plan(SCENARIO, backend=backend, bootstrap=2).study, 1)
     total = _seconds(lambda: [run_replicate(study, k + 1, timing) for k in range(replicates)])
-    parts = {part: sum(by_piece[name] for name in names) for part, names in PARTS.items()}
+    parts = {part: sum(by_name[name] for name in names) for part, names in PARTS.items()}
     parts |= {"Data, resampling and the rest": total - sum(parts.values()), "Whole replicate": total}
     return {part: seconds / replicates for part, seconds in parts.items()}
 
 
-def backends() -> None:
+def backends() -> Iterator[Table]:
     with threadpool_limits(1):
         fast = _breakdown("fast", 50)
         reference = _breakdown("reference", 1)
@@ -109,19 +115,9 @@ def backends() -> None:
         (p, f"{1e3 * fast[p]:.1f}", f"{1e3 * reference[p]:.0f}", f"{reference[p] / fast[p]:.0f}")
         for p in fast
     ]
-    _show(f"One replicate of {SCENARIO}, on one core", rows, ["Part", "Fast (ms)", "Reference (ms)", "Ratio"])
-    print(f"Fast: {1e3 * fast['Whole replicate'] / 201:.2f} ms for each of the 201 refits.\n")
-
-
-def workers() -> None:
-    study, rates = plan(SCENARIO).study, defaultdict(list)
-    for count in (1, 2) * 3:
-        tasks = [(number, study.fits) for number in range(1, 101)]
-        list(Workers(count).compute(study, tasks[:4]))
-        rates[count].append(100 / _seconds(partial(list, Workers(count).compute(study, tasks))))
-    one, two = (statistics.median(rates[count]) for count in (1, 2))
-    rows = [(1, f"{one:.2f}", "1.00"), (2, f"{two:.2f}", f"{two / one:.2f}")]
-    _show("Warm workers, median of three rounds", rows, ["Workers", "Replicates a second", "Ratio"])
+    yield Table(
+        f"One replicate of {SCENARIO}, on one core", rows, ["Part", "Fast (ms)", "Reference (ms)", "Ratio"]
+    )
 
 
 def _first_replicate(n_jobs: int) -> float:
@@ -144,12 +140,22 @@ def _first_replicate(n_jobs: int) -> float:
     return seconds
 
 
-def startup() -> None:
+def workers() -> Iterator[Table]:
     _first_replicate(1)  # which compiles
-    rows = [(k, f"{statistics.median(_first_replicate(k) for _ in range(5)):.2f}") for k in (1, 2)]
-    _show(
-        "From the command to its first finished replicate, warm; median of five", rows, ["Workers", "Seconds"]
-    )
+    waits = {count: statistics.median(_first_replicate(count) for _ in range(3)) for count in (1, 2)}
+    study = plan(SCENARIO).study
+    tasks = [(number, study.fits) for number in range(1, 101)]
+    rounds = defaultdict(list)
+    for count in (1, 2) * 3:
+        list(Workers(count).compute(study, tasks[:4]))  # which starts the workers
+        rounds[count].append(len(tasks) / _seconds(partial(list, Workers(count).compute(study, tasks))))
+    rates = {count: statistics.median(found) for count, found in rounds.items()}
+    rows = [
+        (count, f"{rate:.1f}", f"{rate / rates[1]:.2f}", f"{waits[count]:.1f}")
+        for count, rate in rates.items()
+    ]
+    columns = ["Workers", "Replicates a second", "Ratio", "Seconds to the first replicate"]
+    yield Table(f"{SCENARIO}, median of three rounds", rows, columns)
 
 
 def _analysis(n: int, method: str) -> Callable[[], Any]:
@@ -173,22 +179,23 @@ def _with_competing(n: int, method: str) -> tuple[int, str, float, float]:
     }
     columns |= {"propensity": "x1 + x2 + x4", "censoring": "x1 + x2 + x5", "outcome": "x1 + x2 + x3"}
     work: Any = partial(estimate, **columns, method=method, se="analytic")
-    work(data)
+    work(data)  # which loads the code
+    work(data)  # and the kernels, which a process's first analysis may do without
     if n != len(data):
         data = simulate("competing_risks", n=n).rename(columns=str.lower)
     return n, method, _seconds(partial(work, data), 101 if n < 10_000 else 1), _peak_megabytes()
 
 
-def one_cohort() -> None:
+def one_cohort() -> Iterator[Table]:
     sizes, methods = zip(*product((1500, 100_000, 1_000_000), ("cipwr", "aipw")), strict=True)
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         found = list(pool.map(_with_competing, sizes, methods))
-    rows = [
-        (n, m, f"{s:.3g}", f"{s / found[k - k % 2][2]:.2f}", f"{peak:.0f}")
-        for k, (n, m, s, peak) in enumerate(found)
-    ]
-    columns = ["n", "Method", "Seconds", "Over CIPWR", "Peak of the process (MB)"]
-    _show("estimate with a competing event and the analytic SE, warm", rows, columns)
+    rows = []
+    for (n, _, cipwr, cipwr_peak), (_, _, aipw, aipw_peak) in zip(found[::2], found[1::2], strict=True):
+        peak = max(cipwr_peak, aipw_peak)
+        rows.append((f"{n:,}", f"{cipwr:.3g}", f"{aipw:.3g}", f"{aipw / cipwr:.2f}", f"{peak:.0f}"))
+    columns = ["Rows", "CIPWR (s)", "AIPW (s)", "Ratio", "Peak memory (MB)"]
+    yield Table("estimate with a competing event and the analytic SE", rows, columns)
 
 
 def _cohort(n: int, covariates: int = len(NAMES)) -> pd.DataFrame:
@@ -204,9 +211,14 @@ def _cohort(n: int, covariates: int = len(NAMES)) -> pd.DataFrame:
 
 def _python(*arguments: str, cwd: Path | str, **environment: str) -> Callable[[], Any]:
     line = [sys.executable, *arguments]
-    return partial(
-        subprocess.run, line, cwd=cwd, env=os.environ | environment, check=True, capture_output=True
-    )
+
+    def run() -> str:
+        done = subprocess.run(line, cwd=cwd, env=os.environ | environment, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{' '.join(line)} failed:\n{done.stderr}")
+        return done.stdout
+
+    return run
 
 
 def _commands(n: int, repeats: int, *flags: str, new: bool = False) -> list[float]:
@@ -229,24 +241,64 @@ def _commands(n: int, repeats: int, *flags: str, new: bool = False) -> list[floa
         return [_seconds(work) for _ in range(repeats)]
 
 
-def command() -> None:
+def command() -> Iterator[Table]:
     _commands(40_000, 1)  # which compiles
     seconds = {n: _commands(n, 1)[0] for n in (40_000, 400_000, 1_000_000)}
-    rows = [(n, f"{taken:.1f}", f"{1e6 * taken / n:.0f}") for n, taken in seconds.items()]
-    _show("python -m estimators with its defaults, on ten covariates", rows, ["Rows", "Seconds", "µs a row"])
+    rows = [(f"{n:,}", f"{taken:.1f}", f"{1e6 * taken / n:.0f}") for n, taken in seconds.items()]
+    yield Table("python -m estimators on ten covariates", rows, ["Rows", "Seconds", "µs a row"])
 
 
-def first() -> None:
+def first() -> Iterator[Table]:
     rows = []
     for method in ("cipwr", "aipw"):
         one, later = _commands(1500, 2, "--method", method, new=True)
         rows.append((method, f"{one:.1f}", f"{later:.1f}", f"{one / later:.2f}"))
-    _show(
+    yield Table(
         "The first command after installing, 1500 rows", rows, ["Method", "First (s)", "Later (s)", "Ratio"]
     )
 
 
-def bootstrap() -> None:
+def _clock_and_cpu(work: Callable[[], Any]) -> np.ndarray:
+    """The seconds that a command takes, and the CPU-seconds of all its processes."""
+    before = os.times()
+    work()
+    after = os.times()
+    cpu = after.children_user + after.children_system - before.children_user - before.children_system
+    return np.array([after.elapsed - before.elapsed, cpu])
+
+
+def _ratios(title: str, heading: str, seconds: dict[str, np.ndarray], base: str) -> Table:
+    rows = []
+    for name, (clock, cpu) in seconds.items():
+        ratios = seconds[name] / seconds[base]
+        rows.append((name, f"{clock:.1f}", f"{ratios[0]:.2f}", f"{cpu:.1f}", f"{ratios[1]:.2f}"))
+    return Table(title, rows, [heading, "Seconds", "Ratio", "CPU-seconds", "CPU ratio"])
+
+
+def first_study() -> Iterator[Table]:
+    """The README's study on two workers, with an empty cache of kernels and then with a full one."""
+    study = ("-m", "simstudy", f"scenario={SCENARIO}", "replicates=200", "n_jobs=2")
+    seconds = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("First", "Later"):
+            work = _python(*study, f"output_dir={name}", cwd=folder, NUMBA_CACHE_DIR=f"{folder}/cache")
+            seconds[name] = _clock_and_cpu(work)
+    yield _ratios(f"200 replicates of {SCENARIO} on two workers", "Study", seconds, "Later")
+
+
+def report() -> Iterator[Table]:
+    cells = ("n=300,600", "+scenario.targets.censored=0.2,0.4", "replicates=20", "bootstrap=20")
+    rounds = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder:
+        _python("-m", "simstudy", "-m", f"scenario={SCENARIO}", *cells, "output_dir=runs", cwd=folder)()
+        for k, figures in enumerate(("all", "main", "none") * 3):
+            command = ("-m", "simstudy.report", "runs", "--figures", figures, "--output", f"report{k}")
+            rounds[figures].append(_clock_and_cpu(_python(*command, cwd=folder)))
+    seconds = {figures: np.median(found, axis=0) for figures, found in rounds.items()}
+    yield _ratios("The report on four cells, median of three rounds", "Figures", seconds, "all")
+
+
+def bootstrap() -> Iterator[Table]:
     warnings.simplefilter("ignore", EstimationWarning)
     columns: dict[str, Any] = {"time": "time", "event": "event", "treatment": "arm", "covariates": NAMES}
     work: Any = partial(estimate, **columns, horizon=1, n_jobs=1, progress=False)
@@ -257,10 +309,10 @@ def bootstrap() -> None:
         with threadpool_limits(1):
             seconds.append(_seconds(partial(work, data, method=method, curves=curves)))
     rows = [
-        (*case, f"{taken:.1f}", f"{taken / seconds[0]:.1f}")
-        for case, taken in zip(cases, seconds, strict=True)
+        (method, "yes" if curves else "no", f"{taken:.1f}", f"{taken / seconds[0]:.1f}")
+        for (method, curves), taken in zip(cases, seconds, strict=True)
     ]
-    _show("200 resamples of 50,000 rows, on one core", rows, ["Method", "Curves", "Seconds", "Over CIPW"])
+    yield Table("200 resamples of 50,000 rows, on one core", rows, ["Method", "Curves", "Seconds", "Ratio"])
 
 
 def _cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -281,21 +333,19 @@ def _on_one_core(data: pd.DataFrame, **arguments: Any) -> Callable[[], Any]:
     return partial(estimate, data, **columns, **arguments, n_jobs=1, progress=False)
 
 
-def learners() -> None:
+def learners() -> Iterator[Table]:
     both = {"method": ["cipwr", "aipw"], "learners": "default"}
     work = _on_one_core(simulate("nonlinear"), **both)
     work()  # which loads the code
-    rows = []
-    cases = [(1500, 4, _cpu_seconds(work, 5))]
+    cases = [(1500, 4, _cpu_seconds(work, 5), _peak_megabytes())]
     for n in (1500, 10_000, 100_000):
-        cases.append((n, 30, _cpu_seconds(_on_one_core(_cohort(n, 30), **both))))
-    for n, covariates, seconds in cases:
-        rows.append((n, covariates, f"{seconds:.2f}", f"{1e3 * seconds / n:.2f}"))
-    _show("CIPWR and AIPW with the default learners", rows, ["n", "Covariates", "CPU-seconds", "ms a row"])
-    print(f"Peak of the process: {_peak_megabytes():.0f} MB\n")
+        cases.append((n, 30, _cpu_seconds(_on_one_core(_cohort(n, 30), **both)), _peak_megabytes()))
+    rows = [(f"{n:,}", covariates, f"{seconds:.1f}", f"{peak:.0f}") for n, covariates, seconds, peak in cases]
+    columns = ["Rows", "Covariates", "CPU-seconds", "Peak memory (MB)"]
+    yield Table("CIPWR and AIPW with the default learners", rows, columns)
 
 
-def _with_gaps(n: int) -> pd.DataFrame:
+def _with_missing_values(n: int) -> pd.DataFrame:
     """Each of three covariates lacks a fifth of its values."""
     data = _cohort(n, 5)
     rng = np.random.default_rng(1)
@@ -304,23 +354,25 @@ def _with_gaps(n: int) -> pd.DataFrame:
     return data
 
 
-def imputation() -> None:
+def imputation() -> Iterator[Table]:
     plain = _on_one_core(_cohort(1500, 5))
     plain()  # which loads the code
     plain()  # and the kernels, which a process's first analysis may do without
     one = _cpu_seconds(plain, 21)
-    twenty = _cpu_seconds(_on_one_core(_with_gaps(1500), missing="impute"), 3)
+    twenty = _cpu_seconds(_on_one_core(_with_missing_values(1500), missing="impute"), 3)
     row = (f"{one:.3f}", f"{twenty:.2f}", f"{twenty / one:.0f}")
-    _show("CIPWR on 1500 rows, in CPU-seconds", [row], ["Complete data", "20 imputations", "Ratio"])
+    yield Table(
+        "CIPWR on 1500 rows, in CPU-seconds", [row], ["Complete data (s)", "20 imputations (s)", "Ratio"]
+    )
     peaks = {}
-    for tables in (5, 40):
-        work = _on_one_core(_with_gaps(10_000), missing="impute", imputations=tables)
+    for count in (5, 40):
+        work = _on_one_core(_with_missing_values(10_000), missing="impute", imputations=count)
         tracemalloc.start()
         work()
-        peaks[tables] = tracemalloc.get_traced_memory()[1] / 2**20
+        peaks[count] = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-    rows = [(tables, f"{peak:.1f}", f"{peak / peaks[5]:.2f}") for tables, peak in peaks.items()]
-    _show("The peak that CIPWR allocates on 10,000 rows", rows, ["Imputations", "MB", "Ratio"])
+    rows = [(count, f"{peak:.1f}", f"{peak / peaks[5]:.2f}") for count, peak in peaks.items()]
+    yield Table("CIPWR's peak memory on 10,000 rows", rows, ["Imputations", "MB allocated", "Ratio"])
 
 
 PLAIN_CALL = """
@@ -334,65 +386,108 @@ print(min(timeit.repeat(work, number=1, repeat=15)))
 """
 
 
-def against(checkout: str) -> None:
-    """The same work in this checkout and in another, in turns."""
+def _checkout(name: str, folder: str) -> Path:
+    """The folder of that name, or else that commit of this repository, unpacked."""
+    if Path(name).is_dir():
+        return Path(name).resolve()
+    archive = f"{folder}/commit.zip"
+    subprocess.run(["git", "archive", "--output", archive, name], cwd=ROOT, check=True)
+    shutil.unpack_archive(archive, f"{folder}/commit")
+    return Path(folder, "commit")
+
+
+def against(other: str) -> Iterator[Table]:
+    """The same work here and in another checkout or commit. The two alternate, to cancel any drift."""
+    study = ("-m", "simstudy", f"scenario={SCENARIO}", "n_jobs=2")
     seconds: dict[str, list[float]] = defaultdict(list)
-    for root in (ROOT, Path(checkout).resolve()):
-        with tempfile.TemporaryDirectory() as folder:
-            study = ("-m", "simstudy", "-m", f"scenario={SCENARIO}")
-            four = f"{folder}/four"
-            small = ("n=300,600", "+scenario.targets.censored=0.2,0.4", "replicates=20", "bootstrap=20")
-            _python(*study, *small, f"output_dir={four}", cwd=root)()  # which also compiles
-            whole = _python(*study, "replicates=1000", f"output_dir={folder}/whole", cwd=root)
-            seconds[f"1000 replicates of {SCENARIO}"].append(_seconds(whole))
-            seconds["The report on four runs"].append(
-                _seconds(_python("-m", "simstudy.report", four, cwd=root))
-            )
-            for n in (1500, 50_000):
-                _cohort(n).to_csv(Path(folder, "cohort.csv"), index=False)
-                done = _python("-c", PLAIN_CALL, f"{folder}/cohort.csv", cwd=root)()
-                seconds[f"A warm CIPWR call on {n} rows"].append(float(done.stdout))
-    rows = [(what, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}") for what, (a, b) in seconds.items()]
-    _show(f"Here and in {checkout}", rows, ["Work", "Here (s)", "There (s)", "Ratio"])
+    with tempfile.TemporaryDirectory() as folder:
+        roots = [ROOT, _checkout(other, folder)]
+
+        def run(root: Path, *arguments: str) -> Callable[[], Any]:
+            return _python(*arguments, cwd=root, PYTHONPATH=str(root))
+
+        for k, root in enumerate(roots):
+            run(root, *study, "replicates=4", f"output_dir={folder}/compiling{k}")()
+        for k, root in enumerate(roots * 3):
+            clock, cpu = _clock_and_cpu(run(root, *study, "replicates=500", f"output_dir={folder}/timed{k}"))
+            seconds[f"500 replicates of {SCENARIO}"].append(clock)
+            seconds["The same, in CPU-seconds"].append(cpu)
+        for n, root in product((1500, 50_000), roots):
+            _cohort(n).to_csv(Path(folder, "cohort.csv"), index=False)
+            printed = run(root, "-c", PLAIN_CALL, f"{folder}/cohort.csv")()
+            seconds[f"CIPWR on {n:,} rows"].append(float(printed))
+    rows = []
+    for what, turns in seconds.items():
+        here = statistics.median(turns[::2])
+        there = statistics.median(turns[1::2])
+        rows.append((what, f"{here:.3g}", f"{there:.3g}", f"{here / there:.2f}"))
+    yield Table(f"Here and in {other}", rows, ["Work", "This version (s)", "Other version (s)", "Ratio"])
 
 
-def scaling() -> None:
+def scaling() -> Iterator[Table]:
+    sizes = (1500, 15_000, 150_000)
     rows = []
     for method in REGISTRY:
-        seconds, peaks = [], []
-        for n in (1500, 15_000, 150_000):
-            work = _analysis(n, method)
-            seconds.append(_seconds(work, 5))
-            tracemalloc.start()
-            work()
-            peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
-            tracemalloc.stop()
-        timings, sizes = [f"{1e3 * value:.0f}" for value in seconds], [f"{value:.1f}" for value in peaks]
-        rows.append(
-            (method, *timings, f"{seconds[2] / seconds[1]:.1f}", *sizes, f"{peaks[2] / peaks[1]:.1f}")
-        )
-    columns = [f"{unit} {n}" for unit in ("ms", "MB") for n in ("1500", "15,000", "150,000", "last ratio")]
-    _show("estimate without a bootstrap, by n; MB is the peak that it allocates", rows, ["Method", *columns])
+        analyses = [_analysis(n, method) for n in sizes]
+        timings = [f"{1e3 * _seconds(work, 5):.0f}" for work in analyses]
+        tracemalloc.start()
+        analyses[-1]()
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        rows.append((method, *timings, f"{peak:.0f}"))
+    columns = ["Method", *(f"{n:,} rows (ms)" for n in sizes), "MB allocated"]
+    yield Table("estimate without a bootstrap; the memory is the peak at the largest size", rows, columns)
 
 
-SECTIONS = {
-    "backends": backends,
+SECTIONS: dict[str, Callable[[], Iterator[Table]]] = {
+    "first_study": first_study,
     "workers": workers,
-    "startup": startup,
-    "estimate": one_cohort,
-    "scaling": scaling,
-    "command": command,
+    "report": report,
+    "release": partial(against, RELEASE),
+    "backends": backends,
     "first": first,
+    "command": command,
+    "scaling": scaling,
+    "estimate": one_cohort,
     "bootstrap": bootstrap,
     "learners": learners,
     "imputation": imputation,
 }
 
+
+def with_table(page: str, table: Table) -> str:
+    """The page, with this table in place of the one that has the same column headings."""
+    markdown = table.markdown()
+    headings = markdown.partition("\n")[0]
+    updated, count = re.subn(rf"(?m)^{re.escape(headings)}\n(\|.*\n)+", lambda _: markdown, page)
+    if count != 1:
+        raise ValueError(f"{PAGE.name} has {count} tables with the headings {headings}")
+    return updated
+
+
+def _show(tables: Iterator[Table], update: bool = False) -> None:
+    for table in tables:
+        print(f"{table.title}\n\n{table.markdown()}", flush=True)
+        if update:
+            PAGE.write_text(with_table(PAGE.read_text("utf-8"), table), "utf-8")
+
+
+def main(arguments: list[str]) -> None:
+    if len(arguments) == 2 and arguments[0] == "against":
+        _show(against(arguments[1]))
+        return
+    flags = [word for word in arguments if word == "--update"]
+    sections = [word for word in arguments if word not in flags] or list(SECTIONS)
+    if set(sections) - SECTIONS.keys():
+        sys.exit(f"{__doc__}\nThe sections are {', '.join(SECTIONS)}.")
+    if len(sections) == 1:
+        _show(SECTIONS[sections[0]](), update=bool(flags))
+        return
+    # Each section has its own process, so that none inherits another's peak memory or workers.
+    failed = [name for name in sections if subprocess.call([sys.executable, __file__, name, *flags])]
+    if failed:
+        sys.exit(f"These sections failed: {', '.join(failed)}.")
+
+
 if __name__ == "__main__":
-    if len(sys.argv) == 3 and sys.argv[1] == "against":
-        against(sys.argv[2])
-        sys.exit()
-    if set(sys.argv[1:]) - SECTIONS.keys():
-        sys.exit(__doc__)
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+    main(sys.argv[1:])
