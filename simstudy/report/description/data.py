@@ -70,12 +70,12 @@ def _observed(runs: Sequence[Shown]) -> str:
 
 def _outline(runs: Sequence[Shown]) -> list[Block]:
     manifests = [run.manifest for run in runs]
-    sizes = " or ".join(f"{n:,}" for n in sorted({manifest.n for manifest in manifests}))
+    sizes = joined((f"{n:,}" for n in sorted(manifest.n for manifest in manifests)), "or")
     sentences = [f"A data set had {sizes} subjects."]
     if len({tuple(manifest.design["arms"]) for manifest in manifests}) == 1:
         sentences.append(f"The arms were {joined(manifests[0].design['arms'])}.")
-    censored = [100 * run.summary["censored"].iloc[0] for run in runs]
-    shares = " to ".join(dict.fromkeys(f"{share:.0f}%" for share in (min(censored), max(censored))))
+    censored = [run.summary["censored"].iloc[0] for run in runs]
+    shares = joined([f"{min(censored):.0%}", f"{max(censored):.0%}"], "to")
     sentences.append(f"On average, {shares} were censored before the horizon.")
     sentences += dict.fromkeys(sentence(manifest.provenance) for manifest in manifests if manifest.provenance)
     solved = [key for manifest in manifests for key in manifest.solved]
@@ -110,7 +110,7 @@ def _all_designs(runs: Sequence[Shown]) -> list[Paragraph]:
     parts = _design_paragraphs(manifests[0])
     if len(designs) == 1:
         return parts
-    flat = [flatten(design) for design in designs]
+    flat = list(map(flatten, designs))
     keys = dict.fromkeys(key for values in flat for key in values)
     varying = [key for key in keys if any(values.get(key) != flat[0].get(key) for values in flat)]
     items = []

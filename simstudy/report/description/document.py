@@ -73,10 +73,10 @@ def word(text: str) -> str:
     return f"{_WORD}{' '.join(text.split())}{_WORD}"
 
 
-def joined(items: Iterable[object]) -> str:
+def joined(items: Iterable[object], conjunction: str = "and") -> str:
     """Such as "a, b and c", with each once."""
     *others, last = dict.fromkeys(map(str, items))
-    return f"{', '.join(others)} and {last}" if others else last
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
 
 
 def sentence(text: str) -> str:

@@ -50,6 +50,7 @@ _WORDS = {
 }
 _TEMPLATES = {
     "learners": "the working models were fitted to scores that these classifiers learned from the terms: {}",
+    "folds": "the learners were cross-fitted in {} folds",
     "truncate": "treatment weights were truncated at their {} quantile in each arm",
     "weights": "subjects were weighted by {}",
     "cluster": "standard errors allowed for the clusters in {}",
@@ -113,8 +114,8 @@ def _settings(run: Shown, label: str) -> tuple[dict[str, Any], Method | None]:
 
 
 def _estimator(run: Shown, label: str) -> str:
-    _, method = _settings(run, label)
-    name = run.manifest.methods[label]["estimator"]
+    settings, method = _settings(run, label)
+    name = settings["estimator"]
     if method is not None:
         return sentence(f"{method.estimator.label}: {_ESTIMATORS.get(name, 'built into simstudy')}")
     docstring = run.backgrounds[label].manifest.estimator_docstrings.get(name, "")
@@ -197,9 +198,7 @@ def _value(value: Any) -> str:
 def _option(name: str, value: Any) -> str:
     if isinstance(value, str | bool) and (name, value) in _WORDS:
         return _WORDS[name, value]
-    if name == "folds":
-        return f"the learners were cross-fitted in {value} folds"
-    if value == OPTIONS[name].default or name == "interval":
+    if name == "interval" or (value == OPTIONS[name].default and name != "folds"):
         return ""
     if name in _TEMPLATES:
         return _TEMPLATES[name].format(_value(value))
@@ -213,8 +212,10 @@ def _standard_error(run: Shown, label: str, settings: dict[str, Any], method: Me
         return "none"
     resamples = run.backgrounds[label].manifest.bootstrap
     bootstrap = f"bootstrap, {resamples} resamples"
-    if settings["se"] in ("bootstrap", "jackknife"):
-        return bootstrap if settings["se"] == "bootstrap" else "jackknife"
+    if settings["se"] == "bootstrap":
+        return bootstrap
+    if settings["se"] == "jackknife":
+        return "jackknife"
     problems = run.problems.loc[run.problems["method"] == label, "kind"]
     resamples_had_problems = problems.isin(["failed resample", "warning in a resample"]).any()
     if method is None and _estimands_without_se(results) and not resamples_had_problems:
@@ -279,9 +280,9 @@ def _shared_details(runs: Sequence[Shown], entries: list[_Entry]) -> str:
         sentences.append("Every model was fitted again in each bootstrap resample.")
     if any("cross-fitted" in remark for entry in bootstrapped for remark in entry.remarks):
         sentences.append("The learned scores were held fixed in the resamples.")
-    levels = dict.fromkeys(f"{100 * run.manifest.level:g}%" for run in runs if run.summary["with_se"].any())
+    levels = [f"{100 * run.manifest.level:g}%" for run in runs if run.summary["with_se"].any()]
     if levels:
         sentences.append(
-            f"Confidence intervals were {' or '.join(levels)} Wald intervals, except where stated."
+            f"Confidence intervals were {joined(levels, 'or')} Wald intervals, except where stated."
         )
     return " ".join(sentences)

@@ -8,8 +8,7 @@ import pandas as pd
 
 from estimators.formatting.text import decimals, number
 from estimators.specifications.populations import describe as describe_population
-from simstudy.designs.base import Target
-from simstudy.manifest import RISKS, Manifest
+from simstudy.manifest import RISKS
 from simstudy.measures import NULL_WITHIN, failed_fits, is_null
 from simstudy.published import paper
 from simstudy.report.description.data import by_scenario, data_models, designs_of, has_built_in_design
@@ -26,6 +25,14 @@ _MEASURES = {
     "emp_sd": "Empirical SD",
     "rmse": "RMSE",
     "coverage": "Coverage, percentage points",
+}
+_PROBLEMS = {
+    "missing estimate": "Single estimands were missing from a fit {:,} times, and were left out.",
+    "missing interval": "{:,} fits lacked an interval. They count for bias and RMSE, not for coverage.",
+    "infinite limit": "{:,} fits had an infinite limit, which counts for coverage.",
+    "failed resample": "In all, {:,} resamples failed, and were left out. An estimate had no SE or interval "
+    "if over half of its resamples failed.",
+    "warning": "Estimates that came with a warning were kept; there were {:,} warnings.",
 }
 
 
@@ -74,10 +81,6 @@ def _aims(runs: Sequence[Shown]) -> list[Block]:
 # Estimands
 
 
-def _targets(manifest: Manifest) -> list[Target]:
-    return [manifest.target(label, manifest.horizons[0]) for label in manifest.labels]
-
-
 def _definitions(runs: Sequence[Shown]) -> str:
     manifests = [run.manifest for run in runs]
     horizons = sorted({manifest.horizons[0] for manifest in manifests})
@@ -88,20 +91,25 @@ def _definitions(runs: Sequence[Shown]) -> str:
     ]
     if any(manifest.design.get("competing") or not has_built_in_design(manifest) for manifest in manifests):
         sentences.append("With a competing event, it is the cumulative incidence.")
-    if any(manifest.names("difference") for manifest in manifests):
+    estimands = [estimand for manifest in manifests for estimand in manifest.estimands]
+    kinds = {estimand.kind for estimand in estimands}
+    if "difference" in kinds:
         sentences.append("A difference named B vs A is the value in arm B minus that in arm A.")
-    if any(manifest.names("log ratio") for manifest in manifests):
+    if "log ratio" in kinds:
         sentences.append("A log ratio is the logarithm of the ratio of two risks.")
-    if any(manifest.names(lost=True) for manifest in manifests):
+    if any(estimand.lost for estimand in estimands):
         sentences.append(f"The restricted mean time lost is the integral of the risk from 0 to {math('τ')}.")
-    others = [name for manifest in manifests for name in manifest.names("other")]
+    others = [estimand.name for estimand in estimands if estimand.kind == "other"]
     if others:
-        sentences.append(f"Our own estimators also returned {joined(others)}.")
-        sentences.append("Where the tables give no true value, we report only the mean and the spread.")
+        sentences.append(
+            f"Our own estimators also returned {joined(others)}. "
+            "Where the tables give no true value, we report only the mean and the spread."
+        )
     if any(manifest.has_populations for manifest in manifests):
         labels_by_population: dict[str, list[str]] = {}
         for manifest in manifests:
-            for label, target in zip(manifest.labels, _targets(manifest), strict=True):
+            for label in manifest.labels:
+                target = manifest.target(label, manifest.horizons[0])
                 words = describe_population(target.population, target.focal)
                 if target.weights:
                     words += f", weighted by {target.weights}"
@@ -113,7 +121,6 @@ def _definitions(runs: Sequence[Shown]) -> str:
 
 def _origins_of_truths(runs: Sequence[Shown]) -> str:
     origins = []
-    errors = []
     for run in runs:
         manifest = run.manifest
         for target, truth in manifest.truths.items():
@@ -127,9 +134,8 @@ def _origins_of_truths(runs: Sequence[Shown]) -> str:
                 origins.append("simulated" if target.lost else "given by the design's code")
         if run.summary.loc[run.summary["estimand"].isin(manifest.names("other")), "truth"].notna().any():
             origins.append("given by the design's code")
-        errors.append(run.summary["truth_mcse"].max())
     text = f"True values were {', or '.join(dict.fromkeys(origins))}."
-    largest = pd.Series(errors).max()
+    largest = pd.concat(run.summary["truth_mcse"] for run in runs).max()
     if largest > 0:
         text += f" Their Monte Carlo SE was at most {_two_figures(largest)}."
     warnings = dict.fromkeys(warning for run in runs for warning in run.manifest.truth_warnings)
@@ -184,15 +190,16 @@ def _measures(runs: Sequence[Shown]) -> str:
         text += f" Here a simulated truth within {NULL_WITHIN} Monte Carlo SEs of 0 counts as 0."
     references = [run.manifest.reference for run in runs if run.manifest.reference]
     if references:
-        names = " or ".join(dict.fromkeys(references))
-        text += f" An RMSE ratio divides a method's RMSE by that of {names}, "
-        text += "on the data sets where both have an estimate."
+        text += (
+            f" An RMSE ratio divides a method's RMSE by that of {joined(references, 'or')}, "
+            "on the data sets where both have an estimate."
+        )
     return text
 
 
 def _replicates(runs: Sequence[Shown]) -> str:
     counts = pd.concat([run.summary["replicates"] + run.summary["failed"] for run in runs])
-    count = " to ".join(dict.fromkeys(f"{value:,}" for value in (counts.min(), counts.max())))
+    count = joined([f"{counts.min():,}", f"{counts.max():,}"], "to")
     each = " in each setting" if len({run.folder for run in runs}) > 1 else ""
     if any(map(_has_different_replicates, runs)):
         text = f"Each result rests on {count} data sets, which were not the same ones for every method."
@@ -255,25 +262,8 @@ def _failures(runs: Sequence[Shown]) -> Paragraph:
             "A data set on which a method failed was not replaced. It was left out of that method's "
             "measures, and kept for the other methods."
         ]
-    if kinds["failed ratio"] or kinds["missing estimate"]:
-        count = kinds["failed ratio"] + kinds["missing estimate"]
-        sentences.append(f"Single estimands were missing from a fit {count:,} times, and were left out.")
-    if kinds["missing interval"]:
-        count = kinds["missing interval"]
-        sentences.append(
-            f"{count:,} fits lacked an interval. They count for bias and RMSE, not for coverage."
-        )
-    if kinds["infinite limit"]:
-        sentences.append(
-            f"{kinds['infinite limit']:,} fits had an infinite limit, which counts for coverage."
-        )
-    if kinds["failed resample"]:
-        sentences.append(f"In all, {kinds['failed resample']:,} resamples failed, and were left out.")
-        sentences.append("An estimate had no SE or interval if over half of its resamples failed.")
-    if kinds["warning"]:
-        sentences.append(
-            f"Estimates that came with a warning were kept; there were {kinds['warning']:,} warnings."
-        )
+    kinds["missing estimate"] += kinds["failed ratio"]
+    sentences += [text.format(kinds[kind]) for kind, text in _PROBLEMS.items() if kinds[kind]]
     items = []
     for label, count in failed.items():
         item = f"{label}: {count:,} of {fits[label]:,} fits"
@@ -292,7 +282,7 @@ def _software(runs: Sequence[Shown]) -> str:
             for name, version in background.manifest.versions.items():
                 if version != "not installed":
                     versions.setdefault("Python" if name == "python" else name, []).append(version)
-    software = joined(f"{name} {' or '.join(dict.fromkeys(found))}" for name, found in versions.items())
+    software = joined(f"{name} {joined(found, 'or')}" for name, found in versions.items())
     seeds = sorted({run.manifest.seed for run in runs})
     subject = "The seed was" if len(seeds) == 1 else "The seeds were"
     return (
