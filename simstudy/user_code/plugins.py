@@ -10,9 +10,9 @@ from pathlib import Path
 
 from estimators.imports import no_bytecode_cache
 from estimators.specifications.registry import BUILT_IN, REGISTRY
-from simstudy.errors import StudyError, notify
+from simstudy.errors import StudyError
 from simstudy.user_code.modules import PLUGIN_PREFIX, is_plugin, nearby_modules, plugin_folders
-from simstudy.user_code.r_plugins import load_r_plugin
+from simstudy.user_code.r_plugins import load_r_plugin, notify_once
 
 _callers_modules: set[str] = set()  # those that had been imported before the plugins were last loaded
 _added_folders: list[str] = []  # to sys.path. A later plugin in another folder must not import from them
@@ -54,7 +54,9 @@ def load_plugins(paths: Sequence[Path], designs: Mapping[str, type] = {}) -> Non
             if entry is before.get(name):
                 continue
             if registered_by.get(name, path) != path:
-                notify(f"Warning: both {registered_by[name]} and {path} register {name}. The second is used.")
+                notify_once(
+                    f"Warning: both {registered_by[name]} and {path} register {name}. The second is used."
+                )
             registered_by[name] = path
 
 

@@ -7,6 +7,7 @@ import uuid
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ _EXTERNAL_INPUTS = re.compile(
 )
 # A method's keys that set up the working models, which an estimator in R cannot use.
 NOT_PASSED_TO_R = (*MODELS, "censoring_model", "ties", "fit_until", "pooled", "learners", "folds")
+notify_once = cache(notify)  # a sweep builds each of its configs, more than once
 
 
 class RWarning(Warning):
@@ -121,7 +123,7 @@ def warn_of_keys_not_passed(function: object, keys: Mapping[str, Any], where: st
     """`keys` are those of a method's config, with None for any that the user did not set."""
     unused = [key for key in NOT_PASSED_TO_R if keys[key] is not None]
     if unused and isinstance(function, REstimator):
-        notify(
+        notify_once(
             f"Warning: {where} sets {listing(unused)}, which an estimator in R does not receive. "
             "Put what it needs under the method's options."
         )

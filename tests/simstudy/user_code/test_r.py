@@ -222,6 +222,26 @@ def test_a_name_that_two_files_register_gets_a_warning(project, capsys):
 
 
 @needs_r
+def test_a_study_warns_of_a_design_that_two_files_register_and_of_keys_that_r_never_gets(project, capsys):
+    write("1:3 / 10")
+    for name in ("first.py", "second.py"):
+        Path(name).write_text(
+            "from simstudy import *\nregister_design('twice')(type('Twice', (Design,), {}))"
+        )
+    plan("setting1_30pct", overrides=OVERRIDES, methods=["r"])  # its formulas are for other methods
+    assert capsys.readouterr().err == ""
+    overrides = [
+        "scenario.plugins=[plugin.R,first.py,second.py]",
+        "+scenario.methods.r={estimator:rival,outcome:X1,pooled:false,interval:logit}",
+    ]
+    for _ in range(2):  # as a sweep does
+        plan("setting1_30pct", overrides=overrides, methods=["r"])
+    twice, not_passed = capsys.readouterr().err.splitlines()
+    assert "register the design 'twice'" in twice
+    assert "scenario.methods.r sets outcome, pooled, which an estimator in R does not receive" in not_passed
+
+
+@needs_r
 def test_errors_and_limits_of_its_own(rival):
     covariance = "matrix(c(9, 1, 0, 1, 1, 0, 0, 0, 4) / 1e4, 3, dimnames = rep(list(c('C', 'A', 'B')), 2))"
     result = rival(f"list(values = c(C = 0.3, A = 0.1, B = 0.2), covariance = {covariance})")
