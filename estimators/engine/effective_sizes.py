@@ -13,6 +13,7 @@ from estimators.specifications.method import Method
 from estimators.specifications.models import Censoring
 
 FEW_EVENTS = 10
+NEARLY_ALL = 0.9
 
 
 def kish(weights: Floats) -> float:
@@ -54,9 +55,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     censoring = method.weighted_by if method.estimator.function is None else None
     correlation = _correlation_in_clusters(cohort, times[-1]) if cohort.clustered else 0.0
     hazards = None if censoring is None else _censoring_hazards(full, censoring)
-    events = cohort.outcome(times[-1])
-    as_event = _share_of_weight(cohort, events)
-    as_non_event = _share_of_weight(cohort, cohort.known(times[-1]) & ~events)
+    as_case = _share_kept_as_a_case(cohort, times[-1])
     for arm in np.flatnonzero(needed.any(axis=0)).tolist():
         rows = cohort.rows(arm)
         at_exit = None if hazards is None else hazards[arm].before(cohort.time[rows])
@@ -68,8 +67,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
                 baseline = np.minimum(at_exit[known], hazards[arm].before(times[step]))
                 log_weights += hazards[arm].scores[rows][known] * baseline
             of_known = np.exp(log_weights - log_weights.max())
-            share = as_event if risks[step, arm] <= 0.5 else as_non_event
-            capped = of_known * share[rows][known]
+            capped = of_known * as_case[rows][known] if risks[step, arm] <= 0.5 else of_known
             size = of_known.sum() ** 2 / (of_known @ capped)
             if correlation:  # at 1, a cluster tells no more than one subject does
                 cluster = cohort.cluster[rows][known]
@@ -81,20 +79,26 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     return sizes
 
 
-def _share_of_weight(cohort: Cohort, with_outcome: Bools) -> Floats:
-    """(n,) how much of their sampling weight each subject would keep, had they had this outcome.
+def _share_kept_as_a_case(cohort: Cohort, horizon: float) -> Floats:
+    """(n,) how much of their sampling weight each subject would keep, had they had the event.
 
     A case-cohort design gives cases smaller weights, so an unobserved event would have had no more than the
     largest weight among the events. Weights may also depend on the arm, as treatment weights do. So an arm
     with larger weights than another has its cap raised in proportion.
+
+    The design shows in that nearly all subjects within the cap are cases. If they are not, the weights
+    depend on covariates, and an event would keep its weight.
     """
-    if not cohort.weighted or with_outcome.sum() < FEW_EVENTS:
+    events = cohort.outcome(horizon)
+    if not cohort.weighted or events.sum() < FEW_EVENTS:
         return np.ones(cohort.n)
     weights = cohort.weights
     typical = np.bincount(cohort.arm, weights**2)[cohort.arm] / np.bincount(cohort.arm, weights)[cohort.arm]
-    largest = weights[with_outcome].max()
-    in_proportion = (weights / typical)[with_outcome].max() * typical
-    return np.minimum(np.maximum(largest, in_proportion) / weights, 1)
+    in_proportion = (weights / typical)[events].max() * typical
+    cap = np.maximum(weights[events].max(), in_proportion)
+    if cohort.failure[weights <= cap].mean() < NEARLY_ALL:
+        return np.ones(cohort.n)
+    return np.minimum(cap / weights, 1)
 
 
 def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:

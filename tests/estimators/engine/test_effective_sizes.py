@@ -119,3 +119,12 @@ def test_treatment_weights_do_not_narrow_the_interval_of_a_rare_arm_without_even
     data["w"] = np.where(data["arm"], 1000 / 40, 1000 / 960)
     upper = fit(data, covariates=None, weights="w").risks["upper"].iloc[1]
     assert upper == pytest.approx(1.96**2 / (40 + 1.96**2), rel=1e-3)
+
+
+def test_weights_that_depend_on_a_stratum_are_not_capped_because_it_has_no_event():
+    rows = np.arange(500)
+    heavy = rows % 250 >= 200
+    events = (rows < 24) | np.isin(rows, [250, 251, 252])
+    data = pd.DataFrame({"arm": rows // 250, "time": 1.0, "event": events, "w": np.where(heavy, 30.0, 1.0)})
+    size = (200 + 50 * 30) ** 2 / (200 + 50 * 30**2)
+    assert fit(data, covariates=None, weights="w").risks["upper"].iloc[1] >= Z**2 / (size + Z**2)
