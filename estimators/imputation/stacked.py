@@ -15,6 +15,11 @@ from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import MAX_IMPUTATIONS, Request
 from estimators.messages import Record
 
+_EVERY_SUBJECT = (
+    " Each must hold every subject; in Stata, use mi convert flong. If each was matched separately, give "
+    "the unmatched a weight of 0, or leave out data set 0."
+)
+
 
 class Stacked(Cohorts):
     def __init__(self, data: pd.DataFrame, request: Request, record: Record) -> None:
@@ -40,7 +45,7 @@ class Stacked(Cohorts):
 
     def prepare(self, index: int, record: Record) -> Cohort:
         cohort = preparation.prepare(self._data(index), self.request, record)
-        if self._may_be_matched:
+        if self._has_weights_or_clusters:
             record.note("subjects", f"{cohort.n} subjects are analysed.")
         elif index > 0 and cohort.n != self._size:
             raise DataError(
@@ -60,8 +65,8 @@ class Stacked(Cohorts):
         return preparation.prepare(rows[in_first | is_new], self.request, Record())
 
     @property
-    def _may_be_matched(self) -> bool:
-        """Matching within each data set keeps other subjects in each."""
+    def _has_weights_or_clusters(self) -> bool:
+        """They may come from matching within each data set, which keeps other subjects in each."""
         return self.request.options["weights"] is not None or self.request.options["cluster"] is not None
 
     @cached_property
@@ -104,7 +109,7 @@ class Stacked(Cohorts):
     def _check_subjects(self) -> None:
         """Only with identifiers can a subject be recognised whose arm was imputed."""
         identifiers = suspicious_values.subject_columns(self.data)
-        if identifiers and self._may_be_matched:
+        if identifiers and self._has_weights_or_clusters and self.original is None:
             self._check_outcomes(identifiers)
             return
         sizes = {label: len(rows) for label, rows in self.rows.items()}
@@ -113,9 +118,7 @@ class Stacked(Cohorts):
             sizes["0"] = len(self.original)
         for label, size in sizes.items():
             if size != sizes[first]:
-                hint = (
-                    " Each must hold every subject; in Stata, use mi convert flong." if label == "0" else ""
-                )
+                hint = _EVERY_SUBJECT if self.original is not None else ""
                 raise DataError(
                     f"The data sets in {self.column!r} differ in their subjects: number {first} has "
                     f"{sizes[first]} rows, and number {label} has {size}.{hint}"

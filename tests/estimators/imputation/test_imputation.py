@@ -108,7 +108,7 @@ def test_pooled_curves_pass_through_the_pooled_risks(se):
     ("change", "words"),
     [
         (lambda d: d.iloc[:-1], "number 4 has 299"),
-        (lambda d: d.assign(**{".id": d[".id"] + (d[".imp"] == 3)}), "tables 1 and 3 disagree"),
+        (lambda d: d.assign(**{".id": d[".id"] + (d[".imp"] == 3)}), "numbers 1 and 3 disagree"),
         (lambda d: d.assign(time=d["time"] + (d[".imp"] == 2)).drop(columns=".id"), "disagree in arm, time"),
         (lambda d: d[(d[".imp"] == 0) | (d[".id"] % 4 == 0)], "mi convert flong"),
         (lambda d: d[d[".imp"] < 2], "2 to 1000 imputed data sets"),

@@ -37,3 +37,12 @@ def test_spss_labels_the_original_data():
     stacked = pd.concat([data.assign(m=m, x=data["x"] + 0.1 * m * (data.index < 50)) for m in range(3)])
     labelled = stacked.assign(m=pd.Categorical(stacked["m"]).rename_categories(["Original data", 1.0, 2.0]))
     assert fit(labelled, imputations="m").risks.equals(fit(stacked, imputations="m").risks)
+
+
+@pytest.mark.parametrize("option", [{}, {"weights": "w"}, {"cluster": "site"}])
+def test_data_sets_that_hold_only_the_incomplete_rows_are_refused(option):
+    data = cohort().assign(_mi_id=np.arange(600), w=1.0, site=np.arange(600) % 20)
+    original = data.assign(m=0, x=data["x"].mask(data.index < 200))
+    stacked = pd.concat([original, *(data[:200].assign(m=m) for m in (1, 2, 3))])
+    with pytest.raises(DataError, match="mi convert flong"):
+        fit(stacked, imputations="m", **option)
