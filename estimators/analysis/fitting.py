@@ -19,6 +19,7 @@ from estimators.inference.influences import Influences, cluster_influences
 from estimators.inputs.preparation import checked_part
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
+from estimators.models.fit_problems import Problem
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import variables
 from estimators.specifications.method import Method
@@ -64,7 +65,7 @@ def fit_methods(
         for horizon in request.horizons:
             attempted.append(_estimate(models, method, horizon, request, unreachable))
     if groups:  # before any failure is raised, since this may be its cause
-        attempted = [_with_se_for_extrapolation(models, result, record) for result in attempted]
+        attempted = [_with_se_for_extrapolation(models, result, request, record) for result in attempted]
         _report_unreachable(groups, request, attempted, record)
     failures = _failures(attempted, models.cohort, request, unreachable)
     check_failures(failures, request)
@@ -79,19 +80,28 @@ def _estimate(
     models: WorkingModels, method: Method, horizon: float, request: Request, unreachable: set[float]
 ) -> Result:
     """With the arms' own models; or if those have no solution, and that is allowed, with pooled ones."""
-    failure = request.pooled_for.get((method.label, horizon))
-    if failure is None:
-        result = estimation.point_estimate(models, method, horizon)
-        if not (request.may_pool and advice.pooling_may_help(result.failure, horizon in unreachable)):
-            return result
-    pooled = estimation.point_estimate(models, replace(method, pooled=True), horizon)
-    if failure is None and pooled.failure is not None:
-        return result
-    pooled.failure_by_arm = failure or result.failure
-    return pooled
+    failure_by_arm = request.pooled_for.get((method.label, horizon))
+    if failure_by_arm is not None:
+        return _with_pooled_models(models, method, horizon, failure_by_arm)
+    result = estimation.point_estimate(models, method, horizon)
+    if request.may_pool and advice.pooling_may_help(result.failure, horizon in unreachable):
+        pooled = _with_pooled_models(models, method, horizon, result.failure)
+        if pooled.failure is None:
+            return pooled
+    return result
 
 
-def _with_se_for_extrapolation(models: WorkingModels, result: Result, record: Record) -> Result:
+def _with_pooled_models(
+    models: WorkingModels, method: Method, horizon: float, failure_by_arm: Problem | None
+) -> Result:
+    result = estimation.point_estimate(models, replace(method, pooled=True), horizon)
+    result.failure_by_arm = failure_by_arm
+    return result
+
+
+def _with_se_for_extrapolation(
+    models: WorkingModels, result: Result, request: Request, record: Record
+) -> Result:
     """AIPW's analytic SE takes the outcome model as known, which fails where that model extrapolates."""
     method = result.method
     if (
@@ -100,13 +110,13 @@ def _with_se_for_extrapolation(models: WorkingModels, result: Result, record: Re
         or method.estimator.unreachable != "extrapolates"
     ):
         return result
-    if method.se is None:
+    if method.se is None and request.bootstrap > 0:
         bootstrapped = estimation.point_estimate(models, replace(method, se="bootstrap"), result.horizon)
         return replace(bootstrapped, failure_by_arm=result.failure_by_arm)
     record.warn(
         Cause.NARROW_INTERVAL,
         f"The analytic SE of {method.label} is too small where some subjects cannot reach the horizon.",
-        advice="Use se='bootstrap'.",
+        advice="Use se='bootstrap', with bootstrap above 0.",
     )
     return result
 
@@ -196,15 +206,15 @@ def check_failures(failures: Sequence[Failure], request: Request) -> None:
 def _curves(models: WorkingModels, results: Sequence[Result], timed: Cohort) -> list[Result]:
     """Each method's curve at the event times of `timed`, in a stretch for each horizon that succeeded."""
     arms = [timed.arms.index(arm) for arm in models.cohort.arms]
-    wanted = []
+    curves = []
     for label in dict.fromkeys(result.method.label for result in results if result.method.estimator.curves):
         of_method = [result for result in results if result.method.label == label]
         after = -1.0
         for result in sorted(of_method, key=lambda result: result.horizon):
             grid = stretch(timed, result.horizon, after)
-            wanted.append((result.method, replace(grid, centres=grid.centres[:, arms])))
+            grid = replace(grid, centres=grid.centres[:, arms])
+            curves.append(estimation.point_estimate(models, result.method, grid))
             after = result.horizon
-    curves = estimation.point_estimates(models, wanted)
     for curve in curves:
         if curve.failure is not None:
             raise FitError(f"Cannot estimate the curve of {curve.method.label}: {curve.failure}.")

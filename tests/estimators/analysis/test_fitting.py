@@ -62,6 +62,8 @@ def test_aipw_with_learners_is_bootstrapped_under_administrative_censoring():
     options = {"covariates": "x + year", "method": "aipw", "learners": LogisticRegression(), "bootstrap": 30}
     assert fit(data, horizon=5, **options).resamples["requested"].tolist() == [30]
     assert warned(fit(data, horizon=5, se="analytic", **options), "too small", cause="narrow_interval")
+    unresampled = fit(data, horizon=5, **options | {"bootstrap": 0})
+    assert unresampled.risks["se"].notna().all() and warned(unresampled, cause="narrow_interval")
     assert fit(data, horizon=0.15, **options).resamples.empty
 
 
