@@ -75,6 +75,8 @@ def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment
         is_large = _group_totals(column, codes, described) >= LARGE_GROUP * described.sum()
         for j, arm in enumerate(cohort.arms):
             in_arm = cohort.arm == j
+            if not described[~in_arm].any():  # the focal arm, whose risk is needed only for its own subjects
+                continue
             counts = _group_totals(column, codes, in_arm.astype(float))
             limit = LACKING * in_arm.mean()
             candidates = np.flatnonzero(is_large & (counts < limit * sizes))
@@ -82,11 +84,8 @@ def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment
             lacking = candidates[bdtr(counts[candidates], sizes[candidates].astype(int), limit) < 0.01]
             if len(lacking):
                 group = lacking[sizes[lacking].argmax()]
-                relation = ("<=", ">=")[group // len(values)] if is_numeric_dtype(column) else "="
-                what = (
-                    f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {name} "
-                    f"{relation} {_shown(values[group % len(values)])}"
-                )
+                rule = _group_rule(column, values, group)
+                what = f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {rule}"
                 yield WarningPart(Cause.POOR_OVERLAP, what, advice=advice.for_overlap(request))
 
 
@@ -98,8 +97,14 @@ def _group_totals(column: pd.Series, codes: Ints, values: Floats) -> Floats:
     return np.concatenate([totals.cumsum(), totals[::-1].cumsum()[::-1]])
 
 
-def _shown(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+def _group_rule(column: pd.Series, values: pd.Index, group: int) -> str:
+    """The group at that position of `_group_totals`, in words."""
+    if not is_numeric_dtype(column):
+        return f"{column.name} = {values[group]}"
+    is_upper, position = divmod(group, len(values))
+    value = values[position]
+    shown = f"{value:.6g}" if isinstance(value, float) else value
+    return f"{column.name} {'>=' if is_upper else '<='} {shown}"
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:

@@ -61,3 +61,10 @@ def test_a_large_weight_is_extreme_only_if_it_is_a_real_share(n, told):
     result = fit(data, covariates=None, method="ipw", weights="k")
     assert warned(result, "Extreme weights") == told
     assert not warned(result, "trim=True")  # which would do nothing without covariates
+
+
+def test_a_group_without_the_focal_arm_is_no_lack_of_overlap_for_that_arm():
+    data = cohort(2000, "AB").assign(low=lambda d: d.index < 1000)
+    data["arm"] = data["arm"].mask(data["low"] & (data.index % 100 > 0), "A")
+    assert warned(fit(data, covariates="low"), "subjects with low", cause="poor_overlap")
+    assert not warned(fit(data, covariates="low", population="ATT", focal="B"), cause="poor_overlap")
