@@ -257,6 +257,8 @@ def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Error
     is_labelled = isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(arms)
     if is_labelled:
         given = given.loc[list(arms), list(arms)]
+    elif isinstance(given, pd.DataFrame) and any(_reorders(axis, arms) for axis in given.axes):
+        raise FitError("the covariance has the arms as labels on only one axis. Label both rows and columns")
     matrix = np.asarray(given, dtype=float)
     if matrix.shape != unknown.pairs.shape:
         raise FitError(f"the covariance has the shape {matrix.shape}, not {unknown.pairs.shape}")
@@ -274,6 +276,10 @@ def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Error
                 "the order of the covariance is unclear. Give it as a DataFrame, with the arms as its labels"
             )
     return Errors.from_covariance((matrix + matrix.T) / 2)
+
+
+def _reorders(labels: pd.Index, arms: Sequence[Hashable]) -> bool:
+    return set(labels) == set(arms) and list(labels) != list(arms)
 
 
 def _read_se(name: str, value: Any) -> float:

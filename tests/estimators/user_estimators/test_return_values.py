@@ -63,3 +63,11 @@ def test_errors_that_cannot_be_right_fail(errors, message):
     register_estimator("mine")(lambda sample: Risks([0.2, 0.4, 0.5], **errors))
     with pytest.raises(FitError, match=message):
         fit(cohort(), method="mine")
+
+
+@pytest.mark.parametrize("axis", ["index", "columns"])
+def test_a_covariance_with_other_labels_on_one_axis_is_refused(axis):
+    covariance = pd.DataFrame(np.diag([0.02, 0.01]), **{axis: ["B", "A"]})
+    register_estimator("mine")(lambda sample: Risks({"A": 0.2, "B": 0.3}, covariance=covariance))
+    with pytest.raises(FitError, match="only one axis"):
+        fit(cohort(arms="AB"), method="mine")
