@@ -13,8 +13,8 @@ from estimators.formatting.text import tolerant_output
 from simstudy.commands import add_version, short_errors
 from simstudy.config import hydra_support
 from simstudy.config.build import build_job, check_on_data
-from simstudy.config.composition import compose, config_errors, started
-from simstudy.config.overrides import as_meant
+from simstudy.config.composition import compose, config_errors, running_hydra
+from simstudy.config.overrides import quote_override
 from simstudy.config.study import Job
 from simstudy.config.sweeps import asks_for_sweep, expand_sweep
 from simstudy.errors import StudyError, notify
@@ -61,14 +61,14 @@ def main() -> None:
             raise StudyError("Give your own configs with --config-dir FOLDER scenario=NAME.")
         folder = arguments.config_dir
         if arguments.shell_completion:  # whose arguments are no config keys
-            with started(folder):
+            with running_hydra(folder):
                 hydra_support.complete_in_shell(arguments)
             return
         is_sweep = arguments.multirun or asks_for_sweep(arguments.overrides, folder)
         if is_sweep:
             runs = expand_sweep(arguments.overrides, folder)
         else:
-            runs = [[as_meant(line, sweep=False) for line in arguments.overrides]]
+            runs = [[quote_override(line, sweep=False) for line in arguments.overrides]]
 
         if arguments.help or arguments.hydra_help or arguments.cfg or arguments.info:
             _show(arguments, parser, runs)
@@ -86,7 +86,7 @@ def _show(arguments: argparse.Namespace, parser: argparse.ArgumentParser, runs: 
     shown = runs if arguments.cfg else runs[:1]
     for overrides in shown:
         compose(overrides, arguments.config_dir)  # whose errors name the valid choices
-    with started(arguments.config_dir):
+    with running_hydra(arguments.config_dir):
         if arguments.help or arguments.hydra_help:
             hydra_support.show_help(parser, arguments)
         elif arguments.cfg:
@@ -143,7 +143,7 @@ def _launch(by_launcher: ByLauncher, folder: str | None) -> None:
     failures = []
     for (_, settings), runs in by_launcher.items():
         try:
-            with started(folder):
+            with running_hydra(folder):
                 hydra_support.multirun(task, settings, runs)
         except StudyError as error:
             failures.append(error)

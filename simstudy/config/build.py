@@ -18,7 +18,7 @@ from estimators.specifications.method import Method
 from estimators.specifications.registry import REGISTRY
 from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.composition import compose, config_errors
-from simstudy.config.fields import choose, convert
+from simstudy.config.fields import choose, convert, errors_in
 from simstudy.config.limits import check_limits
 from simstudy.config.methods import build_methods, unused_methods
 from simstudy.config.overrides import literal
@@ -70,13 +70,13 @@ def build_job(composed: DictConfig, hydra: Any, with_methods: bool = True) -> Jo
 def _users_folders(hydra: Any) -> list[Path]:
     folders = []
     for source in hydra.runtime.config_sources:
-        if source.schema in ("own", "file") and source.provider != "main":
+        if source.schema in ("user", "file") and source.provider != "main":
             folders.append(Path(source.path))
     return folders
 
 
 def _study(config: Any, folders: list[Path], modified: str, with_methods: bool) -> Study:
-    """It also fills in `config.n`, if that is left to the design."""
+    """Build the study, and fill in `config.n` if the design decides it."""
     scenario = config.scenario
     design, solved = _with_targets(_design(scenario.design), scenario.targets)
     kind = scenario.design["kind"]
@@ -113,7 +113,7 @@ def _study(config: Any, folders: list[Path], modified: str, with_methods: bool) 
 
 
 def _design_code(design: Design) -> Fingerprint:
-    if is_built_in(design) and isinstance(design, BuiltIn):
+    if is_built_in(design):
         return built_in_code(design.version)
     return fingerprint(type(design))
 
@@ -145,10 +145,8 @@ def _typed(composed: DictConfig) -> Any:
 
 
 def _horizons(given: Any, design: Design) -> tuple[float, ...]:
-    try:
+    with errors_in("scenario.horizons"):
         found = sorted(horizons(design.horizon if given is None else given))
-    except DataError as error:
-        raise StudyError(f"scenario.horizons: {error}") from error
     if len(found) > MOST_HORIZONS:
         raise StudyError(f"scenario.horizons has {len(found)} times; the limit is {MOST_HORIZONS}.")
     if isinstance(design, BuiltIn) and found[-1] > design.last_time():
@@ -186,10 +184,8 @@ def check_on_data(study: Study) -> list[str]:
         reason = method.refusal(competing)
         if reason:
             raise StudyError(f"Method {method.label} {reason}.")
-        try:
+        with errors_in(f"Method {method.label}"):
             notices += _notices_for(method, cohort, study.time_lost)
-        except DataError as error:
-            raise StudyError(f"Method {method.label}: {error}") from error
     return list(dict.fromkeys(notices))
 
 
@@ -210,10 +206,9 @@ def _modified(composed: DictConfig, hydra: Any) -> str:
     overrides = [*hydra.overrides.hydra, *hydra.overrides.task]
     if not re.search("design|targets", " ".join(overrides)):
         return ""
-    config_dir = next(
-        (source.path for source in hydra.runtime.config_sources if source.schema == "own"), None
-    )
-    before: Any = OmegaConf.to_container(compose(overrides, config_dir, modify_scenario=False).scenario)
+    folders = {source.schema: source.path for source in hydra.runtime.config_sources}
+    unmodified = compose(overrides, folders.get("user"), modify_scenario=False)
+    before: Any = OmegaConf.to_container(unmodified.scenario)
     after: Any = OmegaConf.to_container(composed.scenario)
     changes = _changes(before["design"], after["design"], "")
     changes += _changes(before["targets"], after["targets"], "targets")
@@ -221,6 +216,7 @@ def _modified(composed: DictConfig, hydra: Any) -> str:
 
 
 def _changes(before: Any, after: Any, key: str) -> list[str]:
+    """A line of the form key=value for each value that differs."""
     if not isinstance(after, dict):
         return [] if after == before else [f"{key}={literal(after)}"]
     if not isinstance(before, dict):

@@ -51,7 +51,7 @@ def scenario_names(folder: Path = CONF) -> list[str]:
     return sorted(path.stem for path in (folder / "scenario").glob("*") if path.suffix in SUFFIXES)
 
 
-def _own_folder(config_dir: str | Path) -> Path:
+def _user_folder(config_dir: str | Path) -> Path:
     folder = Path(config_dir).expanduser().resolve()
     if not folder.is_dir():
         raise StudyError(f"The config folder {config_dir} does not exist.")
@@ -60,16 +60,16 @@ def _own_folder(config_dir: str | Path) -> Path:
         if not _RESERVED.fullmatch(name):
             continue
         for suffix in SUFFIXES:
-            namesake = folder / f"{name}{suffix}"
-            if namesake.is_file() and namesake.read_bytes() != built_in.read_bytes():
-                raise StudyError(f"{namesake} has the name of a built-in config. Rename it.")
+            users_file = folder / f"{name}{suffix}"
+            if users_file.is_file() and users_file.read_bytes() != built_in.read_bytes():
+                raise StudyError(f"{users_file} has the name of a built-in config. Rename it.")
     return folder
 
 
 @contextmanager
-def started(config_dir: str | Path | None) -> Iterator[None]:
+def running_hydra(config_dir: str | Path | None) -> Iterator[None]:
     """Start Hydra on a user's configs and the built-in ones, and report its errors as `StudyError`."""
-    folder = None if config_dir is None else _own_folder(config_dir)
+    folder = None if config_dir is None else _user_folder(config_dir)
     with searched_first(folder), initialized(CONF), config_errors(yaml.YAMLError, ValueError):
         try:
             yield
@@ -82,9 +82,10 @@ def started(config_dir: str | Path | None) -> Iterator[None]:
 @contextmanager
 def config_errors(*others: type[Exception]) -> Iterator[None]:
     """Report Hydra's and OmegaConf's errors, and any `others`, as a short `StudyError`."""
+    kinds: tuple[type[Exception], ...] = (HydraException, OmegaConfBaseException, *others)
     try:
         yield
-    except (HydraException, OmegaConfBaseException, *others) as error:
+    except kinds as error:
         raise StudyError(_explain(error)) from error
 
 
@@ -92,7 +93,7 @@ def compose(
     overrides: Sequence[str], config_dir: str | Path | None = None, modify_scenario: bool = True
 ) -> DictConfig:
     """One run's config, with Hydra's own node. Without `modify_scenario`, the scenario is as in its file."""
-    with started(config_dir):
+    with running_hydra(config_dir):
         choices = []
         changes = []
         for line, override in zip(overrides, parse(overrides), strict=True):
@@ -175,7 +176,7 @@ def _explain(error: BaseException) -> str:
 
 
 def _unwrapped(error: BaseException) -> BaseException:
-    """The outermost error that is ours or that names a key, or else the innermost."""
+    """The outermost error that is a `StudyError` or names a key, or else the innermost."""
     deeper = error.__cause__ or error.__context__
     if deeper is None or isinstance(error, StudyError) or getattr(error, "full_key", None):
         return error

@@ -1,19 +1,29 @@
 """Build a design's dataclasses from plain config values.
 
-OmegaConf's own typing stops short of this: it has no unions of dataclasses, nor of a number and a list.
+OmegaConf's own typing stops short of this: it has no unions of dataclasses, nor of a scalar and a list.
 """
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from estimators.errors import listing, unknown
+from estimators.errors import DataError, listing, unknown
 from simstudy.errors import StudyError
 
 _WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 _ACCEPTED = {float: (int, float), int: (int,), bool: (bool,), str: (str, int, float)}
+
+
+@contextmanager
+def errors_in(where: str) -> Iterator[None]:
+    """Report a `DataError` as a mistake in this part of the config."""
+    try:
+        yield
+    except DataError as error:
+        raise StudyError(f"{where}: {error}") from error
 
 
 def choose(what: str, value: Any, choices: Sequence[Any]) -> None:

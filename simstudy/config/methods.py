@@ -10,7 +10,7 @@ from estimators.specifications.formulas import as_terms, check_length
 from estimators.specifications.method import OPTIONS, Method
 from estimators.specifications.models import MODELS
 from estimators.specifications.registry import lookup
-from simstudy.config.fields import choose
+from simstudy.config.fields import choose, errors_in
 from simstudy.config.schema import Config, MethodConfig, ModelsConfig
 from simstudy.errors import StudyError
 from simstudy.user_code.r_plugins import warn_of_keys_not_passed
@@ -56,10 +56,8 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
     given = {name: getattr(entry, name) for name in OPTIONS if getattr(entry, name) is not None}
     for name, value in given.items():
         OPTIONS[name].check(f"{where}.{name}", value)
-    try:
+    with errors_in(where):
         estimator = lookup(entry.estimator)
-    except DataError as error:
-        raise StudyError(f"{where}: {error}") from error
     method = Method(
         entry.label or str(key),
         estimator,
@@ -70,11 +68,9 @@ def _method(key: str, entry: MethodConfig, config: Config) -> Method:
         **(_IN_STUDIES | given),
     )
     method = _with_shared_options(method, given, config)
-    _refuse_idle_options(method, given, where)
-    try:
+    _refuse_options_without_effect(method, given, where)
+    with errors_in(where):
         reason = method.refusal(competing=False)
-    except DataError as error:
-        raise StudyError(f"{where}: {error}") from error
     if reason:
         raise StudyError(f"{where}: {estimator.name} {reason}.")
     return replace(method, **_formulas(method, entry, config.scenario.models or ModelsConfig(), where))
@@ -93,7 +89,7 @@ def _with_shared_options(method: Method, given: dict[str, Any], config: Config) 
     return method
 
 
-def _refuse_idle_options(method: Method, given: dict[str, Any], where: str) -> None:
+def _refuse_options_without_effect(method: Method, given: dict[str, Any], where: str) -> None:
     """An option that is given under the method itself must have an effect on it."""
     estimator = method.estimator
     for name, value in given.items():

@@ -42,7 +42,7 @@ def literal(value: Any) -> str:
     return quoted(value) if isinstance(value, str) else str(value)
 
 
-def as_meant(line: str, sweep: bool) -> str:
+def quote_override(line: str, sweep: bool) -> str:
     """Quote what Hydra would refuse or alter: paths, accents, formulas, and labels like 1.10."""
     key, equals, value = line.partition("=")
     name = key.lstrip("+")

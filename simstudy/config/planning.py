@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 from simstudy.config.build import build_job
 from simstudy.config.composition import compose, config_errors
 from simstudy.config.hydra_support import store_config
-from simstudy.config.overrides import as_meant, literal, plain
+from simstudy.config.overrides import literal, plain, quote_override
 from simstudy.config.study import Job
 from simstudy.errors import StudyError
 
@@ -49,5 +49,5 @@ def composed(
         lines.append(f"{key}={literal(value)}")
     if isinstance(overrides, str):
         overrides = [overrides]
-    lines += [as_meant(line, sweep=False) for line in overrides]
+    lines += [quote_override(line, sweep=False) for line in overrides]
     return compose(lines, config_dir)

@@ -1,4 +1,4 @@
-"""A user's config folder, as a source of Hydra's that comes before ours."""
+"""A user's config folder, as a Hydra config source that comes before the built-in configs."""
 
 import re
 from collections.abc import Iterator
@@ -19,12 +19,12 @@ from simstudy.errors import StudyError
 SUFFIXES = (".yaml", ".yml")
 
 
-class OwnFiles(ConfigSource):
-    """Only the files in groups count, so that a config.yaml of the user's does not replace ours."""
+class UserConfigSource(ConfigSource):
+    """Only the files in groups count, so that a user's config.yaml does not replace the built-in one."""
 
     @staticmethod
     def scheme() -> str:
-        return "own"
+        return "user"
 
     def available(self) -> bool:
         return self.is_group("")
@@ -63,24 +63,24 @@ class OwnFiles(ConfigSource):
         return ConfigResult(self.provider, self.full_path(), config, header={"package": package_of(text)})
 
 
-class _OwnFolder(SearchPathPlugin):
+class _UserFolderPlugin(SearchPathPlugin):
     """Hydra cannot forget a plugin, so this one does nothing outside `searched_first`."""
 
     folder: Path | None = None
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         if self.folder is not None:
-            search_path.prepend("command-line", f"own://{self.folder}", SearchPathQuery(provider="main"))
+            search_path.prepend("command-line", f"user://{self.folder}", SearchPathQuery(provider="main"))
 
 
 @contextmanager
 def searched_first(folder: Path | None) -> Iterator[None]:
-    """A Hydra that is started within this looks in the folder before it looks in ours."""
+    """A Hydra that is started within this looks in the folder first."""
     if folder is not None:
-        Plugins.instance().register(OwnFiles)
-        Plugins.instance().register(_OwnFolder)
-    _OwnFolder.folder = folder
+        Plugins.instance().register(UserConfigSource)
+        Plugins.instance().register(_UserFolderPlugin)
+    _UserFolderPlugin.folder = folder
     try:
         yield
     finally:
-        _OwnFolder.folder = None
+        _UserFolderPlugin.folder = None

@@ -11,9 +11,9 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 
 from estimators.errors import unknown
-from simstudy.config.composition import compose, scenario_names, started
+from simstudy.config.composition import compose, running_hydra, scenario_names
 from simstudy.config.hydra_support import selects_file
-from simstudy.config.overrides import as_meant, parse
+from simstudy.config.overrides import parse, quote_override
 from simstudy.errors import StudyError
 
 MOST_RUNS = 10_000
@@ -43,7 +43,7 @@ def _runs(overrides: list[str], config_dir: str | None) -> list[list[str]]:
 
 def _by_config_file(overrides: list[str], config_dir: str | None) -> list[list[str]]:
     """The overrides once for each choice of files, as in scenario=a,b. Other keys keep all their values."""
-    with started(config_dir):
+    with running_hydra(config_dir):
         choices = [
             _choices(item) if selects_file(item) else [str(item.input_line)] for item in parse(overrides)
         ]
@@ -69,7 +69,7 @@ def _read(typed: Sequence[str], config_dir: str | None) -> list[str]:
 
     No glob matches like_cohort, which needs a file.
     """
-    overrides = [as_meant(line, sweep=True) for line in typed]
+    overrides = [quote_override(line, sweep=True) for line in typed]
     names = set(scenario_names()) - {"like_cohort"}
     if config_dir:
         names.update(scenario_names(Path(config_dir).expanduser()))

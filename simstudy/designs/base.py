@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,7 @@ class Design(ABC):
         Parameters
         ----------
         x : pandas.DataFrame
-            A table from `covariates`.
+            The result of `covariates`.
 
         Returns
         -------
@@ -101,7 +101,7 @@ class Design(ABC):
         Parameters
         ----------
         x : pandas.DataFrame
-            A table from `covariates`.
+            The result of `covariates`.
         arm : numpy.ndarray of int
             Each subject's arm, as a position in `arms`.
         rng : numpy.random.Generator
@@ -134,18 +134,18 @@ class Design(ABC):
         return None
 
     def true_risks(self) -> ArrayLike | None:
-        """State each arm's risk by the horizon, if it has a closed form.
+        """Give each arm's risk by the horizon, if it has a closed form.
 
         Returns
         -------
         array_like of shape (arms,), or None
-            With None, the default, the risks are found by a large simulation. Stated risks are checked
+            With None, the default, the risks are found by a large simulation. Returned risks are checked
             against a quick one, with a warning if they disagree.
         """
         return None
 
     def true_values(self) -> Mapping[str, float] | None:
-        """State the truths of further estimands that your estimators return.
+        """Give the true values of other estimands that your estimators return.
 
         Returns
         -------
@@ -155,7 +155,7 @@ class Design(ABC):
         return {}
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """A design may use the name `true_values` for something else. Ours must not get in its way."""
+        """The inherited `true_values` must not hide a design's field or mixin of that name."""
         super().__init_subclass__(**keywords)
         if inspect.getattr_static(cls, "true_values") is not Design.true_values:
             return
@@ -163,12 +163,12 @@ class Design(ABC):
             if "true_values" in vars(base):
                 cls.true_values = vars(base)["true_values"]  # type: ignore[method-assign]
                 return
-        if "true_values" in inspect.get_annotations(cls):  # a field, whose default our method would become
+        if "true_values" in inspect.get_annotations(cls):  # a field, whose default the method would become
             cls.true_values = dataclasses.field()  # type: ignore[method-assign]
 
 
 class Target(NamedTuple):
-    """What a truth is of: each arm's risk, or its time `lost`, by a horizon and in a population.
+    """The quantity of a truth: each arm's risk or restricted mean time `lost`, by horizon and population.
 
     `weights` names a column of sampling weights, which a method uses to describe another population.
     """
@@ -193,7 +193,7 @@ class Target(NamedTuple):
 
 
 class BuiltIn(Design):
-    """What our own designs have besides. On `Design` itself it could clash with a user's names."""
+    """The extra methods of the built-in designs. On `Design` itself they could clash with a user's names."""
 
     version = 0  # raised by any change to its draws or its truth
 
@@ -213,11 +213,11 @@ class BuiltIn(Design):
         return np.inf
 
     def size(self) -> int | None:
-        """Its own number of subjects, if it has one."""
+        """The design's default number of subjects, if it has one."""
         return None
 
     def note(self) -> str:
-        """What every report on it is to say."""
+        """Text for every report on this design."""
         return ""
 
 
@@ -263,7 +263,7 @@ def register_design(name: str) -> Callable[[DesignClass], DesignClass]:
     return register
 
 
-def is_built_in(design: Design) -> bool:
+def is_built_in(design: Design) -> TypeGuard[BuiltIn]:
     return type(design).__module__.startswith("simstudy.")
 
 
@@ -292,7 +292,7 @@ def randomness(design: Design, seed: np.random.SeedSequence) -> Iterator[np.rand
 
 
 def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
-    """One data set. Its table has the covariates and the OBSERVED columns; a competing `event` is 2."""
+    """One data set. Its DataFrame has the covariates and the OBSERVED columns; a competing `event` is 2."""
     x = covariates(design, n, rng)
     arm = assign_arms(design, x, rng)
     event_time, censor_time, competing_time = latent_times(design, x, arm, rng, censored=True)
@@ -345,13 +345,14 @@ def covariates(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame
 
 
 def _propensities(design: Design, x: pd.DataFrame) -> Floats:
-    chances = np.asarray(design.propensities(x), dtype=float)
+    probabilities = np.asarray(design.propensities(x), dtype=float)
     shape = (len(x), len(design.arms))
-    if chances.shape == shape and (chances >= 0).all() and np.allclose(chances.sum(axis=1), 1):
-        return chances
+    is_valid = probabilities.shape == shape and (probabilities >= 0).all()
+    if is_valid and np.allclose(probabilities.sum(axis=1), 1):
+        return probabilities
     raise StudyError(
         f"{type(design).__name__}.propensities must return probabilities of shape "
-        f"{shape} whose rows sum to 1; it returned the shape {chances.shape}."
+        f"{shape} whose rows sum to 1; it returned the shape {probabilities.shape}."
     )
 
 

@@ -35,7 +35,7 @@ _TIMES: tuple[Time, ...] = ("event", "competing", "censoring")
 _FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "na_values")
 
 
-class Fitted(NamedTuple):
+class CohortModels(NamedTuple):
     """The cohort's covariates and its models."""
 
     data: pd.DataFrame
@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def fit_cohort(content: str, set_effect: bool, file: str, terms: str, **given: Any) -> Fitted:
+def fit_cohort(content: str, set_effect: bool, file: str, terms: str, **given: Any) -> CohortModels:
     """`content` is the file's digest, which keeps an edited file from being taken for its earlier self.
 
     With `set_effect` the arms share their models of the outcome, since the design sets how they differ.
@@ -71,7 +71,7 @@ def fit_cohort(content: str, set_effect: bool, file: str, terms: str, **given: A
     last_rows = cohort.bounds[1:] - 1  # of each arm
     ends = cohort.time[last_rows]
     ends_censored = ~cohort.failure[last_rows]
-    return Fitted(
+    return CohortModels(
         data=_covariates(cohort, data, request),
         arms=tuple(map(str, cohort.arms)),
         propensities=propensities,

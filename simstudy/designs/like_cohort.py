@@ -15,7 +15,7 @@ from estimators.errors import listing
 from estimators.file_formats import values
 from estimators.models.risk_sets import ArmHazard
 from simstudy.designs.base import BuiltIn, Target, register_design
-from simstudy.designs.cohort_models import ROW, Fitted, fit_cohort
+from simstudy.designs.cohort_models import ROW, CohortModels, fit_cohort
 from simstudy.errors import StudyError
 
 Codes = str | tuple[str, ...] | None
@@ -74,7 +74,7 @@ class LikeCohort(BuiltIn):
         return hashlib.sha256(path.read_bytes()).hexdigest()
 
     @cached_property
-    def _fitted(self) -> Fitted:
+    def _fitted(self) -> CohortModels:
         given = {key: value for key, value in super().parameters().items() if key not in ("effect", "arms")}
         set_effect = self.effect != "fitted"
         return fit_cohort(self._content, set_effect, **given)
@@ -150,7 +150,7 @@ class LikeCohort(BuiltIn):
 
 
 def _true_value(event: ArmHazard, competing: ArmHazard, target: Target, weights: Floats) -> float:
-    """One arm's truth, summed over stretches of time in which only the event's hazard changes."""
+    """One arm's truth, summed over time intervals in which only the event's hazard changes."""
     horizon = tied_horizon(event.times, target.horizon)
     if target.lost:
         ends = event.times[event.times <= horizon]

@@ -21,7 +21,7 @@ from simstudy.errors import StudyError
 SMALL_RULE = Resolution(200_000)
 LARGE_RULE = Resolution(5_000_000)  # too slow for an integral over time
 PEAKED_RULE = Resolution(20_000, MANY_TIME_NODES)
-ROUGH_RULE = Resolution(80_000)  # for the targets, which need many integrals
+APPROXIMATE_RULE = Resolution(80_000)  # for the targets, which need many integrals
 TOLERANCE = 1e-6  # between a truth and that of the second rule
 
 
@@ -90,12 +90,14 @@ class Parametric(BuiltIn):
 
     def covariates(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         # In sorted order, so that the order of a config's keys changes nothing.
-        tied = self._copula.names
+        correlated = self._copula.names
         columns = {}
-        for name in sorted(self.baseline.keys() - tied):
+        for name in sorted(self.baseline.keys() - correlated):
             columns[name] = self.baseline[name].draw(n, rng)
-        scores = np.linalg.cholesky(self._copula.matrix(tied)) @ rng.standard_normal((len(tied), n))
-        for name, score in zip(tied, scores, strict=True):
+        scores = np.linalg.cholesky(self._copula.matrix(correlated)) @ rng.standard_normal(
+            (len(correlated), n)
+        )
+        for name, score in zip(correlated, scores, strict=True):
             columns[name] = from_score(self.baseline[name], score)
         return pd.DataFrame(dict(sorted(columns.items())), index=pd.RangeIndex(n))
 
@@ -166,18 +168,18 @@ class Parametric(BuiltIn):
         total = np.sum(mass * values)
         return float(total / mass.sum() if target.weights or tilted else total)
 
-    def rough_risk(self, arm: int, resolution: Resolution) -> float:
+    def approximate_risk(self, arm: int, resolution: Resolution) -> float:
         """An arm's risk by a single rule, for solving the targets."""
         laws = (self.event, self.competing)
-        etas, mass = self._rough_rule(_slopes_of(laws, arm), resolution)
+        etas, mass = self._approximate_rule(_slopes_of(laws, arm), resolution)
         return np.sum(mass * comes_first(laws, etas, arm, self.horizon, resolution.time_nodes))
 
-    def censored_share(self, resolution: Resolution = ROUGH_RULE) -> float:
+    def censored_share(self, resolution: Resolution = APPROXIMATE_RULE) -> float:
         """The probability of being censored before the horizon and before any event, by a single rule."""
         laws = (self.censoring, self.event, self.competing)
         share = 0.0
         for arm in range(len(self.arms)):
-            etas, mass = self._rough_rule(_slopes_of(laws, arm) + self._treatment_slopes(), resolution)
+            etas, mass = self._approximate_rule(_slopes_of(laws, arm) + self._treatment_slopes(), resolution)
             propensity = softmax(etas[3:], axis=0)[arm]
             censored = comes_first(laws, etas[:3], arm, self.horizon, resolution.time_nodes, wins_ties=False)
             share += np.sum(mass * propensity * censored)
@@ -186,7 +188,7 @@ class Parametric(BuiltIn):
     def _treatment_slopes(self) -> list[tuple[Slopes, int]]:
         return [(self.treatment, arm) for arm in range(len(self.arms))]
 
-    def _rough_rule(self, slopes: list[tuple[Slopes, int]], resolution: Resolution) -> Rule:
+    def _approximate_rule(self, slopes: list[tuple[Slopes, int]], resolution: Resolution) -> Rule:
         predictors = Predictors(self.baseline, self._copula, slopes)
         if len(predictors.laws) <= 2:
             resolution = resolution._replace(budget=resolution.budget // 8)

@@ -1,4 +1,4 @@
-"""Potential event times: the same subjects under each arm in turn. And what else they depend on."""
+"""Potential event times: the same subjects under each arm, and whether they depend on n or on others."""
 
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -18,7 +18,7 @@ FEWEST_ROUNDS = 2
 MOST_ROUNDS = 20
 ROUNDING = 1e-6  # relative; times that are closer than this may have been tied
 MIXED_SETS = 100  # data sets that show whether other subjects' arms matter
-FALSE_ALARMS = 1e-5  # the chance that a test doubts a sound design
+SIGNIFICANCE_LEVEL = 1e-5  # the probability of a warning about a correct design
 
 
 def potential_times(design: Design, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
@@ -29,7 +29,7 @@ def potential_times(design: Design, n: int, rng: np.random.Generator) -> tuple[p
 
 
 def _under_each_arm(design: Design, x: pd.DataFrame, new_rng: Callable[[], np.random.Generator]) -> Floats:
-    """Every arm gets the same random numbers, which steadies differences."""
+    """Every arm gets the same random numbers, which reduces the variance of differences."""
     arms = range(len(design.arms))
     return np.array([_event_times(design, x, np.full(len(x), arm), new_rng()) for arm in arms])
 
@@ -45,22 +45,24 @@ def depends_on_other_arms(design: Design, n: int, seed: np.random.SeedSequence) 
 
     They do if a design centres a predictor that holds the arm, for example.
     """
-    gaps = np.zeros((MIXED_SETS, len(design.arms)))
+    differences = np.zeros((MIXED_SETS, len(design.arms)))
     identical = True
     with collected_warnings(), randomness(design, seed) as rng:
         for number in range(MIXED_SETS):
-            arm, mixed, alike = _mixed_and_alike(design, n, rng)
-            identical &= np.allclose(mixed, alike, rtol=ROUNDING, atol=0)
+            arm, mixed, single_arm = _times_in_mixed_and_single_arms(design, n, rng)
+            identical &= np.allclose(mixed, single_arm, rtol=ROUNDING, atol=0)
             if identical and number + 1 == FEWEST_ROUNDS:
                 return False
-            gap = (mixed <= design.horizon).astype(float) - (alike <= design.horizon)
-            gaps[number] = np.bincount(arm, weights=gap, minlength=len(design.arms)) / n
-    se = gaps.std(axis=0, ddof=1) / np.sqrt(MIXED_SETS)
-    quantile = stdtrit(MIXED_SETS - 1, 1 - FALSE_ALARMS / (2 * len(design.arms)))
-    return bool((np.abs(gaps.mean(axis=0)) > quantile * se).any())
+            difference = (mixed <= design.horizon).astype(float) - (single_arm <= design.horizon)
+            differences[number] = np.bincount(arm, weights=difference, minlength=len(design.arms)) / n
+    se = differences.std(axis=0, ddof=1) / np.sqrt(MIXED_SETS)
+    quantile = stdtrit(MIXED_SETS - 1, 1 - SIGNIFICANCE_LEVEL / (2 * len(design.arms)))
+    return bool((np.abs(differences.mean(axis=0)) > quantile * se).any())
 
 
-def _mixed_and_alike(design: Design, n: int, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
+def _times_in_mixed_and_single_arms(
+    design: Design, n: int, rng: np.random.Generator
+) -> tuple[Ints, Floats, Floats]:
     """One data set's arms, and each subject's event time with the others as assigned, or in the same arm."""
     x = covariates(design, n, rng)
     arm = assign_arms(design, x, rng)

@@ -69,18 +69,18 @@ def _split_covariates(
 ) -> tuple[dict[str, Normal], list[str]]:
     """Of the covariates in use: the normal ones that enter only linearly, and the names of the others."""
     used: set[str] = set()
-    curved: set[str] = set()  # those in a power or a product
+    nonlinear: set[str] = set()  # those in a power or a product
     for coefficients in slopes:
         for key in coefficients:
             names = factors(key, baseline)
             used.update(names)
             if key not in baseline:
-                curved.update(names)
+                nonlinear.update(names)
     linear = {}
     others = []
     for name in sorted(used):
         law = baseline[name]
-        if isinstance(law, Normal) and name not in curved:
+        if isinstance(law, Normal) and name not in nonlinear:
             linear[name] = law
         else:
             others.append(name)
@@ -95,9 +95,9 @@ class Predictors:
 
     Attributes
     ----------
-    free, tied : the covariates that are not reduced, without and with a correlation
+    independent, correlated : the covariates that are not reduced, without and with a correlation
     loadings : each predictor's coefficients on the reduced variables
-    laws : the variables to integrate over: the free covariates, and then the independent normals
+    laws : the variables to integrate over: the independent covariates, and then the independent normals
     """
 
     def __init__(
@@ -106,19 +106,19 @@ class Predictors:
         self.slopes = [_in_arm(coefficients, arm) for coefficients, arm in slopes]
         linear, others = _split_covariates(baseline, self.slopes)
         self.means = {name: law.mean for name, law in linear.items()}
-        self.free = {name: baseline[name] for name in others if name not in copula.names}
-        tied = [name for name in others if name in copula.names]
-        tied.sort(key=lambda name: isinstance(baseline[name], Bernoulli))  # the binary ones last
-        self.tied = {name: baseline[name] for name in tied}
+        self.independent = {name: baseline[name] for name in others if name not in copula.names}
+        correlated = [name for name in others if name in copula.names]
+        correlated.sort(key=lambda name: isinstance(baseline[name], Bernoulli))  # the binary ones last
+        self.correlated = {name: baseline[name] for name in correlated}
         self.loadings, self.factor = self._reduce(linear, copula)
 
-        self.laws = list(self.free.values())
+        self.laws = list(self.independent.values())
         self.laws += [Normal()] * self.loadings.shape[1]
-        self.laws += [law if isinstance(law, Bernoulli) else Normal() for law in self.tied.values()]
+        self.laws += [law if isinstance(law, Bernoulli) else Normal() for law in self.correlated.values()]
 
     def _reduce(self, linear: dict[str, Normal], copula: Copula) -> tuple[Floats, Floats]:
         """The `loadings` and the `factor`, by a singular value decomposition."""
-        root = np.linalg.cholesky(copula.matrix([*linear, *self.tied]))
+        root = np.linalg.cholesky(copula.matrix([*linear, *self.correlated]))
         per_sd = np.zeros((len(self.slopes), len(linear)))
         for row, coefficients in enumerate(self.slopes):
             per_sd[row] = [coefficients.get(name, 0.0) * law.sd for name, law in linear.items()]
@@ -129,10 +129,10 @@ class Predictors:
 
     def _at(self, columns: Floats) -> Floats:
         """The predictors at some nodes. `columns` has a row for each of the `laws`."""
-        scores = self.factor @ columns[len(self.free) :]
+        scores = self.factor @ columns[len(self.independent) :]
         reduced = self.loadings.shape[1]
-        x = dict(zip(self.free, columns, strict=False)) | self.means
-        for (name, law), score in zip(self.tied.items(), scores[reduced:], strict=True):
+        x = dict(zip(self.independent, columns, strict=False)) | self.means
+        for (name, law), score in zip(self.correlated.items(), scores[reduced:], strict=True):
             x[name] = from_score(law, score)
         at_means = np.array([predictor(slopes, x, 0, columns.shape[1]) for slopes in self.slopes])
         return at_means + self.loadings @ scores[:reduced]
@@ -145,7 +145,7 @@ class Predictors:
         columns = np.empty((0, 1))
         mass = np.ones(1)
         for position, (law, size) in enumerate(zip(self.laws, sizes, strict=True)):
-            k = position - len(self.free)  # its place among the normals
+            k = position - len(self.independent)  # its place among the normals
             if k >= 0 and isinstance(law, Bernoulli):
                 nodes, weights = self._either_side(law, k, columns, resolution.nodes(size // 2))
             else:
@@ -170,7 +170,7 @@ class Predictors:
 
     def _leads(self, position: int) -> bool:
         """Whether a later normal score depends on this variable."""
-        k = position - len(self.free)
+        k = position - len(self.independent)
         return k >= 0 and np.abs(self.factor[k + 1 :, k]).max(initial=0) > 1e-12
 
     def _either_side(self, law: Bernoulli, k: int, columns: Floats, size: int) -> tuple[Floats, Floats]:
@@ -180,7 +180,7 @@ class Predictors:
         else:
             places = np.full(1, 0.5)
             masses = np.ones(1)
-        score_so_far = self.factor[k, :k] @ columns[len(self.free) :]
+        score_so_far = self.factor[k, :k] @ columns[len(self.independent) :]
         threshold = (ndtri(1 - law.p) - score_so_far)[:, None] / self.factor[k, k]
         below = ndtr(threshold)
         above = ndtr(-threshold)
@@ -192,10 +192,12 @@ class Predictors:
         from scipy.stats.qmc import Sobol
 
         points = (Sobol(len(self.laws), scramble=False).random_base2(16) + 2.0**-17).T
-        free = [law.quantile(column) for law, column in zip(self.free.values(), points, strict=False)]
-        normals = ndtri(points[len(free) :])
+        independent = [
+            law.quantile(column) for law, column in zip(self.independent.values(), points, strict=False)
+        ]
+        normals = ndtri(points[len(independent) :])
         count = points.shape[1]
-        return self._at(np.vstack([*free, normals])), np.full(count, 1 / count)
+        return self._at(np.vstack([*independent, normals])), np.full(count, 1 / count)
 
 
 def _size(law: Covariate, leads: bool, normal: int) -> int:

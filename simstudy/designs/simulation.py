@@ -44,7 +44,7 @@ def simulate_truths(
 ) -> list[tuple[Floats, Floats]]:
     """Each target's value in each arm, and their covariance.
 
-    That is taken from whole data sets if they vary more than independent rows would, beyond chance.
+    The covariance is taken from whole data sets if they vary more than independent rows would, beyond chance.
     """
     results = []
     for sums, products in zip(*totals(design, targets, draws, rng, set_size), strict=True):

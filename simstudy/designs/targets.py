@@ -9,17 +9,17 @@ from typing import Any, Literal
 import numpy as np
 
 from estimators.errors import listing
-from simstudy.designs.parametric import ROUGH_RULE, Parametric
+from simstudy.designs.parametric import APPROXIMATE_RULE, Parametric
 from simstudy.designs.quadrature import MANY_TIME_NODES, Resolution
 from simstudy.designs.times import Logistic, LogNormal, PerArm, TwoPhase, Weibull, coefficients, of_arm
 from simstudy.errors import StudyError
 
 DIGITS = 7  # of a solved value. The seeds derive from it, so it must be the same on every machine.
-REACH = 64  # the largest shift of an intercept that is tried
-LATE_REACH = 12  # the same for the log of a late_ratio
+MOST_SHIFT = 64  # the largest shift of an intercept that is tried
+MOST_LATE_SHIFT = 12  # the same for the log of a late_ratio
 LATE_RATIO = "event.late_ratio"
 TOLERANCE = 1e-3  # between a target and what a second quadrature rule finds in the solved design
-RULES = (ROUGH_RULE, Resolution(160_000, MANY_TIME_NODES))  # to try in turn
+RULES = (APPROXIMATE_RULE, Resolution(160_000, MANY_TIME_NODES))  # to try in turn
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ def _solve(design: Parametric, targets: Targets) -> tuple[Parametric, dict[str, 
         )
     keys = []
     if targets.risks is not None:
-        keys.append(_level(design, "event"))
+        keys.append(_intercept_key(design, "event"))
     if targets.censored is not None:
-        keys.append(_level(design, "censoring") if targets.censored_by == "censoring" else LATE_RATIO)
+        keys.append(_intercept_key(design, "censoring") if targets.censored_by == "censoring" else LATE_RATIO)
     for rule in RULES:
         solved = _with_targets(design, targets, rule)
         for key in keys:
@@ -73,7 +73,7 @@ def _meets(design: Parametric, targets: Targets, rule: Resolution) -> bool:
     errors = []
     if targets.risks is not None:
         errors += [
-            design.rough_risk(arm, rule) - of_arm(targets.risks, arm) for arm in range(len(design.arms))
+            design.approximate_risk(arm, rule) - of_arm(targets.risks, arm) for arm in range(len(design.arms))
         ]
     if targets.censored is not None:
         errors.append(design.censored_share(rule) - targets.censored)
@@ -85,11 +85,11 @@ def _with_targets(design: Parametric, targets: Targets, rule: Resolution) -> Par
         return _with_risks(design, targets.risks, rule)
     if targets.censored_by == "censoring":
         with_risks = _with_risks(design, targets.risks, rule)
-        moved = partial(_shifted, with_risks, _level(design, "censoring"))
-        reach = REACH
+        moved = partial(_shifted, with_risks, _intercept_key(design, "censoring"))
+        reach = MOST_SHIFT
     else:
         moved = partial(_with_late_ratio, design, targets.risks, rule)
-        reach = LATE_REACH
+        reach = MOST_LATE_SHIFT
 
     def share(shift: float) -> float:
         return moved(shift).censored_share(rule)
@@ -100,14 +100,14 @@ def _with_targets(design: Parametric, targets: Targets, rule: Resolution) -> Par
 def _with_risks(design: Parametric, risks: PerArm | None, rule: Resolution) -> Parametric:
     if risks is None:
         return design
-    key = _level(design, "event")
+    key = _intercept_key(design, "event")
 
     def risk(arm: int, shift: float) -> float:
-        return _shifted(design, key, shift).rough_risk(arm, rule)
+        return _shifted(design, key, shift).approximate_risk(arm, rule)
 
     shifts = []
     for arm, label in enumerate(design.arms):
-        shifts.append(_root(partial(risk, arm), of_arm(risks, arm), f"risks, in arm {label},", REACH))
+        shifts.append(_root(partial(risk, arm), of_arm(risks, arm), f"risks, in arm {label},", MOST_SHIFT))
     return _shifted(design, key, np.array(shifts))
 
 
@@ -118,7 +118,7 @@ def _with_late_ratio(design: Parametric, risks: PerArm | None, rule: Resolution,
     return _with_risks(_shifted(design, LATE_RATIO, shift), risks, rule)
 
 
-def _level(design: Parametric, name: str) -> str:
+def _intercept_key(design: Parametric, name: str) -> str:
     """The parameter that makes a time earlier or later for everyone."""
     law = getattr(design, name)
     if not isinstance(law, Logistic | Weibull | LogNormal | TwoPhase):
@@ -170,7 +170,7 @@ def _root(reached: Callable[[float], float], target: float, name: str, reach: fl
 
     reached = cache(reached)
 
-    def gap(shift: float) -> float:
+    def residual(shift: float) -> float:
         return reached(shift) - target
 
     widths: list[float] = [width for width in (0, 1, 2, 4, 8, 16, 32) if width < reach]
@@ -178,8 +178,8 @@ def _root(reached: Callable[[float], float], target: float, name: str, reach: fl
     if 0 < target < 1:
         for near, far in pairwise(widths):
             for side in (1, -1):
-                if gap(side * near) * gap(side * far) <= 0:
-                    return brentq(gap, side * near, side * far, xtol=1e-10)
+                if residual(side * near) * residual(side * far) <= 0:
+                    return brentq(residual, side * near, side * far, xtol=1e-10)
     seen = [reached(width) for width in widths] + [reached(-width) for width in widths]
     raise StudyError(
         f"scenario.targets.{name} cannot be {target:g}. This design reaches values between "

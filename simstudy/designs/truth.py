@@ -14,10 +14,10 @@ from estimators.specifications.estimands import (
     estimands,
     times_lost,
 )
-from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
+from simstudy.designs.base import Design, Target, is_built_in, randomness
 from simstudy.designs.potential import depends_on_other_arms
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, simulate_truths
-from simstudy.designs.user_truths import doubt_about, stated_risks
+from simstudy.designs.user_truths import disagreement_warning, user_defined_risks
 from simstudy.errors import notify
 
 SLOW_SETS = 2000  # so many data sets take long enough to be announced
@@ -31,7 +31,7 @@ class Truth(NamedTuple):
     values, mcse : each estimand's value and Monte Carlo SE, by its name
     draws : the subjects simulated for them, or 0 if they are exact
     set_size : the study's n, if they were simulated at it because they may depend on it; otherwise 0
-    warning : why they are in doubt, if they are
+    warning : why they may be wrong, or an empty string
     """
 
     values: dict[str, float]
@@ -78,7 +78,7 @@ def find_truths(
         truths |= _simulated(design, group, draws, set_size, seed)
     try:
         warnings = _warnings(design, truths, draws, n, seed)
-    except Exception as error:  # a design that states its truth need not be able to simulate it
+    except Exception as error:  # a design with true_risks need not be able to simulate its truth
         cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
         warning = (
             f"The truth of {type(design).__name__} could not be checked against data sets with everyone in "
@@ -101,21 +101,21 @@ def _warnings(
         )
         return dict.fromkeys(truths, warning)
     target = Target(design.horizon)
-    is_stated = target in truths and not truths[target].draws
-    if not is_stated:
+    is_user_defined = target in truths and not truths[target].draws
+    if not is_user_defined:
         return {}
     risks = np.array([truths[target].values[risk.name] for risk in arm_risks(design.arms)])
-    return {target: doubt_about(design, risks, draws, n, seed)}
+    return {target: disagreement_warning(design, risks, draws, n, seed)}
 
 
 def _exact(design: Design, target: Target, seed: np.random.SeedSequence) -> Truth | None:
     no_error = np.zeros((len(design.arms), len(design.arms)))
-    if is_built_in(design) and isinstance(design, BuiltIn):
+    if is_built_in(design):
         values = design.exact(target)
         return None if values is None else _truth(design, target, np.array(values), no_error)
     if target != Target(design.horizon):
         return None
-    risks = stated_risks(design, seed)
+    risks = user_defined_risks(design, seed)
     return None if risks is None else _truth(design, target, risks, no_error)
 
 

@@ -1,4 +1,4 @@
-"""The truths that a user's design states, and their checks."""
+"""The true values that a user's design returns, and their checks."""
 
 import inspect
 import math
@@ -13,7 +13,7 @@ from estimators.errors import listing
 from estimators.specifications.estimands import Errors, built_in, estimands
 from estimators.user_estimators.seeding import collected_warnings
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
-from simstudy.designs.potential import FALSE_ALARMS
+from simstudy.designs.potential import SIGNIFICANCE_LEVEL
 from simstudy.designs.simulation import in_whole_sets, needed_sizes, totals, weighted_means
 from simstudy.errors import StudyError
 
@@ -21,12 +21,12 @@ from simstudy.errors import StudyError
 FEWEST_DRAWS = 20_000
 MOST_DRAWS = 200_000
 MOST_SETS = 400
-ROUNDED = 0.001  # risks that are stated to three decimals may put a difference off by this much
+ROUNDED = 0.001  # the error of a difference between risks that are given to three decimals
 
 
-def stated_risks(design: Design, seed: np.random.SeedSequence) -> Floats | None:
+def user_defined_risks(design: Design, seed: np.random.SeedSequence) -> Floats | None:
     """What `true_risks` returns, checked for its form."""
-    if _outgrew_its_parent(design):
+    if _inherits_wrong_truth(design):
         return None
     with randomness(design, seed):
         given = design.true_risks()
@@ -39,7 +39,7 @@ def stated_risks(design: Design, seed: np.random.SeedSequence) -> Floats | None:
     return risks
 
 
-def _outgrew_its_parent(design: Design) -> bool:
+def _inherits_wrong_truth(design: Design) -> bool:
     """Whether it inherits a built-in design's formula for the truth, but draws its subjects otherwise."""
 
     def is_users(name: str) -> bool:
@@ -51,8 +51,10 @@ def _outgrew_its_parent(design: Design) -> bool:
     return any(map(is_users, ("covariates", "event_times", "competing_times")))
 
 
-def doubt_about(design: Design, risks: Floats, draws: int, n: int, seed: np.random.SeedSequence) -> str:
-    """A warning if a quick simulation contradicts the stated risks or their differences, and else ""."""
+def disagreement_warning(
+    design: Design, risks: Floats, draws: int, n: int, seed: np.random.SeedSequence
+) -> str:
+    """A warning if a quick simulation contradicts the user's risks or their differences, and else ""."""
     target = Target(design.horizon)
     draws = int(np.clip(draws, FEWEST_DRAWS, MOST_DRAWS))
     set_size = needed_sizes(design, [target], draws, n, seed)[target]
@@ -63,19 +65,19 @@ def doubt_about(design: Design, risks: Floats, draws: int, n: int, seed: np.rand
     simulated, by_row, by_set = weighted_means(sums, products, draws)
 
     compared = estimands(design.arms)
-    quantile = stdtrit(len(sums) - 1, 1 - FALSE_ALARMS / (2 * len(compared)))
+    quantile = stdtrit(len(sums) - 1, 1 - SIGNIFICANCE_LEVEL / (2 * len(compared)))
     findings = []
     for estimand in compared:
-        stated = float(estimand.value(risks))
+        given = float(estimand.value(risks))
         found = float(estimand.value(simulated))
         se = max(
             float(estimand.se(simulated, Errors.from_covariance(by_row))),
             float(estimand.se(simulated, Errors.from_covariance(by_set))),
-            # The least that the stated value implies, for where the simulation sees few events or none.
-            math.sqrt(max(abs(stated) * (1 - abs(stated)), 0) / draws),
+            # A lower bound from the user's value, in case the simulation has few events or none.
+            math.sqrt(max(abs(given) * (1 - abs(given)), 0) / draws),
         )
-        if abs(stated - found) > quantile * se + ROUNDED:
-            findings.append(f"{estimand.name} is {stated:z.4f} for a simulated {found:z.4f} (SE {se:.4f})")
+        if abs(given - found) > quantile * se + ROUNDED:
+            findings.append(f"{estimand.name} is {given:z.4f} for a simulated {found:z.4f} (SE {se:.4f})")
     if not findings:
         return ""
     return (
@@ -107,7 +109,7 @@ def stated_values(design: Design, names: Collection[str], seed: np.random.SeedSe
         if not isinstance(name, str):
             raise StudyError(f"{source} must have estimands' names as its keys, not {name!r}.")
         if name in built_in_names:
-            raise StudyError(f"{source} gives {name!r}, whose truth is built in. State risks in true_risks.")
+            raise StudyError(f"{source} gives {name!r}, whose truth is built in. Give risks in true_risks.")
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise StudyError(f"{source} must give one finite number for {name!r}, not {value!r}.")
     return {name: float(given[name]) for name in names if name in given}

@@ -69,7 +69,7 @@ def test_a_callers_hydra_is_left_as_it_was(tmp_path, monkeypatch):
         assert GlobalHydra.instance().hydra is theirs and base.version_base is marker
     with hydra.initialize_config_dir(str(tmp_path), version_base=None):
         sources = hydra.compose("theirs", return_hydra_config=True).hydra.runtime.config_sources
-        assert "own" not in [source.schema for source in sources]
+        assert "user" not in [source.schema for source in sources]
 
 
 def linked(folder, *overrides):

@@ -80,6 +80,7 @@ def test_the_protocol_is_the_papers():
     assert plan("setting1_40pct", variance="exact").study.variance == "exact"
 
 
+@pytest.mark.slow
 def test_what_makes_a_different_study():
     changes = [
         {},

@@ -86,7 +86,7 @@ def test_a_sweep_on_a_windows_console(tmp_path):
         (["--version"], "simstudy 0."),
         (["--help"], "like_cohort, mine, nonlinear"),
         (["--hydra-help"], "--config-dir"),
-        (["--info", "searchpath"], "own://"),
+        (["--info", "searchpath"], "user://"),
         (["--cfg", "job", "--resolve", "--package", "n"], "1500"),
         (["--cfg", "hydra", "--resolve"], "dir: results/runs/_logs/2"),
         (["--cfg", "all", "--resolve"], "dir: results/runs/_logs/2"),

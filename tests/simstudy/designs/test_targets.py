@@ -23,6 +23,7 @@ def test_calibration_recovers_the_configs(scenario):
 
 
 @pytest.mark.parametrize("scenario", ["setting1_40pct", "setting2_scenario1", "competing_risks"])
+@pytest.mark.slow
 def test_targets_are_met_and_recorded(scenario):
     targets = ["+scenario.targets.censored=0.5", "scenario.targets.risks=[0.2,0.3,0.7]"]
     job = plan(scenario, overrides=targets, n=200_000)
@@ -32,6 +33,7 @@ def test_targets_are_met_and_recorded(scenario):
     assert solved == job.study.design.censoring.coefficients["intercept"]
 
 
+@pytest.mark.slow
 def test_targets_are_met_with_correlated_covariates():
     solved = SCENARIO | {"targets": {"risks": [0.2, 0.3], "censored": 0.25}}
     data = simulate(solved, n=200_000)
