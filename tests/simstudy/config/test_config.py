@@ -109,7 +109,8 @@ def test_every_option_is_an_argument_with_the_same_default_and_a_flag(capsys):
         main(["--help"])
     shown = capsys.readouterr().out
     for name, option in OPTIONS.items():
-        assert estimate.__kwdefaults__[name] == option.default and f"--{name}" in shown
+        default = None if name == "pooled" else option.default  # only an analysis falls back on pooling
+        assert estimate.__kwdefaults__[name] == default and f"--{name}" in shown
         assert f"`{name}`" in (ROOT / "docs" / "cohort.md").read_text("utf-8")
 
 
