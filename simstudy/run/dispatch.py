@@ -22,7 +22,7 @@ from simstudy.processes import WorkerKilled as WorkerKilled
 from simstudy.run import worker
 from simstudy.run.loky_workers import LocalRun, closed
 from simstudy.run.replicate import Step, steps
-from simstudy.run.subprocesses import Parcel, run_sheltered
+from simstudy.run.subprocesses import PickledStudy, run_in_subprocess
 from simstudy.run.worker import Computed, Done
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import is_plugin
@@ -99,16 +99,16 @@ class Workers:
             with tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True) as folder:
                 yield from LocalRun(study, pickled, self.count, self.timeout, Path(folder)).results(work)
         else:
-            parcel = Parcel(uuid.uuid4().hex, pickled, self.timeout)
+            job = PickledStudy(uuid.uuid4().hex, pickled, self.timeout)
             for number, its_steps in work.items():
-                yield worker.unless_error(run_sheltered(parcel, number, its_steps))
+                yield worker.unless_error(run_in_subprocess(job, number, its_steps))
 
     def _on_chosen_backend(self, study: Study, work: Work, backend: Any) -> Iterator[Computed]:
         pickled = _pickled(study)
         in_other_processes = not getattr(backend, "uses_threads", False)
         may_crash = study.users_code or study.users_methods
         if self.timeout is not None or (may_crash and in_other_processes):
-            call = partial(delayed(run_sheltered), Parcel(uuid.uuid4().hex, pickled, self.timeout))
+            call = partial(delayed(run_in_subprocess), PickledStudy(uuid.uuid4().hex, pickled, self.timeout))
         else:
             call = partial(delayed(_run_anywhere), pickled)
         calls = [call(number, its_steps) for number, its_steps in work.items()]

@@ -1,4 +1,4 @@
-"""Replicates on loky's local processes. When one dies, the workers' notes say which are the suspects."""
+"""Replicates on loky's local processes. If one dies, the workers' notes say what was running."""
 
 import contextlib
 import os
@@ -44,7 +44,7 @@ class LocalRun:
         self.folder = folder
         self.pending: dict[int, Pending] = {}
         self.suspects: list[int] = []
-        write(folder / worker.STUDY_FILE, pickle.dumps((worker.Surroundings.here(), pickled)))
+        write(folder / worker.STUDY_FILE, pickle.dumps((worker.Environment.here(), pickled)))
 
     def results(self, work: dict[int, list[Step]]) -> Iterator[Computed]:
         self.pending = {number: Pending(self.study, number, steps) for number, steps in work.items()}
@@ -57,7 +57,7 @@ class LocalRun:
             except WorkerKilled:  # a worker's report of its R process
                 raise
             except BrokenExecutor as error:
-                self._blame(_death(error))
+                self._attribute_crash(_death(error))
 
     def _parallel(self, numbers: list[int], at_once: int) -> Iterator[Computed]:
         """joblib runs a single job in this process. So that takes two workers, and one task at a time."""
@@ -85,7 +85,7 @@ class LocalRun:
                 found += code
         return found
 
-    def _blame(self, death: Death) -> None:
+    def _attribute_crash(self, death: Death) -> None:
         notes = self._collect_notes()
         expired = [note for note in notes if note.timed_out]
         if expired:

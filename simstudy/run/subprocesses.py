@@ -1,4 +1,4 @@
-"""A process of our own for a user's code, wherever loky's workers are not to be had.
+"""Run a user's code in a subprocess, on joblib backends other than loky.
 
 Under Dask or multiprocessing, a crash would take down a worker that is not ours, and hang the study. Dask's
 own threads also draw from `random`. And in a daemonic process, joblib starts no workers at all.
@@ -27,35 +27,35 @@ _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from simstudy.run.subprocesses
 _of_thread = threading.local()
 
 
-class Parcel(NamedTuple):
-    """A study for a shelter. Its `token` tells whether the shelter has loaded it already."""
+class PickledStudy(NamedTuple):
+    """A study for a subprocess. Its `token` tells whether the subprocess has loaded it already."""
 
     token: str
     pickled: bytes
     timeout: float | None
 
 
-def run_sheltered(parcel: Parcel, number: int, steps: list[Step]) -> Done:
-    """In this thread's shelter, which is kept for later replicates and studies."""
-    return worker.or_error(partial(_finish, parcel, number, steps))
+def run_in_subprocess(job: PickledStudy, number: int, steps: list[Step]) -> Done:
+    """In this thread's subprocess, which is kept for later replicates and studies."""
+    return worker.or_error(partial(_finish, job, number, steps))
 
 
-def _finish(parcel: Parcel, number: int, steps: list[Step]) -> Computed:
-    pending = Pending(worker.unpickled(parcel.pickled), number, steps)
+def _finish(job: PickledStudy, number: int, steps: list[Step]) -> Computed:
+    pending = Pending(worker.unpickled(job.pickled), number, steps)
     while True:
-        shelter = getattr(_of_thread, "shelter", None)
-        if shelter is None or not shelter.is_ready():
-            shelter = _of_thread.shelter = _Shelter()
-        done = shelter.compute(parcel, pending.number, pending.steps)
+        child = getattr(_of_thread, "child", None)
+        if child is None or not child.is_ready():
+            child = _of_thread.child = _Subprocess()
+        done = child.compute(job, pending.number, pending.steps)
         if not isinstance(done, Death):
             return pending.with_failures(worker.unless_error(done))
-        if shelter.timed_out:
-            pending.timed_out(shelter.place, parcel.timeout)
+        if child.timed_out:
+            pending.timed_out(child.place, job.timeout)
         else:
-            pending.died(shelter.place, done)
+            pending.died(child.place, done)
 
 
-class _Shelter:
+class _Subprocess:
     """The side that asks. The process answers with each place that it reaches, and then with the result."""
 
     def __init__(self) -> None:
@@ -69,14 +69,14 @@ class _Shelter:
     def is_ready(self) -> bool:
         return self.owner == os.getpid() and not self.timed_out and self.process.poll() is None
 
-    def compute(self, parcel: Parcel, number: int, steps: list[Step]) -> Done | Death:
+    def compute(self, job: PickledStudy, number: int, steps: list[Step]) -> Done | Death:
         study = None
-        if parcel.token != self.token:
-            study = worker.Surroundings.here(), parcel.pickled, parcel.timeout is not None
+        if job.token != self.token:
+            study = worker.Environment.here(), job.pickled, job.timeout is not None
         self.place = worker.LOADING
         try:
             _send(self.process.stdin, (study, number, steps))
-            done = self._await_result(parcel.timeout)
+            done = self._await_result(job.timeout)
         except (EOFError, OSError, pickle.UnpicklingError):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self.process.wait(5)
@@ -84,7 +84,7 @@ class _Shelter:
         except BaseException:
             self._end()
             raise
-        self.token = "" if isinstance(done, Exception) else parcel.token
+        self.token = "" if isinstance(done, Exception) else job.token
         return done
 
     def _await_result(self, timeout: float | None) -> Done:
@@ -128,7 +128,7 @@ def _send(pipe: IO[bytes], message: Any) -> None:
 
 
 def serve() -> None:
-    """The shelter's own side. It ends when the other side closes the pipe."""
+    """The subprocess's own side. It ends when the other side closes the pipe."""
     worker.start(os.getppid())
     requests, answers = _take_over_the_pipes()
     loaded: list[Study] = []
@@ -141,7 +141,7 @@ def serve() -> None:
 
     def compute(new_study: Any, number: int, steps: list[Step]) -> Computed:
         if new_study is not None:
-            loaded[:] = [worker.settle_in(*new_study)]
+            loaded[:] = [worker.switch_study(*new_study)]
             threadpool_limits(1)
         return worker.compute(loaded[0], number, steps, at)
 

@@ -1,4 +1,4 @@
-"""What runs inside a worker. It tells where it is, so that a crash or a hang has a culprit."""
+"""What runs inside a worker. It records its step, so that a crash or a hang can be traced to a method."""
 
 import contextlib
 import faulthandler
@@ -45,7 +45,7 @@ class Computed(NamedTuple):
 Done = Computed | Exception
 
 
-class Surroundings(NamedTuple):
+class Environment(NamedTuple):
     """What a user's code is to find in a local worker, which outlives a study."""
 
     path: list[str]
@@ -53,7 +53,7 @@ class Surroundings(NamedTuple):
     environment: dict[str, str]
 
     @classmethod
-    def here(cls) -> "Surroundings":
+    def here(cls) -> "Environment":
         return cls(list(sys.path), os.getcwd(), dict(os.environ))
 
 
@@ -128,17 +128,17 @@ def unpickled(pickled: bytes) -> Study:
     return pickle.loads(pickled)
 
 
-def settle_in(around: Surroundings, pickled: bytes, warm: bool) -> Study:
+def switch_study(parent: Environment, pickled: bytes, warm: bool) -> Study:
     """Forget the last study, and load this one. With `warm` also its kernels, so no timeout counts them."""
     for name in own_modules():
         del sys.modules[name]
-    sys.path[:] = around.path
+    sys.path[:] = parent.path
     sys.dont_write_bytecode = True
     importlib.invalidate_caches()
-    os.chdir(around.directory)
+    os.chdir(parent.directory)
     threads = {name: value for name, value in os.environ.items() if name.endswith("_THREADS")}
     os.environ.clear()
-    os.environ.update(around.environment | threads)
+    os.environ.update(parent.environment | threads)
     study: Study = pickle.loads(pickled)
     study.backend_class(load=warm)
     return study
@@ -154,8 +154,8 @@ def run_locally(folder: Path, timeout: float | None, number: int, steps: Sequenc
 
 @lru_cache(maxsize=1)
 def _study_in(folder: Path, warm: bool) -> Study:
-    around, pickled = pickle.loads((folder / STUDY_FILE).read_bytes())
-    return settle_in(around, pickled, warm)
+    parent, pickled = pickle.loads((folder / STUDY_FILE).read_bytes())
+    return switch_study(parent, pickled, warm)
 
 
 @contextlib.contextmanager
