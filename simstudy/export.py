@@ -13,10 +13,12 @@ with importing(__name__):
     from estimators.formatting.text import to_spreadsheet
     from simstudy.commands import add_version, short_errors
     from simstudy.errors import StudyError
+    from simstudy.measures import KEYS
+    from simstudy.report.selection.select import shown_results
     from simstudy.store.factors import factor_table
-    from simstudy.store.run_json import MANIFEST, find_runs, read_manifest
-    from simstudy.store.runs import read_run
-    from simstudy.store.versions import Versions, find_versions, traces, version_columns
+    from simstudy.store.run_json import MANIFEST, find_runs
+    from simstudy.store.runs import read_run, read_summaries
+    from simstudy.store.versions import find_versions, version_columns
 
 COLUMNS = [
     "run",
@@ -39,31 +41,23 @@ def export(folder: Path, output: Path) -> int:
     """Write every run at or below `folder`, with NA for a failed fit. Returns the number of rows."""
     if output.suffix != ".csv" or (output.exists() and (output.parent / MANIFEST).exists()):
         raise StudyError(f"The output must be a .csv file that is not one of a run's own, unlike {output}.")
-    paths = find_runs(folder)
-    factors = factor_table([(path, read_manifest(path)) for path in paths])
-    versions = _versions(paths)
+    runs = read_summaries(find_runs(folder))
+    runs = [run for run in runs if run.done] or runs
+    factors = factor_table([(run.folder, run.manifest) for run in runs])
+    versions = find_versions(runs)
+    shown = shown_results(runs, versions)
     columns = list(dict.fromkeys([*COLUMNS, *factors]))
     parts = []
     rows = 0
-    for k, path in enumerate(paths):
+    for k, run in enumerate(runs):
         settings = {key: values.iloc[k] for key, values in factors.items()}
-        table = _replicates(path).assign(**settings)[columns]
+        table = _replicates(run.folder).assign(**settings)[columns]
         table = version_columns(table, versions[k], versions)
+        table["in_report"] = pd.MultiIndex.from_frame(table[KEYS]).isin(shown[run.folder])
         parts.append(to_spreadsheet(table, "NA", header=k == 0).encode())
         rows += len(table)
     write_atomically(output, b"".join(parts))
     return rows
-
-
-def _versions(paths: list[Path]) -> list[Versions]:
-    """Only one run's replicates are in memory at a time."""
-    summaries = []
-    traced = []
-    for path in paths:
-        run = read_run(path)
-        summaries.append(run.summary_only())
-        traced.append(traces(run))
-    return find_versions(summaries, traced)
 
 
 def _replicates(path: Path) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -34,7 +34,82 @@ class Topic(NamedTuple):
 RISKS = Topic("risk")
 TIME_LOST = Topic("time lost")
 LOG_RATIOS = Topic("log ratio")
-NOT_IN_RUN_JSON = ("returned", "true_values", "about")
+NOT_IN_RUN_JSON = ("returned", "true_values", "about", "old_format")
+
+
+class Code(NamedTuple):
+    """One version of a design, an estimator or a learner.
+
+    Attributes
+    ----------
+    role : "design", "estimator" or "learner"
+    fingerprint : of the user's code, or the version of a built-in one
+    file : the user's file that defines it, from the folder of runs; empty if not known
+    inputs : digests of the scenario's listed files, and of the paths that the code names
+    revision : raised when stored results fail their check although all of the above is unchanged
+    """
+
+    role: str
+    name: str
+    fingerprint: str
+    file: str
+    inputs: dict[str, str]
+    revision: int = 0
+
+    def matches(self, other: "Code") -> bool:
+        """Apart from the revision. Scenarios may list different files, so only those of both count."""
+        shared = self.inputs.keys() & other.inputs.keys()
+        return self[:3] == other[:3] and all(self.inputs[name] == other.inputs[name] for name in shared)
+
+
+class Definition(NamedTuple):
+    """A method that a config defines.
+
+    Attributes
+    ----------
+    label : empty if the method did not run
+    settings : as JSON, all that decides its numbers apart from data and code; empty if not known
+    """
+
+    label: str
+    settings: str
+
+
+class Keys(NamedTuple):
+    """What makes a run's results the same as another run's. `store.keys` computes them.
+
+    Attributes
+    ----------
+    data : with the same version of the `design`, runs with this key have the same data sets
+    definitions : by the method's key in the config
+    code : by label, the method's estimator and then its learners
+    results : by label, the key under which the method's results may be reused, if their code matches
+    files : the digest of each listed file, by its name
+    """
+
+    data: str
+    design: Code
+    definitions: dict[str, Definition]
+    code: dict[str, list[Code]]
+    results: dict[str, str]
+    files: dict[str, str]
+
+    @property
+    def all_code(self) -> list[Code]:
+        return [self.design, *chain.from_iterable(self.code.values())]
+
+
+class OldFormat(NamedTuple):
+    """What sets a run of an earlier release apart, once it has been read.
+
+    Attributes
+    ----------
+    wald_time_lost : whether the time lost has Wald intervals, whatever the method's `interval`
+    unknown_versions : whether the user's code may have changed without a record
+    """
+
+    wald_time_lost: bool = False
+    unknown_versions: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +128,7 @@ class Manifest:
     versions : of Python and its libraries, and of R and the packages that a plugin names
     r_packages : the version of every package that R had loaded
     solved : the design's values that were solved for its targets
+    competing_event : whether the design has one; None if the run did not record it
     design_docstring, estimator_docstrings : of the user's class, and of their functions by name
     design_file, estimator_files : where those are defined, from the folder of runs; empty if not known
     returned : by label and horizon, for the methods that gave estimands by name
@@ -86,6 +162,7 @@ class Manifest:
     truths: dict[Target, Truth]
     versions: dict[str, str]
     r_packages: dict[str, str] = field(default_factory=dict)
+    competing_event: bool | None = None
     design_docstring: str = ""
     estimator_docstrings: dict[str, str] = field(default_factory=dict)
     design_file: str = ""
@@ -93,6 +170,8 @@ class Manifest:
     returned: dict[tuple[str, float], GivenByName] = field(default_factory=dict)
     true_values: dict[str, float] = field(default_factory=dict)
     about: Topic | None = None
+    keys: Keys = field(default=Keys("", Code("design", "", "", "", {}), {}, {}, {}, {}))
+    old_format: OldFormat = field(default_factory=OldFormat)
 
     @cached_property
     def as_stored(self) -> "Manifest":

@@ -7,8 +7,8 @@ import pandas as pd
 
 from simstudy.store.factors import combined
 from simstudy.store.run_json import find_runs
-from simstudy.store.runs import Run, read_run
-from simstudy.store.versions import find_versions, traces
+from simstudy.store.runs import Run, read_run, read_summaries
+from simstudy.store.versions import find_versions
 from simstudy.terminal import describe
 
 
@@ -111,11 +111,6 @@ def load_summaries(folder: str | Path) -> pd.DataFrame:
     >>> load_summaries("sweep").query("estimand == '2 vs 1'")["n"].tolist()
     [200, 400]
     """
-    runs = []
-    traced = []
-    for path in find_runs(Path(folder).expanduser()):
-        run = read_run(path)
-        if run.done:
-            traced.append(traces(run))
-            runs.append(run.summary_only())  # so that only one run's replicates are in memory at a time
-    return combined(runs, find_versions(runs, traced))
+    runs = read_summaries(find_runs(Path(folder).expanduser()))
+    runs = [run for run in runs if run.done]
+    return combined(runs, find_versions(runs))

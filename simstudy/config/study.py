@@ -128,8 +128,8 @@ class Study:
     def method(self, label: str) -> Method:
         return next(method for method in self.methods if method.label == label)
 
-    def _describe(self, method: Method) -> dict[str, Any]:
-        """The method, as run.json has it."""
+    def settings_of(self, method: Method) -> dict[str, Any]:
+        """As plain values."""
         kind = CENSORING_KINDS[method.censoring_model]
         settings = {
             "estimator": method.estimator.name,
@@ -145,6 +145,11 @@ class Study:
             del settings["learners"], settings["folds"]
         else:
             settings["learners"] = method.learners.as_given()
+        return settings
+
+    def _describe(self, method: Method) -> dict[str, Any]:
+        """The method, as run.json has it."""
+        settings = self.settings_of(method)
         learners = self.learners[method.label]
         if learners:
             settings["learner_code"] = {name: learner.fingerprint.code for name, learner in learners.items()}

@@ -1,4 +1,4 @@
-"""Find the truths of the estimands that a user's estimator returns by name, as their names come to light."""
+"""Find the truths of the estimands that a user's estimator returns by name, once their names are known."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from simstudy.manifest import Manifest
 from simstudy.run.reuse import StoredRuns
 from simstudy.store.chunks import Replicate
 from simstudy.store.derived import as_shown
-from simstudy.store.returned import FurtherTruths, names_in, read_truths, with_returned, write_truths
+from simstudy.store.returned import ReturnedTruths, names_in, read_truths, with_returned, write_truths
 
 
 class TruthFinder:
@@ -32,7 +32,7 @@ class TruthFinder:
         checker = earlier.checker
         first_data = f"{checker.checksums[1]:.6f}"
         design = digest([manifest.code, checker.design_files, manifest.truth_draws, first_data])
-        self.found = FurtherTruths(design, {}, {})
+        self.found = ReturnedTruths(design, {}, {})
         self.built_in = {estimand.name for estimand in built_in(self.study.design.arms)}
         self.lost = {estimand.name for estimand in times_lost(self.study.design.arms)}
 
@@ -72,7 +72,11 @@ class TruthFinder:
 
     def _times_lost(self, targets: Sequence[Target]) -> dict[Target, Truth]:
         known: dict[Target, Truth] = {}
-        folders = [*self.earlier.alike, self.folder] if self.folder else self.earlier.alike
+        folders = (
+            [*self.earlier.with_reusable_truths, self.folder]
+            if self.folder
+            else self.earlier.with_reusable_truths
+        )
         for folder in folders:
             stored = read_truths(folder)
             if stored.design == self.found.design:

@@ -12,7 +12,7 @@ from simstudy.store.writing import write
 FIGURES = ("bias", "rmse_ratio", "coverage")
 
 
-def publish(run: Run, stored: Stored) -> None:
+def write_outputs(run: Run, stored: Stored) -> None:
     """The figures are drawn only if they are out of date."""
     if run.manifest.topic and not _figures_are_current(run):
         (run.folder / "summary.csv").unlink(missing_ok=True)
@@ -26,7 +26,7 @@ def _paths(run: Run, figure: str) -> list[Path]:
 
 
 def _figures_are_current(run: Run) -> bool:
-    """The summary is written after the figures, so one that is up to date vouches for them."""
+    """The summary is written after the figures, so they are up to date if the summary is."""
     drawn = all(path.exists() for name in FIGURES for path in _paths(run, name))
     return drawn and holds(run.folder / "summary.csv", to_spreadsheet(run.summary).encode())
 

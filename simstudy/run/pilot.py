@@ -10,7 +10,7 @@ from simstudy import measures
 from simstudy.config.study import Job
 from simstudy.run.dispatch import Workers, worker_count
 from simstudy.run.named_truths import TruthFinder
-from simstudy.run.reuse import StoredRuns, latest_folder
+from simstudy.run.reuse import StoredRuns
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate
 
@@ -21,9 +21,8 @@ MOST = 200
 
 def dry_run(job: Job, launcher_cpus: int | None = None) -> str:
     """Run the first few replicates on one worker, and store nothing."""
-    serial, folder = latest_folder(job)
-    earlier = StoredRuns(job)
-    manifest = earlier.manifest(serial)
+    earlier = StoredRuns(job, Workers(timeout=job.timeout))
+    folder, manifest = earlier.in_use()
     pilot = _pilot(job)
     timed = pilot[1:]  # the first loads code
     seconds = sum(replicate.seconds for replicate in timed) / len(timed)

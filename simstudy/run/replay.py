@@ -15,7 +15,7 @@ from estimators.user_estimators import sample
 from simstudy.config.study import Job, Study
 from simstudy.run.named_truths import TruthFinder
 from simstudy.run.replicate import run_replicate
-from simstudy.run.reuse import StoredRuns, latest_folder
+from simstudy.run.reuse import StoredRuns
 from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 
@@ -28,9 +28,8 @@ def as_drawn(study: Study, number: int) -> pd.DataFrame:
 
 def replay(job: Job, number: int) -> str:
     """The stored results are left as they are. The traceback of a user's estimator goes to stderr."""
-    serial, folder = latest_folder(job)
     earlier = StoredRuns(job)
-    manifest = earlier.manifest(serial)
+    folder, manifest = earlier.in_use()
     target = folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
     backend = job.study.backend_class()

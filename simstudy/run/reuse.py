@@ -6,25 +6,27 @@ import time
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from estimators.errors import listing
-from simstudy.config.study import Job
+from simstudy.config.study import Job, Study, digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.errors import StudyError, notify
-from simstudy.manifest import Manifest
+from simstudy.manifest import Code, Manifest
 from simstudy.run.crashes import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.listed_files import ListedFiles
-from simstudy.run.verification import Change, Checker, EarlierRun
+from simstudy.run.verification import Checker
 from simstudy.store import chunks
 from simstudy.store.history import HISTORY, History, read_history, write_history
+from simstudy.store.keys import data_key, stored_label, users_code
 from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
 from simstudy.store.runs import summarised
+from simstudy.store.timings import add_times, read_times
 
 KEYS = ["replicate", "method", "horizon"]
 _OTHER_DATA = "the design now draws other data, or has another truth."
@@ -41,22 +43,33 @@ def numbered_folders(job: Job) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
-def folder_number(job: Job, serial: int) -> Path:
-    return job.folder if serial == 1 else job.folder.with_name(f"{job.folder.name}-{serial}")
+def latest_folder(job: Job) -> Path:
+    """The study's first folder, if it has none yet."""
+    return next(iter(numbered_folders(job).values()), job.folder)
 
 
-def latest_folder(job: Job) -> tuple[int, Path]:
-    """The number and the path of the study's latest folder, or of the first if it has none yet."""
-    serial = max(numbered_folders(job), default=1)
-    return serial, folder_number(job, serial)
+def missing_fits(study: Study, table: pd.DataFrame, numbers: range) -> pd.MultiIndex:
+    """The (replicate, method, horizon) fits of these replicates that have no rows in the table."""
+    labels = [method.label for method in study.methods]
+    wanted = pd.MultiIndex.from_product([numbers, labels, study.horizons])
+    return wanted[~wanted.isin(pd.MultiIndex.from_frame(table[KEYS]))]
 
 
 class Opened(NamedTuple):
-    """The folder that a job writes to. The stored failures of the `doubted` methods are to be tried again."""
+    """The folder that a job writes to. The stored failures of the `changed` methods are to be tried again."""
 
     folder: Path
     manifest: Manifest
-    doubted: tuple[str, ...] = ()
+    changed: tuple[str, ...] = ()
+
+
+class _Folder(NamedTuple):
+    """One of the study's folders, with today's manifest for it and its sound rows."""
+
+    path: Path
+    manifest: Manifest
+    history: History
+    table: pd.DataFrame
 
 
 class StoredRuns:
@@ -66,192 +79,260 @@ class StoredRuns:
         self.job = job
         self.listed_files = ListedFiles(job.study)
         self.checker = Checker(job.study, workers or Workers())
+        self.folders = numbered_folders(job)
+        self.rejected: dict[str, str] = {}  # why the results in some of those folders no longer hold
+        self.passed: list[Code] = []  # the code behind stored results that passed their check
+        self.failed: list[Code] = []
 
     @cached_property
-    def alike(self) -> dict[Path, tuple[Manifest, History]]:
-        """The runs with this design's parameters, n and seed, the last used first."""
-        if self.job.fresh:
-            return {}
-        study = self.job.study
+    def runs(self) -> dict[Path, tuple[Manifest, History]]:
+        """The last used first."""
         found = {}
-        for path in self.job.output_dir.glob(f"*-n{study.n}-*/{MANIFEST}"):
+        for path in self.job.output_dir.glob(f"*-n*-*/{MANIFEST}"):
             with contextlib.suppress(StudyError, OSError):  # such a run says so when it is opened
-                other = read_manifest(path.parent)
-                same_draws = (other.design, other.n, other.seed) == (study.parameters, study.n, study.seed)
-                if same_draws and other.format_version > 1:
-                    found[path.parent] = other, read_history(path.parent)
-        last_used = {folder: history.used for folder, (_, history) in found.items()}
-        return {folder: found[folder] for folder in sorted(found, key=lambda folder: -last_used[folder])}
+                found[path.parent] = read_manifest(path.parent), read_history(path.parent)
+        return dict(sorted(found.items(), key=lambda run: -run[1][1].used))
 
-    def manifest(self, serial: int = 1) -> Manifest:
-        """For a new folder. A simulated truth is taken from another run, if the design is unchanged."""
+    @cached_property
+    def on_same_data(self) -> list[Path]:
+        """Those of the `runs` with this design, n and seed, whose results may be reused."""
+        study = self.job.study
+        wanted = data_key(study.parameters, study.n, study.seed), study.design_code.code
+        found = []
+        for path, (other, _) in self.runs.items():
+            if (other.keys.data, other.code) == wanted and other.keys.results:
+                found.append(path)
+        return found
+
+    @property
+    def with_reusable_truths(self) -> list[Path]:
+        """The runs from which a simulated truth may be taken."""
+        return [path for path in self.on_same_data if not self.job.fresh or path in self._candidates.values()]
+
+    @cached_property
+    def planned(self) -> Manifest:
         known: dict[Target, Truth] = {}
-        for other, history in self.alike.values():
-            known = self._truths_that_stand(other, history) | known
-        return new_manifest(self.job, known, serial)
+        for path in self.with_reusable_truths:
+            other, history = self.runs[path]
+            if other.truth_draws == self.job.study.truth_draws and self.checker.same_design(history):
+                known = other.truths | known
+        return new_manifest(self.job, known)
 
-    def _truths_that_stand(self, other: Manifest, history: History) -> dict[Target, Truth]:
-        same_draws = other.truth_draws == self.job.study.truth_draws
-        return other.truths if same_draws and self.checker.same_design(other, history) else {}
+    def _numbered(self, serial: int) -> _Folder:
+        """Each numbered folder has an id of its own, so that their chunks cannot be mixed."""
+        path = self.job.folder
+        manifest = self.planned
+        if serial > 1:
+            path = path.with_name(f"{path.name}-{serial}")
+            manifest = replace(manifest, id=digest([manifest.id, serial]))
+        return _Folder(path, manifest, read_history(path), chunks.read_chunks(path, manifest).table)
 
-    def _updated(self, stored: Manifest, history: History, serial: int) -> Manifest:
-        """Today's manifest for a folder that has one. It keeps the versions that it was started with."""
-        manifest = new_manifest(self.job, self._truths_that_stand(stored, history), serial)
-        return replace(manifest, versions=stored.versions, r_packages=stored.r_packages)
-
-    def _candidates(self, folders: dict[int, Path]) -> dict[int, Path]:
+    @cached_property
+    def _candidates(self) -> dict[int, Path]:
         """Those of the study's folders that the job may carry on with.
 
         For fresh=true that is the latest, if fresh=true began it and it is not finished.
         """
-        if not (self.job.fresh and folders):
-            return folders
-        serial = max(folders)
-        latest = folders[serial]
+        if not (self.job.fresh and self.folders):
+            return self.folders
+        serial, latest = next(iter(self.folders.items()))
         just_made = not (latest / HISTORY).exists() and not (latest / MANIFEST).exists()  # by another shard
         unfinished = read_history(latest).fresh and not (latest / "summary.csv").exists()
         return {serial: latest} if just_made or unfinished else {}
 
-    def _begin(self, after: dict[int, Path], truths_too: bool = False) -> Opened:
-        """Start the folder that comes `after` those that were examined.
-
-        Another shard may have started it meanwhile, and then they share it. With `truths_too`, no other
-        run's truth is trusted.
-        """
-        serial = max(after, default=0) + 1
-        folder = folder_number(self.job, serial)
-        manifest = new_manifest(self.job, {}, serial) if truths_too else self.manifest(serial)
-        self._record_use(folder, manifest, History(started=time.time(), used=0.0, fresh=self.job.fresh))
-        return Opened(folder, manifest)
-
-    def _record_use(self, folder: Path, manifest: Manifest, before: History) -> None:
-        self.listed_files.check()
-        now = time.time()
-        history = History(
-            started=before.started or now,
-            used=now,
-            fresh=before.fresh,
-            first_data=self.checker.checksums[1],
-            design=self.checker.design_files,
-            methods=self.checker.method_files,
-            earlier_uses=before.uses,
-        )
-        write_history(folder, history)
-        write_manifest(folder, manifest, self.job.config)
+    def _next_folder(self) -> _Folder:
+        """The one after those that were examined. Another shard may have started it meanwhile."""
+        if _OTHER_DATA in self.rejected.values():  # then no stored truth is trusted
+            self.planned = new_manifest(self.job, {})
+        folder = self._numbered(max(self.folders, default=0) + 1)
+        return folder._replace(history=History(started=time.time(), used=0.0, fresh=self.job.fresh))
 
     def announce(self) -> None:
         """Give a study that has no folder yet its first, so that `status` shows it before it starts."""
-        folders = numbered_folders(self.job)
-        if not self._candidates(folders):
-            self._begin(folders)
+        if not self._candidates:
+            self._record(self._next_folder(), used=0.0)
+
+    def in_use(self) -> tuple[Path, Manifest]:
+        """The folder to compare with: of several, the one whose results still hold. Nothing is written."""
+        folder = self._valid_folder() if len(self.folders) > 1 else None
+        folder = folder or self._numbered(max(self.folders, default=1))
+        return folder.path, folder.manifest
 
     def open(self) -> Opened:
-        """The latest folder whose results still hold, or else a new one. The others are left as they are."""
+        """The latest folder whose results still hold, or a new one; with what it can take from others."""
         if not self.checker.repeatable:
             notify(
                 "The design draws other data each time, so no result can be checked, replayed or taken from "
                 "another run. Draw every random number from rng."
             )
-        reasons = {}
-        folders = numbered_folders(self.job)
-        for serial, folder in self._candidates(folders).items():
-            earlier, manifest = self._read(folder, serial)
-            reason = self._why_outdated(folder, earlier, manifest)
+        folder = self._valid_folder()
+        if folder is None and self.rejected:
+            name, reason = next(iter(self.rejected.items()))
+            notify(f"The results in {name} are not used, and stay as they are: {reason}")
+        folder = folder or self._next_folder()
+        reusable = self._reusable_rows(folder)  # even with fresh=true, since a failed check starts a version
+        folder = folder._replace(manifest=self._with_revisions(folder.manifest))
+        self._record(folder, used=time.time())
+        if not self.job.fresh:
+            for path, table in reusable.items():
+                self._copy_rows(folder, path, table)
+        labels = folder.table["method"].unique()
+        changed = tuple(label for label in labels if self.checker.has_changed(folder.history, label, label))
+        return Opened(folder.path, folder.manifest, changed)
+
+    def _record(self, folder: _Folder, used: float) -> None:
+        self.listed_files.check()
+        history = History(
+            started=folder.history.started or time.time(),
+            used=used,
+            fresh=folder.history.fresh,
+            first_data=self.checker.checksums[1],
+            design=self.checker.design_files,
+            methods=self.checker.method_files,
+        )
+        write_history(folder.path, history)
+        write_manifest(folder.path, folder.manifest, self.job.config)
+
+    # The study's own folders
+
+    def _valid_folder(self) -> _Folder | None:
+        """The latest whose results still hold. It keeps the versions of the software that started it."""
+        for serial in self._candidates:
+            folder = self._numbered(serial)
+            stored = _sound_manifest(folder.path) or folder.manifest
+            if stored.id != folder.manifest.id:
+                raise StudyError(
+                    f"{folder.path} holds a different study. Move it, or choose another output_dir."
+                )
+            reason = self._why_outdated(folder, stored)
             if reason is None:
-                return self._carry_on(folder, earlier, manifest)
-            reasons[folder.name] = reason
-        if reasons:
-            latest = next(iter(reasons))
-            notify(f"The results in {latest} are not used, and stay as they are: {reasons[latest]}")
-        return self._begin(folders, truths_too=_OTHER_DATA in reasons.values())
+                self._tell_of_reuse(folder)
+                manifest = replace(folder.manifest, versions=stored.versions, r_packages=stored.r_packages)
+                return folder._replace(manifest=manifest)
+            self.rejected[folder.path.name] = reason
+        return None
 
-    def _read(self, folder: Path, serial: int) -> tuple[EarlierRun, Manifest]:
-        """What one of the study's folders holds, and the manifest that it would have today."""
-        stored = _sound_manifest(folder)
-        history = read_history(folder)
-        manifest = self.manifest(serial) if stored is None else self._updated(stored, history, serial)
-        if stored is not None and stored.id != manifest.id:
-            raise StudyError(f"{folder} holds a different study. Move it, or choose another output_dir.")
-        return EarlierRun(stored or manifest, history, chunks.read_chunks(folder, manifest).table), manifest
-
-    def _why_outdated(self, folder: Path, earlier: EarlierRun, manifest: Manifest) -> str | None:
-        if not _same_truths(earlier.manifest, manifest) or not self.checker.same_data(earlier).all():
+    def _why_outdated(self, folder: _Folder, stored: Manifest) -> str | None:
+        if not stored.keys.results:
+            return "it is of an earlier release, some of whose results have been corrected since."
+        same_data = self._same_data(folder.path, stored, folder.history, folder.table)
+        if not (same_data and _same_truths(stored, folder.manifest)):
             return _OTHER_DATA
-        if summarised(folder) > max(earlier.table["replicate"].nunique(), self.job.replicates):
+        if summarised(folder.path) > max(folder.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
-        if _corrected_since(earlier.manifest, earlier.table).any():
-            return "it is of an earlier release, and some of its fits have been corrected since."
-        if _lack_sizes(earlier.table, manifest):
-            return "it is of an earlier release, and logit intervals have been corrected since."
-        for label, rows in earlier.table.groupby("method", sort=False):
-            if not self.checker.holds(rows, label, self.checker.change(earlier, label, label)):
+        for label, rows in folder.table.groupby("method", sort=False):
+            if stored_label(self.planned.keys, label, stored.keys) is None:
+                return f"the code of {label} now names other files."
+            if not self._holds(folder.path, folder.history, rows, label, label):
                 return f"{label} now gives other results."
         return None
 
-    def _carry_on(self, folder: Path, earlier: EarlierRun, manifest: Manifest) -> Opened:
-        if (folder / MANIFEST).exists() and _sound_manifest(folder) is None:
+    def _tell_of_reuse(self, folder: _Folder) -> None:
+        if (folder.path / MANIFEST).exists() and _sound_manifest(folder.path) is None:
             notify(f"{MANIFEST} was damaged, and has been written again.")
-        stored = set(earlier.table["method"].unique())
+        stored = set(folder.table["method"].unique()) - self.checker.irreproducible
         checked = [method.label for method in self.job.study.users_methods if method.label in stored]
-        checked = [label for label in checked if label not in self.checker.erratic]
         if checked and self.checker.repeatable:
             notify(
                 f"Checked and reused: the stored results of {listing(checked, 4)}. "
                 "fresh=true computes them again."
             )
-        self._record_use(folder, manifest, earlier.history)
-        changes = {label: self.checker.change(earlier, label, label) for label in manifest.labels}
-        doubted = tuple(label for label, change in changes.items() if change is not Change.NOTHING)
-        return Opened(folder, manifest, doubted)
 
-    def borrow(self, folder: Path, manifest: Manifest, missing: pd.MultiIndex) -> bool:
-        """Copy the `missing` (replicate, method, horizon) fits that another run has, and that still hold.
+    # Checks, and the versions that follow from them
 
-        Returns whether there were any.
-        """
-        if missing.empty or not self.checker.repeatable:
-            return False
-        borrowed = False
-        for path in self.alike:
-            table = None if path == folder else self._offered(path, manifest, missing)
-            if table is None:
-                continue
-            todays_checksums = table["replicate"].map(self.checker.checksums)
-            table["data_checksum"] = table["data_checksum"].fillna(todays_checksums)  # format 2 has none
-            self.listed_files.check()
-            chunks.write_chunk(folder, table, manifest)
-            notify(
-                f"Checked and reused from {path.name}: {listing(table['method'].unique(), 4)}. "
-                "fresh=true computes them again."
+    def _same_data(self, path: Path, manifest: Manifest, history: History, table: pd.DataFrame) -> bool:
+        design = manifest.keys.design
+        same = design.matches(self.planned.keys.design) and self.checker.same_data(history, table)
+        if len(table) and path in self.runs:
+            (self.passed if same else self.failed).append(design)
+        return same
+
+    def _holds(self, path: Path, history: History, rows: pd.DataFrame, their_label: str, label: str) -> bool:
+        """A failed check is put down to the user's code, if the method has any."""
+        holds = self.checker.holds(rows, label, self.checker.has_changed(history, their_label, label))
+        if rows["failure"].isna().any() and path in self.runs:
+            keys = self.runs[path][0].keys
+            (self.passed if holds else self.failed).extend(
+                users_code(keys, their_label) or keys.code[their_label]
             )
-            missing = missing[~missing.isin(pd.MultiIndex.from_frame(table[KEYS]))]
-            borrowed = True
-        return borrowed
+        return holds
 
-    def _offered(self, path: Path, manifest: Manifest, missing: pd.MultiIndex) -> pd.DataFrame | None:
-        """The rows of the `missing` fits that one other run has and that still hold, under our labels."""
-        other, history = self.alike[path]
-        twins = {label: _twin(manifest, label, other) for label in missing.unique(level=1)}
-        if not any(twins.values()):
-            return None
-        table = chunks.read_chunks(path, other).table
-        usable = table["horizon"].isin(manifest.horizons) & ~_corrected_since(other, table)
-        earlier = EarlierRun(other, history, table[usable])
-        table = earlier.table[self.checker.same_data(earlier)]
-        taken = []
-        for label, their_label in twins.items():
-            if their_label is None:
+    def _with_revisions(self, manifest: Manifest) -> Manifest:
+        keys = manifest.keys
+        code = {label: list(map(self._revised, parts)) for label, parts in keys.code.items()}
+        return replace(manifest, keys=keys._replace(design=self._revised(keys.design), code=code))
+
+    def _revised(self, code: Code) -> Code:
+        """With a revision that passed its check; or else the last used; or a new one if that one failed.
+
+        Every shard finds the same: it either makes the same checks, or sees what another has recorded.
+        With fresh=true nothing is taken from the run that passed, so it has no say.
+        """
+
+        def revisions(among: list[Code]) -> list[int]:
+            return [other.revision for other in among if other.matches(code)]
+
+        known = revisions([other for manifest, _ in self.runs.values() for other in manifest.keys.all_code])
+        passed = [] if self.job.fresh else revisions(self.passed)
+        for revision in passed + known[:1]:
+            if revision not in revisions(self.failed):
+                return code._replace(revision=revision)
+        return code._replace(revision=max(known, default=-1) + 1)
+
+    # Other runs
+
+    def _reusable_rows(self, folder: _Folder) -> dict[Path, pd.DataFrame]:
+        """By run, the rows that still hold of the fits that the folder lacks, under our labels."""
+        missing = missing_fits(self.job.study, folder.table, range(1, self.job.replicates + 1))
+        keys = self.planned.keys
+        reusable = {}
+        for path in self.on_same_data:
+            if missing.empty or path == folder.path or not self.checker.repeatable:
                 continue
-            rows = table[table["method"] == their_label].assign(method=label)
-            change = self.checker.change(earlier, their_label, label)
-            wanted = pd.MultiIndex.from_frame(rows[KEYS]).isin(missing)
-            if change is not Change.NOTHING:  # a failure cannot be checked
-                wanted &= (rows["failure"].isna() & (rows["failed_resamples"] == 0)).to_numpy()
-            if wanted.any() and self.checker.holds(rows, label, change):
-                rows = rows[wanted & ~self.may_succeed_now(rows)]
-                taken.append(self.checker.with_sizes(rows, label) if _lack_sizes(rows, manifest) else rows)
-        taken = [rows for rows in taken if len(rows)]
-        return pd.concat(taken, ignore_index=True) if taken else None
+            other, history = self.runs[path]
+            labels = {label: stored_label(keys, label, other.keys) for label in missing.unique(level=1)}
+            design_is_checked = any(map(keys.design.matches, self.passed + self.failed))
+            if design_is_checked and not any(labels.values()):
+                continue
+            table = chunks.read_chunks(path, other).table
+            if not self._same_data(path, other, history, table):
+                continue
+            table = table[table["horizon"].isin(self.job.study.horizons)]
+            taken = [table[:0]]
+            for label, their_label in labels.items():
+                if their_label is not None:
+                    rows = table[table["method"] == their_label].assign(method=label)
+                    taken.append(self._usable(path, rows, their_label, label, missing))
+            table = pd.concat(taken, ignore_index=True)
+            if len(table):
+                reusable[path] = table
+                missing = missing[~missing.isin(pd.MultiIndex.from_frame(table[KEYS]))]
+        return reusable
+
+    def _usable(
+        self, path: Path, rows: pd.DataFrame, their_label: str, label: str, missing: pd.MultiIndex
+    ) -> pd.DataFrame:
+        """Those of one method's rows in another run that are `missing` and may be taken."""
+        _, history = self.runs[path]
+        wanted = pd.Series(pd.MultiIndex.from_frame(rows[KEYS]).isin(missing), rows.index)
+        if self.checker.has_changed(history, their_label, label):  # a failure cannot be checked
+            wanted &= rows["failure"].isna() & (rows["failed_resamples"] == 0)
+        if label in self.planned.with_logit:
+            wanted &= rows["sizes_known"]
+        if wanted.any() and self._holds(path, history, rows, their_label, label):
+            return rows[wanted & ~self.may_succeed_now(rows)]
+        return rows[:0]
+
+    def _copy_rows(self, folder: _Folder, path: Path, table: pd.DataFrame) -> None:
+        """Results bring their times, if those are of the same horizons."""
+        other, _ = self.runs[path]
+        labels = table["method"].unique()
+        if other.horizons == folder.manifest.horizons:
+            times = read_times(path)
+            theirs = {label: stored_label(self.planned.keys, label, other.keys) for label in labels}
+            add_times(folder.path, {label: times[name] for label, name in theirs.items() if name in times})
+        chunks.write_chunk(folder.path, table, folder.manifest)
+        notify(f"Checked and reused from {path.name}: {listing(labels, 4)}. fresh=true computes them again.")
 
     def may_succeed_now(self, rows: pd.DataFrame) -> np.ndarray:
         """Which stored rows are failures that today's run might not have, although no code has changed.
@@ -267,31 +348,8 @@ class StoredRuns:
             if timed_out(failure):
                 found[place] = has_more_time_now(failure, self.job.timeout)
             else:
-                found[place] = rows["method"].iloc[place] in self.checker.opaque
+                found[place] = rows["method"].iloc[place] in self.checker.with_external_inputs
         return found
-
-
-def _corrected_since(manifest: Manifest, table: pd.DataFrame) -> pd.Series:
-    """The rows of formats before 4 whose fits may come out otherwise now. docs/storage.md lists them."""
-    if manifest.format_version >= 4 or table.empty:
-        return pd.Series(False, table.index)
-    labels = [label for label, method in manifest.methods.items() if _has_corrected_option(method)]
-    found = table["method"].isin(labels) | table["failure"].notna() | (table["failed_resamples"] > 0)
-    for column in ("warnings", "resample_warnings"):
-        found |= table[column].fillna("").str.contains("separation on|all follow-up")
-    is_risk = table["estimand"].isin(manifest.names("risk", lost=False))
-    found |= is_risk & ~table["estimate"].between(1e-8, 1 - 1e-8, inclusive="neither")
-    return found.groupby([table[key] for key in KEYS]).transform("any")
-
-
-def _lack_sizes(rows: pd.DataFrame, manifest: Manifest) -> bool:
-    """Whether a method with logit intervals has rows without the effective sizes that those may need."""
-    return bool((rows["method"].isin(manifest.with_logit) & ~rows["sizes_known"]).any())
-
-
-def _has_corrected_option(method: dict[str, Any]) -> bool:
-    truncates_given_weights = method.get("truncate") and method.get("weights") and method["propensity"] == "1"
-    return bool(method.get("cluster") or truncates_given_weights)
 
 
 def _same_truths(then: Manifest, now: Manifest) -> bool:
@@ -299,30 +357,6 @@ def _same_truths(then: Manifest, now: Manifest) -> bool:
         return [value for truth in manifest.truths.values() for value in truth.values.values()]
 
     return bool(np.allclose(numbers(then), numbers(now), rtol=1e-9, atol=1e-12, equal_nan=True))
-
-
-def _twin(manifest: Manifest, label: str, other: Manifest) -> str | None:
-    """The other run's label for the same method, if it has one."""
-    if other.format_version == 2:
-        return _twin_in_format_2(manifest, label, other)
-    for their_label, theirs in other.methods.items():
-        if theirs["digest"] == manifest.methods[label]["digest"]:
-            return their_label
-    return None
-
-
-def _twin_in_format_2(manifest: Manifest, label: str, other: Manifest) -> str | None:
-    """That format has other digests, and lacks the later options."""
-    ours = manifest.methods[label]
-    other_population = manifest.target(label, 1.0) != Target(1.0)
-    if other_population or ours["time_lost"] or ours["cluster"] or ours["truncate"] or "learners" in ours:
-        return None
-    if (other.bootstrap, other.backend) != (manifest.bootstrap, manifest.backend):
-        return None
-    for their_label, theirs in other.methods.items():
-        if all(ours[key] == theirs[key] for key in theirs.keys() - {"digest", "interval"}):
-            return their_label
-    return None
 
 
 def _sound_manifest(folder: Path) -> Manifest | None:

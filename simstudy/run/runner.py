@@ -1,4 +1,4 @@
-"""Bring a run's folder up to the request: reuse what holds, compute the rest as it is stored, and publish."""
+"""Run a study: reuse the stored results that still hold, compute the rest, and write the summaries."""
 
 import contextlib
 import sys
@@ -20,14 +20,14 @@ from simstudy.results import StudyResults, presentable
 from simstudy.run.dispatch import Task, Workers, worker_count
 from simstudy.run.listed_files import ListedFiles
 from simstudy.run.named_truths import TruthFinder
-from simstudy.run.outputs import publish
-from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder
+from simstudy.run.outputs import write_outputs
+from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder, missing_fits
 from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions_for
 from simstudy.store.runs import assemble
-from simstudy.store.timings import add_times, borrow_times, times_of
+from simstudy.store.timings import add_times, times_of
 from simstudy.store.writing import write
 from simstudy.user_code.fingerprint import note_running
 
@@ -40,7 +40,7 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
     count = worker_count(job.n_jobs, launcher_cpus)
     if count < job.n_jobs:
         notify(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {count} will be used.")
-    _, folder = latest_folder(job)
+    folder = latest_folder(job)
     workers = Workers(count, job.timeout, earlier_crash=_marker(folder, job).exists())
     try:
         with orderly_stop():
@@ -49,13 +49,13 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
             folder = opened.folder
             for warning in opened.manifest.truth_warnings:
                 notify(f"Warning: {warning}")
-            stored = _gather(job, earlier, opened)
+            stored = _resume(job, folder, opened.manifest)
             truths = TruthFinder(earlier, opened.manifest, folder)
             truths.manifest_for(stored.table)
         stored = _complete(job, earlier, opened, stored, truths, progress)
         results = assemble(folder, truths.manifest_for(stored.table), stored)
         if not results.partial:
-            publish(results, stored)
+            write_outputs(results, stored)
     except Exception:
         _store_traceback(folder, job)
         raise
@@ -69,17 +69,6 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
     return presentable(results)
 
 
-def _gather(job: Job, earlier: StoredRuns, opened: Opened) -> Stored:
-    """What the folder holds, once it has taken what it can from other runs."""
-    stored = _resume(job, opened.folder, opened.manifest)
-    missing = _missing(job, stored, range(1, job.replicates + 1))
-    if earlier.borrow(opened.folder, opened.manifest, missing):
-        others = {path: manifest for path, (manifest, _) in earlier.alike.items()}
-        borrow_times(opened.folder, opened.manifest, others)
-        return chunks.read_chunks(opened.folder, opened.manifest)
-    return stored
-
-
 def _complete(
     job: Job, earlier: StoredRuns, opened: Opened, stored: Stored, truths: TruthFinder, progress: bool
 ) -> Stored:
@@ -88,7 +77,7 @@ def _complete(
     again = _to_try_again(job, stored, earlier, opened)
     if job.retry_failed and len(again) and not earlier.checker.repeatable:
         raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
-    tasks = _tasks([*_missing(job, stored, job.share), *again])
+    tasks = _tasks([*missing_fits(job.study, stored.table, job.share), *again])
     if progress:
         notify(f"{opened.folder.name}: {_plan(job, tasks, workers.count)}.")
     if not tasks:
@@ -120,13 +109,6 @@ def _resume(job: Job, folder: Path, manifest: Manifest) -> Stored:
     return stored
 
 
-def _missing(job: Job, stored: Stored, numbers: range) -> pd.MultiIndex:
-    """The (replicate, method, horizon) fits of these replicates that are not stored."""
-    labels = [method.label for method in job.study.methods]
-    wanted = pd.MultiIndex.from_product([numbers, labels, job.study.horizons])
-    return wanted[~wanted.isin(pd.MultiIndex.from_frame(stored.fits()[KEYS]))]
-
-
 def _to_try_again(job: Job, stored: Stored, earlier: StoredRuns, opened: Opened) -> pd.MultiIndex:
     """The stored fits that failed, and are to be computed again. It tells of the user's that are not.
 
@@ -135,7 +117,7 @@ def _to_try_again(job: Job, stored: Stored, earlier: StoredRuns, opened: Opened)
     fits = stored.fits()
     users = fits["method"].isin([method.label for method in job.study.users_methods])
     failed = fits["failure"].notna() | (users & (fits["failed_resamples"] > 0))
-    again = failed & fits["method"].isin(opened.doubted)
+    again = failed & fits["method"].isin(opened.changed)
     ours = fits["replicate"].isin(job.share)
     if job.retry_failed:
         again |= failed & ours
@@ -244,7 +226,7 @@ class _Writer:
             self.store()
 
     def store(self) -> None:
-        """The times go first, since another shard may publish as soon as the chunk is there."""
+        """The times go first, since another shard may write the summaries as soon as the chunk is there."""
         if not self.pending:
             return
         folder, manifest, _ = self.opened

@@ -1,9 +1,8 @@
 """Whether stored results still hold. Any doubt leads to computing more of them again, and never less."""
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Container
 from dataclasses import replace
-from enum import Enum, auto
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify
-from simstudy.manifest import Manifest
 from simstudy.run.crashes import timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.replicate import checksum
@@ -35,14 +33,6 @@ SHARE_OF_SES = 0.1  # after a change
 BUILT_IN_CHECKS = 2  # replicates of a built-in method whose version is unchanged
 
 
-class Change(Enum):
-    """What has changed since a method's results were stored: its loaded code, or the files around it."""
-
-    NOTHING = auto()
-    CODE_OR_FILES = auto()  # or simstudy's release, or it is not known
-    CODE_AND_FILES = auto()
-
-
 class _Fit(NamedTuple):
     """A fit that is computed again, with or without its resamples."""
 
@@ -50,14 +40,6 @@ class _Fit(NamedTuple):
     label: str
     horizon: float
     points_only: bool
-
-
-class EarlierRun(NamedTuple):
-    """A stored run, with its sound rows."""
-
-    manifest: Manifest
-    history: History
-    table: pd.DataFrame
 
 
 class Checker:
@@ -71,78 +53,47 @@ class Checker:
             self.repeatable = checksum(study.data_set(1)) == first
         self.checksums = {1: first}  # of today's data, by replicate
         self.results: dict[_Fit, MethodResult] = {}
-        self.erratic: set[str] = set()  # the methods that were found to give another result each time
+        self.irreproducible: set[str] = set()  # the methods that were found to give another result each time
         # The methods that read files or start programs, by their code or as was seen while they ran.
-        self.opaque = set()
+        self.with_external_inputs = set()
+        self.design_files = digest([study.design_code.files, study.files, versions()])
+        self.method_files = {}
         for label in study.method_code:
-            if any(part.opaque for part in study.fingerprints(label)):
-                self.opaque.add(label)
-        self.design_files = self._design_files(versions())
-        self.method_files = {label: self._method_files(label, versions()) for label in study.method_code}
+            parts = study.fingerprints(label)
+            self.method_files[label] = digest([[part.files for part in parts], study.files, versions()])
+            if any(part.has_external_inputs for part in parts):
+                self.with_external_inputs.add(label)
 
-    def _design_files(self, software: dict[str, str]) -> str:
-        return digest([self.study.design_code.files, self.study.files, software])
-
-    def _method_files(self, label: str, software: dict[str, str]) -> str:
-        files = "".join(part.files for part in self.study.fingerprints(label))
-        return digest([files, self.study.files, software, self.study.level])
-
-    def same_design(self, manifest: Manifest, history: History) -> bool:
-        """Whether a run's simulated truth can stand."""
-        if manifest.code != self.study.design_code.code:
-            return False
+    def same_design(self, history: History) -> bool:
+        """Whether the simulated truth of a run with today's design code still holds."""
         if self.repeatable and not _same_checksums(history.first_data, self.checksums[1]):
             return False
-        if is_built_in(self.study.design):
-            return True
-        return history.design in (self.design_files, self._design_files(_with_its_release(manifest)))
+        return is_built_in(self.study.design) or history.design == self.design_files
 
-    def same_data(self, earlier: EarlierRun) -> pd.Series:
-        """For each row, whether its replicate still draws the same data. Format 2 has no checksums to ask."""
-        table = earlier.table
-        same_design = self.same_design(earlier.manifest, earlier.history)
+    def same_data(self, history: History, table: pd.DataFrame) -> bool:
+        """Whether the replicates of a run's rows still draw the same data."""
         if not self.repeatable:
-            return pd.Series(same_design, table.index)
+            return table.empty or self.same_design(history)
         stored = table.groupby("replicate")["data_checksum"].first()
-        if is_built_in(self.study.design) and same_design and len(stored) > 2:
-            ends = stored.iloc[[0, -1]]  # which vouch for those between them
-            self._draw(ends.index)
-            if _same_checksums(ends, ends.index.map(self.checksums)).all():
-                return pd.Series(True, table.index)
-        self._draw(stored.index)
-        todays = table["replicate"].map(self.checksums)
-        return table["data_checksum"].isna() | _same_checksums(table["data_checksum"], todays)
-
-    def _draw(self, numbers: Iterable[int]) -> None:
-        tasks = [(int(number), ()) for number in numbers if number not in self.checksums]
+        if is_built_in(self.study.design) and len(stored) > 2:
+            stored = stored.iloc[[0, -1]]  # a built-in design has no hidden inputs
+        tasks = [(int(number), ()) for number in stored.index if number not in self.checksums]
         for replicate in self.workers.compute(self.study, tasks):
             self.checksums[replicate.number] = replicate.checksum
+        return _same_checksums(stored, stored.index.map(self.checksums))
 
     def _is_users(self, label: str) -> bool:
         return self.study.method(label).estimator.function is not None or bool(self.study.learners[label])
 
-    def change(self, earlier: EarlierRun, their_label: str, label: str) -> Change:
-        stored_code = earlier.manifest.methods[their_label].get("code")
-        if stored_code is None:  # format 2 recorded neither
-            return Change.CODE_OR_FILES
-        if not self._is_users(label):  # its version is part of its digest
-            return Change.NOTHING
-        same_code = stored_code == self.study.method_code[label].code
-        stored_files = earlier.history.methods.get(their_label)
-        if stored_files == self.method_files[label]:
-            return Change.NOTHING if same_code else Change.CODE_OR_FILES
-        # A newer simstudy may also take its fingerprints otherwise, so these tell nothing.
-        only_the_release = stored_files == self._method_files(label, _with_its_release(earlier.manifest))
-        return Change.CODE_OR_FILES if same_code or only_the_release else Change.CODE_AND_FILES
+    def has_changed(self, history: History, their_label: str, label: str) -> bool:
+        """Whether the files around the user's code, or the software, changed since a run's last check."""
+        return self._is_users(label) and history.methods.get(their_label) != self.method_files[label]
 
-    def holds(self, rows: pd.DataFrame, label: str, change: Change) -> bool:
+    def holds(self, rows: pd.DataFrame, label: str, changed: bool) -> bool:
         """Whether one method's stored rows, which have today's data, are what it gives today.
 
         Some replicates are computed again whole, and then more of them without their resamples.
         """
-        if change is Change.CODE_AND_FILES:
-            return False
-        changed = change is Change.CODE_OR_FILES
         if not self.repeatable:  # so nothing can be computed again
             return not changed
         sound = rows[rows["failure"].isna()]
@@ -156,21 +107,6 @@ class Checker:
         estimates = self._how_many_estimates(label, changed, len(numbers))
         return self._agree(sound, label, numbers[whole:estimates], changed, points_only=True)
 
-    def with_sizes(self, rows: pd.DataFrame, label: str) -> pd.DataFrame:
-        """One method's rows, with the effective sizes that earlier formats lack. These need no resamples.
-
-        A fit that does not come out as it is stored is left out.
-        """
-        lacking = _by_fit(rows[~rows["sizes_known"]], label, points_only=True)
-        self.results |= self._compute([fit for fit in lacking if fit not in self.results])
-        rows = rows.copy()
-        for fit, then in lacking.items():
-            now = self.results[fit]
-            if _matches(now, then, points_only=True):
-                rows.loc[then.index, "effective_size"] = now.sizes
-                rows.loc[then.index, "sizes_known"] = True
-        return rows[rows["sizes_known"]]
-
     def _how_many_whole(self, label: str, changed: bool, stored: int) -> int:
         if changed:
             return max(2 * LEAST_SES, math.ceil(SHARE_OF_SES * stored))
@@ -178,7 +114,7 @@ class Checker:
 
     def _how_many_estimates(self, label: str, changed: bool, stored: int) -> int:
         """Ask after some whole replicates were computed, which show whether the method is resampled."""
-        if changed or label in self.opaque:
+        if changed or label in self.with_external_inputs:
             return stored
         if not self._is_users(label):
             return 0
@@ -190,7 +126,7 @@ class Checker:
         self, rows: pd.DataFrame, label: str, numbers: list[int], changed: bool, points_only: bool = False
     ) -> bool:
         """Whether these replicates come out as they are stored."""
-        if label in self.erratic:
+        if label in self.irreproducible:
             return not changed
         stored = _by_fit(rows[rows["replicate"].isin(numbers)], label, points_only)
         self.results |= self._compute([fit for fit in stored if fit not in self.results])
@@ -202,17 +138,17 @@ class Checker:
                 return False
             if timed_out(now.failure):  # which says nothing against the stored result
                 continue
-            return self._proves_erratic(fit)
+            return self._is_irreproducible(fit)
         return True
 
-    def _proves_erratic(self, fit: _Fit) -> bool:
+    def _is_irreproducible(self, fit: _Fit) -> bool:
         """Whether a fit that differs from the stored one also differs from itself, when it is repeated."""
         repeated = self._compute([fit])[fit]
         first = self.results[fit]
         same_estimates = _equal(first.estimates, repeated.estimates, ESTIMATE_TOLERANCE)
         if same_estimates and _same_stated(first.stated, repeated.stated, "estimate"):
             return False
-        self.erratic.add(fit.label)
+        self.irreproducible.add(fit.label)
         notify(
             f"{fit.label} gives another result each time that replicate {fit.replicate} is computed, so its "
             "stored results are kept without a check while its code is unchanged. Draw its random numbers "
@@ -232,7 +168,7 @@ class Checker:
         for replicate, started_program in self.workers.watch(study, list(tasks.items())):
             for (label, horizon), result in replicate.rows.items():
                 if started_program:
-                    self.opaque.add(label)
+                    self.with_external_inputs.add(label)
                 results[_Fit(replicate.number, label, horizon, points_only)] = result
         return results
 
@@ -242,11 +178,6 @@ def _by_fit(rows: pd.DataFrame, label: str, points_only: bool) -> dict[_Fit, pd.
     for (number, horizon), of_fit in rows.groupby(["replicate", "horizon"]):
         found[_Fit(int(number), label, float(horizon), points_only)] = of_fit
     return found
-
-
-def _with_its_release(manifest: Manifest) -> dict[str, str]:
-    """Today's versions of the libraries, with the release of simstudy that started a run."""
-    return versions() | {"simstudy": manifest.versions.get("simstudy", "")}
 
 
 def _extremes_first(rows: pd.DataFrame) -> list[int]:
@@ -279,9 +210,8 @@ def _with_returned(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([rows[columns], by_name], ignore_index=True)
 
 
-def _same_checksums(then: object, now: object) -> np.ndarray:
-    then = np.asarray(then, dtype=float)
-    return np.isclose(then, np.asarray(now, dtype=float), rtol=0, atol=CHECKSUM_TOLERANCE)
+def _same_checksums(then: object, now: object) -> bool:
+    return np.allclose(np.asarray(then, dtype=float), np.asarray(now, dtype=float), 0, CHECKSUM_TOLERANCE)
 
 
 def _equal(now: Any, then: object, tolerance: float) -> bool:
@@ -309,7 +239,7 @@ def _matches(now: MethodResult, then: pd.DataFrame, points_only: bool) -> bool:
         _equal(now.estimates, then["estimate"], ESTIMATE_TOLERANCE),
         _equal(limits, then[["own_lower", "own_upper"]].T, SE_TOLERANCE),
         _same_stated(now.stated, stated, "estimate"),
-        # Format 3 has the limits of these estimands only in their own rows.
+        # The limits of these estimands are compared in their own rows.
         _same_stated(now.stated, stated, "limits", leave_out=set(then["estimand"])),
     ]
     if then["sizes_known"].all():

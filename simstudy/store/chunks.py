@@ -18,6 +18,7 @@ from estimators.arrays import Floats
 from simstudy.config.study import MethodAtHorizon
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
+from simstudy.store.old_formats import with_all_columns
 from simstudy.store.run_json import FORMAT_VERSION, check_version, versions
 from simstudy.store.writing import write
 
@@ -43,7 +44,7 @@ SCHEMA = pa.schema(
         "data_checksum": pa.float64(),
         "effective_size": pa.float64(),
         "stated": pa.string(),
-        "sizes_known": pa.bool_(),  # false for a fit of formats 1 to 3, wherever it has been copied since
+        "sizes_known": pa.bool_(),  # false if the fit's effective sizes were never computed
     }
 )
 
@@ -269,11 +270,7 @@ def _read(path: Path, manifest: Manifest) -> tuple[pa.Table, int]:
         raise _Unusable("it cannot be read") from error
     if details.get(b"study_id") != manifest.id.encode():
         raise _Unusable("it belongs to another study")
-    in_earlier_formats = {"horizon": manifest.horizons[0], "population": "ATE", "sizes_known": version >= 4}
-    for column in SCHEMA:
-        if column.name not in table.column_names:
-            value = pa.scalar(in_earlier_formats.get(column.name), column.type)
-            table = table.append_column(column.name, pa.repeat(value, len(table)))
+    table = with_all_columns(table, version, SCHEMA, manifest)
     return table.replace_schema_metadata(), int(details.get(b"attempt", 0))
 
 

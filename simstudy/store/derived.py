@@ -150,7 +150,7 @@ def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_ri
         df = np.hstack([df, df[:, :pairs]])
 
     logit = first_rows["method"].isin(manifest.with_logit).to_numpy()
-    if manifest.format_version < 4:  # in which the time lost always had Wald intervals
+    if manifest.old_format.wald_time_lost:
         logit = logit & of_risks
     return Fits(
         wanted,
@@ -169,7 +169,7 @@ def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_ri
 def _statements(
     texts: pd.Series, lower: Floats, upper: Floats, stored: list[Estimand], of_risks: np.ndarray
 ) -> list[dict[str, Stated]]:
-    """For each block. Before format 4, an estimator's own limits were all that it could state."""
+    """For each block, what the estimator returned by name. Without that text, its limits are in the rows."""
     statements: list[dict[str, Stated]] = [{} for _ in texts]
     for block, column in zip(*np.nonzero(~np.isnan(lower)), strict=True):
         statements[block][stored[column].name] = Stated(limits=(lower[block, column], upper[block, column]))

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
 
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest
-from simstudy.store.run_json import CONFIG
+from simstudy.store.old_formats import implied_settings
+from simstudy.store.run_json import read_config
 from simstudy.store.runs import Run
 from simstudy.store.versions import Versions, version_columns
 
@@ -22,38 +22,31 @@ _NOT_FACTORS = (
 )
 
 
-def read_config(folder: Path) -> dict[str, Any] | None:
-    """A run's config.yaml, or None if it is lost or damaged."""
-    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-    try:
-        config = yaml.load((folder / CONFIG).read_bytes(), loader)
-    except (OSError, yaml.YAMLError):
-        return None
-    return config if isinstance(config, dict) else None
-
-
-def settings(config: dict[str, Any] | None, manifest: Manifest) -> dict[str, Any]:
+def settings(config: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
     """A run's config under dotted keys. Without a config, run.json still has the main ones."""
     found = {key: getattr(manifest, key) for key in _RECORDED}
     for key, value in flatten(config or {"scenario": {"design": manifest.design}}).items():
         is_default = key.endswith(".censoring_model") and value == "cox"
         if key not in (*_RECORDED, *_NOT_FACTORS) and not is_default:
             found[key] = value
-    if manifest.format_version < 3:  # when there was no choice
-        found["scenario.fit_until"] = "end"
-    return found
+    return found | implied_settings(manifest)
 
 
 def flatten(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The values that are set, under dotted keys. A list becomes its JSON text."""
+    """The values that are set, under dotted keys. A list becomes its JSON text.
+
+    Among a design's fields and an estimator's options, an empty value is a value too.
+    """
+    is_verbatim = prefix.startswith("scenario.design.") or "options" in prefix.split(".")
     flat: dict[str, Any] = {}
     for key, value in node.items():
-        if value is None or value == []:
+        is_empty = value in (None, [], {})
+        if is_empty and not is_verbatim:
             continue
-        if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        elif isinstance(value, list):
+        if is_empty or isinstance(value, list):
             flat[f"{prefix}{key}"] = json.dumps(value, ensure_ascii=False)
+        elif isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
         else:
             flat[f"{prefix}{key}"] = value
     return flat

@@ -2,13 +2,13 @@
 
 import contextlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
-from simstudy.store.run_json import MANIFEST
 from simstudy.store.writing import write
 
 HISTORY = "checked.json"
+MANIFEST = "run.json"
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class History:
 
     Attributes
     ----------
-    earlier_uses : each time that it was used before the last
+    used : 0 if a sweep has only announced the run
     fresh : whether fresh=true began it
     first_data : the checksum of the first replicate's data
     design, methods : digests of the design's files, and of each method's by its label
@@ -29,17 +29,13 @@ class History:
     first_data: float | None = None
     design: str | None = None
     methods: dict[str, str] = field(default_factory=dict)
-    earlier_uses: list[float] = field(default_factory=list)
-
-    @property
-    def uses(self) -> list[float]:
-        return [*self.earlier_uses, self.used] if self.used else []
 
 
 def read_history(folder: Path) -> History:
-    """A run without one, as of an earlier format, dates from its run.json and vouches for no file."""
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        return History(**json.loads((folder / HISTORY).read_bytes()))
+    """A run without one dates from its run.json, and every file counts as changed."""
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        stored = json.loads((folder / HISTORY).read_bytes())
+        return History(*(stored[entry.name] for entry in fields(History)))
     manifest = folder / MANIFEST
     written = manifest.stat().st_mtime if manifest.exists() else 0.0
     return History(started=written, used=written)

@@ -53,8 +53,6 @@ def with_returned(manifest: Manifest, table: pd.DataFrame) -> Manifest:
 
 def as_summarised(manifest: Manifest, summary: pd.DataFrame) -> Manifest:
     """The same from a stored summary, which also has the truths."""
-    if manifest.format_version < 4:
-        return manifest
     risk = arm_risks(manifest.design["arms"])[0]
     returned: dict[MethodAtHorizon, GivenByName] = {}
     for (label, horizon), rows in summary.groupby(["method", "horizon"], sort=False):
@@ -90,7 +88,7 @@ def _with_truths_in(summary: pd.DataFrame, manifest: Manifest) -> Manifest:
     return replace(manifest, truths=truths, true_values=values)
 
 
-class FurtherTruths(NamedTuple):
+class ReturnedTruths(NamedTuple):
     """The content of truths.json.
 
     Attributes
@@ -108,28 +106,28 @@ class FurtherTruths(NamedTuple):
         return replace(manifest, truths=self.times_lost | manifest.truths, true_values=self.values)
 
 
-def read_truths(folder: Path) -> FurtherTruths:
+def read_truths(folder: Path) -> ReturnedTruths:
     """There are none if the file is missing or damaged. The study's command then writes it again."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         stored = json.loads((folder / TRUTHS).read_bytes())
         values = {name: math.nan if value is None else value for name, value in stored["values"].items()}
         times_lost = {Target(**entry["target"]): truth_from_json(entry) for entry in stored["times_lost"]}
-        return FurtherTruths(stored["design"], values, times_lost)
-    return FurtherTruths("", {}, {})
+        return ReturnedTruths(stored["design"], values, times_lost)
+    return ReturnedTruths("", {}, {})
 
 
-def write_truths(folder: Path, truths: FurtherTruths) -> None:
+def write_truths(folder: Path, truths: ReturnedTruths) -> None:
     """What another shard has written for the same design is kept."""
     earlier = read_truths(folder)
     if earlier.design == truths.design:
-        truths = FurtherTruths(
+        truths = ReturnedTruths(
             truths.design, earlier.values | truths.values, earlier.times_lost | truths.times_lost
         )
     if _to_json(truths) != _to_json(earlier):
         write(folder / TRUTHS, _to_json(truths))
 
 
-def _to_json(truths: FurtherTruths) -> str:
+def _to_json(truths: ReturnedTruths) -> str:
     stored = {
         "design": truths.design,
         "values": {name: None if math.isnan(value) else value for name, value in truths.values.items()},

@@ -16,22 +16,24 @@ from typing import Any
 
 import yaml
 
-from estimators.specifications.registry import BUILT_IN
+from estimators.user_estimators.seeding import collected_warnings
 from estimators.version import __version__
-from simstudy.config.study import SETTINGS, Job, Study, digest
+from simstudy.config.study import SETTINGS, Job, Study
 from simstudy.designs.base import Target, is_built_in
 from simstudy.designs.truth import Truth, find_truths
 from simstudy.errors import StudyError
 from simstudy.manifest import NOT_IN_RUN_JSON, Manifest
+from simstudy.store import old_formats
+from simstudy.store.history import MANIFEST as MANIFEST
+from simstudy.store.keys import keys_from_json, keys_to_json, planned_keys
 from simstudy.store.writing import write
-from simstudy.user_code.fingerprint import built_in_code, is_built_in_code
 from simstudy.user_code.modules import is_own
 from simstudy.user_code.r_plugins import REstimator
 
-FORMAT_VERSION = 4
-MANIFEST = "run.json"
+FORMAT_VERSION = 5
 CONFIG = "config.yaml"
 
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PACKAGES = ("numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "lifelines")
 _STUDY = ("scenario", "reference", *SETTINGS, "code", "design", "methods", "horizons", "files")
 
@@ -76,31 +78,33 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         stored = json.loads(path.read_bytes())
         check_version(int(stored["format_version"]), path)
-        return _from_json(stored)
+        return _from_json(stored, folder)
     except StudyError:
         raise
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedManifest(f"{path} is damaged. Running the study's command again rewrites it.") from error
 
 
-def _from_json(stored: dict[str, Any]) -> Manifest:
+def _from_json(stored: dict[str, Any], folder: Path) -> Manifest:
+    old_formats.update_run_json(stored)
+    keys = stored.pop("keys", None)
     study = stored.pop("study")
     study["methods"] = {label: study["methods"][label] for label in stored.pop("method_order")}
-    _from_earlier_formats(stored, study)
-    truths = {}
-    for entry in (stored.pop("truth"), *stored.pop("other_truths", ())):
-        target = entry.get("target", {"horizon": study["horizons"][0]})
-        truths[Target(**target)] = truth_from_json(entry)
-    return Manifest(**stored, **study, truths=truths)
+    entries = stored.pop("truth"), *stored.pop("other_truths")
+    truths = {Target(**entry["target"]): truth_from_json(entry) for entry in entries}
+    manifest = Manifest(**stored, **study, truths=truths)
+    if manifest.format_version < FORMAT_VERSION:
+        return old_formats.with_keys(manifest, read_config(folder), folder)
+    return replace(manifest, keys=keys_from_json(keys))
 
 
-def _from_earlier_formats(stored: dict[str, Any], study: dict[str, Any]) -> None:
-    if stored["format_version"] == 1:  # which kept both in one text
-        description, *modified = re.split(r"(?:^|; )modified by ", stored["description"], maxsplit=1)
-        stored["description"] = description
-        stored["modified"] = "".join(modified)
-    stored.pop("probe", None)  # format 2's check of its design
-    study.setdefault("horizons", [float(study["design"]["horizon"])])
+def read_config(folder: Path) -> dict[str, Any]:
+    """A run's config.yaml. It is empty if that is lost or damaged."""
+    try:
+        config = yaml.load((folder / CONFIG).read_bytes(), _LOADER)
+    except (OSError, yaml.YAMLError):
+        return {}
+    return config if isinstance(config, dict) else {}
 
 
 def truth_from_json(entry: dict[str, Any]) -> Truth:
@@ -112,8 +116,8 @@ def truth_from_json(entry: dict[str, Any]) -> Truth:
         values=by_estimand(entry["values"]),
         mcse=by_estimand(entry["mcse"]),
         draws=entry["draws"],
-        set_size=entry.get("set_size", 0),  # formats before 4 have neither
-        warning=entry.get("warning", ""),
+        set_size=entry["set_size"],
+        warning=entry["warning"],
     )
 
 
@@ -138,22 +142,25 @@ def _to_json(manifest: Manifest) -> dict[str, Any]:
         del stored[name]
     truths = [truth_to_json(target, truth) for target, truth in stored.pop("truths").items()]
     stored["study"] = {key: stored.pop(key) for key in _STUDY}
+    stored["keys"] = keys_to_json(manifest.keys)
     stored["method_order"] = manifest.labels
     stored["truth"] = truths[0]
     stored["other_truths"] = truths[1:]
     return stored
 
 
-def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Manifest:
-    """Each numbered folder of a study has an id of its own, so that their chunks cannot be mixed."""
+def new_manifest(job: Job, known: Mapping[Target, Truth]) -> Manifest:
+    """`known` are simulated truths that need not be found again."""
     study = job.study
     r_packages: dict[str, str] = {}
     for plugin in study.r_plugins:
         r_packages |= plugin.packages
+    with collected_warnings():  # the replicate itself counts them
+        events = study.data_set(1).data["event"]
     manifest = Manifest(
         **study.identity,
         format_version=FORMAT_VERSION,
-        id=study.id if serial == 1 else digest([study.id, serial]),
+        id=study.id,
         description=study.description,
         modified=study.modified,
         provenance=study.provenance,
@@ -162,6 +169,7 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
         truths={},
         versions=versions_for(study),
         r_packages=r_packages,
+        competing_event=events.dtype != bool,
         design_docstring="" if is_built_in(study.design) else _docstring(type(study.design)),
         estimator_docstrings=_estimator_docstrings(study),
         design_file=_file_of(type(study.design), job.output_dir),
@@ -173,7 +181,9 @@ def new_manifest(job: Job, known: Mapping[Target, Truth], serial: int = 1) -> Ma
     for target, truth in truths.items():
         if not target.lost:
             truths[target] = truth.with_ratios(study.design.arms, study.ratios)
-    return replace(manifest, truths=truths)
+    return replace(
+        manifest, truths=truths, keys=planned_keys(study, manifest, yaml.load(job.config, _LOADER))
+    )
 
 
 def _estimator_docstrings(study: Study) -> dict[str, str]:
@@ -215,34 +225,7 @@ def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:
 
 
 def design_code(manifest: Manifest) -> str:
-    """Format 1 did not name the version of the parametric design, whose name no user's design may take."""
-    if manifest.design["kind"] == "parametric" and manifest.format_version == 1:
-        return built_in_code(1).code
     return manifest.code
-
-
-def estimator_code(method: dict[str, Any]) -> str:
-    """Of one of `Manifest.methods`. Formats 1 and 2 stored no code."""
-    if "code" in method:
-        return method["code"]
-    has_built_in_name = any(entry.name == method["estimator"] for entry in BUILT_IN)
-    return built_in_code(1).code if has_built_in_name else ""
-
-
-def has_users_code(method: dict[str, Any]) -> bool:
-    """Whether its estimator, or any of its learners, is the user's own."""
-    return "learner_code" in method or not is_built_in_code(estimator_code(method))
-
-
-def listed_files(folder: Path, manifest: Manifest) -> dict[str, str]:
-    """The digest of each of the scenario's `files`, by its name. If config.yaml is lost, by its place."""
-    if not manifest.files:
-        return {}
-    try:
-        names = yaml.safe_load((folder / CONFIG).read_bytes())["scenario"]["files"]
-        return dict(zip(map(os.path.normpath, names), manifest.files, strict=True))
-    except (OSError, yaml.YAMLError, KeyError, TypeError, ValueError):
-        return {str(place): file for place, file in enumerate(manifest.files)}
 
 
 def find_runs(folder: Path) -> list[Path]:

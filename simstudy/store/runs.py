@@ -1,9 +1,11 @@
 """A run's results: read from its folder, and written there."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from simstudy.errors import StudyError
 from simstudy.manifest import Manifest, Topic
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
 from simstudy.store.derived import as_shown, with_intervals
+from simstudy.store.old_formats import with_all_measures
 from simstudy.store.returned import as_summarised, read_truths
 from simstudy.store.run_json import read_manifest
 from simstudy.store.writing import write
@@ -70,10 +73,10 @@ class Run:
             return measures.compare(self.replicates, self.manifest)
         return self._comparisons
 
-    def summary_only(self) -> "Run":
+    def summary_only(self) -> Self:
         return replace(self, replicates=None)
 
-    def part(self, horizon: float, labels: dict[str, str]) -> "Run":
+    def part(self, horizon: float, labels: dict[str, str]) -> Self:
         """The run at one horizon, with only these methods, each under its new label."""
         manifest = self.manifest
         same_labels = labels == {label: label for label in manifest.labels}
@@ -109,7 +112,7 @@ class Run:
             one_of_several_horizons=len(manifest.horizons) > 1,
         )
 
-    def about(self, topic: Topic) -> "Run":
+    def about(self, topic: Topic) -> Self:
         return replace(self, manifest=replace(self.manifest, about=topic))
 
     @property
@@ -153,24 +156,24 @@ def read_run(folder: Path) -> Run:
     return _from_its_tables(run)
 
 
+def read_summaries(folders: Sequence[Path]) -> list[Run]:
+    """Only one run's replicates are in memory at a time."""
+    return [read_run(folder).summary_only() for folder in folders]
+
+
 def _from_its_tables(empty: Run) -> Run:
     """A run whose replicates were deleted is read from its CSV files."""
     folder = empty.folder
     manifest = empty.manifest
     comparisons = _read_table(folder / "comparisons.csv")
     problems = _read_table(folder / "problems.csv")
-    summary = _read_table(folder / "summary.csv")
+    summary = with_all_measures(_read_table(folder / "summary.csv"), empty.summary.columns, manifest)
     manifest = as_summarised(manifest, summary)
     if len(summary) != len(manifest.cells):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
         )
-    summary = summary.assign(
-        horizon=manifest.cells["horizon"], population=manifest.cells["population"], level=manifest.level
-    )
-    newer_measures = empty.summary.columns.difference(summary.columns, sort=False)
-    summary = summary.assign(**dict.fromkeys(newer_measures, np.nan))
-    # Format 3 also stored ratios between methods of different populations.
+    summary = summary.assign(population=manifest.cells["population"])
     summary = measures.summary_within_populations(summary, manifest)
     comparisons = measures.comparisons_within_populations(comparisons, manifest)
     return Run(folder, summary, None, problems, manifest, _comparisons=comparisons)

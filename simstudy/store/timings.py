@@ -53,22 +53,6 @@ def read_times(folder: Path) -> Times:
     return times
 
 
-def borrow_times(folder: Path, manifest: Manifest, others: dict[Path, Manifest]) -> None:
-    """A method without times takes those of the first other run that timed the same work."""
-    ours = read_times(folder)
-    lacking = [label for label in manifest.labels if label not in ours]
-    borrowed: Times = {}
-    for path, other in others.items():
-        if (other.horizons, other.files, other.code) != (manifest.horizons, manifest.files, manifest.code):
-            continue
-        for their_label, by_replicate in read_times(path).items():
-            theirs = other.methods.get(their_label, {})
-            for label in lacking:
-                if all(theirs.get(key) == manifest.methods[label][key] for key in ("digest", "code")):
-                    borrowed.setdefault(label, by_replicate)
-    add_times(folder, borrowed)
-
-
 def read_timings(folder: Path, manifest: Manifest) -> dict[str, Timing]:
     """For every method. A folder that keeps only its summaries has them in timings.csv."""
     found = {label: Timing(median(times.values()), len(times)) for label, times in read_times(folder).items()}

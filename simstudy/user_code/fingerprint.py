@@ -11,6 +11,7 @@ import logging
 import os
 import random
 import sys
+import tempfile
 import types
 from collections.abc import Iterator
 from pathlib import Path, PurePath
@@ -47,12 +48,14 @@ _STATELESS = (
 class Fingerprint(NamedTuple):
     """`code` is the version. `files` covers its files whole, and the loaded code without its values.
 
-    `opaque` says that it reads something else, such as a data file, or starts another program.
+    `has_external_inputs` says that it reads something else, such as a data file, or starts another program.
+    `paths` is a digest of the absolute paths that it names, taken from its own folder; or empty without any.
     """
 
     code: str
     files: str
-    opaque: bool
+    has_external_inputs: bool
+    paths: str = ""
 
 
 _after_running: dict[str, str] = {}  # a function that fills a cache or a log is still the same version
@@ -84,11 +87,13 @@ def fingerprint(item: Any) -> Fingerprint:
     try:
         walk.add(item, wanted=True)
     except RecursionError:
-        walk.opaque = True
+        walk.has_external_inputs = True
     walk.add_the_environment()
     code = _hash(walk.parts)
     files = _hash([*walk.logic, *sorted(map(_file_hash, walk.files))])
-    return Fingerprint(_after_running.get(code, code), files, walk.opaque)
+    return Fingerprint(
+        _after_running.get(code, code), files, walk.has_external_inputs, walk.digest_of_paths()
+    )
 
 
 def note_running(item: Any, code: str) -> None:
@@ -116,7 +121,8 @@ class _Walk:
         self.parts: list[str] = []  # the code and the values
         self.logic: list[str] = []  # the code alone
         self.files: set[str] = set()
-        self.opaque = False
+        self.paths: list[Path] = []
+        self.has_external_inputs = False
         self.reads_environment = False
         self.possible_variables: dict[int, str] = {}  # texts that may name one, by their place in `parts`
         self.seen: dict[int, tuple[int, Any]] = {}  # which keeps each object alive, and its id unique
@@ -126,7 +132,7 @@ class _Walk:
         if isinstance(item, str | PurePath):
             if str(item).isidentifier():
                 self.possible_variables[len(self.parts)] = str(item)
-            self.parts.append(_text(str(item)))
+            self.parts.append(self._text(str(item)))
         elif item is None or isinstance(item, int | float | complex | bytes | np.generic):
             self.parts.append(repr(item))
         elif isinstance(item, tuple):  # equal tuples may or may not be one object
@@ -137,7 +143,7 @@ class _Walk:
             place, _ = self.seen[id(item)]
             self.parts.append(f"object {place}")
         elif len(self.seen) > MOST_OBJECTS:
-            self.opaque = True
+            self.has_external_inputs = True
         else:
             self.seen[id(item)] = len(self.seen), item
             self.parts.append(type(item).__qualname__)
@@ -152,10 +158,28 @@ class _Walk:
             if value is not None:
                 self.parts[place] = f"{name} = {value}"
 
+    def digest_of_paths(self) -> str:
+        """They count from the code's own folder, since a project may be moved."""
+        home = Path(min(filter(None, self.files), default="")).resolve().parent
+        parts = []
+        for path in self.paths:
+            parts.append(os.path.relpath(path, home) if path.drive == home.drive else str(path))
+        return _hash(parts) if parts else ""
+
+    def _text(self, text: str) -> str:
+        """Where a file lies is no part of `code`. Nor is the name by which Python was started."""
+        if text == sys.executable:
+            return "this Python"
+        if len(text) >= 4096 or "\0" in text or not os.path.isabs(text) or not os.path.exists(text):
+            return repr(text)
+        if tempfile.gettempdir() not in (text, os.path.dirname(text)):  # such names differ in each process
+            self.paths.append(Path(text).resolve())
+        return "a folder" if os.path.isdir(text) else f"the file {os.path.basename(text)}"
+
     def _uses(self, name: Any) -> None:
         """Note the name of a function, a module or an attribute that the code uses."""
         if isinstance(name, str):
-            self.opaque |= external_inputs.leads_outside(name)
+            self.has_external_inputs |= external_inputs.leads_outside(name)
             self.reads_environment |= external_inputs.reads_environment(name)
 
     def _from_a_library(self, module: str | None, name: str) -> None:
@@ -168,7 +192,7 @@ class _Walk:
         if item is os.environ:
             self._uses("environ")
         if item is sys.argv or item is sys.path:  # which tell how Python was started
-            self.opaque = True
+            self.has_external_inputs = True
             return None
         if isinstance(item, types.BuiltinFunctionType):
             self._from_a_library(item.__module__, item.__name__)
@@ -238,7 +262,7 @@ class _Walk:
             return tuple(tuple(part) if isinstance(part, Iterator) else part for part in saved)
         except Exception:
             if not isinstance(item, np.ufunc | types.GetSetDescriptorType):
-                self.opaque = True
+                self.has_external_inputs = True
             return type(item), getattr(item, "__name__", None), getattr(item, "__dict__", None)
 
     def _function(self, function: types.FunctionType, wanted: bool) -> Any:
@@ -251,7 +275,7 @@ class _Walk:
             home = _STORED_MODULES.get(home, home)
             return home, function.__code__.co_qualname, enclosed(function), vars(function).get("__wrapped__")
         if not users:
-            self.opaque = True
+            self.has_external_inputs = True
         steps = list(instructions(function.__code__))
         names = [name for operation, name in steps if operation.endswith(_USES_OF_NAMES)]
         for name in names:
@@ -281,15 +305,3 @@ def _wrapped_by(item: Any) -> Any:
 
 def _is_own_type(item: Any) -> bool:
     return is_own(type(item).__module__, sys.modules.get(type(item).__module__))
-
-
-def _text(text: str) -> str:
-    """A project may be moved, so folders do not count. Nor does the name by which Python was started."""
-    if text == sys.executable:
-        return "this Python"
-    is_path = len(text) < 4096 and "\0" not in text and os.path.isabs(text)
-    if is_path and os.path.isdir(text):
-        return "a folder"
-    if is_path and os.path.exists(text):
-        return f"the file {os.path.basename(text)}"
-    return repr(text)

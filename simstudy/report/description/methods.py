@@ -12,8 +12,8 @@ from estimators.specifications.models import MODELS
 from simstudy.report.description.data import by_scenario
 from simstudy.report.description.document import Block, Paragraph, Table, joined, sentence
 from simstudy.report.selection.merging import Shown
-from simstudy.report.selection.sources import as_built_in
 from simstudy.report.tables.factorial import ABSENT, short, shown
+from simstudy.store.keys import as_built_in
 from simstudy.user_code.r_plugins import NOT_PASSED_TO_R
 
 _ESTIMATORS = {

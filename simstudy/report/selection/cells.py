@@ -1,143 +1,111 @@
-"""Sort a scenario's runs into cells. Runs that differ only in which results they hold share one."""
+"""A scenario's cells. Each is the set of methods that one config defines, as far as they have results."""
 
-import json
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from simstudy.report.selection.sources import METHODS, Data, Entry, Source, is_of_design
+from simstudy.report.selection.sources import METHODS, OF_DATA, OF_DESIGN, Data, Entry, Source
 
-Slot = tuple[str, ...]
+Results = dict[tuple[Data, float], dict[tuple[str, str], list[Entry]]]
+"""Each result once, by its data and horizon and then by `Entry.method`, with the entries that hold a copy."""
 
 
 @dataclass(eq=False)
 class Cell:
-    """One combination of a study's factors.
+    """One combination of a study's factors, at one horizon.
 
     Attributes
     ----------
-    lead : the run whose name and description it takes
-    methods : for each slot, the entry that defines the method there
-    shared : the settings that may bear on any method
+    source : the run whose config defines it, and whose name it takes
+    methods : by `Entry.method`, the entries that hold the method's results, the latest first
+    config : under dotted keys
     """
 
-    lead: Source
-    methods: dict[Slot, Entry] = field(default_factory=dict)
-    shared: dict[str, Any] = field(default_factory=dict)
-    horizons: set[float] = field(default_factory=set)
-
-    @property
-    def definitions(self) -> dict[Slot, str]:
-        return {slot: entry.definition for slot, entry in self.methods.items()}
-
-    def accepts(self, source: Source, methods: dict[Slot, Entry]) -> bool:
-        """Whether one study could have given both its results and those of this run on the same data."""
-        for slot in methods.keys() & self.methods.keys():
-            if methods[slot].definition != self.methods[slot].definition:
-                return False
-        if methods.keys() <= self.methods.keys() or methods.keys() >= self.methods.keys():
-            return True  # the settings of the one with more methods would serve for both
-        return _agree(self.shared, source.shared_settings)
-
-    def add(self, source: Source, methods: dict[Slot, Entry]) -> None:
-        if methods.keys() > self.methods.keys():
-            self.lead = source
-            self.shared = source.shared_settings
-        elif not methods.keys() <= self.methods.keys():
-            self.shared = source.shared_settings | self.shared
-        self.methods = methods | self.methods
-        self.horizons.update(source.run.manifest.horizons)
+    source: Source
+    horizon: float
+    methods: dict[tuple[str, str], list[Entry]]
+    config: dict[str, Any]
 
 
-def _agree(first: dict[str, Any], second: dict[str, Any]) -> bool:
+def find_cells(defined: Sequence[Entry], shown: Sequence[Entry]) -> list[Cell]:
+    """From all the entries of one scenario and those whose results may be shown, both the latest first."""
+    results: Results = defaultdict(lambda: defaultdict(list))
+    for entry in shown:
+        for horizon in entry.source.run.manifest.horizons:
+            results[entry.source.data, horizon][entry.method].append(entry)
+    configs: dict[Data, dict[Source, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+    for entry in defined:
+        configs[entry.source.data][entry.source].append(entry)
+    cells = []
+    for data, horizon in sorted(results, key=lambda place: place[1]):
+        filled = [_filled(entries, horizon, results[data, horizon]) for entries in configs[data].values()]
+        kept: list[Cell] = []
+        for cell in sorted(filled, key=_fullness, reverse=True):
+            if not any(cell.methods.keys() <= other.methods.keys() for other in kept):
+                kept.append(cell)
+        cells += kept
+    return cells
+
+
+def _fullness(cell: Cell) -> tuple[int, int]:
+    """Of equal cells, the one is kept whose own run has the most of its results."""
+    return len(cell.methods), sum(
+        entry.source is cell.source for held in cell.methods.values() for entry in held
+    )
+
+
+def _filled(entries: list[Entry], horizon: float, results: dict[tuple[str, str], list[Entry]]) -> Cell:
+    """The cell of one run's config.
+
+    A method that the config does not define joins it if it ran in only one way under agreeing settings.
+    """
+    source = entries[0].source
+    members = {entry.key: [entry] for entry in entries}
+    others: dict[str, list[Entry]] = defaultdict(list)
+    for (key, _), held in results.items():
+        if key not in members:
+            others[key] += [entry for entry in held if _agree(source, entry.source)][:1]
+    cell = Cell(source, horizon, {}, {})
+    for entry, *rivals in filter(None, [*members.values(), *others.values()]):
+        if entry.method in results and not rivals:
+            cell.methods[entry.method] = results[entry.method]
+            cell.config |= entry.source.shared_settings | entry.settings
+    cell.config = source.data_settings | cell.config
+    return cell
+
+
+def _agree(first: Source, second: Source) -> bool:
     """A formula that only one of them has is for a method that the other lacks."""
-    for key in first.keys() | second.keys():
-        in_both = key in first and key in second
-        if first.get(key) != second.get(key) and (in_both or not key.startswith("scenario.models.")):
+    ours = first.shared_settings
+    theirs = second.shared_settings
+    for key in ours.keys() | theirs.keys():
+        in_both = key in ours and key in theirs
+        if ours.get(key) != theirs.get(key) and (in_both or not key.startswith("scenario.models.")):
             return False
     return True
 
 
-def find_cells(entries: Sequence[Entry]) -> list[Cell]:
-    """`entries` are those of one scenario, the latest first."""
-    runs_with: dict[Data, dict[Source, dict[Slot, Entry]]] = defaultdict(lambda: defaultdict(dict))
-    for entry in entries:
-        runs_with[entry.source.data][entry.source][entry.slot] = entry
-    return [cell for runs in runs_with.values() for cell in _cells_on_the_same_data(runs)]
-
-
-def _cells_on_the_same_data(runs: dict[Source, dict[Slot, Entry]]) -> list[Cell]:
-    """A run may join several cells, as when it has none of the methods whose settings are swept."""
-    cells: list[Cell] = []
-    for _ in range(2):  # the second time, for the cells that were begun after a run's turn
-        for source, methods in runs.items():
-            homes = [cell for cell in cells if cell.accepts(source, methods)]
-            if not homes:
-                homes = [Cell(source)]
-                cells += homes
-            for cell in homes:
-                cell.add(source, methods)
-    distinct: dict[Hashable, Cell] = {}
-    for cell in cells:
-        distinct.setdefault(frozenset(cell.definitions.items()), cell).horizons.update(cell.horizons)
-    return list(distinct.values())
-
-
 def factor_settings(cells: Sequence[Cell]) -> list[dict[str, Any]]:
     """Each cell's config, without the keys whose values change neither the data nor any method."""
-    configs = [cell.lead.data_settings | cell.shared for cell in cells]
-    designs = [{"design": cell.lead.data.design} for cell in cells]
-    definitions = [cell.definitions for cell in cells]
-    kept = {"scenario", "n", "seed"}
-    for key in set().union(*configs):
-        if _matters(key, configs, designs if is_of_design(key) else definitions):
-            kept.add(key)
-    found = [{key: value for key, value in config.items() if key in kept} for config in configs]
-    for slot in dict.fromkeys(slot for cell in cells for slot in cell.methods):
-        having = [k for k, cell in enumerate(cells) if slot in cell.methods]
-        for k, method_settings in zip(having, _of_method([cells[k] for k in having], slot), strict=True):
-            found[k] |= method_settings
-    if len({_frozen(settings) for settings in found}) < len(found):
-        # Cells with different methods were kept apart by a shared key, whose effect no method shows.
-        return [config | settings for config, settings in zip(configs, found, strict=True)]
+    keys = {key for cell in cells for key in cell.config}
+    kept = {key for key in keys if key in OF_DATA or _matters(key, cells)}
+    found = [{key: value for key, value in cell.config.items() if key in kept} for cell in cells]
+    distinct = {
+        (cell.horizon, *sorted(settings.items())) for cell, settings in zip(cells, found, strict=True)
+    }
+    if len(distinct) < len(cells):  # cells with different methods, so that no method shows a key's effect
+        for cell, settings in zip(cells, found, strict=True):
+            settings |= {key: value for key, value in cell.config.items() if not key.startswith(METHODS)}
     return found
 
 
-def _of_method(cells: Sequence[Cell], slot: Slot) -> list[dict[str, Any]]:
-    """In each of the cells that have a method, the keys of its config that change its numbers."""
-    entries = [cell.methods[slot] for cell in cells]
-    configs = [entry.settings for entry in entries]
-    definitions = [{slot: entry.definition} for entry in entries]
-    if _configs_hide_a_difference(entries):
-        configs = [json.loads(entry.definition) for entry in entries]
-    keys = dict.fromkeys(key for config in configs for key in config)
-    kept = [key for key in keys if _matters(key, configs, definitions)]
-    prefix = f"{METHODS}{entries[0].key}."
-    return [{prefix + key: config[key] for key in kept if key in config} for config in configs]
-
-
-def _configs_hide_a_difference(entries: Sequence[Entry]) -> bool:
-    """Whether two have the same config and yet are other methods, as when a config is lost."""
-    definitions_with: dict[Hashable, set[str]] = defaultdict(set)
-    for entry in entries:
-        config = _frozen(entry.source.shared_settings), _frozen(entry.settings)
-        definitions_with[config].add(entry.definition)
-    return any(len(definitions) > 1 for definitions in definitions_with.values())
-
-
-def _matters(key: str, configs: Sequence[dict[str, Any]], effects: Sequence[dict[Any, str]]) -> bool:
-    """Whether some part of the `effects`, such as one method's definition, differs with the key's value."""
-    seen: dict[Any, dict[Any, set[str]]] = defaultdict(lambda: defaultdict(set))
-    for config, effect in zip(configs, effects, strict=True):
-        for part, state in effect.items():
-            seen[part][config.get(key)].add(state)
-    for by_value in seen.values():
-        first, *others = by_value.values()
-        if any(states != first for states in others):
-            return True
-    return False
-
-
-def _frozen(settings: dict[str, Any]) -> Hashable:
-    return frozenset(settings.items())
+def _matters(key: str, cells: Sequence[Cell]) -> bool:
+    """Whether the design, or some method that the key may bear on, differs with the key's value."""
+    seen: dict[str, dict[Hashable, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for cell in cells:
+        parts = [("", repr(cell.source.run.manifest.design))] if key.startswith(OF_DESIGN) else cell.methods
+        for name, state in parts:
+            if not key.startswith(METHODS) or key.startswith(f"{METHODS}{name}."):
+                seen[name][cell.config.get(key)].add(state)
+    return any(len(set(map(frozenset, by_value.values()))) > 1 for by_value in seen.values())

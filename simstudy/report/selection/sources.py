@@ -1,27 +1,21 @@
-"""Stored runs as a report's sources: which data each has, and which method stands behind each label."""
+"""Stored runs as a report's sources, and the methods that each defines under their latest names."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from estimators.errors import DataError
-from estimators.specifications.method import OPTIONS, Method
-from estimators.specifications.models import CENSORING_KINDS, MODELS
-from estimators.specifications.registry import BUILT_IN
-from simstudy.manifest import Manifest
-from simstudy.store.factors import flatten, read_config, run_names, settings
+from simstudy.store.factors import flatten, run_names, settings
 from simstudy.store.history import read_history
-from simstudy.store.run_json import estimator_code, listed_files
+from simstudy.store.run_json import read_config
 from simstudy.store.runs import Run
-from simstudy.store.timings import Timing, read_timings
+from simstudy.store.timings import read_timings
 from simstudy.store.versions import Version, Versions
-from simstudy.user_code.fingerprint import is_built_in_code
 
 METHODS = "scenario.methods."
-_OF_DESIGN = ("scenario.design.", "scenario.targets.")
-_OF_DATA = ("scenario", "n", "seed")
+OF_DATA = ("scenario", "n", "seed")
+OF_DESIGN = ("scenario.design.", "scenario.targets.")
 # These say what is shown, or where code lies. Code and listed files are told apart by their versions.
 # The latest truth serves every run on the same data.
 _CHANGE_NO_NUMBER = (
@@ -39,129 +33,90 @@ class Data(NamedTuple):
     """Runs that agree in this have the same data set under each replicate's number."""
 
     scenario: str
-    design: str
-    n: int
-    seed: int
+    key: str
     design_version: int
 
 
-@dataclass(eq=False)
 class Source:
-    """A stored run with its config, which is None if that is lost."""
+    """A stored run with its config.
 
-    run: Run
-    name: str
-    versions: Versions
-    config: dict[str, Any] | None
+    Attributes
+    ----------
+    settings : its config, under dotted keys
+    data_settings : those that decide the data
+    shared_settings : those that may bear on any method, such as `bootstrap` and the scenario's formulas
+    """
 
-    @cached_property
-    def data(self) -> Data:
-        manifest = self.run.manifest
-        design = json.dumps(manifest.design, sort_keys=True)
-        return Data(manifest.scenario, design, manifest.n, manifest.seed, self.versions.design.number)
-
-    @cached_property
-    def files(self) -> dict[str, str]:
-        return listed_files(self.run.folder, self.run.manifest)
-
-    @cached_property
-    def timings(self) -> dict[str, Timing]:
-        return read_timings(self.run.folder, self.run.manifest)
-
-    @cached_property
-    def settings(self) -> dict[str, Any]:
-        return settings(self.config, self.run.manifest)
-
-    @cached_property
-    def data_settings(self) -> dict[str, Any]:
-        return {key: value for key, value in self.settings.items() if key in _OF_DATA or is_of_design(key)}
-
-    @cached_property
-    def shared_settings(self) -> dict[str, Any]:
-        """Those that may bear on any method, such as `bootstrap` and the scenario's formulas."""
-        apart = {*self.data_settings, *_CHANGE_NO_NUMBER}
-        return {
-            k: value for k, value in self.settings.items() if k not in apart and not k.startswith(METHODS)
-        }
-
-    @cached_property
-    def defined(self) -> dict[str, dict[str, Any]]:
-        """The config of each of the scenario's methods by its key, whether it ran or not."""
-        methods = (self.config or {}).get("scenario", {}).get("methods")
-        if not methods:  # so the labels stand in for the keys
-            return {label: {} for label in self.run.manifest.labels}
-        return {str(key): method for key, method in methods.items()}
-
-    @cached_property
-    def keys(self) -> dict[str, str]:
-        """The key of each method that ran, by its label."""
-        chosen = (self.config or {}).get("methods") or self.defined
-        key_of = {str(self.defined[key].get("label") or key): key for key in self.defined if key in chosen}
-        return {label: key_of.get(label, label) for label in self.run.manifest.labels}
+    def __init__(self, run: Run, name: str, versions: Versions) -> None:
+        self.run = run
+        self.name = name
+        self.versions = versions
+        self.keys = run.manifest.keys
+        self.data = Data(run.manifest.scenario, self.keys.data, versions.design.number)
+        self.config = read_config(run.folder)
+        self.settings = settings(self.config, run.manifest)
+        self.timings = read_timings(run.folder, run.manifest)
+        self.data_settings = {}
+        self.shared_settings = {}
+        for key, value in self.settings.items():
+            if key in OF_DATA or key.startswith(OF_DESIGN):
+                self.data_settings[key] = value
+            elif key not in _CHANGE_NO_NUMBER and not key.startswith(METHODS):
+                self.shared_settings[key] = value
 
     @property
     def reference(self) -> str | None:
         """The key of the scenario's reference method, which need not have run here."""
-        label = self.run.manifest.reference
-        return self.keys[label] if label else self.settings.get("scenario.reference")
+        for key, definition in self.keys.definitions.items():
+            if definition.label == self.run.manifest.reference:
+                return key
+        return self.settings.get("scenario.reference")
 
 
 @dataclass(eq=False)
 class Entry:
-    """One method of one source.
+    """A method that one source defines.
 
     Attributes
     ----------
-    stored_label : its label in the source
+    stored_key, stored_label : in the source. The label is empty if the method did not run there.
+    definition : as `Definition.settings`
     key, label : as the method was last called
-    definition : as JSON, all that decides its numbers on given data, apart from its code
-    settings : the keys of its config, such as `options.shift`
     marks : the versions that its label must state, when every version is shown
     """
 
     source: Source
+    stored_key: str
     stored_label: str
+    definition: str
     key: str
     label: str
-    definition: str
-    settings: dict[str, Any]
-    marks: list[str] = field(default_factory=list)
+    marks: tuple[str, ...] = ()
 
     @property
-    def version(self) -> Version:
-        return self.source.versions.methods[self.stored_label]
+    def method(self) -> tuple[str, str]:
+        """Entries that agree in this, in their data and in their versions have the same results."""
+        return self.key, self.definition
 
     @property
-    def learner_versions(self) -> dict[str, Version]:
-        return self.source.versions.learners[self.stored_label]
+    def versions(self) -> list[Version]:
+        """Of its design, its estimator and its learners."""
+        return [self.source.versions.design, *self.source.versions.methods[self.stored_label]]
 
-    @property
-    def is_outdated(self) -> bool:
-        return any(version.outdated for version in (self.version, *self.learner_versions.values()))
-
-    @property
-    def description(self) -> dict[str, Any]:
-        return self.source.run.manifest.methods[self.stored_label]
-
-    @property
-    def slot(self) -> tuple[str, ...]:
-        """A cell has one method in each slot."""
-        return self.key, *self.marks
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The keys of its config, named in full. If the config is lost, its definition stands in."""
+        methods = self.source.config.get("scenario", {}).get("methods", {})
+        config = methods.get(self.stored_key) or json.loads(self.definition)
+        return flatten(config | {"label": None}, f"{METHODS}{self.key}.")
 
     @property
     def shown_label(self) -> str:
         return f"{self.label} ({', '.join(self.marks)})" if self.marks else self.label
 
 
-def is_of_design(key: str) -> bool:
-    return key.startswith(_OF_DESIGN)
-
-
 def latest_first(runs: Sequence[Run], versions: Sequence[Versions]) -> list[Source]:
-    names = run_names([run.folder for run in runs])
-    sources = []
-    for run, name, run_versions in zip(runs, names, versions, strict=True):
-        sources.append(Source(run, name, run_versions, read_config(run.folder)))
+    sources = map(Source, runs, run_names([run.folder for run in runs]), versions)
     return sorted(sources, key=lambda source: read_history(source.run.folder).used, reverse=True)
 
 
@@ -169,50 +124,14 @@ def entries_of(sources: Sequence[Source]) -> list[Entry]:
     """The methods of one scenario's sources, latest first, under the keys and labels that they last had."""
     entries = []
     for source in sources:
-        for label, key in source.keys.items():
-            config = flatten(source.defined.get(key, {}))
-            config.pop("label", None)
-            entries.append(Entry(source, label, key, label, _definition(source.run.manifest, label), config))
+        for key, (label, definition) in source.keys.definitions.items():
+            if definition:
+                entries.append(Entry(source, key, label, definition, key, label))
     _follow_renamed_keys(entries)
-    _follow_new_labels(entries)
-    _tell_labels_apart(entries)
+    have_run = [entry for entry in entries if entry.stored_label]
+    _follow_new_labels(have_run)
+    _tell_labels_apart(have_run)
     return entries
-
-
-def _definition(manifest: Manifest, label: str) -> str:
-    """It leaves out whatever is at its default or has no effect, so that it is the same in every format."""
-    described = {"interval": "wald"} | manifest.methods[label]  # format 1 had no other
-    method = as_built_in(label, described)
-    if manifest.format_version < 3:  # which kept these two for the whole study
-        for name, value in (("fit_until", "end"), ("variance", manifest.variance)):
-            if method is None or not OPTIONS[name].idle(method):
-                described[name] = value
-    if method is None or not method.analytic:
-        described["bootstrap"] = manifest.bootstrap
-    described["backend"] = manifest.backend
-    for name in ("digest", "code", "learner_code", "time_lost"):
-        described.pop(name, None)
-    for name, option in OPTIONS.items():
-        if described.get(name) == option.default:
-            described.pop(name, None)
-    return json.dumps(flatten(described), sort_keys=True)
-
-
-def as_built_in(label: str, described: dict[str, Any]) -> Method | None:
-    """The method, to ask which settings bear on it. None for a user's: any may."""
-    estimator = next((entry for entry in BUILT_IN if entry.name == described["estimator"]), None)
-    if estimator is None or not is_built_in_code(estimator_code(described)):
-        return None
-    options = {name: described[name] for name in OPTIONS if name in described}
-    formulas = {model: described[model] for model in MODELS if described[model] not in (None, "1")}
-    hazard = "km" if described["censoring"] is None else "cox"
-    for kind in CENSORING_KINDS.values():
-        if (kind.hazard, kind.process) == (hazard, described["censoring_process"]):
-            options["censoring_model"] = kind.name
-    try:
-        return Method(label, estimator, **formulas, **options)
-    except DataError:  # a stored value that is no option's today
-        return None
 
 
 def _follow_renamed_keys(entries: list[Entry]) -> None:
@@ -221,8 +140,8 @@ def _follow_renamed_keys(entries: list[Entry]) -> None:
     for entry in entries:
         twins = latest_with.setdefault(entry.definition, {})
         for later in twins.values():
-            is_gone = entry.key not in later.source.defined
-            is_new = later.key not in entry.source.defined
+            is_gone = entry.key not in later.source.keys.definitions
+            is_new = later.key not in entry.source.keys.definitions
             if is_gone and is_new and entry.key not in twins:
                 _rename(entries, entry.key, later.key)
                 break

@@ -5,6 +5,7 @@ For a long version, set SIMSTUDY_HISTORIES to a number of histories, such as 30.
 
 import contextlib
 import os
+import shutil
 from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
@@ -39,7 +40,10 @@ METHODS = {
     "yours": {"estimator": "mine", "options": {"scale": 2}},
 }
 STATED = {"kind": "stated", "horizon": 1, "arms": ["a", "b"]}  # whose truth is simulated at other horizons
+ABSENT = "absent"
 PLUGIN = """
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -73,13 +77,19 @@ def mine(sample):
     if noise > 0.15:
         raise ValueError("too much noise")
     other = {"noise": noise, "time lost b vs a": noise - 0.1}
-    return Risks([0.4, SHIFT + noise], se={"b vs a": 0.1, "noise": 0.1}, other=other)
+    first = {"absent": 0.4, "None": 0.41, "[]": 0.42}[str(sample.options.get("extra", "absent"))]
+    se = float(Path(DATA_PATH).read_text())
+    return Risks([first, SHIFT + noise], se={"b vs a": se, "noise": 0.1}, other=other)
 """
 
 
 @dataclass(frozen=True)
 class State:
-    """The study as the user's files and command now have it. `shifts` are the edits of the plugin."""
+    """The study as the user's files and command now have it.
+
+    `shifts` are the edits of the plugin, and `ses` those of a file that it reads from `data_folder`.
+    `extras` are the swept values of an option of `mine`. `keys` has each method's key in the config.
+    """
 
     design: dict
     truth_draws: int = 2000
@@ -88,7 +98,11 @@ class State:
     methods: tuple = ("ipw", "cipwr", "mine")
     horizons: tuple = (1.0,)
     labels: dict = field(default_factory=lambda: {key: key.upper() for key in METHODS})
+    keys: dict = field(default_factory=lambda: {key: key for key in METHODS})
+    extras: tuple = (ABSENT,)
     shifts: tuple = (0.3,)
+    ses: tuple = (0.1,)
+    data_folder: str = "first"
     replicates: int = 4
     level: float = 0.95
     reference: str = "ipw"
@@ -96,23 +110,33 @@ class State:
 
     @property
     def cells(self):
-        return list(product(self.sizes, self.formulas))
+        return list(product(self.sizes, self.formulas, self.extras))
+
+    @property
+    def chosen_keys(self):
+        return [self.keys[name] for name in self.methods]
 
     def run(self, folder, cells=None, **options):
+        data = Path("data", self.data_folder, "se.txt").resolve()
+        data.parent.mkdir(parents=True, exist_ok=True)
+        data.write_text(str(self.ses[-1] + len(self.data_folder) / 100))
         plugin = Path("plugin.py").resolve()
-        plugin.write_text(PLUGIN.replace("SHIFT", str(self.shifts[-1])))
-        for n, formula in cells or self.cells:
+        plugin.write_text(PLUGIN.replace("SHIFT", str(self.shifts[-1])).replace("DATA_PATH", repr(str(data))))
+        for n, formula, extra in cells or self.cells:
+            methods = {name: method | {"label": self.labels[name]} for name, method in METHODS.items()}
+            if extra != ABSENT:
+                methods["mine"]["options"] = {"scale": 1, "extra": extra}
             scenario = {
                 "name": "history",
                 "plugins": [str(plugin)],
                 "design": self.design,
                 "models": {"propensity": formula, "censoring": "x", "outcome": "x"},
-                "methods": {key: method | {"label": self.labels[key]} for key, method in METHODS.items()},
-                "reference": self.reference,
+                "methods": {self.keys[name]: method for name, method in methods.items()},
+                "reference": self.keys[self.reference],
                 "horizons": list(self.horizons),
             }
             settings = {"n": n, "replicates": self.replicates, "level": self.level, "ratios": self.ratios}
-            settings |= {"methods": list(self.methods), "bootstrap": 0, "n_jobs": 1, "progress": False}
+            settings |= {"methods": self.chosen_keys, "bootstrap": 0, "n_jobs": 1, "progress": False}
             run_study(scenario, output_dir=folder, truth_draws=self.truth_draws, **settings, **options)
 
 
@@ -137,7 +161,17 @@ def relabel(state, rng):
     return {"labels": state.labels | {key: state.labels[key] + "+"}}
 
 
+def rename(state, rng):
+    name = pick(rng, state.methods)
+    return {"keys": state.keys | {name: state.keys[name] + "_"}}
+
+
 CHANGES = {
+    "rename a key": rename,
+    "sweep empty options": lambda state, rng: {"extras": (ABSENT, None, [])},
+    "read another file of the same name": lambda state, rng: {"data_folder": state.data_folder + "+"},
+    "change only the SEs": lambda state, rng: {"ses": (*state.ses, state.ses[-1] + 0.1)},
+    "revert the SEs": lambda state, rng: {"ses": state.ses[:-1] or state.ses},
     "sweep n": lambda state, rng: {"sizes": (40, 60)},
     "sweep a formula": lambda state, rng: {"formulas": ("x", "I(x**2)")},
     "add or drop a method": lambda state, rng: {"methods": toggled(state.methods, pick(rng, list(METHODS)))},
@@ -177,6 +211,9 @@ def live_through(rng, design):
     for _ in range(STEPS):
         change = pick(rng, list(CHANGES))
         state = replace(states[-1], **CHANGES[change](states[-1], rng))
+        if state.ses != states[-1].ses:  # a change to an unlisted file is seen only against stored results
+            for edited in (states[-1], state):
+                replace(edited, methods=("mine",)).run("history", state.cells[:1])
         states.append(state)
         how = pick(rng, ["whole", "whole", "one cell", "one shard", "interrupted"])
         print(f"{change}, {how}: {state}")
@@ -203,8 +240,9 @@ def table_of(runs, part="summary"):
     tables = []
     for run in runs:
         formula = run.settings.get("scenario.models.propensity", "")
-        tables.append(getattr(run, part).assign(n=run.manifest.n, formula=formula))
-    keys = ["n", "formula", "horizon", "method", "estimand"]
+        extra = "".join(value for key, value in run.settings.items() if key.endswith(".extra"))
+        tables.append(getattr(run, part).assign(n=run.manifest.n, formula=formula, extra=extra))
+    keys = ["n", "formula", "extra", "horizon", "method", "estimand"]
     if part == "replicates":
         keys.append("replicate")
     return pd.concat(tables).set_index(keys, verify_integrity=True).sort_index()
@@ -215,7 +253,9 @@ def check_the_final_study(final):
     final.run("fresh")
     fresh = report_on("fresh").runs
     shown = [
-        run for run in report_on("history", final.methods).runs if run.manifest.horizons[0] in final.horizons
+        run
+        for run in report_on("history", final.chosen_keys).runs
+        if run.manifest.horizons[0] in final.horizons
     ]
     assert len(shown) == len(fresh)
     expected = table_of(fresh)
@@ -231,7 +271,12 @@ def check_what_was_dropped(final):
     """It is named, makes no factor, and has the estimates that today's code gives."""
     selection = report_on("history")
     factors = {factor for grid in find_grids(selection.runs) for factor in grid.levels}
-    assert factors <= {"n", "scenario.models.propensity", "horizon"}
+    assert factors <= {
+        "n",
+        "scenario.models.propensity",
+        "horizon",
+        f"scenario.methods.{final.keys['mine']}.options.extra",
+    }
     notes = " ".join(note for note in selection.notes if "only earlier runs have" in note)
     table = table_of(selection.runs).reset_index()
     assert set(table["level"]) == {final.level}
@@ -242,19 +287,41 @@ def check_what_was_dropped(final):
     if dropped_horizons:
         replace(final, horizons=(0.5, 1.0)).run("fresh")
         today = table_of(report_on("fresh").runs, "replicates")
-        shown = table_of(report_on("history", final.methods).runs, "replicates").query("estimand == 'b vs a'")
+        shown = table_of(report_on("history", final.chosen_keys).runs, "replicates").query(
+            "estimand == 'b vs a'"
+        )
         columns = ["estimate", "se", "lower", "upper"]
         if final.truth_draws == State.truth_draws:  # a dropped horizon keeps the last truth that it had
             columns.append("truth")
         pd.testing.assert_frame_equal(shown[columns], today.loc[shown.index, columns], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(HISTORIES))
 def test_a_report_shows_the_study_as_it_now_stands(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     states = live_through(np.random.default_rng(seed), STATED if seed % 2 else DESIGN)
     check_the_final_study(states[-1])
     check_what_was_dropped(states[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(max(HISTORIES // 3, 1)))
+def test_the_order_of_independent_runs_does_not_matter(seed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(seed)
+    state = State(DESIGN, formulas=("x", "I(x**2)"), extras=(ABSENT, None, []), replicates=2)
+    runs = []
+    for _ in range(STEPS):
+        methods = tuple(map(str, rng.choice(list(METHODS), rng.integers(1, 4), replace=False)))
+        runs.append((replace(state, methods=methods), pick(rng, state.cells)))
+    tables = []
+    for _ in range(2):
+        shutil.rmtree("history", ignore_errors=True)
+        for k in rng.permutation(len(runs)):
+            runs[k][0].run("history", [runs[k][1]])
+        tables.append(table_of(report_on("history").runs))
+    pd.testing.assert_frame_equal(*tables)
 
 
 def test_a_simulated_truth_beside_a_stated_one_makes_no_factor(tmp_path, monkeypatch):

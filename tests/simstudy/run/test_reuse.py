@@ -16,8 +16,6 @@ from simstudy import load_study, register_estimator, run_study, simulate
 from simstudy.config import study
 from simstudy.config.planning import plan
 from simstudy.designs.base import DESIGNS
-from simstudy.user_code.fingerprint import fingerprint
-from simstudy.user_code.modules import is_own
 
 PLUGIN = '''
 """Two estimators and a design."""
@@ -70,6 +68,7 @@ methods:
 reference: naive
 """
 HELPER = "def scaled(x):\n    return 1.0 * x\n\n\ndef unused():\n    return 1\n"
+EVERY_METHOD = ["first", "naive", "second"]
 QUICK = {"n": 80, "replicates": 5, "bootstrap": 2, "truth_draws": 2000, "n_jobs": 1, "progress": False}
 
 
@@ -110,12 +109,12 @@ def methods(computed):
         ("plugin.py", "SHIFTS = {}", "UNRELATED = 1\nSHIFTS = {}", []),
         ("plugin.py", "= 0.01", "= 0.02", ["second"]),
         ("plugin.py", "0.9", "0.99", ["first"]),  # which changes no number here
-        ("plugin.py", "rng.exponential(5,", "rng.exponential(6,", ["first", "naive", "second"]),
-        ("plugin.py", 'HERE / "mean.txt").read_text())', 'HERE / "mean.txt").read_text()) * 1', []),
+        ("plugin.py", "rng.exponential(5,", "rng.exponential(6,", EVERY_METHOD),
+        ("plugin.py", 'HERE / "mean.txt").read_text())', 'HERE / "mean.txt").read_text()) * 1', EVERY_METHOD),
         ("helper.py", "return 1\n", "return 2\n", []),
         ("helper.py", "1.0", "0.5", ["first"]),
         ("noise.txt", "0.01", "0.02", ["second"]),
-        ("mean.txt", "1", "2", ["first", "naive", "second"]),
+        ("mean.txt", "1", "2", EVERY_METHOD),
         ("scenario/mine.yaml", "{estimator: second}", "{estimator: second, label: Renamed}", []),
         ("scenario/mine.yaml", "reference: naive", "reference: first", []),
         ("scenario/mine.yaml", "  first: {estimator: first}\n", "", []),
@@ -224,24 +223,6 @@ def test_cross_fitting_with_unshuffled_folds_sees_the_drawn_order(tmp_path):
     assert seen[0]["time"].equals(drawn["time"]) and not drawn["arm"].is_monotonic_increasing
 
 
-def test_notebook_code_counts_with_the_values_and_helpers_that_it_reads():
-    def digest(cell):
-        namespace = {"__name__": "__main__"}
-        exec(cell, namespace)
-        return fingerprint(namespace["mine"]).code
-
-    cell = """
-CAP = [10]
-def helper(x, power=1):
-    return min(x, *CAP) ** power
-def mine(sample):
-    return helper(2)
-"""
-    edits = [("[10]", "[20]"), ("min(", "max("), ("power=1", "power=2"), ("(2)", "(3)"), ("**", "*")]
-    assert digest(cell) == digest("replicates = 5\n\n" + cell)
-    assert len({digest(cell), *(digest(cell.replace(*change)) for change in edits)}) == 6
-
-
 def test_a_script_may_raise_its_replicates_but_not_change_its_model_unseen(project):
     script = (
         PLUGIN
@@ -261,20 +242,6 @@ if __name__ == "__main__":
     assert "4 replicates stored, 2 to compute" in python("script.py", cwd=project).stderr
     (project / "script.py").write_text(script.replace("(0.9,)", "(0.99,)"))
     assert "for first alone" in python("script.py", cwd=project).stderr
-
-
-def test_a_library_is_not_the_users_code_wherever_it_lies(tmp_path):
-    def module(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch()
-        return type("Module", (), {"__file__": str(path)})
-
-    (tmp_path / "lib-1.0.dist-info").mkdir()
-    (tmp_path / "lib-1.0.dist-info" / "RECORD").write_text("lib/__init__.py,,\n")
-    assert is_own("mine.part", module(tmp_path / "mine" / "part.py"))
-    assert not is_own("lib", module(tmp_path / "lib" / "__init__.py"))
-    assert not is_own("other", module(tmp_path / "site-packages" / "other" / "__init__.py"))
-    assert not is_own("numpy", np)
 
 
 def numbers_of_the_built_in_parts():

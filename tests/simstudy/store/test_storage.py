@@ -4,13 +4,11 @@ import shutil
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from helpers import DATA, python
+from helpers import python
 
 from simstudy import StudyError, load_study, run_study
 from simstudy.config.planning import plan
 from simstudy.export import export
-from simstudy.measures import summary_within_populations
-from simstudy.report.build import build_report
 from simstudy.run import dispatch, pilot
 from simstudy.run.replay import replay
 from simstudy.status import status
@@ -47,7 +45,7 @@ def test_the_folder_holds_everything(original):
     assert {*fixed.split(), "rmse_ratio", "rmse_ratio_mcse", "coverage", "coverage_mcse"} <= set(summary)
     assert summary["estimand"][:6].tolist() == ["2 vs 1", "3 vs 1", "3 vs 2", "risk 1", "risk 2", "risk 3"]
     table = pq.read_table(original.folder / "replicates.parquet")
-    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"4")
+    assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"5")
 
 
 def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
@@ -112,40 +110,12 @@ def test_any_other_loss_is_repaired_without_computing(original, folder, tmp_path
 
 
 def test_a_newer_format_is_refused_and_left_alone(folder, tmp_path):
-    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 5})
+    newer = json.dumps(json.loads((folder / "run.json").read_text("utf-8")) | {"format_version": 6})
     (folder / "run.json").write_text(newer)
     for action in (lambda: load_study(folder), lambda: run(tmp_path)):
-        with pytest.raises(StudyError, match="format version 5"):
+        with pytest.raises(StudyError, match="format version 6"):
             action()
     assert (folder / "run.json").read_text() == newer
-
-
-@pytest.mark.parametrize("name", ["format_v1", "format_v2", "format_v3", "format_v4"])
-def test_released_formats_open_whole(name, tmp_path):
-    stored = load_study(DATA / name)
-    assert export(DATA / name, tmp_path / "tidy.csv") == len(stored.replicates)
-    written = summary_within_populations(pd.read_csv(DATA / name / "summary.csv"), stored.manifest)
-    assert not stored.partial and stored.replicates["failure"].notna().any()
-    pd.testing.assert_frame_equal(stored.summary[list(written)], written)
-    combined = pd.read_parquet(DATA / name / "replicates.parquet")
-    replicates = stored.replicates
-    if name == "format_v4":  # whose file keeps the estimands of the method `rates` as JSON, and not as rows
-        assert replicates.query("method == 'rates'")["estimand"].value_counts().tolist() == [8, 8]
-        replicates = replicates.query("method != 'rates'").reset_index(drop=True)
-        combined = combined.query("method != 'rates'").reset_index(drop=True).drop(columns="sizes_known")
-    pd.testing.assert_frame_equal(replicates[list(combined)], combined)
-
-
-def test_format_2_results_are_reused_once_they_are_verified(tmp_path, computed):
-    """Fits in which anything failed are computed again, since some of those now succeed."""
-    old = load_study(shutil.copytree(DATA / "format_v2_reusable", tmp_path / "out" / "setting1_30pct-n90-0"))
-    options = {"n": 90, "replicates": 8, "bootstrap": 4, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1}
-    again = run_study("setting1_30pct", output_dir=tmp_path / "out", **options)
-    troubled = old.replicates.query("estimand == 'risk 1' and (failure.notna() or failed_resamples > 0)")
-    assert 0 < sum(len(labels) for _, labels in computed) == len(troubled) < 16
-    fresh = run_study("setting1_30pct", output_dir=tmp_path / "fresh", **options)
-    columns = fresh.replicates.columns.drop("effective_size")  # which Wald intervals do without
-    pd.testing.assert_frame_equal(again.replicates[columns], fresh.replicates[columns], rtol=1e-6)
 
 
 def test_failures_are_recorded_with_reasons_and_never_redrawn(tmp_path):
@@ -210,52 +180,3 @@ def test_nothing_that_holds_results_is_replaced_by_less(original, folder, tmp_pa
     assert run(tmp_path, replicates=2).folder != folder and load_study(folder).summary.equals(
         original.summary
     )
-
-
-def test_a_format_1_run_with_only_summaries_is_reported(tmp_path):
-    folder = shutil.copytree(DATA / "format_v1", tmp_path / "old", ignore=shutil.ignore_patterns("*.parquet"))
-    page, warnings = build_report(folder, folder)
-    stored = load_study(folder)
-    assert warnings == [] and f"{stored.summary['rmse'][0]:.4f}" in page.read_text("utf-8")
-    assert stored.summary["power"].isna().all() and len(stored.comparisons) == 8
-
-
-def as_format_3(folder):
-    """Take from a run what that format did not store."""
-    shutil.rmtree(folder / "chunks")
-    table = pq.read_table(folder / "replicates.parquet")
-    details = table.schema.metadata | {b"format_version": b"3"}
-    table = table.drop_columns(["effective_size", "stated", "sizes_known"])
-    pq.write_table(table.replace_schema_metadata(details), folder / "replicates.parquet")
-    stored = json.loads((folder / "run.json").read_text("utf-8"))
-    (folder / "run.json").write_text(json.dumps(stored | {"format_version": 3}), "utf-8")
-
-
-@pytest.mark.parametrize("first_interval", ["wald", "logit"])
-def test_old_fits_with_few_events_are_reused_and_get_their_sizes_for_logit_intervals(
-    tmp_path, computed, capsys, first_interval
-):
-    def naive(interval, output="out"):
-        design = {
-            "kind": "parametric",
-            "horizon": 1,
-            "arms": ["a", "b"],
-            "baseline": {"x": {"distribution": "normal"}},
-            "treatment": {"x": [0, 0.3]},
-            "event": {"distribution": "weibull", "rate": 0.2, "shape": 1},
-            "censoring": {"distribution": "never"},
-        }
-        scenario = {"design": design, "methods": {"naive": {"estimator": "naive", "interval": interval}}}
-        options = {"n": 80, "replicates": 6, "bootstrap": 2, "n_jobs": 1, "progress": False}
-        return run_study(scenario, output_dir=tmp_path / output, **options)
-
-    old = naive(first_interval)
-    assert old.replicates["effective_size"].notna().any()
-    as_format_3(old.folder)
-    computed.clear()
-    for _ in range(2):  # the second time, the folder is of today's format and the rows are not
-        again = naive(first_interval)
-        assert (again.folder == old.folder) == (first_interval == "wald")
-    with_logit = naive("logit")
-    assert computed == [] and "other results" not in capsys.readouterr().err
-    pd.testing.assert_frame_equal(with_logit.replicates, naive("logit", "fresh").replicates)

@@ -1,0 +1,88 @@
+"""Bring what formats 1 to 4 stored into today's form, as it is read. No other module knows of them."""
+
+import glob
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from estimators.specifications.method import OPTIONS
+from estimators.specifications.registry import BUILT_IN
+from simstudy.manifest import Manifest, OldFormat
+from simstudy.store.history import read_history
+from simstudy.store.keys import as_built_in, make_keys, users_code
+from simstudy.user_code.fingerprint import built_in_code
+
+_FIRST_VERSION = built_in_code(1).code
+
+
+def update_run_json(stored: dict[str, Any]) -> None:
+    """Fill in what the format lacked, apart from the keys."""
+    version = stored["format_version"]
+    study = stored["study"]
+    if version == 1:  # which kept both in one text
+        description, *modified = re.split(r"(?:^|; )modified by ", stored["description"], maxsplit=1)
+        stored |= {"description": description, "modified": "".join(modified)}
+        if study["design"]["kind"] == "parametric":
+            study["code"] = _FIRST_VERSION
+    if version < 3:
+        stored.pop("probe", None)
+        study["horizons"] = [float(study["design"]["horizon"])]
+        stored["truth"]["target"] = {"horizon": study["horizons"][0]}
+        stored["other_truths"] = []
+        for label, method in study["methods"].items():
+            _update_method(label, method, study["variance"])
+    for truth in (stored["truth"], *stored["other_truths"]):
+        truth.setdefault("set_size", 0)
+        truth.setdefault("warning", "")
+
+
+def _update_method(label: str, described: dict[str, Any], variance: str) -> None:
+    """Formats 1 and 2 stored no code, had one `variance` for a study, and always used all follow-up."""
+    has_built_in_name = any(entry.name == described["estimator"] for entry in BUILT_IN)
+    described["code"] = _FIRST_VERSION if has_built_in_name else ""
+    described.setdefault("interval", "wald")
+    described.setdefault("options", {})
+    method = as_built_in(label, described)
+    for name, value in (("fit_until", "end"), ("variance", variance)):
+        if not (OPTIONS[name].idle(method) if method else name == "variance"):
+            described[name] = value
+
+
+def with_keys(manifest: Manifest, config: dict[str, Any], folder: Path) -> Manifest:
+    """Results from before format 4 get no key for reuse, since some of them have been corrected since."""
+    version = manifest.format_version
+    keys = make_keys(manifest, config, paths={}, version=1, cross_fitting=1)
+    if version < 4:
+        keys = keys._replace(results={})
+    # A numbered folder was started when a check failed, and that left no other record.
+    numbered = folder.resolve().parent.glob(f"{glob.escape(manifest.scenario)}-n*-????????-*")
+    has_changed = any(not read_history(path).fresh for path in numbered)
+    is_users = manifest.code != _FIRST_VERSION or any(users_code(keys, label) for label in manifest.labels)
+    old_format = OldFormat(version < 4, is_users and (version < 3 or has_changed))
+    return replace(manifest, keys=keys, old_format=old_format)
+
+
+def implied_settings(manifest: Manifest) -> dict[str, Any]:
+    """The config keys that had one fixed value before they existed."""
+    return {"scenario.fit_until": "end"} if manifest.format_version < 3 else {}
+
+
+def with_all_columns(chunk: pa.Table, version: int, schema: pa.Schema, manifest: Manifest) -> pa.Table:
+    implied = {"horizon": manifest.horizons[0], "population": "ATE", "sizes_known": version >= 4}
+    for column in schema:
+        if column.name not in chunk.column_names:
+            value = pa.scalar(implied.get(column.name), column.type)
+            chunk = chunk.append_column(column.name, pa.repeat(value, len(chunk)))
+    return chunk
+
+
+def with_all_measures(summary: pd.DataFrame, columns: pd.Index, manifest: Manifest) -> pd.DataFrame:
+    """A stored summary with today's `columns`. The measures that it lacks are empty."""
+    implied = {"horizon": manifest.horizons[0], "level": manifest.level}
+    lacking = columns.difference(summary.columns, sort=False)
+    return summary.assign(**{name: implied.get(name, math.nan) for name in lacking})

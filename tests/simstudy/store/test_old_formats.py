@@ -1,0 +1,137 @@
+"""Runs of formats 1 to 4 open, report and export whole, and those of format 4 resume."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from helpers import DATA
+
+from simstudy import load_study, register_estimator, run_study
+from simstudy.export import export
+from simstudy.measures import summary_within_populations
+from simstudy.report.build import build_report, load_runs
+from simstudy.report.figures import drawing
+from simstudy.report.selection.select import select
+from simstudy.store.versions import find_versions
+
+READS_A_FILE = "from pathlib import Path\nmine = lambda s: [float(Path('risk.txt').read_text())] * 3"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_without_figures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(drawing.Pictures, "draw", lambda pictures: None)
+
+
+def selected(folder):
+    runs, _ = load_runs([Path(folder)])
+    return select(runs, find_versions(runs))
+
+
+def as_format(folder, version, with_sizes=True):
+    """Take from a run what that format did not store."""
+    shutil.rmtree(folder / "chunks")
+    table = pq.read_table(folder / "replicates.parquet")
+    if not with_sizes:
+        rows = table.to_pandas().assign(effective_size=float("nan"), sizes_known=False)
+        table = pa.Table.from_pandas(rows, table.schema).replace_schema_metadata(table.schema.metadata)
+    details = table.schema.metadata | {b"format_version": str(version).encode()}
+    pq.write_table(table.replace_schema_metadata(details), folder / "replicates.parquet")
+    stored = json.loads((folder / "run.json").read_text("utf-8"))
+    del stored["keys"]
+    (folder / "run.json").write_text(json.dumps(stored | {"format_version": version}), "utf-8")
+
+
+@pytest.mark.parametrize("name", ["format_v1", "format_v2", "format_v3", "format_v4"])
+def test_released_formats_open_whole(name, tmp_path):
+    stored = load_study(DATA / name)
+    assert export(DATA / name, tmp_path / "tidy.csv") == len(stored.replicates)
+    written = summary_within_populations(pd.read_csv(DATA / name / "summary.csv"), stored.manifest)
+    assert not stored.partial and stored.replicates["failure"].notna().any()
+    pd.testing.assert_frame_equal(stored.summary[list(written)], written)
+    combined = pd.read_parquet(DATA / name / "replicates.parquet")
+    replicates = stored.replicates
+    if name == "format_v4":  # whose file keeps the estimands of the method `rates` as JSON, and not as rows
+        assert replicates.query("method == 'rates'")["estimand"].value_counts().tolist() == [8, 8]
+        replicates = replicates.query("method != 'rates'").reset_index(drop=True)
+        combined = combined.query("method != 'rates'").reset_index(drop=True).drop(columns="sizes_known")
+    pd.testing.assert_frame_equal(replicates[list(combined)], combined)
+
+
+def test_a_format_1_run_with_only_summaries_is_reported(tmp_path):
+    folder = shutil.copytree(DATA / "format_v1", tmp_path / "old", ignore=shutil.ignore_patterns("*.parquet"))
+    page, warnings = build_report(folder, folder)
+    stored = load_study(folder)
+    assert warnings == [] and f"{stored.summary['rmse'][0]:.4f}" in page.read_text("utf-8")
+    assert stored.summary["power"].isna().all() and len(stored.comparisons) == 8
+
+
+@pytest.mark.parametrize("name", ["format_v1", "format_v2", "format_v3", "format_v4"])
+def test_a_report_shows_every_result_of_a_released_format(name):
+    stored = load_study(DATA / name).summary
+    selection = selected(DATA / name)
+    shown = pd.concat([cell.summary for cell in selection.runs]).sort_values(
+        ["method", "horizon", "estimand"]
+    )
+    pd.testing.assert_frame_equal(
+        shown.reset_index(drop=True), stored.sort_values(["method", "horizon", "estimand"], ignore_index=True)
+    )
+    export(DATA / name, Path("tidy.csv"))
+    assert pd.read_csv("tidy.csv")["in_report"].all() and selection.warnings == []
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_format_4_resumes_and_format_3_is_computed_again(modules, run_mine, computed, version):
+    register_estimator("mine")(modules(its_code="mine = lambda s: s.rng.random(3)").mine)
+    old = run_mine(methods=["naive", "m"])
+    as_format(old.folder, version)
+    computed.clear()
+    again = run_mine(methods=["naive", "m"], replicates=5)
+    assert list(dict(computed)) == ([5] if version == 4 else [1, 2, 3, 4, 5])
+    assert (again.folder == old.folder) == (version == 4)
+    assert again.replicates.head(len(old.replicates)).equals(old.replicates)
+    selection = selected("out")
+    assert [cell.done for cell in selection.runs] == [5] and selection.warnings == []
+
+
+def test_a_change_that_an_earlier_release_did_not_record_is_warned_of(modules, run_mine):
+    register_estimator("mine")(modules(its_code=READS_A_FILE).mine)
+    for risk, n in ((0.2, 60), (0.2, 70), (0.3, 60)):
+        Path("risk.txt").write_text(str(risk))
+        run_mine(n=n, replicates=1)
+    for folder in Path("out").iterdir():
+        as_format(folder, 4)
+    assert len(selected("out").warnings) == 2
+    run_mine(n=60, replicates=1)
+    (warning,) = selected("out").warnings
+    assert "-n70-" in warning and "did not record every change" in warning
+    run_mine(n=70, replicates=1)
+    run_mine(n=60, replicates=1)
+    assert not any("did not record" in warning for warning in selected("out").warnings)
+
+
+def test_fits_without_effective_sizes_are_reused_for_wald_intervals_alone(computed):
+    def naive(interval, output="out"):
+        design = {
+            "kind": "parametric",
+            "horizon": 1,
+            "arms": ["a", "b"],
+            "baseline": {"x": {"distribution": "normal"}},
+            "treatment": {"x": [0, 0.3]},
+            "event": {"distribution": "weibull", "rate": 0.2, "shape": 1},
+            "censoring": {"distribution": "never"},
+        }
+        scenario = {"design": design, "methods": {"naive": {"estimator": "naive", "interval": interval}}}
+        options = {"n": 80, "replicates": 6, "bootstrap": 2, "n_jobs": 1, "progress": False}
+        return run_study(scenario, output_dir=output, **options)
+
+    old = naive("wald")
+    assert old.replicates["effective_size"].notna().any()
+    as_format(old.folder, 4, with_sizes=False)
+    computed.clear()
+    assert naive("wald").folder == old.folder and computed == []
+    pd.testing.assert_frame_equal(naive("logit").replicates, naive("logit", "fresh").replicates)
