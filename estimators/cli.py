@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"simstudy {__version__}")
     _add_data_flags(_adder(parser, "data"))
     _add_analysis_flags(_adder(parser, "analysis"))
-    _add_file_flags(_adder(parser, "file", "Needed only where the file is ambiguous."))
+    _add_file_flags(_adder(parser, "file", "Needed only if the file's layout is not detected."))
     return parser
 
 
@@ -64,30 +64,30 @@ def _adder(parser: argparse.ArgumentParser, title: str, description: str | None 
 
 
 def _add_data_flags(add: AddFlag) -> None:
-    add("time", "observed time", required=True, **_COLUMN)
-    add("event", "whether that time is the event's", required=True, **_COLUMN)
+    add("time", "the follow-up time", required=True, **_COLUMN)
+    add("event", "the event indicator", required=True, **_COLUMN)
     add("treatment", "the arm", required=True, **_COLUMN)
-    add("censor_time", "a censoring time that is known for everyone", **_COLUMN)
-    add("event_code", "the event's value; all others count as censoring", **_CODES)
-    add("competing", "the values of a competing event", **_CODES)
+    add("censor_time", "every subject's censoring time, even after an event", **_COLUMN)
+    add("event_code", "the values that mean the event; other values count as censoring", **_CODES)
+    add("competing", "the values that mean a competing event", **_CODES)
     add("start", "the starting date; the times are then dates too, and horizons are in days", **_COLUMN)
     add("missing", "drop incomplete rows, or impute covariates", choices=request.MISSING)
     add(
         "imputations",
-        "how many data sets to impute, or a column that numbers stacked ones",
+        "the number of imputations, or the column that numbers stacked imputed data sets",
         type=_number_or_column,
         metavar="M|COLUMN",
     )
-    add("categorical", "covariates whose numbers are categories", nargs="+", **_COLUMN)
+    add("categorical", "numeric covariates to treat as categorical", nargs="+", **_COLUMN)
 
 
 def _add_analysis_flags(add: AddFlag) -> None:
     methods = ", ".join([*REGISTRY, *CIPWR_FORMS])
-    add("horizon", "one time or several", required=True, nargs="+", type=float, metavar="TIME")
+    add("horizon", "when to estimate the risk", required=True, nargs="+", type=float, metavar="TIME")
     add("method", f"{methods} or all", nargs="+", metavar="NAME")
-    add("covariates", "column names, or one formula (which is code), for all three models", **_TERMS)
+    add("covariates", "column names or a formula (run as code), for all working models", **_TERMS)
     for model in MODELS:
-        add(model, f"the same, for the {model} model", **_TERMS)
+        add(model, f"the covariates of the {model} model alone", **_TERMS)
     for name, option in OPTIONS.items():
         if option.kind is bool:
             add(name, option.help, action="store_true")
@@ -98,25 +98,25 @@ def _add_analysis_flags(add: AddFlag) -> None:
                 type=tidy if option.kind is str else option.kind,
                 choices=option.choices or None,
             )
-    add("curves", "also give curves and the time lost, from aipw, gformula or ipw_km", action="store_true")
-    add("errors", "skip keeps the methods and horizons that succeed", choices=request.ERRORS)
+    add("curves", "add risk curves and time lost, with aipw, gformula or ipw_km", action="store_true")
+    add("errors", "skip leaves out the methods and horizons that fail", choices=request.ERRORS)
     add("by", "repeat the analysis within each of this column's subgroups", **_COLUMN)
-    add("trim", "keep only the common support", action="store_true")
+    add("trim", "keep only the subjects in the common support", action="store_true")
     add("reference", "compare with this arm (default: all pairs)", type=tidy, metavar="ARM")
     add("level", "confidence level", type=float)
-    add("simultaneous", "add intervals that hold jointly over the pairs", action="store_true")
-    add("bootstrap", "resamples for the other methods", type=int, metavar="B")
-    add("seed", "for all that is random", type=int)
-    add("n_jobs", "workers, or -1 for all CPUs", type=int, metavar="N")
-    add("backend", "the compiled code, or the slow and plain one", choices=BACKENDS)
+    add("simultaneous", "add intervals adjusted for comparing several pairs", action="store_true")
+    add("bootstrap", "the number of bootstrap resamples", type=int, metavar="B")
+    add("seed", "the seed of the resamples, imputations and learners", type=int)
+    add("n_jobs", "the number of workers, or -1 for all CPUs", type=int, metavar="N")
+    add("backend", "fast is compiled; reference uses statsmodels and lifelines", choices=BACKENDS)
 
 
 def _add_file_flags(add: AddFlag) -> None:
     add("sheet", "the Excel sheet, or the data frame in an .RData file")
-    add("encoding", "such as cp1250")
+    add("encoding", "the text encoding, such as cp1250")
     add("delimiter", "one character, or the word tab", type=_delimiter)
     add("decimal", "the decimal mark", choices=(".", ","), metavar="MARK")
-    add("na_values", "what counts as missing besides a blank, in place of NA etc.", nargs="*", metavar="TEXT")
+    add("na_values", "codes for missing values, in place of NA etc.", nargs="*", metavar="TEXT")
 
 
 def _number_or_column(text: str) -> int | str:
@@ -140,7 +140,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, DataError) else 1
     except MemoryError:
         print(
-            "Error: out of memory. Use fewer terms, horizons or workers, or a machine with more.",
+            "Error: out of memory. Use fewer terms, horizons or workers, or a machine with more memory.",
             file=sys.stderr,
         )
         return 1
@@ -151,7 +151,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _in_flags(text: str) -> str:
-    """Advice about an argument, as advice about its flag."""
+    """Rewrite the arguments in a message as command-line flags."""
 
     def flag(match: re.Match[str]) -> str:
         name = f"--{match[1].replace('_', '-')}"

@@ -81,91 +81,109 @@ def estimate(
 ) -> Estimates:
     """Estimate each arm's risk of the event by the horizon, and the differences and ratios between arms.
 
-    The arguments come in five groups: the data (up to `cluster`), the question (up to `by`), the method and
-    its models (up to `errors`), standard errors and intervals (up to `seed`), and computing.
+    The estimates are adjusted for confounding and right-censoring by up to three working models: for the
+    propensity, for censoring and for the outcome.
 
     Parameters
     ----------
     data : pandas.DataFrame or polars.DataFrame
-        One row for each subject. It is not changed.
+        One row for each subject. The data are not modified.
     time, event, treatment : str
-        The columns with the observed time, the event flag and the arm.
+        The columns with the follow-up time, the event indicator and the arm. Arms are in sorted order, or in
+        the order of a categorical column.
     horizon : float or list of float
-        The time at which the risk is wanted, in the unit of `time`.
+        The time at which to estimate the risk, in the unit of `time`.
     start : str, optional
-        A column of dates. `time` and `censor_time` are then dates too, and horizons are in days.
-    event_code, competing : value or list, optional
-        The values of `event` that mean the event, and a competing event. All others count as censoring.
+        A column of dates on which follow-up starts. `time` and `censor_time` are then dates too, and horizons
+        are in days.
+    event_code, competing : scalar or list, optional
+        The values of `event` that mean the event, and those that mean a competing event. All other values
+        count as censoring. An event coded 0/1, true/false or yes/no needs no `event_code`.
     categorical : str or list of str, optional
-        Covariates that are categories although they hold numbers.
-    missing : {"error", "drop", "impute"}
-        "drop" analyses the complete rows, and "impute" imputes missing covariates several times.
-    imputations : int or str
-        How many data sets "impute" makes. Or a column that numbers imputed data sets, stacked in `data`.
+        Numeric covariates to treat as categorical.
+    missing : {"error", "drop", "impute"}, default "error"
+        "drop" analyses the complete cases. "impute" uses multiple imputation for missing covariates.
+    imputations : int or str, default 20
+        The number of imputed data sets. If `data` already stacks several imputed data sets, give the column
+        that numbers them.
     weights : str, optional
-        A column of sampling or matching weights. Their scale does not matter.
+        A column of sampling or matching weights, whose scale does not matter.
     cluster : str, optional
-        A column of hospitals, matched sets or repeated subjects, which the SEs then allow for.
-    population : {"ATE", "ATT", "ATO"}
-        Whom the risks describe: everyone, those in the `focal` arm, or the overlap population.
+        A column that identifies correlated rows, such as hospitals, matched sets or repeated subjects.
+    population : {"ATE", "ATT", "ATO"}, default "ATE"
+        The target population: everyone, the subjects in the `focal` arm, or the overlap population.
     focal : label, optional
-        The arm whose subjects "ATT" means.
-    trim : bool
-        Keep only the subjects in the common support, and refit once.
+        With ``population="ATT"``, the arm whose subjects are the target population.
+    trim : bool, default False
+        Keep only the subjects in the common support of the propensities, and refit the models once.
     reference : label, optional
-        The arm to compare the others with. By default, all pairs are compared.
-    curves : bool
-        Also give whole curves up to the last horizon, and the time lost, where a method has them.
+        The arm with which to compare the other arms. By default, all pairs are compared.
+    curves : bool, default False
+        Also estimate risk curves up to the last horizon, and the restricted mean time lost. The methods must
+        include "aipw", "gformula" or "ipw_km".
     by : str, optional
-        A column of subgroups. The analysis is repeated within each, and their differences are compared.
-    method : str or list of str
-        The estimators' names, or "all" for every registered one.
+        A column of subgroups. The analysis is repeated in each subgroup, with a test of heterogeneity.
+    method : str or list of str, default "cipwr"
+        Any of "cipwr", "aipw", "gformula", "cipw", "cipw_zs", "caipw_zs", "caipw_wang", "pseudo_ipw",
+        "ipw_km", "ipw" and "naive", or the name of a user-defined estimator. "all" runs every estimator that
+        accepts your `competing` and `weights`. To compare CIPWR's censoring models in one call, use
+        "cipwr_cox", "cipwr_km" and "cipwr_observed".
     covariates : str or list of str, optional
-        A list of columns, or a formula's right-hand side, for all three working models. A formula is Python
-        code: never take one from a source that you do not trust.
+        A list of columns, or the right-hand side of a formula, for all three working models. A formula is run
+        as Python code, so never use a formula from a source that you do not trust.
     propensity, censoring, outcome : str or list of str, optional
-        The same, for one model. A model with neither has no covariates.
+        The covariates of one working model, in place of `covariates`. ``[]`` or ``"1"`` means no covariates.
     learners : "default", classifier, list or dict, optional
-        Learn the working models from their covariates: with the built-in learners, with a scikit-learn
-        classifier or a list of them, or with a dict of those for "propensity", "censoring" and "outcome".
-    folds : int
-        The number of folds in which the learners are cross-fitted.
+        Fit the working models by cross-fitted machine learning. Give "default" for the built-in learners, a
+        scikit-learn classifier, or a list of these. A dict sets the learners separately for "propensity",
+        "censoring" and "outcome".
+    folds : int, default 5
+        The number of cross-fitting folds, from 2 to 100.
     pooled : bool, optional
-        Let the arms share the slopes of the outcome and censoring models. By default each arm has its own
-        models, and pooled ones are used, with a warning, if one of those has no solution. False refuses then.
-    censoring_model : {"cox", "km"}
-        With `censor_time`, either is fitted to that.
+        If True, the arms share the coefficients of the outcome and censoring models, which helps when an arm
+        has few events. If False, the models are fitted separately in each arm. By default they are fitted
+        separately, but a method and horizon for which that fails uses pooled models, with a warning.
+    censoring_model : {"cox", "km"}, default "cox"
+        A Cox model, or Kaplan–Meier without covariates. The choice applies to "cipwr", "aipw", "cipw",
+        "cipw_zs" and "caipw_zs". With `censor_time`, the two models are also called "observed" and
+        "observed_km".
     censor_time : str, optional
-        A column with the censoring time of everyone, those with an event included.
-    fit_until : {"horizon", "end"}
-        Fit the Cox models to the follow-up until the horizon, or to all of it.
-    ties : {"efron", "breslow"}
-        In the Cox models. The Zhang–Schaubel estimators always use Breslow's.
+        A column with every subject's censoring time, even after an event, such as the end of insurance
+        coverage. The censoring model is then fitted to this column.
+    fit_until : {"horizon", "end"}, default "horizon"
+        Fit the Cox models to the follow-up until the horizon, or to all follow-up.
+    ties : {"efron", "breslow"}, default "efron"
+        The method for ties in the Cox models. The Zhang–Schaubel estimators always use Breslow's method.
     truncate : float, optional
-        A quantile, such as 0.99, to which each arm's treatment weights are lowered. If the propensity model
-        has no covariates, the given `weights` are.
-    errors : {"raise", "skip"}
-        "skip" keeps the methods and horizons that succeed.
+        A quantile from 0.5 to 1, such as 0.99, at which to cap each arm's treatment weights. If the
+        propensity model has no covariates, `weights` are capped instead.
+    errors : {"raise", "skip"}, default "raise"
+        "skip" leaves out the methods and horizons that fail, and keeps the others.
     se : {"bootstrap", "jackknife", "analytic"}, optional
-        By default, each method's own. "analytic" is for the methods that have it.
-    variance : {"hc3", "exact", "paper"}
-        The formula of CIPWR's analytic SE.
-    interval : {"logit", "wald"}
-        Wald's intervals are too narrow in small arms and with few events.
-    level : float
+        The type of standard error. "analytic" applies only to CIPWR and AIPW. The default is analytic for
+        CIPWR, and for AIPW if all its models are learned; otherwise it is the bootstrap. With few or unequal
+        clusters, the default is the jackknife.
+    variance : {"hc3", "exact", "paper"}, default "hc3"
+        The formula of CIPWR's analytic standard error: the influence function with a leverage correction,
+        the influence function alone, or the published approximation.
+    interval : {"logit", "wald"}, default "logit"
+        The type of confidence interval. Wald intervals can extend beyond 0 and 1, and are too narrow in small
+        arms or with few events.
+    level : float, default 0.95
         The confidence level.
-    simultaneous : bool
-        Add intervals and p-values that hold jointly over the pairs of a method and horizon.
-    bootstrap : int
-        The number of resamples, or 0 for none.
-    seed : int
-        For all that is random, such as the resamples and the imputations.
-    n_jobs : int
-        The number of workers, or -1 for all CPUs. They do not change the result.
-    progress : bool
-        Whether long steps show a progress bar.
-    backend : {"fast", "reference"}
-        "reference" computes the same numbers slowly, with statsmodels and lifelines.
+    simultaneous : bool, default False
+        Add intervals and p-values that are adjusted for comparing several pairs of arms.
+    bootstrap : int, default 200
+        The number of bootstrap resamples, or 0 for none. With 200, a standard error has a Monte Carlo error
+        of about 5%, so use more for a publication.
+    seed : int, default 1
+        The seed of the resamples, the imputations and the learners.
+    n_jobs : int, default -1
+        The number of workers, or -1 for all CPUs. The results do not depend on this number.
+    progress : bool, default True
+        Show a progress bar during long steps.
+    backend : {"fast", "reference"}, default "fast"
+        "reference" computes the same results slowly, with statsmodels and lifelines.
 
     Returns
     -------
@@ -175,16 +193,19 @@ def estimate(
     Raises
     ------
     DataError
-        For data or arguments that cannot be analysed; its subclass FitError if a model has no solution.
+        If the data or the arguments are invalid.
+    FitError
+        If a working model cannot be fitted. This is a subclass of `DataError`.
 
     Warns
     -----
     EstimationWarning
-        For each entry of the result's `warnings`.
+        Once for each entry of the result's ``warnings``.
 
     References
     ----------
-    Yu, Zhang and Mukherjee, arXiv:2205.08052.
+    Yu, Zhang and Mukherjee (2022). An inverse probability weighted regression method that accounts for
+    right-censoring for causal inference with multiple treatments and a binary outcome. arXiv:2205.08052.
 
     Examples
     --------
@@ -207,7 +228,7 @@ def estimate(
 
 
 def analyse(data: pd.DataFrame, request: Request, record: Record, progress: bool) -> Findings:
-    """An error also tells what had been found wrong with the data, which is often its cause."""
+    """Run the analysis. An error includes any warnings about the data, which often explain it."""
     try:
         cohorts = _cohorts(data, request, record)
         record.notes[:] = dict.fromkeys(record.notes)

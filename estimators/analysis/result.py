@@ -18,44 +18,54 @@ if TYPE_CHECKING:
 
 
 class Estimates:
-    """The result of `estimate`, which alone constructs it.
+    """The result of `estimate`. Do not construct it yourself.
 
-    Print it to see what was fitted, the estimates and the warnings.
+    Print the result to see the fitted models, the estimates and the warnings. If `population` is not "ATE",
+    each table of estimates has a column that names the population.
 
     Attributes
     ----------
     risks : pandas.DataFrame
-        The columns are method, horizon, arm, estimate, se, lower and upper. Where intervals come from t,
-        this table and the next two also have df. With imputations they have fmi, the fraction of missing
-        information.
+        Each arm's risk, with the columns method, horizon, arm, estimate, se, lower and upper. If intervals
+        use the t distribution, the column df has the degrees of freedom. With multiple imputation, the column
+        fmi has the fraction of missing information.
     differences : pandas.DataFrame
-        Those, with reference and p_value. The estimate is arm minus reference. ``simultaneous=True`` adds
-        simultaneous_lower, simultaneous_upper and adjusted_p_value.
+        The risk in arm minus the risk in reference, with the columns of `risks`, reference and p_value.
+        ``simultaneous=True`` adds simultaneous_lower, simultaneous_upper and adjusted_p_value.
     ratios : pandas.DataFrame
-        The same columns. Intervals and p-values come from the log ratio, whose SE is se / estimate.
-        e_value and e_value_limit follow, for the ratio and for its limit that is nearer to 1.
+        The risk ratios, with the columns of `differences`. The column se is on the ratio's scale, so the log
+        ratio's standard error is se / estimate. The columns e_value and e_value_limit have the E-values of
+        the ratio and of the confidence limit nearer to 1.
     subgroups : dict or None
-        With `by`, each of its values with that subgroup's own `Estimates`.
+        With `by`, an `Estimates` for each value of that column.
     heterogeneity : pandas.DataFrame or None
-        With `by`, whether a difference varies over the subgroups: method, horizon, arm, reference, p_value.
+        With `by`, the test of whether each risk difference varies between the subgroups, with the columns
+        method, horizon, arm, reference and p_value.
     curves : pandas.DataFrame or None
-        With ``curves=True``: method, time, arm, estimate, se, lower, upper, band_lower, band_upper.
+        With ``curves=True``, each arm's risk over time, with the columns method, time, arm, estimate, se,
+        lower, upper, band_lower and band_upper. The band is simultaneous over time.
     curve_differences : pandas.DataFrame or None
-        The same, with reference.
-    time_lost, time_lost_differences : pandas.DataFrame or None
-        As `risks` and `differences`, for the area under each curve.
+        The risk differences over time, with the columns of `curves` and reference.
+    time_lost : pandas.DataFrame or None
+        With ``curves=True``, each arm's restricted mean time lost, with the columns of `risks`.
+    time_lost_differences : pandas.DataFrame or None
+        The differences in restricted mean time lost, with the columns of `differences`.
     other : pandas.DataFrame or None
-        What your own estimator states by name, beyond risks and their comparisons: method, horizon,
-        estimand, estimate, se, lower, upper.
+        Further estimands that a user-defined estimator returns, such as a hazard ratio, with the columns
+        method, horizon, estimand, estimate, se, lower and upper.
     resamples : pandas.DataFrame
-        For each bootstrap or jackknife: method, horizon, requested, failed.
+        The numbers of bootstrap or jackknife resamples, in the columns method, horizon, requested and failed.
     failures : pandas.DataFrame
-        What ``errors="skip"`` left out: method, horizon, reason.
+        The estimates that ``errors="skip"`` left out, with the columns method, horizon and reason.
     warnings : list of str
-        Everything that needs the analyst's attention, the gravest first. Each has a `cause`, a stable
-        identifier such as "poor_overlap".
-    n, n_dropped, n_trimmed : int
-        The subjects analysed, dropped for missing values, and outside the common support.
+        The problems that need your attention, the most serious first. Each string has an attribute ``cause``,
+        which is a stable identifier such as "poor_overlap".
+    n : int
+        The number of subjects analysed.
+    n_dropped : int
+        The number of subjects dropped for missing values.
+    n_trimmed : int
+        The number of subjects outside the common support, with ``trim=True``.
 
     Examples
     --------
@@ -101,10 +111,11 @@ class Estimates:
         Returns
         -------
         pandas.DataFrame
-            With the input's index: arm, propensity_ARM for each arm, any sampling_weight, treatment_weight
-            (which includes it), censoring_weight, and weight, the product of those two. With several
-            censoring models or horizons, there is a censoring_weight and a weight for each. With
-            imputations there is a row for each subject and table, which the column imputation numbers.
+            A row for each subject, with the index of the data. The columns are arm, propensity_ARM for each
+            arm, treatment_weight, censoring_weight, and their product, weight. With `weights` there is also
+            sampling_weight, which treatment_weight includes. With several censoring models or horizons, each
+            has its own censoring_weight and weight. With multiple imputation, each subject has a row for each
+            imputed data set, numbered in the column imputation.
 
         Examples
         --------
@@ -119,16 +130,22 @@ class Estimates:
 
     @cached_property
     def baseline(self) -> pd.DataFrame:
-        """Table 1: each covariate, or each of its levels, by arm.
+        """Table 1: the baseline covariates by arm, before and after weighting.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each variable, level and arm. mean, sd, q1, median, q3 and smd use no weights. The same
-            columns with the prefix ``weighted_`` use the treatment and sampling weights. If there are
-            sampling weights, the prefix ``sampling_weighted_`` uses those alone. A level's mean is its share.
-            An smd is the largest standardised difference between two arms. With imputations, the numbers
-            are averages over the tables, and missing_share is added.
+            A row for each variable, level and arm. The columns mean, sd, q1, median, q3 and smd are
+            unweighted. The same columns with the prefix ``weighted_`` use the treatment and sampling weights.
+            With `weights`, the columns with the prefix ``sampling_weighted_`` use the sampling weights alone.
+
+        Notes
+        -----
+        For a level of a categorical covariate, the mean is a proportion. The smd is the largest difference
+        between two arms' means, in unweighted SDs; only sampling_weighted_smd uses weighted SDs. Quartiles
+        follow SAS's default rule, which is R's ``type = 2``, and are omitted for binary and categorical
+        covariates. With multiple imputation, the values are averaged over the imputed data sets, and the
+        column missing_share is added.
 
         Examples
         --------
@@ -144,13 +161,33 @@ class Estimates:
 
     @cached_property
     def diagnostics(self) -> Diagnostics | AveragedDiagnostics:
-        """Tables for judging the analysis, each computed on first use.
+        """Diagnostic tables, each computed on first use.
 
         Returns
         -------
         Diagnostics
-            With the DataFrames counts, overlap, balance, weights, coefficients, proportional_hazards and
-            learners. With imputations they are averaged over the tables, and missing_values is added.
+            An object with the DataFrames below as attributes. With multiple imputation, the tables summarise
+            all the imputed data sets.
+
+        Notes
+        -----
+        ``counts``
+            The numbers of events, competing events, censored subjects and complete cases, by arm and horizon.
+        ``overlap``
+            The range and quartiles of each propensity in each arm.
+        ``balance``
+            Each term's largest standardised difference between two arms, before and after weighting. With
+            `weights`, the column sampling_weighted uses the sampling weights alone.
+        ``weights``
+            Each arm's largest weight, that weight's share of the total, and the effective sample size.
+        ``coefficients``
+            The working models' coefficients. The logistic models' standard errors treat the weights as known.
+        ``proportional_hazards``
+            The Schoenfeld test of each Cox model, by arm and term, over the follow-up that was fitted.
+        ``learners``
+            Each learner's weight in the stack, and its cross-validated log loss. Empty without `learners`.
+        ``missing_values``
+            With multiple imputation, the observed and the imputed distribution of each incomplete column.
 
         Examples
         --------
@@ -169,12 +206,12 @@ class Estimates:
         Parameters
         ----------
         horizon : float, optional
-            One of the horizons. By default, the last.
+            One of the horizons. By default, the largest.
 
         Returns
         -------
         matplotlib.figure.Figure
-            A panel for each pair of arms. Beyond 28 pairs, only those with the first arm.
+            A panel for each pair of arms. With over 28 pairs, only the first arm's pairs are shown.
 
         Examples
         --------
@@ -189,17 +226,17 @@ class Estimates:
         return forest_plot(self._findings, self._horizon(horizon))
 
     def subgroup_plot(self, horizon: float | None = None) -> "Figure":
-        """Draw the risk differences by subgroup, with the tests of heterogeneity. It needs `by`.
+        """Draw the risk differences by subgroup, with the tests of heterogeneity. Needs `by`.
 
         Parameters
         ----------
         horizon : float, optional
-            One of the horizons. By default, the last.
+            One of the horizons. By default, the largest.
 
         Returns
         -------
         matplotlib.figure.Figure
-            A panel for each pair of arms, with a line for everyone and one for each subgroup.
+            A panel for each pair of arms, with a line for the whole cohort and for each subgroup.
 
         Examples
         --------
@@ -225,18 +262,18 @@ class Estimates:
         return horizon
 
     def curve_plot(self, method: str | None = None) -> "Figure":
-        """Draw each arm's risk over time. It needs ``curves=True``.
+        """Draw each arm's risk over time. Needs ``curves=True``.
 
         Parameters
         ----------
         method : str, optional
-            One of the methods that have curves. By default "aipw", or else the first.
+            One of the methods that have curves. By default "aipw" if it was run, and otherwise the first.
 
         Returns
         -------
         matplotlib.figure.Figure
-            The curves with their bands, the numbers at risk, and the differences from the reference arm, or
-            else from the first.
+            The curves with their bands, the numbers at risk, and the differences from the reference arm
+            (by default, the first arm).
 
         Examples
         --------
@@ -259,17 +296,17 @@ class Estimates:
         return curve_plot(self._findings, method)
 
     def save(self, folder: str | Path) -> Path:
-        """Write the tables as CSV, the figures as PDF and PNG, and one page with everything.
+        """Write the tables as CSV, the figures as PDF and PNG, and an HTML report.
 
         Parameters
         ----------
         folder : str or pathlib.Path
-            It is made if need be. Files of an earlier analysis with the same names are replaced.
+            The folder, which is created if necessary. Existing files with the same names are replaced.
 
         Returns
         -------
         pathlib.Path
-            The page, report.html.
+            The path of report.html.
 
         Examples
         --------

@@ -1,1 +1,1 @@
-"""Data files as people really save them."""
+"""Readers for text files, spreadsheets and the files of statistical packages."""

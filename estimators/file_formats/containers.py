@@ -11,7 +11,7 @@ from typing import Any
 
 from estimators.errors import DataError, listing
 
-# A file may expand beyond one of these, but not both.
+# An unpacked file may exceed one of these limits, but not both.
 MOST_BYTES = 200_000_000
 MOST_RATIO = 50
 _SIGNATURES = {

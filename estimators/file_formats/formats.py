@@ -23,7 +23,7 @@ _NUMBERS = (*_TIMES, "event", "weights", "imputations")  # those that keep their
 
 @dataclass(frozen=True)
 class FileOptions:
-    """Each is detected if it is None."""
+    """How to read a file. An option that is None is detected."""
 
     sheet: str | None = None
     encoding: str | None = None
@@ -33,7 +33,7 @@ class FileOptions:
 
 
 class Table(NamedTuple):
-    """The data; notes on each guess that reading took; and the value labels of the columns that have them.
+    """The data, a note on each assumption made in reading them, and any value labels.
 
     A column that became categorical has the names of its categories there, by code.
     """
@@ -202,6 +202,6 @@ def _is_fully_labelled(column: pd.Series, labels: dict[Any, str], notes: list[st
         code = column.dropna()[has_label].iloc[0]
         notes.append(
             f"Only some values of {column.name!r} have labels, such as {code} for {labels[code]!r}, so its "
-            "codes were read as numbers. If they are categories, name it in --categorical."
+            "codes were read as numbers. If they are categories, name the column in --categorical."
         )
     return bool(has_label.all())

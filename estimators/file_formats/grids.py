@@ -19,7 +19,7 @@ from estimators.file_formats.containers import FORMATS
 
 DELIMITERS = (",", "\t", ";", "|", " ")
 TOP = 200  # rows in which to look for the header
-GAP = 200  # empty columns, beyond which a cell is a stray one
+GAP = 200  # consecutive empty columns, beyond which cells are ignored
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,12 +36,12 @@ class _Number(str):
 
 
 def tidy(text: str) -> str:
-    """Without surrounding spaces, and with each accent in one spelling."""
+    """Strip surrounding spaces, and normalise Unicode accents."""
     return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b").strip())
 
 
 def encodings(content: bytes, given: str | None) -> list[str]:
-    """Those to try, in turn."""
+    """The encodings to try, in order."""
     if given:
         return [given]
     for mark, name in _MARKS.items():
@@ -256,9 +256,9 @@ def _table(
     for number, cells in chain(top[start + 1 :], rows):
         if len(cells) < width or (len(cells) > len(names) and any(map(str.strip, cells[len(names) :]))):
             raise DataError(
-                f"Row {number} has {len(cells)} fields, and the header in row {line} has {width}. Is it a "
-                "note or a total, is the file cut short, or does a value contain the delimiter without "
-                "quotes?"
+                f"Row {number} has {len(cells)} fields, and the header in row {line} has {width}. Is the "
+                "row a note or a total, is the file cut short, or does a value contain the delimiter "
+                "without quotes?"
             )
         numbers.append(number)
         cells_kept += [cells[k] for k in kept]

@@ -1,4 +1,4 @@
-"""The files of statistical packages, which say for themselves what each column holds."""
+"""The files of statistical packages, which store each column's type."""
 
 import io
 import re

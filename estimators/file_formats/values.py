@@ -37,8 +37,8 @@ def _marks(values: Iterable[str]) -> set[str]:
 class Parser:
     """Reads the columns of one file.
 
-    1,234 and 1.234 can be read in two ways. What decides is `decimal`; or else a mark that one of the
-    `measured` columns leaves no doubt about; or else `dots`, whether a dot is a decimal point in such a file.
+    1,234 and 1.234 can be read in two ways. The decimal mark is `decimal` if given, or else the mark that one
+    of the `measured` columns shows unambiguously. Failing both, `dots` says whether a dot is a decimal point.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Parser:
         return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index)
 
     def labels(self, column: pd.Series) -> pd.Series:
-        """Text; but plain numbers, which lose nothing as numbers, become them and so sort by size."""
+        """Labels as text, or as numbers if the conversion loses nothing, so that they sort by size."""
         text = self.text(column)
         distinct = text.dropna().unique()
         plain = all(map(_PLAIN.fullmatch, distinct)) and len(set(map(float, distinct))) == len(distinct)
@@ -94,11 +94,11 @@ class Parser:
         elif marks and padded:
             self.notes.append(
                 f"Column {column.name!r} was read as numbers. If values such as {padded} are codes, name "
-                "it in --categorical."
+                "the column in --categorical."
             )
         if not marks:
             return self.text(column)
-        mark = min(marks) if len(marks) == 1 else self._settle(column, present)
+        mark = min(marks) if len(marks) == 1 else self._ambiguous_decimal_mark(column, present)
         table = str.maketrans({**dict.fromkeys(f",.{_SPACES}", ""), mark: ".", "−": "-"})
         plain = [None if text is None else text.translate(table) for text in texts]
         if (codes >= 0).all() and _are_long_whole_numbers(plain):
@@ -109,7 +109,7 @@ class Parser:
         values[codes < 0] = column[codes < 0].to_numpy(dtype=float, na_value=np.nan)
         return _whole_if_possible(pd.Series(values, column.index))
 
-    def _settle(self, column: pd.Series, present: list[str]) -> str:
+    def _ambiguous_decimal_mark(self, column: pd.Series, present: list[str]) -> str:
         doubtful = [text for text in present if "." in text or "," in text]
         if self.decimal or len(self.evident) == 1:
             return self.decimal or min(self.evident)

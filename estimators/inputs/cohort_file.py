@@ -1,4 +1,4 @@
-"""A cohort's file, read for the arguments of `estimate`."""
+"""Read a cohort's file, and match the arguments of `estimate` to its columns and value labels."""
 
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from estimators.specifications.models import MODELS
 def read_cohort(
     path: Path, arguments: dict[str, Any], options: FileOptions, record: Record, every_column: bool = False
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table, and the arguments in its terms: a labelled event by code, and a labelled arm by label."""
+    """The data and the arguments, with event labels translated to codes and arm codes to labels."""
     roles = {role: arguments[role] for role in request.ROLES if arguments.get(role) is not None}
     if isinstance(arguments.get("imputations"), str):
         roles["imputations"] = arguments["imputations"]
@@ -76,7 +76,7 @@ def _with_the_files_spelling(
 
 
 def _arm_by_label(option: str, given: Any, names: dict[Any, str], record: Record) -> Any:
-    """An arm's name, from that or from its code. A name wins over a code that is spelled the same."""
+    """An arm's label, given its label or its code. A matching label takes precedence."""
     by_code = {plain(code): name for code, name in names.items()}
     coded = by_code.get(plain(given))
     if coded is None or plain(coded) == plain(given):

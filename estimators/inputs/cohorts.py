@@ -14,7 +14,7 @@ from estimators.messages import Record
 
 
 class Cohorts(ABC):
-    """Each is built when it is asked for, so that only one is in memory at a time."""
+    """Each cohort is built on demand, so that only one is in memory at a time."""
 
     request: Request
 
@@ -27,11 +27,11 @@ class Cohorts(ABC):
         """Build one data set, counting from 0, and record what is found in it."""
 
     def cohort(self, index: int) -> Cohort:
-        """The same data set again, whose notes and warnings are recorded only once."""
+        """Build one data set without recording its notes and warnings again."""
         return self.prepare(index, Record())
 
     def subgroup(self, value: Hashable, record: Record) -> "Cohorts":
-        """Those with this value in the column `by`."""
+        """The subjects with this value in the column `by`."""
         return Subgroup(self, value, self.request)
 
     def everyone(self) -> Cohort:
@@ -39,7 +39,7 @@ class Cohorts(ABC):
         return self.cohort(0)
 
     def missing_values(self) -> pd.DataFrame | None:
-        """The observed and the imputed values of each incomplete column, if it is known which are which."""
+        """Each incomplete column's observed and imputed values, or None if they cannot be told apart."""
         return None
 
 

@@ -1,4 +1,4 @@
-"""What each kind of column may hold. The values here are never missing."""
+"""Check and convert the columns of times, events, arms and covariates. No value is missing here."""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -69,34 +69,34 @@ def times(column: pd.Series) -> Floats:
 def events(
     column: pd.Series, codes: Sequence[Any], competing: Sequence[Any], record: Record
 ) -> tuple[Bools, Bools]:
-    """Who has the event, and who a competing one."""
+    """The indicators of the event and of a competing event."""
     positions, uniques = pd.factorize(column)
     values = [plain(value) for value in uniques]
     wanted = [plain(code) for code in codes]
-    rivals = [plain(code) for code in competing]
+    competing_values = [plain(code) for code in competing]
     absent = [code for code in codes if plain(code) not in values]
     shown = listing(sorted(map(_quoted, uniques)))
-    is_rival = np.isin(values, rivals)
+    is_competing = np.isin(values, competing_values)
     if not codes:
-        if not set(values) - set(rivals) <= EVENT_WORDS.keys():
+        if not set(values) - set(competing_values) <= EVENT_WORDS.keys():
             raise DataError(ask_for_codes(column.name, shown))
         wanted = [value for value in values if EVENT_WORDS.get(value)]
     elif absent:
         raise DataError(f"The event code {absent[0]!r} is not in column {column.name!r}, which has {shown}.")
-    both = set(wanted) & set(rivals)
+    both = set(wanted) & set(competing_values)
     if both:
         raise DataError(
             f"{listing(both)} cannot be both the event and a competing event. Give event_code=CODE."
         )
     if not wanted:
         raise DataError(f"Column {column.name!r} has no events: its only values are {shown}.")
-    others = sorted(set(values) - {*wanted, *rivals})
+    others = sorted(set(values) - {*wanted, *competing_values})
     if codes and len(others) > 1:
         record.warn(
             Cause.EVENT_CODING,
             f"The values {listing(others)} of {column.name!r} all count as censoring.",
-            "If some are competing events, these risks are those of a world without them, and exceed the "
-            "cumulative incidence.",
+            "If some of these values are competing events, the estimated risks exceed the cumulative "
+            "incidence.",
             "Name any competing events with competing=CODE.",
         )
     unseen = [code for code in competing if plain(code) not in values]
@@ -108,7 +108,7 @@ def events(
     if not codes and _NAMED_CENSORING.search(str(column.name)):
         text = f"{wanted[0]} in column {column.name!r} counts as the event."
         record.warn(Cause.EVENT_CODING, text, "If it means censored, every result is wrong.", _NAME_THE_EVENT)
-    return np.isin(values, wanted)[positions], is_rival[positions]
+    return np.isin(values, wanted)[positions], is_competing[positions]
 
 
 def ask_for_codes(name: Hashable, shown: str) -> str:
@@ -121,8 +121,8 @@ def ask_for_codes(name: Hashable, shown: str) -> str:
 
 def check_event_label(name: Hashable, labels: Iterable[str], record: Record) -> None:
     for label in filter(_LIKE_CENSORING.search, labels):
-        text = f"{label!r} in column {name!r} counts as the event, but reads like censoring."
-        record.warn(Cause.EVENT_CODING, text, "If it is, every result is wrong.", _NAME_THE_EVENT)
+        text = f"{label!r} in column {name!r} counts as the event, but suggests censoring."
+        record.warn(Cause.EVENT_CODING, text, "If it means censored, every result is wrong.", _NAME_THE_EVENT)
 
 
 def arms(column: pd.Series, record: Record) -> tuple[Ints, list[Hashable]]:
@@ -156,17 +156,17 @@ def labels(found: pd.Categorical) -> list[Hashable]:
 
 
 def covariate(column: pd.Series, categorical: bool) -> Any:
-    """Plain numbers or flags, or a Categorical."""
+    """A covariate as a numeric or Boolean array, or as a Categorical."""
     name = column.name
     if column.dtype.kind in "mMc":
-        raise DataError(f"The covariate {name!r} holds {column.dtype} values. Turn it into a real number.")
+        raise DataError(f"The covariate {name!r} holds {column.dtype} values. Convert it to numbers.")
     categorical = categorical or isinstance(column.dtype, pd.CategoricalDtype)
     if not categorical and pd.api.types.infer_dtype(column) in _NUMBERS:
         return _numeric_covariate(column)
     counts = column.value_counts()
     counts = counts[counts > 0]
     if not categorical:
-        _refuse_stray_words(column, counts)
+        _refuse_numbers_as_text(column, counts)
     if len(counts) > min(MAX_COLUMNS, max(20, len(column) / 2)):
         raise DataError(
             f"The covariate {name!r} has {len(counts)} categories in {len(column)} rows; the limit is "
@@ -176,7 +176,7 @@ def covariate(column: pd.Series, categorical: bool) -> Any:
 
 
 def _numeric_covariate(column: pd.Series) -> Any:
-    """In the user's own kind of number, which is what a formula sees."""
+    """Keep the column's Boolean, integer or float type, which matters within a formula."""
     name = column.name
     numbers = column.to_numpy(dtype=float)
     if np.isinf(numbers).any():
@@ -197,19 +197,19 @@ def _numeric_covariate(column: pd.Series) -> Any:
     return numbers.astype(np.int64 if whole and kind == "integer" else float)
 
 
-def _refuse_stray_words(column: pd.Series, counts: pd.Series) -> None:
+def _refuse_numbers_as_text(column: pd.Series, counts: pd.Series) -> None:
     numeric = counts.index.astype(str).str.fullmatch(_LIKE_A_NUMBER)
     many = numeric.sum() > 10 and numeric.mean() > 0.5
     nearly_all = counts[numeric].sum() >= 0.95 * len(column)
-    way_out = f"If they are categories, say so with categorical={column.name!r}."
+    advice = f"If they are categories, say so with categorical={column.name!r}."
     if numeric.all() and many:
         raise DataError(
             f"Column {column.name!r} holds numbers as text. If they are measurements, convert them to "
-            f"numbers. {way_out}"
+            f"numbers. {advice}"
         )
     if not numeric.all() and (many or nearly_all):
         words = first_rows(column, column.isin(counts.index[~numeric]))
-        raise DataError(f"Column {column.name!r} holds numbers, but also {words}. Correct these. {way_out}")
+        raise DataError(f"Column {column.name!r} holds numbers, but also {words}. Correct them. {advice}")
 
 
 def factor(column: pd.Series) -> pd.Categorical:

@@ -28,7 +28,7 @@ _NO_END = re.compile(
 
 
 def days_since(start: pd.Series, ends: list[pd.Series], notes: list[str]) -> list[pd.Series]:
-    """The days from `start` to each of the `ends`. A date that means no end is infinitely far."""
+    """The days from `start` to each of the `ends`. A placeholder date, such as 9999-12-31, gives infinity."""
     dates = _dates([start, *ends], notes)
     with_clock = [_has_time_of_day(column) for column in dates]
     if any(with_clock) and not all(with_clock):
@@ -50,31 +50,31 @@ class _Distinct(NamedTuple):
     """A column's distinct values as text, which of them mean no end, and each row's place among them."""
 
     texts: pd.Series
-    endless: pd.Series
+    open_ended: pd.Series
     places: Ints
 
 
-def _distinct(column: pd.Series, may_be_endless: bool) -> _Distinct:
+def _distinct(column: pd.Series, may_be_open_ended: bool) -> _Distinct:
     places, uniques = pd.factorize(column)
     texts = pd.Series([_text(value) for value in uniques], dtype=object)
     without_clock = texts.str.replace(_TIME_OF_DAY, "", regex=True)
-    endless = without_clock.str.fullmatch(_NO_END) & may_be_endless
-    return _Distinct(texts.mask(endless, ""), endless, places)
+    open_ended = without_clock.str.fullmatch(_NO_END) & may_be_open_ended
+    return _Distinct(texts.mask(open_ended, ""), open_ended, places)
 
 
 def _dates(columns: list[pd.Series], notes: list[str]) -> list[pd.Series]:
     """The start and the ends, with NaT for no end. All of them together settle the order of day and month."""
-    distinct = [_distinct(column, may_be_endless=k > 0) for k, column in enumerate(columns)]
+    distinct = [_distinct(column, may_be_open_ended=k > 0) for k, column in enumerate(columns)]
     day_first = _day_first(pd.concat([values.texts for values in distinct], ignore_index=True), notes)
     dates = []
-    for column, (texts, endless, places) in zip(columns, distinct, strict=True):
+    for column, (texts, open_ended, places) in zip(columns, distinct, strict=True):
         parsed = _parse(texts, day_first).take(places).set_axis(column.index)
         absent = parsed.isna()
-        unread = absent & ~endless.to_numpy()[places]
+        unread = absent & ~open_ended.to_numpy()[places]
         if unread.any():
             raise DataError(
                 f"With start, column {column.name!r} must hold dates, but has "
-                f"{first_rows(column, unread)}. Write them as 2020-12-31."
+                f"{first_rows(column, unread)}. Write the dates as 2020-12-31."
             )
         if absent.any():
             example = column[absent].iloc[0]
@@ -104,7 +104,7 @@ def _day_first(texts: pd.Series, notes: list[str]) -> bool:
     if len(with_day_first) and len(with_day_second):
         raise DataError(
             f"The dates have the day first in {with_day_first.iloc[0]!r} and second in "
-            f"{with_day_second.iloc[0]!r}. Write them as 2020-12-31."
+            f"{with_day_second.iloc[0]!r}. Write the dates as 2020-12-31."
         )
     if not len(with_day_first) and not len(with_day_second) and len(undecided):
         raise DataError(

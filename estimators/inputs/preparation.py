@@ -27,7 +27,7 @@ def prepare(data: pd.DataFrame, request: Request, record: Record) -> Cohort:
 
 
 def analysed_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.DataFrame:
-    """They are complete, but for any covariates that are to be imputed."""
+    """The rows to analyse. They are complete, except in covariates that will be imputed."""
     check_names(data, request)
     if data.empty:
         raise DataError("The data have no rows.")
@@ -49,7 +49,7 @@ def _without_missing_term(
     data: pd.DataFrame, error: MissingTerm, request: Request, record: Record
 ) -> pd.DataFrame:
     if request.missing != "drop" or len(error.rows) == len(data):
-        advice = "Fill them in, or ask for a complete-case analysis with missing='drop'."
+        advice = "Fill in the values, or run a complete-case analysis with missing='drop'."
         raise DataError(f"{error} {advice}") from error
     record.dropped += len(error.rows)
     record.warn(Cause.DROPPED_ROWS, f"Complete-case analysis: dropped {len(error.rows)} rows.", str(error))
@@ -147,11 +147,11 @@ def _complete_cases(data: pd.DataFrame, request: Request, record: Record) -> pd.
     if incomplete.all():
         raise DataError(f"Every row has a missing value: {counts}.")
     if request.missing == "error":
-        ways = "Fill them in, or ask for a complete-case analysis with missing='drop'."
+        advice = "Fill in the values, or run a complete-case analysis with missing='drop'."
         in_covariates = any(rows.any() for name, rows in absent.items() if name not in request.roles.values())
         if in_covariates and not request.stacked:
-            ways += " missing='impute' imputes the covariates."
-        raise DataError(f"Values are missing in {where}: {counts}. {ways}")
+            advice += " missing='impute' imputes the covariates."
+        raise DataError(f"Values are missing in {where}: {counts}. {advice}")
     record.dropped = int(incomplete.sum())
     why = "Only covariates are imputed" if request.missing == "impute" else "Complete-case analysis"
     record.warn(Cause.DROPPED_ROWS, f"{why}: dropped {where} with missing values: {counts}.")
@@ -164,7 +164,7 @@ def _check_subgroups(data: pd.DataFrame, request: Request, record: Record) -> No
     if absent.any():
         text = f"Column {request.by!r} is missing in {absent.sum()} rows"
         if request.missing == "error":
-            raise DataError(f"{text}. Fill it in, or leave them out of the subgroups with missing='drop'.")
+            raise DataError(f"{text}. Fill it in, or omit those rows from the subgroups with missing='drop'.")
         record.warn(Cause.DROPPED_ROWS, f"{text}, which are in the whole cohort and in no subgroup.")
         data[request.by] = data[request.by].mask(absent)
     suspicious_values.warn_of_labels(request.by, columns.factor(data[request.by]), record)
@@ -191,7 +191,7 @@ def _weighted_rows(data: pd.DataFrame, request: Request, record: Record) -> pd.D
 
 
 def is_missing(column: pd.Series) -> Bools:
-    """Blank text counts too."""
+    """Blank text also counts as missing."""
     if pd.api.types.is_numeric_dtype(column):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     try:
@@ -212,9 +212,9 @@ def _times(
         exact = np.array([days.to_numpy() for days in given])
     else:
         exact = np.array([columns.times(column) for column in given])
-    endless = failure & np.isinf(exact[0])
-    if endless.any():
-        raise DataError(f"An event needs a date, unlike {columns.first_rows(data[request.time], endless)}.")
+    undated = failure & np.isinf(exact[0])
+    if undated.any():
+        raise DataError(f"An event needs a real date, not {columns.first_rows(data[request.time], undated)}.")
     tied = tie_times(suspicious_values.with_rounded_horizons(exact, request.horizons), request.horizons)
     moved = int((tied != exact).any(axis=0).sum())
     if moved:
@@ -254,7 +254,7 @@ def _check_follow_up(cohort: Cohort, request: Request, context: str) -> None:
         if not len(time):
             raise DataError(f"{context}Arm {label} has no subjects left.")
         if time[-1] < horizon and not cohort.failure[cohort.rows(arm)][-1]:
-            skip = ", or keep the others with errors='skip'" if time[-1] >= earliest else ""
+            skip = ", or keep the other horizons with errors='skip'" if time[-1] >= earliest else ""
             raise DataError(
                 f"{context}The horizon {horizon:.10g} is beyond the follow-up of arm {label}, whose "
                 f"{len(time)} times range from {time[0]:.10g} to {time[-1]:.10g}. Choose an earlier "
@@ -279,7 +279,7 @@ def _checked(cohort: Cohort, request: Request, context: str = "") -> Cohort:
 
 
 def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> Cohort:
-    """It may lack some arms, as long as it has a comparison to offer."""
+    """The cohort of one subgroup, which needs two arms, including any reference or focal arm."""
     kept = cohort.subset(keep, without_empty_arms=True)
     absent = [arm for arm in cohort.arms if arm not in kept.arms]
     focal = request.options["focal"] if request.options["population"] == "ATT" else None
@@ -288,7 +288,7 @@ def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> C
         if len(kept.arms) < 2 or arm in needed:
             raise DataError(f"Arm {arm} has no subjects left.")
     if absent:
-        text = f"No one is in arm {listing(absent)}, so only the other arms are compared"
+        text = f"No subject is in arm {listing(absent)}, so only the other arms are compared"
         if request.options["population"] == "ATO":
             text += ", in their own overlap population"
         record.warn(Cause.EMPTY_CATEGORY, f"{text}.")
@@ -296,7 +296,7 @@ def subgroup(cohort: Cohort, keep: Bools, request: Request, record: Record) -> C
 
 
 def checked_part(kept: Cohort, request: Request, context: str = "") -> Cohort:
-    """Some of the subjects, checked as a cohort of their own."""
+    """A subset of the subjects, checked as a cohort of their own."""
     for name in request.covariates:
         if isinstance(kept.data[name].dtype, pd.CategoricalDtype):
             kept.data[name] = kept.data[name].cat.remove_unused_categories()

@@ -94,10 +94,10 @@ class Request:
         limit = f"{most} with curves" if self.curves else f"{most}"
         resamples_allowed = _whole(self.bootstrap, 0) and self.bootstrap != 1 and self.bootstrap <= most
         require("bootstrap", resamples_allowed, f"0, or a whole number from 2 to {limit}")
-        tables_allowed = self.stacked or (
+        count_allowed = self.stacked or (
             _whole(self.imputations, 2) and int(self.imputations) <= MAX_IMPUTATIONS
         )
-        require("imputations", tables_allowed, f"a whole number from 2 to {MAX_IMPUTATIONS}, or a column")
+        require("imputations", count_allowed, f"a whole number from 2 to {MAX_IMPUTATIONS}, or a column")
         require("seed", _whole(self.seed, 0), "a whole number from 0 up")
         require("n_jobs", _whole(self.n_jobs, -1) and self.n_jobs != 0, "at least 1, or -1 for all CPUs")
         require("level", isinstance(self.level, Real) and 0 < self.level < 1, "between 0 and 1, such as 0.95")
@@ -110,10 +110,10 @@ class Request:
     def _check_columns(self) -> None:
         if self.stacked and self.imputations in self.named_columns:
             raise DataError(
-                f"Column {self.imputations!r} numbers the imputed data sets, and has no other use."
+                f"Column {self.imputations!r} numbers the imputations, so it cannot have another role."
             )
         if self.by in (self.time, self.event, self.treatment):
-            raise DataError("by must be another column than time, event and treatment.")
+            raise DataError("by must not be the time, event or treatment column.")
         if len({self.time, self.event, self.treatment}) < 3:
             raise DataError("time, event and treatment must be three different columns.")
         for role, name in self.roles.items():
@@ -129,7 +129,7 @@ class Request:
                 raise DataError(f"The method {method.label} {reason}.")
         if self.curves and not any(method.estimator.curves for method in self.methods):
             able = " or ".join(name for name, entry in REGISTRY.items() if entry.curves)
-            raise DataError(f"Curves need an estimator that models time: add {able} to the methods.")
+            raise DataError(f"None of the methods estimates curves. Add {able}.")
 
     @property
     def roles(self) -> dict[str, str]:
@@ -154,12 +154,12 @@ class Request:
 
     @cached_property
     def named_covariates(self) -> list[str]:
-        """Those of all three models, fitted or not."""
+        """The covariates of all three models, fitted or not."""
         return list(dict.fromkeys(name for model in MODELS for name in variables(getattr(self, model))))
 
     @property
     def columns(self) -> list[str]:
-        """Those in which a missing value matters."""
+        """The columns in which a missing value matters."""
         return list(dict.fromkeys([*self.roles.values(), *self.covariates]))
 
     @property
@@ -198,7 +198,7 @@ class Request:
 
     @cached_property
     def left_out(self) -> dict[str, str]:
-        """Those of "all" that have no form for these data, each with what for."""
+        """The estimators that "all" omits, each with the feature of the data that it does not accept."""
         lacking = {}
         for name, estimator in REGISTRY.items() if self.every else ():
             if self.competing_codes and estimator.no_competing:
@@ -227,7 +227,7 @@ class Request:
 
 
 def read_request(given: dict[str, Any]) -> tuple[pd.DataFrame, Request]:
-    """From all the arguments of `estimate`: the data with names that are text, and the rest."""
+    """Split the arguments of `estimate` into the data, with column names as text, and a `Request`."""
     data = _as_pandas(given["data"]).copy(deep=False)
     columns = [str(name) for name in data.columns]
     data.columns = pd.Index(columns, dtype=object)

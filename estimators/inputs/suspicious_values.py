@@ -34,13 +34,13 @@ def identifies(name: str) -> bool:
 
 
 def subject_columns(stacked: pd.DataFrame) -> list[str]:
-    """Those that name the subjects of stacked data sets, unlike a number that runs through all of them."""
+    """The columns that identify subjects across stacked data sets. A running row number does not."""
     named = [*_columns_named(stacked, _IMPUTED_SUBJECT), *_columns_named(stacked, _SUBJECT)]
     return [name for name, values in named if not values.is_unique]
 
 
 def warn_of_repeats(data: pd.DataFrame, cluster: str | None, record: Record) -> None:
-    """Rows that are not separate subjects. Clusters mend repeated subjects, but not stacked imputations."""
+    """Warn of stacked imputations, several endpoints or repeated subjects."""
     stacked = False
     for name, values in _columns_named(data, _IMPUTATION):
         if values.nunique() > 1:
@@ -57,7 +57,7 @@ def warn_of_repeats(data: pd.DataFrame, cluster: str | None, record: Record) -> 
             record.warn(
                 Cause.REPEATED_ROWS,
                 f"{text}, and all were analysed together.",
-                advice="Keep the rows of one.",
+                advice="Keep the rows of one endpoint.",
             )
     if not stacked:
         _warn_of_repeated_subjects(data, cluster, record)
@@ -74,7 +74,7 @@ def _warn_of_repeated_subjects(data: pd.DataFrame, cluster: str | None, record: 
                 Cause.REPEATED_ROWS,
                 f"Column {name!r} has only {distinct} different values in {len(values)} rows.",
                 "Each row counts as a subject, which makes the SEs too small.",
-                f"Keep one row for each, or use cluster={name!r}.",
+                f"Keep one row for each subject, or use cluster={name!r}.",
             )
             continue
         clusters = data[cluster].iloc[values.index].groupby(values.to_numpy()).nunique()
@@ -82,13 +82,13 @@ def _warn_of_repeated_subjects(data: pd.DataFrame, cluster: str | None, record: 
             record.warn(
                 Cause.REPEATED_ROWS,
                 f"{(clusters > 1).sum()} values of {name!r} occur in several clusters of {cluster!r}.",
-                "If each is one subject, as after matching with replacement, the SEs are too small.",
+                "If each value is one subject, as after matching with replacement, the SEs are too small.",
                 f"Then use cluster={name!r}. If subjects are numbered within each cluster, nothing is wrong.",
             )
 
 
 def warn_of_copies(time: Floats, record: Record) -> None:
-    """Stacked data sets show in their times, whatever their columns are called."""
+    """Detect stacked data sets from their repeated times, whatever the columns are called."""
     _, counts = np.unique(time, return_counts=True)
     copies = np.gcd.reduce(counts)
     already_told = any(message.cause is Cause.REPEATED_ROWS for message in record.messages)
@@ -110,7 +110,7 @@ def _columns_named(data: pd.DataFrame, pattern: re.Pattern[str]) -> Iterator[tup
 
 
 def warn_of_codes(name: str, numbers: Floats, record: Record) -> None:
-    """Such as an age of 999: further from the other values than those are from one another."""
+    """Warn of a likely code for missing values, such as an age of 999, far from the other values."""
     if not any(_MISSING_CODE.fullmatch(f"{end:.10g}") for end in (numbers.min(), numbers.max())):
         return
     distinct = np.unique(numbers)
@@ -127,7 +127,7 @@ def warn_of_codes(name: str, numbers: Floats, record: Record) -> None:
             Cause.MISSING_VALUE_CODE,
             f"Column {name!r} has {listing(f'{v:g}' for v in far)} in {count} rows, far from its other "
             f"values ({rest[0]:g} to {rest[-1]:g}).",
-            advice="If that means missing, make it so; the command has --na-values.",
+            advice="If that is a code for missing values, recode it, or give the command --na-values.",
         )
 
 
@@ -152,7 +152,7 @@ def warn_of_horizons(time: Floats, event: Bools, horizons: Sequence[float], reco
                 Cause.DOUBTFUL_HORIZON,
                 f"{beyond - by} events lie just beyond the horizon {horizon:.10g}, up to time "
                 f"{events[beyond - 1]:.10g}, and do not count; {by} do.",
-                advice="If they are meant to count, make that time the horizon.",
+                advice="If those events should count, use the later time as the horizon.",
             )
         elif horizon == max(horizons):
             _warn_of_unit(time[np.isfinite(time)], horizon, int(by), len(events), record)
@@ -171,7 +171,7 @@ def _warn_of_unit(time: Floats, horizon: float, events_by: int, events: int, rec
         f"The horizon {horizon:g} is very early: the follow-up reaches {longest:.6g}, and only {events_by} "
         f"of the {events} events happen by the horizon."
     )
-    advice = "Is it in the unit of the times?"
+    advice = "Is the horizon in the same unit as the times?"
     if in_months:
         advice += f" {horizon:g} months are {as_days:.0f} days."
     record.warn(Cause.DOUBTFUL_HORIZON, text, advice=advice)
@@ -184,7 +184,7 @@ def warn_of_labels(name: Hashable, factor: pd.Categorical, record: Record) -> No
             Cause.SPELLING,
             f"Column {name!r} holds long codes in floating point, which keeps about 16 digits, so "
             "different codes may have been merged.",
-            advice="Read or save it as text.",
+            advice="Read or save the column as text.",
         )
     alike = _alike(factor.categories)
     if alike:

@@ -113,6 +113,6 @@ def _label(figure: Figure, findings: Findings, method: str, has_bands: bool) -> 
     title = shorten(f"Adjusted {what.lower()}{whom(findings)}", 70) + f" by {method_label(method)}"
     if has_bands:
         title += f", with {percent(request.level)} simultaneous bands"
-        note = "A band begins at its arm's tenth event, since earlier estimates are too rough for one."
+        note = "A band begins at its arm's tenth event, before which the normal approximation is poor."
         figure.supxlabel(note, fontsize=7)
     top.set_title(textwrap.fill(title, 100), loc="left")

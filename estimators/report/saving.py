@@ -127,7 +127,7 @@ def _diagnostics_section(fit: Findings, checks: dict[str, pd.DataFrame]) -> dict
     }
 
 
-def _significant(value: float) -> str:
+def _three_digits(value: float) -> str:
     return "–" if pd.isna(value) else f"{value:#.3g}".rstrip(".")
 
 
@@ -135,8 +135,8 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
     "horizon": lambda value: "–" if pd.isna(value) else f"{value:g}",
     "p_value": wording.p_value,
     "adjusted_p_value": wording.p_value,
-    "estimate": _significant,
-    "se": _significant,
+    "estimate": _three_digits,
+    "se": _three_digits,
     "effective_size": lambda value: number(value, 0),
     "weighted_subjects": lambda value: number(value, 1),
     "weighted_events": lambda value: number(value, 1),

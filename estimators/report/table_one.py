@@ -1,4 +1,4 @@
-"""What a paper reports before its results: what became of the rows, and the covariates by arm."""
+"""The counts of excluded and analysed subjects, and Table 1 of the covariates by arm."""
 
 import numpy as np
 import pandas as pd

@@ -55,7 +55,7 @@ def percent(level: float) -> str:
 
 
 def whom(fit: Findings) -> str:
-    """For titles, if `population` has made the risks other than everyone's."""
+    """The target population as a phrase for titles, or "" for the whole cohort."""
     options = fit.request.options
     if options["population"] == "ATE" or not population_matters(fit.request):
         return ""
@@ -66,7 +66,7 @@ def whom(fit: Findings) -> str:
 
 
 def settings(fit: Findings) -> list[str]:
-    """What was fitted. Where the methods or horizons differ, each line names those that it is true of."""
+    """The header. A line that applies to only some methods or horizons names them."""
     true_of: dict[_Line, list[Result]] = defaultdict(list)
     for result in fit.results:
         for line in _method_lines(result, fit):
@@ -116,7 +116,7 @@ def _model_lines(method: Method, fit: Findings) -> Iterator[_Line]:
         offered = "; ".join(f"{model} on {describe(terms)}" for model, terms in method.formulas.items())
         if method.learned:
             offered += f"; with learners for {listing(method.learned)}"
-        yield _Part.OTHER_MODELS, f"Models on offer to your own estimator: {offered}"
+        yield _Part.OTHER_MODELS, f"Models available to the user-defined estimator: {offered}"
         return
     if not method.formulas:
         yield _Part.OTHER_MODELS, "Models: none"
@@ -130,12 +130,12 @@ def _model_lines(method: Method, fit: Findings) -> Iterator[_Line]:
             model += f", fitted to {fit.request.censor_time}"
         yield _Part.CENSORING, f"Censoring model: {model}"
     elif estimator.unreachable == "exchanges":
-        yield _Part.CENSORING, "Censoring: taken to be independent of the covariates within each arm"
+        yield _Part.CENSORING, "Censoring: assumed independent of the covariates within each arm"
 
     if estimator.outcome == "cox":
         model = _regression(method.cox("event"), fit)
         if fit.cohort.has_competing:
-            model += ", for each kind of event"
+            model += ", for each type of event"
         yield _Part.OUTCOME, f"Outcome model: {model}"
     elif estimator.outcome is not None:
         yield _Part.OUTCOME, f"Outcome model: {_regression(method.logistic_spec, fit)}"
@@ -226,8 +226,8 @@ def _sections(fit: Findings) -> dict[str, pd.DataFrame]:
         "risks": "Risks",
         "differences": "Risk differences",
         "ratios": "Risk ratios",
-        "time_lost": "Time lost",
-        "time_lost_differences": "Differences in time lost",
+        "time_lost": "Restricted mean time lost",
+        "time_lost_differences": "Differences in restricted mean time lost",
         "other": "Other estimands",
         "subgroups": f"Risk differences by {fit.request.by}",
     }

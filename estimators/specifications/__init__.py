@@ -1,1 +1,1 @@
-"""What is asked for: estimators, their options, formulas, working models, populations and estimands."""
+"""Specifications of estimators, options, formulas, working models, populations and estimands."""

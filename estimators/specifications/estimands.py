@@ -9,7 +9,7 @@ import numpy as np
 from estimators.arrays import Bools, Floats
 
 EstimandKind = Literal["difference", "risk", "log ratio", "other"]
-"""An "other" estimand does not follow from the risks. A user's estimator states it by name."""
+"""An "other" estimand does not follow from the risks. A user-defined estimator returns it by name."""
 INTERVALS = ("wald", "logit")
 NEGLIGIBLE = 1e-8  # a risk or an SE this small is a fit's approach to 0
 
@@ -63,7 +63,7 @@ class Estimand(NamedTuple):
     Attributes
     ----------
     arm, base : positions among the arms. A risk is its own base.
-    lost : whether each arm's time lost stands in for its risk
+    lost : whether the estimand uses restricted mean time lost in place of risk
     reverse : the name of the same comparison, taken the other way round
     """
 
@@ -134,7 +134,7 @@ def arm_risks(arms: Sequence[Hashable]) -> list[Estimand]:
 
 
 def estimands(arms: Sequence[Hashable], ratios: bool = False) -> list[Estimand]:
-    """Those of a study, in the order of its tables."""
+    """The estimands of a study, in the order of its tables."""
     found = [*comparisons(arms, "difference"), *arm_risks(arms)]
     if ratios:
         found += comparisons(arms, "log ratio")
@@ -155,11 +155,11 @@ def times_lost(arms: Sequence[Hashable]) -> list[Estimand]:
 
 
 def built_in(arms: Sequence[Hashable]) -> list[Estimand]:
-    """Every estimand whose name has a meaning of ours."""
+    """Every estimand with a built-in name."""
     return [*estimands(arms, ratios=True), *times_lost(arms)]
 
 
 def estimand_named(name: str, known: Sequence[Estimand]) -> Estimand:
-    """The known one with this name or its reverse; or else an "other" estimand."""
+    """The known estimand with this name or its reverse, or else an "other" estimand."""
     matching = (estimand for estimand in known if name in (estimand.name, estimand.reverse))
     return next(matching, Estimand(name, "other"))

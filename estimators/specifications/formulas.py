@@ -59,10 +59,10 @@ def check_length(terms: Terms) -> Terms:
 
 
 def misread(terms: Terms) -> list[str]:
-    """Warnings about `age**2`, `age*age` and the like, which a formula's algebra swallows."""
+    """Warnings about `age**2`, `age*age` and the like, which in a formula mean just `age`."""
     if not isinstance(terms, str):
         return []
-    found = list(_algebra(terms))
+    found = list(_operator_warnings(terms))
     for depth, name, sign, power in _powers(terms):
         if depth == 0 or sign == "^":
             meaning = f"is just {name}" if depth == 0 else "is Python's exclusive or"
@@ -73,8 +73,8 @@ def misread(terms: Terms) -> list[str]:
 
 
 @lru_cache(maxsize=256)
-def _algebra(formula: str) -> tuple[str, ...]:
-    """What the formula swallows. One that would expand beyond the limits is refused before it does."""
+def _operator_warnings(formula: str) -> tuple[str, ...]:
+    """Warnings about operators that have no effect. A formula that would expand too far is refused."""
     from formulaic.parser import DefaultFormulaParser
 
     found: list[str] = []
@@ -94,14 +94,14 @@ def _algebra(formula: str) -> tuple[str, ...]:
         for parent in reversed(pending):
             sign = parent.operator.symbol
             right_size, right_factors = walk(parent.args[1])
-            formed, size = _multiplied_out(size, sign, right_size, parent.args[1])
+            formed, size = _expanded_size(size, sign, right_size, parent.args[1])
             if formed > MAX_PRODUCTS:
                 raise DataError(
-                    f"The formula '{textwrap.shorten(formula, 120)}' multiplies out to over {MAX_PRODUCTS} "
+                    f"The formula '{textwrap.shorten(formula, 120)}' expands to over {MAX_PRODUCTS} "
                     f"terms; the limit is {MAX_COLUMNS} design columns. Write a power of a sum as "
                     "I((a + b)**2)."
                 )
-            found.extend(_swallowed(factors, sign, right_factors))
+            found.extend(_ineffective_terms(factors, sign, right_factors))
             if sign != "-":
                 factors = factors | right_factors
         return size, factors
@@ -110,8 +110,8 @@ def _algebra(formula: str) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _multiplied_out(left: int, sign: str, right: int, operand: Any) -> tuple[int, int]:
-    """The terms that an operator forms from so many on each side, and those left once equal ones merge."""
+def _expanded_size(left: int, sign: str, right: int, operand: Any) -> tuple[int, int]:
+    """The number of terms that an operator forms, before and after duplicates are merged."""
     if sign in ("**", "^"):
         power = min(int(str(operand)), 99) if str(operand).isdigit() else 1
         return left**power, sum(comb(left, order) for order in range(1, power + 1))
@@ -120,7 +120,7 @@ def _multiplied_out(left: int, sign: str, right: int, operand: Any) -> tuple[int
     return size, size
 
 
-def _swallowed(left: set[str], sign: str, right: set[str]) -> Iterator[str]:
+def _ineffective_terms(left: set[str], sign: str, right: set[str]) -> Iterator[str]:
     """Warnings about an operator, given the factors on each side of it."""
     if sign == "/" and not left:
         for name in sorted(right):
@@ -131,7 +131,7 @@ def _swallowed(left: set[str], sign: str, right: set[str]) -> Iterator[str]:
     elif sign == "-":
         for name in sorted(right - left):
             yield (
-                f"In a formula, - {name} only removes a term, which is not there. For a difference, "
+                f"In a formula, - {name} removes a term that the model does not have. For a difference, "
                 f"write I(a - {name})."
             )
 
@@ -185,7 +185,7 @@ def parse(formula: str) -> Any:
     from formulaic import Formula, SimpleFormula
 
     try:
-        _algebra(formula)
+        _operator_warnings(formula)
         parsed = Formula(formula)
     except DataError:
         raise

@@ -15,7 +15,7 @@ MODELS = ("propensity", "censoring", "outcome")
 DEFAULT = "default"
 TARGET = "_target_"
 WEIGHT = "sample_weight"
-_FORMS = (
+_ACCEPTED_VALUES = (
     "'default'; a classifier with fit and predict_proba, or a list of them; "
     "or a dict of those for propensity, censoring and outcome"
 )
@@ -23,7 +23,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class Learner:
-    """`given` is "default", a classifier, or a recipe for one: a dict with its `_target_` and parameters.
+    """`given` is "default", a classifier, or a config for one: a dict with its `_target_` and parameters.
 
     Learners with equal keys share their fits.
     """
@@ -47,11 +47,11 @@ class Learner:
 
     @cached_property
     def classifier(self) -> Any:
-        """An unfitted copy. It is kept, and so goes to any workers together with a user's own class."""
+        """An unfitted copy. It is cached, so that a user-defined class is sent to the workers with it."""
         from sklearn.base import clone
 
         try:
-            with no_bytecode_cache():  # a recipe may import the user's file
+            with no_bytecode_cache():  # a config may import the user's file
                 built = _built(self.given)
             classifier = clone(built, safe=False)
         except Exception as error:
@@ -94,10 +94,10 @@ def as_learners(value: Any, name: str = "learners") -> Learners | None:
         value = dict.fromkeys(MODELS, value)
     for model in value:
         if model not in MODELS:
-            raise DataError(f"{name} must be {_FORMS}. {unknown('model', model, MODELS)}")
+            raise DataError(f"{name} must be {_ACCEPTED_VALUES}. {unknown('model', model, MODELS)}")
     by_model = [(model, _several(value[model], name)) for model in MODELS if value.get(model) is not None]
     if not by_model:
-        raise DataError(f"{name} must be {_FORMS}, not {value!r}.")
+        raise DataError(f"{name} must be {_ACCEPTED_VALUES}, not {value!r}.")
     return Learners(tuple(by_model))
 
 
@@ -107,8 +107,8 @@ def _several(value: Any, name: str) -> tuple[Learner, ...]:
 
 
 def _learner(value: Any, name: str) -> Learner:
-    is_recipe = isinstance(value, Mapping) and TARGET in value
-    if is_recipe or (isinstance(value, str) and value == DEFAULT):
+    is_config = isinstance(value, Mapping) and TARGET in value
+    if is_config or (isinstance(value, str) and value == DEFAULT):
         return Learner(json.dumps(value, sort_keys=True, default=id), value)
     return Learner(str(id(value)), _checked_classifier(value, name))
 
@@ -117,7 +117,7 @@ def _checked_classifier(value: Any, name: str) -> Any:
     if isinstance(value, type):
         raise DataError(f"{name} needs a classifier and not its class: write {value.__name__}().")
     if not hasattr(value, "fit"):
-        raise DataError(f"{name} must be {_FORMS}, not {value!r}.")
+        raise DataError(f"{name} must be {_ACCEPTED_VALUES}, not {value!r}.")
     if not hasattr(value, "predict_proba") and not _has_default_stacking(value):
         raise DataError(
             f"The learner {type(value).__name__} has no predict_proba. Use a classifier that gives "
@@ -133,7 +133,7 @@ def _has_default_stacking(classifier: Any) -> bool:
 
 
 def _built(value: Any) -> Any:
-    """Call each recipe's `_target_` with its `_args_` and its other keys, the innermost first."""
+    """Call each config's `_target_` with its `_args_` and its other keys, the innermost first."""
     if isinstance(value, list):
         return [_built(item) for item in value]
     if not isinstance(value, Mapping):
@@ -143,7 +143,7 @@ def _built(value: Any) -> Any:
         return parameters
     target = pkgutil.resolve_name(parameters.pop(TARGET))
     arguments = parameters.pop("_args_", ())
-    for hydra_key in ("_convert_", "_recursive_"):  # inner recipes are always built, as plain lists and dicts
+    for hydra_key in ("_convert_", "_recursive_"):  # inner configs are always built, as plain lists and dicts
         parameters.pop(hydra_key, None)
     if parameters.pop("_partial_", False):
         return partial(target, *arguments, **parameters)

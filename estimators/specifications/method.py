@@ -66,11 +66,11 @@ def _variance_idle(method: "Method") -> str | None:
 
 
 def _focal_idle(method: "Method") -> str | None:
-    return None if method.population == "ATT" else "is not for population='ATT'"
+    return None if method.population == "ATT" else "does not use population='ATT'"
 
 
 def _truncate_idle(method: "Method") -> str | None:
-    return None if method.has_treatment_weights else "has no treatment weights of ours"
+    return None if method.has_treatment_weights else "has no built-in treatment weights"
 
 
 def _learners_idle(method: "Method") -> str | None:
@@ -109,7 +109,7 @@ def _population_words(method: "Method") -> str:
 def _truncate_words(method: "Method") -> str | None:
     if method.treatment.truncate is None:
         return None
-    return f"Treatment weights: lowered to each arm's {method.truncate:g} quantile"
+    return f"Treatment weights: truncated at each arm's {method.truncate:g} quantile"
 
 
 def _weights_words(method: "Method") -> str | None:
@@ -132,7 +132,7 @@ def _is_upper_quantile(value: Any) -> bool:
 class Method:
     """Each `option` is an argument of `estimate`, a flag and a scenario key.
 
-    `key` seeds a user's estimator, and `options` tune it.
+    `key` seeds a user-defined estimator, and `options` are passed to that estimator.
     """
 
     label: str
@@ -140,10 +140,8 @@ class Method:
     propensity: Terms = ()
     censoring: Terms = ()
     outcome: Terms = ()
-    censoring_model: str = option(
-        "cox", "the model of censoring", *CENSORING_KINDS, idle=_censoring_model_idle
-    )
-    ties: str = option("efron", "in Cox models", *TIES, idle=_ties_idle)
+    censoring_model: str = option("cox", "the censoring model", *CENSORING_KINDS, idle=_censoring_model_idle)
+    ties: str = option("efron", "the method for ties in Cox models", *TIES, idle=_ties_idle)
     fit_until: str = option(
         "horizon",
         "how much follow-up the Cox models use",
@@ -157,7 +155,7 @@ class Method:
     )
     se: str | None = option(
         None,
-        "the standard error, in place of each method's own",
+        "the type of standard error (default: depends on the method)",
         "bootstrap",
         "jackknife",
         "analytic",
@@ -166,22 +164,22 @@ class Method:
     variance: str = option(
         "hc3", "the formula of CIPWR's analytic SE", "hc3", "exact", "paper", idle=_variance_idle
     )
-    interval: str = option("logit", "the kind of confidence interval", *INTERVALS, words=_interval_words)
+    interval: str = option("logit", "the type of confidence interval", *INTERVALS, words=_interval_words)
     population: str = option(
         "ATE",
-        "whom the risks describe: everyone, those in the focal arm, or the overlap population",
+        "the target population: everyone, the focal arm's subjects, or the overlap population",
         *POPULATIONS,
         words=_population_words,
     )
     focal: Hashable | None = option(
         None,
-        "the arm whose subjects population ATT means",
+        "the arm whose subjects are the target population of ATT",
         valid=(_is_label, "one arm's label"),
         idle=_focal_idle,
     )
     truncate: float | None = option(
         None,
-        "a quantile, such as 0.99, to which each arm's treatment weights are lowered",
+        "a quantile, such as 0.99, at which to cap each arm's treatment weights",
         kind=float,
         valid=(_is_upper_quantile, "a quantile from 0.5 to 1, such as 0.99"),
         idle=_truncate_idle,
@@ -191,14 +189,14 @@ class Method:
     cluster: str | None = option(None, "a column of hospitals, matched sets or repeated subjects")
     learners: Any = option(
         None,
-        "learn the working models from their covariates, with cross-fitted classifiers",
+        "fit the working models by cross-fitted machine learning",
         DEFAULT,
         read=as_learners,
         idle=_learners_idle,
     )
     folds: int = option(
         5,
-        "how many folds the learners use",
+        "the number of cross-fitting folds",
         kind=int,
         valid=(_is_number_of_folds, f"a whole number from 2 to {MOST_FOLDS}"),
         idle=_learners_idle,
@@ -215,22 +213,22 @@ class Method:
         object.__setattr__(self, "learners", as_learners(self.learners))
 
     def at(self, horizon: float, tied: bool) -> "Method":
-        """Without ties Efron's fit is Breslow's. Saying so lets all methods share it."""
+        """The method at one horizon. Without ties, Efron's fit equals Breslow's, so all methods share it."""
         ties = self.ties if tied else "breslow"
         return replace(self, ties=ties, horizon=horizon)
 
     def refusal(self, competing: bool) -> str | None:
-        """Why it cannot be run as it is set, on data with or without a competing event."""
+        """Why the method cannot run with its options, or None if it can."""
         if competing and self.estimator.no_competing:
             return f"has no form for competing events: {self.estimator.no_competing}. Use method='aipw'"
         if self.weights is not None and self.estimator.no_weights:
             return f"has no form for weights: {self.estimator.no_weights}. Use method='ipw_km'"
         if self.population == "ATT" and self.focal is None:
-            return "needs focal=ARM, the arm whose subjects population='ATT' means"
+            return "needs focal=ARM, since population='ATT' describes the subjects of one arm"
         for learner in self.chosen_learners:
-            classifier = learner.classifier  # a recipe that cannot be built is refused here
+            classifier = learner.classifier  # a configured classifier that cannot be built is refused here
             if self.weights is not None and weight_argument(classifier) is None:
-                return f"has weights, which the learner {learner.name} cannot take: it has no sample_weight"
+                return f"has weights, but the learner {learner.name} does not accept sample_weight"
         return None
 
     @property
@@ -262,7 +260,7 @@ class Method:
 
     @property
     def described(self) -> str:
-        """Whom its risks describe: its `population`; or "unadjusted"; or "weights" if given ones decide."""
+        """The target population: `population`, "unadjusted", or "weights" if the user's weights define it."""
         if not self.models:
             return "unadjusted"
         if self.weights is None or self.propensity:
@@ -277,7 +275,7 @@ class Method:
 
     @property
     def lowers_given_weights(self) -> bool:
-        """Where there are no propensities to weight by, `truncate` is for the user's own weights."""
+        """Without covariates in the propensity model, `truncate` applies to the user's weights."""
         return self.truncate is not None and self.weights is not None and not self.propensity
 
     @property
@@ -303,7 +301,7 @@ class Method:
 
     @cached_property
     def averaged_over(self) -> Treatment:
-        """The population, without what its averaging weights do not depend on."""
+        """The treatment specification, reduced to what determines the averaging weights."""
         terms = self.treatment.terms if self.population == "ATO" else ()
         return self.treatment._replace(terms=terms, truncate=None)
 

@@ -1,4 +1,4 @@
-"""Which working model is meant. Equal specifications share one fit."""
+"""Specifications of the working models. Equal specifications share one fit."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -23,9 +23,9 @@ TARGET_NAMES = {
 
 @dataclass(frozen=True)
 class Score:
-    """A cross-fitted prediction from the `features`, which a model takes in their place.
+    """A cross-fitted prediction from the `features`, which replaces them in a working model.
 
-    It is of the arm, of a process's hazard up to the `horizon`, or of the risk by then. Without a horizon,
+    The score predicts the arm, a hazard up to the `horizon`, or the risk by the horizon. Without a horizon,
     a hazard is learned from all follow-up.
     """
 
@@ -90,8 +90,8 @@ class Treatment(NamedTuple):
 class Cox(NamedTuple):
     """A Cox model of one process. Each arm has its own baseline, and unless `pooled` its own slopes.
 
-    `horizon` asks for a fit that looks no further, and None for one over all follow-up.
-    `WorkingModels.settled` turns the first into `until`: each arm's last time at which a jump counts.
+    The fit uses the follow-up until `horizon`, or all follow-up if that is None.
+    `WorkingModels.settled` turns the horizon into `until`: each arm's last event time in the fit.
     """
 
     terms: Regressors
@@ -112,7 +112,7 @@ class Cox(NamedTuple):
 
     @property
     def of_outcome(self) -> bool:
-        """Whether it models events, whose jump at the horizon matters, and not censoring."""
+        """Whether it is an outcome model, which counts events at the horizon itself."""
         return self.process in ("event", "competing")
 
 

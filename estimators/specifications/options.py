@@ -8,13 +8,13 @@ from estimators.errors import DataError, unknown
 
 
 class Option(NamedTuple):
-    """All that the flags, the scenario keys, the checks and the header need to know.
+    """An option's definition, from which its flag, scenario key, check and header line are derived.
 
     Attributes
     ----------
     choices : the values allowed besides the default, if they can be listed
     kind : the type of a value that is typed
-    valid : for other values than `choices`, a test and what it asks for
+    valid : for an option without `choices`, a test of the value and a description of valid values
     read : for an option that a program may give in other forms than a flag can, what reads or refuses them,
         given the value and the name to call it by
     idle : given a method, why the option has no effect on it; or None if it has one

@@ -1,4 +1,4 @@
-"""Whom the risks describe. A population tilts everyone by h, a function of their (n, J) propensities."""
+"""Target populations, each defined by a tilting function h of the (n, J) propensities."""
 
 from collections.abc import Hashable
 
@@ -33,7 +33,7 @@ def tilt_slopes(scores: Floats, population: str, focal: int) -> Floats:
 
 
 def multinomial_information(x: Floats, pi: Floats, weights: Floats) -> Floats:
-    """Of the propensity model, from its (p, n) columns and the (J − 1, n) propensities of its equations."""
+    """The propensity model's information matrix, from its (p, n) columns and (J − 1, n) propensities."""
     blocks = []
     for j in range(len(pi)):
         covariances = [pi[j] * weights * ((j == k) - pi[k]) for k in range(len(pi))]

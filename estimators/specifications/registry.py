@@ -1,4 +1,4 @@
-"""The estimators by name. An entry says all that the rest of the code needs to know about one."""
+"""The registry of estimators, with the properties of each that the rest of the code needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,19 +21,19 @@ class Estimator:
     outcome : its outcome model. A "weighted logistic" model has the propensity among its weights.
     ties : the handling of ties that its Cox models keep, whatever the method asks for
     influence : the function in each back end's `estimators` that gives its influence function
-    influence_words : what the header calls the standard error that comes from that
-    analytic : whether its standard error comes from that by default, and not from the bootstrap
+    influence_words : what the header calls the standard error that comes from the influence function
+    analytic : whether its default standard error is analytic
     variances : whether its influence function reads the option `variance`
     curves : whether the back ends also have NAME_curve, and with `influence`, NAME_curve_influence
-    no_competing : why it has no form for competing events, if it has none
-    no_weights : the same for sampling weights
+    no_competing : why it does not accept competing events, or None if it does
+    no_weights : why it does not accept sampling weights, or None if it does
     unreachable : what it does about subjects who cannot be followed to the horizon. It "drops" them, takes
         them to be like the others ("exchanges"), or "extrapolates" from its outcome model.
     version : raised by any change to its numbers, so that studies do not reuse results from before
     classical : what it reduces to without covariates, with Kaplan–Meier weights. The tests hold it to that.
-    cautions : the checks in `checks.coarse_time` that concern it
-    look : its colour, as named in `presentation.style`, and its marker
-    function : a user's own estimator, which may ask for any of the working models
+    cautions : the checks in `warnings.tied_times` that apply to it
+    look : its colour, as named in `formatting.style`, and its marker
+    function : a user-defined estimator, which may ask for any of the working models
     """
 
     name: str
@@ -67,7 +67,7 @@ class Estimator:
         return tuple(model for model, is_used in used.items() if is_used)
 
 
-_ONE_HAZARD = "it turns one hazard into a risk, which overstates the cumulative incidence"
+_SINGLE_HAZARD_REASON = "its risk from a single hazard overestimates the cumulative incidence"
 
 REGISTRY = {
     estimator.name: estimator
@@ -88,7 +88,7 @@ REGISTRY = {
             "CIPW-ZS",
             censoring="chosen",
             ties="breslow",
-            no_competing=_ONE_HAZARD,
+            no_competing=_SINGLE_HAZARD_REASON,
             unreachable="exchanges",
             classical="Nelson–Aalen",
             cautions=("summed hazards",),
@@ -108,7 +108,7 @@ REGISTRY = {
             censoring="chosen",
             outcome="cox",
             ties="breslow",
-            no_competing=_ONE_HAZARD,
+            no_competing=_SINGLE_HAZARD_REASON,
             unreachable="extrapolates",
             cautions=("summed hazards",),
             look=("blue", "D"),
@@ -141,7 +141,7 @@ REGISTRY = {
             censoring="chosen",
             outcome="cox",
             influence="aipw_influence",
-            influence_words="formula, with the models as known",
+            influence_words="formula, treating the working models as known",
             curves=True,
             unreachable="extrapolates",
             classical="product limit",
@@ -179,19 +179,24 @@ def lookup(name: str) -> Estimator:
 def register_estimator(name: str) -> Callable[[UserFunction], UserFunction]:
     """Register a function that takes a `Sample` and returns the risk in each arm.
 
-    The function returns a Series or a dict keyed by arm, a sequence in the order of `sample.arms`, or
-    `Risks`. It is called on the data and on every bootstrap resample.
+    The function returns a Series or a dict keyed by arm, a sequence in the order of ``sample.arms``, or
+    `Risks`. It is called on the data, and on every resample unless it returns its own standard errors.
 
     Parameters
     ----------
     name : str
         The name to give as `method` to `estimate`, or as `estimator` in a scenario. Registering a name
-        again replaces it.
+        again replaces the earlier function.
 
     Returns
     -------
     callable
-        A decorator, which leaves the function as it is.
+        A decorator that registers the function and returns it unchanged.
+
+    Raises
+    ------
+    DataError
+        If the name is reserved for a built-in estimator, such as "cipwr".
 
     Examples
     --------

@@ -35,11 +35,11 @@ def used_globals(function: types.FunctionType) -> dict[str, Any]:
     namespace = function.__globals__
     names = [name for operation, name in instructions(function.__code__) if operation in _USES_OF_GLOBALS]
     used = {name: namespace[name] for name in names if name in namespace}
-    return used | _of_users_namesake(function, used)
+    return used | _from_users_estimators_module(function, used)
 
 
-def _of_users_namesake(function: types.FunctionType, used: dict[str, Any]) -> dict[str, Any]:
-    """What it takes from a user's own estimators.py, whose names this package passes on as its attributes."""
+def _from_users_estimators_module(function: types.FunctionType, used: dict[str, Any]) -> dict[str, Any]:
+    """The names used from a user's estimators.py, which this package exposes as its own attributes."""
     package = sys.modules["estimators"]
     steps = instructions(function.__code__)
     if ("IMPORT_NAME", "estimators") not in steps and not any(value is package for value in used.values()):

@@ -1,4 +1,4 @@
-"""What an estimator says of an estimand by name, in place of what would follow from its risks."""
+"""Estimates, SEs and limits that a user-defined estimator returns by name."""
 
 import json
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from estimators.specifications.estimands import Estimand
 
 
 class Stated(NamedTuple):
-    """None is not stated. NaN is stated to be missing, and nothing is put in its place."""
+    """None means not returned. NaN means returned as missing, and is not replaced by a computed value."""
 
     estimate: float | None = None
     se: float | None = None

@@ -1,4 +1,4 @@
-"""Find the generators of random numbers that a user's code can reach, so that each call can seed them."""
+"""Find the random generators that a user's code can reach, so that each call can seed them."""
 
 import functools
 import logging
@@ -26,8 +26,8 @@ _DATA = (str, bytes, int, float, type(None), np.generic, np.ndarray, pd.DataFram
 def generators_of(code: Any) -> dict[str, Any]:
     """The generators that a function, or any other callable, can reach, each under a name that seeds it.
 
-    A variable of the function's own module gives its name. Any other generator is named for the way to it,
-    such as "noise.RNG". That way is the same in a worker, which is sent only what the code refers to.
+    A variable of the function's own module gives its name. Any other generator is named by its access path,
+    such as "noise.RNG". That path is the same in a worker, which is sent only what the code refers to.
     """
     home = getattr(code, "__globals__", {})
     names: dict[int, str] = {}  # by the generator's id

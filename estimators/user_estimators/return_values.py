@@ -1,4 +1,4 @@
-"""What a user's own estimator returns, and how it is read."""
+"""Read and check the return value of a user-defined estimator."""
 
 import inspect
 import math
@@ -27,28 +27,29 @@ from estimators.user_estimators.named_estimands import Stated, Statements, state
 
 @dataclass(frozen=True, eq=False)
 class Risks:
-    """The return value of an estimator that has more to say than its risks.
+    """The return value of a user-defined estimator that has standard errors or further estimands.
 
-    With `covariance`, `se` or `limits`, the estimator is not resampled, and an estimand that they leave out
-    has no interval. Estimands are named as in a study's tables: ``"risk A"``, ``"B vs A"``,
-    ``"log ratio B vs A"``, ``"time lost A"``, ``"time lost B vs A"``, and any name in `other`.
+    An estimator that gives `covariance`, `se` or `limits` is not bootstrapped by default, and any estimand
+    that these omit has no interval. Estimands are named as in a study's tables: ``"risk A"``, ``"B vs A"``,
+    ``"log ratio B vs A"``, ``"time lost A"``, ``"time lost B vs A"``, or a key of `other`.
 
     Parameters
     ----------
-    values : Series, dict, sequence or None
-        Each arm's risk, keyed by arm or in the order of `sample.arms`. It may be None if there is `other`.
-    covariance : array or DataFrame, optional
-        The risks' J × J covariance matrix, in the order of `sample.arms` or labelled by arm. It must be
-        labelled if `values` has the arms in another order.
+    values : pandas.Series, dict or sequence, optional
+        Each arm's risk, keyed by arm or in the order of ``sample.arms``. May be omitted if `other` is given.
+    covariance : array or pandas.DataFrame, optional
+        The covariance matrix of the risks, in the order of ``sample.arms`` or labelled by arm. Labels are
+        required if `values` has the arms in another order.
     se : dict, optional
-        Standard errors by estimand. Beside a covariance, they are for what is not a risk or a difference.
+        Standard errors by estimand. With `covariance`, only log ratios and keys of `other` are allowed.
     df : float or dict, optional
-        Degrees of freedom, for intervals from t: one number for all, or one for each estimand.
+        Degrees of freedom for t intervals: one number for all estimands, or a dict by estimand.
     limits : dict, optional
-        The intervals themselves, at `sample.level`, by estimand. A limit may be infinite. If one is NaN,
-        the estimate has no interval, and still counts.
+        Lower and upper confidence limits at ``sample.level``, by estimand. A limit may be infinite. If a
+        limit is NaN, the estimate is kept without an interval.
     other : dict, optional
-        Further numbers by name. A built-in name is that estimand, in place of what follows from `values`.
+        Further estimates by name, such as a log hazard ratio. An entry with a built-in name, such as
+        ``"B vs A"``, replaces the estimate that would be computed from `values`.
 
     Examples
     --------
@@ -73,12 +74,12 @@ class Risks:
 
 
 class Returned(NamedTuple):
-    """What one call gave.
+    """The checked result of one call.
 
     Attributes
     ----------
     risks : (J,), or None if it gave only other estimands
-    errors : those of the risks and their differences; None if it said nothing of its precision
+    errors : the SEs of the risks and their differences; None without a covariance, SEs or limits
     df : for every estimand that has none of its own
     """
 
@@ -106,7 +107,7 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
     if not isinstance(result, Risks):
         return Returned(_by_arm(result, arms), None, None, {})
     result = _with_risks_as_values(_as_plain_risks(result), arms)
-    names = _Names(arms)
+    names = _EstimandNames(arms)
     statements = _other_estimates(result, names)
     _add_differences_in_time_lost(statements, names, arms)
     risks = None if result.values is None else _by_arm(result.values, arms)
@@ -144,7 +145,7 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
 
 
 def _as_plain_risks(result: Risks) -> Risks:
-    """A user's subclass may have an `other` of its own, from before that name meant anything here."""
+    """Ignore an attribute `other` that a user's subclass declares for its own purposes."""
     subclasses = [kind for kind in type(result).__mro__ if kind is not Risks]
     declares_it = any("other" in {**vars(kind), **inspect.get_annotations(kind)} for kind in subclasses)
     other = None if declares_it else result.other
@@ -165,8 +166,8 @@ def _with_risks_as_values(result: Risks, arms: Sequence[Hashable]) -> Risks:
     return replace(result, values=values, other=other)
 
 
-class _Names:
-    """The estimands that an estimator has estimated, by each name that it may call them."""
+class _EstimandNames:
+    """The estimands that an estimator returned, under each of their accepted names."""
 
     def __init__(self, arms: Sequence[Hashable]) -> None:
         self.built_in = _by_name(built_in(arms))
@@ -193,7 +194,7 @@ def _by_name(wanted: Sequence[Estimand]) -> dict[str, Estimand]:
     return names | {name: estimand for name, estimand in reverses.items() if name not in names}
 
 
-def _other_estimates(result: Risks, names: _Names) -> dict[str, Stated]:
+def _other_estimates(result: Risks, names: _EstimandNames) -> dict[str, Stated]:
     other = {} if result.other is None else result.other
     if not isinstance(other, pd.Series | Mapping):
         raise FitError("other must be a dict of numbers by name")
@@ -206,7 +207,7 @@ def _other_estimates(result: Risks, names: _Names) -> dict[str, Stated]:
             raise FitError(f"other has both {estimand.name} and {estimand.reverse}; give one of them")
         estimate = _number(value, f"{name} in other")
         if not math.isfinite(estimate):
-            warnings.warn(f"it gave no finite value for {name}", stacklevel=1)
+            warnings.warn(f"the estimator returned no finite value for {name}", stacklevel=1)
             estimate = math.nan
         statements[estimand.name] = Stated(estimate if name == estimand.name else -estimate)
         names.allow([estimand])
@@ -216,9 +217,9 @@ def _other_estimates(result: Risks, names: _Names) -> dict[str, Stated]:
 
 
 def _add_differences_in_time_lost(
-    statements: dict[str, Stated], names: _Names, arms: Sequence[Hashable]
+    statements: dict[str, Stated], names: _EstimandNames, arms: Sequence[Hashable]
 ) -> None:
-    """They follow from the arms' own, as risk differences do from the risks."""
+    """Compute any missing difference in time lost from the two arms' values."""
     estimates = stated_estimates(statements)
     of_arms = [of_time_lost(estimand).name for estimand in arm_risks(arms)]
     for difference in map(of_time_lost, comparisons(arms, "difference")):
@@ -263,7 +264,7 @@ def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Error
     if matrix.shape != unknown.pairs.shape:
         raise FitError(f"the covariance has the shape {matrix.shape}, not {unknown.pairs.shape}")
     if not np.isfinite(matrix).all():
-        warnings.warn("its covariance is not finite, so there are no SEs", stacklevel=1)
+        warnings.warn("the covariance is not finite, so there are no SEs", stacklevel=1)
         return unknown
     rounding = 1e-6 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix).min() < -rounding:
@@ -287,7 +288,7 @@ def _read_se(name: str, value: Any) -> float:
     if se < 0:
         raise FitError(f"the se of {name} is negative")
     if not math.isfinite(se):
-        warnings.warn(f"it gave no finite se for {name}", stacklevel=1)
+        warnings.warn(f"the estimator returned no finite se for {name}", stacklevel=1)
         return math.nan
     return se
 
@@ -306,5 +307,5 @@ def _read_df(value: Any) -> float:
     if not isinstance(value, Real) or float(value) <= 0:
         raise FitError(f"df must be one positive number, or one for each estimand, not {value!r}")
     if math.isnan(value):
-        warnings.warn("its df is NaN, so no interval follows from its SE", stacklevel=1)
+        warnings.warn("df is NaN, so the SE gives no interval", stacklevel=1)
     return float(value)

@@ -1,4 +1,4 @@
-"""What a user's own estimator receives, and how it is called."""
+"""Call a user-defined estimator with a `Sample`."""
 
 import copy
 import logging
@@ -27,16 +27,19 @@ class _ModelFailed(FitError):
 
 
 class Sample:
-    """A data set, or one bootstrap resample of it with its rows repeated.
+    """The argument of a user-defined estimator: the data set, or one resample of it.
 
-    The rows are in the order in which they were given or drawn, and a subject's copies are adjacent. Every
-    Series and DataFrame has the index of `data`. The working models follow the method's formulas, and are
-    refitted in each resample. With `learners` they are fitted on the learned scores, which resamples keep.
+    In a bootstrap resample, a subject who is drawn several times has several adjacent rows. Every Series and
+    DataFrame has the index of `data`. The working models use the method's formulas, and are refitted in each
+    resample. With ``learners``, they are fitted on the learned scores, which resamples do not change.
+
+    If the analysis has weights or a population other than "ATE", the estimator fails unless it reads
+    `weights` or `population`. With clusters, its standard errors are used only if it reads `cluster`.
 
     Attributes
     ----------
     horizon : float
-        The time at which the risk is wanted.
+        The time at which to estimate the risk.
     arms : list
         The arm labels, in order.
     level : float
@@ -67,12 +70,12 @@ class Sample:
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        """All columns. It is a copy, and may be changed."""
+        """A copy of all the columns, which the estimator may modify."""
         return self._cohort.data.take(self._rows).reset_index(drop=True)
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Random numbers that depend only on the study, the replicate, the resample and the method."""
+        """A random generator whose seed depends only on the study, replicate, resample and method."""
         return np.random.default_rng(self._seed)
 
     @cached_property
@@ -82,18 +85,18 @@ class Sample:
 
     @property
     def subject(self) -> pd.Series:
-        """Which subject each row is, from 0 to n − 1. Copies in a resample have the same number."""
+        """Each row's subject, numbered from 0. A subject's copies in a resample have the same number."""
         return pd.Series(self._cohort.subject[self._rows], name="subject")
 
     @property
     def weights(self) -> pd.Series:
-        """The sampling weights, whose mean is 1 in the whole data set. Without any, they are all 1."""
+        """The sampling weights, scaled to a mean of 1 in the whole data set. All 1 if none were given."""
         self._read.add("weights")
         return pd.Series(self._cohort.weights[self._rows], name="weights")
 
     @property
     def cluster(self) -> pd.Series:
-        """Each row's value of the cluster column. Without one, each subject is a cluster."""
+        """Each row's cluster. Without a cluster column, each subject is a cluster."""
         self._read.add("cluster")
         name = self._cohort.cluster_column
         labels = self.subject if name is None else self._cohort.data[name].take(self._rows)
@@ -101,18 +104,18 @@ class Sample:
 
     @property
     def population(self) -> str:
-        """Whom the risks are to describe: "ATE", "ATO", or "ATT" for those in the `focal` arm."""
+        """The target population: "ATE", "ATO", or "ATT" for the subjects in the `focal` arm."""
         self._read.add("population")
         return self._method.population
 
     @property
     def focal(self) -> Hashable | None:
-        """The label of the focal arm, for "ATT"."""
+        """The label of the focal arm if the population is "ATT", and otherwise None."""
         if self._method.population != "ATT":
             return None
         return self.arms[self._cohort.arm_named(self._method.focal)]
 
-    def _heeded(self, returned: Returned) -> Returned:
+    def _check_options_were_read(self, returned: Returned) -> Returned:
         """An estimator that was not written for weights, a population or clusters must not ignore them."""
         method = self._method
         needed = {
@@ -121,7 +124,7 @@ class Sample:
         }
         for name, matters in needed.items():
             if matters and name not in self._read:
-                raise FitError(f"it never reads sample.{name}, so it would ignore the {name} that you gave")
+                raise FitError(f"the estimator never reads sample.{name}, so it would ignore your {name}")
         if returned.errors is not None and self._cohort.clustered and "cluster" not in self._read:
             if self._models.full is None:
                 warnings.warn("its own SEs are not used, since it never reads sample.cluster", stacklevel=1)
@@ -137,32 +140,32 @@ class Sample:
 
     @property
     def competing(self) -> pd.Series:
-        """Whether the observed time is that of a competing event."""
+        """Whether follow-up ended with a competing event."""
         return pd.Series(self._cohort.competing[self._rows], name="competing")
 
     @property
     def time(self) -> pd.Series:
-        """The observed time."""
+        """The follow-up time."""
         return pd.Series(self._cohort.time[self._rows], name="time")
 
     @property
     def event(self) -> pd.Series:
-        """Whether the observed time is that of the event."""
+        """Whether follow-up ended with the event."""
         return pd.Series(self._cohort.event[self._rows], name="event")
 
     @property
     def arm(self) -> pd.Series:
-        """The label of the arm."""
+        """The label of each subject's arm."""
         return pd.Series(pd.Index(self.arms).take(self._cohort.arm[self._rows]), name="arm")
 
     @property
     def outcome(self) -> pd.Series:
-        """Y: whether the event was seen by the horizon."""
+        """Whether the event was observed by the horizon."""
         return pd.Series(self._cohort.outcome(self.horizon)[self._rows], name="outcome")
 
     @property
     def known(self) -> pd.Series:
-        """R: whether the outcome at the horizon is known."""
+        """Whether the outcome at the horizon is known, because the subject was not censored before it."""
         return pd.Series(self._cohort.known(self.horizon)[self._rows], name="known")
 
     def propensity(self) -> pd.DataFrame:
@@ -170,7 +173,7 @@ class Sample:
 
         Returns
         -------
-        DataFrame
+        pandas.DataFrame
             The probability of each arm, with one column per arm.
         """
         scores = self._predict(self._models.predict_propensity, self._method.treatment.terms)
@@ -181,8 +184,8 @@ class Sample:
 
         Returns
         -------
-        Series
-            The probability of being uncensored just before the observed time or the horizon, if earlier.
+        pandas.Series
+            The probability of being uncensored just before the earlier of `time` and `horizon`.
         """
         censoring = self._method.censoring_spec
         return pd.Series(self._predict(self._models.predict_uncensored, censoring, self.horizon))
@@ -192,13 +195,13 @@ class Sample:
 
         Parameters
         ----------
-        model : {"logistic", "cox"}
+        model : {"logistic", "cox"}, default "logistic"
             CIPWR's weighted logistic model, or the Cox models of the event and of any competing event.
 
         Returns
         -------
-        DataFrame
-            The risk by the horizon, with one column per arm.
+        pandas.DataFrame
+            Each subject's risk by the horizon under each treatment, with one column per arm.
         """
         if model == "logistic":
             risks = self._predict(self._models.predict_logistic, self._method.logistic_spec, self.horizon)
@@ -240,13 +243,13 @@ def call_user_estimator(
 
 
 def _call(sample: Sample, generators: Mapping[str, Any]) -> tuple[Returned | None, Problem | None, list[str]]:
-    """What the function returned, or else why it failed; and its warnings."""
+    """The function's return value or the reason that it failed, and its warnings."""
     function = sample._method.estimator.function
     assert function is not None
     try:
         with collected_warnings() as warned, seeded(sample._seed, generators):
-            returned = sample._heeded(read(function(sample), sample._cohort.arms))
-    except MemoryError:  # the machine's fault, so it must not be stored as the estimator's
+            returned = sample._check_options_were_read(read(function(sample), sample._cohort.arms))
+    except MemoryError:  # a limit of the machine, which must not be stored as the estimator's failure
         raise
     except _ModelFailed as error:
         return None, error.args[0], warned

@@ -1,4 +1,4 @@
-"""What surrounds each call of a user's code: its random numbers are seeded, and its warnings collected."""
+"""Seed the random generators, and collect the warnings, during each call of a user's code."""
 
 import contextlib
 import hashlib
@@ -12,7 +12,7 @@ import numpy as np
 
 from estimators.user_estimators.random_generators import GENERATORS
 
-_ONE_AT_A_TIME = threading.RLock()  # warning filters and global seeds are shared by a process's threads
+_GLOBAL_STATE_LOCK = threading.RLock()  # warning filters and global seeds are shared by a process's threads
 
 
 def name_seed(name: str) -> int:
@@ -51,7 +51,7 @@ def _reseed(source: Any, stream: np.random.SeedSequence, restore: contextlib.Exi
 def collected_warnings() -> Iterator[list[str]]:
     """On leaving, the list holds the first line of each different warning. None of them is printed."""
     texts: list[str] = []
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with _GLOBAL_STATE_LOCK, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ResourceWarning)  # the garbage collector's, about any earlier code
         try:

@@ -1,4 +1,4 @@
-"""Which Python files are a user's own: any that neither came with Python nor were copied in by pip."""
+"""Identify a user's Python files: those neither in the standard library nor installed by pip."""
 
 import sysconfig
 from functools import cache
@@ -6,7 +6,7 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
-_OURS = ("simstudy", "estimators")
+_PROJECT_PACKAGES = ("simstudy", "estimators")
 
 
 @cache
@@ -14,7 +14,7 @@ def is_own_file(name: str, file: str) -> bool:
     """`name` is that of the module which was loaded from the file."""
     path = Path(file)
     package = name.partition(".")[0]
-    if path.suffix != ".py" or package in _OURS:
+    if path.suffix != ".py" or package in _PROJECT_PACKAGES:
         return False
     if "site-packages" in path.parts or "dist-packages" in path.parts:
         return False

@@ -38,7 +38,7 @@ def test_each_subgroup_has_a_warning_of_its_own_with_whole_labels():
     texts = [text for text in fit(data, by="third").warnings if text.cause == "in_subgroup"]
     for third in (1, 2):
         (text,) = (text for text in texts if text.startswith(f"In third = {third}:"))
-        assert "No one is in arm St. John's wort, so" in text
+        assert "No subject is in arm St. John's wort, so" in text
 
 
 @pytest.mark.parametrize("terms", ["x + half + z", "x * half + z"])
@@ -56,7 +56,7 @@ def test_a_subgroup_that_lacks_an_arm_compares_the_others(tmp_path):
     alone = fit(data.query("half == 1"))
     assert_allclose(result.subgroups[1].differences["estimate"], alone.differences["estimate"])
     assert list(result.heterogeneity["p_value"].notna()) == [False, False, True]
-    assert warned(result, "half = 1", "No one is in arm A")
+    assert warned(result, "half = 1", "No subject is in arm A")
     assert result.save(tmp_path).exists()
     assert warned(fit(data, by="half", reference="A"), "half = 1 cannot be estimated", "Arm A")
 

@@ -102,7 +102,7 @@ def test_a_learner_gets_the_weights_and_one_thread(learner):
     ],
 )
 def test_weights_that_a_learner_cannot_take_are_refused(learner):
-    with pytest.raises(DataError, match=r"Classifier.* cannot take"):
+    with pytest.raises(DataError, match=r"Classifier.* does not accept"):
         fit(DATA, QUICK, weights="w", learners=learner)
 
 
@@ -127,7 +127,7 @@ def test_metadata_routing_takes_the_weights_to_the_steps_that_request_them(monke
             StandardScaler().set_fit_request(sample_weight=True), KNeighborsClassifier()
         )
         for learner in (declining, only_scaled):
-            with pytest.raises(DataError, match="cannot take"):
+            with pytest.raises(DataError, match="does not accept"):
                 fit(DATA, QUICK, weights="w", learners=learner)
 
 

@@ -70,9 +70,7 @@ def test_every_file_gives_the_same_result(run, arguments):
 
 def test_an_event_that_is_labelled_censored(run):
     result = run("cnsr.dta")
-    assert (
-        "The event is 'Censored' (code 1)." in repr(result) and "reads like censoring" in result.warnings[0]
-    )
+    assert "The event is 'Censored' (code 1)." in repr(result) and "suggests censoring" in result.warnings[0]
     assert warned(
         run(COHORT.rename(columns={"event": "CNSR"}).to_csv().encode(), "--event", "CNSR"),
         "If it means censored",

@@ -53,5 +53,5 @@ def test_a_date_that_means_no_end(tied, end):
     result = fit(dated, TIED, start="entry", time="exit", method="all")
     assert_allclose(result.risks["estimate"], risks(tied, TIED, method="all"), atol=1e-9)
     assert f"{covered.sum()} dates in 'exit'" in repr(result)
-    with pytest.raises(DataError, match="An event needs a date"):
+    with pytest.raises(DataError, match="An event needs a real date"):
         fit(dated.assign(er_visit=1), TIED, start="entry", time="exit")

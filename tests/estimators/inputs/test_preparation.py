@@ -164,7 +164,7 @@ def test_separation_in_the_outcome_model(method, data):
         assert_allclose(risks(data, method=method, outcome="marker"), risks(data, method=method))
         return
     with pytest.raises(FitError, match=r"outcome model in arm B: .* marker.*outcome=TERMS"):
-        fit(data, method=method, outcome="marker")
+        fit(data, method=method, outcome="marker", pooled=False)
 
 
 @pytest.mark.parametrize("censored", [1, 6])
@@ -192,7 +192,7 @@ def test_extreme_weights(method, data):
 
 def test_coarse_time(method):
     result = fit(cohort(step=0.25), method=method)
-    assert warned(result, "coarse", "5 distinct times", "percentage points") == method.endswith("_zs")
+    assert warned(result, "5 distinct times", cause="tied_times") == method.endswith("_zs")
 
 
 def test_awkward_but_valid_tables(method, data):

@@ -39,7 +39,7 @@ def test_a_horizon_in_months_on_times_in_days():
     months = cohort().assign(time=lambda d: np.ceil(100 * d["time"]).clip(upper=420))
     assert not warned(fit(months, horizon=12, **options), cause="doubtful_horizon")
     none_so_early = days.assign(time=3 * days["time"] + 40)
-    assert warned(fit(none_so_early, horizon=36, **options), "0 of the", "unit of the times")
+    assert warned(fit(none_so_early, horizon=36, **options), "0 of the", "same unit as the times")
 
 
 @pytest.mark.parametrize("name", [".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj"])

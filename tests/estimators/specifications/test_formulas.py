@@ -83,7 +83,7 @@ def test_a_dotted_name_suggests_backticks():
         ("x*k - k - 1", None),
     ],
 )
-def test_a_term_that_the_algebra_swallows(formula, named):
+def test_an_operator_without_effect(formula, named):
     result = fit(cohort().assign(k=np.arange(600) % 5), covariates=formula, method="ipw")
     assert [named in text for text in result.warnings if "In a formula" in text] == ([True] if named else [])
 
