@@ -88,17 +88,21 @@ def estimate(
     ----------
     data : pandas.DataFrame or polars.DataFrame
         One row for each subject. The data are not modified.
-    time, event, treatment : str
-        The columns with the follow-up time, the event indicator and the arm. Arms are in sorted order, or in
-        the order of a categorical column.
+    time : str
+        The column with the follow-up time.
+    event : str
+        The column that says whether follow-up ended with the event.
+    treatment : str
+        The column with the arm. Arms are in sorted order, or in the order of a categorical column.
     horizon : float or list of float
         The time at which to estimate the risk, in the unit of `time`.
     start : str, optional
         A column of dates on which follow-up starts. `time` and `censor_time` are then dates too, and horizons
         are in days.
-    event_code, competing : scalar or list, optional
-        The values of `event` that mean the event, and those that mean a competing event. All other values
-        count as censoring. An event coded 0/1, true/false or yes/no needs no `event_code`.
+    event_code : scalar or list, optional
+        The values of `event` that mean the event. Not needed for 0/1, true/false or yes/no.
+    competing : scalar or list, optional
+        The values of `event` that mean a competing event. Values that mean neither count as censoring.
     categorical : str or list of str, optional
         Numeric covariates to treat as categorical.
     missing : {"error", "drop", "impute"}, default "error"

@@ -130,7 +130,7 @@ class Estimates:
 
     @cached_property
     def baseline(self) -> pd.DataFrame:
-        """Table 1: the baseline covariates by arm, before and after weighting.
+        """The baseline covariates by arm, before and after weighting (Table 1).
 
         Returns
         -------
