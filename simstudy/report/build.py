@@ -180,7 +180,6 @@ def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictu
         "name": f"{grid.name}: {estimand}",
         "gaps": gaps,
         "combinations": prod(grid.shape),
-        "factors": factorial.factors_table(grid),
         "overall": overall,
         "caption": caption,
         "cells": cells,

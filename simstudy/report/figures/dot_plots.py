@@ -24,7 +24,8 @@ from simstudy.report.figures.appearance import (
     panel_title,
     with_intervals,
 )
-from simstudy.report.tables.outliers import has_extreme_estimates
+from simstudy.report.tables.factorial import scored_rows
+from simstudy.report.tables.performance import rounded
 from simstudy.store.runs import Run
 
 COLUMNS = 3
@@ -65,8 +66,7 @@ def dot_plot(
 
 
 def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows = run.summary.assign(extreme=has_extreme_estimates(run))
-    rows = rows[rows["estimand"].isin(run.manifest.differences)].dropna(subset="truth")
+    rows = scored_rows(run)
     if methods is not None:
         rows = rows[rows["method"].isin(methods)]
     return with_intervals(rows, name)
@@ -126,9 +126,9 @@ def _dots(ax: Any, run: Run, rows: pd.DataFrame, labels: list[str], name: str, m
         if pd.isna(row.value):
             ax.text(0.02, y, _why_missing(run, row, name), color=GREY, style="italic", **text)
         elif row.upper > right and row.value > min(measure.limits[1], right):
-            ax.text(1, y, f"{_rounded(row.value, measure)} →", ha="right", **text)
+            ax.text(1, y, f"{rounded(row.value, measure.digits)} →", ha="right", **text)
         elif row.lower < left and row.value < max(measure.limits[0], left):
-            ax.text(0.01, y, f"← {_rounded(row.value, measure)}", **text)
+            ax.text(0.01, y, f"← {rounded(row.value, measure.digits)}", **text)
         else:
             marker = look(run, row.method)
             ax.add_artist(Line2D([row.value], [y], **marker))
@@ -146,7 +146,3 @@ def _why_missing(run: Run, row: Any, name: str) -> str:
     if reference and not comparable(run.manifest, row.method, reference):
         return "another population"
     return "no reference"
-
-
-def _rounded(value: float, measure: Measure) -> str:
-    return f"{value:.{measure.digits}f}" if abs(value) < 100 else f"{value:.3g}"

@@ -8,7 +8,15 @@ from matplotlib.figure import Figure
 
 from estimators.formatting.style import BLACK, PAGE_WIDTH, SKY, shorten, styled
 from simstudy.report.captions import subject
-from simstudy.report.figures.appearance import MOST_PAIRS, TITLE, complete_rows, heading, locator, panel_title
+from simstudy.report.figures.appearance import (
+    MOST_PAIRS,
+    TITLE,
+    axis_reach,
+    complete_rows,
+    heading,
+    locator,
+    panel_title,
+)
 from simstudy.store.runs import Run
 
 MISSED = "#8c3500"
@@ -24,7 +32,8 @@ def zip_plot(run: Run) -> Figure | None:
     if not methods:
         return None
     table = table.assign(**{name: table[name] - table["truth"] for name in ("estimate", "lower", "upper")})
-    reach = _reach(table)
+    distances = table[["estimate", "lower", "upper"]].abs().replace(np.inf, np.nan)
+    reach = 0.75 * axis_reach(distances.max(axis=1), table["method"])
     level = 100 * run.manifest.level
     row_height = min(0.9, 8 / len(methods))  # in inches, so that the figure fits on a page
     figure = Figure(figsize=(PAGE_WIDTH, 0.9 + len(methods) * row_height))
@@ -40,15 +49,6 @@ def zip_plot(run: Run) -> Figure | None:
     figure.supxlabel(shorten(f"{level:g}% confidence interval for {subject([run])}, minus the truth", 110))
     figure.supylabel("Centile of |error / SE|")
     return figure
-
-
-def _reach(table: pd.DataFrame) -> float:
-    """How far the axis goes from the truth. A few extreme intervals may run off it."""
-    distances = table[["estimate", "lower", "upper"]].abs()
-    ends = distances.where(np.isfinite(distances)).max(axis=1)
-    usual = ends.groupby(table["method"]).quantile(0.75)
-    sound = usual[usual <= max(1, usual.min())]
-    return 1.05 * min(ends.quantile(0.999), 2.5 * sound.max()) or 1.0
 
 
 def _frame(ax: Any, reach: float, bottoms: np.ndarray, level: float) -> None:

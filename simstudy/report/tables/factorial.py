@@ -41,16 +41,9 @@ class Grid:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The summaries of the differences, with each row's `cell`, its `target` population, and
-        whether it is `extreme` or a `pilot`.
-        """
-        parts = []
-        for k, run in enumerate(self.runs):
-            populations = [whom(run.manifest, label) for label in run.summary["method"]]
-            summary = run.summary.assign(cell=k, target=populations)
-            parts.append(summary.assign(extreme=has_extreme_estimates(run), pilot=is_pilot(summary)))
-        table = pd.concat(parts, ignore_index=True)
-        return table[table["estimand"].isin(self.differences)].dropna(subset="truth")
+        """The `scored_rows` of every run, with each row's `cell`."""
+        parts = [scored_rows(run).assign(cell=k) for k, run in enumerate(self.runs)]
+        return pd.concat(parts, ignore_index=True)
 
     @cached_property
     def differences(self) -> list[str]:
@@ -111,6 +104,17 @@ class Grid:
 
     def describe(self, positions: dict[str, int]) -> str:
         return ", ".join(f"{short(key)} = {shown(self.levels[key][k])}" for key, k in positions.items())
+
+
+def scored_rows(run: Run) -> pd.DataFrame:
+    """The summary's differences that have a truth.
+
+    Each row gets its `target` population, and whether it is `extreme` or a `pilot`.
+    """
+    summary = run.summary
+    populations = [whom(run.manifest, label) for label in summary["method"]]
+    rows = summary.assign(target=populations, extreme=has_extreme_estimates(run), pilot=is_pilot(summary))
+    return rows[rows["estimand"].isin(run.manifest.differences)].dropna(subset="truth")
 
 
 def short(key: str) -> str:
@@ -195,13 +199,6 @@ def _outermost_first(levels: dict[str, list[Any]]) -> list[str]:
     with_text = [key for key in between if not is_numeric(levels[key])]
     with_numbers = [key for key in between if is_numeric(levels[key])]
     return [key for key in ("scenario", *with_text, *with_numbers, "horizon") if key in levels]
-
-
-def factors_table(grid: Grid) -> pd.DataFrame:
-    values: dict[str, str] = {}
-    for factor in grid.levels:
-        values |= grid.factor_values(factor)
-    return pd.DataFrame({"Factor": list(values), "Values": list(values.values())})
 
 
 def overall_table(grid: Grid) -> pd.DataFrame:

@@ -90,7 +90,7 @@ def _performance(grid: Grid, quantity: str, rows: pd.DataFrame) -> Performance:
         caption += f" ({rows['estimand'].iloc[0]})"
     table["Method"] = rows["method"].mask(rows["pilot"], rows["method"] + PILOT)
     truth_digits = _digits(rows["bias_mcse"], 3)
-    table["Truth"] = [_rounded(truth, truth_digits) for truth in rows["truth"]]
+    table["Truth"] = [rounded(truth, truth_digits) for truth in rows["truth"]]
     for measure, heading in _HEADINGS.items():
         if rows[measure].notna().any():
             table[heading] = _column(rows, measure)
@@ -109,8 +109,8 @@ def _column(rows: pd.DataFrame, measure: str) -> list[str]:
     digits = _digits(errors, default_digits)
     texts = []
     for value, error in zip(scale * rows[measure], errors, strict=True):
-        text = _rounded(value, digits)
-        texts.append(text if pd.isna(error) else f"{text} ({_rounded(error, digits)})")
+        text = rounded(value, digits)
+        texts.append(text if pd.isna(error) else f"{text} ({rounded(error, digits)})")
     return texts
 
 
@@ -120,7 +120,8 @@ def _digits(errors: pd.Series, default: int) -> int:
     return min(decimals(errors, 1), decimals(errors.median(), 3)) if len(errors) else default
 
 
-def _rounded(value: float, digits: int) -> str:
+def rounded(value: float, digits: int) -> str:
+    """A huge value, as from a method that diverged, is given with an exponent."""
     return f"{value:.1e}" if abs(value) >= 1e5 else number(value, digits)
 
 
