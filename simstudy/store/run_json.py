@@ -224,10 +224,6 @@ def write_manifest(folder: Path, manifest: Manifest, config: str) -> None:
     write(folder / MANIFEST, json.dumps(_to_json(manifest), indent=1, ensure_ascii=False) + "\n")
 
 
-def design_code(manifest: Manifest) -> str:
-    return manifest.code
-
-
 def find_runs(folder: Path) -> list[Path]:
     """The run folders at or below `folder`."""
     if not folder.is_dir():

@@ -11,12 +11,17 @@ from simstudy.report.description.document import Block, Heading, Paragraph, join
 from simstudy.report.selection.merging import Shown
 from simstudy.report.tables.factorial import find_grids, short, shown
 from simstudy.store.factors import flatten
-from simstudy.store.run_json import design_code
 from simstudy.user_code.fingerprint import is_built_in_code
+
+_COMPETING_EVENT = {
+    True: "The design had a competing event.",
+    False: "The design had no competing event.",
+    None: "The run, from an earlier release, does not record whether the design had a competing event.",
+}
 
 
 def has_built_in_design(manifest: Manifest) -> bool:
-    return is_built_in_code(design_code(manifest))
+    return is_built_in_code(manifest.code)
 
 
 def by_scenario(runs: Sequence[Shown]) -> dict[str, list[Shown]]:
@@ -118,27 +123,29 @@ def _all_designs(runs: Sequence[Shown]) -> list[Paragraph]:
         settings = [f"{key} = {shown(values[key])}" for key in varying if key in values]
         items.append(f"Design {number}: {'; '.join(settings) or 'none of these is set'}")
     text = "What follows describes design 1. The designs differed only in these values:"
-    forms = [_form(flat[0])]
-    for number, (manifest, values) in enumerate(zip(manifests, flat, strict=True), start=1):
-        if _form(values) not in forms:
-            forms.append(_form(values))
+    forms = list(map(_form, manifests))
+    for number, manifest in enumerate(manifests, start=1):
+        if _form(manifest) not in forms[: number - 1]:
             changed = [part for part in _design_paragraphs(manifest) if part not in parts]
             parts += [part._replace(lead=f"{part.lead}, in design {number}") for part in changed]
     return [Paragraph(text, "Designs", tuple(items)), *parts]
 
 
-def _form(values: dict[str, Any]) -> dict[str, bool | str]:
+def _form(manifest: Manifest) -> dict[str, Any]:
     """What a design's formulas depend on, apart from numbers."""
-    form: dict[str, bool | str] = {}
-    for key, value in values.items():
+    form: dict[str, Any] = {}
+    for key, value in flatten(manifest.design).items():
         is_text = isinstance(value, str) and not value.startswith("[")
         form[key] = value if is_text or isinstance(value, bool) else ""
-    return form
+    return form if has_built_in_design(manifest) else form | {"competing event": manifest.competing_event}
 
 
 def _design_paragraphs(manifest: Manifest) -> list[Paragraph]:
     if not has_built_in_design(manifest):
-        return [_user_defined(manifest)]
+        return [
+            _user_defined(manifest),
+            Paragraph(_COMPETING_EVENT[manifest.competing_event], "Competing event"),
+        ]
     if manifest.design["kind"] == "parametric":
         return parametric.parts(manifest.design)
     return _like_cohort(manifest.design)

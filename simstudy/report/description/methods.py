@@ -101,12 +101,10 @@ def _groups(runs: Sequence[Shown]) -> list[tuple[str, tuple[_Entry, ...]]]:
 
 
 def _settings(run: Shown, label: str) -> tuple[dict[str, Any], Method | None]:
-    """A method's settings, in whichever format they were stored, and the method if it is built in."""
-    definition = json.loads(run.backgrounds[label].definition)
-    stored = run.manifest.methods[label]
+    """A method's settings, with the defaults of those not stored, and the method if it is built in."""
     settings = {name: option.default for name, option in OPTIONS.items()} | {"interval": "wald"}
-    settings |= {name: value for name, value in definition.items() if name in OPTIONS} | stored
-    file = run.backgrounds[label].manifest.estimator_files.get(stored["estimator"], "")
+    settings |= run.manifest.methods[label]
+    file = run.backgrounds[label].manifest.estimator_files.get(settings["estimator"], "")
     if file.lower().endswith(".r"):
         settings |= {name: OPTIONS[name].default if name in OPTIONS else None for name in NOT_PASSED_TO_R}
         settings["censoring_process"] = "censoring"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimators.formatting.text import decimals, number
 from estimators.specifications.populations import describe as describe_population
-from simstudy.manifest import RISKS
+from simstudy.manifest import RISKS, Manifest
 from simstudy.measures import NULL_WITHIN, failed_fits, is_null
 from simstudy.published import paper
 from simstudy.report.description.data import by_scenario, data_models, designs_of, has_built_in_design
@@ -81,6 +81,12 @@ def _aims(runs: Sequence[Shown]) -> list[Block]:
 # Estimands
 
 
+def _may_have_competing_event(manifest: Manifest) -> bool:
+    if has_built_in_design(manifest):
+        return manifest.design.get("competing") is not None
+    return manifest.competing_event is not False
+
+
 def _definitions(runs: Sequence[Shown]) -> str:
     manifests = [run.manifest for run in runs]
     horizons = sorted({manifest.horizons[0] for manifest in manifests})
@@ -89,7 +95,7 @@ def _definitions(runs: Sequence[Shown]) -> str:
         f"The risk of an arm is the probability of the event by the horizon {at}, had everyone been in that "
         "arm and no one been censored."
     ]
-    if any(manifest.design.get("competing") or not has_built_in_design(manifest) for manifest in manifests):
+    if any(map(_may_have_competing_event, manifests)):
         sentences.append("With a competing event, it is the cumulative incidence.")
     estimands = [estimand for manifest in manifests for estimand in manifest.estimands]
     kinds = {estimand.kind for estimand in estimands}

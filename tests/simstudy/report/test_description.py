@@ -291,6 +291,40 @@ def test_options_of_the_working_models_are_conditional_for_a_users_estimator(met
     assert "could request; if requested, Cox models used Breslow's rule" in text
 
 
+@pytest.mark.slow
+def test_whether_a_users_design_has_a_competing_event_is_stated(described, tmp_path):
+    @register_design("optional_death")
+    class OptionalDeath(Design):
+        death_rate: float
+
+        def covariates(self, n, rng):
+            return pd.DataFrame({"x": rng.normal(size=n)})
+
+        def propensities(self, x):
+            return np.full((len(x), 2), 0.5)
+
+        def event_times(self, x, arm, rng):
+            return rng.exponential(size=len(x))
+
+        censoring_times = event_times
+
+        def competing_times(self, x, arm, rng):
+            return rng.exponential(1 / self.death_rate, len(x)) if self.death_rate else None
+
+    def text_after_running(death_rate):
+        design = {"kind": "optional_death", "horizon": 1, "arms": ["a", "b"], "death_rate": death_rate}
+        scenario = {"name": "mine", "design": design, "methods": {"naive": {"estimator": "naive"}}}
+        run_study(scenario, output_dir=tmp_path / "out", truth_draws=1000, **SMALL)
+        return described(tmp_path / "out")
+
+    text = text_after_running(0)
+    assert "had no competing event" in text and "cumulative incidence" not in text
+    text = text_after_running(0.5)
+    assert "**Competing event.** The design had no competing event." in text
+    assert "**Competing event, in design 2.** The design had a competing event." in text
+    assert "cumulative incidence" in text
+
+
 def test_a_failure_that_two_cells_share_counts_once(described, tmp_path):
     register_estimator("never")(lambda sample: 1 / 0)
     for formula in ("X1", "age_years"):
