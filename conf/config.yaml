@@ -1,4 +1,4 @@
-# The paper's protocol. Any key can be overridden on the command line; docs/studies.md lists them all.
+# The paper's protocol. Any key can be overridden on the command line; docs/config.md lists them all.
 defaults:
   - schema
   - scenario: setting1_30pct
