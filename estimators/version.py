@@ -1,3 +1,3 @@
 """The release's number, for both packages. The build reads it from here."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
