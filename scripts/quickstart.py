@@ -1,7 +1,8 @@
-"""Set up .venv, and then run a short study or the tests. It needs nothing but Python.
+"""Set up .venv, and then run a short study, run the tests or build the manual. It needs nothing but Python.
 
 python3 scripts/quickstart.py study [KEY=VALUE ...]
 python3 scripts/quickstart.py test [PYTEST OPTIONS]
+python3 scripts/quickstart.py docs       (builds the site in docs/_build/html)
 python3 scripts/quickstart.py install    (installs what the tests need, and runs nothing)
 """
 
@@ -14,6 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 PYTHON = Path(".venv", "Scripts", "python.exe") if os.name == "nt" else Path(".venv", "bin", "python")
 STUDY = ["-m", "simstudy", "scenario=setting1_40pct"]
+SPHINX = ["-m", "sphinx", "--fail-on-warning", "--fresh-env", "docs", "docs/_build/html"]
 OLDEST = (3, 11)
 
 
@@ -32,7 +34,7 @@ def install(requirement: str) -> None:
 
 
 def main(arguments: list[str]) -> int:
-    if not arguments or arguments[0] not in ("study", "test", "install"):
+    if not arguments or arguments[0] not in ("study", "test", "docs", "install"):
         sys.exit(__doc__)
     if sys.version_info[:2] < OLDEST:
         sys.exit(f"simstudy needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
@@ -43,6 +45,9 @@ def main(arguments: list[str]) -> int:
     if arguments[0] == "test":
         install(".[dev]")
         return subprocess.call([str(PYTHON), "-m", "pytest", "--numprocesses", "2", *arguments[1:]])
+    if arguments[0] == "docs":
+        install(".[docs]")
+        return subprocess.call([str(PYTHON), *SPHINX, *arguments[1:]])
     install(".")
     code = subprocess.call([str(PYTHON), *STUDY, "replicates=200", *arguments[1:]])
     if code == 0:
