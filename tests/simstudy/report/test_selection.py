@@ -63,7 +63,7 @@ def test_adding_methods_makes_no_factor(tmp_path):
             last = run(methods, *overrides, n=n, truth_draws=10_000)
     page, warnings = build.build_report(tmp_path / "out", tmp_path)
     overall = pd.read_csv("tables/overall.csv").set_index("Method")
-    assert warnings == [] and "2 runs. Fixed" in page.read_text("utf-8")
+    assert warnings == [] and "<p>2 cells." in page.read_text("utf-8")
     assert overall["Runs"].to_dict() == dict.fromkeys(
         ["Naive [ATE]", "IPW [ATE]", "CIPW [ATE]", "ato [ATO]", "ato2 [ATO]"], 2
     )
