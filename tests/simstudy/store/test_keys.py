@@ -32,3 +32,10 @@ def test_the_keys_are_read_as_they_were_written(tmp_path):
     write_manifest(tmp_path, manifest, "")
     stored = read_manifest(tmp_path)
     assert stored.keys == manifest.keys and stored.competing_event is False
+
+
+def test_a_study_keeps_the_folder_that_release_0_4_0_gave_it():
+    """Otherwise its stored runs would not resume."""
+    options = {"n": 150, "bootstrap": 2, "truth_draws": 2000, "backend": "reference"}
+    assert plan("setting1_30pct", methods=["naive", "ipw"], **options).folder.name.endswith("-809ab85c")
+    assert plan("setting1_30pct").folder.name.endswith("-c8153f27")
