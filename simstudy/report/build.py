@@ -80,7 +80,7 @@ def build_report(
     ]
     overviews = []
     for suffix, grid in _by_topic(named).items():
-        overviews.append(_overview(grid, suffix, " ".join(selection.gaps), tables, drawing))
+        overviews.append(_overview(grid, suffix, " ".join(selection.empty_cells), tables, drawing))
     sizes = _sample_sizes(named, tables)
     published = _published(of_paper, runs, tables, drawing)
     sections = [build_section(part, folders[0], tables, drawing) for part in _sections(runs, grids, of_paper)]

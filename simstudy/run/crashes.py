@@ -7,8 +7,8 @@ from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError
 from simstudy.processes import Death, WorkerKilled
 from simstudy.run.replicate import Step, failed
-from simstudy.run.worker import DRAWING, LOADING, Computed
-from simstudy.store.chunks import MethodResult
+from simstudy.run.worker import DRAWING, LOADING
+from simstudy.store.chunks import MethodResult, Replicate
 
 TIMED_OUT = "it took longer than the timeout"
 
@@ -78,6 +78,5 @@ class Pending:
         else:
             self.failures |= failed(self.study, step, reason)
 
-    def with_failures(self, computed: Computed) -> Computed:
-        replicate = computed.replicate._replace(rows=computed.replicate.rows | self.failures)
-        return computed._replace(replicate=replicate)
+    def with_failures(self, replicate: Replicate) -> Replicate:
+        return replicate._replace(rows=replicate.rows | self.failures)

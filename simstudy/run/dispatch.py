@@ -1,6 +1,5 @@
 """Where replicates are computed: in this process, in loky's workers, or on the user's backend of joblib."""
 
-import contextlib
 import os
 import tempfile
 import uuid
@@ -23,7 +22,7 @@ from simstudy.run import worker
 from simstudy.run.loky_workers import LocalRun, closed
 from simstudy.run.replicate import Step, steps
 from simstudy.run.subprocesses import PickledStudy, run_in_subprocess
-from simstudy.run.worker import Computed, Done
+from simstudy.run.worker import Done
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import is_plugin
 from simstudy.user_code.pickling import by_value
@@ -78,13 +77,7 @@ class Workers:
         return self.count > 1 and worth_starting
 
     def compute(self, study: Study, tasks: Sequence[Task]) -> Generator[Replicate, None, None]:
-        """Yield the replicates as they finish."""
-        with contextlib.closing(self.watch(study, tasks)) as results:
-            for computed in results:
-                yield computed.replicate
-
-    def watch(self, study: Study, tasks: Sequence[Task]) -> Generator[Computed, None, None]:
-        """The same, with what was seen of each. Linear algebra gets one thread, here and in each worker."""
+        """Yield the replicates as they finish. Linear algebra gets one thread, here and in each worker."""
         if not tasks:
             return
         work = {number: steps(study, fits) for number, fits in tasks}
@@ -103,7 +96,7 @@ class Workers:
             for number, its_steps in work.items():
                 yield worker.unless_error(run_in_subprocess(job, number, its_steps))
 
-    def _on_chosen_backend(self, study: Study, work: Work, backend: Any) -> Iterator[Computed]:
+    def _on_chosen_backend(self, study: Study, work: Work, backend: Any) -> Iterator[Replicate]:
         pickled = _pickled(study)
         in_other_processes = not getattr(backend, "uses_threads", False)
         may_crash = study.users_code or study.users_methods
@@ -151,7 +144,7 @@ def _loky_can_start() -> bool:
         return bool(joblib.effective_n_jobs(2) > 1)
 
 
-def _in_this_process(study: Study, work: Work) -> Iterator[Computed]:
+def _in_this_process(study: Study, work: Work) -> Iterator[Replicate]:
     with threadpool_limits(1):
         for number, its_steps in work.items():
             yield worker.compute(study, number, its_steps)

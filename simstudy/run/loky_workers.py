@@ -21,7 +21,7 @@ from simstudy.processes import Death, WorkerKilled, end_process
 from simstudy.run import worker
 from simstudy.run.crashes import Pending, crashed_while_loading, killed
 from simstudy.run.replicate import Step
-from simstudy.run.worker import Computed
+from simstudy.store.chunks import Replicate
 from simstudy.store.writing import write
 from simstudy.user_code.modules import is_own
 
@@ -46,20 +46,20 @@ class LocalRun:
         self.suspects: list[int] = []
         write(folder / worker.STUDY_FILE, pickle.dumps((worker.Environment.here(), pickled)))
 
-    def results(self, work: dict[int, list[Step]]) -> Iterator[Computed]:
+    def results(self, work: dict[int, list[Step]]) -> Iterator[Replicate]:
         self.pending = {number: Pending(self.study, number, steps) for number, steps in work.items()}
         while self.pending:
             suspects = [number for number in self.suspects if number in self.pending]
             numbers = suspects or list(self.pending)
             try:
-                for computed in self._parallel(numbers, 1 if suspects else self.count):
-                    yield self.pending.pop(computed.replicate.number).with_failures(computed)
+                for replicate in self._parallel(numbers, 1 if suspects else self.count):
+                    yield self.pending.pop(replicate.number).with_failures(replicate)
             except WorkerKilled:  # a worker's report of its R process
                 raise
             except BrokenExecutor as error:
                 self._attribute_crash(_death(error))
 
-    def _parallel(self, numbers: list[int], at_once: int) -> Iterator[Computed]:
+    def _parallel(self, numbers: list[int], at_once: int) -> Iterator[Replicate]:
         """joblib runs a single job in this process. So that takes two workers, and one task at a time."""
         arguments = os.getpid(), self._installed_code()
         with parallel_config("loky", inner_max_num_threads=1, initializer=worker.start, initargs=arguments):
@@ -122,7 +122,7 @@ def _death(error: BrokenExecutor) -> Death:
 
 
 @contextlib.contextmanager
-def closed(results: Any) -> Iterator[Iterator[Computed]]:
+def closed(results: Any) -> Iterator[Iterator[Replicate]]:
     """For joblib's generator. A study that stops early does so on purpose, which joblib would warn of."""
     try:
         yield map(worker.unless_error, results)

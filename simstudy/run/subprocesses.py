@@ -21,7 +21,8 @@ from simstudy.processes import Death, end_process
 from simstudy.run import worker
 from simstudy.run.crashes import Pending
 from simstudy.run.replicate import Step
-from simstudy.run.worker import Computed, Done
+from simstudy.run.worker import Done
+from simstudy.store.chunks import Replicate
 
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from simstudy.run.subprocesses import serve; serve()"
 _of_thread = threading.local()
@@ -40,7 +41,7 @@ def run_in_subprocess(job: PickledStudy, number: int, steps: list[Step]) -> Done
     return worker.or_error(partial(_finish, job, number, steps))
 
 
-def _finish(job: PickledStudy, number: int, steps: list[Step]) -> Computed:
+def _finish(job: PickledStudy, number: int, steps: list[Step]) -> Replicate:
     pending = Pending(worker.unpickled(job.pickled), number, steps)
     while True:
         child = getattr(_of_thread, "child", None)
@@ -139,7 +140,7 @@ def serve() -> None:
         yield
         sys.stdout.flush()
 
-    def compute(new_study: Any, number: int, steps: list[Step]) -> Computed:
+    def compute(new_study: Any, number: int, steps: list[Step]) -> Replicate:
         if new_study is not None:
             loaded[:] = [worker.switch_study(*new_study)]
             threadpool_limits(1)

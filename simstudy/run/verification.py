@@ -165,9 +165,9 @@ class Checker:
         users = any(self._is_users(fit.label) for fit in fits)
         study = replace(self.study, points_only=points_only, watch_programs=users)
         results = {}
-        for replicate, started_program in self.workers.watch(study, list(tasks.items())):
+        for replicate in self.workers.compute(study, list(tasks.items())):
             for (label, horizon), result in replicate.rows.items():
-                if started_program:
+                if replicate.started_program:
                     self.with_external_inputs.add(label)
                 results[_Fit(replicate.number, label, horizon, points_only)] = result
         return results

@@ -35,14 +35,7 @@ At = Callable[[int], AbstractContextManager[Any]]
 """Surrounds the work at each place."""
 
 
-class Computed(NamedTuple):
-    """A replicate. If the study has `watch_programs`, also whether a method started another program."""
-
-    replicate: Replicate
-    started_program: bool = False
-
-
-Done = Computed | Exception
+Done = Replicate | Exception
 
 
 class Environment(NamedTuple):
@@ -76,10 +69,10 @@ def _restore_signals() -> None:
         signal.signal(number, signal.SIG_DFL)
 
 
-def compute(study: Study, number: int, steps: Sequence[Step], at: At = nullcontext) -> Computed:
+def compute(study: Study, number: int, steps: Sequence[Step], at: At = nullcontext) -> Replicate:
     _start_r(study, steps, at)
     if not study.watch_programs:
-        return Computed(run_steps(study, number, steps, at=at))
+        return run_steps(study, number, steps, at=at)
     counter = program_counter()
     started_at = []
 
@@ -92,7 +85,7 @@ def compute(study: Study, number: int, steps: Sequence[Step], at: At = nullconte
             started_at.append(place)
 
     replicate = run_steps(study, number, steps, at=watched)
-    return Computed(replicate, started_program=bool(started_at))
+    return replicate._replace(started_program=bool(started_at))
 
 
 def _start_r(study: Study, steps: Sequence[Step], at: At) -> None:
@@ -104,7 +97,7 @@ def _start_r(study: Study, steps: Sequence[Step], at: At) -> None:
                 method.estimator.function.start()
 
 
-def or_error(work: Callable[[], Computed]) -> Done:
+def or_error(work: Callable[[], Replicate]) -> Done:
     """Were an error raised, joblib would drop the replicates that had finished just before it."""
     try:
         return work()
@@ -117,7 +110,7 @@ def or_error(work: Callable[[], Computed]) -> Done:
         return copy
 
 
-def unless_error(done: Done) -> Computed:
+def unless_error(done: Done) -> Replicate:
     if isinstance(done, Exception):
         raise done
     return done

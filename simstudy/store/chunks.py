@@ -82,6 +82,7 @@ class Replicate(NamedTuple):
     """Some results, the censored share at each horizon, and the data's checksum.
 
     `seconds` is how long it all took, and `times` has the share of each method that could be timed.
+    `started_program` tells whether a method started another program, if the study has `watch_programs`.
     """
 
     number: int
@@ -90,6 +91,7 @@ class Replicate(NamedTuple):
     checksum: float
     seconds: float
     times: dict[str, float]
+    started_program: bool = False
 
 
 class Stored(NamedTuple):

@@ -25,13 +25,13 @@ class Selection:
     ----------
     runs : each cell at each of its horizons
     warnings : about results that are missing or doubtful
-    gaps : those of the warnings that say why cells are empty
+    empty_cells : those of the warnings that say why cells are empty
     notes : about how the stored runs became what is shown
     """
 
     runs: list[Shown] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    gaps: list[str] = field(default_factory=list)
+    empty_cells: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -138,7 +138,7 @@ def _of_latest_versions(entries: list[Entry], sources: list[Source], selection: 
         text += " --all-versions shows every version."
         selection.warnings.append(text)
         if unfilled:
-            selection.gaps.append(text)
+            selection.empty_cells.append(text)
     return current
 
 
