@@ -81,6 +81,7 @@ def test_an_empty_field_of_a_design_is_not_an_absent_one():
     assert {cell.settings["scenario.design.rates"] for cell in cells()} == {"null", "[]"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("runs", "expected"),
     [

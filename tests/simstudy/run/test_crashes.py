@@ -8,6 +8,8 @@ from helpers import python, wait_for
 
 from simstudy import load_study, run_study
 
+pytestmark = pytest.mark.slow
+
 PLUGIN = """
 import ctypes, os, subprocess, time, warnings
 from pathlib import Path

@@ -9,6 +9,8 @@ from joblib import parallel_config
 
 from simstudy import load_study, register_estimator, run_study
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n": 200, "replicates": 6, "bootstrap": 3, "progress": False}
 
 

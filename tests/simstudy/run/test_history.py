@@ -324,6 +324,7 @@ def test_the_order_of_independent_runs_does_not_matter(seed, tmp_path, monkeypat
     pd.testing.assert_frame_equal(*tables)
 
 
+@pytest.mark.slow
 def test_a_simulated_truth_beside_a_stated_one_makes_no_factor(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first = State(STATED, methods=("ipw", "mine", "yours"))

@@ -18,6 +18,8 @@ from simstudy.run.crashes import Pending
 from simstudy.signals import orderly_stop
 from simstudy.status import status
 
+pytestmark = pytest.mark.slow
+
 resource = pytest.importorskip("resource", reason="needs POSIX signals and limits")
 
 PLUGIN = """

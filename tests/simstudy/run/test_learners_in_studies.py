@@ -13,6 +13,8 @@ from simstudy.run.replicate import run_replicate
 from simstudy.store.chunks import to_table
 from simstudy.store.run_json import read_manifest
 
+pytestmark = pytest.mark.slow
+
 TREE = "{_target_:sklearn.tree.DecisionTreeClassifier,max_depth:2,max_features:null}"
 KEY = "scenario.methods.cipwr"
 SMALL = {"n": 300, "replicates": 2, "methods": ["cipwr"], "n_jobs": 1, "progress": False}

@@ -17,6 +17,8 @@ from simstudy.config import study
 from simstudy.config.planning import plan
 from simstudy.designs.base import DESIGNS
 
+pytestmark = pytest.mark.slow
+
 PLUGIN = '''
 """Two estimators and a design."""
 from pathlib import Path

@@ -14,6 +14,8 @@ from simstudy.report.figures import drawing
 from simstudy.run.verification import _extremes_first
 from simstudy.store.chunks import read_chunks
 
+pytestmark = pytest.mark.slow
+
 BODY = """
 import functools, os, pathlib, types
 import numpy as np

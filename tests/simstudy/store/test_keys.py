@@ -1,5 +1,7 @@
 """The keys that a run stores."""
 
+import pytest
+
 from simstudy import register_estimator
 from simstudy.config.planning import plan
 from simstudy.store.run_json import new_manifest, read_manifest, write_manifest
@@ -19,6 +21,7 @@ def planned(**options):
     return new_manifest(plan("setting1_30pct", overrides=ADDED, n=60, **options), {})
 
 
+@pytest.mark.slow
 def test_a_method_has_the_same_settings_whether_it_runs_or_not():
     every = planned().keys.definitions
     one = planned(methods=["naive"]).keys.definitions

@@ -84,6 +84,7 @@ def test_a_report_shows_every_result_of_a_released_format(name):
     assert pd.read_csv("tidy.csv")["in_report"].all() and selection.warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [3, 4])
 def test_format_4_resumes_and_format_3_is_computed_again(modules, run_mine, computed, version):
     register_estimator("mine")(modules(its_code="mine = lambda s: s.rng.random(3)").mine)
@@ -98,6 +99,7 @@ def test_format_4_resumes_and_format_3_is_computed_again(modules, run_mine, comp
     assert [cell.done for cell in selection.runs] == [5] and selection.warnings == []
 
 
+@pytest.mark.slow
 def test_a_change_that_an_earlier_release_did_not_record_is_warned_of(modules, run_mine):
     register_estimator("mine")(modules(its_code=READS_A_FILE).mine)
     for risk, n in ((0.2, 60), (0.2, 70), (0.3, 60)):

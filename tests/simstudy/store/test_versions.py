@@ -82,6 +82,7 @@ def test_two_data_paths_with_one_base_name_are_two_versions(modules, run_mine):
     assert shown() == {70: 0.3}
 
 
+@pytest.mark.slow
 def test_shards_and_cells_agree_on_the_version_that_a_failed_check_starts(run_with):
     run_with("0.2 0.1", 60, 70)
     for shard in (1, 0):
@@ -97,6 +98,7 @@ def test_shards_agree_without_seeing_each_other(run_with):
     assert first.manifest.keys == second.manifest.keys and first.manifest.keys.code["m"][0].revision == 1
 
 
+@pytest.mark.slow
 def test_a_reverted_file_never_brings_two_versions_together(run_with):
     run_with("0.2 0.1", 60, 70)
     run_with("0.3 0.1", 60)
@@ -106,6 +108,7 @@ def test_a_reverted_file_never_brings_two_versions_together(run_with):
     assert shown() == {60: 0.2, 70: 0.2}
 
 
+@pytest.mark.slow
 def test_fresh_brings_in_a_cell_that_ran_before_the_change_was_seen(run_with):
     run_with("0.2 0.1", 60)
     run_with("0.3 0.1", 70, 60)
