@@ -2,6 +2,9 @@
 
 import re
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 from estimators import __version__
 
 project = "simstudy"
@@ -15,9 +18,10 @@ default_role = "code"
 html_theme = "furo"
 html_title = f"simstudy {release}"
 html_static_path = ["_static"]
-html_css_files = ["tables.css"]
+html_css_files = ["manual.css"]
 
 myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
 myst_heading_anchors = 4
 smartquotes = False  # which would turn the -- of a flag into a dash
 autodoc_typehints = "none"
@@ -41,6 +45,15 @@ def offer_results_as_files(app, name, source):
     source[0] = re.sub(r"\]\((\.\./[^)]+\.md)\)", r"](path:\1)", source[0])
 
 
+def write_mathml(translator, node):
+    """Browsers show MathML by themselves, whereas Sphinx's default loads a script from the internet."""
+    is_block = isinstance(node, nodes.math_block)
+    tex = node.astext().replace(r"\lt", "<").replace(r"\gt", ">")
+    translator.body.append(tex2mathml(tex, as_block=is_block))
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("source-read", offer_results_as_files)
     app.connect("source-read", add_navigation)
