@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from estimators.data.cohort import Cohort
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.inference.influences import Influences
 from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
@@ -27,7 +27,7 @@ class Findings:
     cohort: Cohort
     record: Record
     tables: dict[str, pd.DataFrame]
-    results: list[Result]
+    results: list[MethodFit]
     standard_errors: dict[tuple[str, float], str]  # how they were found, by method and horizon
     backend: type[WorkingModels]
     influences: Influences

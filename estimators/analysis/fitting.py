@@ -8,11 +8,11 @@ import numpy as np
 
 from estimators.cross_fitting.scores import with_learning
 from estimators.data.cohort import Cohort
-from estimators.data.curve_segments import stretch
+from estimators.data.curve_segments import curve_segment
 from estimators.engine import estimation
 from estimators.engine.estimation import BatchRisks
 from estimators.engine.resampling import Batch, Mapper, Refit, add_resampled_errors
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.engine.workers import streaming_workers
 from estimators.errors import FitError, listing
 from estimators.inference.influences import Influences, cluster_influences
@@ -33,7 +33,7 @@ class Failure(NamedTuple):
     reason: str
 
 
-class Fitted(NamedTuple):
+class CohortResults(NamedTuple):
     """Every method's results on one cohort, or pooled over imputed data sets.
 
     Attributes
@@ -44,19 +44,19 @@ class Fitted(NamedTuple):
     """
 
     cohort: Cohort
-    attempted: list[Result]
-    curves: list[Result]
+    attempted: list[MethodFit]
+    curves: list[MethodFit]
     failures: list[Failure]
     influences: Influences
 
     @property
-    def results(self) -> list[Result]:
+    def results(self) -> list[MethodFit]:
         return [result for result in self.attempted if result.failure is None]
 
 
 def fit_methods(
     models: WorkingModels, request: Request, record: Record, progress: bool, timed: Cohort | None = None
-) -> Fitted:
+) -> CohortResults:
     """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
     groups = find_unreachable(models, request.named_covariates, list(request.horizons))
     unreachable = {group.horizon for group in groups}
@@ -73,12 +73,14 @@ def fit_methods(
     curves = _curves(models, results, timed or models.cohort) if request.curves else []
     rng = np.random.default_rng(request.seed)
     add_resampled_errors([*results, *curves], models, request.bootstrap, rng, _mapper(request, progress))
-    return Fitted(models.cohort, attempted, curves, failures, cluster_influences(results, models.cohort))
+    return CohortResults(
+        models.cohort, attempted, curves, failures, cluster_influences(results, models.cohort)
+    )
 
 
 def _estimate(
     models: WorkingModels, method: Method, horizon: float, request: Request, unreachable: set[float]
-) -> Result:
+) -> MethodFit:
     """With the arms' own models; or if those have no solution, and that is allowed, with pooled ones."""
     failure_by_arm = request.pooled_for.get((method.label, horizon))
     if failure_by_arm is not None:
@@ -93,15 +95,15 @@ def _estimate(
 
 def _with_pooled_models(
     models: WorkingModels, method: Method, horizon: float, failure_by_arm: Problem | None
-) -> Result:
+) -> MethodFit:
     result = estimation.point_estimate(models, replace(method, pooled=True), horizon)
     result.failure_by_arm = failure_by_arm
     return result
 
 
 def _with_se_for_extrapolation(
-    models: WorkingModels, result: Result, request: Request, record: Record
-) -> Result:
+    models: WorkingModels, result: MethodFit, request: Request, record: Record
+) -> MethodFit:
     """AIPW's analytic SE takes the outcome model as known, which fails where that model extrapolates."""
     method = result.method
     if (
@@ -155,7 +157,7 @@ def _common_support(models: WorkingModels, request: Request) -> Cohort:
 
 
 def _report_unreachable(
-    groups: Sequence[Unreachable], request: Request, results: Sequence[Result], record: Record
+    groups: Sequence[Unreachable], request: Request, results: Sequence[MethodFit], record: Record
 ) -> None:
     """Say what each method makes of the subjects who cannot be followed to a horizon."""
     covariate = groups[0].covariate
@@ -183,7 +185,7 @@ def _report_unreachable(
 
 
 def _failures(
-    results: Sequence[Result], cohort: Cohort, request: Request, unreachable: set[float]
+    results: Sequence[MethodFit], cohort: Cohort, request: Request, unreachable: set[float]
 ) -> list[Failure]:
     failures = []
     for result in results:
@@ -203,15 +205,15 @@ def check_failures(failures: Sequence[Failure], request: Request) -> None:
     raise FitError(f"{message} {advice.SKIP}" if some_remain else message)
 
 
-def _curves(models: WorkingModels, results: Sequence[Result], timed: Cohort) -> list[Result]:
-    """Each method's curve at the event times of `timed`, in a stretch for each horizon that succeeded."""
+def _curves(models: WorkingModels, results: Sequence[MethodFit], timed: Cohort) -> list[MethodFit]:
+    """Each method's curve at the event times of `timed`, in a segment for each horizon that succeeded."""
     arms = [timed.arms.index(arm) for arm in models.cohort.arms]
     curves = []
     for label in dict.fromkeys(result.method.label for result in results if result.method.estimator.curves):
         of_method = [result for result in results if result.method.label == label]
         after = -1.0
         for result in sorted(of_method, key=lambda result: result.horizon):
-            grid = stretch(timed, result.horizon, after)
+            grid = curve_segment(timed, result.horizon, after)
             grid = replace(grid, centres=grid.centres[:, arms])
             curves.append(estimation.point_estimate(models, result.method, grid))
             after = result.horizon

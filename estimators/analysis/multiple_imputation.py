@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.analysis.fitting import Failure, Fitted, analysed_models, check_failures, fit_methods
+from estimators.analysis.fitting import CohortResults, Failure, analysed_models, check_failures, fit_methods
 from estimators.analysis.review import note_trimming, review
 from estimators.analysis.tabulation import wanted_estimands
 from estimators.data.cohort import Cohort
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.errors import DataError, FitError, listing
 from estimators.inference.influences import Influences
 from estimators.inference.pooling import Pool, Pooled
@@ -21,7 +21,7 @@ from estimators.messages import Cause, Record
 from estimators.models.fit_problems import Problem
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import Estimand
-from estimators.user_estimators.named_estimands import stated_estimates
+from estimators.user_estimators.named_estimands import estimates_by_name
 from estimators.warnings.precision import FEWEST_RESAMPLES
 
 MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
@@ -45,7 +45,7 @@ def data_set_request(request: Request, index: int, imputations: int) -> Request:
 
 def fit_and_pool(
     cohorts: Cohorts, request: Request, backend: type[WorkingModels], record: Record, progress: bool
-) -> Fitted:
+) -> CohortResults:
     from tqdm import tqdm
 
     # The data sets may differ in who is trimmed or in a subgroup, but their curves must share their times.
@@ -77,7 +77,7 @@ def fit_and_pool(
     return fitted
 
 
-def _needing_pooled_models(results: Sequence[Result]) -> dict[Key, Problem]:
+def _needing_pooled_models(results: Sequence[MethodFit]) -> dict[Key, Problem]:
     return {(r.method.label, r.horizon): r.failure_by_arm for r in results if r.failure_by_arm is not None}
 
 
@@ -88,7 +88,7 @@ def _analyse_data_set(
     backend: type[WorkingModels],
     record: Record,
     timed: Cohort | None,
-) -> Fitted:
+) -> CohortResults:
     of_data_set = data_set_request(request, index, cohorts.count)
     try:
         cohort = cohorts.prepare(index, record)
@@ -109,14 +109,14 @@ class _Pooling:
     def __init__(self, request: Request, imputations: int) -> None:
         self.request = request
         self.imputations = imputations
-        self.first: Fitted | None = None
+        self.first: CohortResults | None = None
         self.wanted: list[Estimand] = []
         self.results: dict[Key, Pool] = {}
         self.curves: dict[Key, Pool] = {}
         self.failures: dict[Key, list[str]] = defaultdict(list)
         self.influences: Influences = defaultdict(list)
 
-    def add(self, fitted: Fitted) -> None:
+    def add(self, fitted: CohortResults) -> None:
         if self.first is None:
             self.first = fitted._replace(attempted=[], curves=[])
             for estimands in wanted_estimands(fitted.cohort, self.request).values():
@@ -137,14 +137,14 @@ class _Pooling:
                 pool.add(result)
 
     @staticmethod
-    def _check_arms(fitted: Fitted, first: Fitted) -> None:
+    def _check_arms(fitted: CohortResults, first: CohortResults) -> None:
         if fitted.cohort.arms != first.cohort.arms:
             raise DataError(
                 f"The imputed data sets differ in their arms: {listing(first.cohort.arms)} in the first, and "
                 f"{listing(fitted.cohort.arms)} in another."
             )
 
-    def pooled(self) -> Fitted:
+    def pooled(self) -> CohortResults:
         assert self.first is not None
         failures = []
         for (method, horizon), reasons in self.failures.items():
@@ -152,11 +152,11 @@ class _Pooling:
             failures.append(Failure(method, horizon, reason))
         check_failures(failures, self.request)
         influences = {key: parts for key, parts in self.influences.items() if len(parts) == self.imputations}
-        return Fitted(
+        return CohortResults(
             self.first.cohort, self._pooled(self.results), self._pooled(self.curves), failures, influences
         )
 
-    def _pooled(self, pools: dict[Key, Pool]) -> list[Result]:
+    def _pooled(self, pools: dict[Key, Pool]) -> list[MethodFit]:
         return [pool.pooled() for key, pool in pools.items() if key not in self.failures]
 
 
@@ -194,7 +194,7 @@ def _how_often(found: Sequence[object], data_sets: int) -> str:
     return f"(In {len(found)} of {data_sets} imputed data sets{details}.)"
 
 
-def _warn_of_few_imputations(fitted: Fitted, request: Request, record: Record) -> None:
+def _warn_of_few_imputations(fitted: CohortResults, request: Request, record: Record) -> None:
     wanted = wanted_estimands(fitted.cohort, request)
     worst = MOST_MONTE_CARLO_ERROR
     texts = None
@@ -223,7 +223,7 @@ def _warn_of_few_imputations(fitted: Fitted, request: Request, record: Record) -
 def _warn_of_returned_limits(pooling: _Pooling, record: Record) -> None:
     labels = []
     for (label, _), pool in pooling.results.items():
-        if any(stated.limits for part in pool.parts for stated in part.statements.values()):
+        if any(entry.limits for part in pool.parts for entry in part.named_estimates.values()):
             labels.append(label)
     if labels:
         record.warn(
@@ -235,7 +235,7 @@ def _warn_of_returned_limits(pooling: _Pooling, record: Record) -> None:
 
 def _warn_of_absent_names(pooling: _Pooling, record: Record) -> None:
     for (label, _), pool in pooling.results.items():
-        counts = Counter(name for part in pool.parts for name in stated_estimates(part.statements))
+        counts = Counter(name for part in pool.parts for name in estimates_by_name(part.named_estimates))
         for name, count in counts.items():
             if count < len(pool.parts):
                 text = f"{label} gives {name} in only {count} of the imputed data sets, so it is not pooled."

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.analysis.fitting import Failure, Fitted
+from estimators.analysis.fitting import CohortResults, Failure
 from estimators.data.cohort import Cohort, checked_weights
 from estimators.data.time_grids import time_grid
 from estimators.diagnostics.learners import learner_notes
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
@@ -18,7 +18,9 @@ from estimators.warnings.cox_models import check_hazards, fitted_follow_up
 from estimators.warnings.ignored_options import options_without_effect
 
 
-def review(models: WorkingModels, fitted: Fitted, request: Request, record: Record, imputed: bool) -> None:
+def review(
+    models: WorkingModels, fitted: CohortResults, request: Request, record: Record, imputed: bool
+) -> None:
     record.note("time grid", *_merged_steps(models.cohort, fitted, request))
     record.note("given weights", *_lowered_given_weights(models.cohort))
     record.note("treatment weights", *_lowered_treatment_weights(models, fitted.results))
@@ -55,7 +57,7 @@ def warn_of_skipped(failures: Sequence[Failure], record: Record) -> None:
         record.warn(Cause.SKIPPED, f"Skipped {listing(skipped, 12)}: {reason}")
 
 
-def _merged_steps(cohort: Cohort, fitted: Fitted, request: Request) -> list[str]:
+def _merged_steps(cohort: Cohort, fitted: CohortResults, request: Request) -> list[str]:
     """The reference back end sums over every event time, except for its curves."""
     is_fast = request.backend == "fast"
     on_grid = fitted.results if is_fast else fitted.curves
@@ -69,7 +71,7 @@ def _merged_steps(cohort: Cohort, fitted: Fitted, request: Request) -> list[str]
     return [f"With so many event times, the Cox-based {what} were summed in {len(grid.times)} steps."]
 
 
-def _jackknifed_curves(fitted: Fitted) -> list[str]:
+def _jackknifed_curves(fitted: CohortResults) -> list[str]:
     analytic = {result.method.label for result in fitted.results if result.source == "analytic"}
     labels = [curve.method.label for curve in fitted.curves if curve.resampled]
     differing = [label for label in dict.fromkeys(labels) if label in analytic]
@@ -92,7 +94,7 @@ def _lowered_given_weights(cohort: Cohort) -> list[str]:
     ]
 
 
-def _lowered_treatment_weights(models: WorkingModels, results: Sequence[Result]) -> list[str]:
+def _lowered_treatment_weights(models: WorkingModels, results: Sequence[MethodFit]) -> list[str]:
     cohort = models.cohort
     treatments = {result.method.treatment for result in results if result.method.has_treatment_weights}
     notes = []

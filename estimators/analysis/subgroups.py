@@ -13,7 +13,7 @@ from estimators.errors import DataError, listing
 from estimators.findings import Findings
 from estimators.inference import heterogeneity
 from estimators.inference.influences import side_by_side
-from estimators.inference.intervals import Fits, measured
+from estimators.inference.intervals import ArmEstimates, confidence_intervals
 from estimators.inference.p_values import working_errors
 from estimators.inference.pooling import Pooled
 from estimators.inputs import columns
@@ -132,14 +132,14 @@ def _difference(
         return None
     against_base = comparisons(arms, "difference", arms.index(base))
     estimand: Estimand = next(e for e in against_base if arms[e.arm] == arm)
-    fits = Fits.of(results, [estimand])
-    found = measured(fits, fit.request.level)
+    fits = ArmEstimates.of(results, [estimand])
+    found = confidence_intervals(fits, fit.request.level)
     df = found.df.item()
     between = None
     if isinstance(results[0], Pooled) and isinstance(fit.cohorts, Subgroup):
         df = results[0].complete_df[estimand].item()
         between = results[0].deviations_between(estimand)
-    if found.own_se.item():
+    if found.returned_se.item():
         return _Difference(found.estimate.item(), found.se.item(), df, [], between)
     se = estimand.se(fits.values[0], working_errors(fits, 0, fit.request.level))
     by_arm = fit.influences.get((method, horizon), [])

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from estimators.analysis.fitting import Failure, Fitted
+from estimators.analysis.fitting import CohortResults, Failure
 from estimators.data.cohort import Cohort
 from estimators.engine.resampling import deletes_groups
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.inference.curves import curve_table
 from estimators.inference.pooling import Pooled
 from estimators.inference.tables import table
 from estimators.inputs.request import Request
 from estimators.specifications.estimands import Estimand, arm_risks, comparisons, estimands
-from estimators.user_estimators.named_estimands import stated_estimates
+from estimators.user_estimators.named_estimands import estimates_by_name
 
 
 def wanted_estimands(cohort: Cohort, request: Request) -> dict[str, list[Estimand]]:
@@ -28,13 +28,13 @@ def wanted_estimands(cohort: Cohort, request: Request) -> dict[str, list[Estiman
     }
 
 
-def build_tables(fitted: Fitted, request: Request) -> dict[str, pd.DataFrame]:
+def build_tables(fitted: CohortResults, request: Request) -> dict[str, pd.DataFrame]:
     cohort = fitted.cohort
     results = fitted.results
     curves = fitted.curves
     wanted = wanted_estimands(cohort, request)
 
-    def rows(of: Sequence[Result], name: str) -> pd.DataFrame:
+    def rows(of: Sequence[MethodFit], name: str) -> pd.DataFrame:
         return table(of, wanted[name], cohort.arms, request.level, request.simultaneous)
 
     tables = {name: rows(results, name) for name in wanted}
@@ -53,24 +53,26 @@ def build_tables(fitted: Fitted, request: Request) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _in_order_of(results: Sequence[Result], curves: Sequence[Result]) -> list[Result]:
+def _in_order_of(results: Sequence[MethodFit], curves: Sequence[MethodFit]) -> list[MethodFit]:
     place = {(result.method.label, result.horizon): k for k, result in enumerate(results)}
     return sorted(curves, key=lambda curve: place[curve.method.label, curve.horizon])
 
 
-def _other_estimands(results: Sequence[Result], cohort: Cohort, request: Request) -> dict[str, pd.DataFrame]:
+def _other_estimands(
+    results: Sequence[MethodFit], cohort: Cohort, request: Request
+) -> dict[str, pd.DataFrame]:
     """What users' estimators state by name, and the tables of risks and comparisons have no row for."""
     tabulated = {estimand.name for estimand in estimands(cohort.arms, ratios=True)}
     parts = []
     for result in results:
-        names = [name for name in stated_estimates(result.statements) if name not in tabulated]
+        names = [name for name in estimates_by_name(result.named_estimates) if name not in tabulated]
         if names:
             wanted = [Estimand(name, "other") for name in names]
             parts.append(table([result], wanted, cohort.arms, request.level))
     return {"other": pd.concat(parts, ignore_index=True)} if parts else {}
 
 
-def _resamples(results: Sequence[Result]) -> pd.DataFrame:
+def _resamples(results: Sequence[MethodFit]) -> pd.DataFrame:
     rows = [
         (result.method.label, result.horizon, result.resamples, result.resample_failures.total())
         for result in results
@@ -80,7 +82,7 @@ def _resamples(results: Sequence[Result]) -> pd.DataFrame:
 
 
 def standard_errors(
-    results: Sequence[Result], cohort: Cohort, request: Request
+    results: Sequence[MethodFit], cohort: Cohort, request: Request
 ) -> dict[tuple[str, float], str]:
     """For each method and horizon, the header's words."""
     descriptions = {}
@@ -95,7 +97,7 @@ def standard_errors(
             text += ", with t on each estimate's effective degrees of freedom"
         elif text != "none" and np.isfinite(result.df):
             text += f", with t on {result.df:g} degrees of freedom"
-        has_limits = any(stated.limits is not None for stated in result.statements.values())
+        has_limits = any(entry.limits is not None for entry in result.named_estimates.values())
         lacks_errors = result.source == "own" and np.isnan(result.errors.risks).any()
         if has_limits:
             text += ", and its own limits"
@@ -105,7 +107,7 @@ def standard_errors(
     return descriptions
 
 
-def _source(result: Result, cohort: Cohort, request: Request) -> str:
+def _source(result: MethodFit, cohort: Cohort, request: Request) -> str:
     method = result.method
     units = (
         f"{cohort.units} clusters of {cohort.cluster_column}" if cohort.clustered else f"{cohort.n} subjects"

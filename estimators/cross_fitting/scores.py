@@ -13,7 +13,7 @@ from estimators.cross_fitting.stacking import stack
 from estimators.cross_fitting.subjects import Subjects, arrange, categories
 from estimators.cross_fitting.tasks import Task, arm_task, follow_up, hazard_task
 from estimators.data.cohort import Cohort
-from estimators.data.design_matrices import DesignMatrix, Lesson
+from estimators.data.design_matrices import DesignMatrix, LearningSummary
 from estimators.specifications.learners import Learner
 from estimators.specifications.models import TARGET_NAMES, Score
 from estimators.user_estimators.seeding import name_seed
@@ -28,7 +28,7 @@ MOST_UNSEEN = 0.05  # the share of subjects whose category no other fold has
 SCORE = "learned score"
 _EVENT_NAMES = {"event": "events", "competing": "competing events"}
 
-Memory = dict[tuple[Score, bytes], tuple[Floats | None, Lesson]]
+Memory = dict[tuple[Score, bytes], tuple[Floats | None, LearningSummary]]
 """What was learned, by the score and a digest of the data and the seed."""
 
 
@@ -72,7 +72,9 @@ class _Scorer:
             return _by_arm(np.log(values), cohort, formula, (summary,))
         return self._of_risk(cohort, score, values, summary)
 
-    def _of_risk(self, cohort: Cohort, score: Score, hazard: Floats, summary: Lesson) -> DesignMatrix:
+    def _of_risk(
+        self, cohort: Cohort, score: Score, hazard: Floats, summary: LearningSummary
+    ) -> DesignMatrix:
         """The logit of the risk, from the (J, n) cumulative hazards of the event and any competing event."""
         summaries = [summary]
         total = hazard
@@ -89,14 +91,14 @@ class _Scorer:
         logits[_arms_of_one_outcome(cohort, score)] = logits.mean()  # their risk is 0 or 1 for everyone
         return _by_arm(logits, cohort, cohort.design(score.features), tuple(summaries))
 
-    def _learn(self, cohort: Cohort, score: Score) -> tuple[Floats | None, Lesson]:
+    def _learn(self, cohort: Cohort, score: Score) -> tuple[Floats | None, LearningSummary]:
         """Each arm's (J, n) log probabilities, or its cumulative hazards; or None, with the reason."""
         key = score, self._digest(cohort, score)
         if key not in self.memory:
             try:
                 self.memory[key] = self._stacked(cohort, score)
             except _CannotLearn as reason:
-                self.memory[key] = None, Lesson(score.target, {}, {}, obstacle=str(reason))
+                self.memory[key] = None, LearningSummary(score.target, {}, {}, obstacle=str(reason))
         return self.memory[key]
 
     def _digest(self, cohort: Cohort, score: Score) -> bytes:
@@ -107,7 +109,7 @@ class _Scorer:
                 digest.update(values.tobytes())
         return digest.digest()
 
-    def _stacked(self, cohort: Cohort, score: Score) -> tuple[Floats, Lesson]:
+    def _stacked(self, cohort: Cohort, score: Score) -> tuple[Floats, LearningSummary]:
         if cohort.units < score.folds:
             units = "clusters" if cohort.clustered else "subjects"
             raise _CannotLearn(f"there are fewer {units} than the {score.folds} folds")
@@ -135,7 +137,9 @@ class _Scorer:
             log_survival = stacked.logs[:, :, 0].reshape(cohort.n, len(cohort.arms), -1)
             values = -log_survival.sum(axis=2)
         in_order = subjects.in_cohort_order(values)[subjects.arms.argsort()]
-        return in_order, Lesson(score.target, stacked.weights, stacked.losses, stacked.loss, tuple(remarks))
+        return in_order, LearningSummary(
+            score.target, stacked.weights, stacked.losses, stacked.loss, tuple(remarks)
+        )
 
     def _stream(self, name: str) -> np.random.SeedSequence:
         key = (*self.seed.spawn_key, name_seed("learners"), name_seed(name))
@@ -151,7 +155,7 @@ def _arms_of_one_outcome(cohort: Cohort, score: Score) -> Bools:
     return (events == 0) | (events == known)
 
 
-def _without_learners(cohort: Cohort, score: Score, summary: Lesson) -> DesignMatrix:
+def _without_learners(cohort: Cohort, score: Score, summary: LearningSummary) -> DesignMatrix:
     """The design when nothing can be learned: the formula, or no covariates if events are too few for it."""
     formula = cohort.design(score.features)
     if score.target != "arm":
@@ -162,9 +166,9 @@ def _without_learners(cohort: Cohort, score: Score, summary: Lesson) -> DesignMa
         fewest = by_arm[cohort.arm[early]].min()
         if early.sum() < FEWEST_EVENTS and fewest < EVENTS_PER_TERM * (len(formula.names) - 1):
             instead = "and too few for its formula, so it was fitted without covariates"
-            return replace(cohort.design(()), lessons=(summary._replace(instead=instead),))
+            return replace(cohort.design(()), learning=(summary._replace(instead=instead),))
     instead = "so it was fitted on its formula, without learners"
-    return replace(formula, lessons=(summary._replace(instead=instead),))
+    return replace(formula, learning=(summary._replace(instead=instead),))
 
 
 def _task(cohort: Cohort, subjects: Subjects, score: Score) -> Task:
@@ -244,7 +248,9 @@ def _groups(formula: DesignMatrix) -> Iterator[tuple[Bools, float]]:
             yield from ((column == value, 0.5) for value in values)
 
 
-def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, summary: Lesson) -> DesignMatrix:
+def _of_propensity(
+    logs: Floats, cohort: Cohort, formula: DesignMatrix, summary: LearningSummary
+) -> DesignMatrix:
     """The log odds against the largest arm, which unlike the first does not depend on the labels."""
     base = np.lexsort((logs.mean(axis=1), np.diff(cohort.bounds)))[-1]
     others = [arm for arm in range(len(logs)) if arm != base]
@@ -254,7 +260,7 @@ def _of_propensity(logs: Floats, cohort: Cohort, formula: DesignMatrix, summary:
 
 
 def _by_arm(
-    scores: Floats, cohort: Cohort, formula: DesignMatrix, summaries: tuple[Lesson, ...]
+    scores: Floats, cohort: Cohort, formula: DesignMatrix, summaries: tuple[LearningSummary, ...]
 ) -> DesignMatrix:
     """From everyone's (J, n) scores under each arm. The fit uses each subject's score in their own arm."""
     scores = _bounded(scores, cohort, formula)
@@ -262,10 +268,10 @@ def _by_arm(
     return replace(design, by_arm=(scores - design.centre[1]) / design.scale[1])
 
 
-def _standardised(scores: Floats, names: list[str], summaries: tuple[Lesson, ...]) -> DesignMatrix:
+def _standardised(scores: Floats, names: list[str], summaries: tuple[LearningSummary, ...]) -> DesignMatrix:
     centre = np.append(0.0, scores.mean(axis=1))
     spread = scores.std(axis=1)
     scale = np.append(1.0, np.where(spread > 1e-9, spread, 1.0))
     columns = (np.vstack([np.ones(scores.shape[1]), scores]) - centre[:, None]) / scale[:, None]
     indicator = np.arange(len(columns)) == 0
-    return DesignMatrix(columns, ("Intercept", *names), indicator, centre, scale, lessons=summaries)
+    return DesignMatrix(columns, ("Intercept", *names), indicator, centre, scale, learning=summaries)

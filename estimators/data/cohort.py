@@ -242,7 +242,7 @@ class Cohort:
             np.insert(design.indicator, after_intercept, True),
             np.insert(design.centre, after_intercept, 0.0),
             np.insert(design.scale, after_intercept, 1.0),
-            lessons=design.lessons,
+            learning=design.learning,
         )
 
     def process(self, name: ProcessName) -> Process:

@@ -8,10 +8,10 @@ from estimators.data.time_grids import Grid, time_grid
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch(Grid):
+class CurveSegment(Grid):
     """A grid up to one horizon, of which the times from `first` on are reported, and then the whole area.
 
-    Each horizon has Cox fits of its own. A curve is put together from their stretches, so that it passes
+    Each horizon has Cox fits of its own. A curve is put together from their segments, so that it passes
     through each horizon's estimate.
     """
 
@@ -29,7 +29,7 @@ class Stretch(Grid):
         return super().with_areas(curves)[:, self.first :].copy()
 
 
-def stretch(cohort: Cohort, horizon: float, after: float = -1.0) -> Stretch:
+def curve_segment(cohort: Cohort, horizon: float, after: float = -1.0) -> CurveSegment:
     grid = time_grid(cohort, (horizon,))
     first = int(grid.times.searchsorted(after, "right"))
-    return Stretch(grid.horizons, grid.times, grid.centres, grid.coarse, first)
+    return CurveSegment(grid.horizons, grid.times, grid.centres, grid.coarse, first)

@@ -43,7 +43,7 @@ class MissingTerm(DataError):
     rows: Any
 
 
-class Lesson(NamedTuple):
+class LearningSummary(NamedTuple):
     """How one target was learned, or why it was not.
 
     Attributes
@@ -81,7 +81,7 @@ class DesignMatrix:
     variables : the data's columns that each column is made from
     by_arm : (J, n) everyone's value under each arm, if the only covariate is a score that depends on the arm.
         `columns` has that under the subject's own arm.
-    lessons : what the learners did, if there are any
+    learning : what the learners did, if there are any
     """
 
     columns: Floats
@@ -91,17 +91,17 @@ class DesignMatrix:
     scale: Floats
     first_levels: dict[str, list[int]] = field(default_factory=dict)
     by_arm: Floats | None = None
-    lessons: tuple[Lesson, ...] = ()
+    learning: tuple[LearningSummary, ...] = ()
     variables: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def is_learned(self) -> bool:
         """Whether the columns are scores, and not those of a formula that stands in for them."""
-        return any(lesson.weights for lesson in self.lessons)
+        return any(summary.weights for summary in self.learning)
 
     @property
     def lost_its_covariates(self) -> bool:
-        return bool(self.lessons) and len(self.names) == 1
+        return bool(self.learning) and len(self.names) == 1
 
     def under(self, arm: int) -> Floats:
         """The columns from which to predict for everyone, had they been in this arm."""

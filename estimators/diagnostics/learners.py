@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from estimators.data.cohort import Cohort
-from estimators.data.design_matrices import Lesson
+from estimators.data.design_matrices import LearningSummary
 from estimators.specifications.formulas import describe
 from estimators.specifications.models import TARGET_NAMES, Regressors, Score
 
 COLUMNS = ["target", "horizon", "learner", "weight", "loss", "note"]
-Lessons = dict[tuple[str, float | None], Lesson]
+Lessons = dict[tuple[str, float | None], LearningSummary]
 """By target and horizon."""
 
 
@@ -29,8 +29,8 @@ def describe_regressors(cohort: Cohort, terms: Regressors) -> str:
 def _lessons(cohort: Cohort, scores: Iterable[Score]) -> Lessons:
     found = {}
     for score in scores:
-        for lesson in cohort.design(score).lessons:
-            found[lesson.target, score.horizon] = lesson
+        for summary in cohort.design(score).learning:
+            found[summary.target, score.horizon] = summary
     targets = list(TARGET_NAMES)
     in_order = sorted(found, key=lambda key: (targets.index(key[0]), key[1] or np.inf))
     return {key: found[key] for key in in_order}
@@ -39,13 +39,13 @@ def _lessons(cohort: Cohort, scores: Iterable[Score]) -> Lessons:
 def learner_table(cohort: Cohort, scores: Iterable[Score]) -> pd.DataFrame:
     """A row for each target, horizon and learner, and one for their stack."""
     rows = []
-    for (target, horizon), lesson in _lessons(cohort, scores).items():
+    for (target, horizon), summary in _lessons(cohort, scores).items():
         keys = (TARGET_NAMES[target], horizon or np.nan)
-        note = lesson.obstacle or "; ".join(lesson.remarks)
-        for name, weight in lesson.weights.items():
-            rows.append((*keys, name, weight, lesson.losses[name], ""))
-        if lesson.weights:
-            rows.append((*keys, "stack", np.nan, lesson.loss, note))
+        note = summary.obstacle or "; ".join(summary.remarks)
+        for name, weight in summary.weights.items():
+            rows.append((*keys, name, weight, summary.losses[name], ""))
+        if summary.weights:
+            rows.append((*keys, "stack", np.nan, summary.loss, note))
         else:
             rows.append((*keys, "none", np.nan, np.nan, note))
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -53,17 +53,17 @@ def learner_table(cohort: Cohort, scores: Iterable[Score]) -> pd.DataFrame:
 
 def learner_notes(cohort: Cohort) -> list[str]:
     """A line for each target, at the last horizon for which it was learned."""
-    lessons = _lessons(cohort, cohort.learned)
-    horizons = {horizon for _, horizon in lessons if horizon is not None}
+    learning = _lessons(cohort, cohort.learned)
+    horizons = {horizon for _, horizon in learning if horizon is not None}
     lines = {}
-    for (target, horizon), lesson in lessons.items():
-        if not lesson.weights:
+    for (target, horizon), summary in learning.items():
+        if not summary.weights:
             continue
         when = f" up to time {horizon:g}" if horizon and len(horizons) > 1 else ""
         parts = [
-            f"{name} {weight:.0%} ({lesson.losses[name]:.4f})" for name, weight in lesson.weights.items()
+            f"{name} {weight:.0%} ({summary.losses[name]:.4f})" for name, weight in summary.weights.items()
         ]
-        lines[target] = f"For {TARGET_NAMES[target]}{when}: {', '.join(parts)}; together {lesson.loss:.4f}."
+        lines[target] = f"For {TARGET_NAMES[target]}{when}: {', '.join(parts)}; together {summary.loss:.4f}."
     if not lines:
         return []
     folds = next(iter(cohort.learned)).folds

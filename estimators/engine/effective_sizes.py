@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
-from estimators.data.curve_segments import Stretch
+from estimators.data.curve_segments import CurveSegment
 from estimators.data.nonparametric import hazard_increments
 from estimators.models.risk_sets import ArmHazard
 from estimators.models.working_models import WorkingModels
@@ -33,9 +33,9 @@ def effective_clusters(full: WorkingModels, method: Method) -> Floats:
     return np.array(numbers)
 
 
-def wilson_sizes(full: WorkingModels, method: Method, when: float | Stretch, risks: Floats) -> Floats:
+def wilson_sizes(full: WorkingModels, method: Method, when: float | CurveSegment, risks: Floats) -> Floats:
     """Like `risks`: the effective number of known outcomes where an SE may say too little; else NaN."""
-    if not isinstance(when, Stretch):
+    if not isinstance(when, CurveSegment):
         return _sizes(full, method, np.array([when]), risks[None])[0]
     times = when.reported_times
     sizes = _sizes(full, method, times, risks[: len(times)])

@@ -1,6 +1,5 @@
 """Run methods on a cohort and take any analytic SEs. The simulation and `estimate` both end here."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,19 +7,19 @@ import numpy as np
 
 from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
-from estimators.data.curve_segments import Stretch
+from estimators.data.curve_segments import CurveSegment
 from estimators.engine.effective_sizes import effective_clusters, wilson_sizes
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.errors import DataError
 from estimators.models.fit_problems import Kind, Occurrence, Problem
 from estimators.models.working_models import WorkingModels
-from estimators.specifications.estimands import NEGLIGIBLE, Errors, cross_products
+from estimators.specifications.estimands import NEGLIGIBLE, StandardErrors, cross_products
 from estimators.specifications.method import OPTIONS, Method
-from estimators.user_estimators.named_estimands import stated_estimates
+from estimators.user_estimators.named_estimands import estimates_by_name
 from estimators.user_estimators.return_values import Returned
 from estimators.user_estimators.sample import call_user_estimator
 
-MethodAtTime = tuple[Method, float | Stretch]
+MethodAtTime = tuple[Method, float | CurveSegment]
 JACKKNIFED_CLUSTERS = 200  # up to which the jackknife is the default
 JACKKNIFED_EFFECTIVE_CLUSTERS = 100  # in an arm, below which it is the default too
 MOST_DELETIONS = 5000  # of a jackknife
@@ -55,21 +54,16 @@ def whole_sample(
     return models
 
 
-def point_estimates(full: WorkingModels, wanted: Sequence[MethodAtTime]) -> list[Result]:
-    """Estimate on the whole sample, with the analytic SE where that is the method's."""
-    return [point_estimate(full, method, when) for method, when in wanted]
-
-
-def point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -> Result:
+def point_estimate(full: WorkingModels, method: Method, when: float | CurveSegment) -> MethodFit:
     horizon, grid = _horizon_and_grid(when)
     method, batch = _run_as_far_as_needed(full, method.at(horizon, full.cohort.tied), when)
     risks = batch.risks[0]
-    result = Result(
+    result = MethodFit(
         method,
         horizon,
         grid,
         risks,
-        errors=Errors.unknown(*risks.shape),
+        errors=StandardErrors.unknown(*risks.shape),
         sizes=np.full(risks.shape, np.nan),
         failure=batch.first_failure,
         caveats=[problem for problem, _ in batch.problems if not problem.fatal],
@@ -90,7 +84,7 @@ def point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -
 
 
 def _run_as_far_as_needed(
-    full: WorkingModels, method: Method, when: float | Stretch
+    full: WorkingModels, method: Method, when: float | CurveSegment
 ) -> tuple[Method, BatchRisks]:
     """Use all follow-up, with a caveat, if only that gives a solution."""
     batch = run_one(full, method, when)
@@ -108,10 +102,14 @@ def _may_look_further(method: Method, failure: Problem) -> bool:
     """Whether Cox fits that end at the horizon may be behind it, as by a censoring survival of 0."""
     of_fits = failure.model not in (None, "propensity")
     of_sums = failure.kind is Kind.NOT_FINITE and method.estimator.function is None
-    return method.fit_until == "horizon" and not OPTIONS["fit_until"].idle(method) and (of_fits or of_sums)
+    return (
+        method.fit_until == "horizon"
+        and not OPTIONS["fit_until"].why_no_effect(method)
+        and (of_fits or of_sums)
+    )
 
 
-def _source(result: Result, cohort: Cohort, returned: Returned | None) -> str:
+def _source(result: MethodFit, cohort: Cohort, returned: Returned | None) -> str:
     method = result.method
     if method.se in ("bootstrap", "jackknife"):
         return method.se
@@ -125,36 +123,36 @@ def _source(result: Result, cohort: Cohort, returned: Returned | None) -> str:
     return "analytic" if method.analytic else "bootstrap"
 
 
-def _has_few_clusters(result: Result, cohort: Cohort) -> bool:
+def _has_few_clusters(result: MethodFit, cohort: Cohort) -> bool:
     if result.effective_clusters is None:
         return False
     fewest = result.effective_clusters.min()
     return cohort.units <= JACKKNIFED_CLUSTERS or fewest < JACKKNIFED_EFFECTIVE_CLUSTERS - NEGLIGIBLE
 
 
-def _add_what_was_returned(result: Result, returned: Returned) -> None:
+def _add_what_was_returned(result: MethodFit, returned: Returned) -> None:
     if result.resampled and returned.errors is not None:  # the option `se` overrules the estimator
         returned = returned.without_precision()
-    result.statements = dict(returned.statements)
+    result.named_estimates = dict(returned.named_estimates)
     if returned.df is not None:
         result.df = returned.df
     if returned.errors is not None:
         result.errors = returned.errors
 
 
-def _add_analytic_errors(result: Result, full: WorkingModels) -> None:
+def _add_analytic_errors(result: MethodFit, full: WorkingModels) -> None:
     cohort = full.cohort
     if result.grid is not None:
         result.errors, result.deviations = _curve_errors(full, result.method, result.grid)
         return
     deviations = cohort.by_unit(full.influence(result.method, result.horizon) / cohort.n)
-    result.set_errors(Errors.from_deviations(deviations))
+    result.set_errors(StandardErrors.from_deviations(deviations))
     if cohort.clustered:
         result.deviations = deviations
         result.by_cluster = True
 
 
-def _curve_errors(full: WorkingModels, method: Method, grid: Stretch) -> tuple[Errors, Floats]:
+def _curve_errors(full: WorkingModels, method: Method, grid: CurveSegment) -> tuple[StandardErrors, Floats]:
     """Exact pointwise errors. For the band, subjects are added up with random signs into a few rows."""
     rng = np.random.default_rng(0)
     arms = len(full.cohort.arms)
@@ -165,14 +163,14 @@ def _curve_errors(full: WorkingModels, method: Method, grid: Stretch) -> tuple[E
         covariance += cross_products(block)
         signs = rng.choice([-1.0, 1.0], (len(block), 1, 1))
         sketch[: len(block)] += signs * block
-    return Errors.from_covariance(covariance), sketch
+    return StandardErrors.from_covariance(covariance), sketch
 
 
-def _horizon_and_grid(when: float | Stretch) -> tuple[float, Stretch | None]:
-    return (max(when.horizons), when) if isinstance(when, Stretch) else (when, None)
+def _horizon_and_grid(when: float | CurveSegment) -> tuple[float, CurveSegment | None]:
+    return (max(when.horizons), when) if isinstance(when, CurveSegment) else (when, None)
 
 
-def run_one(models: WorkingModels, method: Method, when: float | Stretch) -> BatchRisks:
+def run_one(models: WorkingModels, method: Method, when: float | CurveSegment) -> BatchRisks:
     horizon, grid = _horizon_and_grid(when)
     models.problems = []
     models.check_follow_up(horizon)
@@ -202,18 +200,20 @@ def run_one(models: WorkingModels, method: Method, when: float | Stretch) -> Bat
     return BatchRisks(risks, failed, _each_once(models.problems), returned)
 
 
-def _built_in_risks(models: WorkingModels, method: Method, when: float | Stretch, usable: Bools) -> Floats:
+def _built_in_risks(
+    models: WorkingModels, method: Method, when: float | CurveSegment, usable: Bools
+) -> Floats:
     if usable.any():
         try:
             _check_adjustment(models.cohort, method)
             with np.errstate(all="ignore"):  # a failed resample is computed along with the others
-                if isinstance(when, Stretch):
+                if isinstance(when, CurveSegment):
                     return when.with_areas(models.curves(method, when))
                 return models.risks(method, when)
         except DataError as error:  # a formula that has no value on these data
             models.problems.append(Occurrence(Problem(Kind.RAISED, detail=str(error)), usable))
     arms = len(models.cohort.arms)
-    shape = (when.rows, arms) if isinstance(when, Stretch) else (arms,)
+    shape = (when.rows, arms) if isinstance(when, CurveSegment) else (arms,)
     return np.full((len(usable), *shape), np.nan)
 
 
@@ -231,7 +231,7 @@ def _returned_risks(models: WorkingModels, returned: dict[int, Returned]) -> tup
     finite = np.zeros(len(risks), dtype=bool)
     for place, given in returned.items():
         if given.risks is None:
-            finite[place] = np.isfinite(list(stated_estimates(given.statements).values())).any()
+            finite[place] = np.isfinite(list(estimates_by_name(given.named_estimates).values())).any()
         else:
             risks[place] = given.risks
             finite[place] = np.isfinite(given.risks).all()

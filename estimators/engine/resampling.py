@@ -8,11 +8,11 @@ import numpy as np
 from estimators.arrays import Bools, Floats, Ints
 from estimators.data.cohort import Cohort
 from estimators.engine.estimation import BatchRisks, MethodAtTime, run_one
-from estimators.engine.result import Result, satterthwaite
+from estimators.engine.result import MethodFit, satterthwaite
 from estimators.models.fit_problems import Kind, Problem
 from estimators.models.working_models import TooRough, WorkingModels
-from estimators.specifications.estimands import Errors, Estimand, built_in, estimand_named
-from estimators.user_estimators.named_estimands import stated_estimates
+from estimators.specifications.estimands import Estimand, StandardErrors, built_in, estimand_named
+from estimators.user_estimators.named_estimands import estimates_by_name
 
 ROUGH_RESAMPLES = 50
 ROUGH_SUBJECTS = 10_000
@@ -38,7 +38,7 @@ def in_this_process(
 
 
 def add_resampled_errors(
-    results: Sequence[Result],
+    results: Sequence[MethodFit],
     full: WorkingModels,
     bootstrap: int,
     rng: np.random.Generator,
@@ -53,7 +53,7 @@ def add_resampled_errors(
     cohort = full.cohort
     size = full.batch_size(cohort.n)
 
-    def resample(chosen: list[Result], batches: Iterator[Batch], count: int, roughly: bool) -> None:
+    def resample(chosen: list[MethodFit], batches: Iterator[Batch], count: int, roughly: bool) -> None:
         refits = list(mapper(_refitter(chosen, full, roughly), batches, chosen[0].source, count))
         for place, result in enumerate(chosen):
             parts = [refit[place] for refit in refits]
@@ -80,13 +80,13 @@ def may_be_rough(bootstrap: int, n: int) -> bool:
     return bootstrap >= ROUGH_RESAMPLES and n <= ROUGH_SUBJECTS
 
 
-def deletes_groups(result: Result, cohort: Cohort) -> bool:
+def deletes_groups(result: MethodFit, cohort: Cohort) -> bool:
     """A jackknife that was not asked for deletes very many clusters in groups."""
     by_default = result.source == "jackknife" and result.method.se != "jackknife"
     return by_default and cohort.clustered and cohort.has_many_clusters
 
 
-def _refitter(results: Sequence[Result], full: WorkingModels, rough: bool) -> Refit:
+def _refitter(results: Sequence[MethodFit], full: WorkingModels, rough: bool) -> Refit:
     wanted: list[MethodAtTime] = [(result.method, result.grid or result.horizon) for result in results]
     backend = type(full)
 
@@ -104,7 +104,7 @@ def _refitter(results: Sequence[Result], full: WorkingModels, rough: bool) -> Re
     return refit
 
 
-def _count_problems(result: Result, parts: Sequence[BatchRisks]) -> None:
+def _count_problems(result: MethodFit, parts: Sequence[BatchRisks]) -> None:
     for part in parts:
         counted = np.zeros(len(part.risks), dtype=bool)  # a failed resample counts once, for its first cause
         for problem, affected in part.problems:
@@ -115,10 +115,10 @@ def _count_problems(result: Result, parts: Sequence[BatchRisks]) -> None:
                 counted |= affected
 
 
-def _set_errors(result: Result, parts: Sequence[BatchRisks], cohort: Cohort) -> None:
+def _set_errors(result: MethodFit, parts: Sequence[BatchRisks], cohort: Cohort) -> None:
     jackknife = result.source == "jackknife"
     by_cluster = jackknife and cohort.clustered
-    for name in stated_estimates(result.statements):
+    for name in estimates_by_name(result.named_estimates):
         stated_draws = _stated_draws(name, parts)
         estimand = estimand_named(name, built_in(cohort.arms))
         _set_stated_error(result, estimand, stated_draws, by_cluster)
@@ -131,7 +131,7 @@ def _set_errors(result: Result, parts: Sequence[BatchRisks], cohort: Cohort) -> 
     deviations = _deviations(draws, sound, jackknife)
     if deviations is None:
         return
-    result.set_errors(Errors.from_deviations(deviations[sound]))
+    result.set_errors(StandardErrors.from_deviations(deviations[sound]))
     result.by_cluster = by_cluster
     if by_cluster or result.grid is not None:
         result.deviations = deviations
@@ -145,20 +145,20 @@ def _stated_draws(name: str, parts: Sequence[BatchRisks]) -> Floats:
     for part in parts:
         values = np.full(len(part.risks), np.nan)
         for place, returned in part.returned.items():
-            values[place] = stated_estimates(returned.statements).get(name, np.nan)
+            values[place] = estimates_by_name(returned.named_estimates).get(name, np.nan)
         draws.append(np.where(part.failed, np.nan, values))
     return np.concatenate(draws)
 
 
-def _set_stated_error(result: Result, estimand: Estimand, draws: Floats, by_cluster: bool) -> None:
+def _set_stated_error(result: MethodFit, estimand: Estimand, draws: Floats, by_cluster: bool) -> None:
     deviations = _deviations(draws, np.isfinite(draws), result.source == "jackknife")
     in_one_cluster = result.arm_clusters is not None and result.arm_clusters.min() == 1
     if deviations is None or in_one_cluster:
         return
-    stated = result.statements[estimand.name]._replace(se=float(np.linalg.norm(deviations)))
-    if by_cluster and stated.df is None:
-        stated = stated._replace(df=float(result.limited_by_arms(satterthwaite(deviations), estimand)))
-    result.statements[estimand.name] = stated
+    entry = result.named_estimates[estimand.name]._replace(se=float(np.linalg.norm(deviations)))
+    if by_cluster and entry.df is None:
+        entry = entry._replace(df=float(result.limited_by_arms(satterthwaite(deviations), estimand)))
+    result.named_estimates[estimand.name] = entry
 
 
 def _deviations(draws: Floats, sound: Bools, jackknife: bool) -> Floats | None:
@@ -178,9 +178,9 @@ def _deviations(draws: Floats, sound: Bools, jackknife: bool) -> Floats | None:
     return deviations
 
 
-def _spread(draws: Floats) -> Errors:
+def _spread(draws: Floats) -> StandardErrors:
     """The SDs that (B, J) normal draws with these interquartile ranges would have."""
-    return Errors(_robust_sd(draws), _robust_sd(draws[:, :, None] - draws[:, None, :]))
+    return StandardErrors(_robust_sd(draws), _robust_sd(draws[:, :, None] - draws[:, None, :]))
 
 
 def _robust_sd(draws: Floats) -> Floats:

@@ -6,26 +6,26 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimators.arrays import Floats, Ints
-from estimators.data.curve_segments import Stretch
+from estimators.data.curve_segments import CurveSegment
 from estimators.models.fit_problems import Problem
-from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand
+from estimators.specifications.estimands import NEGLIGIBLE, Estimand, StandardErrors
 from estimators.specifications.method import Method
-from estimators.user_estimators.named_estimands import Stated, stated_of
+from estimators.user_estimators.named_estimands import NamedEstimate, named_estimate_of
 
 SATTERTHWAITE_CLUSTERS = 5  # in an arm, below which that rule can give more than they have
 
 
 @dataclass
-class Result:
+class MethodFit:
     """One method at one horizon, or on a grid of times that ends at it.
 
     Attributes
     ----------
-    risks : (J,), or as `Stretch.with_areas` has them. NaN if the method failed, with the reason in `failure`,
+    risks : (J,), or as in `CurveSegment.with_areas`. NaN if the method failed, with the reason in `failure`,
         or if it gave only other estimands.
     sizes : like `risks`, the effective sizes for Wilson's limits; NaN where those are not needed
     source : of the `errors`: "analytic", "own", "bootstrap" or "jackknife"
-    statements : what a user's estimator said of estimands by name
+    named_estimates : what a user's estimator said of estimands by name
     df : the degrees of freedom of an estimand that has none of its own
     deviations : values whose cross-products are about the covariance: (m, T + 1, J) for a grid, and
         otherwise (G, J), if they are by cluster. Each has the sign of its unit's influence.
@@ -40,18 +40,18 @@ class Result:
 
     method: Method
     horizon: float
-    grid: Stretch | None
+    grid: CurveSegment | None
     risks: Floats
-    errors: Errors
+    errors: StandardErrors
     sizes: Floats
     failure: Problem | None
     caveats: list[Problem]
     source: str = "bootstrap"
-    statements: dict[str, Stated] = field(default_factory=dict)
+    named_estimates: dict[str, NamedEstimate] = field(default_factory=dict)
     df: float = np.inf
     deviations: Floats | None = None
     by_cluster: bool = False
-    spread: Errors | None = None
+    spread: StandardErrors | None = None
     arm_clusters: Ints | None = None
     effective_clusters: Floats | None = None
     failure_by_arm: Problem | None = None
@@ -72,21 +72,21 @@ class Result:
         """The index of each arm's value at the horizon: its risk, or on a grid its time lost."""
         return () if self.grid is None else (-1,)
 
-    def set_errors(self, errors: Errors) -> None:
+    def set_errors(self, errors: StandardErrors) -> None:
         """An arm that lies in one cluster gets none, since nothing tells how clusters vary."""
         if self.arm_clusters is not None:
             alone = self.arm_clusters == 1
-            errors = Errors(
+            errors = StandardErrors(
                 np.where(alone, np.nan, errors.risks), np.where(alone | alone[:, None], np.nan, errors.pairs)
             )
         self.errors = errors
 
     def degrees_of_freedom(self, estimand: Estimand) -> Floats:
         """One number; or on a grid, one for each row of `risks`."""
-        stated = stated_of(estimand, self.statements)
-        if stated.df is not None:
-            return np.array(stated.df)
-        if self.by_cluster and self.deviations is not None and stated.estimate is None:
+        entry = named_estimate_of(estimand, self.named_estimates)
+        if entry.df is not None:
+            return np.array(entry.df)
+        if self.by_cluster and self.deviations is not None and entry.estimate is None:
             df = satterthwaite(estimand.linearised(self.risks, self.deviations))
         else:
             df = np.full(self.risks.shape[:-1], self.df)

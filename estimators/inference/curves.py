@@ -10,13 +10,13 @@ from scipy.special import ndtr
 
 from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.inference.intervals import quantile
 from estimators.inference.limits import confidence_limits, for_few_events, logit_limits
 from estimators.specifications.estimands import (
     NEGLIGIBLE,
-    Errors,
     Estimand,
+    StandardErrors,
     is_interior,
 )
 
@@ -26,53 +26,53 @@ MULTIPLIERS_AT_ONCE = 500
 
 
 class Curve(NamedTuple):
-    """One method's stretches, joined at the horizons. Arrays are as in `Result`, without the areas."""
+    """One method's segments, joined at the horizons. Arrays are as in `MethodFit`, without the areas."""
 
-    stretches: list[Result]
+    segments: list[MethodFit]
     times: Floats
     risks: Floats
-    errors: Errors
+    errors: StandardErrors
     sizes: Floats
     deviations: Floats | None
 
     @classmethod
-    def of(cls, stretches: list[Result]) -> "Curve":
-        times = [result.grid.reported_times for result in stretches if result.grid is not None]
+    def of(cls, segments: list[MethodFit]) -> "Curve":
+        times = [result.grid.reported_times for result in segments if result.grid is not None]
         return cls(
-            stretches,
+            segments,
             times=np.concatenate(times),
-            risks=np.concatenate([result.risks[:-1] for result in stretches]),
-            errors=Errors(
-                np.concatenate([result.errors.risks[:-1] for result in stretches]),
-                np.concatenate([result.errors.pairs[:-1] for result in stretches]),
+            risks=np.concatenate([result.risks[:-1] for result in segments]),
+            errors=StandardErrors(
+                np.concatenate([result.errors.risks[:-1] for result in segments]),
+                np.concatenate([result.errors.pairs[:-1] for result in segments]),
             ),
-            sizes=np.concatenate([result.sizes[:-1] for result in stretches]),
-            deviations=_joined_deviations(stretches),
+            sizes=np.concatenate([result.sizes[:-1] for result in segments]),
+            deviations=_joined_deviations(segments),
         )
 
     def degrees_of_freedom(self, estimand: Estimand) -> Floats:
-        return np.concatenate([result.degrees_of_freedom(estimand)[:-1] for result in self.stretches])
+        return np.concatenate([result.degrees_of_freedom(estimand)[:-1] for result in self.segments])
 
 
-def _joined_deviations(stretches: list[Result]) -> Floats | None:
-    """Every stretch has the same resamples, in the same order. A band needs all of them."""
-    parts = [result.deviations[:, :-1] for result in stretches if result.deviations is not None]
-    return np.concatenate(parts, axis=1) if len(parts) == len(stretches) else None
+def _joined_deviations(segments: list[MethodFit]) -> Floats | None:
+    """Every segment has the same resamples, in the same order. A band needs all of them."""
+    parts = [result.deviations[:, :-1] for result in segments if result.deviations is not None]
+    return np.concatenate(parts, axis=1) if len(parts) == len(segments) else None
 
 
 def curve_table(
-    stretches: Sequence[Result], wanted: list[Estimand], cohort: Cohort, level: float
+    segments: Sequence[MethodFit], wanted: list[Estimand], cohort: Cohort, level: float
 ) -> pd.DataFrame:
-    """Each method's stretches come together, in the order of time."""
+    """Each method's segments come together, in the order of time."""
     parts = []
-    for _, of_method in groupby(stretches, lambda result: result.method.label):
+    for _, of_method in groupby(segments, lambda result: result.method.label):
         curve = Curve.of(list(of_method))
         parts += [_rows(curve, estimand, cohort, level) for estimand in wanted]
     return pd.concat(parts, ignore_index=True)
 
 
 def _rows(curve: Curve, estimand: Estimand, cohort: Cohort, level: float) -> pd.DataFrame:
-    method = curve.stretches[0].method
+    method = curve.segments[0].method
     df = curve.degrees_of_freedom(estimand)
     z = quantile((1 + level) / 2, df)
     lower, upper = confidence_limits(estimand, curve.risks, curve.errors, z, method.interval, curve.sizes)

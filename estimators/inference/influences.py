@@ -7,13 +7,13 @@ import pandas as pd
 
 from estimators.data.cohort import Cohort
 from estimators.engine.resampling import deletes_groups
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 
 Influences = dict[tuple[str, float], list[pd.DataFrame]]
 """By method and horizon, a table for each data set. A column is an arm; a row, a cluster or a group."""
 
 
-def cluster_influences(results: Sequence[Result], cohort: Cohort) -> Influences:
+def cluster_influences(results: Sequence[MethodFit], cohort: Cohort) -> Influences:
     influences = {}
     for result in results:
         if result.by_cluster:

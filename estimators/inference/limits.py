@@ -3,13 +3,13 @@
 import numpy as np
 
 from estimators.arrays import Floats
-from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand, if_positive, is_interior
+from estimators.specifications.estimands import NEGLIGIBLE, Estimand, StandardErrors, if_positive, is_interior
 
 
 def confidence_limits(
     estimand: Estimand,
     risks: Floats,
-    errors: Errors,
+    errors: StandardErrors,
     z: float | Floats,
     interval: str,
     sizes: Floats | None = None,
@@ -32,7 +32,12 @@ def confidence_limits(
 
 
 def _margins(
-    estimand: Estimand, arm: int, risks: Floats, errors: Errors, z: float | Floats, sizes: Floats | None
+    estimand: Estimand,
+    arm: int,
+    risks: Floats,
+    errors: StandardErrors,
+    z: float | Floats,
+    sizes: Floats | None,
 ) -> tuple[Floats, Floats]:
     """How far one arm's limits lie below and above its risk, on the estimand's scale."""
     risk = risks[..., arm]

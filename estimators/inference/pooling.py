@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import Floats
-from estimators.engine.result import Result
-from estimators.specifications.estimands import NEGLIGIBLE, Errors, Estimand, estimand_named
-from estimators.user_estimators.named_estimands import Stated, stated_of
+from estimators.engine.result import MethodFit
+from estimators.specifications.estimands import NEGLIGIBLE, Estimand, StandardErrors, estimand_named
+from estimators.user_estimators.named_estimands import NamedEstimate, named_estimate_of
 
 SKETCH = 500  # rows that stand for all data sets' deviations along a curve
 
 
 @dataclass(kw_only=True)
-class Pooled(Result):
+class Pooled(MethodFit):
     """One method's result over all the data sets.
 
     Attributes
@@ -46,14 +46,14 @@ class Pooled(Result):
 
     def missing_share(self, estimand: Estimand) -> Floats:
         """The share of its variance that is due to the missing values."""
-        stated = stated_of(estimand, self.statements)
-        se = estimand.se(self.risks, self.errors) if stated.se is None else np.array(stated.se)
+        entry = named_estimate_of(estimand, self.named_estimates)
+        se = estimand.se(self.risks, self.errors) if entry.se is None else np.array(entry.se)
         return _share((self.deviations_between(estimand) ** 2).sum(axis=0), se**2)
 
     def degrees_of_freedom(self, estimand: Estimand) -> Floats:
-        stated = stated_of(estimand, self.statements)
-        if stated.df is not None:
-            return np.array(stated.df)
+        entry = named_estimate_of(estimand, self.named_estimates)
+        if entry.df is not None:
+            return np.array(entry.df)
         return barnard_rubin(self.missing_share(estimand), self.imputations, self.complete_df[estimand])
 
     def missing_information(self, estimand: Estimand) -> Floats:
@@ -97,19 +97,19 @@ class Pool:
 
     def __init__(self, wanted: Sequence[Estimand]) -> None:
         self.wanted = wanted
-        self.parts: list[Result] = []
+        self.parts: list[MethodFit] = []
         self.df: list[dict[Estimand, Floats]] = []
         self.sketch: Floats | None = None
         self.sketched = 0  # rows of deviations, over all data sets
 
-    def add(self, result: Result) -> None:
+    def add(self, result: MethodFit) -> None:
         self.df.append({estimand: result.degrees_of_freedom(estimand) for estimand in self.wanted})
         if result.grid is not None and result.deviations is not None:
             self._sketch(result.deviations)
         self.parts.append(replace(result, deviations=None))
 
     def _sketch(self, deviations: Floats) -> None:
-        """Add the rows up with random signs, which are the same for every stretch of a curve."""
+        """Add the rows up with random signs, which are the same for every segment of a curve."""
         if self.sketch is None:
             self.sketch = np.zeros((SKETCH, *deviations.shape[1:]))
         signs = np.random.default_rng(len(self.parts)).choice([-1.0, 1.0], len(deviations))
@@ -121,12 +121,12 @@ class Pool:
         parts = self.parts
         estimates = np.array([part.risks for part in parts])
         between = _between(estimates)
-        values: dict[str, Any] = {entry.name: getattr(parts[0], entry.name) for entry in fields(Result)}
+        values: dict[str, Any] = {entry.name: getattr(parts[0], entry.name) for entry in fields(MethodFit)}
         values |= {
             "risks": estimates.mean(axis=0),
             "errors": _total_errors([part.errors for part in parts], between),
             "sizes": np.fmin.reduce([part.sizes for part in parts]),
-            "statements": {},
+            "named_estimates": {},
             "by_cluster": False,
             "spread": None,
             "resamples": sum(part.resamples for part in parts),
@@ -138,33 +138,33 @@ class Pool:
         complete_df = {e: np.mean([df[e] for df in self.df], axis=0) for e in self.wanted}
         sources = list(dict.fromkeys(part.source for part in parts))
         pooled = Pooled(**values, between=between, complete_df=complete_df, sources=sources)
-        self._pool_statements(pooled)
+        self._pool_named_estimates(pooled)
         return pooled
 
-    def _pool_statements(self, pooled: Pooled) -> None:
-        """Estimates and SEs that a user's estimator stated. Its own limits cannot be pooled."""
-        names = dict.fromkeys(name for part in self.parts for name in part.statements)
+    def _pool_named_estimates(self, pooled: Pooled) -> None:
+        """Estimates and SEs that a user's estimator returned by name. Its own limits cannot be pooled."""
+        names = dict.fromkeys(name for part in self.parts for name in part.named_estimates)
         for name in names:
             estimand = estimand_named(name, self.wanted)
-            statements = [stated_of(estimand, part.statements) for part in self.parts]
-            if all(stated.estimate is None and stated.se is None for stated in statements):
+            named_estimates = [named_estimate_of(estimand, part.named_estimates) for part in self.parts]
+            if all(entry.estimate is None and entry.se is None for entry in named_estimates):
                 continue
             estimates, ses, df = np.array([_numbers(estimand, part) for part in self.parts]).T
             estimate, se, share = rubin(estimates, ses)
-            stated = Stated(estimate, se, float(barnard_rubin(np.array(share), len(ses), df.mean())))
+            entry = NamedEstimate(estimate, se, float(barnard_rubin(np.array(share), len(ses), df.mean())))
             pooled.stated_between[estimand.name] = _between(estimates)
-            pooled.statements[name] = stated if name == estimand.name else stated.reversed()
+            pooled.named_estimates[name] = entry if name == estimand.name else entry.reversed()
 
 
-def _numbers(estimand: Estimand, result: Result) -> list[Any]:
+def _numbers(estimand: Estimand, result: MethodFit) -> list[Any]:
     """Its estimate, SE and degrees of freedom in one data set."""
-    stated = stated_of(estimand, result.statements)
-    estimate = estimand.value(result.risks) if stated.estimate is None else stated.estimate
-    return [estimate, np.nan if stated.se is None else stated.se, result.degrees_of_freedom(estimand)]
+    entry = named_estimate_of(estimand, result.named_estimates)
+    estimate = estimand.value(result.risks) if entry.estimate is None else entry.estimate
+    return [estimate, np.nan if entry.se is None else entry.se, result.degrees_of_freedom(estimand)]
 
 
-def _total_errors(within: Sequence[Errors], between: Floats) -> Errors:
-    added = Errors.from_deviations(between)
+def _total_errors(within: Sequence[StandardErrors], between: Floats) -> StandardErrors:
+    added = StandardErrors.from_deviations(between)
     risks = np.mean([errors.risks**2 for errors in within], axis=0) + added.risks**2
     pairs = np.mean([errors.pairs**2 for errors in within], axis=0) + added.pairs**2
-    return Errors(np.sqrt(risks), np.sqrt(pairs))
+    return StandardErrors(np.sqrt(risks), np.sqrt(pairs))

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from estimators.arrays import Floats
-from estimators.specifications.estimands import Errors, Estimand
+from estimators.specifications.estimands import Estimand, StandardErrors
 
 
-def covariance_factor(values: Floats, errors: Errors, wanted: list[Estimand]) -> Floats | None:
+def covariance_factor(values: Floats, errors: StandardErrors, wanted: list[Estimand]) -> Floats | None:
     """A matrix whose cross-product is the covariance of the comparisons, if that is known."""
     if not wanted:
         return None

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Floats
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.inference import p_values
-from estimators.inference.intervals import Fits, measured, upper_tail
+from estimators.inference.intervals import ArmEstimates, confidence_intervals, upper_tail
 from estimators.inference.pooling import Pooled
 from estimators.specifications.estimands import Estimand
 
 
 def table(
-    results: Sequence[Result],
+    results: Sequence[MethodFit],
     wanted: list[Estimand],
     arms: Sequence[Hashable],
     level: float,
@@ -23,14 +23,14 @@ def table(
 ) -> pd.DataFrame:
     """The rows of one kind of estimand, with tests for comparisons. A log ratio is given as the ratio."""
     kind = wanted[0].kind
-    fits = Fits.of(results, wanted)
-    found = measured(fits, level)
+    by_arm = ArmEstimates.of(results, wanted)
+    found = confidence_intervals(by_arm, level)
     numbers = {"estimate": found.estimate, "se": found.se, "lower": found.lower, "upper": found.upper}
     if kind in ("difference", "log ratio"):
-        statistic = p_values.statistics(fits, found)
+        statistic = p_values.statistics(by_arm, found)
         numbers["p_value"] = 2 * upper_tail(statistic, found.df)
         if simultaneous:
-            numbers |= p_values.simultaneous(fits, found, statistic, level)
+            numbers |= p_values.simultaneous(by_arm, found, statistic, level)
     if kind == "log ratio":
         numbers = _as_ratios(numbers)
     pooled = [result for result in results if isinstance(result, Pooled)]
@@ -43,7 +43,7 @@ def table(
     return pd.DataFrame(columns)
 
 
-def _keys(results: Sequence[Result], wanted: list[Estimand], arms: Sequence[Hashable]) -> dict[str, Any]:
+def _keys(results: Sequence[MethodFit], wanted: list[Estimand], arms: Sequence[Hashable]) -> dict[str, Any]:
     keys: dict[str, Any] = {
         "method": [result.method.label for result in results for _ in wanted],
         "horizon": [result.horizon for result in results for _ in wanted],

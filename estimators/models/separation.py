@@ -51,7 +51,7 @@ def without_limit(
     running = (fit.states == UNBOUNDED) & ~design.indicator
     arbitrary = np.asarray(running.any(axis=2))
     pooled = arbitrary.shape[1] == 1
-    if pooled and design.is_learned and design.lessons[0].target != "arm":
+    if pooled and design.is_learned and design.learning[0].target != "arm":
         return arbitrary  # under another arm, a subject's score may lie beyond the end
     for b, group in np.argwhere(arbitrary):
         drawn = counts[b] > 0

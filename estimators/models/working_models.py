@@ -198,8 +198,8 @@ class WorkingModels(ABC):
         """Scores are learned once, so only the whole sample has their caveats."""
         if self.full is not None:
             return
-        for lesson in design.lessons:
-            for text in lesson.caveats:
+        for summary in design.learning:
+            for text in summary.caveats:
                 problem = Problem(Kind.LEARNING, model, detail=text)
                 self.problems.append(Occurrence(problem, np.ones(len(self.counts), dtype=bool)))
 

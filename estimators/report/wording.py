@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.diagnostics.learners import describe_regressors
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.findings import Findings
 from estimators.formatting.text import decimals, number, to_terminal
@@ -67,7 +67,7 @@ def whom(fit: Findings) -> str:
 
 def settings(fit: Findings) -> list[str]:
     """The header. A line that applies to only some methods or horizons names them."""
-    true_of: dict[_Line, list[Result]] = defaultdict(list)
+    true_of: dict[_Line, list[MethodFit]] = defaultdict(list)
     for result in fit.results:
         for line in _method_lines(result, fit):
             true_of[line].append(result)
@@ -78,7 +78,7 @@ def settings(fit: Findings) -> list[str]:
     return lines + fit.record.notes
 
 
-def _scope(results: list[Result], fit: Findings) -> str:
+def _scope(results: list[MethodFit], fit: Findings) -> str:
     names = []
     for label in dict.fromkeys(result.method.label for result in results):
         horizons = [f"{result.horizon:g}" for result in results if result.method.label == label]
@@ -100,12 +100,12 @@ def _question(fit: Findings) -> str:
     return f"{what} of {event} by {request.treatment}, in {cohort.n} subjects ({', '.join(sizes)})."
 
 
-def _method_lines(result: Result, fit: Findings) -> Iterator[_Line]:
+def _method_lines(result: MethodFit, fit: Findings) -> Iterator[_Line]:
     method = result.method
     yield from _model_lines(method, fit)
     yield _Part.STANDARD_ERRORS, f"Standard errors: {fit.standard_errors[method.label, result.horizon]}"
     for option in OPTIONS.values():
-        words = None if option.idle(method) else option.words(method)
+        words = None if option.why_no_effect(method) else option.words(method)
         if words:
             yield _Part.OPTIONS, words
 

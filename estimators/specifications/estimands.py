@@ -14,7 +14,7 @@ INTERVALS = ("wald", "logit")
 NEGLIGIBLE = 1e-8  # a risk or an SE this small is a fit's approach to 0
 
 
-class Errors(NamedTuple):
+class StandardErrors(NamedTuple):
     """The (..., J) standard errors of the risks, and the (..., J, J) ones of their differences.
 
     Together they hold the covariance. One that is not known is NaN.
@@ -24,32 +24,32 @@ class Errors(NamedTuple):
     pairs: Floats
 
     @classmethod
-    def from_covariance(cls, covariance: Floats) -> "Errors":
+    def from_covariance(cls, covariance: Floats) -> "StandardErrors":
         variances = np.diagonal(covariance, axis1=-2, axis2=-1)
         pairs = variances[..., :, None] + variances[..., None, :] - 2 * covariance
         return cls(np.sqrt(np.maximum(variances, 0)), np.sqrt(np.maximum(pairs, 0)))
 
     @classmethod
-    def from_deviations(cls, deviations: Floats) -> "Errors":
+    def from_deviations(cls, deviations: Floats) -> "StandardErrors":
         """From (m, ..., J) values whose cross-products are the covariance."""
         return cls.from_covariance(cross_products(deviations))
 
     @classmethod
-    def unknown(cls, *shape: int) -> "Errors":
+    def unknown(cls, *shape: int) -> "StandardErrors":
         return cls(np.full(shape, np.nan), np.full((*shape, shape[-1]), np.nan))
 
-    def at(self, rows: Any) -> "Errors":
-        return Errors(self.risks[rows], self.pairs[rows])
+    def at(self, rows: Any) -> "StandardErrors":
+        return StandardErrors(self.risks[rows], self.pairs[rows])
 
     def covariance(self, j: int, k: int) -> Floats:
         return (self.risks[..., j] ** 2 + self.risks[..., k] ** 2 - self.pairs[..., j, k] ** 2) / 2
 
-    def widened(self, variances: Floats) -> "Errors":
+    def widened(self, variances: Floats) -> "StandardErrors":
         """With a further (J,) variance for each arm, which is independent of all else."""
         if not variances.any():
             return self
-        further = Errors.from_covariance(np.diag(variances))
-        return Errors(np.hypot(self.risks, further.risks), np.hypot(self.pairs, further.pairs))
+        further = StandardErrors.from_covariance(np.diag(variances))
+        return StandardErrors(np.hypot(self.risks, further.risks), np.hypot(self.pairs, further.pairs))
 
 
 def cross_products(deviations: Floats) -> Floats:
@@ -85,7 +85,7 @@ class Estimand(NamedTuple):
             return np.log(if_positive(in_arm)) - np.log(if_positive(in_base))
         return np.full_like(in_arm, np.nan)
 
-    def se(self, risks: Floats, errors: Errors) -> Floats:
+    def se(self, risks: Floats, errors: StandardErrors) -> Floats:
         if self.kind == "risk":
             return errors.risks[..., self.arm]
         if self.kind == "difference":

@@ -32,48 +32,48 @@ MOST_LEVERAGE = 0.9  # in variance="hc3"
 # Each of these says why an option has no effect on a method, or gives None if it has one.
 
 
-def _censoring_model_idle(method: "Method") -> str | None:
+def _why_no_censoring_model(method: "Method") -> str | None:
     return None if method.estimator.censoring == "chosen" else "takes no censoring model"
 
 
-def _cox_idle(method: "Method") -> str | None:
+def _why_no_cox(method: "Method") -> str | None:
     fitted = any(isinstance(model, Cox) for model in method.regressions(competing=False))
     return None if fitted or method.estimator.function else "has no Cox model"
 
 
-def _ties_idle(method: "Method") -> str | None:
+def _why_no_ties(method: "Method") -> str | None:
     if method.estimator.ties:
         return f"always has ties={method.estimator.ties}"
-    return _cox_idle(method)
+    return _why_no_cox(method)
 
 
-def _pooled_idle(method: "Method") -> str | None:
+def _why_no_pooled(method: "Method") -> str | None:
     if method.regressions(competing=False) or method.estimator.function:
         return None
     return "has no censoring or outcome regression"
 
 
-def _se_idle(method: "Method") -> str | None:
+def _why_no_se(method: "Method") -> str | None:
     if method.se != "analytic" or method.analytic or method.estimator.function:
         return None
     return "has no analytic SE"
 
 
-def _variance_idle(method: "Method") -> str | None:
+def _why_no_variance(method: "Method") -> str | None:
     if method.analytic and method.estimator.variances:
         return None
     return "does not use CIPWR's analytic SE"
 
 
-def _focal_idle(method: "Method") -> str | None:
+def _why_no_focal(method: "Method") -> str | None:
     return None if method.population == "ATT" else "does not use population='ATT'"
 
 
-def _truncate_idle(method: "Method") -> str | None:
+def _why_no_truncate(method: "Method") -> str | None:
     return None if method.has_treatment_weights else "has no built-in treatment weights"
 
 
-def _learners_idle(method: "Method") -> str | None:
+def _why_no_learners(method: "Method") -> str | None:
     if method.learners is None:
         return "has no learners"
     if any(method.learners.of(model) for model in method.formulas):
@@ -140,18 +140,23 @@ class Method:
     propensity: Terms = ()
     censoring: Terms = ()
     outcome: Terms = ()
-    censoring_model: str = option("cox", "the censoring model", *CENSORING_KINDS, idle=_censoring_model_idle)
-    ties: str = option("efron", "the method for ties in Cox models", *TIES, idle=_ties_idle)
+    censoring_model: str = option(
+        "cox", "the censoring model", *CENSORING_KINDS, why_no_effect=_why_no_censoring_model
+    )
+    ties: str = option("efron", "the method for ties in Cox models", *TIES, why_no_effect=_why_no_ties)
     fit_until: str = option(
         "horizon",
         "how much follow-up the Cox models use",
         "horizon",
         "end",
-        idle=_cox_idle,
+        why_no_effect=_why_no_cox,
         words=_fit_until_words,
     )
     pooled: bool = option(
-        False, "let the arms share the outcome and censoring coefficients", kind=bool, idle=_pooled_idle
+        False,
+        "let the arms share the outcome and censoring coefficients",
+        kind=bool,
+        why_no_effect=_why_no_pooled,
     )
     se: str | None = option(
         None,
@@ -159,10 +164,10 @@ class Method:
         "bootstrap",
         "jackknife",
         "analytic",
-        idle=_se_idle,
+        why_no_effect=_why_no_se,
     )
     variance: str = option(
-        "hc3", "the formula of CIPWR's analytic SE", "hc3", "exact", "paper", idle=_variance_idle
+        "hc3", "the formula of CIPWR's analytic SE", "hc3", "exact", "paper", why_no_effect=_why_no_variance
     )
     interval: str = option("logit", "the type of confidence interval", *INTERVALS, words=_interval_words)
     population: str = option(
@@ -175,14 +180,14 @@ class Method:
         None,
         "the arm whose subjects are the target population of ATT",
         valid=(_is_label, "one arm's label"),
-        idle=_focal_idle,
+        why_no_effect=_why_no_focal,
     )
     truncate: float | None = option(
         None,
         "a quantile, such as 0.99, at which to cap each arm's treatment weights",
         kind=float,
         valid=(_is_upper_quantile, "a quantile from 0.5 to 1, such as 0.99"),
-        idle=_truncate_idle,
+        why_no_effect=_why_no_truncate,
         words=_truncate_words,
     )
     weights: str | None = option(None, "a column of sampling or matching weights", words=_weights_words)
@@ -192,14 +197,14 @@ class Method:
         "fit the working models by cross-fitted machine learning",
         DEFAULT,
         read=as_learners,
-        idle=_learners_idle,
+        why_no_effect=_why_no_learners,
     )
     folds: int = option(
         5,
         "the number of cross-fitting folds",
         kind=int,
         valid=(_is_number_of_folds, f"a whole number from 2 to {MOST_FOLDS}"),
-        idle=_learners_idle,
+        why_no_effect=_why_no_learners,
     )
     level: float = 0.95  # for a user's estimator that returns its own limits
     aims_only: bool = False  # a user's estimator need not read its `population`, which only chooses a truth

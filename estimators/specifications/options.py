@@ -17,7 +17,7 @@ class Option(NamedTuple):
     valid : for an option without `choices`, a test of the value and a description of valid values
     read : for an option that a program may give in other forms than a flag can, what reads or refuses them,
         given the value and the name to call it by
-    idle : given a method, why the option has no effect on it; or None if it has one
+    why_no_effect : given a method, why the option has no effect on it; or None if it has one
     words : given a method on which it has an effect, what the header says of it, if anything
     """
 
@@ -27,7 +27,7 @@ class Option(NamedTuple):
     kind: type = str
     valid: tuple[Callable[[Any], bool], str] = (lambda value: True, "")
     read: Callable[[Any, str], Any] | None = None
-    idle: Callable[[Any], str | None] = lambda method: None
+    why_no_effect: Callable[[Any], str | None] = lambda method: None
     words: Callable[[Any], str | None] = lambda method: None
 
     def check(self, name: str, value: Any) -> None:

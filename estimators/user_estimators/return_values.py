@@ -14,15 +14,15 @@ import pandas as pd
 from estimators.arrays import Floats
 from estimators.errors import FitError, listing
 from estimators.specifications.estimands import (
-    Errors,
     Estimand,
+    StandardErrors,
     arm_risks,
     built_in,
     comparisons,
     estimands,
     of_time_lost,
 )
-from estimators.user_estimators.named_estimands import Stated, Statements, stated_estimates
+from estimators.user_estimators.named_estimands import NamedEstimate, NamedEstimates, estimates_by_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,23 +84,25 @@ class Returned(NamedTuple):
     """
 
     risks: Floats | None
-    errors: Errors | None
+    errors: StandardErrors | None
     df: float | None
-    statements: Statements
+    named_estimates: NamedEstimates
 
     def lacks_errors_of_risks(self, arms: Sequence[Hashable]) -> bool:
         """Whether another estimand has an SE or limits, while no risk or risk difference has."""
         if self.risks is None or self.errors is None:
             return False
-        named = [name for name, stated in self.statements.items() if stated.se is not None or stated.limits]
+        named = [name for name, entry in self.named_estimates.items() if entry.se is not None or entry.limits]
         return bool(named) and not any(
             estimand.name in named or np.isfinite(estimand.se(self.risks, self.errors))
             for estimand in estimands(arms)
         )
 
     def without_precision(self) -> "Returned":
-        estimates = stated_estimates(self.statements)
-        return Returned(self.risks, None, None, {name: Stated(value) for name, value in estimates.items()})
+        estimates = estimates_by_name(self.named_estimates)
+        return Returned(
+            self.risks, None, None, {name: NamedEstimate(value) for name, value in estimates.items()}
+        )
 
 
 def read(result: Any, arms: Sequence[Hashable]) -> Returned:
@@ -108,8 +110,8 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
         return Returned(_by_arm(result, arms), None, None, {})
     result = _with_risks_as_values(_as_plain_risks(result), arms)
     names = _EstimandNames(arms)
-    statements = _other_estimates(result, names)
-    _add_differences_in_time_lost(statements, names, arms)
+    named_estimates = _other_estimates(result, names)
+    _add_differences_in_time_lost(named_estimates, names, arms)
     risks = None if result.values is None else _by_arm(result.values, arms)
     if risks is not None:
         names.allow(estimands(arms, ratios=True))
@@ -119,9 +121,9 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
     errors = _from_covariance(result.covariance, result.values, arms)
     for name, estimand, value in names.each(result.se, "se"):
         se = _read_se(name, value)
-        stated = statements.get(estimand.name, Stated())
-        if stated.estimate is not None or estimand.kind == "log ratio":
-            statements[estimand.name] = stated._replace(se=se)
+        entry = named_estimates.get(estimand.name, NamedEstimate())
+        if entry.estimate is not None or estimand.kind == "log ratio":
+            named_estimates[estimand.name] = entry._replace(se=se)
         elif estimand.kind == "risk":
             errors.risks[estimand.arm] = se
         else:
@@ -129,19 +131,23 @@ def read(result: Any, arms: Sequence[Hashable]) -> Returned:
             errors.pairs[estimand.base, estimand.arm] = se
 
     for name, estimand, value in names.each(result.limits, "limits"):
-        as_named = Stated(limits=_read_limits(name, value))
+        as_named = NamedEstimate(limits=_read_limits(name, value))
         limits = as_named.limits if name == estimand.name else as_named.reversed().limits
-        statements[estimand.name] = statements.get(estimand.name, Stated())._replace(limits=limits)
+        named_estimates[estimand.name] = named_estimates.get(estimand.name, NamedEstimate())._replace(
+            limits=limits
+        )
 
     df = None
     if isinstance(result.df, pd.Series | Mapping):
         for _, estimand, value in names.each(result.df, "df"):
-            statements[estimand.name] = statements.get(estimand.name, Stated())._replace(df=_read_df(value))
+            named_estimates[estimand.name] = named_estimates.get(estimand.name, NamedEstimate())._replace(
+                df=_read_df(value)
+            )
     elif result.df is not None:
         df = _read_df(result.df)
 
     has_precision = any(given is not None for given in (result.covariance, result.se, result.limits))
-    return Returned(risks, errors if has_precision else None, df, statements)
+    return Returned(risks, errors if has_precision else None, df, named_estimates)
 
 
 def _as_plain_risks(result: Risks) -> Risks:
@@ -194,39 +200,39 @@ def _by_name(wanted: Sequence[Estimand]) -> dict[str, Estimand]:
     return names | {name: estimand for name, estimand in reverses.items() if name not in names}
 
 
-def _other_estimates(result: Risks, names: _EstimandNames) -> dict[str, Stated]:
+def _other_estimates(result: Risks, names: _EstimandNames) -> dict[str, NamedEstimate]:
     other = {} if result.other is None else result.other
     if not isinstance(other, pd.Series | Mapping):
         raise FitError("other must be a dict of numbers by name")
-    statements: dict[str, Stated] = {}
+    named_estimates: dict[str, NamedEstimate] = {}
     for name, value in other.items():
         if not isinstance(name, str) or not name.strip():
             raise FitError(f"other has the key {name!r}, which is not a name")
         estimand = names.built_in.get(name, Estimand(name, "other"))
-        if estimand.name in statements:
+        if estimand.name in named_estimates:
             raise FitError(f"other has both {estimand.name} and {estimand.reverse}; give one of them")
         estimate = _number(value, f"{name} in other")
         if not math.isfinite(estimate):
             warnings.warn(f"the estimator returned no finite value for {name}", stacklevel=1)
             estimate = math.nan
-        statements[estimand.name] = Stated(estimate if name == estimand.name else -estimate)
+        named_estimates[estimand.name] = NamedEstimate(estimate if name == estimand.name else -estimate)
         names.allow([estimand])
-    if result.values is None and not statements:
+    if result.values is None and not named_estimates:
         raise FitError("the estimator returned neither values nor other estimands")
-    return statements
+    return named_estimates
 
 
 def _add_differences_in_time_lost(
-    statements: dict[str, Stated], names: _EstimandNames, arms: Sequence[Hashable]
+    named_estimates: dict[str, NamedEstimate], names: _EstimandNames, arms: Sequence[Hashable]
 ) -> None:
     """Compute any missing difference in time lost from the two arms' values."""
-    estimates = stated_estimates(statements)
+    estimates = estimates_by_name(named_estimates)
     of_arms = [of_time_lost(estimand).name for estimand in arm_risks(arms)]
     for difference in map(of_time_lost, comparisons(arms, "difference")):
         of_arm = of_arms[difference.arm]
         of_base = of_arms[difference.base]
         if difference.name not in estimates and of_arm in estimates and of_base in estimates:
-            statements[difference.name] = Stated(estimates[of_arm] - estimates[of_base])
+            named_estimates[difference.name] = NamedEstimate(estimates[of_arm] - estimates[of_base])
             names.allow([difference])
 
 
@@ -250,8 +256,8 @@ def _by_arm(result: Any, arms: Sequence[Hashable]) -> Floats:
     return risks
 
 
-def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Errors:
-    unknown = Errors.unknown(len(arms))
+def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> StandardErrors:
+    unknown = StandardErrors.unknown(len(arms))
     np.fill_diagonal(unknown.pairs, 0.0)
     if given is None:
         return unknown
@@ -276,7 +282,7 @@ def _from_covariance(given: Any, values: Any, arms: Sequence[Hashable]) -> Error
                 f"the risks are in the order {listing(values.keys())} and the arms in {listing(arms)}, so "
                 "the order of the covariance is unclear. Give it as a DataFrame, with the arms as its labels"
             )
-    return Errors.from_covariance((matrix + matrix.T) / 2)
+    return StandardErrors.from_covariance((matrix + matrix.T) / 2)
 
 
 def _reorders(labels: pd.Index, arms: Sequence[Hashable]) -> bool:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from estimators.diagnostics.weights import treatment_of
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MethodFit
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
@@ -13,11 +13,13 @@ from estimators.warnings.grouping import WarningPart, messages_for
 from estimators.warnings.sampling_weights import check_given_weights
 
 
-def check_results(results: Sequence[Result], models: WorkingModels, request: Request, record: Record) -> None:
+def check_results(
+    results: Sequence[MethodFit], models: WorkingModels, request: Request, record: Record
+) -> None:
     """Each warning names the methods and horizons that it concerns, unless that is all of them."""
     # A warning quotes its first few parts, so those with the most failed resamples come first.
     results = sorted(results, key=lambda result: -result.resample_failures.total())
-    concerned: dict[WarningPart, list[Result]] = defaultdict(list)
+    concerned: dict[WarningPart, list[MethodFit]] = defaultdict(list)
     for result in results:
         for part in _of_one_result(models, result, request):
             concerned[part].append(result)
@@ -28,11 +30,11 @@ def check_results(results: Sequence[Result], models: WorkingModels, request: Req
     check_given_weights(models.cohort, request, record)
 
 
-def _of_one_result(models: WorkingModels, result: Result, request: Request) -> list[WarningPart]:
+def _of_one_result(models: WorkingModels, result: MethodFit, request: Request) -> list[WarningPart]:
     estimator = result.method.estimator
     parts = [
         *model_fits.caveats(models.cohort, result, request),
-        *model_fits.troubled_resamples(result),
+        *model_fits.resample_problems(result),
         *precision.of_risks(models.cohort, result),
         *precision.outlying_resamples(models.cohort, result),
         *precision.few_clusters(models.cohort, result),
@@ -48,8 +50,8 @@ def _of_one_result(models: WorkingModels, result: Result, request: Request) -> l
 
 
 def _shared_parts(
-    models: WorkingModels, results: list[Result], request: Request
-) -> list[tuple[list[WarningPart], list[Result]]]:
+    models: WorkingModels, results: list[MethodFit], request: Request
+) -> list[tuple[list[WarningPart], list[MethodFit]]]:
     """The checks that are run once for several results: what each found, and those results."""
     cohort = models.cohort
     treatment = treatment_of(cohort, request)
@@ -64,7 +66,7 @@ def _shared_parts(
     if weighted:
         found.append((list(positivity.imbalance(models, treatment, request)), weighted))
 
-    with_same_weights: dict[object, list[Result]] = defaultdict(list)
+    with_same_weights: dict[object, list[MethodFit]] = defaultdict(list)
     for result in weighted:
         jackknifed = result.source == "jackknife"  # which changes the advice
         with_same_weights[result.method.weighted_by, result.horizon, jackknifed].append(result)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.diagnostics.cox_models import cox_models, hazard_tests
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MethodFit
 from estimators.errors import listing
 from estimators.messages import Cause, Message, Record
 from estimators.models.working_models import WorkingModels
@@ -17,7 +17,7 @@ from estimators.warnings.grouping import first_clauses
 REJECTED = 0.05
 
 
-def fitted_follow_up(models: WorkingModels, results: Sequence[Result]) -> list[str]:
+def fitted_follow_up(models: WorkingModels, results: Sequence[MethodFit]) -> list[str]:
     """Notes on the fits that look beyond their horizon, for lack of data."""
     extended = []
     for result in results:
@@ -56,7 +56,7 @@ class _Rejection(NamedTuple):
     methods: list[str]
 
 
-def check_hazards(models: WorkingModels, results: Sequence[Result], record: Record) -> None:
+def check_hazards(models: WorkingModels, results: Sequence[MethodFit], record: Record) -> None:
     """Warn of each kind of Cox model that fails the test."""
     methods = [result.method for result in results]
     rejected: dict[str, list[_Rejection]] = defaultdict(list)

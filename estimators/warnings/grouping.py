@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Message
@@ -62,7 +62,7 @@ _DETAILS = {
 }
 
 
-def messages_for(concerned: Mapping[WarningPart, list[Result]], request: Request) -> Iterator[Message]:
+def messages_for(concerned: Mapping[WarningPart, list[MethodFit]], request: Request) -> Iterator[Message]:
     """One for each cause, from each part and the results that it concerns.
 
     A piece of advice is given once, with the gravest cause that it helps.
@@ -106,7 +106,7 @@ def first_clauses(clauses: Sequence[str], most: int) -> str:
     return text
 
 
-def _scope(results: Sequence[Result], request: Request) -> str:
+def _scope(results: Sequence[MethodFit], request: Request) -> str:
     """The methods and the horizons of these results, in brackets, unless that is all of them."""
     labels = {result.method.label for result in results}
     methods = [name for name in request.names if name in labels]

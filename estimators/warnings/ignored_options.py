@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MethodFit
 from estimators.errors import listing
 from estimators.inputs.request import DEFAULT_IMPUTATIONS, DEFAULT_RESAMPLES, DEFAULT_SEED, Request
 from estimators.specifications.method import OPTIONS, Method
@@ -11,7 +11,7 @@ from estimators.specifications.registry import CIPWR_FORMS
 from estimators.warnings.sampling_weights import overruled_by_weights, population_matters
 
 
-def options_without_effect(request: Request, results: Sequence[Result], imputed: bool) -> list[str]:
+def options_without_effect(request: Request, results: Sequence[MethodFit], imputed: bool) -> list[str]:
     """Each with its reason."""
     reasons = [
         *_ignored_arguments(request, results, imputed),
@@ -22,13 +22,13 @@ def options_without_effect(request: Request, results: Sequence[Result], imputed:
 
 
 def _ignored_arguments(
-    request: Request, results: Sequence[Result], imputed: bool
+    request: Request, results: Sequence[MethodFit], imputed: bool
 ) -> Iterator[tuple[str, str]]:
     """The arguments that concern the analysis as a whole."""
     bootstrapped = request.bootstrap > 0 and any(result.source == "bootstrap" for result in results)
     has_users_estimator = any(result.method.estimator.function for result in results)
     in_a_model = (*request.named_covariates, request.treatment)
-    stray = [name for name in request.categorical if name not in in_a_model]
+    unused = [name for name in request.categorical if name not in in_a_model]
 
     if request.censor_time and "censor_time" not in request.roles:
         yield "censor_time", "no method uses it"
@@ -46,8 +46,8 @@ def _ignored_arguments(
         yield "covariates", "propensity, censoring and outcome all have their own"
     if request.options["se"] == "bootstrap" and request.bootstrap == 0:
         yield "se='bootstrap'", "bootstrap is 0, so there are no SEs"
-    if stray:
-        yield "categorical", f"no model has {', '.join(stray)}"
+    if unused:
+        yield "categorical", f"no model has {', '.join(unused)}"
     for model in MODELS:
         if model in request.own_terms and model not in request.formulas:
             yield model, "no method fits those terms"
@@ -63,7 +63,7 @@ def _ignored_population(request: Request) -> Iterator[tuple[str, str]]:
         yield "trim", "the propensity model has no covariates"
 
 
-def _ignored_method_options(request: Request, results: Sequence[Result]) -> Iterator[tuple[str, str]]:
+def _ignored_method_options(request: Request, results: Sequence[MethodFit]) -> Iterator[tuple[str, str]]:
     """The options of a `Method` that were changed, although every method has a reason to ignore them."""
     for name, value in request.options.items():
         if value == OPTIONS[name].default:
@@ -82,7 +82,7 @@ def _reason(method: Method, name: str) -> str | None:
         return "names its own"
     if name == "truncate" and method.lowers_given_weights:
         return None
-    return OPTIONS[name].idle(method) or _lack_of_covariates(method, name)
+    return OPTIONS[name].why_no_effect(method) or _lack_of_covariates(method, name)
 
 
 def _lack_of_covariates(method: Method, name: str) -> str | None:

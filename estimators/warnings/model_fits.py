@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.learners import describe_regressors
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MethodFit
 from estimators.inputs.request import Request
 from estimators.messages import Cause
 from estimators.models.fit_problems import Kind
@@ -17,7 +17,7 @@ from estimators.warnings.grouping import WarningPart
 EVENTS_PER_COEFFICIENT = 5
 
 
-def caveats(cohort: Cohort, result: Result, request: Request) -> Iterator[WarningPart]:
+def caveats(cohort: Cohort, result: MethodFit, request: Request) -> Iterator[WarningPart]:
     """The problems that the whole sample's fits met and survived."""
     if result.failure_by_arm is not None:
         yield WarningPart(Cause.POOLED_MODELS, str(result.failure_by_arm))
@@ -41,7 +41,7 @@ def _is_made_from(term: str, variable: str | None, cohort: Cohort, request: Requ
     return any(variable in design.variables.get(term, ()) for design in designs)
 
 
-def troubled_resamples(result: Result) -> Iterator[WarningPart]:
+def resample_problems(result: MethodFit) -> Iterator[WarningPart]:
     """Resamples that failed, or that met a problem which the whole sample does not have."""
     failed = result.resample_failures.total()
     if failed:
@@ -72,7 +72,7 @@ class _Support(NamedTuple):
     unit: str
 
 
-def sparse_models(models: WorkingModels, result: Result) -> Iterator[WarningPart]:
+def sparse_models(models: WorkingModels, result: MethodFit) -> Iterator[WarningPart]:
     """Fits with too few events, or the like, for their coefficients."""
     cohort = models.cohort
     for support in _supports(models, result):
@@ -86,7 +86,7 @@ def sparse_models(models: WorkingModels, result: Result) -> Iterator[WarningPart
             )
 
 
-def _supports(models: WorkingModels, result: Result) -> Iterator[_Support]:
+def _supports(models: WorkingModels, result: MethodFit) -> Iterator[_Support]:
     cohort = models.cohort
     method = result.method
     arms = range(len(cohort.arms))

@@ -11,7 +11,7 @@ from estimators.arrays import Floats, Ints
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import balance
 from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
-from estimators.engine.estimation import MOST_DELETIONS, Result
+from estimators.engine.estimation import MOST_DELETIONS, MethodFit
 from estimators.errors import listing
 from estimators.inference.intervals import quantile
 from estimators.inputs.request import Request
@@ -134,7 +134,7 @@ def _described(cohort: Cohort, treatment: Treatment) -> slice:
     return slice(0, cohort.n)
 
 
-def extreme_weights(models: WorkingModels, result: Result, request: Request) -> Iterator[WarningPart]:
+def extreme_weights(models: WorkingModels, result: MethodFit, request: Request) -> Iterator[WarningPart]:
     cohort = models.cohort
     censoring = result.method.weighted_by
     weights = subject_weights(models, result.method.treatment, censoring, result.horizon)
@@ -156,7 +156,7 @@ def _is_extreme(summary: dict[str, float]) -> bool:
     return stands_out or dominates
 
 
-def _advice_on_extreme_weights(cohort: Cohort, result: Result, request: Request) -> tuple[str, ...]:
+def _advice_on_extreme_weights(cohort: Cohort, result: MethodFit, request: Request) -> tuple[str, ...]:
     sentences = []
     if result.method.truncate is None:
         sentences.append("No weight was truncated.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.weights import describe_weights
-from estimators.engine.estimation import MOST_DELETIONS, Result
+from estimators.engine.estimation import MOST_DELETIONS, MethodFit
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
 from estimators.warnings.grouping import WarningPart
@@ -17,7 +17,7 @@ ENOUGH_CLUSTERS = 10
 FEWEST_RESAMPLES = 20  # from which an interquartile range is taken
 
 
-def of_risks(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
+def of_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
     """No event at all; or else the degenerate risks and the small arms."""
     if not cohort.outcome(result.horizon).any():
         times = cohort.time[cohort.event]
@@ -29,13 +29,13 @@ def of_risks(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     yield from _small_arms(cohort, result)
 
 
-def _degenerate_risks(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
+def _degenerate_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
     for arm, risk in zip(cohort.arms, result.risks, strict=True):
         if not is_interior(risk):
             yield WarningPart(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
 
 
-def _small_arms(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
+def _small_arms(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
     method = result.method
     has_hc3 = method.estimator.variances and method.variance == "hc3"
     better = [] if method.interval == "logit" else ["interval='logit'"]
@@ -55,7 +55,7 @@ def _small_arms(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
             yield WarningPart(Cause.SMALL_ARM, what, advice=("With so few, any interval is rough.",))
 
 
-def outlying_resamples(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
+def outlying_resamples(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
     """The risk or difference whose SD is furthest above its interquartile spread, if that is far."""
     resamples = result.resamples - result.resample_failures.total()
     if result.spread is None or resamples < FEWEST_RESAMPLES:
@@ -81,7 +81,7 @@ def outlying_resamples(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
     yield WarningPart(Cause.OUTLYING_RESAMPLES, worst, advice=(advice,))
 
 
-def few_clusters(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
+def few_clusters(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
     """Too few in all, or in an arm. A few large clusters among many small ones count as few."""
     if result.effective_clusters is None:
         return
@@ -99,7 +99,7 @@ def few_clusters(cohort: Cohort, result: Result) -> Iterator[WarningPart]:
             yield WarningPart(Cause.FEW_CLUSTERS, f"arm {arm} lies in {count} clusters", uneven)
 
 
-def untrusted_interval(result: Result) -> Iterator[WarningPart]:
+def untrusted_interval(result: MethodFit) -> Iterator[WarningPart]:
     """Every SE takes the scores as given, which only CIPWR and AIPW can bear, with both their models."""
     method = result.method
     has_both_kinds = method.estimator.influence is not None and method.propensity and method.outcome

@@ -9,7 +9,7 @@ from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
 from estimators.data.nonparametric import hazard_increments
 from estimators.engine import estimation
-from estimators.engine.estimation import Result
+from estimators.engine.estimation import MethodFit
 from estimators.models.risk_sets import ArmHazard
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.registry import BUILT_IN
@@ -33,7 +33,7 @@ def _in_words(cohort: Cohort, horizon: float, errors: Floats, cause: str, who: s
         )
 
 
-def _summed_hazards(models: WorkingModels, result: Result) -> Iterator[str]:
+def _summed_hazards(models: WorkingModels, result: MethodFit) -> Iterator[str]:
     """The Zhang–Schaubel estimators exponentiate a sum of hazards, and weight by Breslow's censoring model.
 
     The first error is measured without adjustment, and the second by CIPW-ZS with Efron's model in its place.
@@ -56,14 +56,14 @@ def _error_of_summing(cohort: Cohort, arm: int, horizon: float) -> float:
     return np.prod(1 - hazard) - np.exp(-hazard.sum())
 
 
-def _cipw_zs(models: WorkingModels, result: Result, ties: str) -> Floats:
+def _cipw_zs(models: WorkingModels, result: MethodFit, ties: str) -> Floats:
     """Its (J,) risks, with that handling of ties in the censoring model."""
     cipw_zs = next(entry for entry in BUILT_IN if entry.name == "cipw_zs")
     method = replace(result.method, estimator=replace(cipw_zs, ties=ties))
     return estimation.run_one(models, method, result.horizon).risks[0]
 
 
-def _tied_causes(models: WorkingModels, result: Result) -> Iterator[str]:
+def _tied_causes(models: WorkingModels, result: MethodFit) -> Iterator[str]:
     """The G-formula adds the hazards at a tied time. Taking each as a probability shows its error."""
     cohort = models.cohort
     method = result.method

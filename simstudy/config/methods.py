@@ -84,7 +84,7 @@ def _with_shared_options(method: Method, given: dict[str, Any], config: Config) 
             continue
         option.check(f"scenario.{name}", value)
         changed = replace(method, **{name: value})
-        if not option.idle(changed):
+        if not option.why_no_effect(changed):
             method = changed
     return method
 
@@ -96,7 +96,7 @@ def _refuse_options_without_effect(method: Method, given: dict[str, Any], where:
         usual = getattr(estimator, name, None) or OPTIONS[name].default
         if value == usual:
             continue
-        reason = OPTIONS[name].idle(method)
+        reason = OPTIONS[name].why_no_effect(method)
         if reason:
             raise StudyError(f"{where}.{name} has no effect: {estimator.name} {reason}.")
     if method.options and estimator.function is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.arrays import Floats
 from estimators.data.rounding import tied_horizon
-from estimators.specifications.estimands import Errors
+from estimators.specifications.estimands import StandardErrors
 from simstudy.designs.base import Design, Target, is_built_in
 from simstudy.designs.potential import depends_on_size, potential_times
 
@@ -91,8 +91,8 @@ def weighted_means(sums: Floats, products: Floats, draws: int) -> tuple[Floats, 
 
 def _sets_vary_more(by_set: Floats, by_row: Floats, sets: int) -> bool:
     """Whether some variance, of a mean or of a difference, is larger by three of its standard errors."""
-    between = np.append(*Errors.from_covariance(by_set)) ** 2
-    within = np.append(*Errors.from_covariance(by_row)) ** 2
+    between = np.append(*StandardErrors.from_covariance(by_set)) ** 2
+    within = np.append(*StandardErrors.from_covariance(by_row)) ** 2
     return bool((between > (1 + 3 * np.sqrt(2 / sets)) * within).any())
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from estimators.arrays import Floats
 from estimators.specifications.estimands import (
-    Errors,
     Estimand,
+    StandardErrors,
     arm_risks,
     comparisons,
     estimands,
@@ -43,7 +43,7 @@ class Truth(NamedTuple):
     def with_ratios(self, arms: Sequence[str], ratios: bool) -> "Truth":
         """The same true risks with or without the log ratios, whose errors follow from the others'."""
         risks = np.array([self.values[risk.name] for risk in arm_risks(arms)])
-        errors = Errors.unknown(len(arms))
+        errors = StandardErrors.unknown(len(arms))
         errors.risks[:] = [self.mcse[risk.name] for risk in arm_risks(arms)]
         for pair in comparisons(arms, "difference"):
             errors.pairs[pair.arm, pair.base] = self.mcse[pair.name]
@@ -138,12 +138,12 @@ def _simulated(
 
 def _truth(design: Design, target: Target, arm_values: Floats, covariance: Floats) -> Truth:
     wanted = times_lost(design.arms) if target.lost else estimands(design.arms)
-    values, mcse = _by_name(wanted, arm_values, Errors.from_covariance(covariance))
+    values, mcse = _by_name(wanted, arm_values, StandardErrors.from_covariance(covariance))
     return Truth(values, mcse, draws=0)
 
 
 def _by_name(
-    wanted: list[Estimand], arm_values: Floats, errors: Errors
+    wanted: list[Estimand], arm_values: Floats, errors: StandardErrors
 ) -> tuple[dict[str, float], dict[str, float]]:
     values = {estimand.name: float(estimand.value(arm_values)) for estimand in wanted}
     mcse = {estimand.name: float(estimand.se(arm_values, errors)) for estimand in wanted}

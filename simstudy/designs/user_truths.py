@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from estimators.arrays import Floats
 from estimators.errors import listing
-from estimators.specifications.estimands import Errors, built_in, estimands
+from estimators.specifications.estimands import StandardErrors, built_in, estimands
 from estimators.user_estimators.seeding import collected_warnings
 from simstudy.designs.base import BuiltIn, Design, Target, is_built_in, randomness
 from simstudy.designs.potential import SIGNIFICANCE_LEVEL
@@ -71,8 +71,8 @@ def disagreement_warning(
         given = float(estimand.value(risks))
         found = float(estimand.value(simulated))
         se = max(
-            float(estimand.se(simulated, Errors.from_covariance(by_row))),
-            float(estimand.se(simulated, Errors.from_covariance(by_set))),
+            float(estimand.se(simulated, StandardErrors.from_covariance(by_row))),
+            float(estimand.se(simulated, StandardErrors.from_covariance(by_set))),
             # A lower bound from the user's value, in case the simulation has few events or none.
             math.sqrt(max(abs(given) * (1 - abs(given)), 0) / draws),
         )
@@ -87,7 +87,9 @@ def disagreement_warning(
     )
 
 
-def stated_values(design: Design, names: Collection[str], seed: np.random.SeedSequence) -> dict[str, float]:
+def given_true_values(
+    design: Design, names: Collection[str], seed: np.random.SeedSequence
+) -> dict[str, float]:
     """The truths that `true_values` gives for these names, which estimators have returned.
 
     It is not called without such names, since a design may have a `true_values` for some purpose of its own.

@@ -23,7 +23,7 @@ from simstudy.run.crashes import Pending, crashed_while_loading, killed
 from simstudy.run.replicate import Step
 from simstudy.store.chunks import Replicate
 from simstudy.store.writing import write
-from simstudy.user_code.modules import is_own
+from simstudy.user_code.modules import is_user_module
 
 
 class _Note(NamedTuple):
@@ -81,7 +81,7 @@ class LocalRun:
         found = ""
         for code, item in self.study.users_code.items():
             home = str(getattr(item, "__module__", ""))
-            if not is_own(home, sys.modules.get(home)):
+            if not is_user_module(home, sys.modules.get(home)):
                 found += code
         return found
 

@@ -10,7 +10,7 @@ from estimators.specifications.estimands import built_in, times_lost
 from simstudy.config.study import MethodAtHorizon, digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth, find_truths
-from simstudy.designs.user_truths import stated_values
+from simstudy.designs.user_truths import given_true_values
 from simstudy.manifest import Manifest
 from simstudy.run.reuse import StoredRuns
 from simstudy.store.chunks import Replicate
@@ -63,7 +63,7 @@ class TruthFinder:
         targets = [target for target in dict.fromkeys(targets) if target not in have]
         if not names and not targets:
             return
-        given = stated_values(self.study.design, names, self.study.truth_seed)
+        given = given_true_values(self.study.design, names, self.study.truth_seed)
         self.found.values.update({name: given.get(name, math.nan) for name in names})
         if targets:
             self.found.times_lost.update(self._times_lost(targets))

@@ -14,17 +14,16 @@ import pandas as pd
 from estimators.arrays import Floats
 from estimators.cross_fitting.scores import with_learning
 from estimators.data.cohort import Cohort
-from estimators.data.curve_segments import Stretch, stretch
+from estimators.data.curve_segments import curve_segment
 from estimators.data.rounding import tied_horizon
 from estimators.engine import estimation
 from estimators.engine.resampling import add_resampled_errors
-from estimators.engine.result import Result
+from estimators.engine.result import MethodFit
 from estimators.errors import DataError
 from estimators.models.fit_problems import Problem
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import Estimand, comparisons, estimands
-from estimators.specifications.method import Method
-from estimators.user_estimators.named_estimands import Stated, stated_of, to_json
+from estimators.user_estimators.named_estimands import NamedEstimate, named_estimate_of, to_json
 from estimators.user_estimators.seeding import collected_warnings, name_seed
 from simstudy.config.study import BOOTSTRAP, METHODS, MethodAtHorizon, Study
 from simstudy.store.chunks import MethodResult, Replicate
@@ -90,10 +89,14 @@ class Drawn:
         results = {}
         curves = {}
         for label, horizon in fits:
-            results[label, horizon] = _point_estimate(full, study.method(label), self.horizons[horizon])
+            results[label, horizon] = estimation.point_estimate(
+                full, study.method(label), self.horizons[horizon]
+            )
         for fit, result in results.items():
             if study.time_lost and result.method.estimator.curves:
-                curves[fit] = _point_estimate(full, result.method, stretch(full.cohort, result.horizon))
+                curves[fit] = estimation.point_estimate(
+                    full, result.method, curve_segment(full.cohort, result.horizon)
+                )
         if not study.points_only:
             rng = np.random.default_rng(study.stream(self.number, BOOTSTRAP))
             add_resampled_errors(
@@ -110,7 +113,7 @@ class Drawn:
             self.fitted[group] = estimation.whole_sample(cohort, self.backend, seed)
         return self.fitted[group]
 
-    def _row(self, result: Result, curve: Result | None) -> MethodResult:
+    def _row(self, result: MethodFit, curve: MethodFit | None) -> MethodResult:
         arms = self.study.design.arms
         wanted = estimands(arms)
         numbers = [_numbers(result, estimand) for estimand in wanted]
@@ -129,65 +132,64 @@ class Drawn:
             own_limits=np.array([lower, upper]),
             resampled=result.resampled,
             sizes=sizes,
-            stated=to_json(_statements(result, arms)),
+            stated=to_json(_named_estimates(result, arms)),
         )
 
 
-def _point_estimate(full: WorkingModels, method: Method, when: float | Stretch) -> Result:
-    (result,) = estimation.point_estimates(full, [(method, when)])
-    return result
-
-
-def _numbers(result: Result, estimand: Estimand) -> tuple[Any, ...]:
+def _numbers(result: MethodFit, estimand: Estimand) -> tuple[Any, ...]:
     """The estimate, SE, df, effective size and own limits. Those of a curve are of its time lost."""
     row = result.last_row
     values = result.risks[row]
     estimate = estimand.value(values)
     se = estimand.se(values, result.errors.at(row))
-    stated = stated_of(estimand, result.statements)
-    if stated.estimate is not None:
-        estimate = np.array(stated.estimate)
-        se = np.array(np.nan if stated.se is None else stated.se)
+    entry = named_estimate_of(estimand, result.named_estimates)
+    if entry.estimate is not None:
+        estimate = np.array(entry.estimate)
+        se = np.array(np.nan if entry.se is None else entry.se)
     size = result.sizes[row][estimand.arm] if estimand.kind == "risk" else np.nan
-    lower, upper = stated.limits or (np.nan, np.nan)
+    lower, upper = entry.limits or (np.nan, np.nan)
     return estimate, se, result.degrees_of_freedom(estimand)[row], size, lower, upper
 
 
-def _statements(result: Result, arms: Sequence[Any]) -> dict[str, Stated]:
+def _named_estimates(result: MethodFit, arms: Sequence[Any]) -> dict[str, NamedEstimate]:
     """What has no stored row, and does not follow from those that have, is kept as a statement."""
-    if not result.statements and not result.by_cluster:
+    if not result.named_estimates and not result.by_cluster:
         return {}
-    statements = {name: _with_shared_df(stated, result) for name, stated in result.statements.items()}
+    named_estimates = {name: _with_shared_df(entry, result) for name, entry in result.named_estimates.items()}
     for difference, ratio in zip(
         comparisons(arms, "difference"), comparisons(arms, "log ratio"), strict=True
     ):
-        stated = stated_of(ratio, statements)
-        stated = _with_df_of_ratio(stated, result, ratio, difference)
-        stated = _with_se_of_ratio(stated, result, ratio, difference)
-        if stated != Stated():
-            statements[ratio.name] = stated
-    return statements
+        entry = named_estimate_of(ratio, named_estimates)
+        entry = _with_df_of_ratio(entry, result, ratio, difference)
+        entry = _with_se_of_ratio(entry, result, ratio, difference)
+        if entry != NamedEstimate():
+            named_estimates[ratio.name] = entry
+    return named_estimates
 
 
-def _with_shared_df(stated: Stated, result: Result) -> Stated:
+def _with_shared_df(entry: NamedEstimate, result: MethodFit) -> NamedEstimate:
     """An estimand that is returned by name has no row to hold the degrees of freedom of the whole fit."""
-    if stated.estimate is None or stated.df is not None or np.isinf(result.df):
-        return stated
-    return stated._replace(df=float(result.df))
+    if entry.estimate is None or entry.df is not None or np.isinf(result.df):
+        return entry
+    return entry._replace(df=float(result.df))
 
 
-def _with_df_of_ratio(stated: Stated, result: Result, ratio: Estimand, difference: Estimand) -> Stated:
+def _with_df_of_ratio(
+    entry: NamedEstimate, result: MethodFit, ratio: Estimand, difference: Estimand
+) -> NamedEstimate:
     """A log ratio is read with the degrees of freedom of its difference. With clusters it has others."""
     df = float(result.degrees_of_freedom(ratio))
-    return stated if df == result.degrees_of_freedom(difference) else stated._replace(df=df)
+    return entry if df == result.degrees_of_freedom(difference) else entry._replace(df=df)
 
 
-def _with_se_of_ratio(stated: Stated, result: Result, ratio: Estimand, difference: Estimand) -> Stated:
+def _with_se_of_ratio(
+    entry: NamedEstimate, result: MethodFit, ratio: Estimand, difference: Estimand
+) -> NamedEstimate:
     """A log ratio's SE follows from that of the risks' difference, unless a returned one took its row."""
-    row_is_taken = stated_of(difference, result.statements).estimate is not None
-    if not row_is_taken or stated.estimate is not None or stated.se is not None:
-        return stated
-    return stated._replace(se=float(ratio.se(result.risks, result.errors)))
+    row_is_taken = named_estimate_of(difference, result.named_estimates).estimate is not None
+    if not row_is_taken or entry.estimate is not None or entry.se is not None:
+        return entry
+    return entry._replace(se=float(ratio.se(result.risks, result.errors)))
 
 
 def checksum(cohort: Cohort) -> float:

@@ -222,8 +222,8 @@ def _same_stated(now: object, then: object, field: str, leave_out: Container[str
     """Whether two fits' `stated` texts agree in one field, for each estimand that is not left out."""
 
     def by_estimand(text: object) -> dict[str, Any]:
-        statements = from_json(text) if isinstance(text, str) else {}
-        values = {name: getattr(stated, field) for name, stated in statements.items()}
+        named_estimates = from_json(text) if isinstance(text, str) else {}
+        values = {name: getattr(stated, field) for name, stated in named_estimates.items()}
         return {name: value for name, value in values.items() if value is not None and name not in leave_out}
 
     ours = by_estimand(now)

@@ -21,7 +21,7 @@ from simstudy.run.replicate import Step, run_steps
 from simstudy.signals import REQUESTS_TO_STOP, SCHEDULERS_WARNINGS
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.external_inputs import program_counter
-from simstudy.user_code.modules import own_modules
+from simstudy.user_code.modules import user_modules
 from simstudy.user_code.r_plugins import REstimator
 
 # A worker's place is the number of its step, from 0, or one of these.
@@ -123,7 +123,7 @@ def unpickled(pickled: bytes) -> Study:
 
 def switch_study(parent: Environment, pickled: bytes, warm: bool) -> Study:
     """Forget the last study, and load this one. With `warm` also its kernels, so no timeout counts them."""
-    for name in own_modules():
+    for name in user_modules():
         del sys.modules[name]
     sys.path[:] = parent.path
     sys.dont_write_bytecode = True

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import Floats
-from estimators.inference.intervals import Fits, Measured, measured
-from estimators.specifications.estimands import Errors, Estimand, estimands
-from estimators.user_estimators.named_estimands import Stated, from_json
+from estimators.inference.intervals import ArmEstimates, Intervals, confidence_intervals
+from estimators.specifications.estimands import Estimand, StandardErrors, estimands
+from estimators.user_estimators.named_estimands import NamedEstimate, from_json
 from simstudy.manifest import Manifest
 from simstudy.measures import NO_RATIO, NO_VALUE
 from simstudy.store.chunks import cell_of
@@ -65,20 +65,20 @@ def _rows_by_name(fits: pd.DataFrame, names: list[str], level: float) -> pd.Data
     """These follow from each fit's statements alone."""
     count = len(fits)
     nothing = np.full((count, 1), np.nan)
-    stated = Fits(
+    by_name = ArmEstimates(
         [Estimand(name, "other") for name in names],
         values=nothing,
-        errors=Errors.unknown(count, 1),
+        errors=StandardErrors.unknown(count, 1),
         sizes=nothing,
         logit=np.zeros(count, dtype=bool),
         most=np.ones(count),
         df=np.full((count, len(names)), np.inf),
-        statements=[from_json(text) if isinstance(text, str) else {} for text in fits["stated"]],
+        named_estimates=[from_json(text) if isinstance(text, str) else {} for text in fits["stated"]],
     )
-    return _derived_rows(fits, names, measured(stated, level))
+    return _derived_rows(fits, names, confidence_intervals(by_name, level))
 
 
-def _derived_rows(fits: pd.DataFrame, names: list[str], found: Measured) -> pd.DataFrame:
+def _derived_rows(fits: pd.DataFrame, names: list[str], found: Intervals) -> pd.DataFrame:
     """For each of the fits' rows, a copy for each name, with what was `found` of it. They keep its index."""
     columns = _columns(found) | {"lower": found.lower, "upper": found.upper}
     rows = fits.loc[fits.index.repeat(len(names))]
@@ -87,18 +87,18 @@ def _derived_rows(fits: pd.DataFrame, names: list[str], found: Measured) -> pd.D
     )
 
 
-def _part(found: Measured, rows: Any, columns: slice) -> Measured:
-    return Measured._make(values[rows, columns] for values in found)
+def _part(found: Intervals, rows: Any, columns: slice) -> Intervals:
+    return Intervals._make(values[rows, columns] for values in found)
 
 
-def _columns(found: Measured) -> dict[str, Floats]:
+def _columns(found: Intervals) -> dict[str, Floats]:
     """What a row that is not stored has in the stored columns."""
     return {
         "estimate": found.estimate,
         "se": found.se,
         "df": np.where(np.isinf(found.df), np.nan, found.df),
-        "own_lower": np.where(found.own_limits, found.lower, np.nan),
-        "own_upper": np.where(found.own_limits, found.upper, np.nan),
+        "own_lower": np.where(found.returned_limits, found.lower, np.nan),
+        "own_upper": np.where(found.returned_limits, found.upper, np.nan),
         "effective_size": np.full(found.df.shape, np.nan),
     }
 
@@ -114,7 +114,7 @@ def _with_ratios_and_limits(table: pd.DataFrame, manifest: Manifest) -> pd.DataF
     first_rows = table.iloc[:: len(stored)]
     of_risks = (first_rows["estimand"] == stored[0].name).to_numpy()
     fits = _fits(table, manifest, wanted, of_risks)
-    found = measured(fits, manifest.level)
+    found = confidence_intervals(fits, manifest.level)
     of_stored = _part(found, slice(None), slice(len(stored)))
     table = table.reset_index(drop=True).assign(lower=of_stored.lower.ravel(), upper=of_stored.upper.ravel())
     if not manifest.ratios or table.empty:
@@ -129,7 +129,9 @@ def _with_ratios_and_limits(table: pd.DataFrame, manifest: Manifest) -> pd.DataF
     return pd.concat([table, ratios]).sort_index(kind="stable", ignore_index=True)
 
 
-def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_risks: np.ndarray) -> Fits:
+def _fits(
+    table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_risks: np.ndarray
+) -> ArmEstimates:
     """One for each block."""
     arms = len(manifest.design["arms"])
     stored = estimands(manifest.design["arms"])
@@ -140,7 +142,7 @@ def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_ri
         return table[column].to_numpy(dtype=float).reshape(-1, len(stored))
 
     ses = by_block("se")
-    errors = Errors.unknown(len(ses), arms)
+    errors = StandardErrors.unknown(len(ses), arms)
     errors.risks[:] = ses[:, pairs:]
     for column, estimand in enumerate(stored):
         errors.pairs[:, estimand.arm, estimand.base] = ses[:, column]
@@ -152,7 +154,7 @@ def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_ri
     logit = first_rows["method"].isin(manifest.with_logit).to_numpy()
     if manifest.old_format.wald_time_lost:
         logit = logit & of_risks
-    return Fits(
+    return ArmEstimates(
         wanted,
         values=by_block("estimate")[:, pairs:],
         errors=errors,
@@ -160,19 +162,21 @@ def _fits(table: pd.DataFrame, manifest: Manifest, wanted: list[Estimand], of_ri
         logit=logit,
         most=np.where(of_risks, 1.0, first_rows["horizon"].to_numpy(dtype=float)),
         df=df,
-        statements=_statements(
+        named_estimates=_named_estimates(
             first_rows["stated"], by_block("own_lower"), by_block("own_upper"), stored, of_risks
         ),
     )
 
 
-def _statements(
+def _named_estimates(
     texts: pd.Series, lower: Floats, upper: Floats, stored: list[Estimand], of_risks: np.ndarray
-) -> list[dict[str, Stated]]:
+) -> list[dict[str, NamedEstimate]]:
     """For each block, what the estimator returned by name. Without that text, its limits are in the rows."""
-    statements: list[dict[str, Stated]] = [{} for _ in texts]
+    named_estimates: list[dict[str, NamedEstimate]] = [{} for _ in texts]
     for block, column in zip(*np.nonzero(~np.isnan(lower)), strict=True):
-        statements[block][stored[column].name] = Stated(limits=(lower[block, column], upper[block, column]))
+        named_estimates[block][stored[column].name] = NamedEstimate(
+            limits=(lower[block, column], upper[block, column])
+        )
     for block in np.flatnonzero(texts.notna().to_numpy() & of_risks):
-        statements[block] = from_json(texts.iloc[block])
-    return statements
+        named_estimates[block] = from_json(texts.iloc[block])
+    return named_estimates

@@ -49,7 +49,7 @@ def _update_method(label: str, described: dict[str, Any], variance: str) -> None
     described.setdefault("options", {})
     method = as_built_in(label, described)
     for name, value in (("fit_until", "end"), ("variance", variance)):
-        if not (OPTIONS[name].idle(method) if method else name == "variance"):
+        if not (OPTIONS[name].why_no_effect(method) if method else name == "variance"):
             described[name] = value
 
 

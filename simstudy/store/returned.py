@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from estimators.specifications.estimands import arm_risks
-from estimators.user_estimators.named_estimands import from_json, stated_estimates
+from estimators.user_estimators.named_estimands import estimates_by_name, from_json
 from simstudy.config.study import MethodAtHorizon
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
@@ -30,7 +30,7 @@ def names_in(texts: Iterable[str]) -> tuple[str, ...]:
     """The estimands that these `stated` texts give an estimate of, as they first appear."""
     names: dict[str, float] = {}
     for text in texts:
-        names |= stated_estimates(from_json(text))
+        names |= estimates_by_name(from_json(text))
     return tuple(names)
 
 

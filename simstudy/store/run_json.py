@@ -27,7 +27,7 @@ from simstudy.store import old_formats
 from simstudy.store.history import MANIFEST as MANIFEST
 from simstudy.store.keys import keys_from_json, keys_to_json, planned_keys
 from simstudy.store.writing import write
-from simstudy.user_code.modules import is_own
+from simstudy.user_code.modules import is_user_module
 from simstudy.user_code.r_plugins import REstimator
 
 FORMAT_VERSION = 5
@@ -203,7 +203,7 @@ def _file_of(code: Any, output_dir: Path) -> str:
     home = str(getattr(code, "__module__", ""))
     module = sys.modules.get(home)
     file = code.plugin.path if isinstance(code, REstimator) else getattr(module, "__file__", None)
-    if file is None or not is_own(home, module):
+    if file is None or not is_user_module(home, module):
         return ""
     try:
         return Path(os.path.relpath(Path(file).resolve(), output_dir.resolve())).as_posix()

@@ -32,7 +32,7 @@ _PROCESS_EVENTS = {"subprocess.Popen", "os.system", "os.exec", "os.spawn", "os.p
 _PROCESS_EVENTS |= {"os.fork", "os.forkpty"}
 
 
-def leads_outside(name: str) -> bool:
+def is_external_input(name: str) -> bool:
     """Whether code that uses a function, module or attribute of this name may have an external input."""
     return name in _ENVIRONMENT | _DYNAMIC_CODE | _PROGRAMS or name.startswith(
         _READ_PREFIXES + _SPAWN_PREFIXES

@@ -22,7 +22,7 @@ import pandas as pd
 
 from estimators.user_estimators.bytecode import enclosed, imported, instructions, used_globals
 from simstudy.user_code import external_inputs
-from simstudy.user_code.modules import is_own
+from simstudy.user_code.modules import is_user_module
 from simstudy.user_code.r_plugins import REstimator
 
 MOST_OBJECTS = 300_000
@@ -82,7 +82,7 @@ def fingerprint(item: Any) -> Fingerprint:
     if isinstance(item, REstimator):
         plugin = item.plugin
         code = _hash([item.name, plugin.code])
-        return Fingerprint(code, _hash([code, repr(plugin.packages)]), plugin.opaque)
+        return Fingerprint(code, _hash([code, repr(plugin.packages)]), plugin.has_external_inputs)
     walk = _Walk()
     try:
         walk.add(item, wanted=True)
@@ -179,7 +179,7 @@ class _Walk:
     def _uses(self, name: Any) -> None:
         """Note the name of a function, a module or an attribute that the code uses."""
         if isinstance(name, str):
-            self.has_external_inputs |= external_inputs.leads_outside(name)
+            self.has_external_inputs |= external_inputs.is_external_input(name)
             self.reads_environment |= external_inputs.reads_environment(name)
 
     def _from_a_library(self, module: str | None, name: str) -> None:
@@ -225,7 +225,7 @@ class _Walk:
         return tuple(changed.items())
 
     def _module(self, module: types.ModuleType) -> Any:
-        if not is_own(module.__name__, module):
+        if not is_user_module(module.__name__, module):
             self._from_a_library(module.__name__, "")
             return module.__name__
         self.files.add(vars(module).get("__file__") or "")
@@ -233,7 +233,7 @@ class _Walk:
 
     def _class(self, kind: type, wanted: bool) -> Any:
         module = sys.modules.get(kind.__module__)
-        of_a_library = module is not None and not is_own(kind.__module__, module)
+        of_a_library = module is not None and not is_user_module(kind.__module__, module)
         if of_a_library and not wanted:
             self._from_a_library(kind.__module__, kind.__name__)
             return _STORED_MODULES.get(kind.__module__, kind.__module__), kind.__qualname__
@@ -269,7 +269,7 @@ class _Walk:
         namespace = function.__globals__
         home = namespace.get("__name__", "__main__")
         file = namespace.get("__file__")
-        users = "__file__" not in namespace or is_own(home, types.SimpleNamespace(__file__=file))
+        users = "__file__" not in namespace or is_user_module(home, types.SimpleNamespace(__file__=file))
         if not (users or wanted):  # it may be a library's wrapper of the user's function
             self._from_a_library(home, function.__name__)
             home = _STORED_MODULES.get(home, home)
@@ -304,4 +304,4 @@ def _wrapped_by(item: Any) -> Any:
 
 
 def _is_own_type(item: Any) -> bool:
-    return is_own(type(item).__module__, sys.modules.get(type(item).__module__))
+    return is_user_module(type(item).__module__, sys.modules.get(type(item).__module__))

@@ -13,17 +13,19 @@ def is_plugin(module_name: str | None) -> bool:
     return str(module_name).startswith(PLUGIN_PREFIX)
 
 
-def is_own(name: str, module: Any) -> bool:
+def is_user_module(name: str, module: Any) -> bool:
     if name in ("__main__", "__mp_main__") or is_plugin(name):
         return True
     file = getattr(module, "__dict__", {}).get("__file__")  # a lazy module would load itself if asked
     return isinstance(file, str) and is_own_file(name, file)
 
 
-def own_modules() -> dict[str, Any]:
+def user_modules() -> dict[str, Any]:
     """The user's loaded modules, except the main script."""
     loaded = list(sys.modules.items())
-    return {name: module for name, module in loaded if not name.startswith("__") and is_own(name, module)}
+    return {
+        name: module for name, module in loaded if not name.startswith("__") and is_user_module(name, module)
+    }
 
 
 def plugin_folders() -> list[Path]:
@@ -37,5 +39,5 @@ def nearby_modules(script_too: bool = True) -> dict[str, Any]:
     if script_too:
         script = getattr(sys.modules.get("__main__"), "__file__", None)
         folders.append(Path(script).resolve().parent if script else Path.cwd())
-    modules = own_modules().items()
+    modules = user_modules().items()
     return {name: module for name, module in modules if root_folder(name, Path(module.__file__)) in folders}

@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 
 from estimators.user_estimators.random_generators import NUMPYS_GLOBAL, PYTHONS_GLOBAL
-from simstudy.user_code.modules import is_own, nearby_modules, own_modules
+from simstudy.user_code.modules import is_user_module, nearby_modules, user_modules
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -26,7 +26,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(item, np.ufunc):  # it names no module, and pickle would take the user's script for it
             for home, module in sorted(sys.modules.items()):
                 holds_it = getattr(module, "__dict__", {}).get(item.__name__) is item
-                if holds_it and not is_own(home, module):
+                if holds_it and not is_user_module(home, module):
                     return _attribute, (home, item.__name__)
         return super().reducer_override(item)
 
@@ -38,7 +38,7 @@ def _attribute(module: str, name: str) -> Any:
 def by_value(item: Any) -> bytes:
     """If pickling fails, as on a lock, send only the nearby modules. The workers import the others."""
     try:
-        return _dump(item, own_modules())
+        return _dump(item, user_modules())
     except Exception:
         return _dump(item, nearby_modules())
 

@@ -50,7 +50,7 @@ class RPlugin:
     token : identifies this load of the file
     texts : of the file and of those that it sources, by path
     code : the same without comments or layout, and with any settings that it reads from the environment
-    opaque : whether it may read a file or start a program
+    has_external_inputs : whether it may read a file or start a program
     versions : of R, and of the packages that the code names
     packages : the version of every package that is then loaded
     """
@@ -59,7 +59,7 @@ class RPlugin:
     token: str
     texts: dict[str, str]
     code: str
-    opaque: bool
+    has_external_inputs: bool
     versions: dict[str, str]
     packages: dict[str, str]
 
@@ -157,7 +157,7 @@ def _plugin(path: Path, found: dict[str, Any]) -> RPlugin:
         token=uuid.uuid4().hex,
         texts=found["files"].fields(),
         code="\n".join(code),
-        opaque=any(_EXTERNAL_INPUTS.fullmatch(name) for name in functions),
+        has_external_inputs=any(_EXTERNAL_INPUTS.fullmatch(name) for name in functions),
         versions=versions,
         packages=packages,
     )

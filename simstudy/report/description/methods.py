@@ -174,7 +174,7 @@ def _is_reported(name: str, settings: dict[str, Any], method: Method | None) -> 
     if name in ("learners", "folds"):
         return bool(settings["learners"])
     if method is not None:
-        return not OPTIONS[name].idle(method)
+        return not OPTIONS[name].why_no_effect(method)
     return name == "interval" or (name != "variance" and settings[name] != OPTIONS[name].default)
 
 

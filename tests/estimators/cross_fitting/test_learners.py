@@ -102,7 +102,7 @@ def test_a_learner_that_remembers_its_rows_gains_nothing():
 def test_a_subject_is_fitted_under_their_own_arm_and_predicted_under_each():
     whole = with_learning(as_cohort(cohort()), SEED)
     models = estimation.whole_sample(whole, backend_class("fast"))
-    (result,) = estimation.point_estimates(models, [(learned("cipwr"), 1.0)])
+    result = estimation.point_estimate(models, learned("cipwr"), 1.0)
     model = result.method.logistic_spec
     scores = whole.design(model.terms).by_arm
     assert np.ptp(scores - scores.mean(axis=1, keepdims=True), axis=0).max() > 0.1

@@ -15,7 +15,7 @@ from simstudy.designs.base import Target
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.simulation import needed_sizes
 from simstudy.designs.truth import find_truths
-from simstudy.designs.user_truths import stated_values
+from simstudy.designs.user_truths import given_true_values
 
 SEED = np.random.SeedSequence(1)
 RISK = Target(1.0)
@@ -181,9 +181,9 @@ def test_a_subclass_of_a_built_in_design_does_not_inherit_a_wrong_truth():
 
 
 def test_true_values_by_name():
-    assert stated_values(design(), ["log hazard ratio"], SEED) == design().true_values() == {}
+    assert given_true_values(design(), ["log hazard ratio"], SEED) == design().true_values() == {}
     mine = design(true_values=lambda self: {"log hazard ratio": np.float32(-0.5), "unused": 1})
-    assert stated_values(mine, ["log hazard ratio", "iterations"], SEED) == {"log hazard ratio": -0.5}
+    assert given_true_values(mine, ["log hazard ratio", "iterations"], SEED) == {"log hazard ratio": -0.5}
 
 
 @pytest.mark.parametrize(
@@ -198,9 +198,9 @@ def test_true_values_by_name():
 )
 def test_faulty_true_values_matter_only_when_they_are_needed(returned, message):
     mine = design(true_values=lambda self: returned)
-    assert stated_values(mine, [], SEED) == {}
+    assert given_true_values(mine, [], SEED) == {}
     with pytest.raises(StudyError, match=message):
-        stated_values(mine, ["ratio"], SEED)
+        given_true_values(mine, ["ratio"], SEED)
 
 
 def test_a_design_may_use_the_name_true_values_for_something_else():
@@ -221,7 +221,7 @@ def test_a_design_may_use_the_name_true_values_for_something_else():
     designs = [WithField((0.1, 0.2), 1, **shared), WithMixin(**shared)]
     assert [mine.true_values for mine in designs] == [(0.1, 0.2), (0.1, 0.2)]
     for mine in (*designs, design(true_values=lambda self, x: x)):
-        assert stated_values(mine, ["ratio"], SEED) == {}
+        assert given_true_values(mine, ["ratio"], SEED) == {}
 
 
 @pytest.mark.parametrize("method", ["__post_init__", "covariates", "event_times", "true_risks"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from simstudy.user_code.fingerprint import fingerprint
-from simstudy.user_code.modules import is_own
+from simstudy.user_code.modules import is_user_module
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_library_is_not_the_users_code_wherever_it_lies(tmp_path):
 
     (tmp_path / "lib-1.0.dist-info").mkdir()
     (tmp_path / "lib-1.0.dist-info" / "RECORD").write_text("lib/__init__.py,,\n")
-    assert is_own("mine.part", module(tmp_path / "mine" / "part.py"))
-    assert not is_own("lib", module(tmp_path / "lib" / "__init__.py"))
-    assert not is_own("other", module(tmp_path / "site-packages" / "other" / "__init__.py"))
-    assert not is_own("numpy", np)
+    assert is_user_module("mine.part", module(tmp_path / "mine" / "part.py"))
+    assert not is_user_module("lib", module(tmp_path / "lib" / "__init__.py"))
+    assert not is_user_module("other", module(tmp_path / "site-packages" / "other" / "__init__.py"))
+    assert not is_user_module("numpy", np)

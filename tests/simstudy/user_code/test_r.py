@@ -351,7 +351,7 @@ def test_the_version_is_the_code_of_every_file_that_it_sources(project, monkeypa
     plugin = 'source(file.path("sub", "top.R"))\n'
     plugin += 'register_estimator("rival", function(s) { source("late.R", local = TRUE); c(A, B, 0.3) })'
     first = load(plugin=plugin, sub_top='source("inner.R")', sub_inner="A <- 0.1", late="B <- 0.2")
-    assert load(sub_inner="# A comment.\r\nA <-   0.1\r\n") == first and not first.opaque
+    assert load(sub_inner="# A comment.\r\nA <-   0.1\r\n") == first and not first.has_external_inputs
     others = load(late="B <- 0.25"), load(sub_inner="A <- 0.10000000000000002")
     assert len({first.code, *(other.code for other in others)}) == 3
     shutil.rmtree(project / "r")  # it runs as it was loaded
