@@ -4,7 +4,6 @@ The power of a Wald test is close to Φ(a + b√n), so a probit regression on �
 has its own stream of random numbers, so the sizes are independent even for replicates of one number.
 """
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from math import ceil
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, chdtrc, ndtri
+from scipy.special import bdtr, chdtrc, ndtr, ndtri
 
 from estimators.arrays import Floats
 from estimators.formatting.text import number
@@ -106,17 +105,16 @@ def probit_sizes(n: Floats, power: Floats, replicates: Floats) -> list[Size]:
     if ((power > 0) & (power < 1)).sum() < 2:  # the line would be infinitely steep, or anywhere
         unknown = Size(note="needs two sizes with a power between 0 and 1")
         return [_beyond(n, power, target) or unknown for target in POWERS]
-    fit = _probit_fit(n, power, replicates)
-    intercept, slope = fit.params
-    covariance = fit.cov_params()
+    (intercept, slope), covariance, pearson = _probit_fit(n, power, replicates)
+    df = len(n) - 2
     note = ""
     no_line = "the power does not clearly rise with n"
-    if fit.df_resid > 0 and chdtrc(fit.df_resid, fit.pearson_chi2) < POOR_FIT:
+    if df > 0 and chdtrc(df, pearson) < POOR_FIT:
         if slope > 2 * covariance[1, 1] ** 0.5:
             no_line = "the power rises with n, but a probit line fits it too badly"
-        covariance *= fit.pearson_chi2 / fit.df_resid
+        covariance *= pearson / df
         note = "the line fits poorly, so the SE is widened"
-    rises = fit.converged and slope > 2 * covariance[1, 1] ** 0.5
+    rises = slope > 2 * covariance[1, 1] ** 0.5
     sizes = []
     for target in POWERS:
         if not rises:
@@ -134,18 +132,24 @@ def probit_sizes(n: Floats, power: Floats, replicates: Floats) -> list[Size]:
     return sizes
 
 
-def _probit_fit(n: Floats, power: Floats, replicates: Floats) -> Any:
-    # statsmodels is slow to import, and few reports need it.
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
-    from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+def _probit_fit(n: Floats, power: Floats, replicates: Floats) -> tuple[Floats, Floats, float]:
+    """The intercept and slope by Fisher scoring, their covariance, and Pearson's statistic.
 
+    All are NaN if the fit does not converge.
+    """
     design = np.column_stack([np.ones(len(n)), np.sqrt(n)])
-    counts = np.column_stack([power * replicates, (1 - power) * replicates])
-    # A line through two points fits them exactly, which statsmodels takes for separation.
-    exact_fits = warnings.catch_warnings(action="ignore", category=PerfectSeparationWarning)
-    with exact_fits, np.errstate(divide="ignore", invalid="ignore"):
-        return GLM(counts, design, families.Binomial(families.links.Probit())).fit()
+    coefficients = np.zeros(2)
+    for _ in range(200):
+        index = (design @ coefficients).clip(-8, 8)
+        residual = power - ndtr(index)
+        precision = replicates / (ndtr(index) * ndtr(-index))
+        gradient = design.T * np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
+        covariance = np.linalg.pinv(gradient * precision @ gradient.T)
+        step = covariance @ gradient @ (precision * residual)
+        if np.abs(design @ step).max() < 1e-8:
+            return coefficients, covariance, precision @ residual**2
+        coefficients += step / 2  # whole steps can oscillate where the line fits badly
+    return NAN * coefficients, NAN * covariance, NAN
 
 
 def _beyond(n: Floats, power: Floats, target: float) -> Size | None:

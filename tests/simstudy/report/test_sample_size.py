@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from scipy.special import ndtr
 from scipy.stats import norm
 from small_studies import SMALL, report, run
 
 from simstudy import Risks, register_estimator, run_study
-from simstudy.report.tables.sample_size import POWERS, probit_sizes
+from simstudy.report.tables.sample_size import POWERS, _probit_fit, probit_sizes
 
 SIZES = np.array([200, 400, 800, 1200])
 
@@ -103,3 +105,18 @@ def test_there_is_no_size_if_something_else_moves_with_n(key, what):
     assert "(together with n): 3; 2" in Path("out/description.md").read_text("utf-8")
     table = pd.read_csv("out/tables/sample_size.csv")
     assert table["n"].isna().all() and table["note"].str.match(f"{what}.* changes together with n").all()
+
+
+def test_the_probit_fit_agrees_with_statsmodels():
+    rng = np.random.default_rng(1)
+    for _ in range(40):
+        n = np.sort(rng.choice(np.arange(50, 3000), 5, replace=False))
+        replicates = rng.integers(50, 2000, 5)
+        rejections = rng.binomial(replicates, ndtr(np.sqrt(n) / 12 - 2 + rng.normal(0, 0.2, 5)))
+        counts = np.column_stack([rejections, replicates - rejections])
+        family = sm.families.Binomial(sm.families.links.Probit())
+        expected = sm.GLM(counts, sm.add_constant(np.sqrt(n)), family).fit(tol=1e-12)
+        coefficients, covariance, pearson = _probit_fit(n, rejections / replicates, replicates)
+        np.testing.assert_allclose(coefficients, expected.params, rtol=1e-5)
+        np.testing.assert_allclose(covariance, expected.cov_params(), rtol=1e-4)
+        np.testing.assert_allclose(pearson, expected.pearson_chi2, rtol=1e-4)
