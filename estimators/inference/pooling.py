@@ -101,10 +101,13 @@ class Pool:
         self.df: list[dict[Estimand, Floats]] = []
         self.sketch: Floats | None = None
         self.sketched = 0  # rows of deviations, over all data sets
+        self.all_have_deviations = True  # a data set has none if most of its resamples failed
 
     def add(self, result: MethodFit) -> None:
         self.df.append({estimand: result.degrees_of_freedom(estimand) for estimand in self.wanted})
-        if result.grid is not None and result.deviations is not None:
+        if result.deviations is None:
+            self.all_have_deviations = False
+        elif result.grid is not None:
             self._sketch(result.deviations)
         self.parts.append(replace(result, deviations=None))
 
@@ -133,7 +136,7 @@ class Pool:
             "resample_failures": sum((part.resample_failures for part in parts), Counter()),
             "resample_caveats": sum((part.resample_caveats for part in parts), Counter()),
         }
-        if self.sketch is not None:
+        if self.sketch is not None and self.all_have_deviations:
             values["deviations"] = np.vstack([self.sketch[: self.sketched] / np.sqrt(len(parts)), between])
         complete_df = {e: np.mean([df[e] for df in self.df], axis=0) for e in self.wanted}
         sources = list(dict.fromkeys(part.source for part in parts))
