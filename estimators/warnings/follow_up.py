@@ -163,15 +163,11 @@ class _FollowUp:
         return group.sum() * survival_before(self.time[group], self.failure[group], [self.horizon])[0]
 
     def _earlier_horizon(self, group: Bools) -> float | None:
-        """The last round time up to which the group is censored about as little as the others."""
+        """The last round time by which the group is censored about as little as the others."""
         candidates = sorted({float(f"{self.horizon * k / 50:.2g}") for k in range(1, 50)})
         uncensored = survival_before(self.time[group], ~self.failure[group], candidates)
         others_uncensored = survival_before(self.time[~group], ~self.failure[~group], candidates)
         # While none of the others is censored, a censoring model has no solution if any of the group is.
         needed = np.where(others_uncensored < 1, 0.95 * others_uncensored, 1)
-        earlier = None
-        for candidate, is_alike in zip(candidates, uncensored >= needed, strict=True):
-            if not is_alike:
-                break
-            earlier = candidate
-        return earlier
+        alike = np.array(candidates)[uncensored >= needed]
+        return float(alike[-1]) if len(alike) else None

@@ -97,3 +97,12 @@ def test_it_is_quiet_where_follow_up_is_sound(setting1):
     results = [fit(setting1, time="time", horizon=130, covariates=every)]
     results += [fit(cohort(150, seed=seed), method="naive") for seed in range(40)]
     assert len(every) == 5 and not any(warned(result, cause="unreachable_horizon") for result in results)
+
+
+def test_one_early_dropout_does_not_decide_the_earlier_horizon():
+    data = registry(5000)
+    late = data.index[data["year"] >= 2020][0]
+    data = data[data["event"] | (data["years"] > 0.3)].copy()
+    data.loc[late, ["years", "event"]] = 0.15, False
+    text = fit(data, REGISTRY).warnings[0]
+    assert 1.5 < float(re.search(r"such as ([\d.]+),", text)[1]) < 3
