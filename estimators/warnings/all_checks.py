@@ -61,7 +61,7 @@ def _shared_parts(
 
     found = [(list(positivity.absent_levels(cohort, request, treatment)), results)]
     if adjusted:
-        found.append((list(positivity.groups_without_an_arm(cohort, request, treatment)), adjusted))
+        found.append((list(positivity.groups_without_an_arm(models, treatment, request)), adjusted))
         found.append((list(positivity.poor_overlap(models, treatment, request)), adjusted))
     if weighted:
         found.append((list(positivity.imbalance(models, treatment, request)), weighted))

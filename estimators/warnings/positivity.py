@@ -58,35 +58,44 @@ def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) 
             )
 
 
-def groups_without_an_arm(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:
+def groups_without_an_arm(
+    models: WorkingModels, treatment: Treatment, request: Request
+) -> Iterator[WarningPart]:
     """Poor overlap as the counts show it, which a smooth propensity model can hide.
 
     For each covariate and arm, this finds the largest group in which the arm's share is surely tiny.
     """
-    described = np.zeros(cohort.n)
-    rows = _described(cohort, treatment)
-    described[rows] = cohort.weights[rows]
-    if not described.any():
-        return
+    cohort = models.cohort
+    weights = subject_weights(models, treatment)
     for name in request.covariates:
         column = cohort.data[name]
         codes, values = pd.factorize(column, sort=True)
         sizes = _group_totals(column, codes, np.ones(cohort.n))
-        is_large = _group_totals(column, codes, described) >= LARGE_GROUP * described.sum()
         for j, arm in enumerate(cohort.arms):
             in_arm = cohort.arm == j
-            if not described[~in_arm].any():  # the focal arm, whose risk is needed only for its own subjects
-                continue
             counts = _group_totals(column, codes, in_arm.astype(float))
             limit = LACKING * in_arm.mean()
-            candidates = np.flatnonzero(is_large & (counts < limit * sizes))
+            candidates = np.flatnonzero(counts < limit * sizes)
             # The exact one-sided 99% upper limit of the arm's share is below `limit`.
             lacking = candidates[bdtr(counts[candidates], sizes[candidates].astype(int), limit) < 0.01]
+            if not len(lacking):
+                continue
+            of_arm = _group_shares(column, codes, weights * in_arm)
+            of_others = _group_shares(column, codes, weights * ~in_arm)
+            # The other populations leave such a group out, if the propensity model is able to.
+            matters = of_others >= LARGE_GROUP
+            if treatment.population != "ATE":
+                matters &= of_arm < of_others / 2
+            lacking = lacking[matters[lacking]]
             if len(lacking):
                 group = lacking[sizes[lacking].argmax()]
                 rule = _group_rule(column, values, group)
                 what = f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {rule}"
-                yield WarningPart(Cause.POOR_OVERLAP, what, advice=advice.for_overlap(request))
+                yield WarningPart(Cause.POOR_OVERLAP, what, advice=(advice.GROUP_WITHOUT_AN_ARM,))
+
+
+def _group_shares(column: pd.Series, codes: Ints, weights: Floats) -> Floats:
+    return _group_totals(column, codes, weights) / weights.sum()
 
 
 def _group_totals(column: pd.Series, codes: Ints, values: Floats) -> Floats:

@@ -15,8 +15,6 @@ def test_a_group_that_never_gets_a_treatment_is_found_by_its_counts(sign):
     result = fit(data, covariates="x + nodes")
     assert result.weights["propensity_B"].min() > 0.05
     assert warned(result, f"arm B has 0 of the 1000 subjects with {rule}", cause="poor_overlap")
-    for options in ({"population": "ATO"}, {"population": "ATT", "focal": "B"}):
-        assert not warned(fit(data, covariates="x + nodes", **options), rule, cause="poor_overlap")
     assert not warned(fit(cohort(3000, "AB")), cause="poor_overlap")
 
 
@@ -68,3 +66,15 @@ def test_a_group_without_the_focal_arm_is_no_lack_of_overlap_for_that_arm():
     data["arm"] = data["arm"].mask(data["low"] & (data.index % 100 > 0), "A")
     assert warned(fit(data, covariates="low"), "subjects with low", cause="poor_overlap")
     assert not warned(fit(data, covariates="low", population="ATT", focal="B"), cause="poor_overlap")
+
+
+@pytest.mark.parametrize("population", [{}, {"population": "ATO"}, {"population": "ATT", "focal": "B"}])
+def test_an_untreated_group_is_warned_of_in_every_population_until_the_advice_is_taken(population):
+    """As with node-negative women in the Rotterdam cohort: the count alone hardly predicts treatment."""
+    rng = np.random.default_rng(0)
+    nodes = rng.geometric(0.2, 2000) * rng.integers(2, size=2000)
+    treated = (nodes > 0) & (rng.random(2000) < 0.4)
+    data = cohort(2000).assign(nodes=nodes, positive=nodes > 0, arm=np.where(treated, "B", "A"))
+    assert warned(fit(data, covariates="nodes", **population), "with nodes <= 0", cause="poor_overlap")
+    assert not warned(fit(data[nodes > 0], covariates="nodes", **population), cause="poor_overlap")
+    assert not warned(fit(data, covariates="nodes + positive", population="ATO"), cause="poor_overlap")
