@@ -1,7 +1,8 @@
 """Chained equations: each incomplete column is imputed in turn from the others, within each arm."""
 
 from collections.abc import Iterator, Mapping
-from itertools import product
+from itertools import pairwise, product, takewhile
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,14 @@ ROUNDS = 5
 OBSERVED_PER_PREDICTOR = 3  # an arm with fewer borrows the other arms
 MOST_HORIZONS = 5  # at which the outcome is a predictor
 SHARES_OF_EVENTS = (1 / 27, 1 / 9, 1 / 3)  # with curves, it is also one when these shares have occurred
+
+
+class Step(NamedTuple):
+    """Impute these rows of one column, without the predictors that read an `ignored` column."""
+
+    name: str
+    rows: Bools
+    ignored: list[str]
 
 
 class Chain:
@@ -85,37 +94,55 @@ class Chain:
         return donors
 
     def draw(self, rng: np.random.Generator) -> Donors:
-        """One imputation. A single incomplete column needs no second round.
-
-        The first round predicts each column only from those that are complete or already imputed. Columns
-        that are missing together would otherwise predict one another, and keep their random start.
-        """
+        """One imputation."""
         donors = self._start(rng)
-        order = sorted(self.missing, key=lambda name: self.missing[name].sum())
-        not_yet_imputed = set(order)
-        for _ in range(ROUNDS if len(order) > 1 else 1):
-            for name in order:
-                not_yet_imputed.discard(name)
-                predictors = self.predictors.of(name, donors, not_yet_imputed)
-                subgroup = np.zeros(self.cohort.n, dtype=int)
-                if self.by in self.missing.keys() - {name, *not_yet_imputed}:
-                    subgroup = pd.factorize(self.cohort.data[self.by])[0][donors[self.by]]
-                for recipients, pool in self._strata(self.missing[name], subgroup, predictors):
-                    chosen = match(predictors[pool], self.targets[name][pool], predictors[recipients], rng)
-                    donors[name][recipients] = pool[chosen]
+        for name, rows, ignored in _steps(self.missing):
+            predictors = self.predictors.of(name, donors, ignored)
+            subgroup = np.zeros(self.cohort.n, dtype=int)
+            if self.by in self.missing.keys() - {name, *ignored}:
+                subgroup = pd.factorize(self.cohort.data[self.by])[0][donors[self.by]]
+            for recipients, pool in self._strata(rows, ~self.missing[name], subgroup, predictors):
+                chosen = match(predictors[pool], self.targets[name][pool], predictors[recipients], rng)
+                donors[name][recipients] = pool[chosen]
         return donors
 
-    def _strata(self, absent: Bools, subgroup: Ints, predictors: Floats) -> Iterator[tuple[Bools, Ints]]:
-        """The missing rows of each arm in each subgroup, and the observed rows from which to impute them.
+    def _strata(
+        self, absent: Bools, observed: Bools, subgroup: Ints, predictors: Floats
+    ) -> Iterator[tuple[Bools, Ints]]:
+        """The `absent` rows of each arm in each subgroup, and the observed rows from which to impute them.
 
         Those are the stratum's own if they suffice; or else its subgroup's, its arm's, or everyone's.
         """
         for arm, level in product(np.unique(self.cohort.arm[absent]), np.unique(subgroup[absent])):
             in_arm = self.cohort.arm == arm
             in_subgroup = subgroup == level
-            pools = (rows & ~absent for rows in (in_arm & in_subgroup, in_subgroup, in_arm))
-            pool = next((rows for rows in pools if _suffice(rows, predictors)), ~absent)
+            pools = (rows & observed for rows in (in_arm & in_subgroup, in_subgroup, in_arm))
+            pool = next((rows for rows in pools if _suffice(rows, predictors)), observed)
             yield absent & in_arm & in_subgroup, np.flatnonzero(pool)
+
+
+def _steps(missing: Mapping[str, Bools]) -> list[Step]:
+    """The steps of every round. Each round starts with the most complete column.
+
+    Columns that are missing together must not be predicted from one another's earlier imputations. They
+    would stay near their random start, and lose some of their relation to the outcome in every round.
+    """
+    order = sorted(missing, key=lambda name: missing[name].sum())
+    first_round = [Step(name, missing[name], order[k + 1 :]) for k, name in enumerate(order)]
+    is_monotone = all(missing[second][missing[first]].all() for first, second in pairwise(order))
+    if is_monotone:  # further rounds would only repeat the first
+        return first_round
+    further_round = []
+    for name, absent, later in first_round:
+        together = _missing_together(absent, later, missing)
+        lack_all = np.all([absent, *(missing[other] for other in together)], axis=0)
+        further_round += [Step(name, lack_all, together), Step(name, absent & ~lack_all, [])]
+    return first_round + (ROUNDS - 1) * [step for step in further_round if step.rows.any()]
+
+
+def _missing_together(absent: Bools, later: list[str], missing: Mapping[str, Bools]) -> list[str]:
+    """The next columns, for as long as each is missing in most of the `absent` rows."""
+    return list(takewhile(lambda name: missing[name][absent].mean() > 0.5, later))
 
 
 def _suffice(observed: Bools, predictors: Floats) -> bool:

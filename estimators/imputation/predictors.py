@@ -58,9 +58,9 @@ class Predictors:
         self.of_outcome = _outcome_columns(cohort, until)
         self._evaluated: dict[Factor, Floats] = {}
 
-    def of(self, name: str, donors: Donors, not_yet_imputed: Collection[str] = ()) -> Floats:
+    def of(self, name: str, donors: Donors, ignored: Collection[str] = ()) -> Floats:
         """The (n, p) predictors of one column, given the other columns' present values."""
-        unusable = {name, *not_yet_imputed}
+        unusable = {name, *ignored}
         blocks = [self.of_arm, self.of_outcome]
         for term in self.terms:
             if not _reads_any(term, unusable):
@@ -89,7 +89,7 @@ class Predictors:
         covariate untested would overfit all but the largest cohorts.
         """
         observed = ~self.missing[name]
-        complete = self.of(name, donors, not_yet_imputed=self.missing)[observed]
+        complete = self.of(name, donors, ignored=self.missing)[observed]
         residuals = targets[observed] - complete @ least_squares(complete, targets[observed])
         outcome = _centred(self.of_outcome[observed])
         for term in self.terms:

@@ -62,6 +62,18 @@ def test_columns_that_are_missing_together_are_still_adjusted_for():
     assert result.differences["estimate"].item() == pytest.approx(0, abs=0.02)
 
 
+@pytest.mark.parametrize("share", [0, 0.03], ids=["always together", "mostly together"])
+def test_further_rounds_do_not_weaken_the_adjustment_for_such_columns(share):
+    """Predicted from one another for five rounds, weight and BMI leave 0.8 percentage points of bias."""
+    data, incomplete = complete_and_incomplete("BMI and weight", 40_000)
+    rng = np.random.default_rng(1)
+    for column in ("weight", "bmi"):
+        incomplete[column] = incomplete[column].mask(rng.random(len(data)) < share)
+    arguments = {"covariates": SHAPES["BMI and weight"].formula, "horizon": YEAR}
+    imputed = risks(incomplete, **arguments, **IMPUTE)
+    assert np.diff(imputed) == pytest.approx(np.diff(risks(data, **arguments)), abs=0.004)
+
+
 @pytest.mark.parametrize("horizons", [[MONTH, YEAR], list(range(MONTH, YEAR, 30))], ids=["two", "twelve"])
 def test_a_confounder_of_the_first_month_is_adjusted_for_at_that_horizon(horizons):
     """With the outcome at the last horizon alone, the difference is 1 percentage point off."""
