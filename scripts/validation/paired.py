@@ -24,6 +24,10 @@ LARGEST_WIDTH_RATIO = 1.5
 REQUIRED_COVERAGE = 0.93
 FEWEST_COHORTS = 5
 MOST_COHORTS = 40
+COLUMNS = [
+    *("shape", "option", "cohort", "estimand"),
+    *("gap", "width ratio", "covered", "benchmark covered", "warnings", "refusal"),
+]
 COMMON = {
     "time": "time",
     "event": "event",
@@ -114,10 +118,15 @@ def compare(shape_name: str, option_name: str, seed: int, number: int) -> pd.Dat
     scores = {
         "gap": (found["estimate"] - expected["estimate"]) / expected["se"],
         "width ratio": (found["upper"] - found["lower"]) / (expected["upper"] - expected["lower"]),
-        "covered": found["truth"].between(found["lower"], found["upper"]).astype(float),
+        "covered": _covered(found),
+        "benchmark covered": _covered(expected),
         "warnings": ", ".join(sorted(_causes(fit) - _causes(benchmark))),
     }
     return pd.DataFrame(labels | scores).reset_index(names="estimand")
+
+
+def _covered(differences: pd.DataFrame) -> pd.Series:
+    return differences["truth"].between(differences["lower"], differences["upper"]).astype(float)
 
 
 def _differences(fit: Estimates, cohort: Cohort) -> pd.DataFrame:
@@ -135,8 +144,12 @@ def _differences(fit: Estimates, cohort: Cohort) -> pd.DataFrame:
 
 
 def _causes(fit: Estimates) -> set[str]:
-    """What the warnings are about. The advice to make more imputations excuses no gap, and is left out."""
-    return {cause(text) for text in fit.warnings if "Use imputations=" not in text}
+    """What the warnings are about, in the cohort and in any subgroup.
+
+    The advice to make more imputations excuses no gap, and is left out.
+    """
+    texts = [text for part in (fit, *(fit.subgroups or {}).values()) for text in part.warnings]
+    return {cause(text) for text in texts if "Use imputations=" not in text} - {"in_subgroup"}
 
 
 def run_cell(shape: str, option: str, seed: int, most: int = MOST_COHORTS) -> pd.DataFrame:
@@ -147,18 +160,7 @@ def run_cell(shape: str, option: str, seed: int, most: int = MOST_COHORTS) -> pd
         pairs = pd.concat(cohorts, ignore_index=True)
         if len(cohorts) >= FEWEST_COHORTS and "gap" in pairs and _is_clear(pairs):
             break
-    columns = [
-        "shape",
-        "option",
-        "cohort",
-        "estimand",
-        "gap",
-        "width ratio",
-        "covered",
-        "warnings",
-        "refusal",
-    ]
-    return pairs.reindex(columns=columns)
+    return pairs.reindex(columns=COLUMNS)
 
 
 def _is_clear(pairs: pd.DataFrame) -> bool:
@@ -183,10 +185,15 @@ def summarise(pairs: pd.DataFrame) -> pd.DataFrame:
 
 def coverage(pairs: pd.DataFrame) -> pd.DataFrame:
     """A row for each shape and each option. A cohort counts once, with the share of its intervals."""
-    cohorts = pairs.groupby(["shape", "option", "cohort"], sort=False)["covered"].mean()
-    levels = [cohorts.groupby(factor, sort=False).agg(["count", "mean"]) for factor in ("shape", "option")]
-    table = pd.concat(levels).set_axis(["cohorts", "coverage"], axis=1)
-    return table.reset_index(names="level")
+    by_cohort = pairs.groupby(["shape", "option", "cohort"], sort=False)
+    cohorts = by_cohort[["covered", "benchmark covered"]].mean()
+    columns = {
+        "cohorts": ("covered", "count"),
+        "coverage": ("covered", "mean"),
+        "benchmark's coverage": ("benchmark covered", "mean"),
+    }
+    levels = [cohorts.groupby(factor, sort=False).agg(**columns) for factor in ("shape", "option")]
+    return pd.concat(levels).reset_index(names="level")
 
 
 def largest_without_warning(pairs: pd.DataFrame, column: str, count: int = 20) -> pd.DataFrame:
@@ -208,7 +215,7 @@ def failures(pairs: pd.DataFrame) -> list[str]:
         if not 1 / LARGEST_WIDTH_RATIO <= ratio <= LARGEST_WIDTH_RATIO:
             found.append(f"{where}: the intervals are {ratio:.2f} times as wide as the benchmark's.")
     levels = coverage(pairs)
-    for level, cohorts, share in levels.itertuples(index=False):
+    for level, cohorts, share, _ in levels.itertuples(index=False):
         # A level has too few cohorts here to be held to 93% without an allowance for chance.
         if binom.cdf(np.ceil(cohorts * share), cohorts, REQUIRED_COVERAGE) < 0.05 / len(levels):
             found.append(f"{level}: the intervals cover {share:.0%} in {cohorts} cohorts.")
