@@ -196,6 +196,12 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
     summary = summary.loc[list(chosen)]
     manifest = _manifest(outline, list(suppliers), list(parts.values()))
     manifest = replace(manifest, requested=int(_least_complete(summary)["requested"]))
+    if manifest.names("other"):  # only a run that has such an estimand stores the means
+        summary = summary.fillna(
+            {"mean": summary["bias"] + summary["truth"], "mean_mcse": summary["bias_mcse"]}
+        )
+    else:
+        summary = summary.drop(columns=["mean", "mean_mcse"], errors="ignore")
     if [part.manifest.reference for part in parts.values()] != [manifest.reference]:
         summary[_RATIO] = _ratios(list(parts.values()), manifest).reindex(summary.index)
         summary["paired"] = summary["paired"].fillna(0).astype(int)

@@ -306,7 +306,7 @@ def test_a_report_shows_the_study_as_it_now_stands(seed, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(max(HISTORIES // 3, 1)))
+@pytest.mark.parametrize("seed", range(1, 1 + max(HISTORIES // 3, 1)))
 def test_the_order_of_independent_runs_does_not_matter(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(seed)
