@@ -95,14 +95,10 @@ class StoredRuns:
 
     @cached_property
     def on_same_data(self) -> list[Path]:
-        """Those of the `runs` with this design, n and seed, whose results may be reused."""
+        """Those of the `runs` with this design's parameters, n and seed, whose results may be reused."""
         study = self.job.study
-        wanted = data_key(study.parameters, study.n, study.seed), study.design_code.code
-        found = []
-        for path, (other, _) in self.runs.items():
-            if (other.keys.data, other.code) == wanted and other.keys.results:
-                found.append(path)
-        return found
+        data = data_key(study.parameters, study.n, study.seed)
+        return [path for path, (run, _) in self.runs.items() if run.keys.data == data and run.keys.results]
 
     @property
     def with_reusable_truths(self) -> list[Path]:
@@ -114,7 +110,7 @@ class StoredRuns:
         known: dict[Target, Truth] = {}
         for path in self.with_reusable_truths:
             other, history = self.runs[path]
-            if other.truth_draws == self.job.study.truth_draws and self.checker.same_design(history):
+            if other.truth_draws == self.job.study.truth_draws and self.checker.same_design(other, history):
                 known = other.truths | known
         return new_manifest(self.job, known)
 
@@ -216,7 +212,8 @@ class StoredRuns:
         if not stored.keys.results:
             return "it is of an earlier release, some of whose results have been corrected since."
         same_data = self._same_data(folder.path, stored, folder.history, folder.table)
-        if not (same_data and _same_truths(stored, folder.manifest)):
+        same_code = stored.keys.design.matches(self.planned.keys.design)
+        if not (same_data and same_code and _same_truths(stored, folder.manifest)):
             return _OTHER_DATA
         if summarised(folder.path) > max(folder.table["replicate"].nunique(), self.job.replicates):
             return "its summary rests on more replicates than are stored or asked for."
@@ -241,10 +238,9 @@ class StoredRuns:
     # Checks, and the versions that follow from them
 
     def _same_data(self, path: Path, manifest: Manifest, history: History, table: pd.DataFrame) -> bool:
-        design = manifest.keys.design
-        same = design.matches(self.planned.keys.design) and self.checker.same_data(history, table)
+        same = self.checker.same_data(manifest, history, table)
         if len(table) and path in self.runs:
-            (self.passed if same else self.failed).append(design)
+            (self.passed if same else self.failed).append(manifest.keys.design)
         return same
 
     def _holds(self, path: Path, history: History, rows: pd.DataFrame, their_label: str, label: str) -> bool:

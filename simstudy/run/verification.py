@@ -14,6 +14,7 @@ from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.study import MethodAtHorizon, Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify
+from simstudy.manifest import Manifest
 from simstudy.run.crashes import timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.replicate import checksum
@@ -64,18 +65,21 @@ class Checker:
             if any(part.has_external_inputs for part in parts):
                 self.with_external_inputs.add(label)
 
-    def same_design(self, history: History) -> bool:
-        """Whether the simulated truth of a run with today's design code still holds."""
+    def same_design(self, manifest: Manifest, history: History) -> bool:
+        """Whether a run's simulated truth still holds."""
+        if manifest.code != self.study.design_code.code:
+            return False
         if self.repeatable and not _same_checksums(history.first_data, self.checksums[1]):
             return False
         return is_built_in(self.study.design) or history.design == self.design_files
 
-    def same_data(self, history: History, table: pd.DataFrame) -> bool:
+    def same_data(self, manifest: Manifest, history: History, table: pd.DataFrame) -> bool:
         """Whether the replicates of a run's rows still draw the same data."""
+        same_design = self.same_design(manifest, history)
         if not self.repeatable:
-            return table.empty or self.same_design(history)
+            return table.empty or same_design
         stored = table.groupby("replicate")["data_checksum"].first()
-        if is_built_in(self.study.design) and len(stored) > 2:
+        if is_built_in(self.study.design) and same_design and len(stored) > 2:
             stored = stored.iloc[[0, -1]]  # a built-in design has no hidden inputs
         tasks = [(int(number), ()) for number in stored.index if number not in self.checksums]
         for replicate in self.workers.compute(self.study, tasks):

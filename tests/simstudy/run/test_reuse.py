@@ -112,7 +112,7 @@ def methods(computed):
         ("plugin.py", "= 0.01", "= 0.02", ["second"]),
         ("plugin.py", "0.9", "0.99", ["first"]),  # which changes no number here
         ("plugin.py", "rng.exponential(5,", "rng.exponential(6,", EVERY_METHOD),
-        ("plugin.py", 'HERE / "mean.txt").read_text())', 'HERE / "mean.txt").read_text()) * 1', EVERY_METHOD),
+        ("plugin.py", 'HERE / "mean.txt").read_text())', 'HERE / "mean.txt").read_text()) * 1', []),
         ("helper.py", "return 1\n", "return 2\n", []),
         ("helper.py", "1.0", "0.5", ["first"]),
         ("noise.txt", "0.01", "0.02", ["second"]),
