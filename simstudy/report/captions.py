@@ -94,5 +94,5 @@ def _main_settings(run: Run) -> list[str]:
         f"n = {manifest.n}",
         f"horizon = {manifest.horizons[0]:g}",
         f"confidence level = {100 * manifest.level:g}%",
-        f"{manifest.bootstrap} bootstrap resamples" if manifest.bootstrap else "",
+        f"{manifest.bootstrap} resamples where a bootstrap is used" if manifest.bootstrap else "",
     ]

@@ -257,7 +257,6 @@ def _overall_row(rows: pd.DataFrame, failed: Counter[str]) -> dict[str, Any]:
         "Method": method,
         "Population": rows["target"].iloc[0],
         "Runs": rows["cell"].nunique(),
-        "Replicates": replicate_count(rows) + (PILOT if rows["pilot"].any() else ""),
         "Absolute bias": _span(rows["bias"].abs(), bias_digits),
         "RMSE ratio": _span(rows["rmse_ratio"], 2),
         "Least RMSE %": number(100 * rows["best"].mean(), 0),
@@ -266,6 +265,7 @@ def _overall_row(rows: pd.DataFrame, failed: Counter[str]) -> dict[str, Any]:
         "Type I error %": _span(100 * rows["power"][no_effect], 1),
         "Failed": failed[method],
         "Level %": ", ".join(f"{100 * level:g}" for level in sorted(set(rows["level"]))),
+        "Replicates": replicate_count(rows) + (PILOT if rows["pilot"].any() else ""),
     }
 
 
