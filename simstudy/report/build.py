@@ -25,7 +25,6 @@ from simstudy.report.figures import factor_plots
 from simstudy.report.figures.appearance import (
     MAIN_MEASURES,
     MEASURES,
-    OF_OTHER_TOPICS,
     file_words,
     measure_for,
 )
@@ -201,7 +200,7 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
     if len(grid.differences) == 1 and grid.differences[0] not in estimand:
         estimand += f" ({grid.differences[0]})"
     measures = []
-    for name in MEASURES if grid.topic == RISKS else OF_OTHER_TOPICS:
+    for name in MEASURES if grid.topic == RISKS else MAIN_MEASURES:
         if grid.table[name].isna().all():
             continue
         label = measure_for(name, grid.runs).label

@@ -13,7 +13,7 @@ from estimators.formatting.text import decimals, number
 from simstudy import measures, terminal
 from simstudy.manifest import RISKS
 from simstudy.report.captions import PILOT, attempted, held_fixed, pilot_note, pilots, subject
-from simstudy.report.figures.appearance import MOST_PAIRS, OF_OTHER_TOPICS, file_words, measure_for
+from simstudy.report.figures.appearance import MAIN_MEASURES, MOST_PAIRS, file_words, measure_for
 from simstudy.report.figures.dot_plots import dot_plot
 from simstudy.report.figures.drawing import Picture, Pictures
 from simstudy.report.figures.scatter_plot import MOST_POINTS, scatter_plot
@@ -215,7 +215,7 @@ def _dot_plots(section: Section, drawing: Pictures) -> list[Picture]:
         runs = [run.summary_only().about(topic)]
         stem = name if topic == RISKS else f"{name}_{word}"
         has_ratios = topic == RISKS and run.manifest.reference
-        main = _OF_RISKS if has_ratios else OF_OTHER_TOPICS
+        main = _OF_RISKS if has_ratios else MAIN_MEASURES
         for measure in dict.fromkeys((*main, *_OF_RISKS)) if topic == RISKS else main:
             caption = (
                 f"{measure_for(measure, runs).label} for {subject(runs)}, with 95% Monte Carlo intervals."

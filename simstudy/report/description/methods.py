@@ -126,6 +126,8 @@ def _entry(run: Shown, label: str) -> _Entry:
     for model in MODELS:
         row[model.capitalize()] = _terms(model, settings, method)
     row["Standard error"] = _standard_error(run, label, settings, method)
+    if row["Standard error"] == "none":
+        settings["interval"] = None
     remarks = _remarks_on_settings(settings, method) + _remarks_on_results(run, label)
     return _Entry(tuple(row.items()), tuple(remarks), is_built_in=method is not None)
 
@@ -280,7 +282,8 @@ def _shared_details(runs: Sequence[Shown], entries: list[_Entry]) -> str:
         sentences.append("The learned scores were held fixed in the resamples.")
     levels = [f"{100 * run.manifest.level:g}%" for run in runs if run.summary["with_se"].any()]
     if levels:
-        sentences.append(
-            f"Confidence intervals were {joined(levels, 'or')} Wald intervals, except where stated."
-        )
+        with_se = [entry for entry in entries if dict(entry.row)["Standard error"] != "none"]
+        all_logit = all(_WORDS["interval", "logit"] in entry.remarks for entry in with_se)
+        kind = "intervals" if all_logit else "Wald intervals, except where stated"
+        sentences.append(f"Confidence intervals were {joined(levels, 'or')} {kind}.")
     return " ".join(sentences)

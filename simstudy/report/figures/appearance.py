@@ -30,7 +30,7 @@ class Measure(NamedTuple):
     digits: int = 3
 
 
-OF_OTHER_TOPICS = MAIN_MEASURES = ("bias", "rmse", "coverage")
+MAIN_MEASURES = ("bias", "rmse", "coverage")
 _PROPORTIONS = ("coverage", "power", "coverage_bias_eliminated")
 _ROBUST = (*_PROPORTIONS, "median_bias", "iqr")  # which extreme estimates cannot dominate
 MEASURES = {

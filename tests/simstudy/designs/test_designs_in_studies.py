@@ -94,7 +94,7 @@ def test_a_replicate_is_what_estimate_gives_and_a_new_horizon_computes_only_itse
 @pytest.mark.slow
 def test_the_report_has_the_horizon_as_a_factor(tmp_path, monkeypatch):
     monkeypatch.setattr(build, "MEASURES", {"bias": build.MEASURES["bias"]})
-    monkeypatch.setattr(build, "OF_OTHER_TOPICS", ("bias",))
+    monkeypatch.setattr(build, "MAIN_MEASURES", ("bias",))
     monkeypatch.setattr(build, "MOST_DETAILED", 1)
     results = run_study(
         SCENARIO | {"design": DESIGN | {"correlation": {}}}, output_dir=tmp_path, time_lost=True, **SMALL

@@ -346,3 +346,10 @@ def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(de
     text = described(run_study(scenario, output_dir=tmp_path / "out", truth_draws=1000, **SMALL).folder)
     methods = text.partition("## Methods")[2].partition("## Performance")[0]
     assert "rival" in methods and not re.search("X1|request|Cox|propensity model", methods)
+
+
+@pytest.mark.parametrize("bootstrap", [0, 4])
+def test_logit_intervals_are_claimed_only_where_there_are_some(methods_text, bootstrap):
+    text = methods_text({"estimator": "naive", "interval": "logit"}, bootstrap)
+    assert ("logit scale" in text) == (bootstrap > 0)
+    assert "Wald" not in text

@@ -242,7 +242,7 @@ def test_a_factorial_report_has_each_topic_and_ranks_only_those_who_estimate_it(
 @pytest.mark.parametrize("horizons", [[1], [0.5, 1], [0.5]])
 def test_a_study_without_any_risks_is_reported(report, monkeypatch, horizons):
     monkeypatch.setattr("simstudy.run.outputs.FIGURES", ("rmse_ratio",))
-    monkeypatch.setattr("simstudy.report.sections.OF_OTHER_TOPICS", ("bias",))
+    monkeypatch.setattr("simstudy.report.sections.MAIN_MEASURES", ("bias",))
     results = run("rates", keys={"horizons": horizons})
     page, warnings, drawn = report(figures=True)
     assert warnings == [] and "iterations" in page and "risk a" not in page
