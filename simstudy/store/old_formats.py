@@ -7,17 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from estimators.specifications.method import OPTIONS
 from estimators.specifications.registry import BUILT_IN
+from simstudy.config.fields import convert
+from simstudy.designs.parametric import Parametric
 from simstudy.manifest import Manifest, OldFormat
 from simstudy.store.history import read_history
 from simstudy.store.keys import as_built_in, make_keys, users_code
 from simstudy.user_code.fingerprint import built_in_code
 
 _FIRST_VERSION = built_in_code(1).code
+_INEXACT = "An earlier release stated this truth as exact, but it fails today's check. Run the study again."
 
 
 def update_run_json(stored: dict[str, Any]) -> None:
@@ -86,3 +90,18 @@ def with_all_measures(summary: pd.DataFrame, columns: pd.Index, manifest: Manife
     implied = {"horizon": manifest.horizons[0], "level": manifest.level}
     lacking = columns.difference(summary.columns, sort=False)
     return summary.assign(**{name: implied.get(name, math.nan) for name in lacking})
+
+
+def with_checked_truths(manifest: Manifest) -> Manifest:
+    """Formats 1 to 4 integrated over time on fixed nodes, and stated the result as exact without a check."""
+    if manifest.format_version > 4 or manifest.design["kind"] != "parametric":
+        return manifest
+    truths = dict(manifest.truths)
+    for target, truth in manifest.truths.items():
+        if not truth.draws and (target.lost or manifest.design.get("competing")):
+            values = {name: value for name, value in manifest.design.items() if name != "kind"}
+            exact = convert(Parametric, values, "design").exact(target)
+            stored = [truth.values[name] for name in manifest.names("risk", lost=target.lost)]
+            if exact is None or not np.allclose(stored, exact, rtol=1e-3, atol=0):
+                truths[target] = truth._replace(warning=_INEXACT)
+    return replace(manifest, truths=truths)

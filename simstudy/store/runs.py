@@ -16,7 +16,7 @@ from simstudy.errors import StudyError
 from simstudy.manifest import Manifest, Topic
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
 from simstudy.store.derived import as_shown, with_intervals
-from simstudy.store.old_formats import with_all_measures
+from simstudy.store.old_formats import with_all_measures, with_checked_truths
 from simstudy.store.returned import as_summarised, read_truths
 from simstudy.store.run_json import read_manifest
 from simstudy.store.writing import write
@@ -148,7 +148,7 @@ def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
 
 def read_run(folder: Path) -> Run:
     """Open a run's folder, finished or not, without simulating or changing anything."""
-    manifest = read_truths(folder).added_to(read_manifest(folder))
+    manifest = read_truths(folder).added_to(with_checked_truths(read_manifest(folder)))
     stored = read_chunks(folder, manifest)
     run = assemble(folder, manifest, stored)
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
