@@ -50,8 +50,9 @@ def export(folder: Path, output: Path) -> int:
     parts = []
     rows = 0
     for k, run in enumerate(runs):
-        settings = {key: values.iloc[k] for key, values in factors.items()}
-        table = _replicates(run.folder).assign(**settings)[columns]
+        table = _replicates(run.folder)
+        settings = factors.iloc[[k] * len(table)].set_index(table.index)
+        table = pd.concat([table, settings], axis=1)[columns]
         table = version_columns(table, versions[k], versions)
         table["in_report"] = pd.MultiIndex.from_frame(table[KEYS]).isin(shown[run.folder])
         parts.append(to_spreadsheet(table, "NA", header=k == 0).encode())
