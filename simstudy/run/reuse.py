@@ -162,11 +162,14 @@ class StoredRuns:
                 "another run. Draw every random number from rng."
             )
         folder = self._valid_folder()
-        if folder is None and self.rejected:
+        if folder is not None:
+            self._tell_of_reuse(folder)
+        elif self.rejected:
             name, reason = next(iter(self.rejected.items()))
             notify(f"The results in {name} are not used, and stay as they are: {reason}")
         folder = folder or self._next_folder()
         reusable = self._reusable_rows(folder)  # even with fresh=true, since a failed check starts a version
+        self._check_last_used_version()
         folder = folder._replace(manifest=self._with_revisions(folder.manifest))
         self._record(folder, used=time.time())
         if not self.job.fresh:
@@ -202,7 +205,6 @@ class StoredRuns:
                 )
             reason = self._why_outdated(folder, stored)
             if reason is None:
-                self._tell_of_reuse(folder)
                 manifest = replace(folder.manifest, versions=stored.versions, r_packages=stored.r_packages)
                 return folder._replace(manifest=manifest)
             self.rejected[folder.path.name] = reason
@@ -253,6 +255,31 @@ class StoredRuns:
             )
         return holds
 
+    def _check_last_used_version(self) -> None:
+        """If another version was used last than those checked, check this study at that run's n and seed."""
+        checked = self.passed + self.failed
+        for code in checked:
+            last, last_code = self._runs_with(code)[0]
+            is_checked = any(
+                other.matches(code) and other.revision == last_code.revision for other in checked
+            )
+            if not is_checked:
+                study = replace(self.job.study, n=last.n, seed=last.seed)
+                resized = StoredRuns(replace(self.job, study=study, fresh=False), self.checker.workers)
+                resized._valid_folder()
+                self.passed = resized.passed + self.passed
+                self.failed += resized.failed
+                return
+
+    def _runs_with(self, code: Code) -> list[tuple[Manifest, Code]]:
+        """The runs that have any revision of this code, with that revision. The last used comes first."""
+        return [
+            (run, other)
+            for run, _ in self.runs.values()
+            for other in run.keys.all_code
+            if other.matches(code)
+        ]
+
     def _with_revisions(self, manifest: Manifest) -> Manifest:
         keys = manifest.keys
         code = {label: list(map(self._revised, parts)) for label, parts in keys.code.items()}
@@ -268,7 +295,7 @@ class StoredRuns:
         def revisions(among: list[Code]) -> list[int]:
             return [other.revision for other in among if other.matches(code)]
 
-        known = revisions([other for manifest, _ in self.runs.values() for other in manifest.keys.all_code])
+        known = [other.revision for _, other in self._runs_with(code)]
         passed = [] if self.job.fresh else revisions(self.passed)
         for revision in passed + known[:1]:
             if revision not in revisions(self.failed):

@@ -15,7 +15,8 @@ from simstudy.store.runs import Run
 class Version(NamedTuple):
     """Versions are numbered from 1 as they first ran. The `latest` is the one that ran last.
 
-    A run is `unchecked` if the same code has given other results since the run was last used.
+    `unchecked` says that since this run was last used, the same code has run as another version. An input
+    that is not listed has then changed, and this run's results may be from before or after that.
     """
 
     code: Code
@@ -37,8 +38,9 @@ class Versions(NamedTuple):
 
 
 class _Use(NamedTuple):
-    """A version, with a scenario that used it and the file that defined it."""
+    """A run's last use of some code: when, as which version, in which scenario, and from which file."""
 
+    time: float
     number: int
     scenario: str
     file: str
@@ -48,44 +50,46 @@ class _Use(NamedTuple):
         return self.scenario == other.scenario or self.file == other.file or "" in (self.file, other.file)
 
 
-class _Name:
-    """The versions of the code of one name, and when each was last used."""
+class _VersionHistory:
+    """The versions of one design, estimator or learner, and each run's use of them."""
 
     def __init__(self) -> None:
-        self.known: list[Code] = []
-        self.last_used: dict[_Use, float] = defaultdict(float)
+        self.codes: dict[int, Code] = {}  # by the version's number, the last used at the end
+        self.uses: dict[Run, _Use] = {}
 
-    def use(self, code: Code, run: Run) -> _Use:
-        """Call this for the runs in the order in which they were started."""
-        file = os.path.normpath(run.folder.resolve().parent / code.file) if code.file else ""
-        for number, known in enumerate(self.known, start=1):
+    def add(self, code: Code, run: Run, time: float) -> None:
+        """Call this in the order of time. Code that matches several versions joins the last used."""
+        number = len(self.codes) + 1
+        for candidate, known in self.codes.items():
             if known.matches(code) and known.revision == code.revision:
-                self.known[number - 1] = known._replace(inputs=known.inputs | code.inputs)
-                return _Use(number, run.manifest.scenario, file)
-        self.known.append(code)
-        return _Use(len(self.known), run.manifest.scenario, file)
+                number = candidate
+        known = self.codes.pop(number, code)
+        self.codes[number] = known._replace(inputs=known.inputs | code.inputs)
+        file = os.path.normpath(run.folder.resolve().parent / code.file) if code.file else ""
+        self.uses[run] = _Use(time, number, run.manifest.scenario, file)
 
-    def version(self, code: Code, run: Run, used: float) -> Version:
-        use = self.use(code, run)
-        related = [(time, other.number) for other, time in self.last_used.items() if use.is_related(other)]
-        since = {number for time, number in related if time > used} - {use.number}
-        unchecked = any(self.known[number - 1].matches(code) for number in since)
-        total = len({number for _, number in related})
-        return Version(code, use.number, max(related)[1], total, unchecked)
+    def version(self, code: Code, run: Run) -> Version:
+        use = self.uses[run]
+        related = list(filter(use.is_related, self.uses.values()))
+        used_since = {other.number for other in related if other.time > use.time} - {use.number}
+        unchecked = any(self.codes[number].matches(code) for number in used_since)
+        total = len({other.number for other in related})
+        return Version(code, use.number, max(related).number, total, unchecked)
 
 
 def find_versions(runs: Sequence[Run]) -> list[Versions]:
     """Each run's versions."""
-    histories = {run: read_history(run.folder) for run in runs}
-    names: dict[tuple[str, str], _Name] = defaultdict(_Name)
-    for run in sorted(runs, key=lambda run: histories[run].started):
+    events = []
+    for run in runs:
+        history = read_history(run.folder)
+        events += [(history.started, run), (history.used, run)]
+    histories: dict[tuple[str, str], _VersionHistory] = defaultdict(_VersionHistory)
+    for time, run in sorted(events, key=lambda event: event[0]):
         for code in run.manifest.keys.all_code:
-            name = names[code.role, code.name]
-            use = name.use(code, run)
-            name.last_used[use] = max(name.last_used[use], histories[run].used)
+            histories[code.role, code.name].add(code, run, time)
 
     def version(code: Code, run: Run) -> Version:
-        return names[code.role, code.name].version(code, run, histories[run].used)
+        return histories[code.role, code.name].version(code, run)
 
     found = []
     for run in runs:

@@ -61,14 +61,15 @@ def _filled(entries: list[Entry], horizon: float, results: dict[tuple[str, str],
     A method that the config does not define joins it if it ran in only one way under agreeing settings.
     """
     source = entries[0].source
-    members = {entry.key: [entry] for entry in entries}
+    members = {entry.key: entry for entry in entries}
     others: dict[str, list[Entry]] = defaultdict(list)
     for (key, _), held in results.items():
         if key not in members:
             others[key] += [entry for entry in held if _agree(source, entry.source)][:1]
     cell = Cell(source, horizon, {}, {})
-    for entry, *rivals in filter(None, [*members.values(), *others.values()]):
-        if entry.method in results and not rivals:
+    members |= {key: variants[0] for key, variants in others.items() if len(variants) == 1}
+    for entry in members.values():
+        if entry.method in results:
             cell.methods[entry.method] = results[entry.method]
             cell.config |= entry.source.shared_settings | entry.settings
     cell.config = source.data_settings | cell.config

@@ -148,7 +148,7 @@ def _what_is_outdated(entry: Entry, latest_files: dict[str, str]) -> str:
         role, name = version.code[:2]
         what = f"version {version.number} of " + (name if role == "estimator" else f"the {role} {name}")
         if version.unchecked:
-            return f"{what}, not checked since the same code gave other results (see scenario.files)"
+            return f"{what}, not checked since the same code gave other results (fresh=true runs it anew)"
         if version.outdated:
             return f"{what} (the latest is {version.latest})"
     keys = entry.source.keys

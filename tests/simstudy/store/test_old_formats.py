@@ -113,7 +113,18 @@ def test_a_change_that_an_earlier_release_did_not_record_is_warned_of(modules, r
     assert "-n70-" in warning and "did not record every change" in warning
     run_mine(n=70, replicates=1)
     run_mine(n=60, replicates=1)
-    assert not any("did not record" in warning for warning in selected("out").warnings)
+    selection = selected("out")
+    assert len(selection.runs) == 2 and not any("did not record" in text for text in selection.warnings)
+
+
+@pytest.mark.slow
+def test_a_wrong_exact_truth_of_an_earlier_release_is_warned_of():
+    folder = shutil.copytree(DATA / "format_v3", Path("old"))
+    assert load_study(folder).manifest.truth_warnings == []
+    stored = json.loads((folder / "run.json").read_text("utf-8"))
+    stored["truth"]["values"] = [0.95 * value for value in stored["truth"]["values"]]
+    (folder / "run.json").write_text(json.dumps(stored), "utf-8")
+    assert "stated this truth as exact, but it fails" in selected(folder).warnings[0]
 
 
 def test_fits_without_effective_sizes_are_reused_for_wald_intervals_alone(computed):

@@ -109,12 +109,29 @@ def test_a_reverted_file_never_brings_two_versions_together(run_with):
 
 
 @pytest.mark.slow
-def test_fresh_brings_in_a_cell_that_ran_before_the_change_was_seen(run_with):
+@pytest.mark.parametrize("fresh", [False, True])
+def test_a_cell_that_ran_before_the_change_was_seen_joins_when_it_runs_again(run_with, fresh):
     run_with("0.2 0.1", 60)
     run_with("0.3 0.1", 70, 60)
     assert shown() == {60: 0.3}
-    run_with("0.3 0.1", 70, fresh=True)
+    run_with("0.3 0.1", 70, fresh=fresh)
     assert shown() == {60: 0.3, 70: 0.3}
+
+
+@pytest.mark.slow
+def test_a_failed_check_does_not_join_the_version_of_another_edit(run_with):
+    run_with("0.1 0.1", 60, 70)
+    run_with("0.2 0.1", 60)
+    run_with("0.3 0.1", 70)
+    assert shown() == {70: 0.3}
+
+
+def test_a_scenario_that_does_not_list_a_file_joins_the_version_that_was_last_used(run_with, run_mine):
+    for numbers in ("0.1 0.1", "0.2 0.1"):
+        Path("numbers.txt").write_text(numbers)
+        run_mine("scenario.files=[numbers.txt]", replicates=1)
+    run_mine("scenario.name=unlisted", n=70, replicates=1)
+    assert shown() == {60: 0.2, 70: 0.2}
 
 
 def test_replay_takes_the_folder_whose_results_hold(run_with):
