@@ -106,10 +106,12 @@ class OldFormat(NamedTuple):
     ----------
     wald_time_lost : whether the time lost has Wald intervals, whatever the method's `interval`
     unknown_versions : whether the user's code may have changed without a record
+    corrected : the labels of the methods whose results a later release corrects
     """
 
     wald_time_lost: bool = False
     unknown_versions: bool = False
+    corrected: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

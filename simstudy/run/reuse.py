@@ -211,7 +211,8 @@ class StoredRuns:
         return None
 
     def _why_outdated(self, folder: _Folder, stored: Manifest) -> str | None:
-        if not stored.keys.results:
+        with_logit = folder.table[folder.table["method"].isin(stored.with_logit)]
+        if not (stored.keys.results and with_logit["sizes_known"].all()):
             return "it is of an earlier release, some of whose results have been corrected since."
         same_data = self._same_data(folder.path, stored, folder.history, folder.table)
         same_code = stored.keys.design.matches(self.planned.keys.design)

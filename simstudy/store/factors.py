@@ -29,6 +29,9 @@ def settings(config: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
         is_default = key.endswith(".censoring_model") and value == "cox"
         if key not in (*_RECORDED, *_NOT_FACTORS) and not is_default:
             found[key] = value
+    for key, applied in flatten(manifest.design, "scenario.design.").items():
+        if found.get(key) == "null":  # which may have stood for the field's default
+            found[key] = applied
     return found | implied_settings(manifest)
 
 

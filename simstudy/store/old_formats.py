@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from estimators.specifications.method import OPTIONS
 from estimators.specifications.registry import BUILT_IN
@@ -67,7 +68,11 @@ def with_keys(manifest: Manifest, config: dict[str, Any], folder: Path) -> Manif
     numbered = folder.resolve().parent.glob(f"{glob.escape(manifest.scenario)}-n*-????????-*")
     has_changed = any(not read_history(path).fresh for path in numbered)
     is_users = manifest.code != _FIRST_VERSION or any(users_code(keys, label) for label in manifest.labels)
-    old_format = OldFormat(version < 4, is_users and (version < 3 or has_changed))
+    corrected = []
+    for label, method in manifest.methods.items():
+        if "learners" in method or (method.get("weights") and label in manifest.with_logit):
+            corrected.append(label)
+    old_format = OldFormat(version < 4, is_users and (version < 3 or has_changed), tuple(corrected))
     return replace(manifest, keys=keys, old_format=old_format)
 
 
@@ -82,6 +87,11 @@ def with_all_columns(chunk: pa.Table, version: int, schema: pa.Schema, manifest:
         if column.name not in chunk.column_names:
             value = pa.scalar(implied.get(column.name), column.type)
             chunk = chunk.append_column(column.name, pa.repeat(value, len(chunk)))
+    if version == 4:  # whose effective sizes under sampling weights have been corrected since
+        weighted = [label for label, method in manifest.methods.items() if method.get("weights")]
+        is_weighted = pc.is_in(chunk["method"], pa.array(weighted, pa.string()))
+        known = pc.and_not(chunk["sizes_known"], is_weighted)
+        chunk = chunk.drop_columns("sizes_known").append_column("sizes_known", known)
     return chunk
 
 

@@ -15,6 +15,7 @@ from simstudy.store.keys import users_code
 from simstudy.store.runs import Run
 from simstudy.store.versions import Version, Versions
 from simstudy.terminal import whom
+from simstudy.user_code.fingerprint import is_built_in_code
 
 
 @dataclass
@@ -147,6 +148,8 @@ def _what_is_outdated(entry: Entry, latest_files: dict[str, str]) -> str:
     for version in entry.versions:
         role, name = version.code[:2]
         what = f"version {version.number} of " + (name if role == "estimator" else f"the {role} {name}")
+        if version.outdated and is_built_in_code(version.code.fingerprint):
+            return f"{name} as simstudy {entry.source.run.manifest.versions.get('simstudy')} computed it"
         if version.unchecked:
             return f"{what}, not checked since the same code gave other results (fresh=true runs it anew)"
         if version.outdated:
@@ -253,6 +256,11 @@ class _Scenario:
         for entry in chosen.values():
             self.used.append(entry)
             source = entry.source
+            if entry.stored_label in source.run.manifest.old_format.corrected:
+                self.selection.warnings.append(
+                    f"{entry.label} in {source.name} is of an earlier release, and this one corrects its "
+                    "results. Run the study again."
+                )
             if source not in self.scored:
                 self.scored[source], warnings = rescore(
                     source, self.level, self.with_ratios, self.truths[source.data]

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import DATA
 
-from simstudy import load_study, register_estimator, run_study
+from simstudy import Design, load_study, register_design, register_estimator, run_study
 from simstudy.export import export
 from simstudy.measures import summary_within_populations
 from simstudy.report.build import build_report, load_runs
@@ -19,6 +19,26 @@ from simstudy.report.selection.select import select
 from simstudy.store.versions import find_versions
 
 READS_A_FILE = "from pathlib import Path\nmine = lambda s: [float(Path('risk.txt').read_text())] * 3"
+SMALL = {"n": 60, "replicates": 2, "bootstrap": 0, "truth_draws": 100, "n_jobs": 1, "output_dir": "out"}
+
+
+@pytest.fixture
+def weighted_design():
+    @register_design("weighted")
+    class Weighted(Design):
+        mean: float | None = 2.0
+
+        def covariates(self, n, rng):
+            return pd.DataFrame({"w": rng.uniform(1, 3, n)})
+
+        def propensities(self, x):
+            return x.assign(a=0.5, b=0.5)[["a", "b"]].to_numpy()
+
+        def event_times(self, x, arm, rng):
+            return rng.exponential(self.mean or 1, len(x))
+
+        def censoring_times(self, x, arm, rng):
+            return rng.exponential(5, len(x))
 
 
 @pytest.fixture(autouse=True)
@@ -148,3 +168,31 @@ def test_fits_without_effective_sizes_are_reused_for_wald_intervals_alone(comput
     computed.clear()
     assert naive("wald").folder == old.folder and computed == []
     pd.testing.assert_frame_equal(naive("logit").replicates, naive("logit", "fresh").replicates)
+
+
+def test_logit_intervals_of_format_4_with_weights_are_warned_of_and_computed_again(weighted_design, computed):
+    def run():
+        added = "+scenario.methods.w={estimator:naive,weights:w,interval:logit}"
+        design = {"kind": "weighted", "horizon": 1, "arms": ["a", "b"]}
+        scenario = {"design": design, "methods": {"naive": {"estimator": "naive"}}}
+        return run_study(scenario, overrides=[added], **SMALL)
+
+    as_format(run().folder, 4)
+    (warning,) = selected("out").warnings
+    assert warning.startswith("w in ") and "this one corrects its results" in warning
+    computed.clear()
+    run()
+    assert computed == [(1, ["w"]), (2, ["w"])] and selected("out").warnings == []
+
+
+def test_a_null_field_that_format_4_took_for_its_default_is_a_factor(weighted_design):
+    def run(n, **fields):
+        design = {"kind": "weighted", "horizon": 1, "arms": ["a", "b"], **fields}
+        return run_study({"design": design, "methods": {"naive": {"estimator": "naive"}}}, **SMALL | {"n": n})
+
+    old = run(60, mean=2.0).folder
+    as_format(old, 4)
+    config = old / "config.yaml"
+    config.write_text(config.read_text().replace("mean: 2.0", "mean: null"))
+    run(70, mean=None)
+    assert [cell.settings["scenario.design.mean"] for cell in selected("out").runs] == [2.0, "null"]
