@@ -13,7 +13,7 @@ from estimators.imputation.comparison import compare
 from estimators.inputs import preparation, suspicious_values
 from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import MAX_IMPUTATIONS, Request
-from estimators.messages import Record
+from estimators.messages import Cause, Record
 
 _EVERY_SUBJECT = (
     " Each must hold every subject; in Stata, use mi convert flong. If each was matched separately, give "
@@ -38,6 +38,14 @@ class Stacked(Cohorts):
             )
         self._check_subjects()
         record.notes.append(self._note())
+        sizes = [len(rows) for rows in self.rows.values()]
+        if min(sizes) < max(sizes):
+            record.warn(
+                Cause.DROPPED_ROWS,
+                f"The imputed data sets have from {min(sizes)} to {max(sizes)} rows.",
+                "That is right only if each was matched separately. Otherwise rows were lost, and the "
+                "estimates are wrong.",
+            )
 
     @property
     def count(self) -> int:
@@ -45,9 +53,7 @@ class Stacked(Cohorts):
 
     def prepare(self, index: int, record: Record) -> Cohort:
         cohort = preparation.prepare(self._data(index), self.request, record)
-        if self._has_weights_or_clusters:
-            record.note("subjects", f"{cohort.n} subjects are analysed.")
-        elif index > 0 and cohort.n != self._size:
+        if index > 0 and not self._has_weights_or_clusters and cohort.n != self._size:
             raise DataError(
                 f"The data sets differ in their subjects: {self._size} rows of the first can be analysed, "
                 f"and {cohort.n} of data set {self.labels[index]}."

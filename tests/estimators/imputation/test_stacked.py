@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, cohort, fit
+from helpers import DATA, cohort, fit, warned
 from numpy.testing import assert_allclose
 
 from estimators import DataError
@@ -46,3 +46,10 @@ def test_data_sets_that_hold_only_the_incomplete_rows_are_refused(option):
     stacked = pd.concat([original, *(data[:200].assign(m=m) for m in (1, 2, 3))])
     with pytest.raises(DataError, match="mi convert flong"):
         fit(stacked, imputations="m", **option)
+
+
+def test_data_sets_of_unequal_sizes_are_warned_of():
+    data = cohort().assign(id=np.arange(600), w=1.0)
+    stacked = pd.concat(data.assign(m=m) for m in (1, 2, 3))
+    assert not warned(fit(stacked, imputations="m", weights="w"), cause="dropped_rows")
+    assert warned(fit(stacked[:-400], imputations="m", weights="w"), "200 to 600 rows", cause="dropped_rows")
