@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
-from scipy.special import bdtr
+from scipy.special import betainc
 
 from estimators.arrays import Floats, Ints
 from estimators.data.cohort import Cohort
@@ -28,7 +28,7 @@ RARE_IF_LEARNED = 0.05  # a learned one is shrunk and bounded, and so never come
 MATERIAL = 0.005  # the share of the population from which subjects with a rare propensity matter
 LARGE_GROUP = 0.05  # the share of the population from which a group that lacks an arm matters
 LACKING = 0.1  # an arm's share of a group, as a fraction of its share of the cohort
-CHANCE = 0.001  # of an imbalance that is taken to be real
+CHANCE = 0.001  # of an imbalance, or a lack of an arm, that is taken to be real
 
 
 def poor_overlap(models: WorkingModels, treatment: Treatment, request: Request) -> Iterator[WarningPart]:
@@ -63,10 +63,12 @@ def groups_without_an_arm(
 ) -> Iterator[WarningPart]:
     """Poor overlap as the counts show it, which a smooth propensity model can hide.
 
-    For each covariate and arm, this finds the largest group in which the arm's share is surely tiny.
+    For each covariate and arm, this finds the largest group in which the arm's share is tiny, and that
+    not by chance.
     """
     cohort = models.cohort
     weights = subject_weights(models, treatment)
+    assignments = _treatment_assignments(cohort)
     for name in request.covariates:
         column = cohort.data[name]
         codes, values = pd.factorize(column, sort=True)
@@ -74,10 +76,12 @@ def groups_without_an_arm(
         for j, arm in enumerate(cohort.arms):
             in_arm = cohort.arm == j
             counts = _group_totals(column, codes, in_arm.astype(float))
-            limit = LACKING * in_arm.mean()
-            candidates = np.flatnonzero(counts < limit * sizes)
-            # The exact one-sided 99% upper limit of the arm's share is below `limit`.
-            lacking = candidates[bdtr(counts[candidates], sizes[candidates].astype(int), limit) < 0.01]
+            lacking = np.flatnonzero(counts < LACKING * in_arm.mean() * sizes)
+            to_arm = _group_totals(column, codes, assignments * in_arm)[lacking]
+            to_others = _group_totals(column, codes, assignments * ~in_arm)[lacking]
+            # The binomial chance of so few, even if the arm's share were half of its overall share.
+            chance = betainc(to_others, to_arm + 1, 1 - in_arm.mean() / 2)
+            lacking = lacking[chance < CHANCE]
             if not len(lacking):
                 continue
             of_arm = _group_shares(column, codes, weights * in_arm)
@@ -92,6 +96,13 @@ def groups_without_an_arm(
                 rule = _group_rule(column, values, group)
                 what = f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {rule}"
                 yield WarningPart(Cause.POOR_OVERLAP, what, advice=(advice.GROUP_WITHOUT_AN_ARM,))
+
+
+def _treatment_assignments(cohort: Cohort) -> Floats:
+    """(n,) each subject's share of one choice of treatment. A cluster that is treated as a whole has one."""
+    if cohort.clustered and sum(cohort.arm_clusters) == cohort.units:
+        return 1 / np.bincount(cohort.cluster)[cohort.cluster]
+    return np.ones(cohort.n)
 
 
 def _group_shares(column: pd.Series, codes: Ints, weights: Floats) -> Floats:

@@ -107,7 +107,7 @@ def test_the_figure(tmp_path):
 
 
 def test_curves_need_a_method_that_has_them():
-    with pytest.raises(DataError, match="add gformula or aipw"):
+    with pytest.raises(DataError, match="Add gformula or aipw"):
         fit(cohort(), curves=True)
 
 

@@ -78,3 +78,17 @@ def test_an_untreated_group_is_warned_of_in_every_population_until_the_advice_is
     assert warned(fit(data, covariates="nodes", **population), "with nodes <= 0", cause="poor_overlap")
     assert not warned(fit(data[nodes > 0], covariates="nodes", **population), cause="poor_overlap")
     assert not warned(fit(data, covariates="nodes + positive", population="ATO"), cause="poor_overlap")
+
+
+def test_a_group_that_lacks_a_rare_arm_is_found():
+    data = cohort(3000, "AB").assign(age=np.linspace(40, 87, 3000))
+    data["arm"] = np.where((data["age"] < 80) & (data.index % 20 == 0), "B", "A")
+    assert warned(fit(data, covariates="age"), "subjects with age >=", cause="poor_overlap")
+
+
+def test_a_cluster_randomised_trial_has_no_lack_of_overlap_by_chance():
+    data = cohort(2000, "AB").assign(site=lambda d: d.index // 100)
+    data["arm"] = np.where((data["site"] > 3) & (data["site"] % 3 > 0), "B", "A")
+    data["beds"] = data["site"] * 10
+    assert warned(fit(data, covariates="beds"), "subjects with beds <=", cause="poor_overlap")
+    assert not warned(fit(data, covariates="beds", cluster="site"), cause="poor_overlap")
