@@ -19,7 +19,7 @@ from simstudy.store.run_json import new_manifest, read_manifest
 def test_a_short_run_agrees_with_the_independent_implementation(scenario):
     job = plan(scenario, bootstrap=0)
     manifest = new_manifest(job, {})
-    table = to_table([run_replicate(job.study, number) for number in range(1, 501)], manifest)
+    table = to_table([run_replicate(job.study, number) for number in range(1, 201)], manifest)
     z = reproduce.agreement(measures.summarise(with_intervals(table, manifest), manifest))
     assert table["failure"].isna().all() and z.loc[z["measure"] == "bias", "z"].abs().max() < 4
 

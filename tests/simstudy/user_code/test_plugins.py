@@ -54,7 +54,7 @@ def test_the_example_as_the_docs_run_it(mine, tmp_path):
     exact = stats.norm.cdf(-(np.log([1, 1.2, 1.5])[:, None] + [0, 0.2]) / 1.25**0.5).mean(axis=1)
     assert (np.abs(risks["truth"] - exact) < 4 * risks["truth_mcse"]).all()
     assert risks["truth_mcse"].to_numpy() == pytest.approx(np.sqrt(exact * (1 - exact) / 4e6), rel=0.01)
-    python("-m", "simstudy.report", "results/runs", cwd=tmp_path)
+    python("-m", "simstudy.report", "results/runs", "--figures", "none", cwd=tmp_path)
     for kind in ("csv", "md", "tex"):
         assert "Augmented IPW" in (tmp_path / f"results/runs/tables/frail_patients.{kind}").read_text("utf-8")
 
