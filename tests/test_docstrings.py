@@ -29,6 +29,7 @@ def section(text, title):
     return found[1] if found else ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", members())
 def test_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

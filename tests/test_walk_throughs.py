@@ -18,6 +18,7 @@ def assert_shown(shown, printed):
         assert float(ours) == pytest.approx(float(theirs), abs=1.01 * 10.0 ** -len(theirs.partition(".")[2]))
 
 
+@pytest.mark.slow
 def test_the_first_analysis(tmp_path):
     done = python("-c", "".join(blocks("first-analysis.md", "python")), cwd=tmp_path)
     assert_shown("".join(blocks("first-analysis.md", "text")), done.stdout)
@@ -25,6 +26,7 @@ def test_the_first_analysis(tmp_path):
     assert (tmp_path / "analysis" / "curves_aipw.png").exists()
 
 
+@pytest.mark.slow
 def test_the_first_study(tmp_path):
     (tmp_path / "my_study" / "scenario").mkdir(parents=True)
     (tmp_path / "my_study" / "scenario" / "dropout.yaml").write_text(*blocks("first-study.md", "yaml"))

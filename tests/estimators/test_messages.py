@@ -21,6 +21,7 @@ def test_one_warning_for_each_cause_with_the_gravest_first():
     )
 
 
+@pytest.mark.slow
 def test_the_hazards_check_joins_the_warnings_everywhere(tmp_path):
     data, rng = cohort(1500, "AB"), np.random.default_rng(1)
     early, late = rng.exponential(np.exp(-data["x"])), 0.4 + rng.exponential(np.exp(data["x"]))

@@ -82,6 +82,7 @@ def test_a_case_worked_on_paper():
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_paired_monte_carlo_ses_equal_the_spread_over_repeated_studies():
     rng = np.random.default_rng(0)
     studies = [rng.multivariate_normal([0.3, 0], [[1, 0.9], [0.9, 1.3]], 400) for _ in range(400)]

@@ -18,6 +18,7 @@ SCENARIO = (
 )
 
 
+@pytest.mark.slow
 def test_the_commands_and_their_workers_with_it_as_a_plugin(tmp_path):
     (tmp_path / "estimators.py").write_text(PLUGIN)
     (tmp_path / "scenario").mkdir()
@@ -64,6 +65,7 @@ print(plan("setting1_40pct", overrides=added).study.method_code["mine"].code)
 """
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_helper_in_it_changes_the_estimators_version(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     codes = []

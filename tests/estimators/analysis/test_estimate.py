@@ -63,6 +63,7 @@ def test_formulas_equal_columns_made_by_hand():
     assert_allclose(risks(data, covariates="stage", categorical="stage"), risks(made, covariates="one + two"))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_depends_on_the_seed_and_not_on_the_workers(tied):
     def se(**options):
         return fit(tied, TIED, method=["cipw", "caipw_zs"], bootstrap=250, **options).risks["se"]
@@ -82,6 +83,7 @@ def test_failed_resamples_are_counted():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_users_estimator_gets_the_shared_models_and_a_bootstrap(n_jobs):
     @register_estimator("my_cipw")
@@ -107,6 +109,7 @@ def test_a_column_name_is_never_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_estimators_stand_alone():
     code = (
         "import sys, estimators.cli; print([m for m in sys.modules if m.startswith(('hydra', 'simstudy'))])"

@@ -67,6 +67,7 @@ def test_aipw_with_learners_is_bootstrapped_under_administrative_censoring():
     assert fit(data, horizon=0.15, **options).resamples.empty
 
 
+@pytest.mark.slow
 def test_cipwr_with_learners_in_the_overlap_population_recommends_aipw():
     options = {"learners": LogisticRegression(), "population": "ATO", "method": ["cipwr", "aipw"]}
     assert warned(fit(cohort(arms="AB"), **options), "method='aipw'", "[cipwr]", cause="narrow_interval")

@@ -83,6 +83,7 @@ def test_every_argument_is_tried():
     assert DEFAULTS.keys() - arguments(OPTIONS).keys() == about_the_file | about_computing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids=" and ".join)
 def test_a_pair(pair):
     result = analysis(*pair)

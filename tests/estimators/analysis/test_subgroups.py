@@ -10,6 +10,7 @@ from scipy import stats
 from estimators import DataError
 
 
+@pytest.mark.slow
 def test_with_imputed_subgroups_the_contrast_itself_is_pooled():
     """Rubin's rules by hand, on the difference between the two subgroups' estimates in each data set."""
     data = cohort(800, "AB")
@@ -50,6 +51,7 @@ def test_a_dropped_term_is_reported_unless_it_is_made_from_by(terms):
     assert not warned(result, "dropped half") and not warned(result, "dropped x:half")
 
 
+@pytest.mark.slow
 def test_a_subgroup_that_lacks_an_arm_compares_the_others(tmp_path):
     data = cohort(900).assign(half=lambda d: d.index % 2).query("half == 0 or arm != 'A'")
     result = fit(data, by="half")

@@ -50,6 +50,7 @@ def assert_in_the_stack(learner, **options):
     assert result.diagnostics.learners["loss"].notna().sum() == 3  # with the plain regression and the stack
 
 
+@pytest.mark.slow
 def test_the_default_learners_give_no_warning():
     result = fit(DATA, QUICK, censoring="x", learners="default")
     assert len(result.diagnostics.learners) == 3 * 5

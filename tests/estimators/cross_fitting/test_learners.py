@@ -127,6 +127,7 @@ def test_cipwrs_influence_is_the_derivative_with_the_scores_as_given(options):
     assert_allclose(full.influence(method, 1.0)[::30], whole.n * (up - down) / 2e-4, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -173,6 +174,7 @@ def test_labels_units_and_the_order_of_rows_do_not_matter(cluster):
     assert_allclose(first, second[[2, 1, 0, 5, 4, 3]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_only_the_seed_and_the_folds_move_an_estimate(monkeypatch):
     data = cohort().assign(half=np.arange(600) % 2)
     arguments = QUICK | {"method": "aipw"}
@@ -206,6 +208,7 @@ def test_the_weights_are_those_of_the_estimate():
     assert_allclose(risks, result.risks["estimate"])
 
 
+@pytest.mark.slow
 def test_each_imputed_table_is_learned_once(counted):
     data = cohort()
     data.loc[::7, "x"] = np.nan
@@ -299,6 +302,7 @@ def test_clusters_that_are_treated_whole_do_not_give_away_their_arm():
     assert (propensity - 0.5).abs().max() < 0.25
 
 
+@pytest.mark.slow
 def test_aipws_se_is_analytic_where_the_clusters_allow():
     data = cohort(900, "AB").assign(few=np.arange(900) % 12, many=np.arange(900) // 2)
     arguments = QUICK | {"method": "aipw"}
@@ -341,6 +345,7 @@ def test_bad_arguments(options, message):
         fit(cohort(), QUICK, **options)
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_loaded_only_for_learners(tmp_path):
     code = "import sys, estimators.analysis.estimate, simstudy.run.runner; print('sklearn' in sys.modules)"
     assert python("-c", code, cwd=tmp_path).stdout.strip() == "False"

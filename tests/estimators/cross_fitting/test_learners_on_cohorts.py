@@ -17,6 +17,7 @@ def test_a_covariate_that_names_the_clusters_is_still_adjusted_for():
     assert learned.risks["estimate"].to_numpy() == pytest.approx(risks(data, **arguments))
 
 
+@pytest.mark.slow
 def test_the_bounds_keep_a_rare_and_strong_confounder():
     """Leaving the flag out puts the difference over 2 points off."""
     rng = np.random.default_rng(0)
@@ -39,6 +40,7 @@ RARE_VALUES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", RARE_VALUES)
 def test_the_bounds_keep_the_rare_values_of_a_confounder(shape):
     """Bounds at the 1/√n quantiles alone leave about 1 percentage point of bias."""
@@ -59,6 +61,7 @@ def test_copies_of_a_subject_share_a_fold_if_they_are_a_cluster():
     assert table.query("learner == 'KNeighborsClassifier'")["weight"].max() < 0.1
 
 
+@pytest.mark.slow
 def test_identical_rows_do_not_reveal_their_arm_and_outcome():
     """A randomised trial with ten comorbidity flags, in which the healthy and event-free are identical."""
     data = pd.read_csv(DATA / "files" / "flags_trial.csv")
@@ -66,6 +69,7 @@ def test_identical_rows_do_not_reveal_their_arm_and_outcome():
     assert risks(data, learners="default", **arguments) == pytest.approx(risks(data, **arguments), abs=0.005)
 
 
+@pytest.mark.slow
 def test_an_interval_is_trusted_only_with_both_kinds_of_model():
     arguments = {"learners": LogisticRegression(), "bootstrap": 4}
     assert warned(fit(cohort(), outcome=[], **arguments), "learners' own bias")
@@ -73,6 +77,7 @@ def test_an_interval_is_trusted_only_with_both_kinds_of_model():
     assert "4 bootstrap resamples" in repr(partly)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [0, 1])
 def test_an_arm_of_one_outcome_gets_wilsons_limit(risk):
     data = cohort(600, "AB")

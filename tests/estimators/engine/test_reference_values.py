@@ -15,6 +15,7 @@ TARGETS = json.loads((DATA / "expected_targets.json").read_text())
 each_backend = pytest.mark.parametrize("backend", ["fast", "reference"])
 
 
+@pytest.mark.slow
 @each_backend
 @pytest.mark.parametrize("name", CASES)
 def test_risks(name, backend):
@@ -78,6 +79,7 @@ def test_aipw_is_close_to_risk_regressions():
     assert_allclose(table["se"], [0.02595, 0.02508, 0.02719], rtol=0.01)
 
 
+@pytest.mark.slow
 @each_backend
 @pytest.mark.parametrize("name", TARGETS)
 def test_the_defaults_and_targets(name, backend):

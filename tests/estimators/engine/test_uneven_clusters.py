@@ -23,6 +23,7 @@ def test_very_many_clusters_are_deleted_in_groups_whatever_their_labels_follow()
     assert grouped.risks["se"].to_numpy() == pytest.approx(each.risks["se"], rel=0.15)  # 3 SDs of the groups
 
 
+@pytest.mark.slow
 def test_subgroups_with_different_kinds_of_se_are_compared_rightly():
     data = pd.read_csv(DATA / "files" / "sites.csv")
     arguments = {"covariates": "x", "horizon": 0.7, "cluster": "site", "by": "sex"}

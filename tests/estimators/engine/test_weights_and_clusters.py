@@ -68,6 +68,7 @@ def test_influence_is_the_derivative_in_each_weight(backend, target, options):
     assert_allclose(influence, data.n * (up - down) / (2 * nudge), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -32,6 +32,7 @@ def test_the_time_lost_is_the_area_under_the_steps(options):
     assert result.curves.query("time == 0")["estimate"].min() > 0  # events at time 0 count
 
 
+@pytest.mark.slow
 def test_the_time_lost_without_censoring_is_a_mean_with_its_textbook_se():
     data = cohort().assign(event=1)
     result = fit(data, method="aipw", covariates=None, curves=True, se="analytic")
@@ -40,6 +41,7 @@ def test_the_time_lost_without_censoring_is_a_mean_with_its_textbook_se():
     assert result.time_lost_differences["se"][0] == pytest.approx(np.hypot(*lost.sem(ddof=0)[:2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", [None, "analytic"])
 def test_the_back_ends_agree(se):
     data = with_competing(cohort(300, step=0.125))
@@ -48,6 +50,7 @@ def test_the_back_ends_agree(se):
         assert_allclose(getattr(fast, name)[LIMITS], getattr(reference, name)[LIMITS], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_band_of_a_distribution_function_has_the_known_critical_value():
     """The equal-precision band's tail is about c φ(c) log(b(1 − a)/(a(1 − b))), by Miller and Siegmund."""
     data = cohort(4000, "AB").assign(event=1)
@@ -64,6 +67,7 @@ def test_the_band_of_a_distribution_function_has_the_known_critical_value():
     )  # above 0.05, since ours has finitely many steps
 
 
+@pytest.mark.slow
 def test_the_band_of_a_small_risk_reaches_the_exact_binomial_limits():
     """Without censoring or covariates, the curve at its tenth step is a binomial proportion."""
     data = cohort(4000, "AB").assign(event=1)
@@ -75,6 +79,7 @@ def test_the_band_of_a_small_risk_reaches_the_exact_binomial_limits():
     assert 0 < tenth["band_lower"] < exact.low and exact.high < tenth["band_upper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [None, 0.0001])
 def test_a_coarse_grid_is_within_a_hundredth_of_an_se(monkeypatch, step):
     data = with_competing(cohort(14_000, step=step))
@@ -91,6 +96,7 @@ def test_a_coarse_grid_is_within_a_hundredth_of_an_se(monkeypatch, step):
         ).all()
 
 
+@pytest.mark.slow
 def test_the_figure(tmp_path):
     data = with_competing(cohort())
     result = fit(data, bootstrap=10, **CURVES)
@@ -111,6 +117,7 @@ def test_curves_need_a_method_that_has_them():
         fit(cohort(), curves=True)
 
 
+@pytest.mark.slow
 def test_resamples_on_a_coarse_grid_keep_every_se_within_a_hundredth(monkeypatch):
     data = with_competing(cohort(5000))
     options = {"method": ["aipw", "gformula"], "competing": 2, "curves": True, "bootstrap": 50}

@@ -141,6 +141,7 @@ def test_broken_files_get_a_message(run, content, message):
     assert message in run(content)
 
 
+@pytest.mark.slow
 def test_two_possible_sheets_need_a_choice(run):
     assert "--sheet" in run(lambda path: excel(path, ["Old", "New"]), name="cohort.xlsx")
     assert_clean(run(lambda path: excel(path, ["Old", "New"]), "--sheet", "New", name="cohort.xlsx"))
@@ -152,6 +153,7 @@ def test_the_input_is_never_overwritten(run, tmp_path):
     assert (tmp_path / "risks.csv").read_text("utf-8") == TEXT
 
 
+@pytest.mark.slow
 def test_the_command_end_to_end(tmp_path):
     (tmp_path / "cohort.csv").write_text(TEXT, "utf-8")
     done = python(

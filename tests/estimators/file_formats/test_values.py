@@ -52,6 +52,7 @@ def assert_same(result, other):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", SAME)
 def test_the_command_and_like_cohort_read_the_same_cohort(run, file):
     assert_same(run(file, **SAME[file]), run("clean.csv"))
@@ -91,11 +92,13 @@ def test_repeated_subjects_endpoints_and_a_censoring_flag(run):
     assert warned(run("os_cnsr.csv", event="OS_CNSR", **adam), "If it means censored")
 
 
+@pytest.mark.slow
 def test_units_and_a_date_on_the_day_of_the_start(run):
     assert "'days' is in hours" in repr(run("hours.rds")) and warned(run("hours.rds"), "Is ")
     assert_same(run("same_day.csv", **DATES), run("same_day.csv"))
 
 
+@pytest.mark.slow
 def test_a_stray_cell_far_away(run):
     assert_same(run("far_cell.xlsx", **DATES), run("clean.csv"))
 

@@ -20,6 +20,7 @@ from simstudy.report.tables.writing import Tables
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\frac{$ 50% & _#"]
 
 
+@pytest.mark.slow
 def test_text_from_the_data_stays_text(tmp_path):
     result = fit(cohort(arms=HOSTILE).rename(columns={"x": "@<b>x"}), covariates=["@<b>x"])
     page = result.save(tmp_path).read_text("utf-8")
@@ -58,6 +59,7 @@ def test_the_forest_plot_highlights_intervals_that_exclude_zero(tied):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "terms"),
     [
@@ -74,6 +76,7 @@ def test_reports_with_little_to_diagnose(tmp_path, options, terms):
     assert ("<h3>Balance" in page) == (len(terms) > 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 def test_actg175_example(tmp_path):
     """In a randomised trial, adjustment should leave the Kaplan–Meier risks much as they are."""
@@ -87,6 +90,7 @@ def test_actg175_example(tmp_path):
     assert result.n == 2139 and "ZDV+ddI vs ZDV" in result.save(tmp_path).read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::estimators.EstimationWarning")
 def test_synthetic_claims_example(tmp_path):
     result = synthetic_claims.analyse(synthetic_claims.generate())

@@ -58,6 +58,7 @@ def test_the_pooling_is_that_of_mices_pool_scalar(df, expected):
         assert row.upper == pytest.approx(row.estimate + stats.t.ppf(0.975, row.df) * row.se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"cluster": "site", "weights": "w"}, {"population": "ATO", "trim": True, "horizon": [0.5, 1]}],
@@ -82,6 +83,7 @@ def test_stacked_tables_are_m_analyses_and_one_pooling(options):
     assert "Data set 0, the original, which lacks x in 75 rows, is left out" in repr(result)
 
 
+@pytest.mark.slow
 def test_imputed_values_are_set_beside_the_observed_ones():
     data = stacked()
     result = fit(data, imputations=".imp")
@@ -92,6 +94,7 @@ def test_imputed_values_are_set_beside_the_observed_ones():
     assert list(result.baseline.groupby("variable")["missing_share"].first()) == [0, 0.25]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", ["analytic", "jackknife"])
 def test_pooled_curves_pass_through_the_pooled_risks(se):
     data = stacked(3, with_competing(cohort(150, "AB")))
@@ -149,6 +152,7 @@ def test_without_a_missing_value_nothing_changes():
     assert repr(fit(cohort(), missing="impute", **arguments)) == repr(fit(cohort(), **arguments))
 
 
+@pytest.mark.slow
 def test_imputation_is_seeded_and_ignores_the_order_of_rows_and_the_workers():
     data = with_missing_values()
     arguments = IMPUTE | {"method": ["cipwr", "cipw"], "bootstrap": 6, "covariates": "bs(x, df=4) + group:x"}
@@ -177,6 +181,7 @@ def test_only_covariates_are_imputed_and_thin_data_are_named():
     assert warned(fit(cohort(), imputations=5), "Without effect", "imputations")
 
 
+@pytest.mark.slow
 def test_subgroups_are_imputed_by_themselves_unless_they_are_imputed():
     data = with_missing_values().assign(half=lambda d: d.index % 2, site=lambda d: d.index // 30)
     result = fit(data, by="half", cluster="site", **IMPUTE)
@@ -187,6 +192,7 @@ def test_subgroups_are_imputed_by_themselves_unless_they_are_imputed():
     assert sum(part.n for part in by_imputed.subgroups.values()) == len(data)
 
 
+@pytest.mark.slow
 def test_the_command_imputes_and_reports(tmp_path, capsys):
     with_missing_values().to_csv(tmp_path / "incomplete.csv", index=False)
     stacked().to_csv(tmp_path / "long.csv", index=False)

@@ -59,6 +59,7 @@ def test_simultaneous_critical_value_is_tukeys_for_equal_independent_arms(arms):
     assert tail == pytest.approx(stats.studentized_range.sf(2.5 * np.sqrt(2), arms, np.inf), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_simultaneous_intervals_lie_between_pointwise_and_bonferroni(tied):
     result = fit(tied, TIED, method=["cipwr", "cipw"], bootstrap=20, simultaneous=True)
     table = result.differences

@@ -26,6 +26,7 @@ def save(data, path):
     return path
 
 
+@pytest.mark.slow
 def test_a_name_in_another_case_means_the_only_such_column(tmp_path, capsys):
     cohort().rename(columns=str.upper).to_csv(tmp_path / "upper.csv", index=False)
     flags = ["--time", "time", "--event", "event", "--treatment", "arm", "--horizon", "1"]

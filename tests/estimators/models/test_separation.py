@@ -43,6 +43,7 @@ def test_the_pbc_trial_agrees_with_r(backend):
     assert warned(fit(data, options, method="aipw"), "at the limit", "edema")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [0, 1])
 @pytest.mark.parametrize("method", ["cipwr", "caipw_wang", "aipw", "caipw_zs"])
 def test_an_outcome_model_has_the_limit_of_the_indicator_of_its_end(backend, method, end):

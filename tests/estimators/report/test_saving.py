@@ -1,6 +1,7 @@
 """The saved report."""
 
 import pandas as pd
+import pytest
 from helpers import cohort, fit
 from numpy.testing import assert_allclose
 
@@ -8,6 +9,7 @@ from estimators import __version__
 from estimators.report.subgroup_table import subgroup_table
 
 
+@pytest.mark.slow
 def test_the_report_counts_the_subjects_and_shows_the_subgroups(tmp_path):
     data = cohort().assign(x=lambda d: d["x"].mask(d.index < 7), k=lambda d: d.index % 50)
     result = fit(data, missing="drop", trim=True, weights="k", by="group", covariates="x")

@@ -30,6 +30,7 @@ def test_named_numbers_are_resampled_like_the_risks(options):
     assert "twice" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_difference_needs_no_risks_and_may_be_named_either_way_round(tmp_path):
     returned = Risks(None, other={"A vs B": 0.1}, se={"B vs A": 0.02}, df={"A vs B": 7})
     result = stating(returned, simultaneous=True)

@@ -18,6 +18,7 @@ def observed(x, arm, event_time, leaves):
     )
 
 
+@pytest.mark.slow
 def test_follow_up_that_ends_for_everyone_at_the_horizon():
     rng, n = np.random.default_rng(0), 200_000
     x = rng.normal(size=n)
@@ -42,6 +43,7 @@ def test_a_confounder_that_acts_in_the_first_year_only():
     assert "over all follow-up" in repr(whole) and "follow-up" not in repr(short)
 
 
+@pytest.mark.slow
 @each_backend
 def test_neither_later_times_nor_other_horizons_matter(backend):
     data, options = cohort(1500), {"method": "all", "backend": backend, "covariates": "x"}
@@ -97,6 +99,7 @@ def test_an_arm_in_which_everyone_has_an_event(backend):
         fit(data, **options)
 
 
+@pytest.mark.slow
 def test_yearly_visits_need_efrons_ties():
     rng, n = np.random.default_rng(0), 200_000
     x = rng.normal(size=n)

@@ -41,6 +41,7 @@ def test_the_first_warning_has_the_share_the_covariate_and_the_methods(options):
     assert "far off: cipwr. " in first and data.query("year >= 2016")["years"].max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropout", [0, 0.05])
 def test_each_way_out_is_right_when_the_year_affects_the_risk(dropout):
     data = registry(dropout=dropout)
@@ -56,6 +57,7 @@ def test_each_way_out_is_right_when_the_year_affects_the_risk(dropout):
         assert bias.abs().max() < 0.01 and not warned(result, cause="unreachable_horizon"), options
 
 
+@pytest.mark.slow
 def test_which_methods_need_the_year_not_to_matter():
     methods = ["pseudo_ipw", "cipw_zs", "ipw_km", "caipw_zs", "aipw", "gformula"]
     for trend, biased in ((0, []), (-0.3, methods[:3])):
@@ -91,6 +93,7 @@ def test_a_category_a_combination_and_an_unused_column_with_holes():
     assert warned(result, "holed >= 2020") and result.n == 6000
 
 
+@pytest.mark.slow
 def test_it_is_quiet_where_follow_up_is_sound(setting1):
     """The two examples are held to this in their own tests."""
     every = list(setting1.filter(regex="^[xX]"))

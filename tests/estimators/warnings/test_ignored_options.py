@@ -34,6 +34,7 @@ def test_overridden_covariates_and_a_bootstrap_of_none_are_named():
     assert warned(fit(cohort(), se="bootstrap"), "bootstrap is 0, so there are no SEs")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [{}, {"propensity": "x"}, {"censoring": "x"}, {"outcome": "x"}])
 @pytest.mark.parametrize(
     "option",

@@ -37,6 +37,7 @@ def test_balance_has_every_level_and_warns_of_what_remains(term):
     assert not warned(fit(data, covariates=f"x + {term}"), cause="imbalance")
 
 
+@pytest.mark.slow
 def test_chance_imbalance_is_not_warned_of():
     noise = np.random.default_rng(0).normal(size=(20, 150))
     results = [fit(cohort(150, seed=k).assign(z=z), method="ipw", outcome="z") for k, z in enumerate(noise)]

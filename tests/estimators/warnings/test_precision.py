@@ -22,6 +22,7 @@ def test_a_horizon_before_any_event_asks_about_units():
     assert "unit" in result.warnings[0] and "the first is at 30." in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_outlying_resamples_are_warned_of_with_a_way_out_that_works():
     data = pd.read_csv(DATA / "files" / "case_cohort.csv")
     options = {"covariates": "x + z", "weights": "w", "method": "aipw"}

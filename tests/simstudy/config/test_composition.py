@@ -39,6 +39,7 @@ def test_a_users_scenario_keeps_a_name_that_is_now_built_in(tmp_path, name):
     assert own_scenario(tmp_path, "description: mine", f"{name}.yaml").description == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", ["résultats", "~/runs", r"C:\Users\José\runs", r"\\server\share", "a b,(c)'d\\", "2024"]
 )
@@ -57,6 +58,7 @@ def test_slurm_gets_one_kind_of_memory():
     assert launcher().mem_per_cpu == "1G" and launcher("hydra.launcher.mem_gb=8").mem_per_cpu is None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The version_base parameter")
 def test_a_callers_hydra_is_left_as_it_was(tmp_path, monkeypatch):
     base = version.VersionBase.instance()
@@ -92,6 +94,7 @@ def test_a_part_of_an_interpolation_cannot_be_overridden(tmp_path, override):
         linked(tmp_path, override)
 
 
+@pytest.mark.slow
 def test_an_interpolation_is_replaced_whole_or_follows_its_source(tmp_path):
     replaced = linked(tmp_path, "@competing.coefficients={intercept:1}").design
     assert (replaced.event.coefficients, replaced.competing.coefficients) == ({"x": 0.9}, {"intercept": 1})
@@ -119,6 +122,7 @@ def test_a_folder_on_hydras_search_path_has_scenarios_and_groups(tmp_path):
     assert (study.n, study.modified) == (30, "horizon=2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("override", ["@event.coefficients={}", "@event={coefficients:{}}"])
 def test_an_empty_mapping_is_refused_with_the_way_to_remove_keys(tmp_path, override):
     with pytest.raises(StudyError, match=r"would change nothing.*Write null"):

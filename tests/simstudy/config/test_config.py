@@ -10,6 +10,8 @@ from simstudy import StudyError, register_design, register_estimator, run_study
 from simstudy.config.planning import plan
 from simstudy.designs.parametric import Parametric
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("override", "message"),
@@ -80,7 +82,6 @@ def test_the_protocol_is_the_papers():
     assert plan("setting1_40pct", variance="exact").study.variance == "exact"
 
 
-@pytest.mark.slow
 def test_what_makes_a_different_study():
     changes = [
         {},

@@ -9,6 +9,8 @@ from helpers import python
 
 from estimators.fast.compilation import CACHE
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
@@ -56,7 +58,6 @@ def test_hydras_flags_run_nothing_in_a_sweep(tmp_path, monkeypatch, capsys):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
 def test_a_sweep_on_a_windows_console(tmp_path):
     flags = (
         "-m",
@@ -100,7 +101,6 @@ def test_the_flags_that_only_show(tmp_path, capsys, flags, shown):
     assert shown in capsys.readouterr().out
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs shell scripts")
 def test_a_refusal_by_sbatch_is_reported_without_a_traceback(tmp_path):
     for name in ("sbatch", "srun"):

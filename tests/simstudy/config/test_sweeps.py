@@ -58,6 +58,7 @@ def test_presets_that_each_hold_a_sweep_all_run(tmp_path, monkeypatch, capsys):
     assert printed.out.count("Results: ") == 8 and "change nothing" not in printed.err
 
 
+@pytest.mark.slow
 def test_a_preset_may_sweep_over_presets(tmp_path):
     preset(tmp_path, "size/small", {"n": "100,110"})
     preset(tmp_path, "size/large", {"n": "200"})
@@ -69,6 +70,7 @@ def test_a_preset_may_sweep_over_presets(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_sweep_file_in_the_manual(tmp_path):
     page = (ROOT / "docs" / "studies.md").read_text("utf-8")
     (tmp_path / "sweep").mkdir()

@@ -12,6 +12,7 @@ from simstudy.config import yaml_files
 from simstudy.config.planning import plan
 
 
+@pytest.mark.slow
 def test_any_key_of_a_scenario_may_be_left_empty(tmp_path):
     whole = own_scenario(tmp_path, "")
     keys = ["name", "description", "provenance", "plugins", "files", "targets", "design", "models", "methods"]
@@ -24,6 +25,7 @@ def test_any_key_of_a_scenario_may_be_left_empty(tmp_path):
         own_scenario(tmp_path, "methods: null")
 
 
+@pytest.mark.slow
 def test_labels_are_kept_as_typed(tmp_path):
     assert own_scenario(tmp_path, "design: {arms: [1:1, 010, no]}").design.arms == ("1:1", "010", "no")
     assert plan("setting1_40pct", overrides=["scenario.design.arms=[1:1,010,1.10]"]).study.design.arms == (
@@ -46,6 +48,7 @@ def test_labels_are_kept_as_typed(tmp_path):
         own_scenario(tmp_path, "design: {horizon: 0130}")
 
 
+@pytest.mark.slow
 def test_files_in_utf_16_or_named_yml_and_numpy_numbers(tmp_path):
     assert own_scenario(tmp_path, "description: Études", "other.yml", "utf-16").description == "Études"
     scenario = {

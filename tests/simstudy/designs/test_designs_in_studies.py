@@ -24,10 +24,11 @@ from simstudy.export import export
 from simstudy.report import build
 from simstudy.run.replicate import run_replicate
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n": 400, "replicates": 3, "bootstrap": 4, "n_jobs": 1, "progress": False}
 
 
-@pytest.mark.slow
 def test_random_numbers_depend_on_seed_design_and_replicate_alone():
     def cipw(number=3, **options):
         study = plan("setting1_30pct", **{"n": 300, "bootstrap": 5, "methods": ["cipw"], **options}).study
@@ -61,7 +62,6 @@ def test_refusals(tmp_path, change, message):
         run_study(SCENARIO | change, output_dir=tmp_path, **SMALL)
 
 
-@pytest.mark.slow
 def test_a_replicate_is_what_estimate_gives_and_a_new_horizon_computes_only_itself(tmp_path, capsys):
     options = SMALL | {"output_dir": tmp_path, "time_lost": True, "ratios": True}
     first = run_study(SCENARIO | {"horizons": 1}, **options)
@@ -91,7 +91,6 @@ def test_a_replicate_is_what_estimate_gives_and_a_new_horizon_computes_only_itse
     assert truths.nunique() == 3
 
 
-@pytest.mark.slow
 def test_the_report_has_the_horizon_as_a_factor(tmp_path, monkeypatch):
     monkeypatch.setattr(build, "MEASURES", {"bias": build.MEASURES["bias"]})
     monkeypatch.setattr(build, "MAIN_MEASURES", ("bias",))
@@ -143,7 +142,6 @@ def test_a_multicentre_design_has_an_honest_truth_and_its_own_intervals(tmp_path
     )
 
 
-@pytest.mark.slow
 def test_like_cohort_has_horizons_populations_time_lost_and_the_default_analysis(tmp_path):
     data = cohort(step=0.125)
     data.to_excel(tmp_path / "cohort.xlsx", index=False)

@@ -11,6 +11,8 @@ from simstudy.designs.base import Target
 from simstudy.designs.simulation import simulate_truths
 from simstudy.export import export
 
+pytestmark = pytest.mark.slow
+
 KEYS = {"time": "time", "event": "event", "treatment": "arm", "horizon": 1, "covariates": "x + group"}
 
 
@@ -116,7 +118,6 @@ def test_mistakes(tmp_path, keys, message):
         plan("like_cohort", overrides=overrides(**{"file": saved(cohort(), tmp_path)} | keys))
 
 
-@pytest.mark.slow
 def test_the_power_curve_of_actg175(tmp_path):
     table = actg175_power.power_curve(tmp_path, replicates=100, sizes=(300, 1200)).set_index(["effect", "n"])
     assert (table.loc["none", "truth"] == 0).all() and (table.loc["none", "power"] < 0.14).all()

@@ -22,6 +22,7 @@ from simstudy.designs.simulation import simulate_truths
 from simstudy.designs.truth import find_truths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", calibrate.TARGETS)
 def test_quadrature_gives_the_published_risks_and_agrees_with_the_draws(scenario):
     design, rng, n = plan(scenario).study.design, np.random.default_rng(0), 300_000
@@ -32,6 +33,7 @@ def test_quadrature_gives_the_published_risks_and_agrees_with_the_draws(scenario
     assert abs(censored - design.censored_share()) < 4 * np.sqrt(censored * (1 - censored) / n)
 
 
+@pytest.mark.slow
 def test_the_truth_follows_an_override():
     flat = [f"scenario.design.event.coefficients.{name}=0" for name in ("X1", "X2", "X3")]
     design = plan("setting1_30pct", overrides=[*flat, "scenario.design.horizon=120"]).study.design
@@ -53,6 +55,7 @@ def test_quadrature_over_binary_and_uniform_covariates():
     assert_allclose(found, 1 - (exp1(c) - exp1(c * np.e**2)) / 2 @ [0.7, 0.3], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_truth_with_a_competing_event():
     design = plan("competing_risks").study.design
     assert_allclose(design.true_risks(), [0.40674, 0.45937, 0.46115], atol=5e-6)
@@ -62,6 +65,7 @@ def test_the_truth_with_a_competing_event():
     assert (np.abs(simulated - design.true_risks()) < 4 * np.sqrt(np.diag(covariance))).all()
 
 
+@pytest.mark.slow
 def test_powers_products_and_unlike_times_against_direct_integration():
     event = {
         "distribution": "weibull",
@@ -98,6 +102,7 @@ def test_powers_products_and_unlike_times_against_direct_integration():
     assert ((data["event"] == 1) & (data["time"] <= 1)).mean() == pytest.approx(expected, abs=0.009)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "share"), {"correct": 0.293, "treatment": 0.293, "outcome": 0.318, "censoring": 0.232}.items()
 )
@@ -115,6 +120,7 @@ def test_the_copula_has_its_margins_and_correlations():
     assert (data["B"] * data["C"]).mean() == pytest.approx(both, abs=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target",
     [
@@ -141,6 +147,7 @@ def test_a_lognormal_risk_and_time_lost_in_closed_form():
     assert_allclose(own.exact(Target(2.0, lost=True)), integrate.quad(law.cdf, 0, 2)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_chengs_design_has_the_true_differences_that_were_worked_out_elsewhere():
     study = plan("poor_overlap", config_dir=ROOT / "examples" / "poor_overlap").study
     found = [
@@ -149,6 +156,7 @@ def test_chengs_design_has_the_true_differences_that_were_worked_out_elsewhere()
     assert_allclose(found, [[0.1317, 0.2250, 0.2837, 0.2982], [0.1140, 0.2098, 0.2837, 0.3183]], atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.5, 0.2, 0.05, 0.01, 0.001])
 def test_a_peaked_competing_time(scale):
     competing = stats.lognorm(scale, scale=0.4)

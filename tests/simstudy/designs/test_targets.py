@@ -13,6 +13,8 @@ from simstudy.config.planning import plan
 from simstudy.designs.targets import Targets, solve
 from simstudy.store.run_json import new_manifest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("scenario", calibrate.TARGETS)
 def test_calibration_recovers_the_configs(scenario):
@@ -23,7 +25,6 @@ def test_calibration_recovers_the_configs(scenario):
 
 
 @pytest.mark.parametrize("scenario", ["setting1_40pct", "setting2_scenario1", "competing_risks"])
-@pytest.mark.slow
 def test_targets_are_met_and_recorded(scenario):
     targets = ["+scenario.targets.censored=0.5", "scenario.targets.risks=[0.2,0.3,0.7]"]
     job = plan(scenario, overrides=targets, n=200_000)
@@ -33,7 +34,6 @@ def test_targets_are_met_and_recorded(scenario):
     assert solved == job.study.design.censoring.coefficients["intercept"]
 
 
-@pytest.mark.slow
 def test_targets_are_met_with_correlated_covariates():
     solved = SCENARIO | {"targets": {"risks": [0.2, 0.3], "censored": 0.25}}
     data = simulate(solved, n=200_000)

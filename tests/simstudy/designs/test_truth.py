@@ -137,6 +137,7 @@ def test_a_stated_truth_that_cannot_be_checked_stops_nothing():
     assert "could not be checked" in warning(risks(-0.6), log_hazard=needs_both_arms)
 
 
+@pytest.mark.slow
 def test_risks_that_depend_on_other_subjects_arms_are_warned_of():
     def by_arm(self, x, arm, rng):
         """Other subjects' arms change the random numbers that a subject gets, and nothing else."""
@@ -150,6 +151,7 @@ def test_risks_that_depend_on_other_subjects_arms_are_warned_of():
     assert not find_truths(design(event_times=by_arm), [RISK], 2000, SEED, {}, 200)[RISK].warning
 
 
+@pytest.mark.slow
 def test_a_study_shows_the_truth_at_its_n_and_any_doubt(tmp_path, capsys):
     def run(name, **methods):
         register_design(name)(type("Mine", (Plain,), methods))
@@ -166,6 +168,7 @@ def test_a_study_shows_the_truth_at_its_n_and_any_doubt(tmp_path, capsys):
     assert "true_risks disagrees" in repr(load_study(folder))
 
 
+@pytest.mark.slow
 def test_a_subclass_of_a_built_in_design_does_not_inherit_a_wrong_truth():
     @register_design("slower")
     class Slower(Parametric):
@@ -236,6 +239,7 @@ def test_a_design_is_told_why_it_cannot_store_on_self(method, tmp_path):
         run_study(scenario, n=50, replicates=1, bootstrap=0, n_jobs=1, output_dir=tmp_path, progress=False)
 
 
+@pytest.mark.slow
 def test_the_manuals_design_draws_a_cause_and_then_its_time():
     page = (ROOT / "docs" / "own-study.md").read_text("utf-8")
     code = re.search(r'(?s)```python\n(@register_design\("cause_first"\).*?)```', page)[1]

@@ -15,6 +15,7 @@ from simstudy.store.derived import with_intervals
 from simstudy.store.run_json import new_manifest, read_manifest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["setting1_random", "setting2_scenario2"])
 def test_a_short_run_agrees_with_the_independent_implementation(scenario):
     job = plan(scenario, bootstrap=0)
@@ -33,6 +34,7 @@ def test_the_committed_reproduction():
     assert sum(path.stat().st_size for path in folder.parent.glob("[ps]*/**/*") if path.is_file()) < 15e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", reproduce.SCENARIOS)
 def test_the_committed_results_are_those_of_todays_code(scenario):
     """If a built-in part's numbers have changed, raise its version and run scripts/reproduce.py."""

@@ -9,6 +9,7 @@ from simstudy import load_study
 from simstudy.config.planning import plan
 
 
+@pytest.mark.slow
 def test_the_other_designs_are_the_sixty_that_were_fixed():
     designs = list(sensitivity.designs())
     assert len(designs) == 60 and len({tuple(overrides) for _, overrides in designs}) == 60
@@ -18,6 +19,7 @@ def test_the_other_designs_are_the_sixty_that_were_fixed():
         assert design.censored_share() == pytest.approx(sensitivity.TARGETS[scenario].censored, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_sensitivity_table_counts_each_designs_verdict():
     runs = [load_study(ROOT / "results" / "paper" / name) for name in sensitivity.DRAWS]
     table = sensitivity.tabulate(runs).set_index("Claim")

@@ -13,6 +13,8 @@ from simstudy.report.selection.merging import each_result_once
 from simstudy.report.selection.select import select
 from simstudy.store.versions import find_versions
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n": 60, "replicates": 2, "bootstrap": 0, "n_jobs": 1, "progress": False}
 
 
@@ -81,7 +83,6 @@ def test_an_empty_field_of_a_design_is_not_an_absent_one():
     assert {cell.settings["scenario.design.rates"] for cell in cells()} == {"null", "[]"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("runs", "expected"),
     [

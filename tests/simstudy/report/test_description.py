@@ -16,6 +16,8 @@ from simstudy import Design, register_design, register_estimator, run_study, sim
 from simstudy.report import build
 from simstudy.report.figures import drawing
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n": 60, "replicates": 2, "bootstrap": 0, "n_jobs": 1, "progress": False}
 SUBJECTS = 60_000
 VARIED = {
@@ -115,7 +117,6 @@ def drawn_from(text, rng):
 
 
 @pytest.mark.parametrize("name", ["setting1_40pct", "setting2_scenario1", "competing_risks", "varied"])
-@pytest.mark.slow
 def test_the_printed_formulas_give_the_data_that_the_design_draws(described, tmp_path, name):
     if name == "varied":
         scenario = {"design": VARIED, "methods": {"naive": {"estimator": "naive"}}}
@@ -156,7 +157,6 @@ def test_the_papers_methods_are_told_apart(described):
     assert "| CAIPW-Wang(c,m) | CAIPW-Wang | X1 + X2 + X4 | Kaplan–Meier | X1 + X3 |" in text
 
 
-@pytest.mark.slow
 def test_a_sweep_of_the_users_own_code_is_described_and_compiles(described, tmp_path):
     @register_design("two_rates")
     class TwoRates(Design):
@@ -291,7 +291,6 @@ def test_options_of_the_working_models_are_conditional_for_a_users_estimator(met
     assert "could request; if requested, Cox models used Breslow's rule" in text
 
 
-@pytest.mark.slow
 def test_whether_a_users_design_has_a_competing_event_is_stated(described, tmp_path):
     @register_design("optional_death")
     class OptionalDeath(Design):
@@ -337,7 +336,6 @@ def test_a_failure_that_two_cells_share_counts_once(described, tmp_path):
 
 @pytest.mark.r
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
-@pytest.mark.slow
 def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(described, tmp_path):
     plugin = tmp_path / "rival.R"
     plugin.write_text('register_estimator("rival", function(sample) c(0.1, 0.2))')

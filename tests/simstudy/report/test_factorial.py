@@ -14,6 +14,8 @@ from simstudy.report.tables import factorial
 from simstudy.run import outputs
 from simstudy.store.versions import find_versions
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"replicates": 6, "bootstrap": 0, "n_jobs": 1, "progress": False}
 FORMULA, OPTION = "scenario.models.outcome", "scenario.methods.mine.options.shift"
 

@@ -40,6 +40,7 @@ def drawn(monkeypatch):
     return command
 
 
+@pytest.mark.slow
 def test_main_draws_bias_rmse_and_coverage_for_the_study_as_a_whole(drawn):
     run(["mine"], n=60, replicates=2)
     assert set(drawn("--figures", "main")) == {

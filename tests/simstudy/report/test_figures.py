@@ -27,6 +27,7 @@ def facet(grid, name):
     return facet_plot(grid, name, layout, layout.pages[0])
 
 
+@pytest.mark.slow
 def test_methods_with_the_same_results_do_not_hide_each_other():
     for name in "abc":
         register_estimator(name)(shifted_by(lambda k: 0.05 if k % 4 else -0.16, se=0.08))
@@ -72,6 +73,7 @@ def test_sixteen_methods_have_sixteen_symbols_in_grey():
     assert len({(look["marker"], look["fillstyle"]) for look in looks}) == len(looks) == 16
 
 
+@pytest.mark.slow
 def test_figures_name_their_scales_and_tell_methods_apart():
     methods = ["cipwr_cc", "cipwr_cm", "cipwr_mc", "naive"]
     horizons = ["+scenario.horizons=[17,34,68,136]"]
@@ -84,6 +86,7 @@ def test_figures_name_their_scales_and_tell_methods_apart():
     assert len({look["color"] for look in looks}) == len({look["marker"] for look in looks}) == 4
 
 
+@pytest.mark.slow
 def test_one_sided_limits_are_tabulated_and_drawn():
     @register_estimator("one_sided")
     def one_sided(sample):

@@ -14,6 +14,8 @@ from simstudy.report.figures.se_scatter import se_scatter_plot
 from simstudy.report.figures.zip_plot import zip_plot
 from simstudy.report.tables.outliers import outlier_table
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):

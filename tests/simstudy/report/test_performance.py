@@ -12,6 +12,8 @@ from small_studies import report, run, shifted_by
 
 from simstudy import Risks, register_estimator
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
@@ -56,7 +58,6 @@ def test_each_scale_has_its_own_table_and_caption():
     assert captions == ["risk difference", "difference in restricted mean time lost"]
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_fits_a_narrow_page_and_continues_on_the_next():
     keys = list("abcde")

@@ -12,6 +12,8 @@ from simstudy import register_estimator
 from simstudy.report.figures.factor_plots import nested_loop_plot
 from simstudy.report.tables.factorial import overall_table
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):

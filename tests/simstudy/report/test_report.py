@@ -32,6 +32,7 @@ def with_value(runs, scenario, table, method, column, value):
     return runs | {scenario: dataclasses.replace(runs[scenario], **{field: changed})}
 
 
+@pytest.mark.slow
 def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path):
     folder = shutil.copytree(
         PAPER, tmp_path / "paper", ignore=shutil.ignore_patterns("tables", "*.html", "figures")
@@ -47,6 +48,7 @@ def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path):
     assert (folder / "figures" / "rmse_by_censoring.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("claim", "change"),
     [
@@ -81,6 +83,7 @@ def test_a_value_off_the_axis_is_labelled(runs):
     assert ratio > ax.get_xlim()[1] and f"{ratio:.2f} →" in [text.get_text() for text in ax.texts]
 
 
+@pytest.mark.slow
 def test_the_ranking_follows_the_results(runs):
     claim, changed = "smallest RMSE in Setting II", runs
     assert verdict(runs, claim) == claims.FAILS
@@ -91,6 +94,7 @@ def test_the_ranking_follows_the_results(runs):
     assert verdict(changed, claim) == claims.HOLDS
 
 
+@pytest.mark.slow
 def test_a_modified_design_is_not_judged_as_the_papers(tmp_path):
     options = SMALL | {"output_dir": tmp_path, "shards": 2, "shard": 0}
     modified = run_study("setting1_30pct", overrides=["scenario.design.horizon=125"], **options)

@@ -30,6 +30,7 @@ def power_of_two_proportions(rng, replicates):
     return (np.abs(p - q) > norm.ppf(0.975) * se).mean(axis=0)
 
 
+@pytest.mark.slow
 def test_the_size_is_that_of_the_formula_and_its_se_the_spread_over_sweeps():
     rng = np.random.default_rng(0)
     replicates = np.full(len(SIZES), 1000)
@@ -65,6 +66,7 @@ def test_a_power_that_levels_off_is_not_said_not_to_rise():
     assert np.isnan(for_80.n) and for_80.note == "the power rises with n, but a probit line fits it too badly"
 
 
+@pytest.mark.slow
 def test_a_sweep_over_n_gets_its_sizes_with_a_note_on_poor_coverage():
     def normal(sample, claimed):
         se = 1 / len(sample.data) ** 0.5
@@ -84,6 +86,7 @@ def test_a_sweep_over_n_gets_its_sizes_with_a_note_on_poor_coverage():
     assert table.query("method == 'bold'")["note"].str.contains("intervals cover as little as").all()
 
 
+@pytest.mark.slow
 def test_there_is_no_size_without_an_effect():
     register_estimator("noise")(lambda sample: Risks(sample.rng.random(2), se={"1 vs 0": 0.1}))
     for n in (50, 60):
@@ -93,6 +96,7 @@ def test_there_is_no_size_without_an_effect():
     assert not Path("out/tables/sample_size.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "what"),
     [("scenario.design.censoring.shape", "the design"), ("scenario.methods.noise.options.k", "a setting")],
@@ -107,6 +111,7 @@ def test_there_is_no_size_if_something_else_moves_with_n(key, what):
     assert table["n"].isna().all() and table["note"].str.match(f"{what}.* changes together with n").all()
 
 
+@pytest.mark.slow
 def test_the_probit_fit_agrees_with_statsmodels():
     rng = np.random.default_rng(1)
     for _ in range(40):

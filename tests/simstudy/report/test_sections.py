@@ -12,6 +12,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_measures_are_given_again_where_every_method_has_an_estimate():
     def share(sample):
         return [0.36, sample.outcome.mean(), 0.63]

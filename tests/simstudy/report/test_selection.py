@@ -18,6 +18,8 @@ from simstudy.report.selection.select import select
 from simstudy.report.tables import factorial
 from simstudy.store.versions import find_versions
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n": 200, "replicates": 4, "bootstrap": 0, "n_jobs": 1, "progress": False}
 FIRST = "estimand == '2 vs 1'"
 

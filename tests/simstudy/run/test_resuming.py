@@ -10,6 +10,8 @@ from simstudy import register_estimator
 from simstudy.run import crashes, reuse, runner, verification
 from simstudy.store import run_json
 
+pytestmark = pytest.mark.slow
+
 posix = pytest.mark.skipif(os.name != "posix", reason="runs a shell script")
 
 

@@ -27,6 +27,7 @@ def run_local(n):
     return run_study(scenario, truth_draws=20_000, output_dir="out", **OPTIONS | {"n": n})
 
 
+@pytest.mark.slow
 def test_a_truth_that_depends_on_n_is_taken_neither_from_another_n_nor_from_format_3(modules):
     modules(its_code=LOCAL_DESIGN)
     for n in (400, 100):
@@ -42,6 +43,7 @@ def test_a_truth_that_depends_on_n_is_taken_neither_from_another_n_nor_from_form
     assert run_local(100).replicates.equals(results.replicates)
 
 
+@pytest.mark.slow
 def test_a_doubtful_truth_is_stored_and_shown_in_each_run(modules, capsys):
     modules(its_code=f"{LOCAL_DESIGN}    true_risks = lambda self: [0.63, 0.1]")
     for _ in range(2):

@@ -11,6 +11,8 @@ from simstudy.report import build
 from simstudy.report.figures import drawing
 from simstudy.run import replicate, runner
 
+pytestmark = pytest.mark.slow
+
 PROPENSITY = 1.0
 METHODS = {
     "naive": {"estimator": "naive"},

@@ -6,6 +6,8 @@ from simstudy import register_estimator
 from simstudy.config.planning import plan
 from simstudy.store.run_json import new_manifest, read_manifest, write_manifest
 
+pytestmark = pytest.mark.slow
+
 TREE = "{_target_:sklearn.tree.DecisionTreeClassifier,max_depth:2}"
 ADDED = [
     "+scenario.methods.mine={estimator:mine,options:{cap:null,terms:[]}}",
@@ -21,7 +23,6 @@ def planned(**options):
     return new_manifest(plan("setting1_30pct", overrides=ADDED, n=60, **options), {})
 
 
-@pytest.mark.slow
 def test_a_method_has_the_same_settings_whether_it_runs_or_not():
     every = planned().keys.definitions
     one = planned(methods=["naive"]).keys.definitions

@@ -82,6 +82,7 @@ def test_released_formats_open_whole(name, tmp_path):
     pd.testing.assert_frame_equal(replicates[list(combined)], combined)
 
 
+@pytest.mark.slow
 def test_a_format_1_run_with_only_summaries_is_reported(tmp_path):
     folder = shutil.copytree(DATA / "format_v1", tmp_path / "old", ignore=shutil.ignore_patterns("*.parquet"))
     page, warnings = build_report(folder, folder)
@@ -147,6 +148,7 @@ def test_a_wrong_exact_truth_of_an_earlier_release_is_warned_of():
     assert "stated this truth as exact, but it fails" in selected(folder).warnings[0]
 
 
+@pytest.mark.slow
 def test_fits_without_effective_sizes_are_reused_for_wald_intervals_alone(computed):
     def naive(interval, output="out"):
         design = {

@@ -20,6 +20,8 @@ from simstudy.run.replay import replay
 from simstudy.status import status
 from simstudy.store.versions import find_versions
 
+pytestmark = pytest.mark.slow
+
 RATES = np.array([1.0, 0.5])
 LOG_HR = "log hazard ratio"
 LOST = "time lost b vs a"
@@ -114,7 +116,6 @@ def report(tmp_path, monkeypatch):
     return report
 
 
-@pytest.mark.slow
 def test_each_method_has_rows_for_what_it_estimates_against_a_known_truth():
     results = run("rmst", "naive", "rates", n=200, replicates=150, ratios=True)
     assert list(rows(results, "rmst").index) == [LOST]
@@ -221,7 +222,6 @@ def _without_progress(**options):
     return {key: value for key, value in (QUICK | options).items() if key != "progress"}
 
 
-@pytest.mark.slow
 def test_a_factorial_report_has_each_topic_and_ranks_only_those_who_estimate_it(tmp_path, report):
     for n in (60, 120):
         run("naive", "rmst", n=n)
@@ -299,7 +299,6 @@ def test_logit_intervals_are_those_of_estimate_on_the_same_data(options):
 
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
 @pytest.mark.r
-@pytest.mark.slow
 def test_an_estimator_in_r_gives_the_same_rows(tmp_path):
     (tmp_path / "plugin.R").write_text("""
     register_estimator("in_r", function(sample) {

@@ -13,6 +13,8 @@ from simstudy.run import dispatch, pilot
 from simstudy.run.replay import replay
 from simstudy.status import status
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"n": 300, "replicates": 6, "bootstrap": 4, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1}
 
 
@@ -48,7 +50,6 @@ def test_the_folder_holds_everything(original):
     assert (table.num_rows, table.schema.metadata[b"format_version"]) == (6 * 2 * 6, b"5")
 
 
-@pytest.mark.slow
 def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
     written = (folder / "figures" / "bias.png").stat().st_mtime_ns
     assert run(tmp_path).summary.equals(original.summary) and computed == []
@@ -59,7 +60,6 @@ def test_only_new_replicates_are_computed(original, folder, tmp_path, computed):
     assert pd.read_parquet(folder / "replicates.parquet")["replicate"].max() == 9
 
 
-@pytest.mark.slow
 def test_shards_and_workers_give_the_same_bytes(original, tmp_path):
     first = run(tmp_path, shards=2, shard=1, n_jobs=2)
     assert first.partial and "PARTIAL: 3 of 6" in repr(first) and not (first.folder / "summary.csv").exists()
@@ -132,7 +132,6 @@ def test_failures_are_recorded_with_reasons_and_never_redrawn(tmp_path):
     assert f"Naive failed in replicates {min(short)}" in status(tmp_path)
 
 
-@pytest.mark.slow
 def test_replay_writes_the_data_that_gave_the_estimates(original, folder, tmp_path):
     assert "equals the stored" in replay(plan("setting1_30pct", output_dir=tmp_path, **SMALL), 4)
     flags = "--time time --event event --treatment arm --horizon 130 --variance paper --propensity X1 X2 X4"
@@ -172,7 +171,6 @@ def test_workers_keep_to_the_allocation(monkeypatch):
     assert dispatch.worker_count(8, launcher_cpus=2) == 2
 
 
-@pytest.mark.slow
 def test_nothing_that_holds_results_is_replaced_by_less(original, folder, tmp_path, computed):
     whole = (folder / "replicates.parquet").read_bytes()
     for chunk in (folder / "chunks").iterdir():

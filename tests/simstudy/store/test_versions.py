@@ -14,6 +14,8 @@ from simstudy.report.selection.select import select
 from simstudy.run.replay import replay
 from simstudy.store.versions import find_versions
 
+pytestmark = pytest.mark.slow
+
 READS_A_FILE = """
 from pathlib import Path
 from simstudy import Risks
@@ -82,7 +84,6 @@ def test_two_data_paths_with_one_base_name_are_two_versions(modules, run_mine):
     assert shown() == {70: 0.3}
 
 
-@pytest.mark.slow
 def test_shards_and_cells_agree_on_the_version_that_a_failed_check_starts(run_with):
     run_with("0.2 0.1", 60, 70)
     for shard in (1, 0):
@@ -98,7 +99,6 @@ def test_shards_agree_without_seeing_each_other(run_with):
     assert first.manifest.keys == second.manifest.keys and first.manifest.keys.code["m"][0].revision == 1
 
 
-@pytest.mark.slow
 def test_a_reverted_file_never_brings_two_versions_together(run_with):
     run_with("0.2 0.1", 60, 70)
     run_with("0.3 0.1", 60)
@@ -108,7 +108,6 @@ def test_a_reverted_file_never_brings_two_versions_together(run_with):
     assert shown() == {60: 0.2, 70: 0.2}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fresh", [False, True])
 def test_a_cell_that_ran_before_the_change_was_seen_joins_when_it_runs_again(run_with, fresh):
     run_with("0.2 0.1", 60)
@@ -118,7 +117,6 @@ def test_a_cell_that_ran_before_the_change_was_seen_joins_when_it_runs_again(run
     assert shown() == {60: 0.3, 70: 0.3}
 
 
-@pytest.mark.slow
 def test_a_failed_check_does_not_join_the_version_of_another_edit(run_with):
     run_with("0.1 0.1", 60, 70)
     run_with("0.2 0.1", 60)

@@ -44,6 +44,7 @@ def test_a_generator_in_an_imported_module_is_seeded_alike_here_and_in_a_worker(
     assert draw(mine, 1) == draw(mine, 1) == draw(sent, 1) != draw(sent, 2)
 
 
+@pytest.mark.slow
 def test_a_study_seeds_the_imported_generators_of_estimators_and_designs(modules):
     code = """
 import numpy as np, pandas as pd

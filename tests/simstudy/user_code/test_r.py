@@ -92,6 +92,7 @@ def estimates(result):
     return result.risks["estimate"].tolist()
 
 
+@pytest.mark.slow
 @needs_r
 def test_the_sample_arrives_whole(rival):
     data = with_competing(cohort(150, arms=[10, 2, 3]))
@@ -192,6 +193,7 @@ def test_forked_children_are_seeded_and_exit(rival, draws):
     wait_for(lambda: not server.children(), 10)
 
 
+@pytest.mark.slow
 @needs_r
 def test_children_are_seeded_under_lecuyers_generator_too(project):
     draws = "parallel::mccollect(lapply(1:3, function(k) parallel::mcparallel(runif(1))))"
@@ -201,6 +203,7 @@ def test_children_are_seeded_under_lecuyers_generator_too(project):
     assert first == again and len({*first, *other}) == 6
 
 
+@pytest.mark.slow
 @needs_r
 def test_a_name_that_two_files_register_gets_a_warning(project, capsys):
     write("1:3 / 10")
@@ -221,6 +224,7 @@ def test_a_name_that_two_files_register_gets_a_warning(project, capsys):
     assert REGISTRY["rival"].function.plugin.path == str(in_r)
 
 
+@pytest.mark.slow
 @needs_r
 def test_a_study_warns_of_a_design_that_two_files_register_and_of_keys_that_r_never_gets(project, capsys):
     write("1:3 / 10")
@@ -283,6 +287,7 @@ def test_a_failure_has_its_reason_and_harms_no_later_call(rival, body, reason):
     assert warned(rival("warning('take care'); 1:3 / 10"), "RWarning: take care")
 
 
+@pytest.mark.slow
 @needs_r
 def test_a_kill_is_no_failure_of_the_estimator_and_a_schedulers_warning_does_nothing(rival):
     with pytest.raises(WorkerKilled, match="R died of SIGKILL"):
@@ -291,6 +296,7 @@ def test_a_kill_is_no_failure_of_the_estimator_and_a_schedulers_warning_does_not
     assert estimates(rival(f"{signals}; Sys.sleep(0.1); 1:3 / 10")) == [0.1, 0.2, 0.3]
 
 
+@pytest.mark.slow
 @needs_r
 def test_the_guards_go_by_what_r_reads(rival):
     data = cohort(150).assign(w=np.linspace(1, 2, 150), site=np.arange(150) % 30)
@@ -319,6 +325,7 @@ def test_the_manuals_estimator_is_kaplan_meier(project):
     assert estimates(fit(cohort(), method="km")) == pytest.approx(estimates(ours))
 
 
+@pytest.mark.slow
 @needs_r
 def test_options_arrive_as_r_would_type_them(project):
     expected = (
@@ -358,6 +365,7 @@ def test_the_version_is_the_code_of_every_file_that_it_sources(project, monkeypa
     assert estimates(fit(cohort(150), method="rival")) == [0.10000000000000002, 0.25, 0.3]
 
 
+@pytest.mark.slow
 @needs_r
 @pytest.mark.parametrize(
     ("text", "message"),
@@ -376,6 +384,7 @@ def test_a_file_that_cannot_be_loaded_says_why(project, text, message):
         run()
 
 
+@pytest.mark.slow
 def test_without_r_the_message_says_what_to_install(project, monkeypatch):
     write("1")
     monkeypatch.setenv("PATH", str(project))
