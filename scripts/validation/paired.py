@@ -56,8 +56,17 @@ def with_missing_sex_too(data: pd.DataFrame, shape: Shape, rng: Generator) -> pd
 
 def case_cohort_sample(data: pd.DataFrame, shape: Shape, rng: Generator) -> pd.DataFrame:
     """Every case, and about 1000 of the others."""
+    return _cases_and_sample(data, 1000 / len(data), rng)
+
+
+def stratified_case_cohort_sample(data: pd.DataFrame, shape: Shape, rng: Generator) -> pd.DataFrame:
+    """Every case, a fifth of the others with a high x, and a fiftieth of the rest."""
+    return _cases_and_sample(data, np.where(data["x"] > 1, 0.2, 0.02), rng)
+
+
+def _cases_and_sample(data: pd.DataFrame, chance_of_others: Any, rng: Generator) -> pd.DataFrame:
     is_case = (data["event"] == 1) & (data["time"] <= YEAR)
-    chance = np.where(is_case, 1, 1000 / len(data))
+    chance = np.where(is_case, 1, chance_of_others)
     return data.assign(sampling_weight=1 / chance)[rng.random(len(data)) < chance]
 
 
@@ -72,6 +81,7 @@ class Option(NamedTuple):
 
 COMMON_EVENTS = tuple(name for name in SHAPES if name != "rare events")
 LEARN = {"learners": "default"}
+WEIGH = {"weights": "sampling_weight"}
 OPTIONS = {
     "learners": Option(unchanged, LEARN, {}, COMMON_EVENTS),
     "imputation": Option(with_missing_values, IMPUTE, {}, tuple(SHAPES)),
@@ -91,7 +101,8 @@ OPTIONS = {
         {},
         ("interaction", "U-shaped risk", "BMI and weight", "twenty covariates"),
     ),
-    "case-cohort": Option(case_cohort_sample, {"weights": "sampling_weight"}, {}, ("rare events",)),
+    "case-cohort": Option(case_cohort_sample, WEIGH, {}, ("rare events",)),
+    "stratified case-cohort": Option(stratified_case_cohort_sample, WEIGH, {}, ("rare events",)),
 }
 CELLS = [(shape, name) for name, option in OPTIONS.items() for shape in option.shapes]
 

@@ -105,9 +105,9 @@ def claims(rng: Generator, sex: np.ndarray) -> Subjects:
 
 
 def identical_rows(rng: Generator, sex: np.ndarray) -> Subjects:
-    """A randomised trial. Most subjects have no comorbidity, and are followed to a fixed end."""
-    flags = _flags(rng, np.zeros(len(sex)), 10, -3.0)
-    return Subjects(flags, 0.0, 0.5 * sum(flags.values()) - 1.8, end=YEAR)
+    """A randomised trial with a fixed end. Most subjects have no comorbidity, and a few have many."""
+    flags = _flags(rng, 2 * rng.normal(size=len(sex)), 10, -3.5)
+    return Subjects(flags, -0.9, 0.3 * sum(flags.values()) - 2.8, end=YEAR)
 
 
 def two_flags(rng: Generator, sex: np.ndarray) -> Subjects:
