@@ -1,6 +1,5 @@
 """How the kernels are compiled."""
 
-import functools
 import hashlib
 import pickle
 from collections.abc import Callable
@@ -58,26 +57,7 @@ def kernel(function: Function) -> Function:
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     if CACHE is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         compiled._cache = _Cache(CACHE, function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return compiled(*map(_writable, arguments))
-
-    return cast(Function, call)
-
-
-def _writable(value: Any) -> Any:
-    """The value with a copy in place of each read-only array, for which numba would compile again.
-
-    joblib hands large arrays to its process workers as read-only memory maps. Those are only ever inputs.
-    """
-    if isinstance(value, np.ndarray):
-        return value if value.flags.writeable else np.array(value)
-    if not isinstance(value, tuple):
-        return value
-    items = map(_writable, value)
-    is_named = hasattr(value, "_fields")
-    return type(value)(*items) if is_named else tuple(items)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:

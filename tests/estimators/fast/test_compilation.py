@@ -1,14 +1,16 @@
 """Which machine code is compiled, and how it is stored."""
 
 import os
+import sys
 
-import numba
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, cohort, fit, python, with_competing
+from joblib import delayed
 from numba.core import event
+from numba.extending import is_jitted
 
-from estimators.data.counting_process import Process
+from estimators.engine.workers import streaming_workers
 from estimators.fast import compilation
 
 
@@ -65,32 +67,17 @@ print(needed)
 
 
 @pytest.mark.slow
-def test_read_only_arrays_compile_no_second_kernel(monkeypatch, tmp_path):
-    """joblib gives its process workers memory maps."""
-    compiled = []
-    njit = numba.njit
-
-    def spy(**options):
-        def compile_and_keep(function):
-            compiled.append(njit(**options)(function))
-            return compiled[-1]
-
-        return compile_and_keep
-
-    monkeypatch.setattr(compilation, "CACHE", None)
-    monkeypatch.setattr(numba, "njit", spy)
-
-    @compilation.kernel
-    def add(counts, process, outputs):
-        outputs[0][0] += counts[1] + process.times[2]
-
-    monkeypatch.undo()
-    np.save(tmp_path / "counts.npy", np.arange(3.0))
-    out = np.zeros(1)
-    for values in (np.arange(3.0), np.load(tmp_path / "counts.npy", mmap_mode="r")):
-        add(values, Process(*[values] * 5), (out,))
-    assert out[0] == 6
-    assert len(compiled[0].signatures) == 1
+def test_no_kernel_is_compiled_again_for_read_only_arrays():
+    """pandas hands out read-only arrays, and so would joblib to its process workers."""
+    data = with_competing(cohort()).assign(w=1.0 + np.arange(600) % 3, site=np.arange(600) % 30)
+    for options in ({}, {"weights": "w", "cluster": "site", "curves": True}):
+        fit(data, method="all", competing=2, bootstrap=4, **options)
+    modules = [module for name, module in sys.modules.items() if name.startswith("estimators.fast.")]
+    kernels = [value for module in modules for value in vars(module).values() if is_jitted(value)]
+    signatures = [str(argument) for kernel in kernels for types in kernel.signatures for argument in types]
+    assert len(signatures) > 10 and not any("readonly" in text for text in signatures)
+    writable = streaming_workers(2, threads=False)([delayed(lambda x: x.flags.writeable)(np.zeros(10**6))])
+    assert list(writable) == [True]
 
 
 @pytest.mark.slow
