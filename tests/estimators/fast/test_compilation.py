@@ -101,7 +101,7 @@ for n in range(24, 72):
             pass
 print(done, CACHE.name)
 """
-    settings = {"NUMBA_BOUNDSCHECK": "1"}
+    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1"}  # which compiles sooner
     done, folder = python("-c", script, cwd=ROOT / "tests", env=os.environ | settings).stdout.split()
     assert int(done) > 80
     assert folder != compilation.CACHE.name
