@@ -1,7 +1,7 @@
 """Chained equations: each incomplete column is imputed in turn from the others, within each arm."""
 
 from collections.abc import Iterator, Mapping
-from itertools import pairwise, product, takewhile
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 
 ROUNDS = 5
+FEWEST_TOGETHER = 0.01  # the least share of the rows in which columns count as missing together
 OBSERVED_PER_PREDICTOR = 3  # an arm with fewer borrows the other arms
 MOST_HORIZONS = 5  # at which the outcome is a predictor
 SHARES_OF_EVENTS = (1 / 27, 1 / 9, 1 / 3)  # with curves, it is also one when these shares have occurred
@@ -122,27 +123,41 @@ class Chain:
 
 
 def _steps(missing: Mapping[str, Bools]) -> list[Step]:
-    """The steps of every round. Each round starts with the most complete column.
-
-    Columns that are missing together must not be predicted from one another's earlier imputations. They
-    would stay near their random start, and lose some of their relation to the outcome in every round.
-    """
+    """The steps of every round. Each round starts with the most complete column."""
     order = sorted(missing, key=lambda name: missing[name].sum())
     first_round = [Step(name, missing[name], order[k + 1 :]) for k, name in enumerate(order)]
     is_monotone = all(missing[second][missing[first]].all() for first, second in pairwise(order))
     if is_monotone:  # further rounds would only repeat the first
         return first_round
-    further_round = []
-    for name, absent, later in first_round:
-        together = _missing_together(absent, later, missing)
-        lack_all = np.all([absent, *(missing[other] for other in together)], axis=0)
-        further_round += [Step(name, lack_all, together), Step(name, absent & ~lack_all, [])]
-    return first_round + (ROUNDS - 1) * [step for step in further_round if step.rows.any()]
+    return first_round + (ROUNDS - 1) * _further_round({name: missing[name] for name in order})
 
 
-def _missing_together(absent: Bools, later: list[str], missing: Mapping[str, Bools]) -> list[str]:
-    """The next columns, for as long as each is missing in most of the `absent` rows."""
-    return list(takewhile(lambda name: missing[name][absent].mean() > 0.5, later))
+def _further_round(to_impute: dict[str, Bools]) -> list[Step]:
+    """Columns that are missing together are imputed one after the other, each without the later ones.
+
+    If they were predicted from one another's earlier imputations, they would lose some of their relation to
+    the outcome in every round.
+    """
+    steps = []
+    for name in to_impute:
+        while to_impute[name].any():
+            together, rows = _missing_together(name, to_impute)
+            for k, column in enumerate(together):
+                steps.append(Step(column, rows, together[k + 1 :]))
+                to_impute[column] = to_impute[column] & ~rows
+    return steps
+
+
+def _missing_together(name: str, missing: Mapping[str, Bools]) -> tuple[list[str], Bools]:
+    """This column and those that are mostly missing with it, and the rows that lack them all."""
+    rows = missing[name]
+    together = {name}
+    for other in sorted(missing, key=lambda other: -missing[other][missing[name]].sum()):
+        lack_both = rows & missing[other]
+        if lack_both.mean() > max(rows.mean() / 2, FEWEST_TOGETHER):
+            together.add(other)
+            rows = lack_both
+    return [column for column in missing if column in together], rows
 
 
 def _suffice(observed: Bools, predictors: Floats) -> bool:

@@ -13,6 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 from validation.real_shapes import MONTH, SHAPES, YEAR
 
+from estimators.imputation.chained import _further_round
+
 IMPUTE = {"missing": "impute", "imputations": 3}
 pytestmark = pytest.mark.slow
 
@@ -62,16 +64,37 @@ def test_columns_that_are_missing_together_are_still_adjusted_for():
     assert result.differences["estimate"].item() == pytest.approx(0, abs=0.02)
 
 
-@pytest.mark.parametrize("share", [0, 0.03], ids=["always together", "mostly together"])
-def test_further_rounds_do_not_weaken_the_adjustment_for_such_columns(share):
+@pytest.mark.parametrize(
+    "also_missing",
+    [{}, {"weight": 0.03, "bmi": 0.03}, {"age": 0.43, "bmi": 0.1}],
+    ids=["always together", "mostly together", "another column is missing about as often"],
+)
+def test_further_rounds_do_not_weaken_the_adjustment_for_such_columns(also_missing):
     """Predicted from one another for five rounds, weight and BMI leave 0.8 percentage points of bias."""
     data, incomplete = complete_and_incomplete("BMI and weight", 40_000)
     rng = np.random.default_rng(1)
-    for column in ("weight", "bmi"):
+    for column, share in also_missing.items():
         incomplete[column] = incomplete[column].mask(rng.random(len(data)) < share)
     arguments = {"covariates": SHAPES["BMI and weight"].formula, "horizon": YEAR}
     imputed = risks(incomplete, **arguments, **IMPUTE)
     assert np.diff(imputed) == pytest.approx(np.diff(risks(data, **arguments)), abs=0.004)
+
+
+def test_a_round_imputes_each_value_once_and_never_reads_one_that_is_half_replaced():
+    """A column that a step ignores must be imputed anew, in those rows, before any step reads it."""
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        panels = rng.random((3, 400)) < rng.uniform(0, 0.6, (3, 1))
+        missing = {
+            name: panels[rng.integers(3)] | (rng.random(400) < rng.uniform(0, 0.2)) for name in "abcdef"
+        }
+        steps = _further_round(dict(missing))
+        for name, absent in missing.items():
+            assert (sum(step.rows.astype(int) for step in steps if step.name == name) == absent).all()
+        for k, step in enumerate(steps):
+            following = steps[k + 1 : k + 1 + len(step.ignored)]
+            assert [later.name for later in following] == step.ignored
+            assert all((later.rows == step.rows).all() for later in following)
 
 
 @pytest.mark.parametrize("horizons", [[MONTH, YEAR], list(range(MONTH, YEAR, 30))], ids=["two", "twelve"])
