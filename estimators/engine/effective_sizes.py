@@ -48,14 +48,14 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     """(T, J) from the method's weights of the subjects whose outcome is known at each time."""
     cohort = full.cohort
     sizes = np.full(risks.shape, np.nan)
-    needed = (_nearly_alike(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
+    needed = (_few_events_or_non_events(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
     if not needed.any():
         return sizes
     weights = _treatment_weights(full, method)
     censoring = method.weighted_by if method.estimator.function is None else None
     correlation = _correlation_in_clusters(cohort, times[-1]) if cohort.clustered else 0.0
     hazards = None if censoring is None else _censoring_hazards(full, censoring)
-    as_case = _share_kept_as_a_case(cohort, times[-1])
+    ratio_if_case = _weight_ratio_if_case(cohort, times[-1])
     for arm in np.flatnonzero(needed.any(axis=0)).tolist():
         rows = cohort.rows(arm)
         at_exit = None if hazards is None else hazards[arm].before(cohort.time[rows])
@@ -67,7 +67,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
                 baseline = np.minimum(at_exit[known], hazards[arm].before(times[step]))
                 log_weights += hazards[arm].scores[rows][known] * baseline
             of_known = np.exp(log_weights - log_weights.max())
-            capped = of_known * as_case[rows][known] if risks[step, arm] <= 0.5 else of_known
+            capped = of_known * ratio_if_case[rows][known] if risks[step, arm] <= 0.5 else of_known
             size = of_known.sum() ** 2 / (of_known @ capped)
             if correlation:  # at 1, a cluster tells no more than one subject does
                 cluster = cohort.cluster[rows][known]
@@ -79,26 +79,32 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     return sizes
 
 
-def _share_kept_as_a_case(cohort: Cohort, horizon: float) -> Floats:
-    """(n,) how much of their sampling weight each subject would keep, had they had the event.
+def _weight_ratio_if_case(cohort: Cohort, horizon: float) -> Floats:
+    """(n,) the sampling weight that each subject would have as a case, over the weight that they have.
 
     A case-cohort design gives cases smaller weights, so an unobserved event would have had no more than the
     largest weight among the events. Weights may also depend on the arm, as treatment weights do. So an arm
     with larger weights than another has its cap raised in proportion.
 
-    The design shows in that nearly all subjects within the cap are cases. If they are not, the weights
-    depend on covariates, and an event would keep its weight.
+    The design shows in that the cap separates the cases from the others. If it does not, the weights depend
+    on covariates, and an event would keep its weight.
     """
     events = cohort.outcome(horizon)
     if not cohort.weighted or events.sum() < FEW_EVENTS:
         return np.ones(cohort.n)
     weights = cohort.weights
-    typical = np.bincount(cohort.arm, weights**2)[cohort.arm] / np.bincount(cohort.arm, weights)[cohort.arm]
-    in_proportion = (weights / typical)[events].max() * typical
-    cap = np.maximum(weights[events].max(), in_proportion)
-    if cohort.failure[weights <= cap].mean() < NEARLY_ALL:
-        return np.ones(cohort.n)
-    return np.minimum(cap / weights, 1)
+    arm_scale = np.bincount(cohort.arm, weights**2)[cohort.arm] / np.bincount(cohort.arm, weights)[cohort.arm]
+    cap_scaled_by_arm = (weights / arm_scale)[events].max() * arm_scale
+    cap = np.maximum(weights[events].max(), cap_scaled_by_arm)
+    within_cap = weights <= cap
+    for is_case in (events, cohort.event, cohort.failure):  # the usual definitions of a case
+        if _nearly_all(is_case[within_cap]) and _nearly_all(~is_case[~within_cap]):
+            return np.minimum(cap / weights, 1)
+    return np.ones(cohort.n)
+
+
+def _nearly_all(holds: Bools) -> bool:
+    return bool(holds.sum() >= NEARLY_ALL * len(holds))
 
 
 def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:
@@ -116,16 +122,16 @@ def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:
     return float(np.clip(products / if_identical, 0, 1)) if if_identical > 0 else 0.0
 
 
-def _nearly_alike(cohort: Cohort, times: Floats) -> Bools:
+def _few_events_or_non_events(cohort: Cohort, times: Floats) -> Bools:
     """(T, J) whether few of an arm's known outcomes are events, or few are not."""
-    alike = np.empty((len(times), len(cohort.arms)), dtype=bool)
+    few = np.empty((len(times), len(cohort.arms)), dtype=bool)
     for arm in range(len(cohort.arms)):
         rows = cohort.rows(arm)
         time = cohort.time[rows]
         events = time[cohort.event[rows]].searchsorted(times, "right")
         censored = time[~cohort.failure[rows]].searchsorted(times, "left")
-        alike[:, arm] = np.minimum(events, len(time) - censored - events) < FEW_EVENTS
-    return alike
+        few[:, arm] = np.minimum(events, len(time) - censored - events) < FEW_EVENTS
+    return few
 
 
 def _censoring_hazards(full: WorkingModels, censoring: Censoring) -> list[ArmHazard]:

@@ -121,10 +121,31 @@ def test_treatment_weights_do_not_narrow_the_interval_of_a_rare_arm_without_even
     assert upper == pytest.approx(1.96**2 / (40 + 1.96**2), rel=1e-3)
 
 
-def test_weights_that_depend_on_a_stratum_are_not_capped_because_it_has_no_event():
+@pytest.mark.parametrize("later", ["censored", "event", "competing"])
+def test_weights_that_depend_on_a_stratum_are_not_capped_because_it_has_no_event(later):
+    """Nor does it matter how follow-up ends after the horizon."""
     rows = np.arange(500)
     heavy = rows % 250 >= 200
-    events = (rows < 24) | np.isin(rows, [250, 251, 252])
-    data = pd.DataFrame({"arm": rows // 250, "time": 1.0, "event": events, "w": np.where(heavy, 30.0, 1.0)})
+    early = (rows < 24) | np.isin(rows, [250, 251, 252])
+    data = pd.DataFrame({"arm": rows // 250, "w": np.where(heavy, 30.0, 1.0)})
+    data["time"] = np.where(early, 1.0, 2.0)
+    data["event"] = np.where(early, "event", later)
+    result = fit(data, covariates=None, weights="w", event_code="event", competing="competing")
     size = (200 + 50 * 30) ** 2 / (200 + 50 * 30**2)
-    assert fit(data, covariates=None, weights="w").risks["upper"].iloc[1] >= Z**2 / (size + Z**2)
+    assert result.risks["upper"].iloc[1] >= Z**2 / (size + Z**2)
+
+
+@pytest.mark.parametrize("cases", ["by the horizon", "at any time", "of either type"])
+def test_a_case_cohort_design_is_recognised_however_it_defines_a_case(cases):
+    """An arm without events has 200 subjects of weight 10, who stand for 2000."""
+    kinds = {
+        "by the horizon": (0.5, "event", 40),
+        "at any time": (2.0, "event", 60),
+        "of either type": (2.0, "competing", 60),
+        "never": (3.0, "censored", 200),
+    }
+    sampled = list(kinds)[: list(kinds).index(cases) + 1]
+    rows = [(0, t, event, 1 if k in sampled else 10) for k, (t, event, n) in kinds.items() for _ in range(n)]
+    data = pd.DataFrame(rows + [(1, 3.0, "censored", 10)] * 200, columns=["arm", "time", "event", "w"])
+    result = fit(data, covariates=None, weights="w", event_code="event", competing="competing")
+    assert result.risks["upper"].iloc[1] < 1.5 * Z**2 / (2000 + Z**2)
