@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 from scipy.special import betainc
 
-from estimators.arrays import Floats, Ints
+from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import balance
 from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
@@ -68,63 +68,69 @@ def groups_without_an_arm(
     """
     cohort = models.cohort
     weights = subject_weights(models, treatment)
-    assignments = _treatment_assignments(cohort)
+    arms = list(range(len(cohort.arms)))
+    if treatment.population == "ATT" and not any(method.has_treatment_weights for method in request.methods):
+        arms.remove(cohort.arm_named(treatment.focal))  # a group that it lacks is not averaged over
     for name in request.covariates:
-        column = cohort.data[name]
-        codes, values = pd.factorize(column, sort=True)
-        sizes = _group_totals(column, codes, np.ones(cohort.n))
-        for j, arm in enumerate(cohort.arms):
+        groups = _Groups(cohort.data[name])
+        sizes = groups.totals(np.ones(cohort.n))
+        for j in arms:
             in_arm = cohort.arm == j
-            counts = _group_totals(column, codes, in_arm.astype(float))
-            lacking = np.flatnonzero(counts < LACKING * in_arm.mean() * sizes)
-            to_arm = _group_totals(column, codes, assignments * in_arm)[lacking]
-            to_others = _group_totals(column, codes, assignments * ~in_arm)[lacking]
-            # The binomial chance of so few, even if the arm's share were half of its overall share.
-            chance = betainc(to_others, to_arm + 1, 1 - in_arm.mean() / 2)
-            lacking = lacking[chance < CHANCE]
-            if not len(lacking):
+            counts = groups.totals(in_arm)
+            of_others = groups.shares(weights * ~in_arm)
+            matters = (counts < LACKING * in_arm.mean() * sizes) & (of_others >= LARGE_GROUP)
+            if treatment.population != "ATE":  # which leaves such a group out, if the propensity model can
+                matters &= groups.shares(weights * in_arm) < of_others / 2
+            if not matters.any():
                 continue
-            of_arm = _group_shares(column, codes, weights * in_arm)
-            of_others = _group_shares(column, codes, weights * ~in_arm)
-            # The other populations leave such a group out, if the propensity model is able to.
-            matters = of_others >= LARGE_GROUP
-            if treatment.population != "ATE":
-                matters &= of_arm < of_others / 2
-            lacking = lacking[matters[lacking]]
+            assigned_to_arm = groups.assignments(cohort, in_arm)[matters]
+            assigned_to_others = groups.assignments(cohort, ~in_arm)[matters]
+            # The binomial chance of so few, even if the arm's share were half of its overall share.
+            chance = betainc(assigned_to_others, assigned_to_arm + 1, 1 - in_arm.mean() / 2)
+            lacking = np.flatnonzero(matters)[chance < CHANCE]
             if len(lacking):
                 group = lacking[sizes[lacking].argmax()]
-                rule = _group_rule(column, values, group)
-                what = f"arm {arm} has {counts[group]:.0f} of the {sizes[group]:.0f} subjects with {rule}"
+                who = f"{sizes[group]:.0f} subjects with {name} {groups.rule(group)}"
+                what = f"arm {cohort.arms[j]} has {counts[group]:.0f} of the {who}"
                 yield WarningPart(Cause.POOR_OVERLAP, what, advice=(advice.GROUP_WITHOUT_AN_ARM,))
 
 
-def _treatment_assignments(cohort: Cohort) -> Floats:
-    """(n,) each subject's share of one choice of treatment. A cluster that is treated as a whole has one."""
-    if cohort.clustered and sum(cohort.arm_clusters) == cohort.units:
-        return 1 / np.bincount(cohort.cluster)[cohort.cluster]
-    return np.ones(cohort.n)
+class _Groups:
+    """A covariate's categories. For a continuous one, the subjects up to each value, and then from it on."""
 
+    def __init__(self, column: pd.Series) -> None:
+        self.codes, self.values = pd.factorize(column, sort=True)
+        self.is_continuous = is_numeric_dtype(column) and len(self.values) > 2
 
-def _group_shares(column: pd.Series, codes: Ints, weights: Floats) -> Floats:
-    return _group_totals(column, codes, weights) / weights.sum()
+    def totals(self, values: Floats | Bools) -> Floats:
+        by_value = np.bincount(self.codes, values).astype(float)
+        if not self.is_continuous:
+            return by_value
+        return np.concatenate([by_value.cumsum(), by_value[::-1].cumsum()[::-1]])
 
+    def shares(self, weights: Floats) -> Floats:
+        return self.totals(weights) / weights.sum()
 
-def _group_totals(column: pd.Series, codes: Ints, values: Floats) -> Floats:
-    """Sums over each category. For numbers, over those up to each value, and then those from it on."""
-    totals = np.bincount(codes, values).astype(float)
-    if not is_numeric_dtype(column):
-        return totals
-    return np.concatenate([totals.cumsum(), totals[::-1].cumsum()[::-1]])
+    def assignments(self, cohort: Cohort, rows: Bools) -> Floats:
+        """How many of these rows each group has; or how many clusters, if those are treated as a whole."""
+        if not cohort.clustered or sum(cohort.arm_clusters) > cohort.units:
+            return self.totals(rows)
+        codes = pd.Series(self.codes)
+        if not self.is_continuous:
+            is_first = codes.groupby([cohort.cluster, codes]).cumcount() == 0
+            return self.totals(rows & is_first)
+        by_cluster = codes.groupby(cohort.cluster)
+        is_lowest = by_cluster.rank("first") == 1
+        is_highest = by_cluster.rank("first", ascending=False) == 1
+        count = len(self.values)
+        return np.append(self.totals(rows & is_lowest)[:count], self.totals(rows & is_highest)[count:])
 
-
-def _group_rule(column: pd.Series, values: pd.Index, group: int) -> str:
-    """The group at that position of `_group_totals`, in words."""
-    if not is_numeric_dtype(column):
-        return f"{column.name} = {values[group]}"
-    is_upper, position = divmod(group, len(values))
-    value = values[position]
-    shown = f"{value:.6g}" if isinstance(value, float) else value
-    return f"{column.name} {'>=' if is_upper else '<='} {shown}"
+    def rule(self, group: int) -> str:
+        """Such as ">= 75"."""
+        is_upper, position = divmod(group, len(self.values))
+        sign = ("<=", ">=")[is_upper] if self.is_continuous else "="
+        value = self.values[position]
+        return f"{sign} {value:.6g}" if isinstance(value, float) else f"{sign} {value}"
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:

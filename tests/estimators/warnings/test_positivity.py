@@ -93,3 +93,22 @@ def test_a_cluster_randomised_trial_has_no_lack_of_overlap_by_chance():
     data["beds"] = data["site"] * 10
     assert warned(fit(data, covariates="beds"), "subjects with beds <=", cause="poor_overlap")
     assert not warned(fit(data, covariates="beds", cluster="site"), cause="poor_overlap")
+
+
+@pytest.mark.parametrize(("covariate", "rule"), [("age", "age >= 76"), ("old", "old = True")])
+def test_a_group_that_every_treated_hospital_lacks_is_found_with_clusters_too(covariate, rule):
+    """The group is a fifth of each of 30 untreated hospitals."""
+    data = cohort(1800, "AB").assign(site=lambda d: d.index // 30)
+    data["arm"] = np.where(data["site"] % 2, "B", "A")
+    data["age"] = 52 + data.index % np.where(data["arm"] == "A", 30, 24)
+    data["old"] = data["age"] > 75
+    result = fit(data, covariates=covariate, cluster="site", se="analytic")
+    assert warned(result, f"arm B has 0 of the 180 subjects with {rule}", cause="poor_overlap")
+
+
+def test_standardising_to_the_treated_needs_no_overlap_where_no_one_is_treated():
+    data = cohort(1000, "AB").assign(excluded=lambda d: d.index < 300)
+    data.loc[data["excluded"], "arm"] = "A"
+    options = {"method": "gformula", "covariates": None, "outcome": "excluded", "population": "ATT"}
+    assert not warned(fit(data, focal="B", **options), cause="poor_overlap")
+    assert warned(fit(data, focal="A", **options), "arm B has 0 of the 300", cause="poor_overlap")
