@@ -15,11 +15,6 @@ from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import MAX_IMPUTATIONS, Request
 from estimators.messages import Cause, Record
 
-_EVERY_SUBJECT = (
-    " Each must hold every subject; in Stata, use mi convert flong. If each was matched separately, give "
-    "the unmatched a weight of 0, or leave out data set 0."
-)
-
 
 class Stacked(Cohorts):
     def __init__(self, data: pd.DataFrame, request: Request, record: Record) -> None:
@@ -124,10 +119,11 @@ class Stacked(Cohorts):
             sizes["0"] = len(self.original)
         for label, size in sizes.items():
             if size != sizes[first]:
-                hint = _EVERY_SUBJECT if self.original is not None else ""
                 raise DataError(
                     f"The data sets in {self.column!r} differ in their subjects: number {first} has "
-                    f"{sizes[first]} rows, and number {label} has {size}.{hint}"
+                    f"{sizes[first]} rows, and number {label} has {size}. Each must hold every subject; in "
+                    "Stata, use mi convert flong. If each was matched separately, give the unmatched "
+                    "subjects a weight of 0."
                 )
         request = self.request
         keys = [*(identifiers or [request.treatment]), request.time, request.event]
