@@ -98,7 +98,11 @@ def _add_analysis_flags(add: AddFlag) -> None:
                 type=tidy if option.kind is str else option.kind,
                 choices=option.choices or None,
             )
-    add("curves", "add risk curves and time lost, with aipw, gformula or ipw_km", action="store_true")
+    add(
+        "curves",
+        "add risk curves and the restricted mean time lost",
+        action="store_true",
+    )
     add("errors", "skip leaves out the methods and horizons that fail", choices=request.ERRORS)
     add("by", "repeat the analysis within each of this column's subgroups", **_COLUMN)
     add("trim", "keep only the subjects in the common support", action="store_true")

@@ -22,7 +22,7 @@ def assert_shown(shown, printed):
 def test_the_first_analysis(tmp_path):
     done = python("-c", "".join(blocks("first-analysis.md", "python")), cwd=tmp_path)
     assert_shown("".join(blocks("first-analysis.md", "text")), done.stdout)
-    assert "separation at a limit (symptom)" in done.stderr
+    assert "separation (symptom)" in done.stderr
     assert (tmp_path / "analysis" / "curves_aipw.png").exists()
 
 

@@ -153,7 +153,7 @@ def estimate(
         "observed_km".
     censor_time : str, optional
         A column with every subject's censoring time, even after an event, such as the end of insurance
-        coverage. The censoring model is then fitted to this column.
+        coverage. The censoring model is then fitted to this column, except by "caipw_wang".
     fit_until : {"horizon", "end"}, default "horizon"
         Fit the Cox models to the follow-up until the horizon, or to all follow-up.
     ties : {"efron", "breslow"}, default "efron"
@@ -165,8 +165,8 @@ def estimate(
         "skip" leaves out the methods and horizons that fail, and keeps the others.
     se : {"bootstrap", "jackknife", "analytic"}, optional
         The type of standard error. "analytic" applies only to CIPWR and AIPW. The default is analytic for
-        CIPWR, and for AIPW if all its models are learned; otherwise it is the bootstrap. With few or unequal
-        clusters, the default is the jackknife.
+        CIPWR. It is also analytic for AIPW if all its models are learned and every group of subjects can be
+        followed to the horizon. Otherwise it is the bootstrap, or with few or unequal clusters the jackknife.
     variance : {"hc3", "exact", "paper"}, default "hc3"
         The formula of CIPWR's analytic standard error: the influence function with a leverage correction,
         the influence function alone, or the published approximation.

@@ -188,6 +188,7 @@ class Estimates:
             Each learner's weight in the stack, and its cross-validated log loss. Empty without `learners`.
         ``missing_values``
             With multiple imputation, the observed and the imputed distribution of each incomplete column.
+            None without imputation, or if stacked data lack data set 0.
 
         Examples
         --------

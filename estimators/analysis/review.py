@@ -22,8 +22,8 @@ def review(
     models: WorkingModels, fitted: CohortResults, request: Request, record: Record, imputed: bool
 ) -> None:
     record.note("time grid", *_merged_steps(models.cohort, fitted, request))
-    record.note("given weights", *_lowered_given_weights(models.cohort))
-    record.note("treatment weights", *_lowered_treatment_weights(models, fitted.results))
+    record.note("given weights", *_truncated_given_weights(models.cohort))
+    record.note("treatment weights", *_truncated_treatment_weights(models, fitted.results))
     record.note("Cox fits", *fitted_follow_up(models, fitted.results))
     record.note("curves", *_jackknifed_curves(fitted))
     record.note("learners", *learner_notes(models.cohort))
@@ -48,7 +48,7 @@ def note_trimming(everyone: Cohort, kept: Cohort, record: Record) -> None:
 def note_left_out(request: Request, record: Record) -> None:
     for lack in dict.fromkeys(request.left_out.values()):
         names = [name for name, what in request.left_out.items() if what == lack]
-        record.notes.append(f"Left out, for lack of a form for {lack}: {listing(names)}.")
+        record.notes.append(f"Methods left out because they do not support {lack}: {listing(names)}.")
 
 
 def warn_of_skipped(failures: Sequence[Failure], record: Record) -> None:
@@ -78,23 +78,24 @@ def _jackknifed_curves(fitted: CohortResults) -> list[str]:
     if not differing:
         return []
     return [
-        f"The SEs of the curves and the time lost of {listing(differing)} are a jackknife's, of the clusters."
+        f"For {listing(differing)}, the SEs of the curves and of the restricted mean time lost come from a "
+        "jackknife of the clusters."
     ]
 
 
-def _lowered_given_weights(cohort: Cohort) -> list[str]:
+def _truncated_given_weights(cohort: Cohort) -> list[str]:
     if cohort.weights_quantile is None:
         return []
     given = checked_weights(cohort.data[cohort.weights_column])
     caps = cohort.arm_quantiles(given, cohort.weights_quantile)
     lowered = given > caps[cohort.arm] * (1 + 1e-12)
     return [
-        f"The weights in {cohort.weights_column} are lowered to each arm's {cohort.weights_quantile:g} "
+        f"The weights in {cohort.weights_column} are truncated at each arm's {cohort.weights_quantile:g} "
         f"quantile. {_truncation_counts(cohort, lowered, caps)}"
     ]
 
 
-def _lowered_treatment_weights(models: WorkingModels, results: Sequence[MethodFit]) -> list[str]:
+def _truncated_treatment_weights(models: WorkingModels, results: Sequence[MethodFit]) -> list[str]:
     cohort = models.cohort
     treatments = {result.method.treatment for result in results if result.method.has_treatment_weights}
     notes = []
@@ -110,4 +111,4 @@ def _truncation_counts(cohort: Cohort, lowered: np.ndarray, caps: np.ndarray) ->
         f"{lowered[cohort.rows(j)].sum()} in arm {arm} (to {caps[j]:.4g})"
         for j, arm in enumerate(cohort.arms)
     ]
-    return f"Truncation lowered these numbers of weights: {', '.join(counts)}."
+    return f"Number of weights truncated: {', '.join(counts)}."

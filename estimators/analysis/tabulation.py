@@ -100,9 +100,9 @@ def standard_errors(
         has_limits = any(entry.limits is not None for entry in result.named_estimates.values())
         lacks_errors = result.source == "own" and np.isnan(result.errors.risks).any()
         if has_limits:
-            text += ", and its own limits"
+            text += ", and confidence limits returned by the estimator"
         elif lacks_errors and result.method.interval == "logit":
-            text += ", with Wald intervals where they are too few for logit ones"
+            text += ", with Wald intervals where a risk has no SE"
         descriptions[result.method.label, result.horizon] = text
     return descriptions
 
@@ -113,7 +113,7 @@ def _source(result: MethodFit, cohort: Cohort, request: Request) -> str:
         f"{cohort.units} clusters of {cohort.cluster_column}" if cohort.clustered else f"{cohort.n} subjects"
     )
     if result.source == "own":
-        return "the estimator's own"
+        return "returned by the estimator"
     if result.source == "jackknife":
         if deletes_groups(result, cohort):
             return f"jackknife of the {units}, in {len(np.unique(cohort.cluster_groups))} groups"

@@ -264,4 +264,4 @@ def check_method(method: Method, cohort: Cohort, curves: bool) -> None:
             f"the limit is {MOST_DELETIONS}. Use se='bootstrap'."
         )
     if curves and method.estimator.curves and method.analytic and method.se and method.cluster is not None:
-        raise DataError("A curve's analytic SE has no form for clusters. Leave out se='analytic'.")
+        raise DataError("With clusters, curves have no analytic SE. Leave out se='analytic'.")

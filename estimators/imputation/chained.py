@@ -17,7 +17,7 @@ from estimators.messages import Cause, Record
 
 ROUNDS = 5
 FEWEST_TOGETHER = 0.01  # the least share of the rows in which columns count as missing together
-OBSERVED_PER_PREDICTOR = 3  # an arm with fewer borrows the other arms
+OBSERVED_PER_PREDICTOR = 3  # an arm with fewer is imputed together with the others
 MOST_HORIZONS = 5  # at which the outcome is a predictor
 SHARES_OF_EVENTS = (1 / 27, 1 / 9, 1 / 3)  # with curves, it is also one when these shares have occurred
 
@@ -83,8 +83,8 @@ class Chain:
                 borrowing.append(arm)
         if borrowing:
             record.notes.append(
-                f"Arm {listing(borrowing)} has too few observed values of {name}, so its imputation borrows "
-                "the other arms."
+                f"Arm {listing(borrowing)} has too few observed values of {name}, so it is imputed together "
+                "with the other arms."
             )
 
     def _start(self, rng: np.random.Generator) -> dict[str, Ints]:

@@ -66,7 +66,7 @@ def _why_no_variance(method: "Method") -> str | None:
 
 
 def _why_no_focal(method: "Method") -> str | None:
-    return None if method.population == "ATT" else "does not use population='ATT'"
+    return None if method.population == "ATT" else "has a population other than 'ATT'"
 
 
 def _why_no_truncate(method: "Method") -> str | None:
@@ -227,7 +227,7 @@ class Method:
         if competing and self.estimator.no_competing:
             return f"has no form for competing events: {self.estimator.no_competing}. Use method='aipw'"
         if self.weights is not None and self.estimator.no_weights:
-            return f"has no form for weights: {self.estimator.no_weights}. Use method='ipw_km'"
+            return f"does not support weights: {self.estimator.no_weights}. Use method='ipw_km'"
         if self.population == "ATT" and self.focal is None:
             return "needs focal=ARM, since population='ATT' describes the subjects of one arm"
         for learner in self.chosen_learners:

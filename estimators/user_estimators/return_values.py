@@ -70,7 +70,7 @@ class Risks:
         names = self.se.keys() if isinstance(self.se, pd.Series | Mapping) else [""]
         other = () if self.other is None else self.other
         if not all(name in other or str(name).startswith("log ratio ") for name in names):
-            raise ValueError("Risks takes a covariance or se, not both.")
+            raise ValueError("Give a covariance or se. With both, se may hold only log ratios and other.")
 
 
 class Returned(NamedTuple):

@@ -124,16 +124,17 @@ class Sample:
         }
         for name, matters in needed.items():
             if matters and name not in self._read:
-                raise FitError(f"the estimator never reads sample.{name}, so it would ignore your {name}")
+                raise FitError(f"the estimator never reads sample.{name}, so it would ignore that option")
         if returned.errors is not None and self._cohort.clustered and "cluster" not in self._read:
             if self._models.full is None:
-                warnings.warn("its own SEs are not used, since it never reads sample.cluster", stacklevel=1)
+                text = "the estimator never reads sample.cluster, so the SEs that it returns are not used"
+                warnings.warn(text, stacklevel=1)
             return returned.without_precision()
         uses_own_errors = self._models.full is None and method.se not in ("bootstrap", "jackknife")
         if uses_own_errors and returned.lacks_errors_of_risks(self.arms):
             warnings.warn(
-                "it returned an SE or limits only for another estimand, so its risks have no SE and are not "
-                "bootstrapped. Return their covariance, or set se to 'bootstrap'",
+                "the estimator returned an SE or limits only for another estimand, so its risks have no SE "
+                "and are not bootstrapped. Return their covariance, or set se to 'bootstrap'",
                 stacklevel=1,
             )
         return returned

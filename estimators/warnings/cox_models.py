@@ -32,7 +32,7 @@ def fitted_follow_up(models: WorkingModels, results: Sequence[MethodFit]) -> lis
     if not extended:
         return []
     fits = first_clauses(list(dict.fromkeys(extended)), 6)
-    return [f"For lack of data by the horizon, Cox fits look further: {fits}."]
+    return [f"Some Cox models have too few data by the horizon, and use later follow-up too: {fits}."]
 
 
 def _later_ends(models: WorkingModels, model: Cox, horizon: float) -> list[str]:

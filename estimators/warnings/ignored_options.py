@@ -43,7 +43,7 @@ def _ignored_arguments(
     ):
         yield "seed", "no method is bootstrapped"
     if request.unused_covariates:
-        yield "covariates", "propensity, censoring and outcome all have their own"
+        yield "covariates", "propensity, censoring and outcome are all given"
     if request.options["se"] == "bootstrap" and request.bootstrap == 0:
         yield "se='bootstrap'", "bootstrap is 0, so there are no SEs"
     if unused:

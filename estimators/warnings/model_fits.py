@@ -57,7 +57,7 @@ def resample_problems(result: MethodFit) -> Iterator[WarningPart]:
         if problem.kind is Kind.DROPPED_TERM:
             yield WarningPart(Cause.RESAMPLE_PROBLEMS, "terms that were dropped", problem.terms[0])
         elif problem.kind is Kind.AT_LIMIT:
-            yield WarningPart(Cause.RESAMPLE_PROBLEMS, "separation at a limit", problem.terms[0])
+            yield WarningPart(Cause.RESAMPLE_PROBLEMS, "separation", problem.terms[0])
         else:
             yield WarningPart(Cause.RESAMPLE_PROBLEMS, "warnings", str(problem))
 

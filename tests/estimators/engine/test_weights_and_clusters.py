@@ -160,13 +160,16 @@ def test_a_weight_of_zero_drops_its_row_and_the_weights_give_the_estimate():
     [
         ({"weights": "x"}, "numbers from 0 up, not -"),
         ({"weights": "holed", "missing": "drop"}, "numbers from 0 up, not nan"),
-        ({"weights": "w", "method": "pseudo_ipw"}, "no form for weights"),
+        ({"weights": "w", "method": "pseudo_ipw"}, "does not support weights"),
         ({"population": "ATT"}, "needs focal"),
         ({"population": "ATT", "focal": "Z"}, "Unknown focal arm"),
         ({"truncate": 99}, "a quantile from 0.5 to 1"),
         ({"cluster": "one"}, "only one cluster"),
         ({"se": "jackknife"}, "the limit is 5000"),
-        ({"cluster": "site", "method": "aipw", "se": "analytic", "curves": True}, "no form for clusters"),
+        (
+            {"cluster": "site", "method": "aipw", "se": "analytic", "curves": True},
+            "no analytic SE",
+        ),
     ],
 )
 def test_refusals(options, message):

@@ -42,4 +42,4 @@ def test_separation_on_a_few_values_suggests_categories():
     data = cohort().assign(stage=lambda d: np.where((d["event"] == 1) & (d["time"] <= 1), 3, 1 + d.index % 2))
     with pytest.raises(FitError, match=r"only 3 values.*C\(stage\)"):
         fit(data, outcome="stage")
-    assert warned(fit(data, outcome="C(stage)"), "Fitted at the limit")
+    assert warned(fit(data, outcome="C(stage)"), cause="separation")
