@@ -1,6 +1,7 @@
 """Lazy imports, which let a command answer Ctrl-C from its first moment, and imports of a user's files."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -27,7 +28,10 @@ def on_first_use(
 
 @contextlib.contextmanager
 def importing(module: str) -> Iterator[None]:
-    """Around a command's imports, where a library may turn KeyboardInterrupt into any other error."""
+    """Around a command's imports, where a library may turn KeyboardInterrupt into any other error.
+
+    The imported objects are kept from the garbage collector, which would spend 0.4 seconds on them.
+    """
 
     def leave(*_: Any) -> None:
         print("Interrupted.", file=sys.stderr, flush=True)
@@ -36,8 +40,11 @@ def importing(module: str) -> Iterator[None]:
     is_command = module == "__main__" and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if is_command:
         signal.signal(signal.SIGINT, leave)
+        gc.disable()
     yield
     if is_command:
+        gc.freeze()
+        gc.enable()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
