@@ -28,7 +28,6 @@ class Findings:
     record: Record
     tables: dict[str, pd.DataFrame]
     results: list[MethodFit]
-    standard_errors: dict[tuple[str, float], str]  # how they were found, by method and horizon
     backend: type[WorkingModels]
     influences: Influences
     cohorts: Cohorts

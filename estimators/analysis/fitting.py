@@ -1,5 +1,6 @@
 """The first step of an analysis: estimate on one cohort, and resample."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from estimators.specifications.formulas import variables
 from estimators.specifications.method import Method
 from estimators.warnings import advice
 from estimators.warnings.follow_up import Unreachable, find_unreachable
+from estimators.warnings.precision import FEWEST_RESAMPLES
 
 
 class Failure(NamedTuple):
@@ -54,10 +56,19 @@ class CohortResults(NamedTuple):
         return [result for result in self.attempted if result.failure is None]
 
 
+def data_set_request(request: Request, index: int, imputations: int) -> Request:
+    """Each data set has its own seed, and a share of the resamples, since their variances are averaged."""
+    if imputations == 1:
+        return request
+    share = max(math.ceil(request.bootstrap / imputations), FEWEST_RESAMPLES)
+    seed = np.random.SeedSequence([request.seed, index]).generate_state(1)[0]
+    return replace(request, bootstrap=min(share, request.bootstrap), seed=int(seed))
+
+
 def fit_methods(
-    models: WorkingModels, request: Request, record: Record, progress: bool, timed: Cohort | None = None
+    models: WorkingModels, request: Request, record: Record, progress: bool, timed: Cohort
 ) -> CohortResults:
-    """Curves are at the event times of the subjects analysed, or else at those of `timed`."""
+    """Curves are at the event times of `timed`."""
     groups = find_unreachable(models, request.named_covariates, list(request.horizons))
     unreachable = {group.horizon for group in groups}
     attempted = []
@@ -70,7 +81,7 @@ def fit_methods(
     failures = _failures(attempted, models.cohort, request, unreachable)
     check_failures(failures, request)
     results = [result for result in attempted if result.failure is None]
-    curves = _curves(models, results, timed or models.cohort) if request.curves else []
+    curves = _curves(models, results, timed) if request.curves else []
     rng = np.random.default_rng(request.seed)
     add_resampled_errors([*results, *curves], models, request.bootstrap, rng, _mapper(request, progress))
     return CohortResults(

@@ -5,12 +5,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from estimators.analysis.fitting import CohortResults, Failure, analysed_models, check_failures, fit_methods
-from estimators.analysis.review import note_trimming, review
+from estimators.analysis.fitting import CohortResults, Failure, check_failures
+from estimators.analysis.review import fit_and_review
 from estimators.analysis.tabulation import wanted_estimands
-from estimators.data.cohort import Cohort
 from estimators.engine.result import MethodFit
 from estimators.errors import DataError, FitError, listing
 from estimators.inference.influences import Influences
@@ -22,7 +19,6 @@ from estimators.models.fit_problems import Problem
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import Estimand
 from estimators.user_estimators.named_estimands import estimates_by_name
-from estimators.warnings.precision import FEWEST_RESAMPLES
 
 MOST_MONTE_CARLO_ERROR = 0.1  # as a share of the SE
 _TRUE_OF_ALL = (
@@ -32,15 +28,6 @@ _TRUE_OF_ALL = (
     Cause.WEIGHTS_DEFINE_POPULATION,
 )
 Key = tuple[str, float]
-
-
-def data_set_request(request: Request, index: int, imputations: int) -> Request:
-    """Each data set has its own seed, and a share of the resamples, since their variances are averaged."""
-    if imputations == 1:
-        return request
-    share = max(math.ceil(request.bootstrap / imputations), FEWEST_RESAMPLES)
-    seed = np.random.SeedSequence([request.seed, index]).generate_state(1)[0]
-    return replace(request, bootstrap=min(share, request.bootstrap), seed=int(seed))
 
 
 def fit_and_pool(
@@ -56,8 +43,9 @@ def fit_and_pool(
     try:
         with bar:
             while len(records) < cohorts.count:
+                index = len(records)
                 records.append(Record())
-                fitted = _analyse_data_set(cohorts, len(records) - 1, request, backend, records[-1], timed)
+                fitted = fit_and_review(cohorts, index, request, backend, records[index], timed=timed)
                 pooled_for = request.pooled_for | _needing_pooled_models(fitted.results)
                 if pooled_for == request.pooled_for:
                     pooling.add(fitted)
@@ -68,6 +56,9 @@ def fit_and_pool(
                 pooling = _Pooling(request, cohorts.count)
                 records.clear()
                 bar.reset()
+    except DataError as error:
+        error.args = (f"In imputed data set {len(records)} of {cohorts.count}: {error}",)
+        raise
     finally:  # an error also tells what had been found wrong with the data
         _merge_records(records, record)
     fitted = pooling.pooled()
@@ -79,28 +70,6 @@ def fit_and_pool(
 
 def _needing_pooled_models(results: Sequence[MethodFit]) -> dict[Key, Problem]:
     return {(r.method.label, r.horizon): r.failure_by_arm for r in results if r.failure_by_arm is not None}
-
-
-def _analyse_data_set(
-    cohorts: Cohorts,
-    index: int,
-    request: Request,
-    backend: type[WorkingModels],
-    record: Record,
-    timed: Cohort | None,
-) -> CohortResults:
-    of_data_set = data_set_request(request, index, cohorts.count)
-    try:
-        cohort = cohorts.prepare(index, record)
-        models = analysed_models(cohort, of_data_set, backend)
-        if request.trim:
-            note_trimming(cohort, models.cohort, record)
-        fitted = fit_methods(models, of_data_set, record, progress=False, timed=timed)
-    except DataError as error:
-        error.args = (f"In imputed data set {index + 1} of {cohorts.count}: {error}",)
-        raise
-    review(models, fitted, request, record, imputed=True)
-    return fitted
 
 
 class _Pooling:

@@ -1,9 +1,8 @@
 """The steps of an analysis, from a checked request to its findings: fit and review, pool, and tabulate."""
 
-from estimators.analysis.fitting import analysed_models, fit_methods
 from estimators.analysis.multiple_imputation import fit_and_pool
-from estimators.analysis.review import note_left_out, note_trimming, review, warn_of_skipped
-from estimators.analysis.tabulation import build_tables, standard_errors
+from estimators.analysis.review import fit_and_review, note_left_out, warn_of_skipped
+from estimators.analysis.tabulation import build_tables
 from estimators.findings import Findings
 from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
@@ -16,12 +15,7 @@ def analyse_cohorts(
 ) -> Findings:
     note_left_out(request, record)
     if cohorts.count == 1:
-        cohort = cohorts.prepare(0, record)
-        models = analysed_models(cohort, request, backend, progress)
-        if request.trim:
-            note_trimming(cohort, models.cohort, record)
-        fitted = fit_methods(models, request, record, progress)
-        review(models, fitted, request, record, imputed=False)
+        fitted = fit_and_review(cohorts, 0, request, backend, record, progress)
     else:
         fitted = fit_and_pool(cohorts, request, backend, record, progress)
     warn_of_skipped(fitted.failures, record)
@@ -31,7 +25,6 @@ def analyse_cohorts(
         record,
         build_tables(fitted, request),
         fitted.results,
-        standard_errors(fitted.results, fitted.cohort, request),
         backend,
         fitted.influences,
         cohorts,

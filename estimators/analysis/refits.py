@@ -6,8 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from estimators.analysis.fitting import analysed_models
-from estimators.analysis.multiple_imputation import data_set_request
+from estimators.analysis.fitting import analysed_models, data_set_request
 from estimators.diagnostics import across_imputations
 from estimators.diagnostics.baseline import baseline
 from estimators.diagnostics.tables import TABLES, Diagnostics

@@ -1,15 +1,16 @@
-"""The second step of an analysis: the notes and warnings about what was fitted."""
+"""The analysis of one data set, with the notes and warnings about what was fitted."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.analysis.fitting import CohortResults, Failure
+from estimators.analysis.fitting import CohortResults, Failure, analysed_models, data_set_request, fit_methods
 from estimators.data.cohort import Cohort, checked_weights
 from estimators.data.time_grids import time_grid
 from estimators.diagnostics.learners import learner_notes
 from estimators.engine.result import MethodFit
 from estimators.errors import listing
+from estimators.inputs.cohorts import Cohorts
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels
@@ -18,9 +19,22 @@ from estimators.warnings.cox_models import check_hazards, fitted_follow_up
 from estimators.warnings.ignored_options import options_without_effect
 
 
-def review(
-    models: WorkingModels, fitted: CohortResults, request: Request, record: Record, imputed: bool
-) -> None:
+def fit_and_review(
+    cohorts: Cohorts,
+    index: int,
+    request: Request,
+    backend: type[WorkingModels],
+    record: Record,
+    progress: bool = False,
+    timed: Cohort | None = None,
+) -> CohortResults:
+    """Analyse one of the data sets. Curves are at its own event times, or else at those of `timed`."""
+    of_data_set = data_set_request(request, index, cohorts.count)
+    cohort = cohorts.prepare(index, record)
+    models = analysed_models(cohort, of_data_set, backend, progress)
+    if request.trim:
+        _note_trimming(cohort, models.cohort, record)
+    fitted = fit_methods(models, of_data_set, record, progress, timed or models.cohort)
     record.note("time grid", *_merged_steps(models.cohort, fitted, request))
     record.note("given weights", *_truncated_given_weights(models.cohort))
     record.note("treatment weights", *_truncated_treatment_weights(models, fitted.results))
@@ -29,12 +43,13 @@ def review(
     record.note("learners", *learner_notes(models.cohort))
     check_hazards(models, fitted.results, record)
     check_results(fitted.results, models, request, record)
-    ignored = options_without_effect(request, fitted.attempted, imputed)
+    ignored = options_without_effect(request, fitted.attempted, imputed=cohorts.count > 1)
     if ignored:
         record.warn(Cause.OPTION_WITHOUT_EFFECT, f"Without effect: {'; '.join(ignored)}.")
+    return fitted
 
 
-def note_trimming(everyone: Cohort, kept: Cohort, record: Record) -> None:
+def _note_trimming(everyone: Cohort, kept: Cohort, record: Record) -> None:
     record.trimmed = everyone.n - kept.n
     removed = np.diff(everyone.bounds) - np.diff(kept.bounds)
     by_arm = ", ".join(f"{count} in arm {arm}" for count, arm in zip(removed, everyone.arms, strict=True))

@@ -1,17 +1,13 @@
-"""The last step of an analysis: its tables, and the words for where their standard errors came from."""
+"""The last step of an analysis: its tables."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from estimators.analysis.fitting import CohortResults, Failure
 from estimators.data.cohort import Cohort
-from estimators.engine.resampling import deletes_groups
 from estimators.engine.result import MethodFit
 from estimators.inference.curves import curve_table
-from estimators.inference.pooling import Pooled
 from estimators.inference.tables import table
 from estimators.inputs.request import Request
 from estimators.specifications.estimands import Estimand, arm_risks, comparisons, estimands
@@ -61,7 +57,7 @@ def _in_order_of(results: Sequence[MethodFit], curves: Sequence[MethodFit]) -> l
 def _other_estimands(
     results: Sequence[MethodFit], cohort: Cohort, request: Request
 ) -> dict[str, pd.DataFrame]:
-    """What users' estimators state by name, and the tables of risks and comparisons have no row for."""
+    """What users' estimators return by name, and the tables of risks and comparisons have no row for."""
     tabulated = {estimand.name for estimand in estimands(cohort.arms, ratios=True)}
     parts = []
     for result in results:
@@ -79,51 +75,3 @@ def _resamples(results: Sequence[MethodFit]) -> pd.DataFrame:
         if result.resampled
     ]
     return pd.DataFrame(rows, columns=["method", "horizon", "requested", "failed"])
-
-
-def standard_errors(
-    results: Sequence[MethodFit], cohort: Cohort, request: Request
-) -> dict[tuple[str, float], str]:
-    """For each method and horizon, the header's words."""
-    descriptions = {}
-    for result in results:
-        text = _source(result, cohort, request)
-        if isinstance(result, Pooled) and text != "none":
-            sources = [_source(replace(result, source=source), cohort, request) for source in result.sources]
-            text = (
-                f"{' or '.join(sources)}, pooled over {result.imputations} imputed data sets by Rubin's rules"
-            )
-        elif result.by_cluster:
-            text += ", with t on each estimate's effective degrees of freedom"
-        elif text != "none" and np.isfinite(result.df):
-            text += f", with t on {result.df:g} degrees of freedom"
-        has_limits = any(entry.limits is not None for entry in result.named_estimates.values())
-        lacks_errors = result.source == "own" and np.isnan(result.errors.risks).any()
-        if has_limits:
-            text += ", and confidence limits returned by the estimator"
-        elif lacks_errors and result.method.interval == "logit":
-            text += ", with Wald intervals where a risk has no SE"
-        descriptions[result.method.label, result.horizon] = text
-    return descriptions
-
-
-def _source(result: MethodFit, cohort: Cohort, request: Request) -> str:
-    method = result.method
-    units = (
-        f"{cohort.units} clusters of {cohort.cluster_column}" if cohort.clustered else f"{cohort.n} subjects"
-    )
-    if result.source == "own":
-        return "returned by the estimator"
-    if result.source == "jackknife":
-        if deletes_groups(result, cohort):
-            return f"jackknife of the {units}, in {len(np.unique(cohort.cluster_groups))} groups"
-        return f"jackknife of the {units}"
-    if result.source == "bootstrap":
-        if not result.resamples:
-            return "none"
-        of_clusters = f" of the {units}" if cohort.clustered else ""
-        return f"{result.resamples} bootstrap resamples{of_clusters} (seed {request.seed})"
-    formula = method.estimator.influence_words
-    if method.estimator.variances:
-        formula = f"{method.variance} {formula}"
-    return f"{formula}, summed in the {units}" if cohort.clustered else formula

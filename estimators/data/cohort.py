@@ -12,6 +12,7 @@ import pandas as pd
 from estimators.arrays import Bools, Floats, Ints
 from estimators.data.counting_process import Process
 from estimators.data.design_matrices import DesignMatrix, MissingTerm, design_matrix
+from estimators.data.nonparametric import hazard_increments
 from estimators.errors import DataError, listing, unknown
 from estimators.specifications.formulas import Terms
 from estimators.specifications.models import Cox, Logistic, ProcessName, Regressors, Score
@@ -262,6 +263,12 @@ class Cohort:
             early = process.times[process.last] <= np.array(model.until)[self.arm]
             self._processes[key] = process._replace(jump=process.jump & early)
         return self._processes[key]
+
+    def nelson_aalen(self, process: Process, arm: int, weights: Floats) -> Floats:
+        """The hazard's increment in each of the arm's slots, with these (n,) weights."""
+        rows = self.rows(arm)
+        first, end = process.bounds[arm : arm + 2]
+        return hazard_increments(process.last[rows] - first, process.jump[rows], weights[rows], end - first)
 
     def last_at_risk_of_censoring(self, process: Process) -> Ints:
         """Each subject's last slot in the censoring risk set, which an event leaves just before its time."""

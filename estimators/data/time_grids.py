@@ -6,8 +6,6 @@ import numpy as np
 
 from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
-from estimators.data.counting_process import Process
-from estimators.data.nonparametric import hazard_increments
 
 MOST_TIMES = 4096  # distinct times of events, of either kind, that each get a step of their own
 COARSE_STEPS = 1024
@@ -71,20 +69,15 @@ def _thinned(cohort: Cohort, times: Floats, steps: int) -> Floats:
     clock = np.zeros(len(times))
     for name in ("failure", "censoring"):
         process = cohort.process(name)
+        counts = np.bincount(process.last[process.jump], minlength=len(process.times))
         for arm in range(len(cohort.arms)):
             jump_times = process.times[process.slots(arm)]
             slots = jump_times.searchsorted(times, "right" if name == "failure" else "left") - 1
-            for rises in _counts_and_hazard(process, arm, cohort.rows(arm)):
+            hazard = cohort.nelson_aalen(process, arm, np.ones(cohort.n))
+            for rises in (counts[process.slots(arm)], hazard):
                 passed = rises.cumsum()[slots]
                 clock += passed / (passed[-1] or 1.0)
     clock *= steps / clock[-1]
     ends = np.diff(np.floor(clock), prepend=0.0) > 0
     ends[:-1] |= np.diff(clock) > 1
     return times[ends]
-
-
-def _counts_and_hazard(process: Process, arm: int, rows: slice) -> tuple[Floats, Floats]:
-    last = process.last[rows] - process.bounds[arm]
-    size = len(process.times[process.slots(arm)])
-    counts = np.bincount(last, process.jump[rows], size).astype(float)
-    return counts, hazard_increments(last, process.jump[rows], size=size)

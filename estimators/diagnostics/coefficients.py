@@ -12,7 +12,7 @@ from estimators.data.design_matrices import DesignMatrix
 from estimators.data.nonparametric import hazard_increments
 from estimators.diagnostics.weights import subject_weights
 from estimators.inference.intervals import upper_tail
-from estimators.models.fit_problems import DROPPED, ESTIMATED, UNBOUNDED
+from estimators.models.maximum_likelihood import DROPPED, ESTIMATED, UNBOUNDED
 from estimators.models.risk_sets import RiskSets
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.models import Cox, Logistic, Regressors

@@ -11,8 +11,6 @@ from estimators.specifications.formulas import describe
 from estimators.specifications.models import TARGET_NAMES, Regressors, Score
 
 COLUMNS = ["target", "horizon", "learner", "weight", "loss", "note"]
-Lessons = dict[tuple[str, float | None], LearningSummary]
-"""By target and horizon."""
 
 
 def describe_regressors(cohort: Cohort, terms: Regressors) -> str:
@@ -26,7 +24,8 @@ def describe_regressors(cohort: Cohort, terms: Regressors) -> str:
     return f"{scores} learned from {describe(terms.features)}"
 
 
-def _lessons(cohort: Cohort, scores: Iterable[Score]) -> Lessons:
+def _summaries(cohort: Cohort, scores: Iterable[Score]) -> dict[tuple[str, float | None], LearningSummary]:
+    """By target and horizon."""
     found = {}
     for score in scores:
         for summary in cohort.design(score).learning:
@@ -39,7 +38,7 @@ def _lessons(cohort: Cohort, scores: Iterable[Score]) -> Lessons:
 def learner_table(cohort: Cohort, scores: Iterable[Score]) -> pd.DataFrame:
     """A row for each target, horizon and learner, and one for their stack."""
     rows = []
-    for (target, horizon), summary in _lessons(cohort, scores).items():
+    for (target, horizon), summary in _summaries(cohort, scores).items():
         keys = (TARGET_NAMES[target], horizon or np.nan)
         note = summary.obstacle or "; ".join(summary.remarks)
         for name, weight in summary.weights.items():
@@ -53,7 +52,7 @@ def learner_table(cohort: Cohort, scores: Iterable[Score]) -> pd.DataFrame:
 
 def learner_notes(cohort: Cohort) -> list[str]:
     """A line for each target, at the last horizon for which it was learned."""
-    learning = _lessons(cohort, cohort.learned)
+    learning = _summaries(cohort, cohort.learned)
     horizons = {horizon for _, horizon in learning if horizon is not None}
     lines = {}
     for (target, horizon), summary in learning.items():

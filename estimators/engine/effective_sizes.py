@@ -5,7 +5,6 @@ import numpy as np
 from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import CurveSegment
-from estimators.data.nonparametric import hazard_increments
 from estimators.models.risk_sets import ArmHazard
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.estimands import is_interior
@@ -142,9 +141,7 @@ def _censoring_hazards(full: WorkingModels, censoring: Censoring) -> list[ArmHaz
     scores = np.ones(cohort.n)
     hazards = []
     for arm in range(len(cohort.arms)):
-        rows = cohort.rows(arm)
-        last = process.last[rows] - process.bounds[arm]
-        increments = hazard_increments(last, process.jump[rows], cohort.weights[rows])[1:]
+        increments = cohort.nelson_aalen(process, arm, cohort.weights)[1:]
         steps = -np.log(np.maximum(1 - increments, 1e-300))
         hazards.append(ArmHazard(process.times[process.slots(arm)][1:], increments, steps, scores))
     return hazards

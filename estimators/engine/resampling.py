@@ -119,10 +119,10 @@ def _set_errors(result: MethodFit, parts: Sequence[BatchRisks], cohort: Cohort) 
     jackknife = result.source == "jackknife"
     by_cluster = jackknife and cohort.clustered
     for name in estimates_by_name(result.named_estimates):
-        stated_draws = _stated_draws(name, parts)
+        named_draws = _named_draws(name, parts)
         estimand = estimand_named(name, built_in(cohort.arms))
-        _set_stated_error(result, estimand, stated_draws, by_cluster)
-        absent = int(np.isnan(stated_draws).sum()) - result.resample_failures.total()
+        _set_named_error(result, estimand, named_draws, by_cluster)
+        absent = int(np.isnan(named_draws).sum()) - result.resample_failures.total()
         if absent:
             detail = f"no value for {name}, whose SE rests on the others and may be too small"
             result.resample_caveats[Problem(Kind.WARNED, detail=detail)] += absent
@@ -139,7 +139,7 @@ def _set_errors(result: MethodFit, parts: Sequence[BatchRisks], cohort: Cohort) 
         result.spread = _spread(draws[sound])
 
 
-def _stated_draws(name: str, parts: Sequence[BatchRisks]) -> Floats:
+def _named_draws(name: str, parts: Sequence[BatchRisks]) -> Floats:
     """One estimand of a user's estimator in every resample; NaN where it has none."""
     draws = []
     for part in parts:
@@ -150,7 +150,7 @@ def _stated_draws(name: str, parts: Sequence[BatchRisks]) -> Floats:
     return np.concatenate(draws)
 
 
-def _set_stated_error(result: MethodFit, estimand: Estimand, draws: Floats, by_cluster: bool) -> None:
+def _set_named_error(result: MethodFit, estimand: Estimand, draws: Floats, by_cluster: bool) -> None:
     deviations = _deviations(draws, np.isfinite(draws), result.source == "jackknife")
     in_one_cluster = result.arm_clusters is not None and result.arm_clusters.min() == 1
     if deviations is None or in_one_cluster:

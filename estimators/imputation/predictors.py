@@ -10,7 +10,6 @@ from scipy.special import chdtri
 from estimators.arrays import Bools, Floats, Ints
 from estimators.data.cohort import Cohort
 from estimators.data.design_matrices import design_matrix
-from estimators.data.nonparametric import hazard_increments
 from estimators.imputation.matching import least_squares
 from estimators.specifications.formulas import Terms, parse, reads, variables
 from estimators.specifications.models import ProcessName
@@ -195,11 +194,7 @@ def _indicator_and_hazard(cohort: Cohort, name: ProcessName, end: float) -> list
     """Whether each subject has the event by `end`, and their arm's Nelson–Aalen hazard while at risk."""
     process = cohort.process(name)
     final_slot = process.slot_of_horizon(end, inclusive=name in ("event", "competing"))[cohort.arm]
-    hazard = np.empty(len(process.times))
-    for arm in range(len(cohort.arms)):
-        rows = cohort.rows(arm)
-        slots = process.slots(arm)
-        last = process.last[rows] - slots.start
-        hazard[slots] = hazard_increments(last, process.jump[rows], cohort.weights[rows]).cumsum()
+    arms = range(len(cohort.arms))
+    hazard = np.concatenate([cohort.nelson_aalen(process, arm, cohort.weights).cumsum() for arm in arms])
     occurred = process.jump & (process.last <= final_slot)
     return [occurred.astype(float), hazard[np.minimum(process.last, final_slot)]]

@@ -23,13 +23,13 @@ class Pooled(MethodFit):
     ----------
     between : (m, ..., J) deviations whose cross-products are (1 + 1/m) times the data sets' covariance
     complete_df : for each estimand that was wanted, its mean degrees of freedom within a data set
-    stated_between : the (m,) such deviations of each estimand that a user's estimator gave by name
+    named_between : the (m,) such deviations of each estimand that a user's estimator gave by name
     sources : every source of the data sets' errors
     """
 
     between: Floats
     complete_df: dict[Estimand, Floats]
-    stated_between: dict[str, Floats] = field(default_factory=dict)
+    named_between: dict[str, Floats] = field(default_factory=dict)
     sources: list[str]
 
     @property
@@ -38,10 +38,10 @@ class Pooled(MethodFit):
 
     def deviations_between(self, estimand: Estimand) -> Floats:
         """Its (m, ...) part of `between`."""
-        if estimand.name in self.stated_between:
-            return self.stated_between[estimand.name]
-        if estimand.reverse in self.stated_between:
-            return -self.stated_between[estimand.reverse]
+        if estimand.name in self.named_between:
+            return self.named_between[estimand.name]
+        if estimand.reverse in self.named_between:
+            return -self.named_between[estimand.reverse]
         return estimand.linearised(self.risks, self.between)
 
     def missing_share(self, estimand: Estimand) -> Floats:
@@ -155,7 +155,7 @@ class Pool:
             estimates, ses, df = np.array([_numbers(estimand, part) for part in self.parts]).T
             estimate, se, share = rubin(estimates, ses)
             entry = NamedEstimate(estimate, se, float(barnard_rubin(np.array(share), len(ses), df.mean())))
-            pooled.stated_between[estimand.name] = _between(estimates)
+            pooled.named_between[estimand.name] = _between(estimates)
             pooled.named_estimates[name] = entry if name == estimand.name else entry.reversed()
 
 

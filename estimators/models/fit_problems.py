@@ -9,10 +9,7 @@ import numpy as np
 from estimators.arrays import Bools
 from estimators.data.design_matrices import DesignMatrix
 from estimators.errors import listing
-from estimators.models.maximum_likelihood import DROPPED as DROPPED
-from estimators.models.maximum_likelihood import ESTIMATED as ESTIMATED
-from estimators.models.maximum_likelihood import UNBOUNDED as UNBOUNDED
-from estimators.models.maximum_likelihood import Coefficients as Coefficients
+from estimators.models.maximum_likelihood import DROPPED, UNBOUNDED, Coefficients
 
 
 class Kind(Enum):

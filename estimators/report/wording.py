@@ -4,6 +4,7 @@ import html
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import IntEnum, auto
 from typing import Any
 
@@ -11,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from estimators.diagnostics.learners import describe_regressors
+from estimators.engine.resampling import deletes_groups
 from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.findings import Findings
 from estimators.formatting.text import decimals, number, to_terminal
+from estimators.inference.pooling import Pooled
 from estimators.specifications import populations
 from estimators.specifications.formulas import describe
 from estimators.specifications.method import OPTIONS, Method
@@ -103,7 +106,7 @@ def _question(fit: Findings) -> str:
 def _method_lines(result: MethodFit, fit: Findings) -> Iterator[_Line]:
     method = result.method
     yield from _model_lines(method, fit)
-    yield _Part.STANDARD_ERRORS, f"Standard errors: {fit.standard_errors[method.label, result.horizon]}"
+    yield _Part.STANDARD_ERRORS, f"Standard errors: {_standard_errors(result, fit)}"
     for option in OPTIONS.values():
         words = None if option.why_no_effect(method) else option.words(method)
         if words:
@@ -148,6 +151,45 @@ def _regression(model: Cox | Logistic, fit: Findings) -> str:
     if isinstance(model, Cox) and fit.cohort.tied:
         text += f", with {model.ties.title()}'s ties"
     return text
+
+
+def _standard_errors(result: MethodFit, fit: Findings) -> str:
+    text = _source(result, result.source, fit)
+    if isinstance(result, Pooled) and text != "none":
+        sources = " or ".join(_source(result, source, fit) for source in result.sources)
+        text = f"{sources}, pooled over {result.imputations} imputed data sets by Rubin's rules"
+    elif result.by_cluster:
+        text += ", with t on each estimate's effective degrees of freedom"
+    elif text != "none" and np.isfinite(result.df):
+        text += f", with t on {result.df:g} degrees of freedom"
+    lacks_errors = result.source == "own" and np.isnan(result.errors.risks).any()
+    if any(entry.limits for entry in result.named_estimates.values()):
+        text += ", and confidence limits returned by the estimator"
+    elif lacks_errors and result.method.interval == "logit":
+        text += ", with Wald intervals where a risk has no SE"
+    return text
+
+
+def _source(result: MethodFit, source: str, fit: Findings) -> str:
+    method = result.method
+    cohort = fit.cohort
+    kind_of_unit = f"clusters of {cohort.cluster_column}" if cohort.clustered else "subjects"
+    units = f"{cohort.units} {kind_of_unit}"
+    if source == "own":
+        return "returned by the estimator"
+    if source == "jackknife":
+        if deletes_groups(replace(result, source=source), cohort):
+            return f"jackknife of the {units}, in {len(np.unique(cohort.cluster_groups))} groups"
+        return f"jackknife of the {units}"
+    if source == "bootstrap":
+        if not result.resamples:
+            return "none"
+        of_clusters = f" of the {units}" if cohort.clustered else ""
+        return f"{result.resamples} bootstrap resamples{of_clusters} (seed {fit.request.seed})"
+    formula = method.estimator.influence_words
+    if method.estimator.variances:
+        formula = f"{method.variance} {formula}"
+    return f"{formula}, summed in the {units}" if cohort.clustered else formula
 
 
 def formatted(table: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from estimators.diagnostics.weights import treatment_of
-from estimators.engine.estimation import MethodFit
+from estimators.engine.result import MethodFit
 from estimators.inputs.request import Request
 from estimators.messages import Cause, Record
 from estimators.models.working_models import WorkingModels

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.diagnostics.cox_models import cox_models, hazard_tests
-from estimators.engine.estimation import MethodFit
+from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.messages import Cause, Message, Record
 from estimators.models.working_models import WorkingModels

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from estimators.engine.estimation import MethodFit
+from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.inputs.request import DEFAULT_IMPUTATIONS, DEFAULT_RESAMPLES, DEFAULT_SEED, Request
 from estimators.specifications.method import OPTIONS, Method

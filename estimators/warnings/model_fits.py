@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.learners import describe_regressors
-from estimators.engine.estimation import MethodFit
+from estimators.engine.result import MethodFit
 from estimators.inputs.request import Request
 from estimators.messages import Cause
 from estimators.models.fit_problems import Kind

@@ -11,7 +11,8 @@ from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import balance
 from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
-from estimators.engine.estimation import MOST_DELETIONS, MethodFit
+from estimators.engine.estimation import MOST_DELETIONS
+from estimators.engine.result import MethodFit
 from estimators.errors import listing
 from estimators.inference.intervals import quantile
 from estimators.inputs.request import Request

@@ -6,7 +6,8 @@ import numpy as np
 
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.weights import describe_weights
-from estimators.engine.estimation import MOST_DELETIONS, MethodFit
+from estimators.engine.estimation import MOST_DELETIONS
+from estimators.engine.result import MethodFit
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
 from estimators.warnings.grouping import WarningPart

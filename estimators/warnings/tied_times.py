@@ -9,7 +9,7 @@ from estimators.arrays import Floats
 from estimators.data.cohort import Cohort
 from estimators.data.nonparametric import hazard_increments
 from estimators.engine import estimation
-from estimators.engine.estimation import MethodFit
+from estimators.engine.result import MethodFit
 from estimators.models.risk_sets import ArmHazard
 from estimators.models.working_models import WorkingModels
 from estimators.specifications.registry import BUILT_IN
