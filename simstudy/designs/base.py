@@ -312,7 +312,15 @@ def draw(design: Design, n: int, rng: np.random.Generator) -> Cohort:
 
 
 def assign_arms(design: Design, x: pd.DataFrame, rng: np.random.Generator) -> Ints:
-    thresholds = _propensities(design, x).cumsum(axis=1)[:, :-1]
+    probabilities = np.asarray(design.propensities(x), dtype=float)
+    shape = (len(x), len(design.arms))
+    is_valid = probabilities.shape == shape and (probabilities >= 0).all()
+    if not (is_valid and np.allclose(probabilities.sum(axis=1), 1)):
+        raise StudyError(
+            f"{type(design).__name__}.propensities must return probabilities of shape "
+            f"{shape} whose rows sum to 1; it returned the shape {probabilities.shape}."
+        )
+    thresholds = probabilities.cumsum(axis=1)[:, :-1]
     return (rng.random(len(x))[:, None] >= thresholds).sum(axis=1)
 
 
@@ -342,18 +350,6 @@ def covariates(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame
         if name in x.columns:
             raise StudyError(f"{source} returns the column {name!r}, a name that the study needs. Rename it.")
     return x.reset_index(drop=True)
-
-
-def _propensities(design: Design, x: pd.DataFrame) -> Floats:
-    probabilities = np.asarray(design.propensities(x), dtype=float)
-    shape = (len(x), len(design.arms))
-    is_valid = probabilities.shape == shape and (probabilities >= 0).all()
-    if is_valid and np.allclose(probabilities.sum(axis=1), 1):
-        return probabilities
-    raise StudyError(
-        f"{type(design).__name__}.propensities must return probabilities of shape "
-        f"{shape} whose rows sum to 1; it returned the shape {probabilities.shape}."
-    )
 
 
 def _checked(design: Design, method: str, times: ArrayLike, arm: Ints) -> Floats:

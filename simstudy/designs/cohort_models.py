@@ -121,8 +121,8 @@ def _notes(models: WorkingModels, request: Request, record: Record) -> list[str]
     for group in find_unreachable(models, request.covariates, list(request.horizons)):
         notes.append(
             f"In the cohort, {group.members} subjects cannot be followed to the horizon, because of "
-            f"{group.covariate}. A Cox model draws that only roughly, so this study flatters "
-            "censoring weights."
+            f"{group.covariate}. A Cox model only approximates such censoring, so this study overstates how "
+            "well censoring weights perform."
         )
     return notes
 

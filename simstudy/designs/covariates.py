@@ -1,11 +1,11 @@
-"""The distributions of baseline covariates, each with a quadrature rule."""
+"""The distributions of baseline covariates. Each has a quadrature rule, and a value for each normal score."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from estimators.arrays import Floats
 from estimators.errors import unknown
@@ -32,8 +32,8 @@ class Normal:
         density = np.exp(-(z**2) / 2)
         return self.mean + self.sd * z, density / density.sum()
 
-    def quantile(self, u: Floats) -> Floats:
-        return self.mean + self.sd * ndtri(u)
+    def from_score(self, z: Floats) -> Floats:
+        return self.mean + self.sd * z
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Bernoulli:
     def quadrature(self, size: int) -> tuple[Floats, Floats]:
         return np.array([0.0, 1.0]), np.array([1 - self.p, self.p])
 
-    def quantile(self, u: Floats) -> Floats:
-        return (u > 1 - self.p).astype(float)
+    def from_score(self, z: Floats) -> Floats:
+        return (ndtr(z) > 1 - self.p).astype(float)
 
 
 @dataclass(frozen=True)
@@ -72,16 +72,11 @@ class Uniform:
         nodes, weights = np.polynomial.legendre.leggauss(size)
         return self.low + (self.high - self.low) * (nodes + 1) / 2, weights / 2
 
-    def quantile(self, u: Floats) -> Floats:
-        return self.low + (self.high - self.low) * u
+    def from_score(self, z: Floats) -> Floats:
+        return self.low + (self.high - self.low) * ndtr(z)
 
 
 Covariate = Normal | Bernoulli | Uniform
-
-
-def from_score(law: Covariate, z: Floats) -> Floats:
-    """The value whose normal score is z."""
-    return law.mean + law.sd * z if isinstance(law, Normal) else law.quantile(ndtr(z))
 
 
 @dataclass(frozen=True)

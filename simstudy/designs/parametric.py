@@ -11,7 +11,7 @@ from scipy.special import softmax
 from estimators.arrays import Floats, Ints
 from estimators.specifications.populations import tilt
 from simstudy.designs.base import BuiltIn, Target, register_design
-from simstudy.designs.covariates import Copula, Covariate, from_score
+from simstudy.designs.covariates import Copula, Covariate
 from simstudy.designs.predictors import Slopes, factors, predictor
 from simstudy.designs.quadrature import MANY_TIME_NODES, Predictors, Resolution, Rule, comes_first
 from simstudy.designs.times import Never, PerArm, TimeLaw, coefficients
@@ -45,14 +45,10 @@ class Parametric(BuiltIn):
         if self.end_of_follow_up is not None and self.end_of_follow_up < self.horizon:
             raise StudyError("end_of_follow_up cannot be before the horizon")
         Copula.read(self.correlation, self.baseline)
-        laws = {"event": self.event, "censoring": self.censoring, "competing": self.competing}
-        slopes = {"treatment": self.treatment}
-        for name, law in laws.items():
-            slopes[f"{name}.coefficients"] = coefficients(law)
-        for group, values in slopes.items():
-            self._check_terms(group, values)
-            self._check_lengths(group, values)
-        for name, law in laws.items():
+        self._check_slopes("treatment", self.treatment)
+        for name in ("event", "censoring", "competing"):
+            law = getattr(self, name)
+            self._check_slopes(f"{name}.coefficients", coefficients(law))
             self._check_lengths(name, vars(law))
 
     @cached_property
@@ -62,7 +58,7 @@ class Parametric(BuiltIn):
     def last_time(self) -> float:
         return self.end_of_follow_up or np.inf
 
-    def _check_terms(self, group: str, slopes: Slopes) -> None:
+    def _check_slopes(self, group: str, slopes: Slopes) -> None:
         seen: dict[tuple[str, ...], str] = {}
         for key in slopes:
             try:
@@ -72,6 +68,7 @@ class Parametric(BuiltIn):
             if term in seen:
                 raise StudyError(f"{group} has one term twice, as {seen[term]} and {key}")
             seen[term] = key
+        self._check_lengths(group, slopes)
 
     def _check_lengths(self, group: str, values: dict[str, Any]) -> None:
         for key, value in values.items():
@@ -81,9 +78,7 @@ class Parametric(BuiltIn):
     def parameters(self) -> dict[str, Any]:
         """An optional key that is not used is left out, so that a new key changes no design's seeds."""
         values = super().parameters()
-        values["correlation"] = {" ".join(pair): value for pair, value in self._copula.pairs.items()}
-        if not values["correlation"]:
-            del values["correlation"]
+        values["correlation"] = {" ".join(pair): value for pair, value in self._copula.pairs.items()} or None
         if isinstance(self.competing, Never):
             del values["competing"]
         return {key: value for key, value in values.items() if value is not None}
@@ -94,11 +89,10 @@ class Parametric(BuiltIn):
         columns = {}
         for name in sorted(self.baseline.keys() - correlated):
             columns[name] = self.baseline[name].draw(n, rng)
-        scores = np.linalg.cholesky(self._copula.matrix(correlated)) @ rng.standard_normal(
-            (len(correlated), n)
-        )
+        root = np.linalg.cholesky(self._copula.matrix(correlated))
+        scores = root @ rng.standard_normal((len(correlated), n))
         for name, score in zip(correlated, scores, strict=True):
-            columns[name] = from_score(self.baseline[name], score)
+            columns[name] = self.baseline[name].from_score(score)
         return pd.DataFrame(dict(sorted(columns.items())), index=pd.RangeIndex(n))
 
     def propensities(self, x: pd.DataFrame) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from estimators.arrays import Floats
-from simstudy.designs.covariates import Bernoulli, Copula, Covariate, Normal, Uniform, from_score
+from simstudy.designs.covariates import Bernoulli, Copula, Covariate, Normal, Uniform
 from simstudy.designs.predictors import Slopes, factors, predictor
 from simstudy.designs.times import Logistic, Never, TimeLaw, kinks, of_arm
 
@@ -133,7 +133,7 @@ class Predictors:
         reduced = self.loadings.shape[1]
         x = dict(zip(self.independent, columns, strict=False)) | self.means
         for (name, law), score in zip(self.correlated.items(), scores[reduced:], strict=True):
-            x[name] = from_score(law, score)
+            x[name] = law.from_score(score)
         at_means = np.array([predictor(slopes, x, 0, columns.shape[1]) for slopes in self.slopes])
         return at_means + self.loadings @ scores[:reduced]
 
@@ -192,12 +192,10 @@ class Predictors:
         from scipy.stats.qmc import Sobol
 
         points = (Sobol(len(self.laws), scramble=False).random_base2(16) + 2.0**-17).T
-        independent = [
-            law.quantile(column) for law, column in zip(self.independent.values(), points, strict=False)
-        ]
-        normals = ndtri(points[len(independent) :])
-        count = points.shape[1]
-        return self._at(np.vstack([*independent, normals])), np.full(count, 1 / count)
+        columns = ndtri(points)
+        for row, law in enumerate(self.independent.values()):
+            columns[row] = law.from_score(columns[row])
+        return self._at(columns), np.full(2**16, 2.0**-16)
 
 
 def _size(law: Covariate, leads: bool, normal: int) -> int:

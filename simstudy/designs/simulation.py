@@ -49,10 +49,8 @@ def simulate_truths(
     results = []
     for sums, products in zip(*totals(design, targets, draws, rng, set_size), strict=True):
         means, by_row, by_set = weighted_means(sums, products, draws)
-        if not is_built_in(design) and _sets_vary_more(by_set, by_row, len(sums)):
-            results.append((means, by_set))
-        else:
-            results.append((means, by_row))
+        use_sets = not is_built_in(design) and _sets_vary_more(by_set, by_row, len(sums))
+        results.append((means, by_set if use_sets else by_row))
     return results
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from estimators.errors import listing
 from simstudy.designs.parametric import APPROXIMATE_RULE, Parametric
 from simstudy.designs.quadrature import MANY_TIME_NODES, Resolution
-from simstudy.designs.times import Logistic, LogNormal, PerArm, TwoPhase, Weibull, coefficients, of_arm
+from simstudy.designs.times import Logistic, PerArm, Regression, TwoPhase, coefficients, of_arm
 from simstudy.errors import StudyError
 
 DIGITS = 7  # of a solved value. The seeds derive from it, so it must be the same on every machine.
@@ -121,7 +121,7 @@ def _with_late_ratio(design: Parametric, risks: PerArm | None, rule: Resolution,
 def _intercept_key(design: Parametric, name: str) -> str:
     """The parameter that makes a time earlier or later for everyone."""
     law = getattr(design, name)
-    if not isinstance(law, Logistic | Weibull | LogNormal | TwoPhase):
+    if not isinstance(law, Regression):
         raise StudyError(
             f"scenario.targets cannot move a {law.distribution} {name} time, which has no intercept."
         )
@@ -180,7 +180,7 @@ def _root(reached: Callable[[float], float], target: float, name: str, reach: fl
             for side in (1, -1):
                 if residual(side * near) * residual(side * far) <= 0:
                     return brentq(residual, side * near, side * far, xtol=1e-10)
-    seen = [reached(width) for width in widths] + [reached(-width) for width in widths]
+    seen = [reached(side * width) for width in widths for side in (1, -1)]
     raise StudyError(
         f"scenario.targets.{name} cannot be {target:g}. This design reaches values between "
         f"{min(seen):.3f} and {max(seen):.3f}."

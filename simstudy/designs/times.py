@@ -18,25 +18,25 @@ Arm = Ints | int
 
 
 def of_arm(value: PerArm, arm: Arm) -> Any:
-    return np.asarray(value)[arm] if isinstance(value, tuple) else value
+    return np.asarray(value)[arm] if isinstance(value, tuple | list) else value
 
 
-def _require_positive(law: object, *names: str) -> None:
-    for name in names:
-        if not (np.asarray(getattr(law, name)) > 0).all():
-            raise StudyError(f"{name} must be positive")
+class Regression:
+    """A time with `coefficients`. All of its other parameters are positive."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name not in ("distribution", "coefficients") and not np.min(value, initial=1) > 0:
+                raise StudyError(f"{name} must be positive")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Logistic:
+class Logistic(Regression):
     """η + scale × a standard logistic variate, and 0 if that is negative."""
 
     distribution: Literal["logistic"] = "logistic"
     scale: PerArm
     coefficients: dict[str, PerArm] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "scale")
 
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
         return (1 - np.tanh((t - eta) / of_arm(self.scale, arm) / 2)) / 2
@@ -46,16 +46,13 @@ class Logistic:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Weibull:
+class Weibull(Regression):
     """A Cox model whose cumulative hazard is rate × exp(η) × t^shape. Shape 1 is the exponential."""
 
     distribution: Literal["weibull"] = "weibull"
     rate: PerArm
     shape: PerArm
     coefficients: dict[str, PerArm] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "rate", "shape")
 
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
         return np.exp(-of_arm(self.rate, arm) * np.exp(eta) * np.power(t, of_arm(self.shape, arm)))
@@ -65,15 +62,12 @@ class Weibull:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogNormal:
+class LogNormal(Regression):
     """exp(η + scale × a standard normal variate)."""
 
     distribution: Literal["lognormal"] = "lognormal"
     scale: PerArm
     coefficients: dict[str, PerArm] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "scale")
 
     def survival(self, t: Any, eta: Floats, arm: int) -> Floats:
         return ndtr((eta - np.log(t)) / of_arm(self.scale, arm))
@@ -83,7 +77,7 @@ class LogNormal:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TwoPhase:
+class TwoPhase(Regression):
     """Crossing hazards: rate × exp(η) up to `change_time`, and late_ratio × rate × exp(−η) after it."""
 
     distribution: Literal["two_phase"] = "two_phase"
@@ -91,9 +85,6 @@ class TwoPhase:
     late_ratio: PerArm
     change_time: PerArm
     coefficients: dict[str, PerArm] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "rate", "late_ratio", "change_time")
 
     def _phases(self, eta: Floats, arm: Arm) -> tuple[Floats, Floats, Any]:
         """The early hazard, the late hazard, and the time of the change."""

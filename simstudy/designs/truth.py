@@ -61,12 +61,14 @@ def find_truths(
 ) -> dict[Target, Truth]:
     """The truths in data sets of n subjects: exact if possible, or else `known` from before, or simulated."""
     truths = {}
+    inexact = []
     for target in targets:
-        exact = _exact(design, target, seed)
-        if exact is not None:
-            truths[target] = exact
+        values = _exact(design, target, seed)
+        if values is None:
+            inexact.append(target)
+        else:
+            truths[target] = _truth(design, target, np.array(values), np.zeros((len(values), len(values))))
 
-    inexact = [target for target in targets if target not in truths]
     to_simulate: dict[int, list[Target]] = {}
     for target, set_size in needed_sizes(design, inexact, draws, n, seed).items():
         earlier = known.get(target)
@@ -101,22 +103,15 @@ def _warnings(
         )
         return dict.fromkeys(truths, warning)
     target = Target(design.horizon)
-    is_user_defined = target in truths and not truths[target].draws
-    if not is_user_defined:
+    if target not in truths or truths[target].draws:  # so true_risks gave none
         return {}
-    risks = np.array([truths[target].values[risk.name] for risk in arm_risks(design.arms)])
-    return {target: disagreement_warning(design, risks, draws, n, seed)}
+    return {target: disagreement_warning(design, truths[target].values, draws, n, seed)}
 
 
-def _exact(design: Design, target: Target, seed: np.random.SeedSequence) -> Truth | None:
-    no_error = np.zeros((len(design.arms), len(design.arms)))
+def _exact(design: Design, target: Target, seed: np.random.SeedSequence) -> Floats | list[float] | None:
     if is_built_in(design):
-        values = design.exact(target)
-        return None if values is None else _truth(design, target, np.array(values), no_error)
-    if target != Target(design.horizon):
-        return None
-    risks = user_defined_risks(design, seed)
-    return None if risks is None else _truth(design, target, risks, no_error)
+        return design.exact(target)
+    return user_defined_risks(design, seed) if target == Target(design.horizon) else None
 
 
 def _simulated(

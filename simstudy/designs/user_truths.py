@@ -52,7 +52,7 @@ def _inherits_wrong_truth(design: Design) -> bool:
 
 
 def disagreement_warning(
-    design: Design, risks: Floats, draws: int, n: int, seed: np.random.SeedSequence
+    design: Design, given_values: dict[str, float], draws: int, n: int, seed: np.random.SeedSequence
 ) -> str:
     """A warning if a quick simulation contradicts the user's risks or their differences, and else ""."""
     target = Target(design.horizon)
@@ -62,20 +62,17 @@ def disagreement_warning(
         draws = in_whole_sets(min(draws, MOST_SETS * set_size), set_size)
     with collected_warnings(), randomness(design, seed) as rng:
         (sums,), (products,) = totals(design, [target], draws, rng, set_size)
-    simulated, by_row, by_set = weighted_means(sums, products, draws)
+    simulated, *covariances = weighted_means(sums, products, draws)
 
     compared = estimands(design.arms)
     quantile = stdtrit(len(sums) - 1, 1 - SIGNIFICANCE_LEVEL / (2 * len(compared)))
     findings = []
     for estimand in compared:
-        given = float(estimand.value(risks))
-        found = float(estimand.value(simulated))
-        se = max(
-            float(estimand.se(simulated, StandardErrors.from_covariance(by_row))),
-            float(estimand.se(simulated, StandardErrors.from_covariance(by_set))),
-            # A lower bound from the user's value, in case the simulation has few events or none.
-            math.sqrt(max(abs(given) * (1 - abs(given)), 0) / draws),
-        )
+        given = given_values[estimand.name]
+        found = estimand.value(simulated)
+        ses = [float(estimand.se(simulated, StandardErrors.from_covariance(each))) for each in covariances]
+        # The user's value gives a lower bound, in case the simulation has few events or none.
+        se = max(*ses, math.sqrt(max(abs(given) * (1 - abs(given)), 0) / draws))
         if abs(given - found) > quantile * se + ROUNDED:
             findings.append(f"{estimand.name} is {given:z.4f} for a simulated {found:z.4f} (SE {se:.4f})")
     if not findings:
