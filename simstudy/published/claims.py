@@ -226,11 +226,11 @@ def _verdict(holds: bool, fails: bool) -> str:
     return HOLDS if holds else UNCLEAR
 
 
-def _within(values: Any, errors: Any, ends: tuple[float, float]) -> str:
-    low, high = ends
+def _against(ends: tuple[float, float], values: Any, errors: Any, digits: int, unit: str = "") -> Finding:
+    """Whether each of our values is within Monte Carlo error of the range that the paper gives."""
     margin = _critical(len(values)) * np.sqrt(2) * errors
-    agrees = (values + margin >= low) & (values - margin <= high)
-    return HOLDS if agrees.all() else FAILS
+    agrees = (values - values.clip(*ends)).abs() <= margin
+    return Finding(_listed(values, errors, digits, unit), HOLDS if agrees.all() else FAILS, values.tolist())
 
 
 def _above_zero(value: float, error: float) -> str:
@@ -255,26 +255,19 @@ def _design(scenarios: Sequence[str], runs: Runs) -> Finding:
 
 def _reduction(method: str, ends: tuple[float, float], scenarios: Sequence[str], runs: Runs) -> Finding:
     pairs = _paired(runs, scenarios[0], method, "CIPW").pairs
-    values = 100 * (1 - pairs["rmse_ratio"])
-    errors = 100 * pairs["rmse_ratio_mcse"]
-    return Finding(_listed(values, errors, 1, "%"), _within(values, errors, ends), values.tolist())
+    return _against(ends, 100 * (1 - pairs["rmse_ratio"]), 100 * pairs["rmse_ratio_mcse"], 1, "%")
 
 
 def _relative_bias(published: float, scenarios: Sequence[str], runs: Runs) -> Finding:
     cells = _cells(runs, scenarios, ["Pseudo-IPW"])
     percents = 100 * cells[["bias", "bias_mcse"]].div(cells["truth"], axis=0).abs()
     largest = percents.nlargest(1, "bias")
-    values = largest["bias"]
-    errors = largest["bias_mcse"]
-    verdict = _within(values, errors, (published, published))
-    return Finding(_listed(values, errors, 1, "%"), verdict, values.tolist())
+    return _against((published, published), largest["bias"], largest["bias_mcse"], 1, "%")
 
 
 def _variance_ratio(ends: tuple[float, float], scenarios: Sequence[str], runs: Runs) -> Finding:
     pairs = _paired(runs, scenarios[0], "CAIPW-ZS(c,m)", "CIPWR(c,m)").pairs
-    values = pairs["variance_ratio"]
-    errors = pairs["variance_ratio_mcse"]
-    return Finding(_listed(values, errors, 3), _within(values, errors, ends), values.tolist())
+    return _against(ends, pairs["variance_ratio"], pairs["variance_ratio_mcse"], 3)
 
 
 def _bias(row: Any) -> str:

@@ -30,16 +30,14 @@ THEIRS = {
 _METHODS = ("Aalen–Johansen", "G-formula", "AIPW", "CIPWR")
 
 
-def comparison(runs: Sequence[Run]) -> pd.DataFrame | None:
+def comparison(runs: Sequence[Run]) -> pd.DataFrame:
     rows = []
     for scenario, theirs in THEIRS.items():
         candidates = [run for run in runs if _is_their_study(run, scenario)]
-        if not candidates:
-            continue
-        fullest = max(candidates, key=lambda run: run.done)
-        for figure, their_value, our_value in zip(_ROWS, theirs, _ours(fullest), strict=True):
-            rows.append((scenario, figure, their_value, our_value))
-    return pd.DataFrame(rows, columns=["Scenario", "Figure", "Theirs", "Ours"]) if rows else None
+        if candidates:
+            ours = _ours(max(candidates, key=lambda run: run.done))
+            rows += [(scenario, *row) for row in zip(_ROWS, theirs, ours, strict=True)]
+    return pd.DataFrame(rows, columns=["Scenario", "Figure", "Theirs", "Ours"])
 
 
 def _is_their_study(run: Run, scenario: str) -> bool:

@@ -52,13 +52,12 @@ def built_in(scenario: str) -> dict[str, Any]:
 
 def paper_runs(runs: Sequence[Run]) -> dict[str, Run]:
     """The fullest unmodified run of each scenario, at the paper's n or else at the n with most scenarios."""
-    unmodified = [run for run in runs if run.manifest.scenario in SCENARIOS and is_unmodified(run.manifest)]
-    scenarios_at: dict[int, set[str]] = defaultdict(set)
-    for run in unmodified:
-        scenarios_at[run.manifest.n].add(run.manifest.scenario)
-    n = max(scenarios_at, key=lambda n: (len(scenarios_at[n]), n == PAPER_N, n), default=None)
-    fullest_last = sorted((run for run in unmodified if run.manifest.n == n), key=_fullness)
-    return {run.manifest.scenario: run for run in fullest_last}
+    runs_at: dict[int, dict[str, Run]] = defaultdict(dict)
+    for run in sorted(runs, key=_fullness):
+        manifest = run.manifest
+        if manifest.scenario in SCENARIOS and is_unmodified(manifest):
+            runs_at[manifest.n][manifest.scenario] = run
+    return runs_at[max(runs_at, key=lambda n: (len(runs_at[n]), n == PAPER_N, n), default=PAPER_N)]
 
 
 def _fullness(run: Run) -> tuple[int, ...]:

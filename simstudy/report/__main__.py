@@ -32,18 +32,12 @@ def main() -> None:
     )
     add_version(parser)
     arguments = parser.parse_args()
-    if arguments.output is None and len(arguments.folders) > 1:
-        parser.error("with several folders, give --output to say where the report goes")
-    output = arguments.output or arguments.folders[0]
+    if arguments.output is None:
+        if len(arguments.folders) > 1:
+            parser.error("with several folders, give --output to say where the report goes")
+        arguments.output = arguments.folders[0]
     with short_errors():
-        page, warnings = build_report(
-            arguments.folders,
-            output,
-            arguments.all_versions,
-            arguments.methods,
-            arguments.figures,
-            arguments.titles,
-        )
+        page, warnings = build_report(**vars(arguments))
     for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Report: {page}")

@@ -18,7 +18,7 @@ from estimators.version import __version__
 from simstudy.errors import StudyError
 from simstudy.manifest import RISKS
 from simstudy.published import claims, ozenne, paper
-from simstudy.report.captions import held_fixed, subject
+from simstudy.report.captions import estimand_text, held_fixed
 from simstudy.report.description import document
 from simstudy.report.description.study import describe
 from simstudy.report.figures import factor_plots
@@ -80,7 +80,9 @@ def build_report(
     overviews = []
     for suffix, grid in _by_topic(named).items():
         overviews.append(_overview(grid, suffix, " ".join(selection.empty_cells), tables, drawing))
-    sizes = _sample_sizes(named, tables)
+    unrounded_sizes = sample_size.sample_sizes(named)
+    sizes = sample_size.readable(unrounded_sizes)
+    tables.add("sample_size", sizes, sample_size.CAPTION, unrounded_sizes)
     published = _published(of_paper, runs, tables, drawing)
     sections = [build_section(part, folders[0], tables, drawing) for part in _sections(runs, grids, of_paper)]
     tables.write_document()
@@ -93,7 +95,7 @@ def build_report(
     page = render_page(
         "simstudy.report",
         "study.html",
-        title=f"Monte Carlo study of {subject(runs, main_names)}",
+        title=f"Monte Carlo study of {estimand_text(runs, main_names)}",
         performance=performance,
         version=__version__,
         warnings=warnings,
@@ -159,12 +161,12 @@ def _by_topic(grids: Sequence[Grid]) -> dict[str, Grid]:
     return of_risks | of_others
 
 
-def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictures) -> dict[str, Any]:
+def _overview(grid: Grid, suffix: str, empty_cells: str, tables: Tables, drawing: Pictures) -> dict[str, Any]:
     """A factorial study at a glance: its factors, its tables and each measure's figures."""
     overall = factorial.overall_table(grid)
-    estimand = subject(grid.runs)
+    estimand = estimand_text(grid.runs)
     caption = f"Performance for {estimand}: the median (range) over {len(grid.runs)} cells that vary "
-    caption += f"{grid.factor_names}. {grid.constant} {gaps}".rstrip()
+    caption += f"{grid.factor_names}. {grid.constant} {empty_cells}".rstrip()
     labels = dict.fromkeys(label for run in grid.runs for label in run.manifest.labels)
     without_row = [label for label in labels if label not in grid.methods]
     if without_row:
@@ -177,7 +179,7 @@ def _overview(grid: Grid, suffix: str, gaps: str, tables: Tables, drawing: Pictu
     return {
         "grid": grid,
         "name": f"{grid.name}: {estimand}",
-        "gaps": gaps,
+        "empty_cells": empty_cells,
         "combinations": prod(grid.shape),
         "overall": overall,
         "caption": caption,
@@ -196,7 +198,7 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
     stem = "by_time" if "horizon" in grid.levels else "facets"
     further_panels = (len(layout.pages) - 1) * layout.panels
     spare_panels = FACET_PANELS
-    estimand = subject(grid.runs)
+    estimand = estimand_text(grid.runs)
     if len(grid.differences) == 1 and grid.differences[0] not in estimand:
         estimand += f" ({grid.differences[0]})"
     measures = []
@@ -229,16 +231,6 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
     return measures
 
 
-def _sample_sizes(grids: Sequence[Grid], tables: Tables) -> pd.DataFrame | None:
-    sizes = sample_size.sample_sizes(grids)
-    if sizes is None:
-        tables.remove("sample_size")  # an earlier report's would pass for this one's
-        return None
-    table = sample_size.readable(sizes)
-    tables.add("sample_size", table, sample_size.CAPTION, sizes)
-    return table
-
-
 # Published studies
 
 
@@ -246,13 +238,11 @@ def _published(
     of_paper: dict[str, Run], runs: Sequence[Run], tables: Tables, drawing: Pictures
 ) -> dict[str, Any]:
     """The paper's claims and figures, and our results beside Ozenne's."""
-    judged = claims.claims_table(of_paper) if of_paper else None
-    if judged is not None:
-        caption = "The paper's claims. A calibrated figure was used to choose our parameters."
-        tables.add("claims", judged, caption, widths=(7.2, 1.7, 3, 9.6, 2))
+    judged = claims.claims_table(of_paper) if of_paper else pd.DataFrame()
+    caption = "The paper's claims. A calibrated figure was used to choose our parameters."
+    tables.add("claims", judged, caption, widths=(7.2, 1.7, 3, 9.6, 2))
     beside = ozenne.comparison(runs)
-    if beside is not None:
-        tables.add("ozenne", beside, ozenne.CAPTION)
+    tables.add("ozenne", beside, ozenne.CAPTION)
     return {
         "claims": judged,
         "refuted": claims.FAILS,
@@ -269,9 +259,10 @@ def _paper_figures(of_paper: dict[str, Run], drawing: Pictures) -> list[Picture]
     for name, measure, scenarios, caption, methods, reach in paper.FIGURES:
         runs = [of_paper[scenario].summary_only() for scenario in scenarios if scenario in of_paper]
         if methods is not None:
-            runs = [run for run in runs if run.summary["method"].isin(methods).any()]
+            runs = [replace(run, summary=run.summary[run.summary["method"].isin(methods)]) for run in runs]
+            runs = [run for run in runs if len(run.summary)]
         if runs:
-            plot = partial(dot_plot, runs, measure, methods, reach)
+            plot = partial(dot_plot, runs, measure, reach)
             pictures += drawing.add(name, f"{caption} {held_fixed(runs)}", plot, is_main=True, dpi=300)
     return pictures
 

@@ -24,7 +24,7 @@ def quantities(runs: Sequence[Run]) -> dict[str, str]:
     return {each.name: _QUANTITIES.get((each.kind, each.lost), each.name) for each in estimands}
 
 
-def subject(runs: Sequence[Run], names: Sequence[str] = ()) -> str:
+def estimand_text(runs: Sequence[Run], names: Sequence[str] = ()) -> str:
     """What the named estimands measure, such as "the risk difference". The default is those drawn."""
     measured = quantities(runs)
     phrases = dict.fromkeys(f"the {measured[name]}" for name in names or runs[0].manifest.differences)

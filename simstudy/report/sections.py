@@ -12,13 +12,11 @@ from estimators.errors import listing
 from estimators.formatting.text import decimals, number
 from simstudy import measures, terminal
 from simstudy.manifest import RISKS
-from simstudy.report.captions import PILOT, attempted, held_fixed, pilot_note, pilots, subject
+from simstudy.report.captions import PILOT, attempted, estimand_text, held_fixed, pilot_note, pilots
 from simstudy.report.figures.appearance import MAIN_MEASURES, MOST_PAIRS, file_words, measure_for
 from simstudy.report.figures.dot_plots import dot_plot
 from simstudy.report.figures.drawing import Picture, Pictures
-from simstudy.report.figures.scatter_plot import MOST_POINTS, scatter_plot
-from simstudy.report.figures.se_scatter import se_scatter_plot
-from simstudy.report.figures.zip_plot import zip_plot
+from simstudy.report.figures.replicate_plots import MOST_POINTS, scatter_plot, se_scatter_plot, zip_plot
 from simstudy.report.selection.merging import Shown
 from simstudy.report.tables import outliers
 from simstudy.report.tables.writing import Tables
@@ -90,17 +88,14 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
     run = section.run
     manifest = run.manifest
     about = _about(run)
-    note = f"Performance for {subject([run], manifest.main_names)}. {terminal.table_note(run)}"
+    note = f"Performance for {estimand_text([run], manifest.main_names)}. {terminal.table_note(run)}"
     note += pilot_note([run])
     differences = terminal.performance_table(run, manifest.main_names)
     differences["Method"] = differences["Method"].replace({label: label + PILOT for label in pilots([run])})
     tables.add(section.name, differences, f"{section.title}. {about} {note}", run.summary)
-    for kind in ("common", "outliers", "described"):  # an earlier report's may no longer apply
-        tables.remove(f"{section.name}_{kind}")
     described = terminal.described_table(run)
     described_note = terminal.described_note(run)
-    if len(described):
-        tables.add(f"{section.name}_described", described, f"{section.title}. {described_note}")
+    tables.add(f"{section.name}_described", described, f"{section.title}. {described_note}")
     pictures = [] if section.brief else _dot_plots(section, drawing)
     pictures += _of_replicates(section, "zip", folder, drawing)
     pictures += _of_replicates(section, "scatter", folder, drawing)
@@ -117,7 +112,7 @@ def build_section(section: Section, folder: Path, tables: Tables, drawing: Pictu
         "note": note,
         "described": described,
         "described_note": described_note,
-        "folds": [fold for fold in folds if fold is not None],
+        "folds": folds,
         "problems": run.problems.rename(columns=str.capitalize),
         "pictures": pictures,
     }
@@ -155,6 +150,8 @@ def _further_measures(section: Section) -> list[Fold]:
 def _on_common_replicates(section: Section, tables: Tables) -> Fold | None:
     """Where a method fails in the hard data sets, its measures are not comparable with the others'."""
     run = section.run
+    name = f"{section.name}_common"
+    tables.remove(name)  # an earlier report's may no longer apply
     estimands = run.manifest.main_names
     rows = run.summary[run.summary["estimand"].isin(estimands)].dropna(subset="truth")
     with_estimates = rows[rows["replicates"] > 0]
@@ -173,18 +170,16 @@ def _on_common_replicates(section: Section, tables: Tables) -> Fold | None:
     if len(never):
         note += f" A method without any estimate is left out: {listing(never)}."
     unrounded = summary.drop(columns=["requested", "partial", "failed"])
-    tables.add(f"{section.name}_common", table, f"{section.title}. {note}", unrounded)
+    tables.add(name, table, f"{section.title}. {note}", unrounded)
     return Fold(title, table, note)
 
 
 def _ses_and_outliers(section: Section, pictures: list[Picture], tables: Tables) -> Fold | None:
-    run = section.run
     title = "SEs against estimates"
-    if run.replicates is not None:
-        table = outliers.outlier_table(run)
-        if len(table):
-            tables.add(f"{section.name}_outliers", table, f"{section.title}. {outliers.NOTE}")
-            return Fold(f"{title}, with outliers" if pictures else "Outliers", table, outliers.NOTE, pictures)
+    table = outliers.outlier_table(section.run)
+    tables.add(f"{section.name}_outliers", table, f"{section.title}. {outliers.NOTE}")
+    if len(table):
+        return Fold(f"{title}, with outliers" if pictures else "Outliers", table, outliers.NOTE, pictures)
     return Fold(title, pictures=pictures) if pictures else None
 
 
@@ -217,9 +212,8 @@ def _dot_plots(section: Section, drawing: Pictures) -> list[Picture]:
         has_ratios = topic == RISKS and run.manifest.reference
         main = _OF_RISKS if has_ratios else MAIN_MEASURES
         for measure in dict.fromkeys((*main, *_OF_RISKS)) if topic == RISKS else main:
-            caption = (
-                f"{measure_for(measure, runs).label} for {subject(runs)}, with 95% Monte Carlo intervals."
-            )
+            label = measure_for(measure, runs).label
+            caption = f"{label} for {estimand_text(runs)}, with 95% Monte Carlo intervals."
             plot = partial(dot_plot, runs, measure)
             is_main = measure in main and not fixed
             pictures += drawing.add(f"{stem}_{measure}", section.caption(caption), plot, is_main)

@@ -8,6 +8,7 @@ from typing import Any
 from simstudy.manifest import Manifest
 from simstudy.report.description import parametric
 from simstudy.report.description.document import Block, Heading, Paragraph, joined, math, sentence
+from simstudy.report.grouping import grouped
 from simstudy.report.selection.merging import Shown
 from simstudy.report.tables.factorial import find_grids, short, shown
 from simstudy.store.factors import flatten
@@ -26,9 +27,7 @@ def has_built_in_design(manifest: Manifest) -> bool:
 
 def by_scenario(runs: Sequence[Shown]) -> dict[str, list[Shown]]:
     """Each scenario's cells, in the order of its factors."""
-    found: dict[str, list[Shown]] = {}
-    for run in runs:
-        found.setdefault(run.manifest.scenario, []).append(run)
+    found = grouped((run.manifest.scenario, run) for run in runs)
     return {name: find_grids(some)[0].runs if len(some) > 1 else some for name, some in found.items()}
 
 
@@ -48,16 +47,10 @@ def data_models(runs: Sequence[Shown]) -> list[Block]:
         if len(scenarios) > 1:
             blocks.append(Heading(f"Scenario {name}", level=2))
         blocks += _outline(its_runs)
-        repeated: dict[str, list[str]] = {}
-        new = []
-        for part in _all_designs(its_runs):
-            source = first_with.setdefault(part, name)
-            if source == name:
-                new.append(part)
-            else:
-                repeated.setdefault(source, []).append(part.lead.lower())
-        for source, leads in repeated.items():
-            blocks.append(Paragraph(f"As in {source}: {joined(leads)}."))
+        by_source = grouped((first_with.setdefault(part, name), part) for part in _all_designs(its_runs))
+        new = by_source.pop(name, [])
+        for source, parts in by_source.items():
+            blocks.append(Paragraph(f"As in {source}: {joined(part.lead.lower() for part in parts)}."))
         blocks += new
     return blocks
 

@@ -1,7 +1,7 @@
 """The methods of a study: their estimators, working models, options and standard errors."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,8 +11,9 @@ from estimators.specifications.method import OPTIONS, Method
 from estimators.specifications.models import MODELS
 from simstudy.report.description.data import by_scenario
 from simstudy.report.description.document import Block, Paragraph, Table, joined, sentence
+from simstudy.report.grouping import grouped
 from simstudy.report.selection.merging import Shown
-from simstudy.report.tables.factorial import ABSENT, short, shown
+from simstudy.report.tables.factorial import ABSENT, settings_table, short, shown
 from simstudy.store.keys import as_built_in
 from simstudy.user_code.r_plugins import NOT_PASSED_TO_R
 
@@ -63,7 +64,12 @@ _RETURNED = "returned by the estimator"
 class _Entry(NamedTuple):
     """A row of a table of methods, and the remarks on that method which follow the table."""
 
-    row: tuple[tuple[str, str], ...]
+    method: str
+    estimator: str
+    propensity: str
+    censoring: str
+    outcome: str
+    standard_error: str
     remarks: tuple[str, ...]
     is_built_in: bool
 
@@ -73,14 +79,12 @@ def methods(runs: Sequence[Shown]) -> list[Block]:
     estimators = dict.fromkeys(_estimator(run, label) for run in runs for label in run.manifest.labels)
     blocks: list[Block] = [Paragraph("The estimators were:", items=tuple(estimators))]
     scenarios = by_scenario(runs)
-    names_with: dict[tuple[str, tuple[_Entry, ...]], list[str]] = {}
-    for name, its_runs in scenarios.items():
-        for group in _groups(its_runs):
-            names_with.setdefault(group, []).append(name)
+    names_with = grouped((group, name) for name, its_runs in scenarios.items() for group in _groups(its_runs))
     for (where, entries), names in names_with.items():
         if len(names) < len(scenarios):
             where = f" in {joined(names)}{where}"
-        table = pd.DataFrame([dict(entry.row) for entry in entries])
+        table = pd.DataFrame(entries).drop(columns=["remarks", "is_built_in"])
+        table.columns = table.columns.str.capitalize().str.replace("_", " ")
         table = table.loc[:, (table != ABSENT).any()]
         blocks.append(Table(f"Methods{where}, with the terms of their working models.", table))
         blocks += _remarks(entries)
@@ -90,13 +94,8 @@ def methods(runs: Sequence[Shown]) -> list[Block]:
 
 def _groups(runs: Sequence[Shown]) -> list[tuple[str, tuple[_Entry, ...]]]:
     """One scenario's methods, grouped by their cells, each group with the condition that selects them."""
-    runs_with: dict[_Entry, list[Shown]] = {}
-    for run in runs:
-        for label in run.manifest.labels:
-            runs_with.setdefault(_entry(run, label), []).append(run)
-    groups: dict[tuple[Shown, ...], list[_Entry]] = {}
-    for entry, its_runs in runs_with.items():
-        groups.setdefault(tuple(its_runs), []).append(entry)
+    runs_with = grouped((_entry(run, label), run) for run in runs for label in run.manifest.labels)
+    groups = grouped((tuple(its_runs), entry) for entry, its_runs in runs_with.items())
     return [(_where(its_runs, runs), tuple(entries)) for its_runs, entries in groups.items()]
 
 
@@ -122,14 +121,24 @@ def _estimator(run: Shown, label: str) -> str:
 
 def _entry(run: Shown, label: str) -> _Entry:
     settings, method = _settings(run, label)
-    row = {"Method": label, "Estimator": method.estimator.label if method else settings["estimator"]}
-    for model in MODELS:
-        row[model.capitalize()] = _terms(model, settings, method)
-    row["Standard error"] = _standard_error(run, label, settings, method)
-    if row["Standard error"] == "none":
+    results = run.summary[run.summary["method"] == label]
+    has_se = results["with_se"].any()
+    without_se = list(results.query("replicates > 0 and with_se == 0")["estimand"])
+    if not has_se:
         settings["interval"] = None
-    remarks = _remarks_on_settings(settings, method) + _remarks_on_results(run, label)
-    return _Entry(tuple(row.items()), tuple(remarks), is_built_in=method is not None)
+    remarks = _remarks_on_settings(settings, method)
+    if has_se and without_se:
+        remarks.append(f"there was no standard error for {listing(without_se)}")
+    return _Entry(
+        label,
+        method.estimator.label if method else settings["estimator"],
+        _terms("propensity", settings, method),
+        _terms("censoring", settings, method),
+        _terms("outcome", settings, method),
+        _standard_error(run, label, without_se) if has_se else "none",
+        (*remarks, *_remarks_on_intervals(run, label)),
+        method is not None,
+    )
 
 
 def _remarks_on_settings(settings: dict[str, Any], method: Method | None) -> list[str]:
@@ -150,23 +159,13 @@ def _remarks_on_settings(settings: dict[str, Any], method: Method | None) -> lis
     return remarks
 
 
-def _remarks_on_results(run: Shown, label: str) -> list[str]:
-    remarks = []
-    results = run.summary[run.summary["method"] == label]
-    lacking = _estimands_without_se(results)
-    if lacking and results["with_se"].any():
-        remarks.append(f"there was no standard error for {listing(lacking)}")
+def _remarks_on_intervals(run: Shown, label: str) -> Iterator[str]:
     if run.replicates is not None:
         rows = run.replicates[run.replicates["method"] == label]
         if rows["own_lower"].notna().any():
-            remarks.append(f"the {100 * run.manifest.level:g}% confidence limits were {_RETURNED}")
+            yield f"the {100 * run.manifest.level:g}% confidence limits were {_RETURNED}"
         if rows["df"].notna().any():
-            remarks.append("intervals used the t distribution")
-    return remarks
-
-
-def _estimands_without_se(results: pd.DataFrame) -> list[str]:
-    return list(results.loc[(results["replicates"] > 0) & (results["with_se"] == 0), "estimand"])
+            yield "intervals used the t distribution"
 
 
 def _is_reported(name: str, settings: dict[str, Any], method: Method | None) -> bool:
@@ -205,11 +204,9 @@ def _option(name: str, value: Any) -> str:
     return f"{name} was {_value(value)} ({OPTIONS[name].help})"
 
 
-def _standard_error(run: Shown, label: str, settings: dict[str, Any], method: Method | None) -> str:
+def _standard_error(run: Shown, label: str, without_se: list[str]) -> str:
     """A run does not record the source of its SEs. So name each source that the results leave possible."""
-    results = run.summary[run.summary["method"] == label]
-    if not results["with_se"].any():
-        return "none"
+    settings, method = _settings(run, label)
     resamples = run.backgrounds[label].manifest.bootstrap
     bootstrap = f"bootstrap, {resamples} resamples"
     if settings["se"] == "bootstrap":
@@ -218,7 +215,7 @@ def _standard_error(run: Shown, label: str, settings: dict[str, Any], method: Me
         return "jackknife"
     problems = run.problems.loc[run.problems["method"] == label, "kind"]
     resamples_had_problems = problems.isin(["failed resample", "warning in a resample"]).any()
-    if method is None and _estimands_without_se(results) and not resamples_had_problems:
+    if method is None and without_se and not resamples_had_problems:
         return _RETURNED  # resampling would have given every estimand an SE
     is_analytic = method is not None and method.analytic
     sources = [] if method else [_RETURNED]
@@ -232,10 +229,7 @@ def _standard_error(run: Shown, label: str, settings: dict[str, Any], method: Me
 
 
 def _remarks(entries: Sequence[_Entry]) -> list[Block]:
-    labels_with: dict[str, list[str]] = {}
-    for entry in entries:
-        for remark in entry.remarks:
-            labels_with.setdefault(remark, []).append(dict(entry.row)["Method"])
+    labels_with = grouped((remark, entry.method) for entry in entries for remark in entry.remarks)
     remarks_for: dict[str, list[str]] = {}
     for remark, labels in labels_with.items():
         whom = "all of these" if len(labels) == len(entries) > 1 else joined(labels)
@@ -248,8 +242,7 @@ def _where(some: Sequence[Shown], runs: Sequence[Shown]) -> str:
     """A condition that selects these cells, such as " where n is 500"."""
     if len(some) == len(runs):
         return ""
-    table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
-    table = table.where(table.notna(), "its default")
+    table = settings_table(runs, absent="its default")
     is_chosen = pd.Series([run in some for run in runs])
     left = table
     conditions = []
@@ -267,23 +260,23 @@ def _where(some: Sequence[Shown], runs: Sequence[Shown]) -> str:
 
 def _shared_details(runs: Sequence[Shown], entries: list[_Entry]) -> str:
     """Working models are known to have been fitted only for the built-in estimators."""
-    rows = [dict(entry.row) for entry in entries if entry.is_built_in]
+    built_in = [entry for entry in entries if entry.is_built_in]
     sentences = []
-    if any(row["Propensity"] != ABSENT for row in rows):
+    if any(entry.propensity != ABSENT for entry in built_in):
         sentences.append("A propensity model was a multinomial logit.")
-    if any(row["Censoring"] not in (ABSENT, "Kaplan–Meier") for row in rows):
+    if any(entry.censoring not in (ABSENT, "Kaplan–Meier") for entry in built_in):
         sentences.append("A censoring model was a Cox model, unless it is marked Kaplan–Meier.")
-    if any(row["Censoring"] != ABSENT or row["Outcome"] != ABSENT for row in rows):
+    if any(entry.censoring != ABSENT or entry.outcome != ABSENT for entry in built_in):
         sentences.append("Unless stated otherwise, censoring and outcome models were fitted in each arm.")
-    bootstrapped = [entry for entry in entries if dict(entry.row)["Standard error"].startswith("bootstrap")]
+    bootstrapped = [entry for entry in entries if entry.standard_error.startswith("bootstrap")]
     if bootstrapped:
         sentences.append("Every model was fitted again in each bootstrap resample.")
     if any("cross-fitted" in remark for entry in bootstrapped for remark in entry.remarks):
         sentences.append("The learned scores were held fixed in the resamples.")
     levels = [f"{100 * run.manifest.level:g}%" for run in runs if run.summary["with_se"].any()]
     if levels:
-        with_se = [entry for entry in entries if dict(entry.row)["Standard error"] != "none"]
-        all_logit = all(_WORDS["interval", "logit"] in entry.remarks for entry in with_se)
+        logit = _WORDS["interval", "logit"]
+        all_logit = all(logit in entry.remarks for entry in entries if entry.standard_error != "none")
         kind = "intervals" if all_logit else "Wald intervals, except where stated"
         sentences.append(f"Confidence intervals were {joined(levels, 'or')} {kind}.")
     return " ".join(sentences)

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 from simstudy.designs.predictors import factors
+from simstudy.designs.times import of_arm
 from simstudy.report.description.document import Paragraph, joined, math, word
 
 _THIN = "\u2009"
@@ -41,9 +42,8 @@ _TIMES = {
 
 
 def parts(design: dict[str, Any]) -> list[Paragraph]:
-    found = [_covariates(design), _treatment(design)]
-    found += [_time(design, key) for key in _TIMES if key in design]
-    return found
+    times = [_time(design, key) for key in _TIMES if key in design]
+    return [_covariates(design), _treatment(design), *times]
 
 
 def _number(value: float) -> str:
@@ -60,12 +60,8 @@ def _variable(name: str) -> str:
     return f"{numbered[1]}_{{{numbered[2]}}}" if numbered else word(name)
 
 
-def _of_arm(value: Any, arm: int) -> float:
-    return value[arm] if isinstance(value, list) else value
-
-
 def _predictor(slopes: dict[str, Any], design: dict[str, Any], arm: int) -> str:
-    terms = {factors(key, design["baseline"]): _of_arm(value, arm) for key, value in slopes.items()}
+    terms = {factors(key, design["baseline"]): of_arm(value, arm) for key, value in slopes.items()}
     formula = ""
     covariates = list(design["baseline"])
     for names in sorted(terms, key=lambda names: (len(names), sorted(map(covariates.index, names)))):
@@ -138,7 +134,7 @@ def _time(design: dict[str, Any], key: str) -> Paragraph:
     values = []  # of each parameter, in each arm
     arms = range(len(design["arms"]))
     for name, letter in symbols.items():
-        values.append([math(f"{letter} = {_number(_of_arm(spec[name], arm))}") for arm in arms])
+        values.append([math(f"{letter} = {_number(of_arm(spec[name], arm))}") for arm in arms])
     if "coefficients" in spec:
         values.append([math(f"η = {_predictor(spec['coefficients'], design, arm)}") for arm in arms])
     common = [by_arm[0] for by_arm in values if len(set(by_arm)) == 1]

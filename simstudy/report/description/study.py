@@ -11,9 +11,11 @@ from estimators.specifications.populations import describe as describe_populatio
 from simstudy.manifest import RISKS, Manifest
 from simstudy.measures import NULL_WITHIN, failed_fits, is_null
 from simstudy.published import paper
+from simstudy.report.captions import attempted
 from simstudy.report.description.data import by_scenario, data_models, designs_of, has_built_in_design
 from simstudy.report.description.document import Block, Heading, Paragraph, Table, joined, math, sentence
 from simstudy.report.description.methods import methods
+from simstudy.report.grouping import grouped
 from simstudy.report.selection.merging import Shown, each_result_once
 from simstudy.report.tables.factorial import ABSENT
 from simstudy.terminal import whom
@@ -108,7 +110,7 @@ def _definitions(runs: Sequence[Shown]) -> str:
     others = [estimand.name for estimand in estimands if estimand.kind == "other"]
     if others:
         sentences.append(
-            f"Our own estimators also returned {joined(others)}. "
+            f"User-defined estimators also returned {joined(others)}. "
             "Where the tables give no true value, we report only the mean and the spread."
         )
     if any(manifest.has_populations for manifest in manifests):
@@ -191,7 +193,7 @@ def _measures(runs: Sequence[Shown]) -> str:
         "as defined by Morris, White and Crowther (Statistics in Medicine 2019). Power, or the type I error "
         "where the truth is 0, is the share of intervals that exclude 0."
     )
-    summary = pd.concat([run.summary[["truth", "truth_mcse"]] for run in runs])
+    summary = pd.concat(run.summary[["truth", "truth_mcse"]] for run in runs)
     if (is_null(summary["truth"], summary["truth_mcse"]) & (summary["truth_mcse"] > 0)).any():
         text += f" Here a simulated truth within {NULL_WITHIN} Monte Carlo SEs of 0 counts as 0."
     references = [run.manifest.reference for run in runs if run.manifest.reference]
@@ -204,7 +206,7 @@ def _measures(runs: Sequence[Shown]) -> str:
 
 
 def _replicates(runs: Sequence[Shown]) -> str:
-    counts = pd.concat([run.summary["replicates"] + run.summary["failed"] for run in runs])
+    counts = pd.concat(attempted(run.summary) for run in runs)
     count = joined([f"{counts.min():,}", f"{counts.max():,}"], "to")
     each = " in each setting" if len({run.folder for run in runs}) > 1 else ""
     if any(map(_has_different_replicates, runs)):
@@ -222,20 +224,19 @@ def _has_different_replicates(run: Shown) -> bool:
     """Whether no method has all of the cell's replicates, as when two ran in different shards."""
     if run.replicates is None:
         return run.partial
-    most = (run.summary["replicates"] + run.summary["failed"]).max()
-    return run.replicates["replicate"].nunique() > most
+    return run.replicates["replicate"].nunique() > attempted(run.summary).max()
 
 
 def _precision(runs: Sequence[Shown]) -> list[Block]:
-    parts: dict[str, list[pd.DataFrame]] = {}
-    for run in runs:
-        for topic, names in run.manifest.topics.items():
-            title = "risk differences" if topic == RISKS else topic.title
-            parts.setdefault(title, []).append(run.summary[run.summary["estimand"].isin(names)])
+    summaries_of = grouped(
+        (topic, run.summary[run.summary["estimand"].isin(names)])
+        for run in runs
+        for topic, names in run.manifest.topics.items()
+    )
     rows = []
-    for title, summaries in parts.items():
+    for topic, summaries in summaries_of.items():
         summary = pd.concat(summaries).dropna(subset="truth")
-        row = {"Estimands": title}
+        row = {"Estimands": "risk differences" if topic == RISKS else topic.title}
         for measure, name in _MEASURES.items():
             errors = summary[f"{measure}_mcse"].dropna() * (100 if measure == "coverage" else 1)
             row[name] = (
@@ -255,7 +256,7 @@ def _failures(runs: Sequence[Shown]) -> Paragraph:
     kinds: Counter[str] = Counter()
     for run in runs:
         first = run.summary.drop_duplicates("method").set_index("method")
-        fits.update((first["replicates"] + first["failed"]).to_dict())
+        fits.update(attempted(first).to_dict())
         failed.update(failed_fits(run.summary).set_index("method")["failed"].to_dict())
         for problem in run.problems.to_dict("records"):
             kinds[problem["kind"]] += problem["count"]
@@ -282,12 +283,13 @@ def _failures(runs: Sequence[Shown]) -> Paragraph:
 
 
 def _software(runs: Sequence[Shown]) -> str:
-    versions: dict[str, list[str]] = {}
-    for run in runs:
-        for background in run.backgrounds.values():
-            for name, version in background.manifest.versions.items():
-                if version != "not installed":
-                    versions.setdefault("Python" if name == "python" else name, []).append(version)
+    versions = grouped(
+        ("Python" if name == "python" else name, version)
+        for run in runs
+        for background in run.backgrounds.values()
+        for name, version in background.manifest.versions.items()
+        if version != "not installed"
+    )
     software = joined(f"{name} {joined(found, 'or')}" for name, found in versions.items())
     seeds = sorted({run.manifest.seed for run in runs})
     subject = "The seed was" if len(seeds) == 1 else "The seeds were"

@@ -26,7 +26,7 @@ class Measure(NamedTuple):
     label: str
     target: float | None = None
     scale: float = 1.0
-    limits: tuple[float, float] = (-float("inf"), float("inf"))
+    limits: tuple[float, float] = (-np.inf, np.inf)
     digits: int = 3
 
 
@@ -36,14 +36,14 @@ _ROBUST = (*_PROPORTIONS, "median_bias", "iqr")  # which extreme estimates canno
 MEASURES = {
     "bias": Measure("Bias", 0.0),
     "rmse": Measure("RMSE"),
-    "coverage": Measure("Coverage (%)", 95.0, 100.0, (85.0, 100.0), 1),
-    "power": Measure("Rejection rate (%)", None, 100.0, digits=1),
+    "coverage": Measure("Coverage (%)", scale=100.0, digits=1),
+    "power": Measure("Rejection rate (%)", scale=100.0),
     "rmse_ratio": Measure("RMSE ratio", 1.0, limits=(0.0, 1.2), digits=2),
     "emp_sd": Measure("Empirical SD"),
     "relative_bias": Measure("Relative bias (%)", 0.0, 100.0),
     "model_se": Measure("Model SE"),
     "se_error": Measure("Relative error of the model SE (%)", 0.0),
-    "coverage_bias_eliminated": Measure("Bias-eliminated coverage (%)", 95.0, 100.0),
+    "coverage_bias_eliminated": Measure("Bias-eliminated coverage (%)", scale=100.0),
     "ci_width": Measure("Interval width"),
     "median_bias": Measure("Median bias", 0.0),
     "iqr": Measure("Interquartile range"),
@@ -66,8 +66,7 @@ def measure_for(name: str, runs: Sequence[Run]) -> Measure:
         measure = measure._replace(label=f"RMSE relative to {references(runs)}")
     if is_coverage:
         target = levels[0] if len(levels) == 1 else None
-        lowest = levels[0] - 10 if name == "coverage" else measure.limits[0]
-        measure = measure._replace(target=target, limits=(lowest, 100.0))
+        measure = measure._replace(target=target, limits=(levels[0] - 10, 100.0))
     return measure
 
 
@@ -135,28 +134,11 @@ def line_looks(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
     return looks
 
 
-def complete_rows(run: Run, estimands: list[str], *columns: str) -> tuple[pd.DataFrame, list[str]]:
-    """The replicates of these estimands that have a truth and all the `columns`, and their methods."""
-    assert run.replicates is not None
-    rows = run.replicates[run.replicates["estimand"].isin(estimands)].dropna(subset=["truth", *columns])
-    present = set(rows["method"])
-    return rows, [label for label in run.manifest.labels if label in present]
-
-
-def axis_reach(errors: pd.Series, methods: pd.Series) -> float:
-    """How far an axis goes from the truth. A method whose errors are often extreme does not set it."""
-    spreads = errors.abs().groupby(methods).quantile(0.9).dropna()
-    usual = spreads[spreads <= max(1, spreads.min())]
-    return 2 * usual.max() or 1.0
-
-
 def panel_title(text: str, letters: int) -> str:
     """On two lines if it is long, so that both arms of a difference, or a key and its value, show."""
-    if len(text) <= letters:
-        return style.shorten(text, letters)
     for separator in (" vs ", " = "):
         first, found, second = text.partition(separator)
-        if found:
+        if found and len(text) > letters:
             return f"{style.shorten(first, letters)}\n{style.shorten(separator + second, letters)}"
     return style.shorten(text, letters)
 

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from estimators.formatting.style import GREY, PAGE_WIDTH, shorten, styled
 from simstudy.measures import comparable
-from simstudy.report.captions import subject
+from simstudy.report.captions import estimand_text
 from simstudy.report.figures.appearance import (
     TITLE,
     Measure,
@@ -38,17 +38,12 @@ KEY = (
 
 
 @styled()
-def dot_plot(
-    runs: Sequence[Run],
-    name: str,
-    methods: Sequence[str] | None = None,
-    reach: float | None = None,
-) -> Figure:
-    """Draw the measure `name` on one scale, for `methods` or for all. Only values within ±`reach` set it."""
+def dot_plot(runs: Sequence[Run], name: str, reach: float | None = None) -> Figure:
+    """Draw the measure `name` on one scale. Only values within ±`reach` set it."""
     measure = measure_for(name, runs)
     if reach:
         measure = measure._replace(limits=(-reach, reach))
-    tables = [_values(run, name, methods) for run in runs]
+    tables = [with_intervals(scored_rows(run), name) for run in runs]
     every_value = pd.concat(tables)
     needs_key = any(re.search(r"\([cm],[cm]", label) for label in every_value["method"])
     heights = [_height(run, table) for run, table in zip(runs, tables, strict=True)]
@@ -60,16 +55,9 @@ def dot_plot(
         (part if len(runs) > 1 else figure).suptitle(heading(run), **TITLE)
         axes = part.subplots(*_shape(run), squeeze=False, subplot_kw={"xticks": ticks, "xlim": limits})
         _panels(axes, run, table, name, measure)
-    label = shorten(f"{measure.label} for {subject(runs)}", 90) + ", with 95% Monte Carlo intervals"
+    label = shorten(f"{measure.label} for {estimand_text(runs)}", 90) + ", with 95% Monte Carlo intervals"
     figure.supxlabel(label + KEY if needs_key else label, fontsize=7.5)
     return figure
-
-
-def _values(run: Run, name: str, methods: Sequence[str] | None) -> pd.DataFrame:
-    rows = scored_rows(run)
-    if methods is not None:
-        rows = rows[rows["method"].isin(methods)]
-    return with_intervals(rows, name)
 
 
 def _shape(run: Run) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from estimators.formatting.style import BLACK, GREY, PAGE_WIDTH, shorten, styled
-from simstudy.report.captions import subject
+from simstudy.report.captions import estimand_text
 from simstudy.report.figures.appearance import (
     MOST_PAIRS,
     TITLE,
@@ -51,7 +51,7 @@ def _finish(
             ax.axhline(measure.target, color=GREY, linewidth=0.6, zorder=0)
     figure.supylabel(shorten(measure.label, 50))
     partial = " (PARTIAL)" if any(run.partial for run in grid.runs) else ""
-    figure.suptitle(shorten(f"{measure.label} for {subject(grid.runs)}", 100) + partial, **TITLE)
+    figure.suptitle(shorten(f"{measure.label} for {estimand_text(grid.runs)}", 100) + partial, **TITLE)
     off_scale = rows["method"][rows["extreme"] & ~rows["value"].between(ticks[0], ticks[-1])].unique()
     note = shorten(f"Off the scale in places: {', '.join(off_scale)}", 120) if len(off_scale) else None
     drawn = set(rows.dropna(subset="value")["method"])

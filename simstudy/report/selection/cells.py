@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from simstudy.report.grouping import grouped
 from simstudy.report.selection.sources import METHODS, OF_DATA, OF_DESIGN, Data, Entry, Source
 
 Results = dict[tuple[Data, float], dict[tuple[str, str], list[Entry]]]
@@ -34,12 +35,11 @@ def find_cells(defined: Sequence[Entry], shown: Sequence[Entry]) -> list[Cell]:
     for entry in shown:
         for horizon in entry.source.run.manifest.horizons:
             results[entry.source.data, horizon][entry.method].append(entry)
-    configs: dict[Data, dict[Source, list[Entry]]] = defaultdict(lambda: defaultdict(list))
-    for entry in defined:
-        configs[entry.source.data][entry.source].append(entry)
+    configs = grouped((entry.source, entry) for entry in defined)
     cells = []
     for data, horizon in sorted(results, key=lambda place: place[1]):
-        filled = [_filled(entries, horizon, results[data, horizon]) for entries in configs[data].values()]
+        on_these_data = [entries for source, entries in configs.items() if source.data == data]
+        filled = [_filled(entries, horizon, results[data, horizon]) for entries in on_these_data]
         kept: list[Cell] = []
         for cell in sorted(filled, key=_fullness, reverse=True):
             if not any(cell.methods.keys() <= other.methods.keys() for other in kept):
@@ -50,9 +50,8 @@ def find_cells(defined: Sequence[Entry], shown: Sequence[Entry]) -> list[Cell]:
 
 def _fullness(cell: Cell) -> tuple[int, int]:
     """Of equal cells, the one is kept whose own run has the most of its results."""
-    return len(cell.methods), sum(
-        entry.source is cell.source for held in cell.methods.values() for entry in held
-    )
+    sources = [entry.source for held in cell.methods.values() for entry in held]
+    return len(cell.methods), sources.count(cell.source)
 
 
 def _filled(entries: list[Entry], horizon: float, results: dict[tuple[str, str], list[Entry]]) -> Cell:

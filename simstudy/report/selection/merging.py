@@ -12,6 +12,7 @@ from simstudy import measures
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth
 from simstudy.manifest import GivenByName, Manifest
+from simstudy.report.captions import attempted
 from simstudy.report.selection.sources import Data, Entry, Source
 from simstudy.store.chunks import read_chunks
 from simstudy.store.runs import Run, assemble
@@ -58,8 +59,7 @@ class Shown(Run):
 
     @property
     def done(self) -> int:
-        row = _least_complete(self.summary)
-        return int(row["replicates"] + row["failed"])
+        return int(attempted(_least_complete(self.summary)))
 
     def part(self, horizon: float, labels: dict[str, str]) -> Self:
         backgrounds = {labels[old]: known for old, known in self.backgrounds.items() if old in labels}
@@ -68,9 +68,8 @@ class Shown(Run):
 
 def _least_complete(summary: pd.DataFrame) -> pd.Series:
     """The row with the fewest replicates, among the partial ones if there are any."""
-    is_partial = summary["partial"].to_numpy(dtype=bool)
-    done = (summary["replicates"] + summary["failed"]).to_numpy()
-    return summary.iloc[np.lexsort((done, ~is_partial))[0]]
+    rows = summary[summary["partial"]] if summary["partial"].any() else summary
+    return rows.iloc[attempted(rows).argmin()]
 
 
 class Truths(NamedTuple):
@@ -108,8 +107,8 @@ def latest_truths(sources: Sequence[Source]) -> dict[Data, Truths]:
     return found
 
 
-def rescore(source: Source, level: float, ratios: bool, latest: Truths) -> tuple[Run, list[str]]:
-    """The run at this level and against the latest truths, with any log ratios; and what to warn of."""
+def rescore(source: Source, level: float, ratios: bool, latest: Truths, warnings: list[str]) -> Run:
+    """The run at this level and against the latest truths, with any log ratios. It may add `warnings`."""
     run = source.run
     stored = run.manifest
     current = replace(
@@ -121,20 +120,19 @@ def rescore(source: Source, level: float, ratios: bool, latest: Truths) -> tuple
     if same_truths:
         run = replace(run, manifest=current)  # which has any warning about them
     if same_truths and (stored.level, stored.ratios) == (level, ratios):
-        return run, []
+        return run
     if run.replicates is None:
-        return _summaries_at(run, source.name, level, same_truths)
+        return _summaries_at(run, source.name, level, same_truths, warnings)
     manifest = replace(current, level=level, ratios=ratios)
     scored = assemble(run.folder, manifest, read_chunks(run.folder, manifest))
-    return (scored, []) if level == stored.level else _without_own_limits(scored, source)
+    return scored if level == stored.level else _without_own_limits(scored, source, warnings)
 
 
 def _same(first: Any, second: Any) -> bool:
     return np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
-def _summaries_at(run: Run, name: str, level: float, same_truths: bool) -> tuple[Run, list[str]]:
-    warnings = []
+def _summaries_at(run: Run, name: str, level: float, same_truths: bool, warnings: list[str]) -> Run:
     if not same_truths:
         warnings.append(f"{name} keeps only summaries, which rest on an earlier value of the truth.")
     if level != run.manifest.level:
@@ -145,22 +143,22 @@ def _summaries_at(run: Run, name: str, level: float, same_truths: bool) -> tuple
         blanks = {f"{measure}{suffix}": np.nan for measure in _OF_INTERVALS for suffix in ("", "_mcse")}
         summary = run.summary.assign(level=level, **blanks)
         run = replace(run, summary=summary, manifest=replace(run.manifest, level=level))
-    return run, warnings
+    return run
 
 
-def _without_own_limits(run: Run, source: Source) -> tuple[Run, list[str]]:
+def _without_own_limits(run: Run, source: Source, warnings: list[str]) -> Run:
     """Limits that an estimator returned hold only at the level at which it ran."""
     assert run.replicates is not None
     table = run.replicates.copy()
     labels = table.loc[table["own_lower"].notna() | table["own_upper"].notna(), "method"].unique()
     if not len(labels):
-        return run, []
+        return run
     table.loc[table["method"].isin(labels), ["lower", "upper"]] = np.nan
-    warning = (
+    warnings.append(
         f"In {source.name}, {', '.join(labels)} returned limits at level {source.run.manifest.level:g}, so "
         f"their coverage, power and width at {run.manifest.level:g} are left empty. Run them at that level."
     )
-    return replace(run, replicates=table, summary=measures.summarise(table, run.manifest)), [warning]
+    return replace(run, replicates=table, summary=measures.summarise(table, run.manifest))
 
 
 def best_of(candidates: Sequence[Entry]) -> Entry:
@@ -187,14 +185,14 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
     for (label, _), entry in chosen.items():
         labels_in[entry.source][entry.stored_label] = label
         suppliers.setdefault(label, entry)
-    parts = {}
+    part_of = {}
     for source, labels in labels_in.items():
         supplied = [result for result, entry in chosen.items() if entry.source is source]
-        parts[source] = _only(scored[source].part(horizon, labels), supplied)
+        part_of[source] = _only(scored[source].part(horizon, labels), supplied)
+    parts = list(part_of.values())
 
-    summary = pd.concat([part.summary for part in parts.values()]).set_index(_RESULT, drop=False)
-    summary = summary.loc[list(chosen)]
-    manifest = _manifest(outline, list(suppliers), list(parts.values()))
+    summary = pd.concat(part.summary for part in parts).set_index(_RESULT, drop=False).loc[list(chosen)]
+    manifest = _manifest(outline, list(suppliers), parts)
     manifest = replace(manifest, requested=int(_least_complete(summary)["requested"]))
     if manifest.names("other"):  # only a run that has such an estimand stores the means
         summary = summary.fillna(
@@ -202,20 +200,20 @@ def merge(chosen: dict[Result, Entry], scored: dict[Source, Run], outline: Manif
         )
     else:
         summary = summary.drop(columns=["mean", "mean_mcse"], errors="ignore")
-    if [part.manifest.reference for part in parts.values()] != [manifest.reference]:
-        summary[_RATIO] = _ratios(list(parts.values()), manifest).reindex(summary.index)
+    if [part.manifest.reference for part in parts] != [manifest.reference]:
+        summary[_RATIO] = _ratios(parts, manifest).reindex(summary.index)
         summary["paired"] = summary["paired"].fillna(0).astype(int)
 
     replicates = None
     comparisons = None
-    if all(part.replicates is not None for part in parts.values()):
-        replicates = pd.concat([part.replicates for part in parts.values()], ignore_index=True)
+    if all(part.replicates is not None for part in parts):
+        replicates = pd.concat([part.replicates for part in parts], ignore_index=True)
     else:
-        comparisons = _stacked([part.comparisons for part in parts.values()])
+        comparisons = _stacked([part.comparisons for part in parts])
     problems = []
     backgrounds = {}
     for label, entry in suppliers.items():
-        of_run = parts[entry.source].problems
+        of_run = part_of[entry.source].problems
         problems.append(of_run[of_run["method"] == label])
         run = entry.source.run
         result = entry.source.data, entry.method, entry.marks, horizon

@@ -8,6 +8,7 @@ from pathlib import Path
 from estimators.errors import listing, unknown
 from simstudy import measures
 from simstudy.errors import StudyError
+from simstudy.report.grouping import grouped
 from simstudy.report.selection.cells import Cell, factor_settings, find_cells
 from simstudy.report.selection.merging import Result, Shown, best_of, latest_truths, merge, rescore
 from simstudy.report.selection.sources import Entry, Source, entries_of, latest_first
@@ -65,9 +66,8 @@ def shown_results(
 def _scenarios(
     sources: list[Source], all_versions: bool, methods: Sequence[str], selection: Selection
 ) -> Iterator["_Scenario"]:
-    by_scenario: dict[str, list[Source]] = defaultdict(list)
-    for source in sources if all_versions else _with_current_data(sources, selection):
-        by_scenario[source.data.scenario].append(source)
+    current = sources if all_versions else _with_current_data(sources, selection)
+    by_scenario = grouped((source.data.scenario, source) for source in current)
     defined = {name: entries_of(its_sources) for name, its_sources in by_scenario.items()}
     entries = [entry for its_entries in defined.values() for entry in its_entries if entry.stored_label]
     if methods:
@@ -77,7 +77,6 @@ def _scenarios(
             entry.marks = tuple(_mark(version) for version in entry.versions if version.total > 1)
     else:
         entries = _of_latest_versions(entries, sources, selection)
-        _note_unrelated_code(entries, selection)
     for name in sorted(by_scenario):
         shown = [entry for entry in entries if entry.source.data.scenario == name]
         if shown:
@@ -125,9 +124,7 @@ def _of_latest_versions(entries: list[Entry], sources: list[Source], selection: 
     latest_files: dict[str, dict[str, str]] = defaultdict(dict)  # by scenario
     for source in reversed(sources):
         latest_files[source.data.scenario] |= source.keys.files
-    outdated: dict[str, list[Entry]] = defaultdict(list)
-    for entry in entries:
-        outdated[_what_is_outdated(entry, latest_files[entry.source.data.scenario])].append(entry)
+    outdated = grouped((_what_is_outdated(entry, latest_files), entry) for entry in entries)
     current = outdated.pop("", [])
     filled = set().union(*map(_places, current))
     for what, left_out in outdated.items():
@@ -143,7 +140,7 @@ def _of_latest_versions(entries: list[Entry], sources: list[Source], selection: 
     return current
 
 
-def _what_is_outdated(entry: Entry, latest_files: dict[str, str]) -> str:
+def _what_is_outdated(entry: Entry, latest_files: dict[str, dict[str, str]]) -> str:
     """Empty if nothing is. An edit to a listed file outdates even the user's code that has not run since."""
     for version in entry.versions:
         role, name = version.code[:2]
@@ -155,7 +152,8 @@ def _what_is_outdated(entry: Entry, latest_files: dict[str, str]) -> str:
         if version.outdated:
             return f"{what} (the latest is {version.latest})"
     keys = entry.source.keys
-    edited = [name for name, digest in keys.files.items() if digest != latest_files[name]]
+    latest = latest_files[entry.source.data.scenario]
+    edited = [name for name in keys.files if keys.files[name] != latest[name]]
     if edited and users_code(keys, entry.stored_label):
         return f"{entry.label} with another version of {listing(edited)}"
     return ""
@@ -165,21 +163,6 @@ def _places(entry: Entry) -> set[tuple]:
     """Where in the study its results belong, whatever the version of the code."""
     scenario, data, _ = entry.source.data
     return {(scenario, data, entry.method, horizon) for horizon in entry.source.run.manifest.horizons}
-
-
-def _note_unrelated_code(entries: list[Entry], selection: Selection) -> None:
-    """Among the latest versions, one name has two only if two scenarios' files each define it."""
-    scenarios_with: dict[str, dict[int, str]] = defaultdict(dict)  # by name, and then by version
-    for entry in entries:
-        estimator = entry.versions[1]
-        scenarios_with[estimator.code.name].setdefault(estimator.number, entry.source.data.scenario)
-    for name, by_version in scenarios_with.items():
-        if len(by_version) > 1:
-            selection.notes.append(
-                f"The estimator {name} is other code, from another file, in each of "
-                f"{listing(sorted(by_version.values()))}. "
-                "A table over several scenarios goes by labels alone."
-            )
 
 
 def _by_estimand(entries: list[Entry], horizon: float, ratios: bool) -> dict[str, list[Entry]]:
@@ -214,11 +197,11 @@ class _Scenario:
         self.level = self.latest.run.manifest.level
         self.entries = entries
         self.selection = selection
+        self.warnings = selection.warnings
         self.cells = find_cells(defined, entries)
         self.order = list(dict.fromkeys([*self.latest.keys.definitions, *(entry.key for entry in entries)]))
         self.with_ratios = any(source.run.manifest.ratios for source in sources)
         self.scored: dict[Source, Run] = {}
-        self.used: list[Entry] = []
         self.fuller: list[Source] = []  # runs with more replicates of a result than are shown
         self.truths = latest_truths(sources)
 
@@ -226,9 +209,8 @@ class _Scenario:
         """The copy of each result that is shown, with the methods in the latest config's order."""
         chosen = {}
         for method in sorted(cell.methods, key=lambda method: self.order.index(method[0])):
-            by_label: dict[str, list[Entry]] = defaultdict(list)  # several, if every version is shown
-            for entry in cell.methods[method]:
-                by_label[entry.shown_label].append(entry)
+            # A method has several labels if every version is shown.
+            by_label = grouped((entry.shown_label, entry) for entry in cell.methods[method])
             for label in sorted(by_label):
                 for estimand, copies in _by_estimand(by_label[label], cell.horizon, self.with_ratios).items():
                     chosen[label, estimand] = best = best_of(copies)
@@ -238,15 +220,13 @@ class _Scenario:
         return chosen
 
     def show(self) -> None:
-        horizons = defaultdict(set)
-        for cell in self.cells:
-            horizons[cell.source.data].add(cell.horizon)
+        horizons = grouped((cell.source.data, cell.horizon) for cell in self.cells)
         for cell, settings in zip(self.cells, factor_settings(self.cells), strict=True):
-            several = len(horizons[cell.source.data]) > 1
+            several = len(set(horizons[cell.source.data])) > 1
             shown = replace(self._merged(cell), settings=settings, one_of_several_horizons=several)
             name = shown.folder.resolve().name
-            self.selection.warnings += [f"{name}: {text}" for text in shown.manifest.truth_warnings]
-            self.selection.warnings += _unpaired(shown, name)
+            self.warnings += [f"{name}: {text}" for text in shown.manifest.truth_warnings]
+            self.warnings += _unpaired(shown, name)
             self.selection.runs.append(shown)
         notes = [*self._notes_on_runs(), *self._notes_on_latest(), *self._notes_on_truths()]
         self.selection.notes += [f"{self.latest.data.scenario}: {note}" for note in notes]
@@ -254,20 +234,17 @@ class _Scenario:
     def _merged(self, cell: Cell) -> Shown:
         chosen = self.choose(cell)
         for entry in chosen.values():
-            self.used.append(entry)
             source = entry.source
             if entry.stored_label in source.run.manifest.old_format.corrected:
-                self.selection.warnings.append(
+                self.warnings.append(
                     f"{entry.label} in {source.name} is of an earlier release, and this one corrects its "
                     "results. Run the study again."
                 )
             if source not in self.scored:
-                self.scored[source], warnings = rescore(
-                    source, self.level, self.with_ratios, self.truths[source.data]
-                )
-                self.selection.warnings += warnings
+                truths = self.truths[source.data]
+                self.scored[source] = rescore(source, self.level, self.with_ratios, truths, self.warnings)
                 if source.run.manifest.old_format.unknown_versions and len(self.sources) > 1:
-                    self.selection.warnings.append(
+                    self.warnings.append(
                         f"{source.name} is of an earlier release, which did not record every change to your "
                         "code. Give its command again to check its results."
                     )
@@ -287,7 +264,7 @@ class _Scenario:
         if self.fuller:
             yield f"later runs asked for fewer replicates than are stored in {_names(self.fuller)}."
         latest_keys = {entry.key for entry in self.entries if entry.source is self.latest}
-        labels = dict.fromkeys(entry.label for entry in self.used if entry.key not in latest_keys)
+        labels = dict.fromkeys(entry.label for entry in self.entries if entry.key not in latest_keys)
         if labels:
             yield f"only earlier runs have {listing(labels, 20)}. --methods chooses what is shown."
         latest = self.latest.run.manifest  # another design may have its own horizon
@@ -323,11 +300,9 @@ class _Scenario:
         if other_levels:
             yield f"the level is the latest run's, {self.level:g}. Left out: {listing(sorted(other_levels))}."
         reference = self.latest.reference
-        others = {
-            str(source.reference) for source in self.sources if source.reference not in (reference, None)
-        }
+        others = {source.reference for source in self.sources} - {reference, None}
         if others:
-            left_out = listing(sorted(others))
+            left_out = listing(sorted(others, key=str))
             yield f"the reference is the latest run's, {reference or 'none'}. Left out: ratios to {left_out}."
 
 

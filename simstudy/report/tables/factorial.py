@@ -87,7 +87,7 @@ class Grid:
     @cached_property
     def followers(self) -> dict[str, dict[str, list[Any]]]:
         """For each factor, the keys that only move together with it, and their value at each level."""
-        settings = _settings(self.runs)
+        settings = settings_table(self.runs)
         found: dict[str, dict[str, list[Any]]] = {factor: {} for factor in self.levels}
         for key in settings.columns.difference(list(self.levels), sort=False):
             leaders = [factor for factor in self.levels if _go_together(settings[key], self.cells[factor])]
@@ -136,38 +136,33 @@ def find_grids(runs: Sequence[Shown]) -> list[Grid]:
     """Scenarios whose runs vary in the same keys form one grid, with the scenario as a further factor."""
     if not runs:
         return []
-    table = _settings(runs)
+    table = settings_table(runs)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for _, rows in table.groupby("scenario", sort=False):
         if len(rows) > 1:
             varying = tuple(key for key in rows if rows[key].nunique() > 1)
             members[varying] += list(rows.index)
-    grids = []
-    for varying, places in members.items():
-        settings = table.loc[places].reset_index(drop=True)
-        grids.append(_grid([runs[k] for k in places], settings, varying))
-    return grids
+    return [_grid(runs, table.loc[places], varying) for varying, places in members.items()]
 
 
-def _settings(runs: Sequence[Shown]) -> pd.DataFrame:
+def settings_table(runs: Sequence[Shown], absent: str = ABSENT) -> pd.DataFrame:
+    """A row for each cell, with its config and its horizon."""
     table = pd.DataFrame([run.settings | {"horizon": run.manifest.horizons[0]} for run in runs], dtype=object)
-    return table.where(table.notna(), ABSENT)
+    return table.where(table.notna(), absent)
 
 
-def _grid(runs: list[Shown], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
+def _grid(runs: Sequence[Shown], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
+    """The index of the `settings` says which of the runs are its cells."""
     factors = _factors(settings, ("scenario", *varying))
     if not factors or settings.duplicated(factors).any():  # as when every version of a design is shown
         numbers = settings.groupby(factors or "scenario").cumcount() + 1
         settings = settings.assign(run=numbers).astype(object)
         factors.append("run")
     levels = {key: sorted(settings[key].drop_duplicates().tolist(), key=_numbers_first) for key in factors}
-    order = _outermost_first(levels)
-    cells = pd.DataFrame()
-    for key in order:
-        cells[key] = [levels[key].index(value) for value in settings[key]]
-    cells = cells.sort_values(order)
+    factors.sort(key=lambda key: _depth(key, levels[key]))
+    cells = pd.DataFrame({key: settings[key].map(levels[key].index) for key in factors}).sort_values(factors)
     ordered_runs = [runs[k] for k in cells.index]
-    return Grid(ordered_runs, {key: levels[key] for key in order}, cells.reset_index(drop=True))
+    return Grid(ordered_runs, {key: levels[key] for key in factors}, cells.reset_index(drop=True))
 
 
 def _factors(settings: pd.DataFrame, keys: Sequence[str]) -> list[str]:
@@ -190,15 +185,12 @@ def _numbers_first(value: Any) -> tuple[int, float, str]:
     return (0, value, "") if is_numeric([value]) else (1, 0, str(value))
 
 
-def _outermost_first(levels: dict[str, list[Any]]) -> list[str]:
-    """The scenario, the factors with text, those with numbers, and the horizon. Longer ones lie inside."""
-    between = [key for key in levels if key not in ("scenario", "n", "horizon")]
-    if "n" in levels:
-        between.append("n")  # so that it is the innermost among those of its length
-    between.sort(key=lambda key: len(levels[key]))
-    with_text = [key for key in between if not is_numeric(levels[key])]
-    with_numbers = [key for key in between if is_numeric(levels[key])]
-    return [key for key in ("scenario", *with_text, *with_numbers, "horizon") if key in levels]
+def _depth(key: str, levels: list[Any]) -> tuple[int, ...]:
+    """The loops from the outside in: the scenario, factors with text, those with numbers, and the horizon.
+
+    Longer ones lie inside, and n is the innermost of its length.
+    """
+    return key != "scenario", key == "horizon", is_numeric(levels), len(levels), key == "n"
 
 
 def overall_table(grid: Grid) -> pd.DataFrame:

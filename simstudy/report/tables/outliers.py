@@ -21,7 +21,7 @@ def has_extreme_estimates(run: Run) -> pd.Series:
     summary = run.summary
     is_time_lost = summary["estimand"].isin(run.manifest.names(lost=True))
     is_unbounded = summary["estimand"].isin(run.manifest.names("log ratio", "other"))
-    largest_possible = summary["horizon"].where(is_time_lost, 1.0).mask(is_unbounded, float("inf"))
+    largest_possible = summary["horizon"].where(is_time_lost, 1.0).mask(is_unbounded, np.inf)
     spread = summary["iqr"].fillna(summary["emp_sd"])
     usual_spread = spread.groupby(summary["estimand"]).transform("max")
     return (summary["rmse"] > largest_possible) | (summary["emp_sd"] > 5 * usual_spread)
@@ -39,10 +39,9 @@ def with_distances(rows: pd.DataFrame) -> pd.DataFrame:
     """One method's estimates of one estimand, with how far each `estimate` and `se` is from the rest."""
     log_se = np.log(rows["se"].clip(lower=1e-300))
     is_unusual = (log_se - log_se.quantile(0.5)).abs() > np.log(LEAST_FACTOR)
-    rows = rows.assign(
+    return rows.assign(
         estimate_distance=_distance(rows["estimate"]), se_distance=_distance(log_se).where(is_unusual, 0)
     )
-    return rows.assign(distance=rows[["estimate_distance", "se_distance"]].max(axis=1))
 
 
 def farthest(rows: pd.DataFrame, count: int) -> pd.DataFrame:
@@ -56,7 +55,8 @@ def farthest(rows: pd.DataFrame, count: int) -> pd.DataFrame:
 
 def outlier_table(run: Run) -> pd.DataFrame:
     """Each method's farthest replicates, each with the estimand in which it is farthest."""
-    assert run.replicates is not None
+    if run.replicates is None:
+        return pd.DataFrame()
     manifest = run.manifest
     names = manifest.differences.copy()
     for returned in manifest.returned.values():
@@ -65,7 +65,7 @@ def outlier_table(run: Run) -> pd.DataFrame:
     listed = []
     for method, of_method in rows.groupby("method", sort=False):
         measured = pd.concat([with_distances(part) for _, part in of_method.groupby("estimand")])
-        count = measured.loc[measured["distance"] > FAR, "replicate"].nunique()
+        count = len(farthest(measured, len(measured)))
         for row in farthest(measured, MOST_LISTED).itertuples():
             distances = {"estimate": row.estimate_distance, "SE": row.se_distance}
             listed.append(

@@ -38,15 +38,13 @@ class Size(NamedTuple):
     note: str = ""
 
 
-def sample_sizes(grids: Sequence[Grid]) -> pd.DataFrame | None:
-    """A row for each method, estimand, combination of the other factors and power. None if there is none."""
+def sample_sizes(grids: Sequence[Grid]) -> pd.DataFrame:
+    """A row for each method, estimand, combination of the other factors and power."""
     with_n = [grid for grid in grids if "n" in grid.levels]
     name_scenario = len({grid.name for grid in with_n}) > 1
-    rows = [row for grid in with_n for row in _of_grid(grid, name_scenario)]
-    if not rows:
-        return None
-    table = pd.DataFrame(rows).astype({"n": "Int64"})
-    return table[[*table.columns.drop(_RESULT), *_RESULT]]
+    table = pd.DataFrame(row for grid in with_n for row in _of_grid(grid, name_scenario))
+    keys = table.columns.difference(_RESULT, sort=False)
+    return table.reindex(columns=[*keys, *_RESULT]).astype({"n": "Int64"})
 
 
 def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
@@ -59,22 +57,29 @@ def _of_grid(grid: Grid, name_scenario: bool) -> list[dict[str, Any]]:
     not_ours = {name for run in grid.runs for name in run.manifest.names("other")}
     rows = []
     for (method, estimand, *values), row_of_run in curves.items():
-        points = list(row_of_run.values())
+        points = pd.DataFrame(row_of_run.values())
         keys = {"method": method, "estimand": estimand}
         if name_scenario:
-            keys["scenario"] = points[0]["scenario"]
+            keys["scenario"] = points["scenario"][0]
         keys |= dict(zip(others, values, strict=True))
-        reason = _other_change(list(row_of_run), method)
-        sizes = [Size(note=reason) for _ in POWERS] if reason else _of_curve(pd.DataFrame(points))
+        reason = _other_change(list(row_of_run), points, method)
+        if reason:
+            sizes = [Size(note=reason) for _ in POWERS]
+            doubts = []
+        else:
+            intervals = interval_count(points, "power")
+            sizes = probit_sizes(points["n"].to_numpy(), points["power"].to_numpy(), intervals)
+            doubts = [_poor_coverage(points, intervals), _failures(points, intervals)]
+        if estimand in not_ours:
+            doubts.append("the test is of a value of 0")
         for power, size in zip(POWERS, sizes, strict=True):
-            notes = [size.note, "the test is of a value of 0" if estimand in not_ours else ""]
-            note = "; ".join(filter(None, notes))
+            note = "; ".join(filter(None, [size.note, *doubts]))
             rows.append(keys | {"power": power, "n": size.n, "n_mcse": size.mcse, "note": note})
     return rows
 
 
-def _other_change(runs: Sequence[Shown], label: str) -> str:
-    """Why these runs, one for each n, are not points on one curve; or "" if they are."""
+def _other_change(runs: Sequence[Shown], points: pd.DataFrame, label: str) -> str:
+    """Why these runs, one for each n, are not on one curve; or "" if they are. `points` are their results."""
     parts: dict[str, list[Any]] = {
         "the design": [run.manifest.design for run in runs],
         "the horizon": [run.manifest.horizons for run in runs],
@@ -83,53 +88,44 @@ def _other_change(runs: Sequence[Shown], label: str) -> str:
     for what, values in parts.items():
         if any(value != values[0] for value in values):
             return f"{what} changes together with n"
+    if np.ptp(points["truth"]) > max(1e-8, 6 * points["truth_mcse"].max()):
+        return "the truth changes with n"
     return ""
-
-
-def _of_curve(points: pd.DataFrame) -> list[Size]:
-    """`points` are one method's and estimand's rows of the summaries, one for each n."""
-    if _truth_varies(points):
-        return [Size(note="the truth changes with n") for _ in POWERS]
-    sizes = probit_sizes(points["n"].to_numpy(), points["power"].to_numpy(), interval_count(points, "power"))
-    doubts = [_poor_coverage(points), _failures(points)]
-    return [size._replace(note="; ".join(filter(None, [size.note, *doubts]))) for size in sizes]
-
-
-def _truth_varies(points: pd.DataFrame) -> bool:
-    spread = points["truth"].max() - points["truth"].min()
-    return spread > max(1e-8, 6 * points["truth_mcse"].max())
 
 
 def probit_sizes(n: Floats, power: Floats, replicates: Floats) -> list[Size]:
     """The size for each of `POWERS`, with the delta method's SE."""
     if ((power > 0) & (power < 1)).sum() < 2:  # the line would be infinitely steep, or anywhere
-        unknown = Size(note="needs two sizes with a power between 0 and 1")
-        return [_beyond(n, power, target) or unknown for target in POWERS]
+        return _without_line(n, power, "needs two sizes with a power between 0 and 1")
     (intercept, slope), covariance, pearson = _probit_fit(n, power, replicates)
+    if not slope > 2 * covariance[1, 1] ** 0.5:
+        return _without_line(n, power, "the power does not clearly rise with n")
     df = len(n) - 2
     note = ""
-    no_line = "the power does not clearly rise with n"
     if df > 0 and chdtrc(df, pearson) < POOR_FIT:
-        if slope > 2 * covariance[1, 1] ** 0.5:
-            no_line = "the power rises with n, but a probit line fits it too badly"
         covariance *= pearson / df
         note = "the line fits poorly, so the SE is widened"
-    rises = slope > 2 * covariance[1, 1] ** 0.5
+        if not slope > 2 * covariance[1, 1] ** 0.5:
+            return _without_line(n, power, "the power rises with n, but a probit line fits it too badly")
     sizes = []
     for target in POWERS:
-        if not rises:
-            sizes.append(_beyond(n, power, target) or Size(note=no_line))
-            continue
         root = (ndtri(target) - intercept) / slope
         gradient = np.array([1, root]) / slope
         root_se = float(gradient @ covariance @ gradient) ** 0.5
-        if root < np.sqrt(n.min()):
-            sizes.append(Size(note=f"fewer than {n.min()}"))
-        elif root > np.sqrt(n.max()):
-            sizes.append(Size(note=f"more than {n.max()}"))
-        else:
-            sizes.append(Size(ceil(root**2), 2 * root * root_se, note))
+        beyond = _beyond(n, root < np.sqrt(n.min()), root > np.sqrt(n.max()))
+        sizes.append(Size(note=beyond) if beyond else Size(ceil(root**2), 2 * root * root_se, note))
     return sizes
+
+
+def _without_line(n: Floats, power: Floats, reason: str) -> list[Size]:
+    """Every power may still be on one side of a target."""
+    return [Size(note=_beyond(n, power.min() > target, power.max() < target) or reason) for target in POWERS]
+
+
+def _beyond(n: Floats, is_below: bool, is_above: bool) -> str:
+    if is_below:
+        return f"fewer than {n.min()}"
+    return f"more than {n.max()}" if is_above else ""
 
 
 def _probit_fit(n: Floats, power: Floats, replicates: Floats) -> tuple[Floats, Floats, float]:
@@ -152,22 +148,12 @@ def _probit_fit(n: Floats, power: Floats, replicates: Floats) -> tuple[Floats, F
     return NAN * coefficients, NAN * covariance, NAN
 
 
-def _beyond(n: Floats, power: Floats, target: float) -> Size | None:
-    """Where no line can be fitted, every power may still be on one side of the target."""
-    if (power > target).all():
-        return Size(note=f"fewer than {n.min()}")
-    if (power < target).all():
-        return Size(note=f"more than {n.max()}")
-    return None
-
-
-def _poor_coverage(points: pd.DataFrame) -> str:
+def _poor_coverage(points: pd.DataFrame, intervals: Floats) -> str:
     """Intervals that miss the truth too often reject too often or too seldom, so their power misleads.
 
     It is tested at each size and over all of them, at 5% in all.
     """
     level = points["level"].iloc[0]
-    intervals = interval_count(points, "power")
     coverage = points["coverage"].to_numpy()
     covered = (coverage * intervals).round()
     intervals = np.append(intervals, intervals.sum()).astype(int)
@@ -179,10 +165,10 @@ def _poor_coverage(points: pd.DataFrame) -> str:
     return ""
 
 
-def _failures(points: pd.DataFrame) -> str:
+def _failures(points: pd.DataFrame, intervals: Floats) -> str:
     """Power is among the replicates with an interval, which flatters a method that often has none."""
-    missing = 1 - interval_count(points, "power") / attempted(points)
-    return f"up to {missing.max():.0%} of replicates have no interval" if missing.max() >= 0.01 else ""
+    missing = max(1 - intervals / attempted(points))
+    return f"up to {missing:.0%} of replicates have no interval" if missing >= 0.01 else ""
 
 
 def readable(sizes: pd.DataFrame) -> pd.DataFrame:
@@ -203,4 +189,4 @@ def readable(sizes: pd.DataFrame) -> pd.DataFrame:
             doubts += notes
         rows.append(row | {"Note": "; ".join(dict.fromkeys(filter(None, doubts)))})
     table = pd.DataFrame(rows)
-    return table if table["Note"].any() else table.drop(columns="Note")
+    return table.loc[:, table.any()]  # without the notes, if there are none

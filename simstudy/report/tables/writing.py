@@ -38,10 +38,16 @@ class Tables:
         unrounded: pd.DataFrame | None = None,
         widths: Sequence[float] = (),
     ) -> None:
-        """The CSV has the `unrounded` values, if there are any. `widths`, in cm, make LaTeX wrap the text."""
+        """The CSV has the `unrounded` values, if there are any. `widths`, in cm, make LaTeX wrap the text.
+
+        Without any rows it removes an earlier report's files, which would pass for this report's.
+        """
         columns = [rf">{{\raggedright\arraybackslash}}p{{{width}cm}}" for width in widths]
         values = table if unrounded is None else unrounded
-        self.write(name, values, captioned_markdown(table, caption), to_latex(table, caption, columns))
+        if values.empty:
+            self.remove(name)
+        else:
+            self.write(name, values, captioned_markdown(table, caption), to_latex(table, caption, columns))
 
     def write(self, name: str, values: pd.DataFrame, markdown: str, latex: str) -> None:
         write_atomically(self.folder / f"{name}.csv", to_spreadsheet(values))

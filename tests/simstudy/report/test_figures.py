@@ -14,7 +14,7 @@ from simstudy import Risks, load_study, register_estimator, run_study
 from simstudy.report.figures.appearance import line_looks, with_intervals
 from simstudy.report.figures.dot_plots import dot_plot
 from simstudy.report.figures.factor_plots import facet_plot, facets, nested_loop_plot
-from simstudy.report.figures.zip_plot import zip_plot
+from simstudy.report.figures.replicate_plots import zip_plot
 
 
 @pytest.fixture(autouse=True)

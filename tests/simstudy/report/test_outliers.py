@@ -9,9 +9,7 @@ from small_studies import SMALL, report, run
 
 from simstudy import Risks, register_estimator, run_study, simulate
 from simstudy.report.figures.dot_plots import dot_plot
-from simstudy.report.figures.scatter_plot import scatter_plot
-from simstudy.report.figures.se_scatter import se_scatter_plot
-from simstudy.report.figures.zip_plot import zip_plot
+from simstudy.report.figures.replicate_plots import scatter_plot, se_scatter_plot, zip_plot
 from simstudy.report.tables.outliers import outlier_table
 
 pytestmark = pytest.mark.slow
