@@ -166,14 +166,14 @@ def _overview(grid: Grid, suffix: str, empty_cells: str, tables: Tables, drawing
     overall = factorial.overall_table(grid)
     estimand = estimand_text(grid.runs)
     caption = f"Performance for {estimand}: the median (range) over {len(grid.runs)} cells that vary "
-    caption += f"{grid.factor_names}. {grid.constant} {empty_cells}".rstrip()
+    caption += f"{grid.factor_names}. {grid.note} {empty_cells}".rstrip()
     labels = dict.fromkeys(label for run in grid.runs for label in run.manifest.labels)
     without_row = [label for label in labels if label not in grid.methods]
     if without_row:
         caption += f" Not scored on these estimands: {listing(without_row, 20)}."
     tables.add(f"overall{suffix}", overall, caption)
     cells = factorial.cell_tables(grid)
-    of_cells = f"Bias, RMSE and coverage for {estimand} ({grid.differences[0]}). {grid.constant}"
+    of_cells = f"Bias, RMSE and coverage for {estimand} ({grid.differences[0]}). {grid.note}"
     for k, table in enumerate(cells):
         tables.add(f"by_run{suffix}{_numbered(k, 'part')}", table, of_cells)
     return {
@@ -209,7 +209,7 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
         is_main = name in MAIN_MEASURES
         pictures = []
         if has_loops:
-            caption = f"{label} for {estimand}: a nested-loop plot over {grid.factor_names}. {grid.constant}"
+            caption = f"{label} for {estimand}: a nested-loop plot over {grid.factor_names}. {grid.note}"
             plot = partial(factor_plots.nested_loop_plot, grid, name)
             pictures += drawing.add(f"nested_loop{suffix}_{name}", caption, plot, is_main and loops_are_main)
         every_page = further_panels <= spare_panels
@@ -221,7 +221,7 @@ def _grid_figures(grid: Grid, suffix: str, drawing: Pictures) -> list[tuple[str,
                 caption += f", at {factor_plots.describe(grid, page)}"
             if f"{name}_mcse" in grid.table:
                 caption += ", with 95% Monte Carlo intervals"
-            caption += f". Methods are offset horizontally. {grid.constant}"
+            caption += f". Methods are offset horizontally. {grid.note}"
             if not every_page:
                 caption += f" The other {len(layout.pages) - 1} combinations are in tables/all.csv."
             plot = partial(factor_plots.facet_plot, grid, name, layout, page)

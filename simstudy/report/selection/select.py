@@ -7,6 +7,7 @@ from pathlib import Path
 
 from estimators.errors import listing, unknown
 from simstudy import measures
+from simstudy.config.study import digest
 from simstudy.errors import StudyError
 from simstudy.report.grouping import grouped
 from simstudy.report.selection.cells import Cell, factor_settings, find_cells
@@ -66,7 +67,7 @@ def shown_results(
 def _scenarios(
     sources: list[Source], all_versions: bool, methods: Sequence[str], selection: Selection
 ) -> Iterator["_Scenario"]:
-    current = sources if all_versions else _with_current_data(sources, selection)
+    current = sources if all_versions else _with_current_design(sources, selection)
     by_scenario = grouped((source.data.scenario, source) for source in current)
     defined = {name: entries_of(its_sources) for name, its_sources in by_scenario.items()}
     entries = [entry for its_entries in defined.values() for entry in its_entries if entry.stored_label]
@@ -87,17 +88,19 @@ def _names(sources: Iterable[Source]) -> str:
     return listing(sorted({source.name for source in sources}), 4)
 
 
-def _with_current_data(sources: list[Source], selection: Selection) -> list[Source]:
+def _with_current_design(sources: list[Source], selection: Selection) -> list[Source]:
     """One config may have come to mean another design, as when a cohort's file has changed."""
     latest: dict[frozenset, str] = {}
     current = []
     for source in sources:
-        if source.data.key == latest.setdefault(frozenset(source.data_settings.items()), source.data.key):
+        config = frozenset(item for item in source.data_settings.items() if item[0] not in ("n", "seed"))
+        design = digest(source.run.manifest.design)
+        if design == latest.setdefault(config, design):
             current.append(source)
     if len(current) < len(sources):
         selection.warnings.append(
-            f"Left out: {_names(set(sources) - set(current))}, since a later run has the same settings and "
-            "other data. --all-versions shows both."
+            f"Left out: {_names(set(sources) - set(current))}, since the same settings gave another design "
+            "in a later run. --all-versions shows both."
         )
     return current
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.errors import listing
 from estimators.formatting.text import decimals, number
 from simstudy.config.study import SETTINGS
 from simstudy.manifest import Topic
@@ -81,8 +82,13 @@ class Grid:
         return self.runs[0].manifest.topic
 
     @cached_property
-    def constant(self) -> str:
-        return held_fixed(self.runs)
+    def note(self) -> str:
+        """The end of a caption: what is held fixed, and what changes without being a factor."""
+        text = held_fixed(self.runs)
+        for factor, keys in self.followers.items():
+            if keys:
+                text += f" Together with {short(factor)}, the cells differ in {listing(map(short, keys), 4)}."
+        return text
 
     @cached_property
     def followers(self) -> dict[str, dict[str, list[Any]]]:

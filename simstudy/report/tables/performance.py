@@ -100,7 +100,7 @@ def _performance(grid: Grid, quantity: str, rows: pd.DataFrame) -> Performance:
     if rows["failed"].any():
         table["Failed"] = rows["failed"].astype(str)
         caption += " A method's measures leave out the replicates in which it failed."
-    return Performance(quantity, table, f"{caption} {grid.constant}")
+    return Performance(quantity, table, f"{caption} {grid.note}")
 
 
 def _column(rows: pd.DataFrame, measure: str) -> list[str]:

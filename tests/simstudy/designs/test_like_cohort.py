@@ -10,6 +10,9 @@ from simstudy.config.planning import plan
 from simstudy.designs.base import Target
 from simstudy.designs.simulation import simulate_truths
 from simstudy.export import export
+from simstudy.report.build import load_runs
+from simstudy.report.selection.select import select
+from simstudy.store.versions import find_versions
 
 pytestmark = pytest.mark.slow
 
@@ -87,6 +90,18 @@ def test_the_files_content_and_not_its_place_is_the_identity(tmp_path):
     files = [(data, tmp_path), (data, tmp_path / "moved"), (data[1:], tmp_path)]
     first, moved, edited = (plan("like_cohort", overrides=overrides(saved(*own))).folder for own in files)
     assert first == moved != edited
+
+
+def test_a_report_does_not_pass_off_an_edited_file_as_a_change_of_n(tmp_path):
+    options = {"replicates": 2, "bootstrap": 0, "methods": ["naive"], "n_jobs": 1, "progress": False}
+    for n, data in ((100, cohort()), (120, cohort()[1:])):
+        given = overrides(saved(data, tmp_path))
+        run_study("like_cohort", overrides=given, n=n, output_dir=tmp_path / "out", **options)
+    runs, _ = load_runs([tmp_path / "out"])
+    selection = select(runs, find_versions(runs))
+    assert [cell.manifest.n for cell in selection.runs] == [120]
+    assert "n100" in selection.warnings[0] and "gave another design" in selection.warnings[0]
+    assert len(select(runs, find_versions(runs), all_versions=True).runs) == 2
 
 
 def test_any_file_that_the_command_reads():

@@ -107,6 +107,8 @@ def test_there_is_no_size_if_something_else_moves_with_n(key, what):
         run(["noise"], f"++{key}={value}", n=n, replicates=8)
     assert f"{key} (together with n)" in report()
     assert "(together with n): 3; 2" in Path("out/description.md").read_text("utf-8")
+    caption = Path("out/tables/performance.md").read_text("utf-8").splitlines()[0]
+    assert caption.endswith(f"Together with n, the cells differ in {key.split('.', 2)[2]}.")
     table = pd.read_csv("out/tables/sample_size.csv")
     assert table["n"].isna().all() and table["note"].str.match(f"{what}.* changes together with n").all()
 
