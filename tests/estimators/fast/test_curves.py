@@ -7,6 +7,7 @@ from scipy.stats import binomtest, norm
 
 from estimators import DataError
 from estimators.data import time_grids
+from estimators.engine import estimation
 
 CURVES = {"method": ["aipw", "gformula"], "competing": 2, "curves": True}
 LIMITS = ["estimate", "se", "lower", "upper"]
@@ -85,6 +86,7 @@ def test_a_coarse_grid_is_within_a_hundredth_of_an_se(monkeypatch, step):
     data = with_competing(cohort(14_000, step=step))
     data.loc[(data["time"] > 0.4) & (data.index % 4 == 0), ["time", "event"]] = 0.4, 0  # a heavy time
     options = {"method": "aipw", "competing": 2, "curves": True, "se": "analytic"}
+    monkeypatch.setattr(estimation, "SKETCH", 10)  # only the bands depend on it, and they take long
     coarse = fit(data, **options)
     monkeypatch.setattr(time_grids, "MOST_TIMES", 10**9)
     exact = fit(data, **options)

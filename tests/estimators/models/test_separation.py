@@ -39,8 +39,8 @@ def test_the_pbc_trial_agrees_with_r(backend):
     assert_allclose(gformula, [0.286938095, 0.306437937], atol=1e-6)
     aipw = fit(data, options, method="aipw", fit_until="end")
     assert_allclose(aipw.risks["estimate"], [0.2719615, 0.3035998], atol=5e-4)
-    assert warned(aipw, "at the limit", "edema")
-    assert warned(fit(data, options, method="aipw"), "at the limit", "edema")
+    assert warned(aipw, "edema", cause="separation")
+    assert warned(fit(data, options, method="aipw"), "edema", cause="separation")
 
 
 @pytest.mark.slow
@@ -54,7 +54,7 @@ def test_an_outcome_model_has_the_limit_of_the_indicator_of_its_end(backend, met
     expected = fit(data, outcome="x + at_end", **options)
     assert_allclose(result.risks.loc[0, "estimate"], expected.risks.loc[0, "estimate"], atol=1e-6)
     assert_allclose(result.risks.loc[0, "se"], expected.risks.loc[0, "se"], atol=1e-6)
-    assert warned(result, "at the limit", "grade")
+    assert warned(result, "grade", cause="separation")
 
 
 @pytest.mark.parametrize("grade", [-0.5, 0.05], ids=["beyond the end", "too near to it"])
@@ -96,7 +96,7 @@ def test_an_arm_that_lies_at_one_end_of_a_column(backend):
     result = fit(data, propensity="x + grade", **options)
     expected = risks(data.assign(at_end=data["grade"] == 0), propensity="x + at_end", **options)
     assert_allclose(result.risks["estimate"], expected, atol=1e-6)
-    assert warned(result, "at the limit", "grade")
+    assert warned(result, "grade", cause="separation")
 
 
 def test_an_end_far_from_the_mean_is_refused_before_it_overflows(backend):
