@@ -6,6 +6,7 @@ Installations of the same source share it.
 """
 
 import contextlib
+import gc
 import getpass
 import hashlib
 import os
@@ -106,6 +107,7 @@ def compile_missing(names: Collection[str], precisions: list[str], run: Callable
             for name in names:
                 if not is_compiled(name, precision):
                     run(name, precision)
+                    gc.collect(0)  # the compiler's garbage, in a worker whose collector is still off
                     (CACHE / f"{name}-{precision}.done").touch()
                     _show_progress(steps)
 

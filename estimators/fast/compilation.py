@@ -8,7 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
+from numba.core import caching, codegen, compiler, serialize
+from numba.core.runtime import rtsys
 from numba.extending import overload
 
 from estimators.fast.cache import CACHE
@@ -18,7 +19,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add is the only liberty taken with IEEE arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_HELPER_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, **_OPTIONS}
 
 index: Callable[[int], int] = cast(Any, np.int64)
 """An integer that numba does not treat as a literal, for which it would compile each callee again."""
@@ -37,7 +37,7 @@ class _Cache(caching.NullCache):
         self.name = f"{function.__module__}.{function.__qualname__}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # numba would also import its whole compiler, which takes a while
         path = self._path(sig, target_context.codegen())
         if not path.exists():
             return None
@@ -50,6 +50,31 @@ class _Cache(caching.NullCache):
     def _path(self, sig: Any, codegen: Any) -> Path:
         digest = hashlib.sha256(f"{list(map(str, sig))} {codegen.magic_tuple()}".encode())
         return self.folder / f"{self.name}-{digest.hexdigest()[:16]}.nbc"
+
+
+class _HelperLibrary(codegen.JITCodeLibrary):
+    """A kernel gets a copy of each helper's optimised code, so a helper needs no machine code of its own."""
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps the copy
+        for function in self.get_defined_functions():
+            function.linkage = "available_externally"  # for which LLVM emits nothing
+        super()._finalize_specific()
+
+
+class _HelperCompiler(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
+_HELPER_OPTIONS: Any = {
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "pipeline_class": _HelperCompiler,
+    **_OPTIONS,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -74,7 +99,6 @@ def by_type(stub: Callable[..., Any]) -> Callable[[Callable[[Any], Any]], None]:
     """Let a function of the first argument's numba type choose the helper that `stub` stands for."""
 
     def register(choose: Callable[[Any], Any]) -> None:
-        options: Any = {key: value for key, value in _HELPER_OPTIONS.items() if key != "no_cpython_wrapper"}
-        overload(stub, jit_options=options, strict=False)(lambda first, *rest: choose(first))
+        overload(stub, jit_options=_HELPER_OPTIONS, strict=False)(lambda first, *rest: choose(first))
 
     return register
