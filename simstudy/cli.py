@@ -18,7 +18,7 @@ from simstudy.config.overrides import quote_override
 from simstudy.config.study import Job
 from simstudy.config.sweeps import asks_for_sweep, expand_sweep
 from simstudy.errors import StudyError, notify
-from simstudy.run.dispatch import WorkerKilled
+from simstudy.processes import WorkerKilled
 from simstudy.run.pilot import dry_run
 from simstudy.run.replay import replay
 from simstudy.run.reuse import StoredRuns

@@ -13,6 +13,9 @@ import psutil
 
 from simstudy.signals import orderly_stop
 
+_LIBRARIES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR", "R_DATATABLE")
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in _LIBRARIES} | {"VECLIB_MAXIMUM_THREADS": "1"}
+"""The environment variables of a process that has one CPU to itself."""
 _CRASHES = ("SIGSEGV", "SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGTRAP", "SIGSYS")
 
 
@@ -21,18 +24,16 @@ class WorkerKilled(BrokenExecutor):
 
 
 class Death(NamedTuple):
-    """How a process ended. A negative `code` is a signal's number, and None is an unknown code."""
+    """How a process ended. A negative `code` is a signal's number."""
 
-    code: int | None
+    code: int
 
     @property
     def by_signal(self) -> bool:
-        return self.code is not None and self.code < 0
+        return self.code < 0
 
     @property
     def cause(self) -> str:
-        if self.code is None:
-            return "exit code unknown"
         if not self.by_signal:
             return f"exit code {self.code}"
         names = {member.value: member.name for member in signal.Signals}

@@ -3,23 +3,13 @@
 import os
 
 from estimators.errors import listing
-from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError
 from simstudy.processes import Death, WorkerKilled
-from simstudy.run.replicate import Step, failed
+from simstudy.run.replicate import Step
 from simstudy.run.worker import DRAWING, LOADING
-from simstudy.store.chunks import MethodResult, Replicate
 
 TIMED_OUT = "it took longer than the timeout"
-
-
-def killed(death: Death, running: list[str]) -> WorkerKilled:
-    during = f" during {listing(running)}" if running else ""
-    return WorkerKilled(f"a worker died of {death.cause}{during}, perhaps for lack of memory")
-
-
-def crashed_while_loading(death: Death) -> StudyError:
-    return StudyError(f"A worker crashed ({death.cause}) while it loaded the study.")
+EXIT_CODES_SHOW_KILLS = os.name == "posix"
 
 
 def timed_out(failure: object) -> bool:
@@ -35,40 +25,36 @@ def has_more_time_now(failure: object, timeout: float | None) -> bool:
 
 
 class Pending:
-    """A replicate that is still to be computed: its steps, and the failures of those that were taken out."""
+    """A replicate that is still to be computed: its steps, and why others failed and were taken out."""
 
-    def __init__(self, study: Study, number: int, steps: list[Step]) -> None:
-        self.study = study
+    def __init__(self, number: int, steps: list[Step]) -> None:
         self.number = number
         self.steps = list(steps)
-        self.failures: dict[MethodAtHorizon, MethodResult] = {}
+        self.failures: dict[Step, str] = {}
         self.died_once: set[Step] = set()
-
-    def running(self, place: int) -> list[str]:
-        """In words, the methods at a place, if it has any."""
-        if place in (LOADING, DRAWING):
-            return []
-        labels = dict.fromkeys(label for label, _ in self.steps[place])
-        return [f"{listing(labels, 3)} on replicate {self.number}"]
 
     def timed_out(self, place: int, timeout: float | None) -> None:
         self._fail(place, f"{TIMED_OUT} of {timeout:g} s")
 
     def died(self, place: int, death: Death) -> None:
-        """The process died while it had only this replicate. If no method is at fault, the study stops."""
+        """The worker died at this place. If no method is at fault, the study stops."""
         if death.from_outside:
-            raise killed(death, self.running(place))
-        if place == LOADING:
-            raise crashed_while_loading(death)
-        if place == DRAWING:
-            raise StudyError(
-                f"A worker crashed ({death.cause}) while the design drew replicate {self.number}."
-            )
-        may_have_been_killed = death.code is None or os.name != "posix"  # Windows does not tell
-        if may_have_been_killed and self.steps[place] not in self.died_once:
+            during = self._activity(place)
+            raise WorkerKilled(f"a worker died of {death.cause} {during}, perhaps for lack of memory")
+        if place in (LOADING, DRAWING):
+            raise StudyError(f"A worker crashed ({death.cause}) {self._activity(place)}.")
+        if EXIT_CODES_SHOW_KILLS or self.steps[place] in self.died_once:
+            self._fail(place, death.failure)
+        else:
             self.died_once.add(self.steps[place])
-            return
-        self._fail(place, death.failure)
+
+    def _activity(self, place: int) -> str:
+        if place == LOADING:
+            return "while it loaded the study"
+        if place == DRAWING:
+            return f"while the design drew replicate {self.number}"
+        labels = dict.fromkeys(label for label, _ in self.steps[place])
+        return f"during {listing(labels, 3)} on replicate {self.number}"
 
     def _fail(self, place: int, reason: str) -> None:
         """A step of several methods is taken apart, to find the one at fault."""
@@ -76,7 +62,4 @@ class Pending:
         if len(step) > 1:
             self.steps += [(fit,) for fit in step]
         else:
-            self.failures |= failed(self.study, step, reason)
-
-    def with_failures(self, replicate: Replicate) -> Replicate:
-        return replicate._replace(rows=replicate.rows | self.failures)
+            self.failures[step] = reason

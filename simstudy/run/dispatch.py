@@ -1,27 +1,24 @@
-"""Where replicates are computed: in this process, in loky's workers, or on the user's backend of joblib."""
+"""Where replicates are computed: in this process, in local workers, or on the user's backend of joblib."""
 
+import contextlib
 import os
-import tempfile
-import uuid
+import pickle
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from pathlib import Path
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import joblib
 from joblib import Parallel, delayed
-from joblib.parallel import LokyBackend, get_active_backend
+from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from simstudy.config.study import MethodAtHorizon, Study
 from simstudy.errors import StudyError, notify
-from simstudy.processes import WorkerKilled as WorkerKilled
 from simstudy.run import worker
-from simstudy.run.loky_workers import LocalRun, closed
 from simstudy.run.replicate import Step, steps
-from simstudy.run.subprocesses import PickledStudy, run_in_subprocess
+from simstudy.run.subprocesses import StudyInWorkers
 from simstudy.run.worker import Done
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.modules import is_plugin
@@ -88,31 +85,40 @@ class Workers:
         pickled = self._pickled_if_possible(study) if self.apart(study, tasks) else None
         if pickled is None:
             yield from _in_this_process(study, work)
-        elif _loky_can_start():
-            with tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True) as folder:
-                yield from LocalRun(study, pickled, self.count, self.timeout, Path(folder)).results(work)
         else:
-            job = PickledStudy(uuid.uuid4().hex, pickled, self.timeout)
-            for number, its_steps in work.items():
-                yield worker.unless_error(run_in_subprocess(job, number, its_steps))
+            yield from self._in_workers(study, pickled, work, ThreadingBackend())
 
     def _on_chosen_backend(self, study: Study, work: Work, backend: Any) -> Iterator[Replicate]:
+        """A crash would take down a process of Dask or multiprocessing, and hang the study.
+
+        Dask's own threads also draw from `random`. So there the user's code runs in our workers too.
+        """
         pickled = _pickled(study)
         in_other_processes = not getattr(backend, "uses_threads", False)
         may_crash = study.users_code or study.users_methods
         if self.timeout is not None or (may_crash and in_other_processes):
-            call = partial(delayed(run_in_subprocess), PickledStudy(uuid.uuid4().hex, pickled, self.timeout))
-        else:
-            call = partial(delayed(_run_anywhere), pickled)
-        calls = [call(number, its_steps) for number, its_steps in work.items()]
-        if backend.supports_return_generator:
-            with closed(Parallel(self.count, return_as="generator_unordered")(calls)) as results:
-                yield from results
+            return self._in_workers(study, pickled, work, backend)
+        return self._in_parallel(partial(_run_anywhere, pickled), work, backend)
+
+    def _in_workers(self, study: Study, pickled: bytes, work: Work, backend: Any) -> Iterator[Replicate]:
+        with contextlib.closing(StudyInWorkers(study, pickled, self.timeout)) as in_workers:
+            yield from self._in_parallel(in_workers.compute, work, backend)
+
+    def _in_parallel(self, compute: Callable[..., Done], work: Work, backend: Any) -> Iterator[Replicate]:
+        calls = [delayed(compute)(number, its_steps) for number, its_steps in work.items()]
+        if not backend.supports_return_generator:
+            size = BATCH * self.count
+            with Parallel(self.count, backend) as parallel:
+                for start in range(0, len(calls), size):
+                    yield from map(_unless_error, parallel(calls[start : start + size]))
             return
-        size = BATCH * self.count
-        with Parallel(self.count) as parallel:
-            for start in range(0, len(calls), size):
-                yield from map(worker.unless_error, parallel(calls[start : start + size]))
+        results = Parallel(self.count, backend, return_as="generator_unordered")(calls)
+        try:
+            yield from map(_unless_error, results)
+        finally:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # a study that stops early does so on purpose
+                results.close()
 
     def _pickled_if_possible(self, study: Study) -> bytes | None:
         """None if the study cannot be sent to a worker, and can do without one."""
@@ -137,11 +143,10 @@ def _cannot_send(error: Exception) -> str:
     return f"Your design or estimator cannot be sent to a worker: {error}."
 
 
-def _loky_can_start() -> bool:
-    """It cannot in a daemonic process, for one. joblib would then run the tasks in this process."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return bool(joblib.effective_n_jobs(2) > 1)
+def _unless_error(done: Done) -> Replicate:
+    if isinstance(done, Exception):
+        raise done
+    return done
 
 
 def _in_this_process(study: Study, work: Work) -> Iterator[Replicate]:
@@ -152,9 +157,10 @@ def _in_this_process(study: Study, work: Work) -> Iterator[Replicate]:
 
 def _run_anywhere(pickled: bytes, number: int, its_steps: Sequence[Step]) -> Done:
     """For a backend of the user's, whose workers may be threads, or on other machines."""
-    study = worker.unpickled(pickled)
+    study = _unpickled(pickled)
     with _thread_pools().limit(limits=1):
         return worker.or_error(partial(worker.compute, study, number, its_steps))
 
 
+_unpickled = lru_cache(maxsize=1)(pickle.loads)
 _thread_pools = cache(ThreadpoolController)

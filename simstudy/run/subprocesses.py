@@ -1,102 +1,138 @@
-"""Run a user's code in a subprocess, on joblib backends other than loky.
+"""Compute replicates in worker processes, so that a crash or a timeout ends only that worker.
 
-Under Dask or multiprocessing, a crash would take down a worker that is not ours, and hang the study. Dask's
-own threads also draw from `random`. And in a daemonic process, joblib starts no workers at all.
+A thread attends to each worker, and is told each step that it begins. `worker.serve` is the other side.
 """
 
+import atexit
 import contextlib
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import uuid
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
-from typing import IO, Any, NamedTuple
-
-from threadpoolctl import threadpool_limits
+from typing import Any
 
 from simstudy.config.study import Study
-from simstudy.processes import Death, end_process
+from simstudy.errors import StudyError
+from simstudy.processes import ONE_THREAD, Death, WorkerKilled, end_process
 from simstudy.run import worker
 from simstudy.run.crashes import Pending
 from simstudy.run.replicate import Step
 from simstudy.run.worker import Done
-from simstudy.store.chunks import Replicate
+from simstudy.user_code.modules import is_user_module
 
-_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from simstudy.run.subprocesses import serve; serve()"
-_of_thread = threading.local()
-
-
-class PickledStudy(NamedTuple):
-    """A study for a subprocess. Its `token` tells whether the subprocess has loaded it already."""
-
-    token: str
-    pickled: bytes
-    timeout: float | None
-
-
-def run_in_subprocess(job: PickledStudy, number: int, steps: list[Step]) -> Done:
-    """In this thread's subprocess, which is kept for later replicates and studies."""
-    return worker.or_error(partial(_finish, job, number, steps))
+IDLE_SECONDS = 300  # after which a worker without work is ended
+EXIT_SECONDS = 5  # that a worker has to exit, before it is killed
+# The garbage collector would go through the libraries' objects again and again while they are imported.
+_SERVE = """
+import gc, sys
+gc.disable()
+sys.path[:] = sys.argv[2:]
+from simstudy.run.worker import serve
+serve(int(sys.argv[1]))
+"""
 
 
-def _finish(job: PickledStudy, number: int, steps: list[Step]) -> Replicate:
-    pending = Pending(worker.unpickled(job.pickled), number, steps)
-    while True:
-        child = getattr(_of_thread, "child", None)
-        if child is None or not child.is_ready():
-            child = _of_thread.child = _Subprocess()
-        done = child.compute(job, pending.number, pending.steps)
-        if not isinstance(done, Death):
-            return pending.with_failures(worker.unless_error(done))
-        if child.timed_out:
-            pending.timed_out(child.place, job.timeout)
-        else:
-            pending.died(child.place, done)
+class StudyInWorkers:
+    """Computes a study's replicates in workers. A backend of joblib may first send it to another machine."""
+
+    def __init__(self, study: Study, pickled: bytes, timeout: float | None) -> None:
+        self.token = uuid.uuid4().hex  # which tells whether a worker has loaded it already
+        self.pickled = pickled
+        self.timeout = timeout
+        self.installed_code = _installed_code(study)
+        self.closed = False
+
+    def compute(self, number: int, steps: list[Step]) -> Done:
+        """An error is returned, for the reason that `worker.or_error` gives."""
+        pending = Pending(number, steps)
+        while not self.closed:
+            child = _available_worker(self.installed_code)
+            _busy[child] = self.token
+            done = child.compute(self, pending)
+            del _busy[child]
+            if not isinstance(done, Death):
+                child.keep()
+                return done
+            try:
+                if child.timed_out:
+                    pending.timed_out(child.place, self.timeout)
+                else:
+                    pending.died(child.place, done)
+            except (StudyError, WorkerKilled) as error:
+                return error
+        return WorkerKilled("the study was stopped")
+
+    def close(self) -> None:
+        """End the replicates that are under way."""
+        self.closed = True
+        for child, token in list(_busy.items()):
+            if token == self.token:
+                end_process(child.process.pid)
+
+
+def _installed_code(study: Study) -> set[str]:
+    """The fingerprints of the user's code that workers import for themselves, and so might keep."""
+    found = set()
+    for code, item in study.users_code.items():
+        home = str(getattr(item, "__module__", ""))
+        if not is_user_module(home, sys.modules.get(home)):
+            found.add(code)
+    return found
 
 
 class _Subprocess:
-    """The side that asks. The process answers with each place that it reaches, and then with the result."""
+    """A worker. It answers a request with each place that it reaches, and then with the result."""
 
-    def __init__(self) -> None:
-        command = [sys.executable, "-c", _SERVE, *map(str, sys.path)]
-        self.process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self.owner = os.getpid()
-        self.token = ""  # of the study that it has loaded
+    def __init__(self, installed_code: set[str]) -> None:
+        self.process: Any = subprocess.Popen(
+            [sys.executable, "-X", "faulthandler", "-c", _SERVE, str(os.getpid()), *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_THREAD,
+            process_group=0,  # which Ctrl-C does not reach, and which holds the worker's own subprocesses
+        )
+        self.installed_code = installed_code
+        self.token: str | None = None  # of the study that it has loaded; None before its first request
         self.place = worker.LOADING
         self.timed_out = False
 
-    def is_ready(self) -> bool:
-        return self.owner == os.getpid() and not self.timed_out and self.process.poll() is None
-
-    def compute(self, job: PickledStudy, number: int, steps: list[Step]) -> Done | Death:
-        study = None
-        if job.token != self.token:
-            study = worker.Environment.here(), job.pickled, job.timeout is not None
+    def compute(self, study: StudyInWorkers, pending: Pending) -> Done | Death:
+        to_load = None
+        if study.token != self.token:
+            to_load = worker.Environment.here(), study.pickled, study.timeout is not None
         self.place = worker.LOADING
         try:
-            _send(self.process.stdin, (study, number, steps))
-            done = self._await_result(job.timeout)
+            if self.token is None:
+                self._await_start()
+            worker.send(self.process.stdin, (to_load, pending.number, pending.steps, pending.failures))
+            done = self._await_result(study.timeout)
         except (EOFError, OSError, pickle.UnpicklingError):
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self.process.wait(5)
-            return self._end()
+            return self.end()
         except BaseException:
-            self._end()
+            self.end(seconds=0)
             raise
-        self.token = "" if isinstance(done, Exception) else job.token
+        self.token = "" if isinstance(done, Exception) else study.token
         return done
+
+    def _await_start(self) -> None:
+        """Skip whatever Python printed as it started."""
+        for line in self.process.stdout:
+            if line.endswith(worker.STARTED):
+                return
 
     def _await_result(self, timeout: float | None) -> Done:
         while True:
             in_a_step = self.place not in (worker.LOADING, worker.DRAWING)
             with self._limited_to(timeout if in_a_step else None):
                 answer = pickle.load(self.process.stdout)
-            if not isinstance(answer, int):
-                return answer
             if self.timed_out:  # just as the step ended
                 raise EOFError
+            if not isinstance(answer, int):
+                return answer
             self.place = answer
 
     @contextlib.contextmanager
@@ -110,54 +146,59 @@ class _Subprocess:
             yield
         finally:
             timer.cancel()
+            timer.join()
 
     def _expire(self) -> None:
         self.timed_out = True
         end_process(self.process.pid)
 
-    def _end(self) -> Death:
+    def keep(self) -> None:
+        """For later replicates and studies."""
+        timer = threading.Timer(IDLE_SECONDS, self._end_if_idle)
+        timer.daemon = True
+        self.idle_timer = timer
+        _idle[os.getpid()].append(self)
+        timer.start()
+
+    def _end_if_idle(self) -> None:
+        with contextlib.suppress(ValueError):
+            _idle[os.getpid()].remove(self)
+            self.end()
+
+    def ask_to_exit(self) -> None:
+        with contextlib.suppress(OSError):
+            self.process.stdin.close()
+
+    def end(self, seconds: float = EXIT_SECONDS) -> Death:
+        """Its subprocesses end with it."""
+        self.ask_to_exit()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(seconds)
         end_process(self.process.pid)
-        for pipe in (self.process.stdin, self.process.stdout):
-            with contextlib.suppress(OSError):
-                pipe.close()
+        self.process.stdout.close()
         return Death(self.process.wait())
 
 
-def _send(pipe: IO[bytes], message: Any) -> None:
-    pipe.write(pickle.dumps(message))
-    pipe.flush()
+_busy: dict[_Subprocess, str] = {}  # with the token of its study
+_idle: dict[int, list[_Subprocess]] = defaultdict(list)  # by their parent, since a fork inherits this
 
 
-def serve() -> None:
-    """The subprocess's own side. It ends when the other side closes the pipe."""
-    worker.start(os.getppid())
-    requests, answers = _take_over_the_pipes()
-    loaded: list[Study] = []
-
-    @contextlib.contextmanager
-    def at(place: int) -> Iterator[None]:
-        _send(answers, place)
-        yield
-        sys.stdout.flush()
-
-    def compute(new_study: Any, number: int, steps: list[Step]) -> Replicate:
-        if new_study is not None:
-            loaded[:] = [worker.switch_study(*new_study)]
-            threadpool_limits(1)
-        return worker.compute(loaded[0], number, steps, at)
-
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        while True:
-            request = pickle.load(requests)
-            _send(answers, worker.or_error(partial(compute, *request)))
+def _available_worker(installed_code: set[str]) -> _Subprocess:
+    while True:
+        try:
+            child = _idle[os.getpid()].pop()
+        except IndexError:
+            return _Subprocess(installed_code)
+        child.idle_timer.cancel()
+        if child.installed_code == installed_code and child.process.poll() is None:
+            return child
+        child.end()
 
 
-def _take_over_the_pipes() -> tuple[IO[bytes], IO[bytes]]:
-    """From then on, the user's code reads nothing from stdin, and what it prints goes to stderr."""
-    requests = os.fdopen(os.dup(0), "rb")
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    if os.name == "posix":  # or a forked child would hide this process's death
-        os.register_at_fork(after_in_child=answers.close)
-    return requests, answers
+@atexit.register
+def end_idle_workers() -> None:
+    children = _idle.pop(os.getpid(), [])
+    for child in children:
+        child.ask_to_exit()
+    for child in children:
+        child.end()

@@ -1,23 +1,23 @@
-"""What runs inside a worker. It records its step, so that a crash or a hang can be traced to a method."""
+"""What runs inside a worker. It reports each step, so that a crash or a hang can be traced to a method."""
 
 import contextlib
-import faulthandler
+import gc
 import importlib
 import os
 import pickle
 import signal
 import sys
-import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache, partial
-from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from functools import partial
+from typing import IO, Any, NamedTuple
+
+from joblib import parallel_config
 
 from simstudy.config.study import Study
-from simstudy.processes import end_process, watch_parent
-from simstudy.run.replicate import Step, run_steps
+from simstudy.processes import ONE_THREAD, watch_parent
+from simstudy.run.replicate import Step, failed, run_steps
 from simstudy.signals import REQUESTS_TO_STOP, SCHEDULERS_WARNINGS
 from simstudy.store.chunks import Replicate
 from simstudy.user_code.external_inputs import program_counter
@@ -27,8 +27,7 @@ from simstudy.user_code.r_plugins import REstimator
 # A worker's place is the number of its step, from 0, or one of these.
 LOADING = -2
 DRAWING = -1
-TIMEOUT_MARK = "Timeout"  # which is also how faulthandler begins
-STUDY_FILE = "study.pickle"
+STARTED = b"The worker has started.\n"
 _SIGNALS = (signal.SIGINT, *REQUESTS_TO_STOP, *SCHEDULERS_WARNINGS)
 
 At = Callable[[int], AbstractContextManager[Any]]
@@ -39,29 +38,70 @@ Done = Replicate | Exception
 
 
 class Environment(NamedTuple):
-    """What a user's code is to find in a local worker, which outlives a study."""
+    """What a user's code is to find in a worker, which outlives a study."""
 
     path: list[str]
+    arguments: list[str]
     directory: str
     environment: dict[str, str]
 
     @classmethod
     def here(cls) -> "Environment":
-        return cls(list(sys.path), os.getcwd(), dict(os.environ))
+        return cls(sys.path, sys.argv, os.getcwd(), dict(os.environ))
 
 
-def start(parent: int, installed_code: str = "") -> None:
-    """Leave signals to the parent, which stores the finished work first; and never outlive it.
+def serve(parent: int) -> None:
+    """Answer the parent's requests, until it closes the pipe."""
+    _leave_signals_to_the_parent()
+    watch_parent(parent)
+    requests, answers = _take_over_the_pipes()
+    loaded: list[Study] = []
 
-    joblib replaces its workers when these arguments change, which is what `installed_code` is for.
-    """
+    @contextlib.contextmanager
+    def at(place: int) -> Iterator[None]:
+        send(answers, place)
+        yield
+        sys.stdout.flush()
+
+    def answer(to_load: Any, number: int, steps: list[Step], failures: dict[Step, str]) -> Replicate:
+        if to_load is not None:
+            loaded[:] = [_switch_study(*to_load)]
+        replicate = compute(loaded[0], number, steps, at)
+        for step, reason in failures.items():
+            replicate.rows.update(failed(loaded[0], step, reason))
+        return replicate
+
+    # If a user's estimator uses joblib, it gets threads, as it does in joblib's own workers.
+    with contextlib.suppress(EOFError, BrokenPipeError), parallel_config("threading"):
+        while True:
+            request = pickle.load(requests)
+            send(answers, or_error(partial(answer, *request)))
+
+
+def send(pipe: IO[bytes], message: Any) -> None:
+    pipe.write(pickle.dumps(message))
+    pipe.flush()
+
+
+def _take_over_the_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """From then on, the user's code reads nothing from stdin, and what it prints goes to stderr."""
+    requests = os.fdopen(os.dup(0), "rb")
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    if os.name == "posix":  # or a forked child would hide this process's death
+        os.register_at_fork(after_in_child=answers.close)
+    answers.write(STARTED)
+    answers.flush()
+    return requests, answers
+
+
+def _leave_signals_to_the_parent() -> None:
+    """The parent stores the finished work, and then ends its workers."""
     for number in _SIGNALS:  # a handler, because a user's subprocess would inherit SIG_IGN
         signal.signal(number, lambda *_: None)
     if os.name == "posix":
-        os.setpgid(0, 0)  # so that its subprocesses can be ended with it
         os.register_at_fork(after_in_child=_restore_signals)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
-    watch_parent(parent)
 
 
 def _restore_signals() -> None:
@@ -110,73 +150,20 @@ def or_error(work: Callable[[], Replicate]) -> Done:
         return copy
 
 
-def unless_error(done: Done) -> Replicate:
-    if isinstance(done, Exception):
-        raise done
-    return done
-
-
-@lru_cache(maxsize=1)
-def unpickled(pickled: bytes) -> Study:
-    return pickle.loads(pickled)
-
-
-def switch_study(parent: Environment, pickled: bytes, warm: bool) -> Study:
+def _switch_study(parent: Environment, pickled: bytes, warm: bool) -> Study:
     """Forget the last study, and load this one. With `warm` also its kernels, so no timeout counts them."""
     for name in user_modules():
         del sys.modules[name]
     sys.path[:] = parent.path
+    sys.argv[:] = parent.arguments
     sys.dont_write_bytecode = True
     importlib.invalidate_caches()
     os.chdir(parent.directory)
-    threads = {name: value for name, value in os.environ.items() if name.endswith("_THREADS")}
     os.environ.clear()
-    os.environ.update(parent.environment | threads)
+    os.environ.update(parent.environment | ONE_THREAD)
     study: Study = pickle.loads(pickled)
     study.backend_class(load=warm)
+    if not gc.isenabled():  # as it has been since this process started
+        gc.freeze()
+        gc.enable()
     return study
-
-
-def run_locally(folder: Path, timeout: float | None, number: int, steps: Sequence[Step]) -> Done:
-    """For one of loky's workers. `folder` has the study, and receives this worker's note."""
-    at = partial(_noted, folder / f"{os.getpid()}.note", number, timeout)
-    with at(LOADING):
-        study = _study_in(folder, timeout is not None)
-    return or_error(partial(compute, study, number, steps, at))
-
-
-@lru_cache(maxsize=1)
-def _study_in(folder: Path, warm: bool) -> Study:
-    parent, pickled = pickle.loads((folder / STUDY_FILE).read_bytes())
-    return switch_study(parent, pickled, warm)
-
-
-@contextlib.contextmanager
-def _noted(path: Path, number: int, timeout: float | None, place: int) -> Iterator[None]:
-    """The note is empty between places."""
-    with path.open("w", buffering=1) as note, contextlib.ExitStack() as undo:
-        print(number, place, file=note)
-        undo.callback(note.truncate, 0)
-        if timeout is not None and place not in (LOADING, DRAWING):
-            undo.enter_context(_ended_after(timeout, note))
-        yield
-        sys.stdout.flush()
-
-
-@contextlib.contextmanager
-def _ended_after(timeout: float, note: TextIO) -> Iterator[None]:
-    """Work that outlasts `timeout` marks the note, and ends the process."""
-
-    def expire() -> None:
-        print(TIMEOUT_MARK, file=note)
-        end_process(os.getpid())
-
-    timer = threading.Timer(timeout, expire)
-    timer.start()
-    # The timer cannot run while compiled code holds the interpreter's lock.
-    faulthandler.dump_traceback_later(timeout + 1, exit=True, file=note)
-    try:
-        yield
-    finally:
-        faulthandler.cancel_dump_traceback_later()
-        timer.cancel()

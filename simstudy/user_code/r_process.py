@@ -15,13 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import StudyError
-from simstudy.processes import Death, end_process
+from simstudy.processes import ONE_THREAD, Death, end_process
 from simstudy.signals import SCHEDULERS_WARNINGS
 from simstudy.user_code.r_values import RValue, parsed, serialized
 
 SERVER = Path(__file__).with_name("r_server.R")
 LINES_KEPT = 200  # of what R prints during one request
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "R_DATATABLE_NUM_THREADS")
 
 
 class RExited(Exception):
@@ -52,7 +51,7 @@ class RProcess:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
-                env=os.environ | dict.fromkeys(_THREADS, "1") | {"LANGUAGE": "en"},
+                env=os.environ | ONE_THREAD | {"LANGUAGE": "en"},
             )
         threading.Thread(target=self._read_output, daemon=True).start()
 

@@ -12,9 +12,8 @@ import pytest
 from helpers import python, wait_for
 
 from simstudy import Sample, load_study, register_estimator, run_study
-from simstudy.config.planning import plan
 from simstudy.processes import Death
-from simstudy.run.crashes import Pending
+from simstudy.run import crashes
 from simstudy.signals import orderly_stop
 from simstudy.status import status
 
@@ -95,7 +94,7 @@ def test_the_same_command_carries_on(unbroken, tmp_path, blow, code, message):
     with started(tmp_path) as process:
         wait_for(lambda: list(tmp_path.glob("out/*/chunks/*.parquet")))
         workers = [
-            child for child in psutil.Process(process.pid).children() if "LokyProcess" in str(child.cmdline())
+            child for child in psutil.Process(process.pid).children() if "run.worker" in str(child.cmdline())
         ]
         blow(process.pid, workers)
         errors = process.communicate(timeout=100)[1]
@@ -115,7 +114,7 @@ def test_ctrl_c_during_start_up_prints_no_traceback(tmp_path, moment):
         if moment == "importing":
             wait_for(lambda: any("numpy" in part.path for part in own.memory_maps()))
         else:
-            wait_for(lambda: any("LokyProcess" in str(child.cmdline()) for child in own.children()))
+            wait_for(lambda: any("run.worker" in str(child.cmdline()) for child in own.children()))
         os.killpg(process.pid, signal.SIGINT)
         errors = process.communicate(timeout=100)[1]
     assert process.returncode == 130 and "Traceback" not in errors
@@ -195,11 +194,12 @@ with workers_tied_to_this_process():
             wait_for(partial(is_gone, psutil.Process(pid)), 20)
 
 
-def test_a_death_of_unknown_cause_is_a_methods_failure_only_if_it_repeats():
-    """Windows does not say how a worker ended."""
-    study = plan("setting1_30pct", methods=["naive"]).study
-    pending = Pending(study, 1, [tuple(study.fits)])
-    pending.died(0, Death(None))
+def test_on_windows_a_death_is_a_methods_failure_only_if_it_repeats(monkeypatch):
+    """There an exit code does not tell whether the system killed the worker."""
+    monkeypatch.setattr(crashes, "EXIT_CODES_SHOW_KILLS", False)
+    step = (("Naive", 130.0),)
+    pending = crashes.Pending(1, [step])
+    pending.died(0, Death(1))
     assert pending.steps and not pending.failures
-    pending.died(0, Death(None))
-    assert [row.failure for row in pending.failures.values()] == ["it ended its process (exit code unknown)"]
+    pending.died(0, Death(1))
+    assert pending.failures == {step: "it ended its process (exit code 1)"}
