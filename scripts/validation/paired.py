@@ -54,6 +54,13 @@ def with_missing_sex_too(data: pd.DataFrame, shape: Shape, rng: Generator) -> pd
     return with_missing_values(data, shape, rng).assign(sex=data["sex"].mask(rng.random(len(data)) < 0.05))
 
 
+def with_several_patterns(data: pd.DataFrame, shape: Shape, rng: Generator) -> pd.DataFrame:
+    """The last incomplete column is also missing alone, and sex is missing about as often in other rows."""
+    data = with_missing_values(data, shape, rng)
+    shares = {shape.incomplete[-1]: 0.1, "sex": 0.38}
+    return data.assign(**{name: data[name].mask(rng.random(len(data)) < p) for name, p in shares.items()})
+
+
 def case_cohort_sample(data: pd.DataFrame, shape: Shape, rng: Generator) -> pd.DataFrame:
     """Every case, and about 1000 of the others."""
     return _cases_and_sample(data, 1000 / len(data), rng)
@@ -88,6 +95,7 @@ OPTIONS = {
     "imputation, two horizons": Option(
         with_missing_values, IMPUTE, {"horizon": [MONTH, YEAR]}, COMMON_EVENTS
     ),
+    "imputation, several patterns": Option(with_several_patterns, IMPUTE, {}, COMMON_EVENTS),
     "imputation, subgroups": Option(with_missing_sex_too, IMPUTE, {"by": "sex"}, COMMON_EVENTS),
     "imputation, curves": Option(
         with_missing_values,
