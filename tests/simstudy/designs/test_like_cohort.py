@@ -1,3 +1,5 @@
+from functools import partial
+
 import actg175_power
 import numpy as np
 import pandas as pd
@@ -133,7 +135,8 @@ def test_mistakes(tmp_path, keys, message):
         plan("like_cohort", overrides=overrides(**{"file": saved(cohort(), tmp_path)} | keys))
 
 
-def test_the_power_curve_of_actg175(tmp_path):
+def test_the_power_curve_of_actg175(tmp_path, monkeypatch):
+    monkeypatch.setattr(actg175_power, "run_study", partial(run_study, n_jobs=1, progress=False))
     table = actg175_power.power_curve(tmp_path, replicates=100, sizes=(300, 1200)).set_index(["effect", "n"])
     assert (table.loc["none", "truth"] == 0).all() and (table.loc["none", "power"] < 0.14).all()
     power = table["power"]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from small_studies import FEW_METHODS
 
 from simstudy import Design, register_design, register_estimator, run_study
 from simstudy.export import export
@@ -30,23 +31,23 @@ def with_an_estimator_that_returns_its_option(tmp_path, monkeypatch):
         return [{"None": 0.1, "[]": 0.2}.get(str(risk), risk), 0.5, 0.5]
 
 
-def run(methods, output="out", **risks):
+def run(methods, **risks):
     """Each keyword is a method's key, and the text of its option."""
     added = []
     for key, risk in risks.items():
         options = f"risk:{risk}" if risk else ""
         added.append(f"+scenario.methods.{key}={{estimator:given,options:{{{options}}}}}")
-    return run_study("setting1_30pct", methods=list(methods), overrides=added, output_dir=output, **SMALL)
+    return run_study(FEW_METHODS, methods=list(methods), overrides=added, output_dir="out", **SMALL)
 
 
-def cells(folder="out"):
-    runs, _ = load_runs([Path(folder)])
+def cells(runs=None):
+    runs = runs or load_runs([Path("out")])[0]
     return select(runs, find_versions(runs)).runs
 
 
-def risks_by_cell(folder="out"):
+def risks_by_cell(runs=None):
     found = []
-    for cell in cells(folder):
+    for cell in cells(runs):
         first = cell.replicates.query("estimand == 'risk 1' and replicate == 1")
         found.append(sorted(zip(first["method"], first["estimate"], strict=True)))
     return sorted(found)
@@ -107,10 +108,11 @@ def test_the_order_of_independent_runs_changes_no_cell(runs, expected):
     folders = [run(methods, p=p, q=q).folder for methods, p, q in runs]
     expected = [[pair for pair in zip("pq", risks, strict=True) if pair[1]] for risks in expected]
     stored = {folder: (folder / "checked.json").read_text() for folder in folders}
+    loaded, _ = load_runs([Path("out")])
     for order in list(permutations(folders))[:: len(folders) - 2]:
         for folder, history in zip(order, stored.values(), strict=True):  # which has the time of each run
             (folder / "checked.json").write_text(history)
-        assert risks_by_cell() == sorted(expected)
+        assert risks_by_cell(loaded) == sorted(expected)
 
 
 def test_a_failure_that_cells_share_counts_once():
@@ -120,8 +122,9 @@ def test_a_failure_that_cells_share_counts_once():
     def failures(shown):
         return sum(cell.summary.query("estimand == 'risk 1'")["failed"].sum() for cell in shown)
 
-    assert failures(cells()) == 3 * SMALL["replicates"]
-    assert failures(each_result_once(cells())) == SMALL["replicates"]
+    shown = cells()
+    assert failures(shown) == 3 * SMALL["replicates"]
+    assert failures(each_result_once(shown)) == SMALL["replicates"]
 
 
 def test_the_export_marks_one_copy_of_each_result():

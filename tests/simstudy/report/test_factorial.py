@@ -3,12 +3,13 @@ import pandas as pd
 import pytest
 from helpers import fit
 from numpy.testing import assert_allclose
+from small_studies import FEW_METHODS
 
 from estimators.specifications.registry import REGISTRY
 from simstudy import load_study, load_summaries, register_estimator, run_study, simulate
 from simstudy.export import export
 from simstudy.report import build
-from simstudy.report.figures import factor_plots
+from simstudy.report.figures import drawing, factor_plots
 from simstudy.report.selection.select import select
 from simstudy.report.tables import factorial
 from simstudy.run import outputs
@@ -35,7 +36,7 @@ def grid(tmp_path_factory):
             options = {"shards": 2, "shard": 0} if k == 0 else {}
             overrides = [mine, f"{FORMULA}={formula}"]
             run_study(
-                "setting1_30pct",
+                FEW_METHODS,
                 n=n,
                 overrides=overrides,
                 methods=["cipw", "cipwr_cc", "mine"],
@@ -59,6 +60,7 @@ def test_one_table_has_every_run_with_its_factors(grid, tmp_path):
 
 def test_the_report(grid, tmp_path, monkeypatch):
     monkeypatch.setattr(build, "MEASURES", {name: build.MEASURES[name] for name in ("bias", "power")})
+    monkeypatch.setattr(drawing, "WORTH_WORKERS", 4)  # so that workers draw them, as in a full report
     page, warnings = build.build_report(grid, tmp_path)
     text = page.read_text("utf-8")
     assert (
@@ -95,10 +97,10 @@ def test_the_plots_put_each_run_in_its_place(grid):
 
 def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed):
     options = SMALL | {"methods": ["cipwr_cc"], "n": 400, "output_dir": tmp_path}
-    run_study("setting1_30pct", **options)
+    run_study(FEW_METHODS, **options)
     computed.clear()
     results = run_study(
-        "setting1_30pct",
+        FEW_METHODS,
         ratios=True,
         level=0.8,
         overrides=["+scenario.methods.cipwr_cc.interval=logit"],
@@ -111,7 +113,7 @@ def test_ratios_levels_and_logit_intervals_need_no_simulation(tmp_path, computed
         "covariates": None,
     }
     direct = fit(
-        simulate("setting1_30pct", n=400, replicate=2),
+        simulate(FEW_METHODS, n=400, replicate=2),
         horizon=130,
         variance="paper",
         fit_until="end",

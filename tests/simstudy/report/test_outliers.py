@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from small_studies import SMALL, report, run
+from small_studies import FEW_METHODS, SMALL, report, run
 
 from simstudy import Risks, register_estimator, run_study, simulate
 from simstudy.report.figures.dot_plots import dot_plot
@@ -21,7 +21,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_outliers_are_listed_by_the_number_that_replays_them():
-    odd = {simulate("setting1_30pct", n=60, replicate=k)["X1"].max(): k for k in (7, 23)}
+    odd = {simulate(FEW_METHODS, n=60, replicate=k)["X1"].max(): k for k in (7, 23)}
 
     @register_estimator("erratic")
     def erratic(sample):
@@ -64,7 +64,7 @@ def test_an_extreme_value_is_counted_and_does_not_flatten_the_figures(tmp_path):
         "n": 400,
         "output_dir": tmp_path,
     }
-    run = run_study("setting1_30pct", overrides=["+scenario.methods.w={estimator:extreme}"], **options)
+    run = run_study(FEW_METHODS, overrides=["+scenario.methods.w={estimator:extreme}"], **options)
     (count,) = run.problems.query("kind == 'warning' and reason == 'the risk in arm 2 is outside 0 to 1'")[
         "count"
     ]

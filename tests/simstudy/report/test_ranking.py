@@ -1,6 +1,7 @@
 """The overall table of a factorial study, and its ranking by RMSE."""
 
 import shutil
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,10 +23,13 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def overall(**shifts):
     """Each method is given as its error in each replicate, and its number of replicates."""
+    names_with = defaultdict(list)
     for name, (shift, replicates) in shifts.items():
         register_estimator(name)(shifted_by(shift))
+        names_with[replicates].append(name)
+    for replicates, names in names_with.items():
         for n in (60, 70):
-            run([name], n=n, replicates=replicates)
+            run(names, n=n, replicates=replicates)
     return overall_table(only_grid()).set_index("Method")
 
 

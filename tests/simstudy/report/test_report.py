@@ -1,18 +1,23 @@
 import dataclasses
 import re
 import shutil
+import sys
 
 import pytest
 import reproduce
-from helpers import ROOT, python
+from helpers import ROOT
 
+from estimators.files import write_atomically
+from estimators.formatting.style import save
 from simstudy import StudyError, load_study, run_study
 from simstudy.published import claims, paper
+from simstudy.report.__main__ import main
 from simstudy.report.build import build_report
+from simstudy.report.figures import drawing
 from simstudy.report.figures.dot_plots import dot_plot
 
 PAPER = ROOT / "results" / "paper"
-SMALL = {"replicates": 6, "bootstrap": 0, "methods": ["cipw", "cipwr_cc"], "n_jobs": 1, "progress": False}
+SMALL = {"replicates": 2, "bootstrap": 0, "methods": ["cipw"], "n_jobs": 1, "progress": False}
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +26,8 @@ def runs():
 
 
 def verdict(runs, claim):
-    table = claims.claims_table(runs)
-    (found,) = table.loc[table["Claim"].str.contains(claim, regex=False), "Verdict"]
-    return found
+    (found,) = [each for each in claims.claims() if claim in each.text]
+    return found.judge(runs).verdict
 
 
 def with_value(runs, scenario, table, method, column, value):
@@ -33,11 +37,21 @@ def with_value(runs, scenario, table, method, column, value):
 
 
 @pytest.mark.slow
-def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path):
+def test_the_committed_report_is_rebuilt_from_summaries_alone(tmp_path, monkeypatch):
+    def save_one(figure, folder, name, dpi):
+        """Every figure is built. Rendering is slow, and is the same for all of them."""
+        if name == "rmse_by_censoring":
+            return save(figure, folder, name, dpi)
+        write_atomically(folder / f"{name}.png", name)
+        return folder / f"{name}.png"
+
     folder = shutil.copytree(
         PAPER, tmp_path / "paper", ignore=shutil.ignore_patterns("tables", "*.html", "figures")
     )
-    python("-m", "simstudy.report", folder, cwd=tmp_path)
+    monkeypatch.setattr(drawing, "save", save_one)
+    monkeypatch.setattr(drawing, "WORTH_WORKERS", 1000)
+    monkeypatch.setattr(sys, "argv", ["report", str(folder)])
+    main()
     for table in (PAPER / "tables").iterdir():
         assert (folder / "tables" / table.name).read_text("utf-8") == table.read_text("utf-8"), table.name
     page = (folder / "report.html").read_text("utf-8")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA
+from small_studies import FEW_METHODS
 
 from simstudy import Risks, StudyError, load_study, load_summaries, register_estimator, run_study
 from simstudy.report import build
@@ -32,7 +33,7 @@ def in_a_folder_without_figures(tmp_path, monkeypatch):
 
 def run(methods, *overrides, output="out", **options):
     return run_study(
-        "setting1_30pct", methods=methods.split(), overrides=overrides, output_dir=output, **SMALL | options
+        FEW_METHODS, methods=methods.split(), overrides=overrides, output_dir=output, **SMALL | options
     )
 
 
@@ -132,9 +133,10 @@ def test_a_key_is_a_factor_only_where_it_changes_numbers():
     for bootstrap in (0, 2):
         run("cipwr_cc", bootstrap=bootstrap)  # whose SE is analytic
     assert len(selected().runs) == 1
-    for methods in ("cipwr_cc", "caipw_wang_cc"):
+    added = "+scenario.methods.wang={estimator:caipw_wang}"
+    for methods in ("cipwr_cc", "wang"):
         for formula in ("X1", "X2"):
-            run(methods, f"scenario.models.outcome={formula}", output="two")
+            run(methods, added, f"scenario.models.outcome={formula}", output="two")
     (grid,) = factorial.find_grids(selected("two").runs)
     assert grid.levels == {"scenario.models.outcome": ["X1", "X2"]}
     for cell, formula in zip(grid.runs, ("X1", "X2"), strict=True):
@@ -166,7 +168,12 @@ def test_limits_of_another_level_are_not_passed_off_as_the_latest():
 
 def test_summaries_alone_give_what_they_can():
     keep_only_summaries(run("naive ipw cipw cipwr_cc"))
-    run("pseudo_ipw", "scenario.reference=ipw", level=0.9)
+    run(
+        "pseudo",
+        "+scenario.methods.pseudo={label:Pseudo-IPW,estimator:pseudo_ipw}",
+        "scenario.reference=ipw",
+        level=0.9,
+    )
     table = only_cell()
     fresh = run("naive ipw cipw cipwr_cc", "scenario.reference=ipw", output="fresh").summary.query(FIRST)
     assert table.loc[fresh["method"], "rmse_ratio"].tolist() == pytest.approx(fresh["rmse_ratio"].tolist())
