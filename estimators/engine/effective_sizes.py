@@ -54,7 +54,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     censoring = method.weighted_by if method.estimator.function is None else None
     correlation = _correlation_in_clusters(cohort, times[-1]) if cohort.clustered else 0.0
     hazards = None if censoring is None else _censoring_hazards(full, censoring)
-    ratio_if_case = _weight_ratio_if_case(cohort, times[-1])
+    ratio_if_case = weight_ratio_if_case(cohort, times[-1])
     for arm in np.flatnonzero(needed.any(axis=0)).tolist():
         rows = cohort.rows(arm)
         at_exit = None if hazards is None else hazards[arm].before(cohort.time[rows])
@@ -78,7 +78,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     return sizes
 
 
-def _weight_ratio_if_case(cohort: Cohort, horizon: float) -> Floats:
+def weight_ratio_if_case(cohort: Cohort, horizon: float) -> Floats:
     """(n,) the sampling weight that each subject would have as a case, over the weight that they have.
 
     A case-cohort design gives cases smaller weights, so an unobserved event would have had no more than the

@@ -6,12 +6,15 @@ import numpy as np
 
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.weights import describe_weights
+from estimators.engine.effective_sizes import weight_ratio_if_case
 from estimators.engine.estimation import MOST_DELETIONS
 from estimators.engine.result import MethodFit
+from estimators.inference.limits import logit_limits, wilson_limit
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
 from estimators.warnings.grouping import WarningPart
 
+Z_95 = 1.96
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
 TINY_ARM = 30  # subjects, below which ours are untried
 ENOUGH_CLUSTERS = 10
@@ -19,7 +22,7 @@ FEWEST_RESAMPLES = 20  # from which an interquartile range is taken
 
 
 def of_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
-    """No event at all; or else the degenerate risks and the small arms."""
+    """No event at all; or else the risks that are degenerate or rest on few subjects."""
     if not cohort.outcome(result.horizon).any():
         times = cohort.time[cohort.event]
         first = f"the first is at {times.min():.6g}" if len(times) else "there is none later either"
@@ -27,6 +30,7 @@ def of_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
         return
     if result.has_risks:
         yield from _degenerate_risks(cohort, result)
+        yield from _unobserved_heavy_events(cohort, result)
     yield from _small_arms(cohort, result)
 
 
@@ -34,6 +38,21 @@ def _degenerate_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart
     for arm, risk in zip(cohort.arms, result.risks, strict=True):
         if not is_interior(risk):
             yield WarningPart(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
+
+
+def _unobserved_heavy_events(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
+    """An upper limit that is below what the arm's sampling weights would allow if it had no event at all."""
+    if not cohort.weighted:
+        return
+    weights = cohort.weights
+    as_case = weights * weight_ratio_if_case(cohort, result.horizon)
+    sizes = np.bincount(cohort.arm, weights) ** 2 / np.bincount(cohort.arm, weights * as_case)
+    _, upper = logit_limits(result.risks, result.errors.risks, Z_95)
+    has_no_wilson_limit = np.isnan(result.sizes)
+    for j in np.flatnonzero(has_no_wilson_limit & (upper < wilson_limit(sizes, Z_95))):
+        what = f"the events in arm {cohort.arms[j]} have small weights in {cohort.weights_column}"
+        advice = "Unless cases were oversampled, the risk may be well above its upper limit."
+        yield WarningPart(Cause.NARROW_INTERVAL, what, advice=(advice,))
 
 
 def _small_arms(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:

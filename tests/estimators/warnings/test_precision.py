@@ -55,3 +55,25 @@ def test_few_clusters_follow_the_effective_number():
 def test_a_risk_of_0_is_told_with_its_interval():
     data = cohort().assign(event=lambda d: d["event"] * (d["arm"] != "A"))
     assert warned(fit(data, covariates=None), "risk in arm A is 0", "Wald interval means nothing", "Wilson")
+
+
+def test_an_interval_that_misses_the_events_of_an_undersampled_stratum_is_warned_of():
+    """A stratum of 50 subjects with weight 30 often has no event, although it holds most of the risk."""
+    rng = np.random.default_rng(0)
+    rows = np.arange(500)
+    heavy = rows % 250 >= 200
+    truth = (200 * 0.1 + 1500 * 0.015) / 1700
+    missed = []
+    for _ in range(30):
+        data = pd.DataFrame({"arm": rows // 250, "time": 1.0, "w": np.where(heavy, 30.0, 1.0)})
+        data["event"] = rng.random(500) < np.where(heavy, 0.015, 0.1)
+        result = fit(data, covariates=None, weights="w")
+        for arm in result.risks.query(f"upper < {truth}")["arm"]:
+            missed.append(warned(result, f"events in arm {arm} have small", cause="narrow_interval"))
+    assert len(missed) > 10 and all(missed)
+
+
+def test_the_small_weights_of_a_case_cohort_samples_cases_are_not_warned_of():
+    data = pd.DataFrame({"arm": np.arange(260) % 2, "time": 1.0, "event": np.arange(260) < 60})
+    data["w"] = np.where(data["event"], 1.0, 100.0)
+    assert not warned(fit(data, covariates=None, weights="w"), cause="narrow_interval")
