@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.config.build import build_job, check_on_data
 from simstudy.config.planning import composed, plan
-from simstudy.errors import StudyError, notify
+from simstudy.errors import StudyError
 from simstudy.results import StudyResults
 from simstudy.run.replay import as_drawn
 from simstudy.run.runner import run_job
@@ -60,8 +60,7 @@ def run_study(
     job = plan(scenario, overrides=overrides, config_dir=config_dir, **options)
     if job.dry_run or job.replay is not None:
         raise StudyError("dry_run and replay are options of the command line.")
-    for notice in check_on_data(job.study):
-        notify(notice)
+    check_on_data(job.study)
     return run_job(job, progress)
 
 

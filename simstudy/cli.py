@@ -100,8 +100,7 @@ def _show(arguments: argparse.Namespace, parser: argparse.ArgumentParser, runs: 
 
 def _checked(config: DictConfig) -> Job:
     job = build_job(config, config.hydra)
-    for notice in check_on_data(job.study):
-        notify(notice)
+    check_on_data(job.study)
     return job
 
 
@@ -117,7 +116,7 @@ def _check_sweep(runs: list[list[str]], folder: str | None) -> ByLauncher:
         except StudyError as error:
             swept = [line for line in overrides if line not in common]
             if swept:
-                error.add_note(f"This is in the run with {' '.join(swept)}.")
+                error.add_note(f"This is in the cell with {' '.join(swept)}.")
             raise
         given = config.hydra.overrides
         by_launcher[str(config.hydra.launcher), tuple(given.hydra)].append(list(given.task))

@@ -169,21 +169,6 @@ def comparable(manifest: Manifest, first: str, second: str) -> bool:
     return manifest.target(first, 0.0) == manifest.target(second, 0.0)
 
 
-def summary_within_populations(summary: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """A stored summary without the ratios across populations, which format 3 had."""
-    reference = manifest.reference
-    others = [label for label in manifest.labels if reference and not comparable(manifest, label, reference)]
-    summary = summary.copy()
-    summary.loc[summary["method"].isin(others), list(UNPAIRED)] = list(UNPAIRED.values())
-    return summary
-
-
-def comparisons_within_populations(comparisons: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """The same for stored comparisons."""
-    pairs = zip(comparisons["method"], comparisons["versus"], strict=True)
-    return comparisons.loc[[comparable(manifest, *pair) for pair in pairs]].reset_index(drop=True)
-
-
 def count_problems(replicates: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     """How often each method met each failure and each caveat."""
     fits = replicates.drop_duplicates(["replicate", "method", "horizon"])

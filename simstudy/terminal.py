@@ -40,10 +40,10 @@ def truth_note(run: Run) -> str:
         shares = run.summary.drop_duplicates("horizon")["censored"]
         text += "; " + ", ".join(f"{share:.1%}" for share in shares) + " censored"
     text += "."
-    stated = run.summary[run.summary["estimand"].isin(run.manifest.names("other"))].dropna(subset="truth")
-    if len(stated):
-        values = dict.fromkeys(f"{row.estimand} = {row.truth:g}" for row in stated.itertuples())
-        text += f" The design states {', '.join(values)}."
+    given = run.summary[run.summary["estimand"].isin(run.manifest.names("other"))].dropna(subset="truth")
+    if len(given):
+        values = dict.fromkeys(f"{row.estimand} = {row.truth:g}" for row in given.itertuples())
+        text += f" True values from the design: {', '.join(values)}."
     if run.manifest.solved:
         solved = ", ".join(f"{key} = {value}" for key, value in run.manifest.solved.items())
         text += f" Solved: {solved}."
@@ -205,15 +205,14 @@ def intervals(run: Run) -> str:
     """The kinds of interval that the run's methods have."""
     manifest = run.manifest
     text = f"{100 * manifest.level:g}% Wald intervals"
-    logit = [label for label, method in manifest.methods.items() if method.get("interval") == "logit"]
-    if logit:
-        text += f", or logit ones for {listing(logit)}"
+    if manifest.with_logit:
+        text += f", or logit ones for {listing(manifest.with_logit)}"
     with_t = _methods_that_fill(run, "df")
     if with_t:
         text += f"; t is used for {listing(with_t)}"
     with_limits = _methods_that_fill(run, "own_lower")
     if with_limits:
-        text += f"; {listing(with_limits)} brings its own limits"
+        text += f"; {listing(with_limits)} returns its confidence limits"
     return text
 
 

@@ -1,8 +1,8 @@
 """Check a composed config, and build the `Job` that it describes."""
 
-import hashlib
 import inspect
 import re
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from estimators.user_estimators.seeding import collected_warnings
 from simstudy.config.composition import compose, config_errors
 from simstudy.config.fields import choose, convert, errors_in
 from simstudy.config.limits import check_limits
+from simstudy.config.listed_files import ListedFile
 from simstudy.config.methods import build_methods, unused_methods
 from simstudy.config.overrides import literal
 from simstudy.config.schema import Config, MethodConfig, TargetsConfig
@@ -28,7 +29,7 @@ from simstudy.designs import like_cohort  # noqa: F401 (it registers itself)
 from simstudy.designs.base import DESIGNS, OBSERVED, BuiltIn, Design, explaining_immutability, is_built_in
 from simstudy.designs.parametric import Parametric
 from simstudy.designs.targets import Targets, solve
-from simstudy.errors import StudyError
+from simstudy.errors import StudyError, notify
 from simstudy.user_code.fingerprint import Fingerprint, built_in_code, fingerprint
 from simstudy.user_code.learners import users_learners
 from simstudy.user_code.plugins import find_file, load_plugins
@@ -90,7 +91,6 @@ def _study(config: Any, folders: list[Path], modified: str, with_methods: bool) 
         methods = build_methods(config, design.arms) if with_methods else {}
     except DataError as error:
         raise StudyError(str(error)) from error
-    file_paths = tuple(find_file(name, "file", folders) for name in scenario.files)
     return Study(
         scenario=scenario.name,
         description=scenario.description,
@@ -99,8 +99,7 @@ def _study(config: Any, folders: list[Path], modified: str, with_methods: bool) 
         kind=kind,
         design=design,
         solved=solved,
-        files=tuple(map(_file_digest, file_paths)),
-        file_paths=file_paths,
+        listed_files=tuple(ListedFile(find_file(name, "file", folders)) for name in scenario.files),
         horizons=_horizons(scenario.horizons, design),
         methods=tuple(methods.values()),
         unused_methods=unused_methods(config) if with_methods else (),
@@ -156,11 +155,6 @@ def _horizons(given: Any, design: Design) -> tuple[float, ...]:
     return tuple(found)
 
 
-def _file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def _with_targets(design: Design, given: TargetsConfig) -> tuple[Design, dict[str, Any]]:
     targets = convert(Targets, vars(given), "scenario.targets")
     if targets.risks is None and targets.censored is None:
@@ -170,11 +164,8 @@ def _with_targets(design: Design, given: TargetsConfig) -> tuple[Design, dict[st
     return solve(design, targets)
 
 
-def check_on_data(study: Study) -> list[str]:
-    """Try every method's formulas on the first data set, so that a mistake stops the study at once.
-
-    Returns what the user should hear about them.
-    """
+def check_on_data(study: Study) -> None:
+    """Try every method's formulas on the first data set, so that a mistake stops the study at once."""
     with collected_warnings():  # the replicate itself counts them
         cohort = study.data_set(1)
     competing = cohort.data["event"].dtype != bool
@@ -186,7 +177,8 @@ def check_on_data(study: Study) -> list[str]:
             raise StudyError(f"Method {method.label} {reason}.")
         with errors_in(f"Method {method.label}"):
             notices += _notices_for(method, cohort, study.time_lost)
-    return list(dict.fromkeys(notices))
+    for notice in dict.fromkeys(notices):
+        notify(notice)
 
 
 def _notices_for(method: Method, cohort: Cohort, time_lost: bool) -> list[str]:
@@ -229,9 +221,7 @@ def _changes(before: Any, after: Any, key: str) -> list[str]:
 
 def _resolved(config: Config) -> str:
     """The config as YAML, without the local keys."""
-    node = OmegaConf.structured(config)
-    kept = [key for key in node if key not in _LOCAL]
-    return OmegaConf.to_yaml(OmegaConf.masked_copy(node, kept))
+    return OmegaConf.to_yaml({key: value for key, value in asdict(config).items() if key not in _LOCAL})
 
 
 def _design(values: dict[str, Any]) -> Design:

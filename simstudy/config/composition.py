@@ -36,6 +36,7 @@ _RESERVED = re.compile(
     r"scenario/(setting1_([234]0pct|random|strong)|setting2_scenario[12]|stress_censoring_model)"
     r"|setting/(one|one_censoring|one_methods|two)|hydra/launcher/slurm"
 )
+_SECTIONS = ("scenario.design", "scenario.methods", "scenario.models", "scenario.targets")
 
 
 def _unless(other: Any, value: Any) -> Any:
@@ -127,6 +128,8 @@ def _check_override(config: DictConfig, override: Override) -> None:
             f"In {override.input_line}, {{}} would change nothing, since a mapping is merged with the keys "
             f'that are already there. Write null for {{}}, or remove one key with "~{key}.NAME".'
         )
+    if current is None and found in _SECTIONS and (rest or isinstance(value, dict)):
+        raise StudyError(f'{found} is null, so it takes no keys. Remove single keys with "~{found}.NAME".')
     if rest and isinstance(current, dict) and not adds:
         message = unknown(f"key in {found}", rest[0], current)
         raise StudyError(f"{message} To add a new key, write +{key}=…")

@@ -100,7 +100,7 @@ def _refuse_options_without_effect(method: Method, given: dict[str, Any], where:
         if reason:
             raise StudyError(f"{where}.{name} has no effect: {estimator.name} {reason}.")
     if method.options and estimator.function is None:
-        raise StudyError(f"{where}: {estimator.name} takes no options, which are for your own estimators.")
+        raise StudyError(f"{where}: {estimator.name} takes no options: only user-defined estimators do.")
 
 
 def _formulas(method: Method, entry: MethodConfig, defaults: ModelsConfig, where: str) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from estimators.models.working_models import WorkingModels
 from estimators.specifications.formulas import Terms
 from estimators.specifications.method import OPTIONS, Method
 from estimators.specifications.models import CENSORING_KINDS
+from simstudy.config.listed_files import ListedFile
 from simstudy.designs.base import BuiltIn, Design, draw, is_built_in, randomness
 from simstudy.user_code.fingerprint import Fingerprint
 from simstudy.user_code.learners import UsersLearner
@@ -50,7 +51,6 @@ class Study:
     timed : the replicates in which each method runs by itself, so that its time is known
     points_only : whether to leave out all resampling, for a check of stored results
     watch_programs : whether such a check notes that a method starts another program
-    files, file_paths : a digest of each of the scenario's `files`, and where it lies
     """
 
     scenario: str
@@ -75,12 +75,21 @@ class Study:
     design_code: Fingerprint
     method_code: dict[str, Fingerprint]
     learners: dict[str, dict[str, UsersLearner]]
-    files: tuple[str, ...]
-    file_paths: tuple[Path, ...] = ()
+    listed_files: tuple[ListedFile, ...]
     unused_methods: tuple[Method, ...] = ()
     timed: tuple[int, ...] = ()
     points_only: bool = False
     watch_programs: bool = False
+
+    @property
+    def files(self) -> list[str]:
+        """A digest of each listed file."""
+        return [file.digest for file in self.listed_files]
+
+    def check_listed_files(self) -> None:
+        """Call this between computing something and keeping it."""
+        for file in self.listed_files:
+            file.check()
 
     @property
     def users_methods(self) -> list[Method]:
@@ -183,7 +192,7 @@ class Study:
             "design": self.parameters,
             "methods": {method.label: self._describe(method) for method in self.methods},
             "horizons": list(self.horizons),
-            "files": list(self.files),
+            "files": self.files,
         }
 
     @cached_property

@@ -107,4 +107,4 @@ def _combinations(choices: list[list[str]]) -> list[list[str]]:
 
 def _check_size(runs: int) -> None:
     if runs > MOST_RUNS:
-        raise StudyError(f"This sweep has more than {MOST_RUNS:,} runs, which is the limit. Split it.")
+        raise StudyError(f"This sweep has more than {MOST_RUNS:,} cells, which is the limit. Split it.")

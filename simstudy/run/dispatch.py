@@ -4,7 +4,7 @@ import contextlib
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -28,6 +28,14 @@ Task = tuple[int, Sequence[MethodAtHorizon]]  # a replicate's number, and what t
 Work = dict[int, list[Step]]  # the same, in steps
 FEW_TASKS = 3  # which are done sooner than workers start
 BATCH = 8  # replicates for each worker, on a backend that returns nothing before a whole call is done
+
+
+def as_tasks(fits: Iterable[tuple[int, str, float]]) -> list[Task]:
+    """These (replicate, method, horizon) fits, by replicate."""
+    tasks: dict[int, list[MethodAtHorizon]] = {}
+    for number, label, horizon in fits:
+        tasks.setdefault(int(number), []).append((label, float(horizon)))
+    return sorted(tasks.items())
 
 
 def worker_count(n_jobs: int, launcher_cpus: int | None = None) -> int:
@@ -82,11 +90,19 @@ class Workers:
         if not isinstance(backend, LokyBackend):
             yield from self._on_chosen_backend(study, work, backend)
             return
-        pickled = self._pickled_if_possible(study) if self.apart(study, tasks) else None
-        if pickled is None:
-            yield from _in_this_process(study, work)
-        else:
-            yield from self._in_workers(study, pickled, work, ThreadingBackend())
+        if self.apart(study, tasks):
+            try:
+                pickled = _pickled(study)
+            except StudyError as error:
+                if self.count > 1 or self.timeout is not None:
+                    raise
+                notify(f"{error} It runs in this process, where a crash would stop the study.")
+            else:
+                yield from self._in_workers(study, pickled, work, ThreadingBackend())
+                return
+        with threadpool_limits(1):
+            for number, its_steps in work.items():
+                yield worker.compute(study, number, its_steps)
 
     def _on_chosen_backend(self, study: Study, work: Work, backend: Any) -> Iterator[Replicate]:
         """A crash would take down a process of Dask or multiprocessing, and hang the study.
@@ -120,39 +136,20 @@ class Workers:
                 warnings.simplefilter("ignore", UserWarning)  # a study that stops early does so on purpose
                 results.close()
 
-    def _pickled_if_possible(self, study: Study) -> bytes | None:
-        """None if the study cannot be sent to a worker, and can do without one."""
-        if self.count > 1 or self.timeout is not None:
-            return _pickled(study)
-        try:
-            return by_value(study)
-        except Exception as error:
-            notify(f"{_cannot_send(error)} It runs in this process, where a crash would stop the study.")
-            return None
-
 
 def _pickled(study: Study) -> bytes:
     try:
         return by_value(study)
     except Exception as error:
-        advice = "Create that object inside the function that uses it, or use n_jobs=1 and no timeout."
-        raise StudyError(f"{_cannot_send(error)} {advice}") from error
-
-
-def _cannot_send(error: Exception) -> str:
-    return f"Your design or estimator cannot be sent to a worker: {error}."
+        refusal = StudyError(f"Your design or estimator cannot be sent to a worker: {error}.")
+        refusal.add_note("Create that object in the function that uses it, or use n_jobs=1 and no timeout.")
+        raise refusal from error
 
 
 def _unless_error(done: Done) -> Replicate:
     if isinstance(done, Exception):
         raise done
     return done
-
-
-def _in_this_process(study: Study, work: Work) -> Iterator[Replicate]:
-    with threadpool_limits(1):
-        for number, its_steps in work.items():
-            yield worker.compute(study, number, its_steps)
 
 
 def _run_anywhere(pickled: bytes, number: int, its_steps: Sequence[Step]) -> Done:

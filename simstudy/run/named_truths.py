@@ -7,15 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 from estimators.specifications.estimands import built_in, times_lost
-from simstudy.config.study import MethodAtHorizon, digest
+from simstudy.config.study import digest
 from simstudy.designs.base import Target
 from simstudy.designs.truth import Truth, find_truths
 from simstudy.designs.user_truths import given_true_values
 from simstudy.manifest import Manifest
 from simstudy.run.reuse import StoredRuns
-from simstudy.store.chunks import Replicate
 from simstudy.store.derived import as_shown
-from simstudy.store.returned import ReturnedTruths, names_in, read_truths, with_returned, write_truths
+from simstudy.store.returned import ReturnedTruths, read_truths, with_returned, write_truths
 
 
 class TruthFinder:
@@ -36,48 +35,32 @@ class TruthFinder:
         self.built_in = {estimand.name for estimand in built_in(self.study.design.arms)}
         self.lost = {estimand.name for estimand in times_lost(self.study.design.arms)}
 
-    def note(self, replicate: Replicate) -> None:
-        """So that a run that is stopped has the truths of what it has stored."""
-        stated = {fit: names_in([row.stated]) for fit, row in replicate.rows.items() if row.stated}
-        self._find(stated)
-
     def manifest_for(self, table: pd.DataFrame) -> Manifest:
         """With the truths of all that these stored rows have."""
-        returned = with_returned(self.manifest, table).returned
-        self._find({fit: given.names for fit, given in returned.items()})
+        names = []
+        targets = []
+        for fit, returned in with_returned(self.manifest, table).returned.items():
+            names += [name for name in returned.names if name not in self.built_in]
+            if self.lost.intersection(returned.names):
+                targets.append(self.manifest.target(*fit, lost=True))
+        names = [name for name in dict.fromkeys(names) if name not in self.found.values]
+        have = self.manifest.truths.keys() | self.found.times_lost.keys()
+        targets = [target for target in dict.fromkeys(targets) if target not in have]
+        given = given_true_values(self.study.design, names, self.study.truth_seed)
+        self.found.values.update({name: given.get(name, math.nan) for name in names})
+        if targets:
+            self.found.times_lost.update(self._times_lost(targets))
+        if self.folder and (names or targets):
+            write_truths(self.folder, self.found)
         return self.found.added_to(self.manifest)
 
     def shown(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Manifest]:
         """Whole replicates that were just computed, as a run would show them."""
         return as_shown(table, self.manifest_for(table))
 
-    def _find(self, returned: dict[MethodAtHorizon, tuple[str, ...]]) -> None:
-        names = []
-        targets = []
-        for fit, its_names in returned.items():
-            names += [name for name in its_names if name not in self.built_in]
-            if self.lost.intersection(its_names):
-                targets.append(self.manifest.target(*fit, lost=True))
-        names = [name for name in dict.fromkeys(names) if name not in self.found.values]
-        have = self.manifest.truths.keys() | self.found.times_lost.keys()
-        targets = [target for target in dict.fromkeys(targets) if target not in have]
-        if not names and not targets:
-            return
-        given = given_true_values(self.study.design, names, self.study.truth_seed)
-        self.found.values.update({name: given.get(name, math.nan) for name in names})
-        if targets:
-            self.found.times_lost.update(self._times_lost(targets))
-        if self.folder is not None:
-            write_truths(self.folder, self.found)
-
     def _times_lost(self, targets: Sequence[Target]) -> dict[Target, Truth]:
         known: dict[Target, Truth] = {}
-        folders = (
-            [*self.earlier.with_reusable_truths, self.folder]
-            if self.folder
-            else self.earlier.with_reusable_truths
-        )
-        for folder in folders:
+        for folder in self.earlier.with_reusable_truths:
             stored = read_truths(folder)
             if stored.design == self.found.design:
                 known |= stored.times_lost

@@ -74,7 +74,7 @@ def _precision(job: Job, summary: pd.DataFrame, pilot_size: int, seconds_each: f
         f"(give or take {uncertainty:.0%}), or {duration(needed * seconds_each)}. "
         f"The noisiest is {worst['method']}, {worst['estimand']}.",
         f"With {job.replicates} replicates, expect a Monte Carlo SE of up to {bias_mcse:.2g} for a bias, "
-        f"and of {coverage_mcse:.2f} points for a coverage of 95%.",
+        f"and of {coverage_mcse:.2f} percentage points for a coverage of 95%.",
     ]
 
 

@@ -32,9 +32,8 @@ def replay(job: Job, number: int) -> str:
     folder, manifest = earlier.in_use()
     target = folder / f"replay-{number}"
     write_atomically(target / "data.csv", to_spreadsheet(as_drawn(job.study, number)))
-    backend = job.study.backend_class()
     with orderly_stop(), _tracebacks_shown(), threadpool_limits(1):
-        replicate = run_replicate(job.study, number, backend)
+        replicate = run_replicate(job.study, number)
     truths = TruthFinder(earlier, manifest)
     table, _ = truths.shown(chunks.to_table([replicate], manifest))
     write_atomically(target / "estimates.csv", to_spreadsheet(table))

@@ -152,7 +152,7 @@ def _numbers(result: MethodFit, estimand: Estimand) -> tuple[Any, ...]:
 
 
 def _named_estimates(result: MethodFit, arms: Sequence[Any]) -> dict[str, NamedEstimate]:
-    """What has no stored row, and does not follow from those that have, is kept as a statement."""
+    """What has no stored row, and does not follow from those that have, is stored under its name."""
     if not result.named_estimates and not result.by_cluster:
         return {}
     named_estimates = {name: _with_shared_df(entry, result) for name, entry in result.named_estimates.items()}

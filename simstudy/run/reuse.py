@@ -19,7 +19,6 @@ from simstudy.errors import StudyError, notify
 from simstudy.manifest import Code, Manifest
 from simstudy.run.crashes import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
-from simstudy.run.listed_files import ListedFiles
 from simstudy.run.verification import Checker
 from simstudy.store import chunks
 from simstudy.store.history import HISTORY, History, read_history, write_history
@@ -28,7 +27,6 @@ from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, rea
 from simstudy.store.runs import summarised
 from simstudy.store.timings import add_times, read_times
 
-KEYS = ["replicate", "method", "horizon"]
 _OTHER_DATA = "the design now draws other data, or has another truth."
 
 
@@ -43,16 +41,16 @@ def numbered_folders(job: Job) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
-def latest_folder(job: Job) -> Path:
-    """The study's first folder, if it has none yet."""
-    return next(iter(numbered_folders(job).values()), job.folder)
+def fits_of(table: pd.DataFrame) -> pd.MultiIndex:
+    """Each row's replicate, method and horizon."""
+    return pd.MultiIndex.from_frame(table[["replicate", "method", "horizon"]])
 
 
 def missing_fits(study: Study, table: pd.DataFrame, numbers: range) -> pd.MultiIndex:
     """The (replicate, method, horizon) fits of these replicates that have no rows in the table."""
     labels = [method.label for method in study.methods]
     wanted = pd.MultiIndex.from_product([numbers, labels, study.horizons])
-    return wanted[~wanted.isin(pd.MultiIndex.from_frame(table[KEYS]))]
+    return wanted[~wanted.isin(fits_of(table))]
 
 
 class Opened(NamedTuple):
@@ -77,7 +75,6 @@ class StoredRuns:
 
     def __init__(self, job: Job, workers: Workers | None = None) -> None:
         self.job = job
-        self.listed_files = ListedFiles(job.study)
         self.checker = Checker(job.study, workers or Workers())
         self.folders = numbered_folders(job)
         self.rejected: dict[str, str] = {}  # why the results in some of those folders no longer hold
@@ -180,7 +177,7 @@ class StoredRuns:
         return Opened(folder.path, folder.manifest, changed)
 
     def _record(self, folder: _Folder, used: float) -> None:
-        self.listed_files.check()
+        self.job.study.check_listed_files()
         history = History(
             started=folder.history.started or time.time(),
             used=used,
@@ -330,7 +327,7 @@ class StoredRuns:
             table = pd.concat(taken, ignore_index=True)
             if len(table):
                 reusable[path] = table
-                missing = missing[~missing.isin(pd.MultiIndex.from_frame(table[KEYS]))]
+                missing = missing[~missing.isin(fits_of(table))]
         return reusable
 
     def _usable(
@@ -338,7 +335,7 @@ class StoredRuns:
     ) -> pd.DataFrame:
         """Those of one method's rows in another run that are `missing` and may be taken."""
         _, history = self.runs[path]
-        wanted = pd.Series(pd.MultiIndex.from_frame(rows[KEYS]).isin(missing), rows.index)
+        wanted = pd.Series(fits_of(rows).isin(missing), rows.index)
         if self.checker.has_changed(history, their_label, label):  # a failure cannot be checked
             wanted &= rows["failure"].isna() & (rows["failed_resamples"] == 0)
         if label in self.planned.with_logit:

@@ -4,24 +4,23 @@ import contextlib
 import sys
 import time
 import traceback
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 from tqdm import tqdm
 
 from estimators.errors import listing
-from estimators.files import write_atomically
-from simstudy.config.study import Job, MethodAtHorizon
+from simstudy.config.study import Job
 from simstudy.errors import StudyError, notify
 from simstudy.manifest import Manifest
 from simstudy.results import StudyResults, presentable
-from simstudy.run.dispatch import Task, Workers, worker_count
-from simstudy.run.listed_files import ListedFiles
+from simstudy.run.dispatch import Task, Workers, as_tasks, worker_count
 from simstudy.run.named_truths import TruthFinder
 from simstudy.run.outputs import write_outputs
-from simstudy.run.reuse import KEYS, Opened, StoredRuns, latest_folder, missing_fits
+from simstudy.run.reuse import Opened, StoredRuns, fits_of, missing_fits, numbered_folders
 from simstudy.signals import orderly_stop
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
@@ -40,7 +39,7 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
     count = worker_count(job.n_jobs, launcher_cpus)
     if count < job.n_jobs:
         notify(f"n_jobs={job.n_jobs} exceeds the job's allocation, so {count} will be used.")
-    folder = latest_folder(job)
+    folder = next(iter(numbered_folders(job).values()), job.folder)
     workers = Workers(count, job.timeout, earlier_crash=_marker(folder, job).exists())
     try:
         with orderly_stop():
@@ -57,7 +56,9 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
         if not results.partial:
             write_outputs(results, stored)
     except Exception:
-        _store_traceback(folder, job)
+        with contextlib.suppress(OSError):
+            if folder.is_dir():
+                write(_error_file(folder, job), traceback.format_exc())
         raise
     finally:
         for code, item in job.study.users_code.items():
@@ -77,15 +78,19 @@ def _complete(
     again = _to_try_again(job, stored, earlier, opened)
     if job.retry_failed and len(again) and not earlier.checker.repeatable:
         raise StudyError("retry_failed needs a design that draws the same data again. Draw only from rng.")
-    tasks = _tasks([*missing_fits(job.study, stored.table, job.share), *again])
+    tasks = as_tasks([*missing_fits(job.study, stored.table, job.share), *again])
     if progress:
         notify(f"{opened.folder.name}: {_plan(job, tasks, workers.count)}.")
     if not tasks:
         return stored
     attempt = stored.attempt + 1 if len(again) else stored.attempt
-    writer = _Writer(opened, attempt, earlier.listed_files, truths)
-    with _marked(_marker(opened.folder, job), job, workers, tasks):
-        _compute_and_store(job, workers, tasks, writer, progress)
+    marker = _marker(opened.folder, job)
+    if job.study.users_methods and not workers.apart(job.study, tasks):
+        write(marker, "")
+    try:
+        _compute_and_store(job, workers, tasks, partial(_store, opened, attempt, truths), progress)
+    finally:
+        marker.unlink(missing_ok=True)
     return chunks.read_chunks(opened.folder, opened.manifest)
 
 
@@ -127,15 +132,7 @@ def _to_try_again(job: Job, stored: Stored, earlier: StoredRuns, opened: Opened)
         kept = fits.loc[failed & users & ~again & ~may_succeed, "method"].unique()
         if len(kept):
             notify(f"{listing(kept)} has stored failures. retry_failed=true computes them again.")
-    return pd.MultiIndex.from_frame(fits.loc[again, KEYS])
-
-
-def _tasks(fits: Sequence[tuple[int, str, float]]) -> list[Task]:
-    """These (replicate, method, horizon) fits, by replicate."""
-    tasks: dict[int, list[MethodAtHorizon]] = {}
-    for number, label, horizon in fits:
-        tasks.setdefault(int(number), []).append((label, float(horizon)))
-    return sorted(tasks.items())
+    return fits_of(fits[again])
 
 
 def _plan(job: Job, tasks: Sequence[Task], workers: int) -> str:
@@ -158,94 +155,51 @@ def _error_file(folder: Path, job: Job) -> Path:
     return folder / "errors" / f"shard-{job.shard}-of-{job.shards}.txt"
 
 
-def _store_traceback(folder: Path, job: Job) -> None:
-    with contextlib.suppress(OSError):
-        if folder.is_dir():
-            write_atomically(_error_file(folder, job), traceback.format_exc())
-
-
 def _marker(folder: Path, job: Job) -> Path:
+    """If a user's estimator takes this process down, this file stays, and the next run uses a worker."""
     return folder / f".running-{job.shard}-of-{job.shards}"
 
 
-@contextlib.contextmanager
-def _marked(marker: Path, job: Job, workers: Workers, tasks: Sequence[Task]) -> Iterator[None]:
-    """If a user's estimator takes this process down, the marker stays, and the next run keeps it apart."""
-    if job.study.users_methods and not workers.apart(job.study, tasks):
-        write(marker, "")
-    try:
-        yield
-    finally:
-        marker.unlink(missing_ok=True)
-
-
-class _Progress:
-    """A bar that appears with the first replicate, so that it neither meets the compiler nor counts it."""
-
-    def __init__(self, total: int, stored: int, show: bool) -> None:
-        self.total = total
-        self.stored = stored
-        self.show = show
-        self.bar: tqdm | None = None
-
-    def add(self, replicate: Replicate) -> None:
-        if not self.show:
-            return
-        if self.bar is None:
-            interval = 0.2 if sys.stderr.isatty() else 10  # a log file keeps every update
-            self.bar = tqdm(
-                total=self.total, initial=self.stored, unit="rep", smoothing=0.02, mininterval=interval
-            )
-            # Its clock starts when this replicate did.
-            self.bar.start_t -= replicate.seconds
-            self.bar.last_print_t -= replicate.seconds
-        self.bar.update()
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-
-@dataclass
-class _Writer:
-    """Collects finished replicates, and stores them every few seconds."""
-
-    opened: Opened
-    attempt: int
-    listed_files: ListedFiles
-    truths: TruthFinder
-    pending: list[Replicate] = field(default_factory=list)
-    stored_at: float = field(default_factory=time.monotonic)
-
-    def add(self, replicate: Replicate) -> None:
-        self.listed_files.check()
-        self.pending.append(replicate)
-        self.truths.note(replicate)
-        # The next replicate may take as long as this one, and nothing is stored before it arrives.
-        if time.monotonic() - self.stored_at + replicate.seconds >= STORE_EVERY:
-            self.store()
-
-    def store(self) -> None:
-        """The times go first, since another shard may write the summaries as soon as the chunk is there."""
-        if not self.pending:
-            return
-        folder, manifest, _ = self.opened
-        add_times(folder, times_of(self.pending))
-        chunks.write_chunk(folder, chunks.to_table(self.pending, manifest), manifest, self.attempt)
-        self.pending = []
-        self.stored_at = time.monotonic()
-
-
 def _compute_and_store(
-    job: Job, workers: Workers, tasks: Sequence[Task], writer: _Writer, show: bool
+    job: Job, workers: Workers, tasks: Sequence[Task], store: Callable[..., None], progress: bool
 ) -> None:
-    progress = _Progress(len(job.share), len(job.share) - len(tasks), show)
+    """Finished replicates are stored every few seconds, and however the work ends."""
     timed = tuple(number for number, _ in tasks[: workers.count + TIMED])
     results = workers.compute(replace(job.study, timed=timed), tasks)
-    with orderly_stop(), contextlib.closing(progress), contextlib.closing(results):
-        try:
-            for replicate in results:
-                writer.add(replicate)
-                progress.add(replicate)
-        finally:
-            writer.store()
+    finished: list[Replicate] = []
+    stored_at = time.monotonic()
+    with orderly_stop(), contextlib.ExitStack() as stack:
+        stack.callback(results.close)
+        stack.callback(store, finished)
+        bar = None
+        for replicate in results:
+            job.study.check_listed_files()
+            finished.append(replicate)
+            # The next replicate may take as long as this one, and nothing is stored before it arrives.
+            if time.monotonic() - stored_at + replicate.seconds >= STORE_EVERY:
+                store(finished)
+                stored_at = time.monotonic()
+            if progress:
+                if bar is None:
+                    bar = stack.enter_context(_progress_bar(len(job.share), len(tasks), replicate))
+                bar.update()
+
+
+def _store(opened: Opened, attempt: int, truths: TruthFinder, finished: list[Replicate]) -> None:
+    """The times go first, since another shard may write the summaries as soon as the chunk is there."""
+    if finished:
+        folder, manifest, _ = opened
+        add_times(folder, times_of(finished))
+        table = chunks.to_table(finished, manifest)
+        chunks.write_chunk(folder, table, manifest, attempt)
+        finished.clear()
+        truths.manifest_for(table)  # so that a run that is stopped has the truths of what it has stored
+
+
+def _progress_bar(total: int, left: int, first: Replicate) -> tqdm:
+    """Its clock starts when the first replicate did, so that it does not count the compilation."""
+    interval = 0.2 if sys.stderr.isatty() else 10  # a log file keeps every update
+    bar = tqdm(total=total, initial=total - left, unit="rep", smoothing=0.02, mininterval=interval)
+    bar.start_t -= first.seconds
+    bar.last_print_t -= first.seconds
+    return bar

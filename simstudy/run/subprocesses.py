@@ -12,7 +12,6 @@ import sys
 import threading
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 from simstudy.config.study import Study
@@ -22,7 +21,7 @@ from simstudy.run import worker
 from simstudy.run.crashes import Pending
 from simstudy.run.replicate import Step
 from simstudy.run.worker import Done
-from simstudy.user_code.modules import is_user_module
+from simstudy.user_code.modules import is_defined_by_user
 
 IDLE_SECONDS = 300  # after which a worker without work is ended
 EXIT_SECONDS = 5  # that a worker has to exit, before it is killed
@@ -76,12 +75,7 @@ class StudyInWorkers:
 
 def _installed_code(study: Study) -> set[str]:
     """The fingerprints of the user's code that workers import for themselves, and so might keep."""
-    found = set()
-    for code, item in study.users_code.items():
-        home = str(getattr(item, "__module__", ""))
-        if not is_user_module(home, sys.modules.get(home)):
-            found.add(code)
-    return found
+    return {code for code, item in study.users_code.items() if not is_defined_by_user(item)}
 
 
 class _Subprocess:
@@ -126,27 +120,19 @@ class _Subprocess:
 
     def _await_result(self, timeout: float | None) -> Done:
         while True:
-            in_a_step = self.place not in (worker.LOADING, worker.DRAWING)
-            with self._limited_to(timeout if in_a_step else None):
+            limit: Any = None if self.place in (worker.LOADING, worker.DRAWING) else timeout
+            timer = threading.Timer(limit, self._expire)  # which waits for ever without a limit
+            timer.start()
+            try:
                 answer = pickle.load(self.process.stdout)
+            finally:
+                timer.cancel()
+                timer.join()
             if self.timed_out:  # just as the step ended
                 raise EOFError
             if not isinstance(answer, int):
                 return answer
             self.place = answer
-
-    @contextlib.contextmanager
-    def _limited_to(self, seconds: float | None) -> Iterator[None]:
-        if seconds is None:
-            yield
-            return
-        timer = threading.Timer(seconds, self._expire)
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
-            timer.join()
 
     def _expire(self) -> None:
         self.timed_out = True

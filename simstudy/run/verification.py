@@ -11,12 +11,12 @@ import pandas as pd
 
 from estimators.user_estimators.named_estimands import from_json
 from estimators.user_estimators.seeding import collected_warnings
-from simstudy.config.study import MethodAtHorizon, Study, digest
+from simstudy.config.study import Study, digest
 from simstudy.designs.base import is_built_in
 from simstudy.errors import notify
 from simstudy.manifest import Manifest
 from simstudy.run.crashes import timed_out
-from simstudy.run.dispatch import Workers
+from simstudy.run.dispatch import Workers, as_tasks
 from simstudy.run.replicate import checksum
 from simstudy.store.chunks import MethodResult
 from simstudy.store.history import History
@@ -132,7 +132,8 @@ class Checker:
         """Whether these replicates come out as they are stored."""
         if label in self.irreproducible:
             return not changed
-        stored = _by_fit(rows[rows["replicate"].isin(numbers)], label, points_only)
+        groups = rows[rows["replicate"].isin(numbers)].groupby(["replicate", "horizon"])
+        stored = {_Fit(number, label, horizon, points_only): then for (number, horizon), then in groups}
         self.results |= self._compute([fit for fit in stored if fit not in self.results])
         for fit, then in stored.items():
             now = self.results[fit]
@@ -150,7 +151,7 @@ class Checker:
         repeated = self._compute([fit])[fit]
         first = self.results[fit]
         same_estimates = _equal(first.estimates, repeated.estimates, ESTIMATE_TOLERANCE)
-        if same_estimates and _same_stated(first.stated, repeated.stated, "estimate"):
+        if same_estimates and _same_named_estimates(first.stated, repeated.stated, "estimate"):
             return False
         self.irreproducible.add(fit.label)
         notify(
@@ -162,26 +163,17 @@ class Checker:
 
     def _compute(self, fits: list[_Fit]) -> dict[_Fit, MethodResult]:
         """All of them, or none, are `points_only`."""
-        tasks: dict[int, list[MethodAtHorizon]] = {}
-        for fit in fits:
-            tasks.setdefault(fit.replicate, []).append((fit.label, fit.horizon))
+        tasks = as_tasks((fit.replicate, fit.label, fit.horizon) for fit in fits)
         points_only = any(fit.points_only for fit in fits)
         users = any(self._is_users(fit.label) for fit in fits)
         study = replace(self.study, points_only=points_only, watch_programs=users)
         results = {}
-        for replicate in self.workers.compute(study, list(tasks.items())):
+        for replicate in self.workers.compute(study, tasks):
             for (label, horizon), result in replicate.rows.items():
                 if replicate.started_program:
                     self.with_external_inputs.add(label)
                 results[_Fit(replicate.number, label, horizon, points_only)] = result
         return results
-
-
-def _by_fit(rows: pd.DataFrame, label: str, points_only: bool) -> dict[_Fit, pd.DataFrame]:
-    found = {}
-    for (number, horizon), of_fit in rows.groupby(["replicate", "horizon"]):
-        found[_Fit(int(number), label, float(horizon), points_only)] = of_fit
-    return found
 
 
 def _extremes_first(rows: pd.DataFrame) -> list[int]:
@@ -206,8 +198,8 @@ def _with_returned(rows: pd.DataFrame) -> pd.DataFrame:
     fits = rows.dropna(subset="stated").drop_duplicates(["replicate", "horizon"])
     returned = []
     for number, horizon, text in zip(fits["replicate"], fits["horizon"], fits["stated"], strict=True):
-        for name, stated in from_json(text).items():
-            returned.append((number, horizon, f"stated {name}", stated.estimate, stated.se))
+        for name, entry in from_json(text).items():
+            returned.append((number, horizon, f"returned {name}", entry.estimate, entry.se))
     if not returned:
         return rows[columns]
     by_name = pd.DataFrame(returned, columns=columns).astype({"estimate": float, "se": float})
@@ -222,12 +214,12 @@ def _equal(now: Any, then: object, tolerance: float) -> bool:
     return bool(np.allclose(now, np.asarray(then, dtype=float), rtol=tolerance, atol=1e-9, equal_nan=True))
 
 
-def _same_stated(now: object, then: object, field: str, leave_out: Container[str] = ()) -> bool:
+def _same_named_estimates(now: object, then: object, field: str, leave_out: Container[str] = ()) -> bool:
     """Whether two fits' `stated` texts agree in one field, for each estimand that is not left out."""
 
     def by_estimand(text: object) -> dict[str, Any]:
         named_estimates = from_json(text) if isinstance(text, str) else {}
-        values = {name: getattr(stated, field) for name, stated in named_estimates.items()}
+        values = {name: getattr(entry, field) for name, entry in named_estimates.items()}
         return {name: value for name, value in values.items() if value is not None and name not in leave_out}
 
     ours = by_estimand(now)
@@ -237,14 +229,13 @@ def _same_stated(now: object, then: object, field: str, leave_out: Container[str
 
 
 def _matches(now: MethodResult, then: pd.DataFrame, points_only: bool) -> bool:
-    limits = np.full((2, len(then)), np.nan) if now.own_limits is None else now.own_limits
     stated = then["stated"].iloc[0]
     same = [
         _equal(now.estimates, then["estimate"], ESTIMATE_TOLERANCE),
-        _equal(limits, then[["own_lower", "own_upper"]].T, SE_TOLERANCE),
-        _same_stated(now.stated, stated, "estimate"),
+        _equal(now.own_limits, then[["own_lower", "own_upper"]].T, SE_TOLERANCE),
+        _same_named_estimates(now.stated, stated, "estimate"),
         # The limits of these estimands are compared in their own rows.
-        _same_stated(now.stated, stated, "limits", leave_out=set(then["estimand"])),
+        _same_named_estimates(now.stated, stated, "limits", leave_out=set(then["estimand"])),
     ]
     if then["sizes_known"].all():
         same.append(_equal(now.sizes, then["effective_size"], SE_TOLERANCE))
@@ -253,7 +244,7 @@ def _matches(now: MethodResult, then: pd.DataFrame, points_only: bool) -> bool:
         same += [
             _equal(now.ses, then["se"], SE_TOLERANCE),
             _equal(now.df, then["df"], SE_TOLERANCE),
-            _same_stated(now.stated, stated, "se"),
-            _same_stated(now.stated, stated, "df"),
+            _same_named_estimates(now.stated, stated, "se"),
+            _same_named_estimates(now.stated, stated, "df"),
         ]
     return all(same)

@@ -5,6 +5,7 @@ import hashlib
 import json
 import uuid
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ class MethodResult(NamedTuple):
     df : finite degrees of freedom, for all estimands or for each; or NaN
     own_limits : the (2, E) limits that an estimator gave itself; or NaN
     sizes : for each estimand that is a risk with a Wilson limit, the effective size; or NaN
-    stated : as `to_json` writes them, the statements by name that go beyond these fields
+    stated : as `to_json` writes them, the results by name that go beyond these fields
     resampled : whether the SEs come from resamples. It is not stored.
     """
 
@@ -72,7 +73,7 @@ class MethodResult(NamedTuple):
     resample_failures: str | None = None
     resample_warnings: str | None = None
     df: Floats | float = np.nan
-    own_limits: Floats | None = None
+    own_limits: Floats | float = np.nan
     resampled: bool = False
     sizes: Floats | float = np.nan
     stated: str | None = None
@@ -119,13 +120,10 @@ class Stored(NamedTuple):
 def to_table(replicates: Sequence[Replicate], manifest: Manifest) -> pd.DataFrame:
     """Each replicate's rows are in the order of `Manifest.cells`."""
     names = manifest.as_stored.names("difference", "risk")
-    fits = [(label, horizon) for label in manifest.methods for horizon in manifest.horizons]
     rows = []
-    for replicate in replicates:
-        for label, horizon in fits:
-            if (label, horizon) in replicate.rows:
-                population = manifest.target(label, horizon).population
-                rows += _rows(replicate, label, horizon, population, names)
+    for replicate, label, horizon in product(replicates, manifest.labels, manifest.horizons):
+        if (label, horizon) in replicate.rows:
+            rows += _rows(replicate, label, horizon, manifest.target(label, horizon).population, names)
     return pd.DataFrame(rows, columns=SCHEMA.names)
 
 
@@ -149,7 +147,7 @@ def _rows(
         "stated": result.stated,
         "sizes_known": True,
     }
-    lower, upper = np.full((2, count), np.nan) if result.own_limits is None else result.own_limits
+    lower, upper = np.full((2, count), result.own_limits)
     by_estimand = {
         "estimand": names,
         "estimate": result.estimates,

@@ -62,7 +62,7 @@ def _with_returned_rows(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame
 
 
 def _rows_by_name(fits: pd.DataFrame, names: list[str], level: float) -> pd.DataFrame:
-    """These follow from each fit's statements alone."""
+    """These follow from each fit's `stated` column alone."""
     count = len(fits)
     nothing = np.full((count, 1), np.nan)
     by_name = ArmEstimates(
@@ -80,7 +80,16 @@ def _rows_by_name(fits: pd.DataFrame, names: list[str], level: float) -> pd.Data
 
 def _derived_rows(fits: pd.DataFrame, names: list[str], found: Intervals) -> pd.DataFrame:
     """For each of the fits' rows, a copy for each name, with what was `found` of it. They keep its index."""
-    columns = _columns(found) | {"lower": found.lower, "upper": found.upper}
+    columns = {
+        "estimate": found.estimate,
+        "se": found.se,
+        "df": np.where(np.isinf(found.df), np.nan, found.df),
+        "own_lower": np.where(found.returned_limits, found.lower, np.nan),
+        "own_upper": np.where(found.returned_limits, found.upper, np.nan),
+        "effective_size": np.full(found.df.shape, np.nan),
+        "lower": found.lower,
+        "upper": found.upper,
+    }
     rows = fits.loc[fits.index.repeat(len(names))]
     return rows.assign(
         estimand=names * len(fits), **{name: values.ravel() for name, values in columns.items()}
@@ -89,18 +98,6 @@ def _derived_rows(fits: pd.DataFrame, names: list[str], found: Intervals) -> pd.
 
 def _part(found: Intervals, rows: Any, columns: slice) -> Intervals:
     return Intervals._make(values[rows, columns] for values in found)
-
-
-def _columns(found: Intervals) -> dict[str, Floats]:
-    """What a row that is not stored has in the stored columns."""
-    return {
-        "estimate": found.estimate,
-        "se": found.se,
-        "df": np.where(np.isinf(found.df), np.nan, found.df),
-        "own_lower": np.where(found.returned_limits, found.lower, np.nan),
-        "own_upper": np.where(found.returned_limits, found.upper, np.nan),
-        "effective_size": np.full(found.df.shape, np.nan),
-    }
 
 
 def _with_ratios_and_limits(table: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
@@ -148,7 +145,7 @@ def _fits(
         errors.pairs[:, estimand.arm, estimand.base] = ses[:, column]
 
     df = np.where(np.isnan(by_block("df")), np.inf, by_block("df"))
-    if manifest.ratios:  # each has those of its difference, unless a statement says otherwise
+    if manifest.ratios:  # each has those of its difference, unless `stated` has others
         df = np.hstack([df, df[:, :pairs]])
 
     logit = first_rows["method"].isin(manifest.with_logit).to_numpy()

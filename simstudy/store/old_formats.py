@@ -17,12 +17,15 @@ from estimators.specifications.registry import BUILT_IN
 from simstudy.config.fields import convert
 from simstudy.designs.parametric import Parametric
 from simstudy.manifest import Manifest, OldFormat
+from simstudy.measures import UNPAIRED, comparable
 from simstudy.store.history import read_history
 from simstudy.store.keys import as_built_in, make_keys, users_code
 from simstudy.user_code.fingerprint import built_in_code
 
 _FIRST_VERSION = built_in_code(1).code
-_INEXACT = "An earlier release stated this truth as exact, but it fails today's check. Run the study again."
+_INEXACT = (
+    "An earlier release recorded this true value as exact, but it fails today's check. Run the study again."
+)
 
 
 def update_run_json(stored: dict[str, Any]) -> None:
@@ -100,6 +103,21 @@ def with_all_measures(summary: pd.DataFrame, columns: pd.Index, manifest: Manife
     implied = {"horizon": manifest.horizons[0], "level": manifest.level}
     lacking = columns.difference(summary.columns, sort=False)
     return summary.assign(**{name: implied.get(name, math.nan) for name in lacking})
+
+
+def summary_within_populations(summary: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """A stored summary without the ratios across populations, which format 3 had."""
+    reference = manifest.reference
+    others = [label for label in manifest.labels if reference and not comparable(manifest, label, reference)]
+    summary = summary.copy()
+    summary.loc[summary["method"].isin(others), list(UNPAIRED)] = list(UNPAIRED.values())
+    return summary
+
+
+def comparisons_within_populations(comparisons: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """The same for stored comparisons."""
+    pairs = zip(comparisons["method"], comparisons["versus"], strict=True)
+    return comparisons.loc[[comparable(manifest, *pair) for pair in pairs]].reset_index(drop=True)
 
 
 def with_checked_truths(manifest: Manifest) -> Manifest:

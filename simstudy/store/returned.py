@@ -6,7 +6,6 @@ The names are known only once a method has run, so neither is part of run.json o
 import contextlib
 import json
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,14 +25,6 @@ from simstudy.user_code.fingerprint import is_built_in_code
 TRUTHS = "truths.json"
 
 
-def names_in(texts: Iterable[str]) -> tuple[str, ...]:
-    """The estimands that these `stated` texts give an estimate of, as they first appear."""
-    names: dict[str, float] = {}
-    for text in texts:
-        names |= estimates_by_name(from_json(text))
-    return tuple(names)
-
-
 def with_returned(manifest: Manifest, table: pd.DataFrame) -> Manifest:
     """The manifest with what the methods returned by name in these stored rows."""
     risk = arm_risks(manifest.design["arms"])[0]
@@ -45,9 +36,12 @@ def with_returned(manifest: Manifest, table: pd.DataFrame) -> Manifest:
             rows = of_method[of_method["horizon"] == horizon]
             if rows["failure"].notna().all():  # then its other horizons tell what it failed to estimate
                 rows = of_method
-            names = names_in(rows["stated"].dropna())
+            names: dict[str, float] = {}  # as they first appear
+            for text in rows["stated"].dropna():
+                names |= estimates_by_name(from_json(text))
             if names:
-                returned[label, horizon] = GivenByName(names, has_risks=bool(rows["estimate"].notna().any()))
+                has_risks = bool(rows["estimate"].notna().any())
+                returned[label, horizon] = GivenByName(tuple(names), has_risks)
     return replace(manifest, returned=returned)
 
 

@@ -27,7 +27,7 @@ from simstudy.store import old_formats
 from simstudy.store.history import MANIFEST as MANIFEST
 from simstudy.store.keys import keys_from_json, keys_to_json, planned_keys
 from simstudy.store.writing import write
-from simstudy.user_code.modules import is_user_module
+from simstudy.user_code.modules import is_defined_by_user
 from simstudy.user_code.r_plugins import REstimator
 
 FORMAT_VERSION = 5
@@ -157,6 +157,8 @@ def new_manifest(job: Job, known: Mapping[Target, Truth]) -> Manifest:
         r_packages |= plugin.packages
     with collected_warnings():  # the replicate itself counts them
         events = study.data_set(1).data["event"]
+    functions = {method.estimator.name: method.estimator.function for method in study.methods}
+    docstrings = {name: _docstring(code) for name, code in functions.items() if inspect.isfunction(code)}
     manifest = Manifest(
         **study.identity,
         format_version=FORMAT_VERSION,
@@ -171,9 +173,9 @@ def new_manifest(job: Job, known: Mapping[Target, Truth]) -> Manifest:
         r_packages=r_packages,
         competing_event=events.dtype != bool,
         design_docstring="" if is_built_in(study.design) else _docstring(type(study.design)),
-        estimator_docstrings=_estimator_docstrings(study),
+        estimator_docstrings=docstrings,
         design_file=_file_of(type(study.design), job.output_dir),
-        estimator_files=_estimator_files(job),
+        estimator_files={name: _file_of(code, job.output_dir) for name, code in functions.items() if code},
     )
     truths = find_truths(
         study.design, manifest.targets, study.truth_draws, study.truth_seed, known, n=study.n
@@ -186,24 +188,11 @@ def new_manifest(job: Job, known: Mapping[Target, Truth]) -> Manifest:
     )
 
 
-def _estimator_docstrings(study: Study) -> dict[str, str]:
-    estimators = [method.estimator for method in study.methods]
-    return {
-        entry.name: _docstring(entry.function) for entry in estimators if inspect.isfunction(entry.function)
-    }
-
-
-def _estimator_files(job: Job) -> dict[str, str]:
-    estimators = [method.estimator for method in job.study.methods]
-    return {entry.name: _file_of(entry.function, job.output_dir) for entry in estimators if entry.function}
-
-
 def _file_of(code: Any, output_dir: Path) -> str:
     """The user's file that defines it, or "". The path is relative, since a project may be moved."""
-    home = str(getattr(code, "__module__", ""))
-    module = sys.modules.get(home)
+    module = sys.modules.get(getattr(code, "__module__", ""))
     file = code.plugin.path if isinstance(code, REstimator) else getattr(module, "__file__", None)
-    if file is None or not is_user_module(home, module):
+    if file is None or not is_defined_by_user(code):
         return ""
     try:
         return Path(os.path.relpath(Path(file).resolve(), output_dir.resolve())).as_posix()

@@ -14,9 +14,9 @@ from estimators.formatting.text import defused, to_spreadsheet
 from simstudy import measures
 from simstudy.errors import StudyError
 from simstudy.manifest import Manifest, Topic
+from simstudy.store import old_formats
 from simstudy.store.chunks import COMBINED, Stored, read_chunks, to_parquet
 from simstudy.store.derived import as_shown, with_intervals
-from simstudy.store.old_formats import with_all_measures, with_checked_truths
 from simstudy.store.returned import as_summarised, read_truths
 from simstudy.store.run_json import read_manifest
 from simstudy.store.writing import write
@@ -27,36 +27,7 @@ _TEXT = dict.fromkeys(("scenario", "method", "versus", "estimand", "kind", "reas
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """The results of one run.
-
-    Attributes
-    ----------
-    folder : pathlib.Path
-        Where the run is stored.
-    summary : pandas.DataFrame
-        Performance measures, with a row for each method, horizon and estimand.
-    replicates : pandas.DataFrame or None
-        Each estimate and SE, with its truth and its interval. None if the folder keeps only summaries.
-    comparisons : pandas.DataFrame
-        Paired RMSE and variance ratios of every two methods.
-    problems : pandas.DataFrame
-        Failures and warnings, counted by method and reason.
-    requested : int
-        How many replicates were asked for.
-    done : int
-        How many of those are stored.
-    partial : bool
-        Whether some are missing, as after one shard of several.
-
-    Examples
-    --------
-    >>> from simstudy import run_study
-    >>> results = run_study("setting1_30pct", n=200, replicates=2, bootstrap=0, methods=["naive"])
-    >>> results.done, results.partial
-    (2, False)
-    >>> results.summary["estimand"].tolist()
-    ['2 vs 1', '3 vs 1', '3 vs 2', 'risk 1', 'risk 2', 'risk 3']
-    """
+    """The results of one run. `StudyResults`, which users get, describes the attributes."""
 
     folder: Path
     summary: pd.DataFrame
@@ -99,7 +70,7 @@ class Run:
                 returned[new, horizon] = manifest.returned[old, horizon]
         summary = chosen(self.summary)
         if reference is None:
-            summary = summary.assign(rmse_ratio=np.nan, rmse_ratio_mcse=np.nan, paired=0)
+            summary = summary.assign(**measures.UNPAIRED)
         return replace(
             self,
             summary=summary,
@@ -148,7 +119,7 @@ def assemble(folder: Path, manifest: Manifest, stored: Stored) -> Run:
 
 def read_run(folder: Path) -> Run:
     """Open a run's folder, finished or not, without simulating or changing anything."""
-    manifest = read_truths(folder).added_to(with_checked_truths(read_manifest(folder)))
+    manifest = read_truths(folder).added_to(old_formats.with_checked_truths(read_manifest(folder)))
     stored = read_chunks(folder, manifest)
     run = assemble(folder, manifest, stored)
     if len(stored.table) or stored.damaged or not (folder / "summary.csv").exists():
@@ -167,15 +138,16 @@ def _from_its_tables(empty: Run) -> Run:
     manifest = empty.manifest
     comparisons = _read_table(folder / "comparisons.csv")
     problems = _read_table(folder / "problems.csv")
-    summary = with_all_measures(_read_table(folder / "summary.csv"), empty.summary.columns, manifest)
+    summary = _read_table(folder / "summary.csv")
+    summary = old_formats.with_all_measures(summary, empty.summary.columns, manifest)
     manifest = as_summarised(manifest, summary)
     if len(summary) != len(manifest.cells):
         raise StudyError(
             f"{folder / 'summary.csv'} is incomplete, and there are no replicates to rebuild it."
         )
     summary = summary.assign(population=manifest.cells["population"])
-    summary = measures.summary_within_populations(summary, manifest)
-    comparisons = measures.comparisons_within_populations(comparisons, manifest)
+    summary = old_formats.summary_within_populations(summary, manifest)
+    comparisons = old_formats.comparisons_within_populations(comparisons, manifest)
     return Run(folder, summary, None, problems, manifest, _comparisons=comparisons)
 
 

@@ -5,7 +5,7 @@ import sys
 from functools import cache
 from typing import Any
 
-_ENVIRONMENT = {"environ", "environb", "getenv", "expandvars"}
+ENVIRONMENT = {"environ", "environb", "getenv", "expandvars"}
 _DYNAMIC_CODE = {"eval", "exec", "globals", "vars", "modules", "import_module", "__import__"}
 _PROGRAMS = {"subprocess", "system", "popen", "Popen", "startfile", "pty", "pexpect", "rpy2", "CDLL", "cdll"}
 _READ_PREFIXES = ("read", "load", "open", "safe_load", "genfromtxt", "fromfile")
@@ -34,13 +34,9 @@ _PROCESS_EVENTS |= {"os.fork", "os.forkpty"}
 
 def is_external_input(name: str) -> bool:
     """Whether code that uses a function, module or attribute of this name may have an external input."""
-    return name in _ENVIRONMENT | _DYNAMIC_CODE | _PROGRAMS or name.startswith(
+    return name in ENVIRONMENT | _DYNAMIC_CODE | _PROGRAMS or name.startswith(
         _READ_PREFIXES + _SPAWN_PREFIXES
     )
-
-
-def reads_environment(name: str) -> bool:
-    return name in _ENVIRONMENT
 
 
 def setting_in_environment(name: str) -> str | None:

@@ -22,7 +22,7 @@ import pandas as pd
 
 from estimators.user_estimators.bytecode import enclosed, imported, instructions, used_globals
 from simstudy.user_code import external_inputs
-from simstudy.user_code.modules import is_user_module
+from simstudy.user_code.modules import is_defined_by_user, is_user_module
 from simstudy.user_code.r_plugins import REstimator
 
 MOST_OBJECTS = 300_000
@@ -180,7 +180,7 @@ class _Walk:
         """Note the name of a function, a module or an attribute that the code uses."""
         if isinstance(name, str):
             self.has_external_inputs |= external_inputs.is_external_input(name)
-            self.reads_environment |= external_inputs.reads_environment(name)
+            self.reads_environment |= name in external_inputs.ENVIRONMENT
 
     def _from_a_library(self, module: str | None, name: str) -> None:
         """The code may know it by another name, as after `from subprocess import run as start`."""
@@ -253,7 +253,7 @@ class _Walk:
         if wrapped is not None:
             self.add(wrapped, wanted)
             bound = [getattr(item, name, None) for name in ("args", "keywords", "__self__")]
-            attributes = getattr(item, "__dict__", None) if _is_own_type(item) else None
+            attributes = getattr(item, "__dict__", None) if is_defined_by_user(type(item)) else None
             return *bound, type(item), attributes
         try:
             saved = item.__reduce_ex__(2)
@@ -301,7 +301,3 @@ def _wrapped_by(item: Any) -> Any:
         if name in dir(item) and callable(getattr(item, name)):
             return getattr(item, name)
     return None
-
-
-def _is_own_type(item: Any) -> bool:
-    return is_user_module(type(item).__module__, sys.modules.get(type(item).__module__))

@@ -20,6 +20,12 @@ def is_user_module(name: str, module: Any) -> bool:
     return isinstance(file, str) and is_own_file(name, file)
 
 
+def is_defined_by_user(item: Any) -> bool:
+    """Whether a function or a class comes from one of the user's modules."""
+    home = str(getattr(item, "__module__", ""))
+    return is_user_module(home, sys.modules.get(home))
+
+
 def user_modules() -> dict[str, Any]:
     """The user's loaded modules, except the main script."""
     loaded = list(sys.modules.items())

@@ -107,6 +107,13 @@ def test_an_interpolation_is_replaced_whole_or_follows_its_source(tmp_path):
     )
 
 
+@pytest.mark.parametrize("section", ["design", "methods", "models", "targets"])
+@pytest.mark.parametrize("addition", ["={a:1}", ".a=1"])
+def test_a_section_that_is_null_takes_no_keys(section, addition):
+    with pytest.raises(StudyError, match=f"scenario.{section} is null"):
+        compose([f"scenario.{section}=null", f"+scenario.{section}{addition}"])
+
+
 def test_a_file_adds_to_an_interpolation_that_it_inherits(tmp_path):
     child = "defaults: [linked, _self_]\ndesign: {competing: {coefficients: {intercept: 1}}}"
     design = plan("child", config_dir=saved(tmp_path, linked=LINKED, child=child)).study.design

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.slow
     ("arguments", "message"),
     [
         (["scenario=setting1"], "Choose from: competing_risks"),
-        (["-m", "variance=exact,papre"], "This is in the run with variance=papre"),
+        (["-m", "variance=exact,papre"], "This is in the cell with variance=papre"),
         (["-m", "scenario=glob(nothing*)"], "Choose from: competing_risks"),
         (["hydra/launcher=submitit_local"], "Add -m"),
         (["hydra/launche=slurm"], "Did you mean 'hydra/launcher'"),

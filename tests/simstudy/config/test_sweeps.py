@@ -79,7 +79,7 @@ def test_the_sweep_file_in_the_manual(tmp_path):
 
 
 def test_too_many_runs_are_refused_before_they_are_expanded():
-    with pytest.raises(StudyError, match="more than 10,000 runs"):
+    with pytest.raises(StudyError, match="more than 10,000 cells"):
         expand_sweep(["seed=range(1000000000)", "n=100,200"], None)
 
 

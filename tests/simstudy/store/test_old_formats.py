@@ -12,10 +12,10 @@ from helpers import DATA
 
 from simstudy import Design, load_study, register_design, register_estimator, run_study
 from simstudy.export import export
-from simstudy.measures import summary_within_populations
 from simstudy.report.build import build_report, load_runs
 from simstudy.report.figures import drawing
 from simstudy.report.selection.select import select
+from simstudy.store.old_formats import summary_within_populations
 from simstudy.store.versions import find_versions
 
 READS_A_FILE = "from pathlib import Path\nmine = lambda s: [float(Path('risk.txt').read_text())] * 3"
@@ -145,7 +145,7 @@ def test_a_wrong_exact_truth_of_an_earlier_release_is_warned_of():
     stored = json.loads((folder / "run.json").read_text("utf-8"))
     stored["truth"]["values"] = [0.95 * value for value in stored["truth"]["values"]]
     (folder / "run.json").write_text(json.dumps(stored), "utf-8")
-    assert "stated this truth as exact, but it fails" in selected(folder).warnings[0]
+    assert "recorded this true value as exact, but it fails" in selected(folder).warnings[0]
 
 
 @pytest.mark.slow
