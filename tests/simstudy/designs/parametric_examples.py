@@ -1,6 +1,7 @@
 """Parametric designs that several test files use."""
 
-from simstudy.config.planning import plan
+from simstudy.config.fields import convert
+from simstudy.designs.parametric import Parametric
 
 BASELINE = {
     "X": {"distribution": "normal", "mean": 0.5, "sd": 2},
@@ -31,8 +32,14 @@ SCENARIO = {"design": DESIGN, "methods": METHODS, "reference": "km", "horizons":
 SCENARIO["models"] = dict.fromkeys(("propensity", "censoring", "outcome"), "X + C")
 
 
+def design_of(scenario):
+    """Without planning a study, which takes longer than most integrals do."""
+    fields = {key: value for key, value in scenario["design"].items() if key != "kind"}
+    return convert(Parametric, fields, "design")
+
+
 def design(**changes):
-    return plan(SCENARIO | {"design": DESIGN | changes}).study.design
+    return design_of({"design": DESIGN | changes})
 
 
 def with_times(event, competing=None, **keys):

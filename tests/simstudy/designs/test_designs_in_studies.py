@@ -27,6 +27,10 @@ from simstudy.run.replicate import run_replicate
 pytestmark = pytest.mark.slow
 
 SMALL = {"n": 400, "replicates": 3, "bootstrap": 4, "n_jobs": 1, "progress": False}
+# Without the normal covariate, the integrals of the truths need few nodes.
+QUICK = {"correlation": {}, "treatment": {"C": [0, -1]}}
+QUICK["event"] = DESIGN["event"] | {"coefficients": {"B": [1, -1], "U": -0.5, "C": 0.5}}
+QUICK_SCENARIO = SCENARIO | {"design": DESIGN | QUICK}
 
 
 def test_random_numbers_depend_on_seed_design_and_replicate_alone():
@@ -64,13 +68,13 @@ def test_refusals(tmp_path, change, message):
 
 def test_a_replicate_is_what_estimate_gives_and_a_new_horizon_computes_only_itself(tmp_path, capsys):
     options = SMALL | {"output_dir": tmp_path, "time_lost": True, "ratios": True}
-    first = run_study(SCENARIO | {"horizons": 1}, **options)
-    results = run_study(SCENARIO, **options | {"progress": True})
+    first = run_study(QUICK_SCENARIO | {"horizons": 1}, **options)
+    results = run_study(QUICK_SCENARIO, **options | {"progress": True})
     assert "at time 0.5 alone" in capsys.readouterr().err
     assert results.replicates.query("horizon == 1").reset_index(drop=True).equals(first.replicates)
     assert load_study(results.folder).summary.equals(results.summary)
     data, rows = (
-        simulate(SCENARIO, n=400, replicate=2),
+        simulate(QUICK_SCENARIO, n=400, replicate=2),
         results.replicates.query("replicate == 2 and horizon == 0.5"),
     )
     for label, keys in METHODS.items():
@@ -87,7 +91,7 @@ def test_a_replicate_is_what_estimate_gives_and_a_new_horizon_computes_only_itse
     assert own["estimand"].tolist()[-3:] == ["time lost b vs a", "time lost a", "time lost b"]
     truths = results.summary.query("estimand == 'risk b' and horizon == 0.5")["truth"]
     targets = Target(0.5, "ATO", weights="U"), Target(0.5, "ATT", "b"), Target(0.5)
-    assert_allclose(truths[1:], [design().exact(target)[1] for target in targets[1:]])
+    assert_allclose(truths[1:], [design(**QUICK).exact(target)[1] for target in targets[1:]])
     assert truths.nunique() == 3
 
 
@@ -95,9 +99,7 @@ def test_the_report_has_the_horizon_as_a_factor(tmp_path, monkeypatch):
     monkeypatch.setattr(build, "MEASURES", {"bias": build.MEASURES["bias"]})
     monkeypatch.setattr(build, "MAIN_MEASURES", ("bias",))
     monkeypatch.setattr(build, "MOST_DETAILED", 1)
-    results = run_study(
-        SCENARIO | {"design": DESIGN | {"correlation": {}}}, output_dir=tmp_path, time_lost=True, **SMALL
-    )
+    results = run_study(QUICK_SCENARIO, output_dir=tmp_path, time_lost=True, **SMALL)
     page = build.build_report(results.folder, tmp_path / "report")[0].read_text("utf-8")
     assert {path.stem for path in tmp_path.glob("report/figures/*.png")} == {
         "by_time_bias",

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import ROOT
 from numpy.testing import assert_allclose
-from parametric_examples import BASELINE, DESIGN, SCENARIO, design, peaked, with_times
+from parametric_examples import BASELINE, DESIGN, SCENARIO, design, design_of, peaked, with_times
 from scipy import integrate, stats
 from scipy.integrate import quad
 from scipy.special import exp1
@@ -15,6 +15,7 @@ from simstudy import (
     run_study,
     simulate,
 )
+from simstudy.config.overrides import plain
 from simstudy.config.planning import plan
 from simstudy.designs.base import Target, draw
 from simstudy.designs.parametric import Parametric
@@ -48,7 +49,7 @@ def test_quadrature_over_binary_and_uniform_covariates():
     }
     design = {"kind": "parametric", "horizon": 0.2, "arms": ["a", "b"], "baseline": baseline, "treatment": {}}
     design |= {"event": event, "censoring": {"distribution": "never"}}
-    found = plan({"design": design, "methods": {"naive": {"estimator": "naive"}}}).study.design.true_risks()
+    found = design_of({"design": design}).true_risks()
     # The mean of exp(−c e^U) over U(0, 2) is (E₁(c) − E₁(c e²)) / 2.
 
     c = 0.2 * np.outer([1, 2], [1, np.exp(0.7)])
@@ -97,7 +98,7 @@ def test_powers_products_and_unlike_times_against_direct_integration():
         return (0.4 * weights @ happened(0.6 + 0.4 * nodes) + 0.5 * happened(1)) / 1.3
 
     expected = quad(lambda x: stats.norm.pdf(x, 1) * (0.7 * risk(x, 0) + 0.3 * risk(x, 1)), -7, 9)[0]
-    assert plan(scenario).study.design.true_risks()[0] == pytest.approx(expected, abs=1e-7)
+    assert design_of(scenario).true_risks()[0] == pytest.approx(expected, abs=1e-7)
     data = simulate(scenario, n=100_000).query("arm == 'a'")
     assert ((data["event"] == 1) & (data["time"] <= 1)).mean() == pytest.approx(expected, abs=0.009)
 
@@ -161,7 +162,7 @@ def test_chengs_design_has_the_true_differences_that_were_worked_out_elsewhere()
 def test_a_peaked_competing_time(scale):
     competing = stats.lognorm(scale, scale=0.4)
     expected = quad(lambda u: 1 - np.exp(-0.7 * min(competing.ppf(u), 1)), 0, 1)[0]
-    own = plan(peaked(scale)).study.design
+    own = design_of(peaked(scale))
     truth = find_truths(own, [Target(1.0)], 200_000, np.random.SeedSequence(0), {}, 200)[Target(1.0)]
     assert abs(truth.values["risk a"] - expected) < 2e-6 + 4 * truth.mcse["risk a"]
     assert bool(truth.draws) == (scale < 0.05)
@@ -169,7 +170,7 @@ def test_a_peaked_competing_time(scale):
 
 def test_the_event_wins_a_tie_at_time_0():
     time = {"distribution": "logistic", "scale": 1}
-    own = plan(with_times(time, time)).study.design
+    own = design_of(with_times(time, time))
     # Half of the events are at 0. Of the others by time 1, those before the competing event count.
     expected = 0.5 + (0.25 - stats.logistic.sf(1) ** 2) / 2
     assert_allclose(own.true_risks(), expected, atol=1e-6)
@@ -178,7 +179,7 @@ def test_the_event_wins_a_tie_at_time_0():
 def test_a_step_near_the_median_of_a_covariate_is_not_missed():
     event = {"distribution": "logistic", "scale": 1e-5, "coefficients": {"intercept": 0.98, "x": 1}}
     baseline = {"x": {"distribution": "uniform", "low": -1, "high": 1}}
-    risks = plan(with_times(event, baseline=baseline)).study.design.true_risks()
+    risks = design_of(with_times(event, baseline=baseline)).true_risks()
     assert risks is None or risks[0] == pytest.approx(0.51, abs=1e-5)
 
 
@@ -229,7 +230,7 @@ def random_design(seed):
         correlation={"x b": rng.choice([0, 0, 0.6])},
     )
     population = rng.choice(["ATE", "ATE", "ATO"])
-    return plan(scenario).study.design, Target(horizon, population, lost=rng.random() < 0.3)
+    return design_of(plain(scenario)), Target(horizon, population, lost=rng.random() < 0.3)
 
 
 @pytest.mark.slow

@@ -13,8 +13,13 @@ from scipy import stats
 from estimators import Risks
 from estimators.specifications.models import MODELS
 from simstudy import Design, register_design, register_estimator, run_study, simulate
+from simstudy.config.hydra_support import store_config
 from simstudy.report import build
-from simstudy.report.figures import drawing
+from simstudy.report.description.document import as_markdown
+from simstudy.report.description.study import describe
+from simstudy.report.selection.select import select
+from simstudy.store.factors import flatten
+from simstudy.store.versions import find_versions
 
 pytestmark = pytest.mark.slow
 
@@ -35,15 +40,20 @@ VARIED = {
 }
 
 
-@pytest.fixture
-def described(tmp_path, monkeypatch):
-    monkeypatch.setattr(drawing.Pictures, "draw", lambda self: None)
+# Hydra's composition of a named scenario is kept from test to test, unlike that of a mapping.
+store_config("scenario", "varied", {"design": VARIED, "methods": {"naive": {"estimator": "naive"}}})
 
-    def described(folder):
-        build.build_report(folder, tmp_path / "report")
-        return (tmp_path / "report" / "description.md").read_text("utf-8")
 
-    return described
+def run_varied(methods, *overrides, **options):
+    added = [f"++scenario.methods.{key}={value}" for key, value in flatten(methods).items()]
+    options = SMALL | {"methods": list(methods), "truth_draws": 1000} | options
+    return run_study("varied", overrides=[*added, *overrides], **options)
+
+
+def described(folder):
+    """As in a report's description.md."""
+    runs, _ = build.load_runs([folder])
+    return as_markdown(describe(select(runs, find_versions(runs)).runs))
 
 
 def as_python(tex):
@@ -117,15 +127,13 @@ def drawn_from(text, rng):
 
 
 @pytest.mark.parametrize("name", ["setting1_40pct", "setting2_scenario1", "competing_risks", "varied"])
-def test_the_printed_formulas_give_the_data_that_the_design_draws(described, tmp_path, name):
+def test_the_printed_formulas_give_the_data_that_the_design_draws(tmp_path, name):
     if name == "varied":
-        scenario = {"design": VARIED, "methods": {"naive": {"estimator": "naive"}}}
-        folder = run_study(scenario, output_dir=tmp_path, truth_draws=1000, **SMALL).folder
+        folder = run_varied({"naive": {"estimator": "naive"}}, output_dir=tmp_path).folder
     else:
-        scenario = name
         folder = ROOT / "results" / "paper" / name
     ours = drawn_from(described(folder), np.random.default_rng(1))
-    theirs = simulate(scenario, n=SUBJECTS).astype({"event": int})
+    theirs = simulate(name, n=SUBJECTS).astype({"event": int})
     groups = ours.groupby(["arm", "event"])
     counts = [groups.size(), theirs.groupby(["arm", "event"]).size()]
     assert stats.chi2_contingency(counts).pvalue > 1e-4
@@ -134,7 +142,7 @@ def test_the_printed_formulas_give_the_data_that_the_design_draws(described, tmp
             assert stats.ks_2samp(rows[column], groups.get_group(key)[column]).pvalue > 1e-4, (key, column)
 
 
-def test_a_run_of_the_first_format_is_described_as_it_ran(described):
+def test_a_run_of_the_first_format_is_described_as_it_ran():
     text = described(DATA / "format_v1")
     headings = ["Aims", "Data-generating models", "Estimands", "Methods", "Performance measures"]
     assert re.findall(r"^## (.*)", text, re.MULTILINE) == headings
@@ -151,13 +159,13 @@ def test_a_run_of_the_first_format_is_described_as_it_ran(described):
         assert words in text
 
 
-def test_the_papers_methods_are_told_apart(described):
+def test_the_papers_methods_are_told_apart():
     text = described(ROOT / "results" / "paper" / "setting1_40pct")
     assert "For CIPWR-ObsC(c,c), the censoring model was fitted to everyone's censoring time" in text
     assert "| CAIPW-Wang(c,m) | CAIPW-Wang | X1 + X2 + X4 | Kaplan–Meier | X1 + X3 |" in text
 
 
-def test_a_sweep_of_the_users_own_code_is_described_and_compiles(described, tmp_path):
+def test_a_sweep_of_the_users_own_code_is_described_and_compiles(tmp_path):
     @register_design("two_rates")
     class TwoRates(Design):
         """Times cost $5 & <b>100%</b> of {x}_1."""
@@ -195,7 +203,8 @@ def test_a_sweep_of_the_users_own_code_is_described_and_compiles(described, tmp_
     run_study(
         {"design": correlated, "methods": methods}, output_dir=tmp_path / "out", truth_draws=1000, **SMALL
     )
-    text = described(tmp_path / "out")
+    build.build_report(tmp_path / "out", tmp_path / "report", figures="none")
+    text = (tmp_path / "report" / "description.md").read_text("utf-8")
     for words in (
         "in 3 of their 4 combinations",
         "Design 2: rate = 2",
@@ -214,11 +223,11 @@ def test_a_sweep_of_the_users_own_code_is_described_and_compiles(described, tmp_
         assert done.returncode == 0, done.stdout
 
 
-def test_methods_in_different_shards_and_one_that_always_fails(described, tmp_path):
+def test_methods_in_different_shards_and_one_that_always_fails(tmp_path):
     register_estimator("never")(lambda sample: 1 / 0)
-    options = SMALL | {"replicates": 4, "shards": 2, "truth_draws": 1000, "output_dir": tmp_path / "out"}
+    options = {"replicates": 4, "shards": 2, "output_dir": tmp_path / "out"}
     for shard, name in enumerate(["naive", "never"]):
-        run_study({"design": VARIED, "methods": {name: {"estimator": name}}}, shard=shard, **options)
+        run_varied({name: {"estimator": name}}, shard=shard, **options)
     text = described(tmp_path / "out")
     assert "2 data sets, which were not the same ones" in text and "every method to the same" not in text
     assert "Standard error" in text and "returned by" not in text and "bootstrap" not in text
@@ -229,13 +238,12 @@ def shares(sample):
 
 
 @pytest.fixture
-def methods_text(described, tmp_path):
+def methods_text(tmp_path):
     """The section on the methods, for a study of one method."""
 
     def methods_text(method, bootstrap=4):
-        scenario = {"design": VARIED, "models": dict.fromkeys(MODELS, "X1"), "methods": {"m": method}}
-        options = SMALL | {"bootstrap": bootstrap, "truth_draws": 1000, "output_dir": tmp_path / "out"}
-        text = described(run_study(scenario, **options).folder)
+        models = [f"++scenario.models.{model}=X1" for model in MODELS]
+        text = described(run_varied({"m": method}, *models, bootstrap=bootstrap, output_dir=tmp_path).folder)
         return text.partition("## Methods")[2].partition("## Performance")[0]
 
     return methods_text
@@ -291,7 +299,7 @@ def test_options_of_the_working_models_are_conditional_for_a_users_estimator(met
     assert "could request; if requested, Cox models used Breslow's rule" in text
 
 
-def test_whether_a_users_design_has_a_competing_event_is_stated(described, tmp_path):
+def test_whether_a_users_design_has_a_competing_event_is_stated(tmp_path):
     @register_design("optional_death")
     class OptionalDeath(Design):
         death_rate: float
@@ -324,19 +332,17 @@ def test_whether_a_users_design_has_a_competing_event_is_stated(described, tmp_p
     assert "cumulative incidence" in text
 
 
-def test_a_failure_that_two_cells_share_counts_once(described, tmp_path):
+def test_a_failure_that_two_cells_share_counts_once(tmp_path):
     register_estimator("never")(lambda sample: 1 / 0)
     for formula in ("X1", "age_years"):
         methods = {"never": {"estimator": "never"}, "ipw": {"estimator": "ipw", "propensity": formula}}
-        run_study(
-            {"design": VARIED, "methods": methods}, output_dir=tmp_path / "out", truth_draws=1000, **SMALL
-        )
+        run_varied(methods, output_dir=tmp_path / "out")
     assert "never: 2 of 2 fits" in described(tmp_path / "out")
 
 
 @pytest.mark.r
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
-def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(described, tmp_path):
+def test_an_estimator_in_r_is_described_without_the_models_that_it_never_gets(tmp_path):
     plugin = tmp_path / "rival.R"
     plugin.write_text('register_estimator("rival", function(sample) c(0.1, 0.2))')
     scenario = {"design": VARIED, "plugins": [str(plugin)], "methods": {"rival": {"estimator": "rival"}}}

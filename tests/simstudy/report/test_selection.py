@@ -296,14 +296,15 @@ def test_an_edit_to_a_learner_is_a_version_of_that_learner_alone(monkeypatch):
 
 
 @pytest.mark.parametrize("order", [("naive ipw", "naive"), ("naive", "naive ipw"), ("naive", "ipw")])
-@pytest.mark.parametrize("checked", [0, 1])
-def test_a_doubt_about_the_truth_survives_a_run_that_never_checked_it(order, checked):
-    folders = [run(methods).folder for methods in order]
-    stored = json.loads((folders[checked] / "run.json").read_text("utf-8"))
-    stored["truth"]["warning"] = "true_risks disagrees."
-    (folders[checked] / "run.json").write_text(json.dumps(stored), "utf-8")
-    (warning,) = selected().warnings
-    assert warning.endswith("true_risks disagrees.")
+def test_a_doubt_about_the_truth_survives_a_run_that_never_checked_it(order):
+    for file in [run(methods).folder / "run.json" for methods in order]:
+        without_doubt = file.read_text("utf-8")
+        stored = json.loads(without_doubt)
+        stored["truth"]["warning"] = "true_risks disagrees."
+        file.write_text(json.dumps(stored), "utf-8")
+        (warning,) = selected().warnings
+        assert warning.endswith("true_risks disagrees.")
+        file.write_text(without_doubt, "utf-8")
 
 
 @pytest.mark.parametrize(("rerun", "shown"), [("k1", ["Naive", "k1"]), ("naive", ["Naive"])])
