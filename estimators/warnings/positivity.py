@@ -1,6 +1,7 @@
 """Checks of whether the arms are comparable: overlap, extreme weights and balance."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -64,74 +65,59 @@ def groups_without_an_arm(
 ) -> Iterator[WarningPart]:
     """Poor overlap as the counts show it, which a smooth propensity model can hide.
 
-    For each covariate and arm, this finds the largest group in which the arm's share is tiny, and that
-    not by chance.
+    For each covariate and arm, this looks for a large group in which the arm's share is tiny, and that not
+    by chance.
     """
     cohort = models.cohort
     weights = subject_weights(models, treatment)
     arms = list(range(len(cohort.arms)))
     if treatment.population == "ATT" and not any(method.has_treatment_weights for method in request.methods):
         arms.remove(cohort.arm_named(treatment.focal))  # a group that it lacks is not averaged over
-    for name in request.covariates:
-        groups = _Groups(cohort.data[name])
-        sizes = groups.totals(np.ones(cohort.n))
-        for j in arms:
-            in_arm = cohort.arm == j
-            counts = groups.totals(in_arm)
-            of_others = groups.shares(weights * ~in_arm)
-            matters = (counts < LACKING * in_arm.mean() * sizes) & (of_others >= LARGE_GROUP)
-            if treatment.population != "ATE":  # which leaves such a group out, if the propensity model can
-                matters &= groups.shares(weights * in_arm) < of_others / 2
-            if not matters.any():
-                continue
-            assigned_to_arm = groups.assignments(cohort, in_arm)[matters]
-            assigned_to_others = groups.assignments(cohort, ~in_arm)[matters]
-            # The binomial chance of so few, even if the arm's share were half of its overall share.
-            chance = betainc(assigned_to_others, assigned_to_arm + 1, 1 - in_arm.mean() / 2)
-            lacking = np.flatnonzero(matters)[chance < CHANCE]
-            if len(lacking):
-                group = lacking[sizes[lacking].argmax()]
-                who = f"{sizes[group]:.0f} subjects with {name} {groups.rule(group)}"
-                what = f"arm {cohort.arms[j]} has {counts[group]:.0f} of the {who}"
-                yield WarningPart(Cause.POOR_OVERLAP, what, advice=(advice.GROUP_WITHOUT_AN_ARM,))
+    for name, j in product(request.covariates, arms):
+        in_arm = cohort.arm == j
+        # A set of subjects has a positive total if the arm's share of it is tiny.
+        shortfall = LACKING * in_arm.mean() * weights / weights[~in_arm].mean()
+        group, rule = _group_with_largest_total(cohort.data[name], np.where(in_arm, -1, shortfall))
+        of_others = np.average(group[~in_arm], weights=weights[~in_arm])
+        of_arm = np.average(group[in_arm], weights=weights[in_arm])
+        # The other populations leave such a group out, if the propensity model is able to.
+        is_balanced = treatment.population != "ATE" and of_arm >= of_others / 2
+        if of_others < LARGE_GROUP or is_balanced or in_arm[group].mean() >= LACKING * in_arm.mean():
+            continue
+        if _chance_of_so_few(cohort, name, group, in_arm) < CHANCE:
+            what = f"arm {cohort.arms[j]} has {in_arm[group].sum()} of the {group.sum()} subjects with {rule}"
+            overall = f"against {in_arm.mean():.0%} of all subjects"
+            yield WarningPart(Cause.POOR_OVERLAP, what, overall, (advice.GROUP_WITHOUT_AN_ARM,))
 
 
-class _Groups:
-    """A covariate's categories. For a continuous one, the subjects up to each value, and then from it on."""
+def _group_with_largest_total(column: pd.Series, scores: Floats) -> tuple[Bools, str]:
+    """The subjects in one category, or in one range of numbers, and that rule in words."""
+    codes, values = pd.factorize(column, sort=True)
+    by_value = np.bincount(codes, scores)
+    first = last = int(by_value.argmax())
+    if is_numeric_dtype(column):
+        total_up_to = by_value.cumsum()
+        total_before = total_up_to - by_value
+        last = int((total_up_to - np.minimum.accumulate(total_before)).argmax())
+        first = int(total_before[: last + 1].argmin())
+    low, high = (f"{value:.6g}" if isinstance(value, float) else value for value in values[[first, last]])
+    rule = f"= {low}" if first == last else f"from {low} to {high}"
+    return (codes >= first) & (codes <= last), f"{column.name} {rule}"
 
-    def __init__(self, column: pd.Series) -> None:
-        self.codes, self.values = pd.factorize(column, sort=True)
-        self.is_continuous = is_numeric_dtype(column) and len(self.values) > 2
 
-    def totals(self, values: Floats | Bools) -> Floats:
-        by_value = np.bincount(self.codes, values).astype(float)
-        if not self.is_continuous:
-            return by_value
-        return np.concatenate([by_value.cumsum(), by_value[::-1].cumsum()[::-1]])
+def _chance_of_so_few(cohort: Cohort, covariate: str, group: Bools, in_arm: Bools) -> float:
+    """The binomial chance that the group has so few of the arm, even at half of the arm's overall share.
 
-    def shares(self, weights: Floats) -> Floats:
-        return self.totals(weights) / weights.sum()
-
-    def assignments(self, cohort: Cohort, rows: Bools) -> Floats:
-        """How many of these rows each group has; or how many clusters, if those are treated as a whole."""
-        if not cohort.clustered or sum(cohort.arm_clusters) > cohort.units:
-            return self.totals(rows)
-        codes = pd.Series(self.codes)
-        if not self.is_continuous:
-            is_first = codes.groupby([cohort.cluster, codes]).cumcount() == 0
-            return self.totals(rows & is_first)
-        by_cluster = codes.groupby(cohort.cluster)
-        is_lowest = by_cluster.rank("first") == 1
-        is_highest = by_cluster.rank("first", ascending=False) == 1
-        count = len(self.values)
-        return np.append(self.totals(rows & is_lowest)[:count], self.totals(rows & is_highest)[count:])
-
-    def rule(self, group: int) -> str:
-        """Such as ">= 75"."""
-        is_upper, position = divmod(group, len(self.values))
-        sign = ("<=", ">=")[is_upper] if self.is_continuous else "="
-        value = self.values[position]
-        return f"{sign} {value:.6g}" if isinstance(value, float) else f"{sign} {value}"
+    If the covariate and the arm are both those of whole clusters, the clusters are counted, at their share.
+    """
+    share = in_arm.mean() / 2
+    if cohort.clustered:
+        rows = pd.DataFrame({"cluster": cohort.cluster, "arm": in_arm, "value": cohort.data[covariate].array})
+        is_first = ~rows.duplicated().to_numpy()
+        if is_first.sum() == cohort.units:
+            share = in_arm[is_first].mean()
+            group = group & is_first
+    return float(betainc((group & ~in_arm).sum(), (group & in_arm).sum() + 1, 1 - share))
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:

@@ -11,10 +11,9 @@ def test_a_group_that_never_gets_a_treatment_is_found_by_its_counts(sign):
     data = cohort(3000, "AB")
     nodes = np.random.default_rng(0).geometric(0.15, 3000) * (data.index % 3 > 0)
     data = data.assign(nodes=sign * nodes, arm=data["arm"].where(nodes > 0, "A"))
-    rule = "nodes <= 0" if sign > 0 else "nodes >= 0"
     result = fit(data, covariates="x + nodes")
     assert result.weights["propensity_B"].min() > 0.05
-    assert warned(result, f"arm B has 0 of the 1000 subjects with {rule}", cause="poor_overlap")
+    assert warned(result, "arm B has 0 of the 1000 subjects with nodes = 0", cause="poor_overlap")
     assert not warned(fit(cohort(3000, "AB")), cause="poor_overlap")
 
 
@@ -76,7 +75,7 @@ def test_an_untreated_group_is_warned_of_in_every_population_until_the_advice_is
     nodes = rng.geometric(0.2, 2000) * rng.integers(2, size=2000)
     treated = (nodes > 0) & (rng.random(2000) < 0.4)
     data = cohort(2000).assign(nodes=nodes, positive=nodes > 0, arm=np.where(treated, "B", "A"))
-    assert warned(fit(data, covariates="nodes", **population), "with nodes <= 0", cause="poor_overlap")
+    assert warned(fit(data, covariates="nodes", **population), "with nodes = 0", cause="poor_overlap")
     assert not warned(fit(data[nodes > 0], covariates="nodes", **population), cause="poor_overlap")
     assert not warned(fit(data, covariates="nodes + positive", population="ATO"), cause="poor_overlap")
 
@@ -84,26 +83,26 @@ def test_an_untreated_group_is_warned_of_in_every_population_until_the_advice_is
 def test_a_group_that_lacks_a_rare_arm_is_found():
     data = cohort(3000, "AB").assign(age=np.linspace(40, 87, 3000))
     data["arm"] = np.where((data["age"] < 80) & (data.index % 20 == 0), "B", "A")
-    assert warned(fit(data, covariates="age"), "subjects with age >=", cause="poor_overlap")
+    assert warned(fit(data, covariates="age"), "subjects with age from 79", cause="poor_overlap")
 
 
 def test_a_cluster_randomised_trial_has_no_lack_of_overlap_by_chance():
     data = cohort(2000, "AB").assign(site=lambda d: d.index // 100)
     data["arm"] = np.where((data["site"] > 3) & (data["site"] % 3 > 0), "B", "A")
     data["beds"] = data["site"] * 10
-    assert warned(fit(data, covariates="beds"), "subjects with beds <=", cause="poor_overlap")
+    assert warned(fit(data, covariates="beds"), "subjects with beds from 0", cause="poor_overlap")
     assert not warned(fit(data, covariates="beds", cluster="site"), cause="poor_overlap")
 
 
-@pytest.mark.parametrize(("covariate", "rule"), [("age", "age >= 76"), ("old", "old = True")])
+@pytest.mark.parametrize(("covariate", "rule"), [("age", "age from 76 to 81"), ("old", "old = True")])
 def test_a_group_that_every_treated_hospital_lacks_is_found_with_clusters_too(covariate, rule):
-    """The group is a fifth of each of 30 untreated hospitals."""
-    data = cohort(1800, "AB").assign(site=lambda d: d.index // 30)
-    data["arm"] = np.where(data["site"] % 2, "B", "A")
+    """The group is a fifth of each of 34 untreated hospitals. Six hospitals are treated."""
+    data = cohort(1200, "AB").assign(site=lambda d: d.index // 30)
+    data["arm"] = np.where(data["site"] < 6, "B", "A")
     data["age"] = 52 + data.index % np.where(data["arm"] == "A", 30, 24)
     data["old"] = data["age"] > 75
     result = fit(data, covariates=covariate, cluster="site", se="analytic")
-    assert warned(result, f"arm B has 0 of the 180 subjects with {rule}", cause="poor_overlap")
+    assert warned(result, f"arm B has 0 of the 204 subjects with {rule}", cause="poor_overlap")
 
 
 def test_standardising_to_the_treated_needs_no_overlap_where_no_one_is_treated():
@@ -112,3 +111,19 @@ def test_standardising_to_the_treated_needs_no_overlap_where_no_one_is_treated()
     options = {"method": "gformula", "covariates": None, "outcome": "excluded", "population": "ATT"}
     assert not warned(fit(data, focal="B", **options), cause="poor_overlap")
     assert warned(fit(data, focal="A", **options), "arm B has 0 of the 300", cause="poor_overlap")
+
+
+def test_a_kind_of_hospital_that_is_never_treated_is_found():
+    data = cohort(1000, "AB").assign(site=lambda d: d.index // 20)
+    data["arm"] = np.where((data["site"] < 30) & (data["site"] % 3 > 0), "B", "A")
+    data["beds"] = data["site"] * 10
+    result = fit(data, covariates="beds", cluster="site", se="analytic")
+    assert warned(result, "0 of the 400 subjects with beds from 300 to 490", cause="poor_overlap")
+
+
+@pytest.mark.parametrize(("covariate", "rule"), [("stage", "stage = 3"), ("age", "age from 50 to 54")])
+def test_an_untreated_group_in_the_middle_of_a_covariates_range_is_found(covariate, rule):
+    data = cohort(2000, "AB").assign(age=lambda d: 40 + d.index % 25)
+    data["stage"] = data["age"] // 5 - 7
+    data.loc[data["stage"] == 3, "arm"] = "A"
+    assert warned(fit(data, covariates=covariate), f"0 of the 400 subjects with {rule}", cause="poor_overlap")
