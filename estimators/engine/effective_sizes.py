@@ -12,7 +12,9 @@ from estimators.specifications.method import Method
 from estimators.specifications.models import Censoring
 
 FEW_EVENTS = 10
-NEARLY_ALL = 0.9
+# A case-cohort sample's least share of cases among the small weights, and its most among the others.
+CASES_WITHIN_CAP = 0.9
+CASES_ABOVE_CAP = 0.01
 
 
 def kish(weights: Floats) -> float:
@@ -85,8 +87,8 @@ def weight_ratio_if_case(cohort: Cohort, horizon: float) -> Floats:
     largest weight among the events. Weights may also depend on the arm, as treatment weights do. So an arm
     with larger weights than another has its cap raised in proportion.
 
-    The design shows in that the cap separates the cases from the others. If it does not, the weights depend
-    on covariates, and an event would keep its weight.
+    The design shows in that the cap separates those with an event by some time from the others. If it does
+    not, the weights depend on covariates, and an event would keep its weight.
     """
     events = cohort.outcome(horizon)
     if not cohort.weighted or events.sum() < FEW_EVENTS:
@@ -96,14 +98,13 @@ def weight_ratio_if_case(cohort: Cohort, horizon: float) -> Floats:
     cap_scaled_by_arm = (weights / arm_scale)[events].max() * arm_scale
     cap = np.maximum(weights[events].max(), cap_scaled_by_arm)
     within_cap = weights <= cap
-    for is_case in (events, cohort.event, cohort.failure):  # the usual definitions of a case
-        if _nearly_all(is_case[within_cap]) and _nearly_all(~is_case[~within_cap]):
+    for has_event in (cohort.event, cohort.failure):  # a competing event may also make a case
+        event_time = np.where(has_event, cohort.time, np.inf)
+        until = np.quantile(event_time[within_cap], CASES_WITHIN_CAP, method="inverted_cdf")
+        is_case = event_time[~within_cap] <= until
+        if np.isfinite(until) and is_case.sum() <= CASES_ABOVE_CAP * len(is_case):
             return np.minimum(cap / weights, 1)
     return np.ones(cohort.n)
-
-
-def _nearly_all(holds: Bools) -> bool:
-    return bool(holds.sum() >= NEARLY_ALL * len(holds))
 
 
 def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:

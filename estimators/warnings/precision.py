@@ -30,7 +30,7 @@ def of_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
         return
     if result.has_risks:
         yield from _degenerate_risks(cohort, result)
-        yield from _unobserved_heavy_events(cohort, result)
+        yield from _few_heavily_weighted_events(cohort, result)
     yield from _small_arms(cohort, result)
 
 
@@ -40,19 +40,22 @@ def _degenerate_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart
             yield WarningPart(Cause.DEGENERATE_RISK, f"the risk in arm {arm} is {round(risk, 7):z.4g}")
 
 
-def _unobserved_heavy_events(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
-    """An upper limit that is below what the arm's sampling weights would allow if it had no event at all."""
+def _few_heavily_weighted_events(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
+    """An interval that is shorter than an arm with these sampling weights would get without any event."""
     if not cohort.weighted:
         return
     weights = cohort.weights
     as_case = weights * weight_ratio_if_case(cohort, result.horizon)
     sizes = np.bincount(cohort.arm, weights) ** 2 / np.bincount(cohort.arm, weights * as_case)
-    _, upper = logit_limits(result.risks, result.errors.risks, Z_95)
+    lower, upper = logit_limits(result.risks, result.errors.risks, Z_95)
+    margins = np.maximum(upper - result.risks, result.risks - lower)
     has_no_wilson_limit = np.isnan(result.sizes)
-    for j in np.flatnonzero(has_no_wilson_limit & (upper < wilson_limit(sizes, Z_95))):
-        what = f"the events in arm {cohort.arms[j]} have small weights in {cohort.weights_column}"
-        advice = "Unless cases were oversampled, the risk may be well above its upper limit."
-        yield WarningPart(Cause.NARROW_INTERVAL, what, advice=(advice,))
+    for j in np.flatnonzero(has_no_wilson_limit & (margins < wilson_limit(sizes, Z_95))):
+        what = (
+            f"a change in the outcomes of a few subjects with large weights in {cohort.weights_column} "
+            "would move the risk outside it"
+        )
+        yield WarningPart(Cause.NARROW_INTERVAL, what, f"arm {cohort.arms[j]}")
 
 
 def _small_arms(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:

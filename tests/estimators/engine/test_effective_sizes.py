@@ -135,11 +135,12 @@ def test_weights_that_depend_on_a_stratum_are_not_capped_because_it_has_no_event
     assert result.risks["upper"].iloc[1] >= Z**2 / (size + Z**2)
 
 
-@pytest.mark.parametrize("cases", ["by the horizon", "at any time", "of either type"])
+@pytest.mark.parametrize("cases", ["by the horizon", "by a later time", "at any time", "of either type"])
 def test_a_case_cohort_design_is_recognised_however_it_defines_a_case(cases):
     """An arm without events has 200 subjects of weight 10, who stand for 2000."""
     kinds = {
         "by the horizon": (0.5, "event", 40),
+        "by a later time": (1.5, "event", 60),
         "at any time": (2.0, "event", 60),
         "of either type": (2.0, "competing", 60),
         "never": (3.0, "censored", 200),
@@ -149,3 +150,14 @@ def test_a_case_cohort_design_is_recognised_however_it_defines_a_case(cases):
     data = pd.DataFrame(rows + [(1, 3.0, "censored", 10)] * 200, columns=["arm", "time", "event", "w"])
     result = fit(data, covariates=None, weights="w", event_code="event", competing="competing")
     assert result.risks["upper"].iloc[1] < 1.5 * Z**2 / (2000 + Z**2)
+
+
+def test_a_survey_of_the_old_and_the_young_is_no_case_cohort_sample():
+    """All of the old die during follow-up, and so do 5% of the young, who have a weight of 30."""
+    rows = np.arange(600)
+    young = rows >= 400
+    data = pd.DataFrame({"arm": rows % 2, "w": np.where(young, 30.0, 1.0), "event": rows < 410})
+    data["time"] = np.where(young, 10 - 7 * data["event"], 0.5 + rows / 50)
+    data.loc[data["arm"] == 1, "time"] += 0.4
+    size = (200 + 100 * 30) ** 2 / (200 + 100 * 30**2)
+    assert fit(data, covariates=None, weights="w").risks["upper"].iloc[1] >= Z**2 / (size + Z**2)

@@ -57,20 +57,21 @@ def test_a_risk_of_0_is_told_with_its_interval():
     assert warned(fit(data, covariates=None), "risk in arm A is 0", "Wald interval means nothing", "Wilson")
 
 
-def test_an_interval_that_misses_the_events_of_an_undersampled_stratum_is_warned_of():
-    """A stratum of 50 subjects with weight 30 often has no event, although it holds most of the risk."""
+@pytest.mark.parametrize("risks", [(0.1, 0.015), (0.4, 0.04)])
+def test_an_interval_that_misses_the_events_of_an_undersampled_stratum_is_warned_of(risks):
+    """A stratum of 50 subjects with weight 30 expects at most two events, and often has none."""
     rng = np.random.default_rng(0)
     rows = np.arange(500)
     heavy = rows % 250 >= 200
-    truth = (200 * 0.1 + 1500 * 0.015) / 1700
+    truth = np.average(risks, weights=[200, 1500])
     missed = []
     for _ in range(30):
         data = pd.DataFrame({"arm": rows // 250, "time": 1.0, "w": np.where(heavy, 30.0, 1.0)})
-        data["event"] = rng.random(500) < np.where(heavy, 0.015, 0.1)
+        data["event"] = rng.random(500) < np.array(risks)[heavy.astype(int)]
         result = fit(data, covariates=None, weights="w")
         for arm in result.risks.query(f"upper < {truth}")["arm"]:
-            missed.append(warned(result, f"events in arm {arm} have small", cause="narrow_interval"))
-    assert len(missed) > 10 and all(missed)
+            missed.append(warned(result, "large weights in w", f"arm {arm}", cause="narrow_interval"))
+    assert len(missed) >= 5 and all(missed)
 
 
 def test_the_small_weights_of_a_case_cohort_samples_cases_are_not_warned_of():
