@@ -34,11 +34,13 @@ class Grid:
     runs : one for each cell and horizon, in the order of the loops
     levels : each factor's values in order, from the outermost loop to the innermost
     cells : for each run, the position of its value of each factor
+    followers : for each factor, the keys that only change together with it
     """
 
     runs: list[Shown]
     levels: dict[str, list[Any]]
     cells: pd.DataFrame
+    followers: dict[str, list[str]]
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -90,22 +92,12 @@ class Grid:
                 text += f" Together with {short(factor)}, the cells differ in {listing(map(short, keys), 4)}."
         return text
 
-    @cached_property
-    def followers(self) -> dict[str, dict[str, list[Any]]]:
-        """For each factor, the keys that only move together with it, and their value at each level."""
-        settings = settings_table(self.runs)
-        found: dict[str, dict[str, list[Any]]] = {factor: {} for factor in self.levels}
-        for key in settings.columns.difference(list(self.levels), sort=False):
-            leaders = [factor for factor in self.levels if _go_together(settings[key], self.cells[factor])]
-            if leaders and leaders[0] != "scenario" and settings[key].nunique() > 1:
-                found[leaders[0]][key] = settings[key].groupby(self.cells[leaders[0]]).first().tolist()
-        return found
-
     def factor_values(self, factor: str) -> dict[str, str]:
         """The values of a factor as text, and then those of each key that moves together with it."""
         values = {factor: self.levels[factor]}
-        for key, its_values in self.followers[factor].items():
-            values[f"{key} (together with {short(factor)})"] = its_values
+        at_each_level = settings_table(self.runs).groupby(self.cells[factor]).first()
+        for key in self.followers[factor]:
+            values[f"{key} (together with {short(factor)})"] = at_each_level[key].tolist()
         return {name: "; ".join(map(shown, its_values)) for name, its_values in values.items()}
 
     def describe(self, positions: dict[str, int]) -> str:
@@ -159,26 +151,28 @@ def settings_table(runs: Sequence[Shown], absent: str = ABSENT) -> pd.DataFrame:
 
 def _grid(runs: Sequence[Shown], settings: pd.DataFrame, varying: tuple[str, ...]) -> Grid:
     """The index of the `settings` says which of the runs are its cells."""
-    factors = _factors(settings, ("scenario", *varying))
-    if not factors or settings.duplicated(factors).any():  # as when every version of a design is shown
-        numbers = settings.groupby(factors or "scenario").cumcount() + 1
+    followers = _followers(settings, ("scenario", *varying))
+    if not followers or settings.duplicated(list(followers)).any():  # as when every version is shown
+        numbers = settings.groupby(list(followers) or "scenario").cumcount() + 1
         settings = settings.assign(run=numbers).astype(object)
-        factors.append("run")
-    levels = {key: sorted(settings[key].drop_duplicates().tolist(), key=_numbers_first) for key in factors}
-    factors.sort(key=lambda key: _depth(key, levels[key]))
+        followers["run"] = []
+    levels = {key: sorted(settings[key].drop_duplicates(), key=_numbers_first) for key in followers}
+    factors = sorted(levels, key=lambda key: _depth(key, levels[key]))
     cells = pd.DataFrame({key: settings[key].map(levels[key].index) for key in factors}).sort_values(factors)
     ordered_runs = [runs[k] for k in cells.index]
-    return Grid(ordered_runs, {key: levels[key] for key in factors}, cells.reset_index(drop=True))
+    return Grid(ordered_runs, {key: levels[key] for key in factors}, cells.reset_index(drop=True), followers)
 
 
-def _factors(settings: pd.DataFrame, keys: Sequence[str]) -> list[str]:
-    """The keys that vary. One that only follows another, as a formula that several models share, is none."""
-    factors: list[str] = []
+def _followers(settings: pd.DataFrame, keys: Sequence[str]) -> dict[str, list[str]]:
+    """Each key that varies is a factor, unless it follows one, as does a formula that models share."""
+    followers: dict[str, list[str]] = {}
     for key in keys:
-        follows = any(_go_together(settings[key], settings[factor]) for factor in factors)
-        if settings[key].nunique() > 1 and not follows:
-            factors.append(key)
-    return factors
+        leaders = [factor for factor in followers if _go_together(settings[key], settings[factor])]
+        if leaders:
+            followers[leaders[0]].append(key)
+        elif settings[key].nunique() > 1:
+            followers[key] = []
+    return followers
 
 
 def _go_together(first: pd.Series, second: pd.Series) -> bool:
