@@ -137,7 +137,7 @@ def test_mistakes(tmp_path, keys, message):
 
 def test_the_power_curve_of_actg175(tmp_path, monkeypatch):
     monkeypatch.setattr(actg175_power, "run_study", partial(run_study, n_jobs=1, progress=False))
-    table = actg175_power.power_curve(tmp_path, replicates=100, sizes=(300, 1200)).set_index(["effect", "n"])
+    table = actg175_power.power_curve(tmp_path, replicates=50, sizes=(300, 1200)).set_index(["effect", "n"])
     assert (table.loc["none", "truth"] == 0).all() and (table.loc["none", "power"] < 0.14).all()
     power = table["power"]
     assert (

@@ -107,10 +107,10 @@ def test_a_stored_truth_stands_only_if_it_was_simulated_at_the_right_size():
     )
 
 
-def warning(stated, seed=1, **methods):
-    mine = design(true_risks=lambda self: stated, **methods)
+def warning(given, seed=1, **methods):
+    mine = design(true_risks=lambda self: given, **methods)
     truth = find_truths(mine, [RISK], 20_000, np.random.SeedSequence(seed), {}, 200)[RISK]
-    assert (truth.values["risk b"], truth.draws) == (stated[1], 0)
+    assert (truth.values["risk b"], truth.draws) == (given[1], 0)
     return truth.with_ratios(mine.arms, True).warning
 
 
@@ -130,7 +130,7 @@ def test_right_risks_are_not_doubted(seed):
     assert not warning(averaged, seed, log_hazard=centres)
 
 
-def test_a_stated_truth_that_cannot_be_checked_stops_nothing():
+def test_a_user_defined_truth_that_cannot_be_checked_stops_nothing():
     def needs_both_arms(self, x, arm, rng):
         return pd.get_dummies(arm).to_numpy() @ [0, -0.6]
 

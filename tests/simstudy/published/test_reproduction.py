@@ -18,9 +18,10 @@ from simstudy.store.run_json import new_manifest, read_manifest
 @pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["setting1_random", "setting2_scenario2"])
 def test_a_short_run_agrees_with_the_independent_implementation(scenario):
+    """The next two tests make the precise comparison, through the 2000 committed replicates."""
     job = plan(scenario, bootstrap=0)
     manifest = new_manifest(job, {})
-    table = to_table([run_replicate(job.study, number) for number in range(1, 201)], manifest)
+    table = to_table([run_replicate(job.study, number) for number in range(1, 101)], manifest)
     z = reproduce.agreement(measures.summarise(with_intervals(table, manifest), manifest))
     assert table["failure"].isna().all() and z.loc[z["measure"] == "bias", "z"].abs().max() < 4
 

@@ -84,12 +84,13 @@ def test_a_reference_in_an_earlier_run_is_paired_on_the_replicates_that_both_hav
     run("ipw", replicates=4, ratios=True)
     (cell,) = selected().runs
     shown = cell.summary.set_index(["method", "estimand"])
-    together = run("ipw cipw", output="fresh", ratios=True).summary.set_index(["method", "estimand"])
+    fresh = run("ipw cipw", output="fresh", ratios=True)
+    together = fresh.summary.set_index(["method", "estimand"])
     pd.testing.assert_frame_equal(shown.loc["IPW"], together.loc["IPW"])
     assert shown.loc["Naive", "paired"].eq(9).all() and not cell.partial
     pd.testing.assert_frame_equal(
         cell.comparisons.query("method == 'IPW' and versus == 'CIPW'").reset_index(drop=True),
-        run("ipw cipw", output="fresh").comparisons.query("method == 'IPW'"),
+        fresh.comparisons.query("method == 'IPW'"),
     )
     page, _ = build.build_report(Path("out"), Path("report"))
     assert "another number of replicates: Naive (9), CIPW (9)" in page.read_text("utf-8")
@@ -98,10 +99,11 @@ def test_a_reference_in_an_earlier_run_is_paired_on_the_replicates_that_both_hav
 def test_a_partial_run_does_not_displace_a_fuller_one():
     run("naive cipw", replicates=6)
     run("naive cipw ipw", replicates=6, shards=2, shard=1)
-    table = only_cell()
+    (cell,) = selected().runs
+    table = cell.summary.query(FIRST).set_index("method")
     assert table["replicates"].to_dict() == {"Naive": 6, "IPW": 3, "CIPW": 6}
     assert table["partial"].tolist() == [False, True, False] and table.loc["IPW", "paired"] == 3
-    assert selected().runs[0].partial
+    assert cell.partial
 
 
 def test_labels_follow_their_keys_into_every_cell():
