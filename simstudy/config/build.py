@@ -136,7 +136,7 @@ def _check_estimands(study: Study, with_methods: bool) -> None:
 def _typed(composed: DictConfig) -> Any:
     node = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
     with config_errors():
-        config: Any = OmegaConf.to_object(OmegaConf.merge(Config, node))
+        config: Any = OmegaConf.to_object(OmegaConf.unsafe_merge(Config, node))
     config.scenario.fill_empty_keys()
     if config.variance is None:
         config.variance = config.scenario.variance

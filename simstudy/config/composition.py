@@ -115,6 +115,8 @@ def _check_override(config: DictConfig, override: Override) -> None:
     """Refuse an unknown key, and any override with which Hydra would not do what it seems to ask."""
     key = override.key_or_group
     value = override.value()
+    if key.isidentifier() and not isinstance(value, dict):  # such as n=500, which the schema checks
+        return
     found, rest, current = _look_up(config, key)
     adds = override.is_add() or override.is_force_add()
     is_interpolation = isinstance(current, str) and "${" in current
