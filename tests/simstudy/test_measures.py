@@ -82,11 +82,18 @@ def test_a_case_worked_on_paper():
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
 
-@pytest.mark.slow
 def test_paired_monte_carlo_ses_equal_the_spread_over_repeated_studies():
     rng = np.random.default_rng(0)
     studies = [rng.multivariate_normal([0.3, 0], [[1, 0.9], [0.9, 1.3]], 400) for _ in range(400)]
-    rows = pd.DataFrame([measures.compare(*tables(errors)).iloc[0] for errors in studies])
+
+    def ratios(errors):
+        x, y = errors[:, :1], errors[:, 1:]
+        rmse, variance = (measures.paired_ratio(x, y, centred) for centred in (False, True))
+        return rmse.named("rmse_ratio") | variance.named("variance_ratio")
+
+    rows = pd.DataFrame(map(ratios, studies))
+    compared = measures.compare(*tables(studies[0]))
+    assert compared.loc[0, list(rows)].tolist() == pytest.approx(rows.loc[0].tolist())
     assert rows["variance_ratio"].mean() == pytest.approx(1 / 1.3, rel=0.01)
     for name in ("rmse_ratio", "variance_ratio"):
         assert rows[f"{name}_mcse"].mean() == pytest.approx(rows[name].std(), rel=0.1)

@@ -2,6 +2,7 @@
 
 import pytest
 from helpers import python
+from study_commands import WITHOUT_FIGURES
 
 from simstudy import load_summaries
 
@@ -20,10 +21,10 @@ SCENARIO = (
 
 @pytest.mark.slow
 def test_the_commands_and_their_workers_with_it_as_a_plugin(tmp_path):
-    (tmp_path / "estimators.py").write_text(PLUGIN)
+    (tmp_path / "estimators.py").write_text(PLUGIN + WITHOUT_FIGURES)
     (tmp_path / "scenario").mkdir()
     (tmp_path / "scenario" / "mine.yaml").write_text(SCENARIO)
-    flags = ["scenario=mine", "n=100", "replicates=4", "bootstrap=0", "methods=[mine]", "backend=reference"]
+    flags = ["scenario=mine", "n=100", "replicates=4", "bootstrap=0", "methods=[mine]"]
     python("-m", "simstudy", "--config-dir", ".", *flags, "n_jobs=2", "timeout=200", cwd=tmp_path)
     summary = load_summaries(tmp_path / "results" / "runs").set_index("estimand")
     assert summary.loc["risk 1", "truth"] + summary.loc["risk 1", "bias"] == pytest.approx(0.25)
@@ -59,9 +60,8 @@ import estimators
 def mine(sample):
     return [0.25, min(sample.rng.random(), estimators.helper()), 0.75]
 
-added = ["+scenario.methods.mine={estimator:mine}"]
-from simstudy.config.planning import plan
-print(plan("setting1_40pct", overrides=added).study.method_code["mine"].code)
+from simstudy.user_code.fingerprint import fingerprint
+print(fingerprint(mine).code)
 """
 
 

@@ -84,6 +84,8 @@ def test_no_kernel_is_compiled_again_for_read_only_arrays():
 def test_kernels_stay_within_their_arrays():
     """With numba's bounds checks on, at sizes on both sides of a vector's width. They are cached apart."""
     script = """
+import gc
+gc.set_threshold(50_000, 20, 100)
 from helpers import cohort, fit, with_competing
 from estimators import DataError
 from estimators.fast.cache import CACHE

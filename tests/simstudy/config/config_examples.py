@@ -1,11 +1,5 @@
-"""Scenarios and commands that several test files use."""
+"""Scenarios that several test files use."""
 
-import logging
-import sys
-
-import pytest
-
-from simstudy import cli
 from simstudy.config.planning import plan
 
 LINKED = """
@@ -29,22 +23,6 @@ def saved(folder, **scenarios):
     for name, text in scenarios.items():
         (folder / "scenario" / f"{name}.yaml").write_text(text)
     return folder
-
-
-def simstudy_command(*arguments):
-    """Run python -m simstudy in this process, and return its exit status."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", ["simstudy", *map(str, arguments)])
-        patch.setattr(logging.root, "handlers", [])  # Hydra sets up logging for the whole process
-        try:
-            cli.main()
-        except SystemExit as stop:
-            return stop.code
-        finally:
-            logging.root.setLevel(logging.WARNING)
-            for handler in logging.root.handlers:
-                handler.close()
-    return 0
 
 
 def own_scenario(folder, text, name="mine.yaml", encoding="utf-8"):

@@ -4,10 +4,10 @@ import os
 
 import pytest
 import yaml
-from config_examples import own_scenario, simstudy_command
 from helpers import python
+from study_commands import WITHOUT_FIGURES, simstudy_command
 
-from estimators.fast.compilation import CACHE
+from estimators.fast.cache import CACHE
 
 pytestmark = pytest.mark.slow
 
@@ -67,7 +67,9 @@ def test_a_sweep_on_a_windows_console(tmp_path):
         "methods=[naive]",
         "scenario.methods.naive.label=薬",
         "output_dir=~/é",
+        "scenario.plugins=[.plugin.py]",
     )
+    (tmp_path / ".plugin.py").write_text(WITHOUT_FIGURES)
     done = python(
         "-m",
         "simstudy",
@@ -96,18 +98,19 @@ def test_a_sweep_on_a_windows_console(tmp_path):
     ],
 )
 def test_the_flags_that_only_show(tmp_path, capsys, flags, shown):
-    own_scenario(tmp_path, "description: mine", "mine.yml")
+    (tmp_path / "scenario").mkdir()
+    (tmp_path / "scenario" / "mine.yml").write_text("defaults: [setting1_40pct, _self_]")
     assert simstudy_command("--config-dir", tmp_path, *flags) == 0
     assert shown in capsys.readouterr().out
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs shell scripts")
-def test_a_refusal_by_sbatch_is_reported_without_a_traceback(tmp_path):
+def test_a_refusal_by_sbatch_is_reported_without_a_traceback(tmp_path, monkeypatch, capsys):
     for name in ("sbatch", "srun"):
         (tmp_path / name).write_text("#!/bin/sh\necho 'sbatch: error: invalid partition' >&2\nexit 1\n")
         (tmp_path / name).chmod(0o755)
-    environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    arguments = ["-m", "n=100", "methods=[naive]", "hydra/launcher=slurm"]
-    done = python("-m", "simstudy", *arguments, cwd=tmp_path, env=environment, check=False)
-    assert done.returncode == 2 and "Traceback" not in done.stderr
-    assert "The launcher failed: sbatch: error: invalid partition" in done.stderr
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.chdir(tmp_path)
+    assert simstudy_command("-m", "n=100", "methods=[naive]", "hydra/launcher=slurm") == 2
+    errors = capsys.readouterr().err
+    assert "The launcher failed: sbatch: error: invalid partition" in errors and "Traceback" not in errors

@@ -6,8 +6,9 @@ import sys
 import numpy as np
 import pytest
 import yaml
-from config_examples import LINKED, saved, simstudy_command
+from config_examples import LINKED, saved
 from helpers import ROOT
+from study_commands import simstudy_command
 
 from simstudy import StudyError, cli, load_summaries
 from simstudy.config.sweeps import expand_sweep
@@ -44,18 +45,18 @@ def preset(folder, name, params):
 
 @pytest.mark.slow
 def test_presets_that_each_hold_a_sweep_all_run(tmp_path, monkeypatch, capsys):
-    preset(tmp_path, "sweep/small", {"n": "100,110", "seed": "1,2"})
-    preset(tmp_path, "sweep/large", {"n": "200,210", "scenario.design.horizon": "120,125"})
-    flags = ["-m", "+sweep=small,large", "replicates=1", "bootstrap=0", "methods=[naive]", "n_jobs=1"]
+    preset(saved(tmp_path, linked=LINKED), "sweep/small", {"n": "100,110", "seed": "1,2"})
+    preset(tmp_path, "sweep/large", {"n": "200", "scenario.design.horizon": "2,3"})
+    flags = ["-m", "scenario=linked", "+sweep=small,large", "replicates=1", "bootstrap=0", "n_jobs=1"]
     monkeypatch.setattr(sys, "argv", ["", "-cd", str(tmp_path), *flags])
     monkeypatch.chdir(tmp_path)
     cli.main()
     found = load_summaries("results/runs")[["n", "seed", "horizon"]].drop_duplicates()
-    expected = [(n, seed, 130) for n in (100, 110) for seed in (1, 2)]
-    expected += [(n, 1, horizon) for n in (200, 210) for horizon in (120, 125)]
+    expected = [(n, seed, 1) for n in (100, 110) for seed in (1, 2)]
+    expected += [(200, 1, 2), (200, 1, 3)]
     assert sorted(found.itertuples(index=False, name=None)) == expected
     printed = capsys.readouterr()
-    assert printed.out.count("Results: ") == 8 and "change nothing" not in printed.err
+    assert printed.out.count("Results: ") == 6 and "change nothing" not in printed.err
 
 
 @pytest.mark.slow

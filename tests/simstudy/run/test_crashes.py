@@ -5,6 +5,7 @@ import sys
 import psutil
 import pytest
 from helpers import python, wait_for
+from study_commands import WITHOUT_FIGURES
 
 from simstudy import load_study, run_study
 
@@ -57,7 +58,7 @@ def run(tmp_path, monkeypatch):
         ("os.abort()", {"n_jobs": 2}, "it crashed its process (SIGABRT)"),
         ("os._exit(0)", {"n_jobs": 1}, "it ended its process (exit code 0)"),
         ("raise SystemExit(3)", {"n_jobs": 1}, "SystemExit: 3"),
-        ("time.sleep(500)", {"n_jobs": 1, "timeout": 3}, "it took longer than the timeout of 3 s"),
+        ("time.sleep(500)", {"n_jobs": 1, "timeout": 2}, "it took longer than the timeout of 2 s"),
         (
             "ctypes.PyDLL(None).sleep(500)",
             {"n_jobs": 2, "timeout": 2},
@@ -107,6 +108,6 @@ def test_warnings_are_counted_and_not_printed(run, capfd):
 def test_a_scripts_own_estimator_that_takes_the_script_down_is_kept_apart_the_next_time(tmp_path):
     call = "from simstudy import run_study\n"
     call += f"print(run_study('setting1_30pct', overrides={METHODS}, n_jobs=1, **{OPTIONS}).problems)"
-    (tmp_path / "script.py").write_text(PLUGIN.format(fault="os._exit(7)") + call)
+    (tmp_path / "script.py").write_text(WITHOUT_FIGURES + PLUGIN.format(fault="os._exit(7)") + call)
     assert python("script.py", cwd=tmp_path, check=False).returncode == 7
     assert "exit code 7" in python("script.py", cwd=tmp_path).stdout

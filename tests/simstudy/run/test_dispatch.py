@@ -6,6 +6,7 @@ import re
 import pytest
 from helpers import ROOT, python
 from joblib import parallel_config
+from study_commands import WITHOUT_FIGURES
 
 from simstudy import load_study, register_estimator, run_study
 
@@ -28,9 +29,6 @@ def test_parallel_config_decides(tmp_path, backend, here):
 FAULTY = """
 import ctypes, random, time
 from simstudy import register_estimator, run_study
-from simstudy.run import outputs
-
-outputs.FIGURES = ()
 
 @register_estimator("faulty")
 def faulty(sample):
@@ -62,7 +60,7 @@ def check_the_faulty_study(folder, reason):
 
 def script(folder, fault, ending):
     (folder / "script.py").write_text(
-        FAULTY.replace("FAULTY_REPLICATE", "2").replace("FAULT", fault) + ending
+        WITHOUT_FIGURES + FAULTY.replace("FAULTY_REPLICATE", "2").replace("FAULT", fault) + ending
     )
     return python("script.py", cwd=folder)
 
@@ -113,9 +111,10 @@ def test_a_ufunc_that_a_script_imports_after_simstudy_reaches_the_workers(tmp_pa
     (tmp_path / "script.py").write_text(f"""
 from simstudy import register_estimator, run_study
 from scipy.special import expit
+{WITHOUT_FIGURES}
 register_estimator("mine")(lambda sample: [expit(0.0)] * 3)
 added = ["+scenario.methods.m={{estimator:mine}}"]
-done = run_study("setting1_30pct", overrides=added, methods=["m"], n_jobs=2, **{SMALL})
+done = run_study("setting1_30pct", overrides=added, methods=["m"], n_jobs=2, **{SMALL | {"replicates": 1}})
 print(done.replicates["estimate"].max())
 """)
     assert python("script.py", cwd=tmp_path).stdout.strip() == "0.5"

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from functools import partial
 import psutil
 import pytest
 from helpers import python, wait_for
+from study_commands import WITHOUT_FIGURES, simstudy_command
 
 from simstudy import Sample, load_study, register_estimator, run_study
 from simstudy.processes import Death
@@ -23,40 +25,46 @@ resource = pytest.importorskip("resource", reason="needs POSIX signals and limit
 
 PLUGIN = """
 import os, time
+from pathlib import Path
 from simstudy import register_estimator
-from simstudy.run import outputs
+from simstudy.run import runner
 
-outputs.FIGURES = ()  # they take longer than this study does
+if os.path.exists("hold"):
+    runner.STORE_EVERY = 0
 
 @register_estimator("waiting")
 def waiting(sample):
-    time.sleep(0.5 * os.path.exists("slow"))
+    while sample.rng.bit_generator.seed_seq.spawn_key[2] > 6 and os.path.exists("hold"):
+        Path(f"{os.getpid()}.waiting").touch()
+        time.sleep(0.05)
     return sample.outcome.groupby(sample.arm).mean()
 """
-STUDY = ["-m", "simstudy", "n=300", "replicates=120", "bootstrap=0", "n_jobs=2", "output_dir=out"]
-STUDY += ["scenario.plugins=[plugin.py]", "+scenario.methods.w={estimator:waiting}", "methods=[cipwr_cc,w]"]
+STUDY = ["n=300", "replicates=12", "bootstrap=0", "n_jobs=2", "output_dir=out", "methods=[cipwr_cc,w]"]
+STUDY += ["scenario.plugins=[plugin.py]", "+scenario.methods.w={estimator:waiting}"]
 
 
-def prepared(folder):
-    (folder / "plugin.py").write_text(PLUGIN)
-    return folder
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """While it has a file named "hold", the study stores each replicate, and waits after the sixth."""
+    (tmp_path / "plugin.py").write_text(WITHOUT_FIGURES + PLUGIN)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
 
 
-def outputs(folder):
-    (run,) = folder.glob("out/setting*")
-    return [(run / name).read_bytes() for name in ("summary.csv", "replicates.parquet")]
+def check_against_an_unbroken_run(folder):
+    assert simstudy_command(*STUDY, "n_jobs=1", "output_dir=unbroken") == 0
+    for name in ("summary.csv", "replicates.parquet"):
+        (found,) = folder.glob(f"out/*/{name}")
+        assert found.read_bytes() == (folder / "unbroken" / found.parent.name / name).read_bytes()
 
 
-@pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
-    folder = prepared(tmp_path_factory.mktemp("unbroken"))
-    python(*STUDY, "n_jobs=1", cwd=folder)
-    return outputs(folder)
+def two_are_waiting(folder):
+    return len(list(folder.glob("*.waiting"))) == 2 and list(folder.glob("out/*/chunks/*.parquet"))
 
 
 @contextlib.contextmanager
 def started(folder, *extra):
-    command = [sys.executable, *STUDY, *extra]
+    command = [sys.executable, "-m", "simstudy", *STUDY, *extra]
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "encoding": "utf-8"}
 
     def restore_ctrl_c():  # a shell's background jobs inherit an ignored SIGINT
@@ -89,27 +97,28 @@ def is_gone(process):
     ],
     ids=["Ctrl-C", "SIGTERM", "SIGKILL", "dead worker"],
 )
-def test_the_same_command_carries_on(unbroken, tmp_path, blow, code, message):
-    (prepared(tmp_path) / "slow").touch()
-    with started(tmp_path) as process:
-        wait_for(lambda: list(tmp_path.glob("out/*/chunks/*.parquet")))
-        workers = [
-            child for child in psutil.Process(process.pid).children() if "run.worker" in str(child.cmdline())
-        ]
+def test_the_same_command_carries_on(folder, capsys, blow, code, message):
+    (folder / "hold").touch()
+    with started(folder) as process:
+        wait_for(lambda: two_are_waiting(folder))
+        workers = psutil.Process(process.pid).children()
         blow(process.pid, workers)
         errors = process.communicate(timeout=100)[1]
         wait_for(lambda: all(map(is_gone, workers)))
     assert len(workers) == 2 and process.returncode == code and message in errors
-    stopped = load_study(next(tmp_path.glob("out/*")))
-    assert 0 < stopped.done < 120
-    (tmp_path / "slow").unlink()
-    assert f"{stopped.done} replicates stored, {120 - stopped.done} to" in python(*STUDY, cwd=tmp_path).stderr
-    assert outputs(tmp_path) == unbroken and "complete" in status(tmp_path / "out")
+    assert "Traceback" not in errors
+    stopped = load_study(next(folder.glob("out/*")))
+    assert 0 < stopped.done <= 6
+    (folder / "hold").unlink()
+    assert simstudy_command(*STUDY) == 0
+    assert f"{stopped.done} replicates stored, {12 - stopped.done} to" in capsys.readouterr().err
+    assert "complete" in status(folder / "out")
+    check_against_an_unbroken_run(folder)
 
 
 @pytest.mark.parametrize("moment", ["importing", "starting workers"])
-def test_ctrl_c_during_start_up_prints_no_traceback(tmp_path, moment):
-    with started(prepared(tmp_path)) as process:
+def test_ctrl_c_during_start_up_prints_no_traceback(folder, moment):
+    with started(folder) as process:
         own = psutil.Process(process.pid)
         if moment == "importing":
             wait_for(lambda: any("numpy" in part.path for part in own.memory_maps()))
@@ -120,22 +129,26 @@ def test_ctrl_c_during_start_up_prints_no_traceback(tmp_path, moment):
     assert process.returncode == 130 and "Traceback" not in errors
 
 
-def test_a_disk_that_fills_up(unbroken, tmp_path):
-    def limit():  # room for the manifest and the config, but not for a chunk
-        resource.setrlimit(resource.RLIMIT_FSIZE, (14_000, 14_000))
+def test_a_disk_that_fills_up(folder):
+    def limit():  # room for the history and a traceback, but not for a chunk
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
 
-    python(*STUDY, "n_jobs=1", "shards=2", "shard=0", cwd=prepared(tmp_path))
-    failed = python(*STUDY, "n_jobs=1", cwd=tmp_path, check=False, preexec_fn=limit)
-    assert failed.returncode == 1 and "cannot write" in failed.stderr and "Traceback" not in failed.stderr
-    assert not list(tmp_path.rglob("*.tmp")) and load_study(next(tmp_path.glob("out/*"))).done >= 60
-    python(*STUDY, "n_jobs=1", cwd=tmp_path)
-    assert outputs(tmp_path) == unbroken
+    assert simstudy_command(*STUDY, "n_jobs=1", "shards=2", "shard=0") == 0
+    failed = python("-m", "simstudy", *STUDY, "n_jobs=1", cwd=folder, check=False, preexec_fn=limit)
+    assert failed.returncode == 1 and "Traceback" not in failed.stderr
+    assert re.search("cannot write .*chunks", failed.stderr)
+    assert not list(folder.rglob("*.tmp")) and load_study(next(folder.glob("out/*"))).done == 6
+    assert simstudy_command(*STUDY, "n_jobs=1") == 0
+    check_against_an_unbroken_run(folder)
 
 
-def test_two_processes_on_one_study(unbroken, tmp_path):
-    with started(prepared(tmp_path), "n_jobs=1") as first, started(tmp_path, "n_jobs=1") as second:
+def test_two_processes_on_one_study(folder):
+    (folder / "hold").touch()
+    with started(folder, "n_jobs=1") as first, started(folder, "n_jobs=1") as second:
+        wait_for(lambda: two_are_waiting(folder))
+        (folder / "hold").unlink()
         assert (first.wait(200), second.wait(200)) == (0, 0)
-    assert outputs(tmp_path) == unbroken
+    check_against_an_unbroken_run(folder)
 
 
 def test_a_time_limit_is_not_an_estimators_failure(tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from helpers import DATA, OLDER, cohort, fit, python, with_competing
 from numpy.testing import assert_allclose
+from study_commands import WITHOUT_FIGURES
 
 from estimators.specifications.registry import BUILT_IN
 from simstudy import load_study, register_estimator, run_study, simulate
@@ -94,6 +95,16 @@ def run(project, output="out", **options):
     return run_study("mine", config_dir=project, output_dir=project / output, **QUICK | options)
 
 
+@pytest.fixture
+def before(project, tmp_path_factory):
+    """The project's first run. It is computed once, and copied."""
+    kept = tmp_path_factory.getbasetemp() / "first run of the project"
+    if not kept.exists():
+        run(project, kept)
+    (folder,) = shutil.copytree(kept, project / "out").iterdir()
+    return load_study(folder)
+
+
 def edit(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))
@@ -123,8 +134,9 @@ def methods(computed):
         ("scenario/mine.yaml", "methods:", "methods:\n  ipw: {estimator: ipw, propensity: x}", ["ipw"]),
     ],
 )
-def test_only_what_changed_is_computed_and_equals_a_fresh_run(project, computed, file, old, new, expected):
-    before = run(project)
+def test_only_what_changed_is_computed_and_equals_a_fresh_run(
+    project, before, computed, file, old, new, expected
+):
     edit(project / file, old, new)
     computed.clear()
     after = run(project)
@@ -227,12 +239,11 @@ def test_cross_fitting_with_unshuffled_folds_sees_the_drawn_order(tmp_path):
 
 def test_a_script_may_raise_its_replicates_but_not_change_its_model_unseen(project):
     script = (
-        PLUGIN
+        WITHOUT_FIGURES
+        + PLUGIN
         + """
 if __name__ == "__main__":
     import simstudy, yaml
-    from simstudy.run import outputs
-    outputs.FIGURES = ()
     scenario = yaml.safe_load((HERE / "scenario/mine.yaml").read_text()) | {"plugins": []}
     for CAP in (0.9,):
         simstudy.run_study(scenario, n=80, replicates=4, bootstrap=0, truth_draws=100, n_jobs=1)

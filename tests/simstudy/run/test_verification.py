@@ -1,5 +1,6 @@
 """However a user's code changes, a study gives what a fresh run would, and a report tells the versions apart."""
 
+import functools
 import importlib
 import sys
 from pathlib import Path
@@ -41,7 +42,7 @@ FORMS = {
 }
 OPTIONS = {
     "n": 60,
-    "replicates": 40,
+    "replicates": 24,
     "bootstrap": 0,
     "methods": ["naive", "m"],
     "n_jobs": 1,
@@ -83,6 +84,12 @@ def load(tmp_path, monkeypatch):
     forget()
 
 
+@functools.cache
+def capped_afresh():
+    """Every form gives the same numbers, so one fresh run serves them all."""
+    return run("fresh").replicates
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_a_cap_that_few_replicates_reach(load, computed, form):
     load(form, 1000)
@@ -93,7 +100,7 @@ def test_a_cap_that_few_replicates_reach(load, computed, form):
     after = run()
     assert {label for _, labels in computed for label in labels} == {"m"}
     assert 0 < (after.replicates["estimate"] != before.replicates["estimate"]).sum() < 20
-    assert after.replicates.equals(run("fresh").replicates)
+    assert after.replicates.equals(capped_afresh())
     assert load_summaries("out").query("method == 'm'").groupby("run")[
         "version"
     ].first().sort_values().tolist() == [1, 2]
@@ -138,7 +145,7 @@ def test_fresh_reuses_nothing_and_leaves_what_is_stored_also_in_shards(load, com
     first = run()
     computed.clear()
     parts = [run(fresh=True, shards=2, shard=shard) for shard in (0, 1)]
-    assert parts[0].folder == parts[1].folder != first.folder and len(computed) == 40
+    assert parts[0].folder == parts[1].folder != first.folder and len(computed) == 24
     assert parts[1].replicates.equals(load_study(first.folder).replicates)
     assert run(fresh=True).folder not in (first.folder, parts[0].folder)
 

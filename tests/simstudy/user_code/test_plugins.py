@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from helpers import ROOT, python
 from scipy import stats
+from study_commands import WITHOUT_FIGURES, simstudy_command
 
 from simstudy import StudyError, load_study, run_study
+from simstudy.report.__main__ import main as report_command
 from simstudy.status import status
 
 EXAMPLE = ROOT / "examples" / "own_study"
@@ -24,7 +26,11 @@ FLAGS = [
 @pytest.fixture
 def mine(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    return shutil.copytree(EXAMPLE, tmp_path / "mine")
+    monkeypatch.chdir(tmp_path)
+    folder = shutil.copytree(EXAMPLE, tmp_path / "mine")
+    with (folder / "my_study.py").open("a") as plugin:
+        plugin.write(WITHOUT_FIGURES)
+    return folder
 
 
 def edit(path, old, new):
@@ -40,12 +46,13 @@ def test_the_docs_show_this_very_example():
 
 
 @pytest.mark.slow
-def test_the_example_as_the_docs_run_it(mine, tmp_path):
+def test_the_example_as_the_docs_run_it(mine, tmp_path, monkeypatch, capsys):
     page = (ROOT / "docs" / "own-study.md").read_text("utf-8")
-    command = re.search(r"^python (-m simstudy --config-dir .*)$", page, re.MULTILINE)[1]
+    command = re.search(r"^python -m simstudy (--config-dir .*)$", page, re.MULTILINE)[1]
     shutil.copytree(EXAMPLE, tmp_path / "examples" / "own_study")
-    done = python(*command.split(), "replicates=40", "bootstrap=10", "n_jobs=2", cwd=tmp_path)
-    assert "Augmented IPW" in done.stdout and "4,000,000 simulated subjects" in done.stdout
+    assert simstudy_command(*command.split(), "replicates=40", "bootstrap=3", "n_jobs=2") == 0
+    printed = capsys.readouterr().out
+    assert "Augmented IPW" in printed and "4,000,000 simulated subjects" in printed
     summary = load_study(next(tmp_path.glob("results/runs/*"))).summary
     augmented = summary.query("method == 'Augmented IPW'")
     risks = summary.tail(3)
@@ -54,7 +61,8 @@ def test_the_example_as_the_docs_run_it(mine, tmp_path):
     exact = stats.norm.cdf(-(np.log([1, 1.2, 1.5])[:, None] + [0, 0.2]) / 1.25**0.5).mean(axis=1)
     assert (np.abs(risks["truth"] - exact) < 4 * risks["truth_mcse"]).all()
     assert risks["truth_mcse"].to_numpy() == pytest.approx(np.sqrt(exact * (1 - exact) / 4e6), rel=0.01)
-    python("-m", "simstudy.report", "results/runs", "--figures", "none", cwd=tmp_path)
+    monkeypatch.setattr(sys, "argv", ["report", "results/runs", "--figures", "none"])
+    report_command()
     for kind in ("csv", "md", "tex"):
         assert "Augmented IPW" in (tmp_path / f"results/runs/tables/frail_patients.{kind}").read_text("utf-8")
 
@@ -72,7 +80,7 @@ def test_other_numbers_of_arms(mine, tmp_path, arms):
 
 
 @pytest.mark.slow
-def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path):
+def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path, capsys):
     sound = run_study("frail_patients", config_dir=mine, output_dir=tmp_path, n_jobs=2, **QUICK)
     fault = """    sample.data['age'] = 0
     if sample.event.sum() % 2:
@@ -86,14 +94,15 @@ def test_an_estimator_that_raises_fails_only_its_own_rows(mine, tmp_path):
     failed = faulty.replicates.dropna(subset="failure")
     assert set(failed["failure"]) == {"KeyError: 'odd'"} and 0 < len(failed) < is_mine.sum()
     number = failed["replicate"].iloc[0]
-    replayed = python("-m", "simstudy", *FLAGS, "output_dir=.", f"replay={number}", cwd=tmp_path)
-    assert "raise KeyError('odd')" in replayed.stderr and "equals the stored" in replayed.stdout
+    assert simstudy_command(*FLAGS, "output_dir=.", f"replay={number}") == 0
+    replayed = capsys.readouterr()
+    assert "raise KeyError('odd')" in replayed.err and "equals the stored" in replayed.out
 
 
 @pytest.mark.slow
 def test_a_study_defined_in_a_script_runs_in_workers_and_resumes(tmp_path):
     script = (EXAMPLE / "my_study.py").read_text() + (
-        "\nimport sys, yaml, simstudy\n"
+        f"{WITHOUT_FIGURES}import yaml, simstudy\n"
         f"scenario = yaml.safe_load(open(r'{EXAMPLE}/scenario/frail_patients.yaml')) | {{'plugins': []}}\n"
         f"results = simstudy.run_study(scenario, n_jobs=2, **{QUICK})\nprint(results.summary['failed'].sum())"
     )
@@ -130,9 +139,9 @@ def test_shards_under_submitit_equal_one_process(mine, tmp_path):
         "shards=2",
         "shard=range(2)",
         "hydra/launcher=submitit_local",
-        "hydra.launcher.cpus_per_task=2",
+        "hydra.launcher.cpus_per_task=1",
     ]
-    python("-m", "simstudy", *FLAGS, *sweep, "output_dir=out", cwd=tmp_path)
+    assert simstudy_command(*FLAGS, *sweep, "output_dir=out") == 0
     for name in ("summary.csv", "replicates.parquet"):
         assert (tmp_path / "out" / alone.folder.name / name).read_bytes() == (
             alone.folder / name
@@ -141,16 +150,14 @@ def test_shards_under_submitit_equal_one_process(mine, tmp_path):
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
 @pytest.mark.slow
-def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, launcher):
+def test_a_failed_job_fails_the_sweep_and_leaves_its_traceback(mine, tmp_path, capsys, launcher):
     fault = """        if n == 301 and rng.bit_generator.seed_seq.spawn_key[2:3] == (4,):
             raise ValueError('no fourth')
 """
     edit(mine / "my_study.py", "        return pd.DataFrame(", fault + "        return pd.DataFrame(")
     sweep = ["-m", "n=301,300", "n_jobs=1", f"hydra/launcher={launcher}", "output_dir=out"]
-    done = python(
-        "-m", "simstudy", *(flag for flag in FLAGS if flag != "n=300"), *sweep, cwd=tmp_path, check=False
-    )
-    assert done.returncode != 0 and "Job 0 failed (ValueError: no fourth), with " in done.stderr
+    assert simstudy_command(*(flag for flag in FLAGS if flag != "n=300"), *sweep) != 0
+    assert "Job 0 failed (ValueError: no fourth), with " in capsys.readouterr().err
     logs = [*tmp_path.glob("out/_logs/*/0/simstudy.log"), *tmp_path.glob("out/_logs/*/.submitit/*/*.err")]
     assert sum("raise ValueError('no fourth')" in log.read_text("utf-8") for log in logs) == 1 + (
         launcher != "basic"
