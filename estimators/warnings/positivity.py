@@ -75,16 +75,16 @@ def groups_without_an_arm(
         arms.remove(cohort.arm_named(treatment.focal))  # a group that it lacks is not averaged over
     for name, j in product(request.covariates, arms):
         in_arm = cohort.arm == j
-        # A set of subjects has a positive total if the arm's share of it is tiny.
-        shortfall = LACKING * in_arm.mean() * weights / weights[~in_arm].mean()
-        group, rule = _group_with_largest_total(cohort.data[name], np.where(in_arm, -1, shortfall))
+        # Each member of the arm cancels the credit of many others, so a positive total means a tiny share.
+        credit = LACKING * in_arm.mean() * weights / weights[~in_arm].mean()
+        group, rule = _group_with_largest_total(cohort.data[name], np.where(in_arm, -1, credit))
         of_others = np.average(group[~in_arm], weights=weights[~in_arm])
         of_arm = np.average(group[in_arm], weights=weights[in_arm])
         # The other populations leave such a group out, if the propensity model is able to.
         is_balanced = treatment.population != "ATE" and of_arm >= of_others / 2
         if of_others < LARGE_GROUP or is_balanced or in_arm[group].mean() >= LACKING * in_arm.mean():
             continue
-        if _chance_of_so_few(cohort, name, group, in_arm) < CHANCE:
+        if _chance_of_so_few(cohort, group, in_arm) < CHANCE:
             what = f"arm {cohort.arms[j]} has {in_arm[group].sum()} of the {group.sum()} subjects with {rule}"
             overall = f"against {in_arm.mean():.0%} of all subjects"
             yield WarningPart(Cause.POOR_OVERLAP, what, overall, (advice.GROUP_WITHOUT_AN_ARM,))
@@ -100,24 +100,25 @@ def _group_with_largest_total(column: pd.Series, scores: Floats) -> tuple[Bools,
         total_before = total_up_to - by_value
         last = int((total_up_to - np.minimum.accumulate(total_before)).argmax())
         first = int(total_before[: last + 1].argmin())
-    low, high = (f"{value:.6g}" if isinstance(value, float) else value for value in values[[first, last]])
+    low, high = (f"{value:.8g}" if isinstance(value, float) else value for value in values[[first, last]])
     rule = f"= {low}" if first == last else f"from {low} to {high}"
     return (codes >= first) & (codes <= last), f"{column.name} {rule}"
 
 
-def _chance_of_so_few(cohort: Cohort, covariate: str, group: Bools, in_arm: Bools) -> float:
-    """The binomial chance that the group has so few of the arm, even at half of the arm's overall share.
+def _chance_of_so_few(cohort: Cohort, group: Bools, in_arm: Bools) -> float:
+    """The binomial chance, with Bonferroni's correction for a range that starts at each member of the arm."""
+    counts = np.array([(group & in_arm).sum(), (group & ~in_arm).sum(), in_arm.sum()])
+    of_arm, of_others, tests = counts / _design_effect(cohort, group, ~in_arm)
+    return float(betainc(of_others, of_arm + 1, 1 - in_arm.mean()) * max(tests, 1))
 
-    If the covariate and the arm are both those of whole clusters, the clusters are counted, at their share.
-    """
-    share = in_arm.mean() / 2
-    if cohort.clustered:
-        rows = pd.DataFrame({"cluster": cohort.cluster, "arm": in_arm, "value": cohort.data[covariate].array})
-        is_first = ~rows.duplicated().to_numpy()
-        if is_first.sum() == cohort.units:
-            share = in_arm[is_first].mean()
-            group = group & is_first
-    return float(betainc((group & ~in_arm).sum(), (group & in_arm).sum() + 1, 1 - share))
+
+def _design_effect(cohort: Cohort, group: Bools, rows: Bools) -> float:
+    """Of membership of the group among these rows, if the clusters are treated as a whole; otherwise 1."""
+    if not cohort.clustered or sum(cohort.arm_clusters) > cohort.units or group[rows].all():
+        return 1.0
+    residuals = group[rows] - group[rows].mean()
+    by_cluster = np.bincount(cohort.cluster[rows], residuals)
+    return max(float(by_cluster @ by_cluster / (residuals @ residuals)), 1.0)
 
 
 def absent_levels(cohort: Cohort, request: Request, treatment: Treatment) -> Iterator[WarningPart]:

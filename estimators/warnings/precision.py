@@ -9,12 +9,13 @@ from estimators.diagnostics.weights import describe_weights
 from estimators.engine.effective_sizes import weight_ratio_if_case
 from estimators.engine.estimation import MOST_DELETIONS
 from estimators.engine.result import MethodFit
-from estimators.inference.limits import logit_limits, wilson_limit
+from estimators.inference.limits import confidence_limits
 from estimators.messages import Cause
 from estimators.specifications.estimands import NEGLIGIBLE, arm_risks, comparisons, is_interior
 from estimators.warnings.grouping import WarningPart
 
 Z_95 = 1.96
+UNSEEN_EVENTS = 3  # the upper 95% limit of an expected count, when none is observed
 SMALL_ARM = 100  # subjects, up to which the older intervals fail
 TINY_ARM = 30  # subjects, below which ours are untried
 ENOUGH_CLUSTERS = 10
@@ -41,21 +42,22 @@ def _degenerate_risks(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart
 
 
 def _few_heavily_weighted_events(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:
-    """An interval that is shorter than an arm with these sampling weights would get without any event."""
+    """A 95% interval that leaves no room for the events that a sample of heavy subjects may have missed."""
     if not cohort.weighted:
         return
-    weights = cohort.weights
-    as_case = weights * weight_ratio_if_case(cohort, result.horizon)
-    sizes = np.bincount(cohort.arm, weights) ** 2 / np.bincount(cohort.arm, weights * as_case)
-    lower, upper = logit_limits(result.risks, result.errors.risks, Z_95)
-    margins = np.maximum(upper - result.risks, result.risks - lower)
-    has_no_wilson_limit = np.isnan(result.sizes)
-    for j in np.flatnonzero(has_no_wilson_limit & (margins < wilson_limit(sizes, Z_95))):
-        what = (
-            f"a change in the outcomes of a few subjects with large weights in {cohort.weights_column} "
-            "would move the risk outside it"
-        )
-        yield WarningPart(Cause.NARROW_INTERVAL, what, f"arm {cohort.arms[j]}")
+    as_case = cohort.weights * weight_ratio_if_case(cohort, result.horizon)
+    for j, estimand in enumerate(arm_risks(cohort.arms)):
+        weights = cohort.weights[cohort.rows(j)]
+        typical_weight = np.average(as_case[cohort.rows(j)], weights=weights**2)
+        limits = confidence_limits(estimand, result.risks, result.errors, Z_95, "logit", result.sizes)
+        margin = np.abs(np.array(limits) - result.risks[j]).max()
+        if margin < UNSEEN_EVENTS * typical_weight / weights.sum():
+            what = (
+                f"a change in the outcomes of {UNSEEN_EVENTS} subjects with large weights in "
+                f"{cohort.weights_column} would move the risk outside it"
+            )
+            advice = "Unless this is a case-cohort sample, report how many events such subjects have."
+            yield WarningPart(Cause.NARROW_INTERVAL, what, f"arm {cohort.arms[j]}", (advice,))
 
 
 def _small_arms(cohort: Cohort, result: MethodFit) -> Iterator[WarningPart]:

@@ -127,3 +127,16 @@ def test_an_untreated_group_in_the_middle_of_a_covariates_range_is_found(covaria
     data["stage"] = data["age"] // 5 - 7
     data.loc[data["stage"] == 3, "arm"] = "A"
     assert warned(fit(data, covariates=covariate), f"0 of the 400 subjects with {rule}", cause="poor_overlap")
+
+
+@pytest.mark.parametrize(("clusters", "spread"), [(300, 0), (30, 0), (30, 0.03)])
+def test_randomised_clusters_seldom_lack_overlap_however_the_covariate_varies_within_them(clusters, spread):
+    """With 300 clusters, each subject is a cluster. `spread` is the SD of the entry date within one."""
+    alarms = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = cohort(300, "AB").assign(site=lambda d: d.index % clusters)
+        data["arm"] = rng.permutation(["A", "B"] * (clusters // 2))[data["site"]]
+        data["entry"] = rng.random(clusters)[data["site"]] + rng.normal(0, spread, 300)
+        alarms += warned(fit(data, covariates="entry", cluster="site", se="analytic"), cause="poor_overlap")
+    assert alarms <= 1

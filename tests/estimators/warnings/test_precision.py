@@ -78,3 +78,11 @@ def test_the_small_weights_of_a_case_cohort_samples_cases_are_not_warned_of():
     data = pd.DataFrame({"arm": np.arange(260) % 2, "time": 1.0, "event": np.arange(260) < 60})
     data["w"] = np.where(data["event"], 1.0, 100.0)
     assert not warned(fit(data, covariates=None, weights="w"), cause="narrow_interval")
+
+
+def test_ten_heavily_weighted_subjects_without_an_event_are_warned_of_despite_wilsons_limit():
+    rows = np.arange(820)
+    data = pd.DataFrame({"arm": rows % 2, "time": 1.0, "event": rows < 14, "w": np.where(rows < 800, 1, 20)})
+    assert warned(fit(data, covariates=None, weights="w"), "large weights", cause="narrow_interval")
+    mild = data.assign(w=np.where(rows < 400, 1, 2))
+    assert not warned(fit(mild, covariates=None, weights="w"), cause="narrow_interval")
