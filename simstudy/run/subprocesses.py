@@ -120,19 +120,25 @@ class _Subprocess:
 
     def _await_result(self, timeout: float | None) -> Done:
         while True:
-            limit: Any = None if self.place in (worker.LOADING, worker.DRAWING) else timeout
-            timer = threading.Timer(limit, self._expire)  # which waits for ever without a limit
-            timer.start()
-            try:
+            if timeout is None or self.place in (worker.LOADING, worker.DRAWING):
                 answer = pickle.load(self.process.stdout)
-            finally:
-                timer.cancel()
-                timer.join()
-            if self.timed_out:  # just as the step ended
-                raise EOFError
+            else:
+                answer = self._await_end_of_step(timeout)
             if not isinstance(answer, int):
                 return answer
             self.place = answer
+
+    def _await_end_of_step(self, timeout: float) -> Done | int:
+        timer = threading.Timer(timeout, self._expire)
+        timer.start()
+        try:
+            answer = pickle.load(self.process.stdout)
+        finally:
+            timer.cancel()
+            timer.join()
+        if self.timed_out:  # just as the step ended
+            raise EOFError
+        return answer
 
     def _expire(self) -> None:
         self.timed_out = True
