@@ -78,6 +78,7 @@ def _scenarios(
             entry.marks = tuple(_mark(version) for version in entry.versions if version.total > 1)
     else:
         entries = _of_latest_versions(entries, sources, selection)
+        _note_estimators_of_one_name(entries, selection)
     for name in sorted(by_scenario):
         shown = [entry for entry in entries if entry.source.data.scenario == name]
         if shown:
@@ -166,6 +167,17 @@ def _places(entry: Entry) -> set[tuple]:
     """Where in the study its results belong, whatever the version of the code."""
     scenario, data, _ = entry.source.data
     return {(scenario, data, entry.method, horizon) for horizon in entry.source.run.manifest.horizons}
+
+
+def _note_estimators_of_one_name(entries: list[Entry], selection: Selection) -> None:
+    """Among the latest versions, one name has two only if two scenarios' files each define it."""
+    for name, users in grouped((entry.versions[1].code.name, entry) for entry in entries).items():
+        if len({entry.versions[1].number for entry in users}) > 1:
+            scenarios = listing(sorted({entry.source.data.scenario for entry in users}))
+            selection.notes.append(
+                f"The estimator {name} is defined in different files for {scenarios}. Tables across "
+                "scenarios match methods by their labels only."
+            )
 
 
 def _by_estimand(entries: list[Entry], horizon: float, ratios: bool) -> dict[str, list[Entry]]:

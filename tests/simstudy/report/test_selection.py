@@ -335,7 +335,7 @@ def test_estimators_of_one_name_in_two_files_are_no_versions_of_each_other(monke
 
     run_scenario("A", "a.py", 0.1)
     assert run_scenario("B", "b.py", 0.2) == ["A", "B"] and "version" not in load_summaries("out")
-    assert selected().warnings == []
+    assert selected().warnings == [] and "mine is defined in different files" in selected().notes[0]
     assert run_scenario("C", "a.py", 0.3) == ["B", "C"]  # an edit to the file of A
     assert run_scenario("B", "renamed.py", 0.4) == ["B", "C"]
 
