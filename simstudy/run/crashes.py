@@ -16,11 +16,9 @@ def timed_out(failure: object) -> bool:
     return isinstance(failure, str) and failure.startswith(TIMED_OUT)
 
 
-def has_more_time_now(failure: object, timeout: float | None) -> bool:
-    """Whether a stored failure is a timeout that today's `timeout` might not bring about."""
-    if not timed_out(failure):
-        return False
-    seconds = float(str(failure).split()[-2])
+def has_more_time_now(failure: str, timeout: float | None) -> bool:
+    """Whether today's `timeout` is longer than the one that a stored failure names."""
+    seconds = float(failure.split()[-2])
     return timeout is None or float(f"{timeout:g}") > seconds
 
 

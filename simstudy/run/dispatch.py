@@ -45,9 +45,7 @@ def worker_count(n_jobs: int, launcher_cpus: int | None = None) -> int:
         n_jobs = configured
     count = joblib.effective_n_jobs(n_jobs)
     if isinstance(backend, LokyBackend):
-        for limit in (_slurm_cpus(), launcher_cpus):
-            if limit:
-                count = min(count, limit)
+        count = min(count, _slurm_cpus() or count, launcher_cpus or count)
     return count
 
 

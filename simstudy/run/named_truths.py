@@ -1,7 +1,6 @@
 """Find the truths of the estimands that a user's estimator returns by name, once their names are known."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -58,7 +57,7 @@ class TruthFinder:
         """Whole replicates that were just computed, as a run would show them."""
         return as_shown(table, self.manifest_for(table))
 
-    def _times_lost(self, targets: Sequence[Target]) -> dict[Target, Truth]:
+    def _times_lost(self, targets: list[Target]) -> dict[Target, Truth]:
         known: dict[Target, Truth] = {}
         for folder in self.earlier.with_reusable_truths:
             stored = read_truths(folder)

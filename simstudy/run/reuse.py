@@ -23,7 +23,7 @@ from simstudy.run.verification import Checker
 from simstudy.store import chunks
 from simstudy.store.history import HISTORY, History, read_history, write_history
 from simstudy.store.keys import data_key, stored_label, users_code
-from simstudy.store.run_json import MANIFEST, DamagedManifest, new_manifest, read_manifest, write_manifest
+from simstudy.store.run_json import MANIFEST, UnreadableManifest, new_manifest, read_manifest, write_manifest
 from simstudy.store.runs import summarised
 from simstudy.store.timings import add_times, read_times
 
@@ -382,9 +382,7 @@ def _same_truths(then: Manifest, now: Manifest) -> bool:
 
 def _sound_manifest(folder: Path) -> Manifest | None:
     """None if run.json is missing or damaged."""
-    if not (folder / MANIFEST).exists():
-        return None
     try:
         return read_manifest(folder)
-    except DamagedManifest:
+    except UnreadableManifest:
         return None

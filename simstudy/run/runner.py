@@ -63,10 +63,10 @@ def run_job(job: Job, progress: bool = True, launcher_cpus: int | None = None) -
     finally:
         for code, item in job.study.users_code.items():
             note_running(item, code)
-    _error_file(folder, job).unlink(missing_ok=True)
-    if not results.partial:  # then no other shard's error matters either
-        for path in folder.glob("errors/*.txt"):
-            path.unlink(missing_ok=True)
+    # Once the study is complete, no other shard's error matters either.
+    resolved = [_error_file(folder, job)] if results.partial else folder.glob("errors/*.txt")
+    for path in resolved:
+        path.unlink(missing_ok=True)
     return presentable(results)
 
 

@@ -42,7 +42,8 @@ class StudyInWorkers:
         self.token = uuid.uuid4().hex  # which tells whether a worker has loaded it already
         self.pickled = pickled
         self.timeout = timeout
-        self.installed_code = _installed_code(study)
+        # The fingerprints of code that a worker imports for itself, and so would keep after it changes.
+        self.installed_code = {key for key, code in study.users_code.items() if not is_defined_by_user(code)}
         self.closed = False
 
     def compute(self, number: int, steps: list[Step]) -> Done:
@@ -73,11 +74,6 @@ class StudyInWorkers:
                 end_process(child.process.pid)
 
 
-def _installed_code(study: Study) -> set[str]:
-    """The fingerprints of the user's code that workers import for themselves, and so might keep."""
-    return {code for code, item in study.users_code.items() if not is_defined_by_user(item)}
-
-
 class _Subprocess:
     """A worker. It answers a request with each place that it reaches, and then with the result."""
 
@@ -97,7 +93,8 @@ class _Subprocess:
     def compute(self, study: StudyInWorkers, pending: Pending) -> Done | Death:
         to_load = None
         if study.token != self.token:
-            to_load = worker.Environment.here(), study.pickled, study.timeout is not None
+            environment = worker.Environment(sys.path, sys.argv, os.getcwd(), dict(os.environ))
+            to_load = environment, study.pickled, study.timeout is not None
         self.place = worker.LOADING
         try:
             if self.token is None:

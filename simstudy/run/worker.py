@@ -45,10 +45,6 @@ class Environment(NamedTuple):
     directory: str
     environment: dict[str, str]
 
-    @classmethod
-    def here(cls) -> "Environment":
-        return cls(sys.path, sys.argv, os.getcwd(), dict(os.environ))
-
 
 def serve(parent: int) -> None:
     """Answer the parent's requests, until it closes the pipe."""

@@ -38,8 +38,8 @@ _PACKAGES = ("numpy", "numba", "pandas", "scipy", "formulaic", "statsmodels", "l
 _STUDY = ("scenario", "reference", *SETTINGS, "code", "design", "methods", "horizons", "files")
 
 
-class DamagedManifest(StudyError):
-    pass
+class UnreadableManifest(StudyError):
+    """run.json is missing or damaged."""
 
 
 @cache
@@ -74,7 +74,7 @@ def check_version(version: int, path: Path) -> None:
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     if not path.is_file():
-        raise StudyError(f"{folder} is not a run's folder: it has no {MANIFEST}.")
+        raise UnreadableManifest(f"{folder} is not a run's folder: it has no {MANIFEST}.")
     try:
         stored = json.loads(path.read_bytes())
         check_version(int(stored["format_version"]), path)
@@ -82,7 +82,9 @@ def read_manifest(folder: Path) -> Manifest:
     except StudyError:
         raise
     except (ValueError, KeyError, TypeError) as error:
-        raise DamagedManifest(f"{path} is damaged. Running the study's command again rewrites it.") from error
+        raise UnreadableManifest(
+            f"{path} is damaged. Running the study's command again rewrites it."
+        ) from error
 
 
 def _from_json(stored: dict[str, Any], folder: Path) -> Manifest:

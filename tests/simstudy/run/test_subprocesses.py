@@ -64,7 +64,7 @@ def test_a_worker_has_one_thread_and_may_print_as_it_starts(modules, tmp_path, m
     (tmp_path / "sitecustomize.py").write_text("print('Welcome to the cluster', end='', flush=True)")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    monkeypatch.setattr(subprocesses, "_installed_code", lambda study: {"which needs a new worker"})
+    subprocesses.end_idle_workers()
     ((_, threads),) = results(1)
     assert threads == 1 / 4
 
