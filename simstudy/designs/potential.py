@@ -81,38 +81,44 @@ def depends_on_size(
     reverse order. If they have the same times and weights in all of them, then neither the size, nor the
     other subjects, nor the row's number matters. Anything else counts as dependence, which costs only time.
     """
+    populations = list(dict.fromkeys(map(_population, targets)))
     try:
         with collected_warnings(), randomness(design, seed):
-            differs = _probe(design, targets, sorted(set(sizes)))
+            differs = _probe(design, populations, sorted(set(sizes)))
     except Exception:  # as in a design that works only at the study's size; a real fault recurs at that size
-        return dict.fromkeys(targets, True)
-    return dict(zip(targets, differs, strict=True))
+        differs = np.ones(len(populations), dtype=bool)
+    return {target: bool(differs[populations.index(_population(target))]) for target in targets}
 
 
-def _probe(design: Design, targets: Sequence[Target], sizes: list[int]) -> Bools:
-    differs = np.zeros(len(targets), dtype=bool)
+def _population(target: Target) -> Target:
+    """Targets that differ only in their horizon, or in being a time lost, weight the subjects alike."""
+    return target._replace(horizon=0.0, lost=False)
+
+
+def _probe(design: Design, populations: list[Target], sizes: list[int]) -> Bools:
+    differs = np.zeros(len(populations), dtype=bool)
     rounds = np.clip(ceil(PROBED_ROWS / sizes[0]), FEWEST_ROUNDS, MOST_ROUNDS)
     for number in range(rounds):
-        subjects = _subjects(design, targets, sizes[0], number)
+        subjects = _subjects(design, populations, sizes[0], number)
         for size in sizes[1:]:
             smaller = subjects
-            subjects = _subjects(design, targets, size, number)
+            subjects = _subjects(design, populations, size, number)
             differs |= _differ(smaller, subjects[..., : smaller.shape[-1]])
             if differs.all():
                 return differs
         if number < FEWEST_ROUNDS:
-            backwards = _subjects(design, targets, sizes[-1], number, backwards=True)
+            backwards = _subjects(design, populations, sizes[-1], number, backwards=True)
             differs |= _differ(subjects, backwards[..., ::-1])
     return differs
 
 
 def _subjects(
-    design: Design, targets: Sequence[Target], n: int, seed: int, backwards: bool = False
+    design: Design, populations: list[Target], n: int, seed: int, backwards: bool = False
 ) -> Floats:
-    """(targets, arms + 1, n): each subject's event times, and weight in that target's population."""
+    """(populations, arms + 1, n): each subject's event times, and weight in that population."""
     x = covariates(design, n, _RowStreams([seed, 0], n, backwards))
     times = _under_each_arm(design, x, lambda: _RowStreams([seed, 1], n, backwards))
-    return np.array([np.vstack([times, target.tilt(design, x)]) for target in targets])
+    return np.array([np.vstack([times, population.tilt(design, x)]) for population in populations])
 
 
 def _differ(first: Floats, second: Floats) -> Bools:

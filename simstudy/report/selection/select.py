@@ -7,7 +7,6 @@ from pathlib import Path
 
 from estimators.errors import listing, unknown
 from simstudy import measures
-from simstudy.config.study import digest
 from simstudy.errors import StudyError
 from simstudy.report.grouping import grouped
 from simstudy.report.selection.cells import Cell, factor_settings, find_cells
@@ -67,7 +66,14 @@ def shown_results(
 def _scenarios(
     sources: list[Source], all_versions: bool, methods: Sequence[str], selection: Selection
 ) -> Iterator["_Scenario"]:
-    current = sources if all_versions else _with_current_design(sources, selection)
+    earlier = _on_earlier_data(sources)
+    if earlier:
+        fate = "They are shown without a mark." if all_versions else "They are left out."
+        selection.warnings.append(
+            f"Some runs are on an earlier version of the data, as after an edit to the cohort's file: "
+            f"{_names(earlier)}. {fate}"
+        )
+    current = [source for source in sources if all_versions or source not in earlier]
     by_scenario = grouped((source.data.scenario, source) for source in current)
     defined = {name: entries_of(its_sources) for name, its_sources in by_scenario.items()}
     entries = [entry for its_entries in defined.values() for entry in its_entries if entry.stored_label]
@@ -89,21 +95,20 @@ def _names(sources: Iterable[Source]) -> str:
     return listing(sorted({source.name for source in sources}), 4)
 
 
-def _with_current_design(sources: list[Source], selection: Selection) -> list[Source]:
-    """One config may have come to mean another design, as when a cohort's file has changed."""
-    latest: dict[frozenset, str] = {}
-    current = []
+def _on_earlier_data(sources: list[Source]) -> set[Source]:
+    """Those whose config, or whose cohort's file, meant other data in a later run."""
+    latest_data: dict[frozenset, str] = {}
+    latest_contents: dict[tuple[str, object], object] = {}
+    earlier = set()
     for source in sources:
-        config = frozenset(item for item in source.data_settings.items() if item[0] not in ("n", "seed"))
-        design = digest(source.run.manifest.design)
-        if design == latest.setdefault(config, design):
-            current.append(source)
-    if len(current) < len(sources):
-        selection.warnings.append(
-            f"Left out: {_names(set(sources) - set(current))}, since the same settings gave another design "
-            "in a later run. --all-versions shows both."
-        )
-    return current
+        config = frozenset(source.data_settings.items())
+        if source.data.key != latest_data.setdefault(config, source.data.key):
+            earlier.add(source)
+        file = source.data.scenario, source.data_settings.get("scenario.design.file")
+        content = source.run.manifest.design.get("file")
+        if content != latest_contents.setdefault(file, content):
+            earlier.add(source)
+    return earlier
 
 
 def _chosen(entries: list[Entry], methods: Sequence[str], selection: Selection) -> list[Entry]:

@@ -94,16 +94,16 @@ def test_the_files_content_and_not_its_place_is_the_identity(tmp_path):
     assert first == moved != edited
 
 
-def test_a_report_does_not_pass_off_an_edited_file_as_a_change_of_n(tmp_path):
+def test_a_report_does_not_pass_off_an_edited_file_as_a_change_of_a_factor(tmp_path):
     options = {"replicates": 2, "bootstrap": 0, "methods": ["naive"], "n_jobs": 1, "progress": False}
-    for n, data in ((100, cohort()), (120, cohort()[1:])):
-        given = overrides(saved(data, tmp_path))
+    for n, effect, data in ((100, 0.5, cohort()), (120, 0.7, cohort()[1:])):
+        given = [*overrides(saved(data, tmp_path)), f"scenario.design.effect={effect}"]
         run_study("like_cohort", overrides=given, n=n, output_dir=tmp_path / "out", **options)
     runs, _ = load_runs([tmp_path / "out"])
-    selection = select(runs, find_versions(runs))
-    assert [cell.manifest.n for cell in selection.runs] == [120]
-    assert "n100" in selection.warnings[0] and "gave another design" in selection.warnings[0]
-    assert len(select(runs, find_versions(runs), all_versions=True).runs) == 2
+    for all_versions, sizes in ((False, [120]), (True, [100, 120])):
+        selection = select(runs, find_versions(runs), all_versions=all_versions)
+        assert sorted(cell.manifest.n for cell in selection.runs) == sizes
+        assert "n100" in selection.warnings[0] and "earlier version of the data" in selection.warnings[0]
 
 
 def test_any_file_that_the_command_reads():
