@@ -1,15 +1,15 @@
 import gc
 import pickle
-from dataclasses import replace
 
 import hydra
 import pandas as pd
 import pytest
 from helpers import DATA
+from hydra.core.config_store import ConfigStore
 
 from estimators import backends
 from estimators.specifications.registry import REGISTRY
-from simstudy.config import build, search_path
+from simstudy.config import hydra_support, search_path
 from simstudy.designs.base import DESIGNS
 from simstudy.run import outputs
 
@@ -17,33 +17,26 @@ from simstudy.run import outputs
 gc.set_threshold(50_000, 20, 100)
 
 COMPOSED = {}
-AS_YAML = {}
 
 
 @pytest.fixture(autouse=True)
-def built_in_configs_composed_once(request, monkeypatch):
-    """Hydra takes longer than a tiny study does. The tests of the configs themselves do without this."""
-    if request.path.parent.name == "config":
-        return
+def configs_composed_once(monkeypatch):
+    """Hydra takes longer than a tiny study does, so its result is kept for the same choices and files."""
     compose = hydra.compose
-    as_yaml = build._resolved
 
-    def compose_once(name, choices, **options):
-        if search_path._UserFolderPlugin.folder is not None or "scenario=custom" in choices:
+    def compose_once(name, choices=(), **options):
+        if name != hydra_support.PRIMARY or "searchpath" in str(choices):
             return compose(name, choices, **options)
-        key = tuple(choices)
+        folder = search_path._UserFolderPlugin.folder
+        sources = [(path, path.read_bytes()) for path in sorted(folder.glob("*/*.y*ml"))] if folder else []
+        if "scenario=custom" in choices:
+            sources.append(ConfigStore.instance().repo["scenario"]["custom.yaml"].node)
+        key = repr([choices, folder, sources])
         if key not in COMPOSED:
             COMPOSED[key] = pickle.dumps(compose(name, choices, **options))
         return pickle.loads(COMPOSED[key])
 
-    def as_yaml_once(config):
-        key = repr(replace(config, output_dir=""))
-        if key not in AS_YAML:
-            AS_YAML[key] = as_yaml(config)
-        return AS_YAML[key]
-
     monkeypatch.setattr(hydra, "compose", compose_once)
-    monkeypatch.setattr(build, "_resolved", as_yaml_once)
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from estimators.arrays import Bools, Floats
 from estimators.data.cohort import Cohort
 from estimators.data.curve_segments import CurveSegment
 from estimators.models.risk_sets import ArmHazard
-from estimators.models.working_models import WorkingModels
+from estimators.models.working_models import WorkingModels, shared
 from estimators.specifications.estimands import is_interior
 from estimators.specifications.method import Method
 from estimators.specifications.models import Censoring
@@ -49,7 +49,7 @@ def _sizes(full: WorkingModels, method: Method, times: Floats, risks: Floats) ->
     """(T, J) from the method's weights of the subjects whose outcome is known at each time."""
     cohort = full.cohort
     sizes = np.full(risks.shape, np.nan)
-    needed = (_few_events_or_non_events(cohort, times) | ~is_interior(risks)) & ~np.isnan(risks)
+    needed = (_few_events_or_non_events(full, tuple(times)) | ~is_interior(risks)) & ~np.isnan(risks)
     if not needed.any():
         return sizes
     weights = _treatment_weights(full, method)
@@ -122,8 +122,10 @@ def _correlation_in_clusters(cohort: Cohort, horizon: float) -> float:
     return float(np.clip(products / if_identical, 0, 1)) if if_identical > 0 else 0.0
 
 
-def _few_events_or_non_events(cohort: Cohort, times: Floats) -> Bools:
+@shared
+def _few_events_or_non_events(full: WorkingModels, times: tuple[float, ...]) -> Bools:
     """(T, J) whether few of an arm's known outcomes are events, or few are not."""
+    cohort = full.cohort
     few = np.empty((len(times), len(cohort.arms)), dtype=bool)
     for arm in range(len(cohort.arms)):
         rows = cohort.rows(arm)

@@ -175,7 +175,7 @@ def run_one(models: WorkingModels, method: Method, when: float | CurveSegment) -
     models.problems = []
     models.check_follow_up(horizon)
     if models.cohort.has_competing and method.estimator.no_competing:
-        refusal = Problem(Kind.RAISED, detail="it has no form for competing events")
+        refusal = Problem(Kind.RAISED, detail="it does not support competing events")
         models.problems.append(Occurrence(refusal, np.ones(len(models.counts), dtype=bool)))
     usable = ~_failed(models)
 

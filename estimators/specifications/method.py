@@ -225,7 +225,7 @@ class Method:
     def refusal(self, competing: bool) -> str | None:
         """Why the method cannot run with its options, or None if it can."""
         if competing and self.estimator.no_competing:
-            return f"has no form for competing events: {self.estimator.no_competing}. Use method='aipw'"
+            return f"does not support competing events: {self.estimator.no_competing}. Use method='aipw'"
         if self.weights is not None and self.estimator.no_weights:
             return f"does not support weights: {self.estimator.no_weights}. Use method='ipw_km'"
         if self.population == "ATT" and self.focal is None:

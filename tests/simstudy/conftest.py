@@ -1,36 +1,10 @@
 import importlib
-import pickle
 import sys
 
-import hydra
 import pytest
-from hydra.core.config_store import ConfigStore
 
 from simstudy import run_study
-from simstudy.config import hydra_support, search_path
 from simstudy.run import runner
-
-COMPOSED = {}
-
-
-@pytest.fixture(autouse=True)
-def configs_composed_once(monkeypatch):
-    """Hydra takes longer than a tiny study does, so its result is kept for the same choices and files."""
-    compose = hydra.compose
-
-    def compose_once(name, choices=(), **options):
-        if name != hydra_support.PRIMARY or "searchpath" in str(choices):
-            return compose(name, choices, **options)
-        folder = search_path._UserFolderPlugin.folder
-        sources = [(path, path.read_bytes()) for path in sorted(folder.glob("*/*.y*ml"))] if folder else []
-        if "scenario=custom" in choices:
-            sources.append(ConfigStore.instance().repo["scenario"]["custom.yaml"].node)
-        key = repr([choices, folder, sources])
-        if key not in COMPOSED:
-            COMPOSED[key] = pickle.dumps(compose(name, choices, **options))
-        return pickle.loads(COMPOSED[key])
-
-    monkeypatch.setattr(hydra, "compose", compose_once)
 
 
 @pytest.fixture

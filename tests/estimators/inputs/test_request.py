@@ -17,7 +17,7 @@ from estimators import DataError
         ({"covariates": " + ".join(f"I(v{k})" for k in range(5000))}, "the limit is 300"),
         ({"horizon": np.linspace(0.1, 1, 5000)}, "the limit is 1000"),
         ({"bootstrap": 10**9}, "to 100000"),
-        ({"competing": 2, "method": "caipw_zs"}, "no form for competing events: .*overestimates"),
+        ({"competing": 2, "method": "caipw_zs"}, "does not support competing events: .*overestimates"),
         ({"competing": 1}, "cannot be both|not 0/1"),
     ],
 )

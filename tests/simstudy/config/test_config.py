@@ -57,7 +57,7 @@ pytestmark = pytest.mark.slow
         ("+scenario.methods.cipw.options={a:1}", "takes no options"),
         (
             "+scenario.design.competing={distribution:uniform,low:0,high:300}",
-            "CIPW-ZS has no form for competing",
+            "CIPW-ZS does not support competing",
         ),
         ("+scenario.design.event.coefficients={X1*X2:1,X2*X1:1}", "one term twice"),
         ("scenario.targets.risks=[0.2,0.3]", "2 values for 3 arms"),
