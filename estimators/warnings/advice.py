@@ -13,8 +13,8 @@ FEW_VALUES = 6
 JACKKNIFE = "Intervals may be too narrow, and se='jackknife' covers better."
 MORE_TERMS = "Add these terms to propensity=TERMS, or if they are there, powers or interactions of them."
 GROUP_WITHOUT_AN_ARM = (
-    "Leave that group out of the data. Or add a column that marks the group to the covariates, and use "
-    "population='ATO'. Either may change the target population."
+    "Leave that group out of the data, since trimming may keep it. If a warning remains, use "
+    "population='ATO' too. Both may change the target population."
 )
 SKIP = "To keep the methods and horizons that succeed, use errors='skip'."
 _WEIGHTED_BY_CENSORING = ("censoring", "logistic outcome")
