@@ -7,6 +7,7 @@ from pathlib import Path
 
 from estimators.errors import listing, unknown
 from simstudy import measures
+from simstudy.config.study import digest
 from simstudy.errors import StudyError
 from simstudy.report.grouping import grouped
 from simstudy.report.selection.cells import Cell, factor_settings, find_cells
@@ -96,17 +97,22 @@ def _names(sources: Iterable[Source]) -> str:
 
 
 def _on_earlier_data(sources: list[Source]) -> set[Source]:
-    """Those whose config, or whose cohort's file, meant other data in a later run."""
-    latest_data: dict[frozenset, str] = {}
-    latest_contents: dict[tuple[str, object], object] = {}
+    """Those whose config, or whose cohort's file, gave another design in a later run.
+
+    A change to the design's code is left to its versions.
+    """
+    latest_digests: dict[object, str] = {}
+    latest_contents: dict[object, object] = {}
     earlier = set()
     for source in sources:
-        config = frozenset(source.data_settings.items())
-        if source.data.key != latest_data.setdefault(config, source.data.key):
+        design = source.run.manifest.design
+        settings = frozenset(item for item in source.data_settings.items() if item[0] not in ("n", "seed"))
+        if digest(design) != latest_digests.setdefault(
+            (settings, source.data.design_version), digest(design)
+        ):
             earlier.add(source)
         file = source.data.scenario, source.data_settings.get("scenario.design.file")
-        content = source.run.manifest.design.get("file")
-        if content != latest_contents.setdefault(file, content):
+        if design.get("file") != latest_contents.setdefault(file, design.get("file")):
             earlier.add(source)
     return earlier
 

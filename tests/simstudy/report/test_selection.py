@@ -346,3 +346,51 @@ def test_the_designs_horizon_is_not_named_like_the_studys():
     (grid,) = factorial.find_grids(selected().runs)
     assert grid.describe(grid.cells.iloc[1].to_dict()) == "design.horizon = 120, horizon = 130"
     assert list(factorial.cell_tables(grid)[0]) == ["design.horizon", "horizon", "Naive"]
+
+
+DESIGN = """
+from dataclasses import field
+from pathlib import Path
+import pandas as pd
+from simstudy import Design, register_design
+
+@register_design("shifted")
+class Shifted(Design):
+    scale: float = {default}
+
+    def covariates(self, n, rng):
+        return pd.DataFrame({{"x": rng.normal(size=n)}})
+
+    def propensities(self, x):
+        return [[0.5, 0.5]] * len(x)
+
+    def event_times(self, x, arm, rng):
+        return rng.exponential(self.scale, len(x))
+
+    def censoring_times(self, x, arm, rng):
+        return rng.exponential(5, len(x))
+"""
+
+
+def run_design(n, default, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("design.py").write_text(DESIGN.format(default=default))
+    design = {"kind": "shifted", "horizon": 1, "arms": ["a", "b"]}
+    scenario = {"plugins": ["design.py"], "design": design, "methods": {"naive": {"estimator": "naive"}}}
+    run_study(scenario, output_dir="out", truth_draws=1000, **SMALL | {"n": n})
+
+
+def test_a_default_that_comes_from_an_edited_file_is_no_effect_of_n(monkeypatch):
+    for n, scale in ((60, "1"), (80, "2")):
+        Path("scale.txt").write_text(scale)
+        run_design(n, "field(default_factory=lambda: float(Path('scale.txt').read_text()))", monkeypatch)
+    selection = selected()
+    assert [cell.manifest.n for cell in selection.runs] == [80]
+    assert "n60" in selection.warnings[0]
+
+
+def test_an_edited_default_of_a_design_leaves_the_other_cells_empty(monkeypatch):
+    for n, default in ((60, 1.0), (70, 1.0), (60, 2.0)):
+        run_design(n, default, monkeypatch)
+    selection = selected()
+    assert [cell.manifest.n for cell in selection.runs] == [60] and selection.empty_cells
