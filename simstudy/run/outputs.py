@@ -1,5 +1,9 @@
 """Finish a run's folder: its figures, and then its tables."""
 
+from pathlib import Path
+
+from estimators.files import holds
+from estimators.formatting.text import to_spreadsheet
 from simstudy.store.chunks import Stored
 from simstudy.store.runs import Run, write_tables
 from simstudy.store.timings import write_timings
@@ -9,10 +13,22 @@ FIGURES = ("bias", "rmse_ratio", "coverage")
 
 
 def write_outputs(run: Run, stored: Stored) -> None:
-    if run.manifest.topic:
+    """The figures are drawn only if they are out of date."""
+    if run.manifest.topic and not _figures_are_current(run):
+        (run.folder / "summary.csv").unlink(missing_ok=True)
         _draw_figures(run)
     write_timings(run.folder, run.manifest)
     write_tables(run, stored)
+
+
+def _paths(run: Run, figure: str) -> list[Path]:
+    return [run.folder / "figures" / f"{figure}.{kind}" for kind in ("pdf", "png")]
+
+
+def _figures_are_current(run: Run) -> bool:
+    """The summary is written after the figures, so they are up to date if the summary is."""
+    drawn = all(path.exists() for name in FIGURES for path in _paths(run, name))
+    return drawn and holds(run.folder / "summary.csv", to_spreadsheet(run.summary).encode())
 
 
 def _draw_figures(run: Run) -> None:
@@ -31,5 +47,5 @@ def _draw_figures(run: Run) -> None:
             figure = factor_plots.facet_plot(grid, name, layout, layout.pages[0])
         else:
             figure = dot_plot(parts, name)
-        for kind in ("pdf", "png"):
-            write(run.folder / "figures" / f"{name}.{kind}", render(figure, kind))
+        for path in _paths(run, name):
+            write(path, render(figure, path.suffix[1:]))
