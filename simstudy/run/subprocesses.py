@@ -24,6 +24,7 @@ from simstudy.run.worker import Done
 from simstudy.user_code.modules import is_defined_by_user
 
 IDLE_SECONDS = 300  # after which a worker without work is ended
+TIMEOUT_PARTS = 20
 EXIT_SECONDS = 5  # that a worker has to exit, before it is killed
 # The garbage collector would go through the libraries' objects again and again while they are imported.
 _SERVE = """
@@ -52,8 +53,10 @@ class StudyInWorkers:
         while not self.closed:
             child = _available_worker(self.installed_code)
             _busy[child] = self.token
-            done = child.compute(self, pending)
-            del _busy[child]
+            try:
+                done = child.end(seconds=0) if self.closed else child.compute(self, pending)
+            finally:
+                del _busy[child]
             if not isinstance(done, Death):
                 child.keep()
                 return done
@@ -126,18 +129,23 @@ class _Subprocess:
             self.place = answer
 
     def _await_end_of_step(self, timeout: float) -> Done | int:
-        timer = threading.Timer(timeout, self._expire)
+        answered = threading.Event()
+        timer = threading.Thread(target=self._expire_unless, args=(answered, timeout))
         timer.start()
         try:
             answer = pickle.load(self.process.stdout)
         finally:
-            timer.cancel()
+            answered.set()
             timer.join()
         if self.timed_out:  # just as the step ended
             raise EOFError
         return answer
 
-    def _expire(self) -> None:
+    def _expire_unless(self, answered: threading.Event, timeout: float) -> None:
+        """It waits in parts, so that a pause of this process, as by Ctrl-Z, uses up only one of them."""
+        for _ in range(TIMEOUT_PARTS):
+            if answered.wait(timeout / TIMEOUT_PARTS):
+                return
         self.timed_out = True
         end_process(self.process.pid)
 

@@ -85,6 +85,7 @@ def _take_over_the_pipes() -> tuple[IO[bytes], IO[bytes]]:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    sys.stdout = sys.stderr  # which is not buffered, so that a crash loses nothing
     if os.name == "posix":  # or a forked child would hide this process's death
         os.register_at_fork(after_in_child=answers.close)
     answers.write(STARTED)

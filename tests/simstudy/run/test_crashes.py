@@ -8,6 +8,7 @@ from helpers import python, wait_for
 from study_commands import WITHOUT_FIGURES
 
 from simstudy import load_study, run_study
+from simstudy.run.subprocesses import end_idle_workers
 
 pytestmark = pytest.mark.slow
 
@@ -86,6 +87,24 @@ def test_a_subprocess_can_be_terminated_and_ends_with_its_timed_out_worker(run, 
     assert "longer than the timeout" in results.problems["reason"].item()
     pid = int((tmp_path / "pid").read_text())
     wait_for(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE, 20)
+
+
+def test_what_an_estimator_prints_before_it_crashes_is_shown(run, capfd):
+    end_idle_workers()  # which write to an earlier test's stream
+    run("print('last words'); os._exit(3)", n_jobs=1)
+    assert "last words" in capfd.readouterr().err
+
+
+def test_a_pause_of_the_study_does_not_count_towards_the_timeout(tmp_path):
+    """The estimator suspends the command for longer than the timeout, as Ctrl-Z would."""
+    pause = "kill -STOP $0; sleep 2; kill -CONT $0"
+    fault = f"subprocess.run(['sh', '-c', {pause!r}, str(os.getppid())]); time.sleep(0.2)"
+    (tmp_path / "plugin.py").write_text(WITHOUT_FIGURES + PLUGIN.format(fault=fault))
+    flags = ["n=60", "replicates=3", "bootstrap=0", "n_jobs=1", "timeout=1.5", "methods=[faulty]"]
+    flags += ["scenario.plugins=[plugin.py]", *METHODS, "output_dir=out"]
+    python("-m", "simstudy", *flags, cwd=tmp_path)
+    (folder,) = (tmp_path / "out").glob("setting*")
+    assert load_study(folder).problems.empty
 
 
 def test_a_retry_shows_its_new_reason(run, tmp_path):

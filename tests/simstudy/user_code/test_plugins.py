@@ -139,7 +139,7 @@ def test_shards_under_submitit_equal_one_process(mine, tmp_path):
         "shards=2",
         "shard=range(2)",
         "hydra/launcher=submitit_local",
-        "hydra.launcher.cpus_per_task=1",
+        "hydra.launcher.cpus_per_task=2",
     ]
     assert simstudy_command(*FLAGS, *sweep, "output_dir=out") == 0
     for name in ("summary.csv", "replicates.parquet"):
