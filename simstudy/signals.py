@@ -22,35 +22,37 @@ class _Halt(BaseException):
 
 
 @contextlib.contextmanager
-def orderly_stop() -> Iterator[None]:
+def orderly_stop() -> Iterator[list[BaseException]]:
     """SIGTERM and SIGHUP act like Ctrl-C, unless they are ignored, as under nohup.
 
-    What another handler raises, as submitit's does, is raised on leaving.
+    What another handler raises, as submitit's does, is raised on leaving. The list that is yielded holds
+    what signals have raised so far, since a user's bare `except` may catch it.
     """
     previous: dict[int, Any] = {}
     owner = os.getpid()
+    raised: list[BaseException] = []
 
     def handle(number: int, frame: Any) -> None:
         if os.getpid() != owner:  # a forked worker has inherited this handler
             signal.signal(number, previous[number])
             signal.raise_signal(number)
             return
-        if not callable(previous[number]):
-            raise KeyboardInterrupt
+        handler = previous[number] if callable(previous[number]) else signal.default_int_handler
         try:
-            previous[number](number, frame)
-        except (Exception, SystemExit) as error:
-            raise _Halt(error) from None
+            handler(number, frame)
+        except BaseException as error:
+            raised.append(_Halt(error) if isinstance(error, Exception | SystemExit) else error)
+            raise raised[-1] from None
 
     if threading.current_thread() is threading.main_thread():
-        for number in (*REQUESTS_TO_STOP, *SCHEDULERS_WARNINGS):
+        for number in (signal.SIGINT, *REQUESTS_TO_STOP, *SCHEDULERS_WARNINGS):
             handler = signal.getsignal(number)
             would_end_us = number in REQUESTS_TO_STOP and handler == signal.SIG_DFL
             if callable(handler) or would_end_us:
                 previous[number] = handler
                 signal.signal(number, handle)
     try:
-        yield
+        yield raised
     except _Halt as halt:
         raise halt.args[0] from None
     finally:

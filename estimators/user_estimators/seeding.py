@@ -28,6 +28,7 @@ def seeded(seed: np.random.SeedSequence, generators: Mapping[str, Any]) -> Itera
     sources: dict[str, Any] = {"np.random": np.random, "random module": random}
     sources |= {name: value for name, value in generators.items() if isinstance(value, GENERATORS)}
     with contextlib.ExitStack() as restore:
+        restore.callback(np.seterr, **np.geterr())  # or a user's setting would reach all later code
         for name, source in sources.items():
             stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, name_seed(name)))
             _reseed(source, stream, restore)

@@ -73,6 +73,9 @@ def build_report(
     tables = Tables(output / "tables")
     drawing = Pictures(output / "figures", figures, titles)
     write_atomically(tables.folder / "all.csv", to_spreadsheet(combined(stored, versions)))
+    if not grids:  # an earlier report's would pass for this report's
+        for name in ("performance", "overall", "by_run"):
+            tables.remove(name)
     named = [replace(grid, runs=with_populations(grid.runs)) for grid in grids]
     performance = [
         write_performance(grid, f"performance{_numbered(k)}", tables) for k, grid in enumerate(named)

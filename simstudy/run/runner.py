@@ -168,11 +168,13 @@ def _compute_and_store(
     results = workers.compute(replace(job.study, timed=timed), tasks)
     finished: list[Replicate] = []
     stored_at = time.monotonic()
-    with orderly_stop(), contextlib.ExitStack() as stack:
+    with orderly_stop() as interruptions, contextlib.ExitStack() as stack:
         stack.callback(results.close)
         stack.callback(store, finished)
         bar = None
         for replicate in results:
+            if interruptions:  # which the user's code caught, so this replicate may be wrong
+                raise interruptions[0]
             job.study.check_listed_files()
             finished.append(replicate)
             # The next replicate may take as long as this one, and nothing is stored before it arrives.

@@ -27,3 +27,14 @@ def test_rows_come_in_the_inputs_order_and_copies_share_a_subject():
     assert fit(data, method="mine", bootstrap=3).resamples["failed"].sum() == 0 and seen[0] == 600 > max(
         seen[1:]
     )
+
+
+def test_an_estimators_handling_of_floating_point_errors_ends_with_its_call():
+    @register_estimator("strict")
+    def strict(sample):
+        np.seterr(all="raise")
+        return [0.1, 0.2, 0.3]
+
+    before = np.geterr()
+    fit(cohort(), method="strict")
+    assert np.geterr() == before

@@ -394,3 +394,12 @@ def test_an_edited_default_of_a_design_leaves_the_other_cells_empty(monkeypatch)
         run_design(n, default, monkeypatch)
     selection = selected()
     assert [cell.manifest.n for cell in selection.runs] == [60] and selection.empty_cells
+
+
+def test_the_main_table_of_a_sweep_is_removed_when_one_cell_remains(tmp_path):
+    _, second = (run("naive", n=n) for n in (200, 300))
+    build.build_report(tmp_path / "out", tmp_path)
+    assert Path("tables/performance.csv").exists()
+    shutil.rmtree(second.folder)
+    build.build_report(tmp_path / "out", tmp_path)
+    assert not [*Path("tables").glob("performance*"), *Path("tables").glob("overall*")]

@@ -1,5 +1,6 @@
 """Estimators that warn, crash, exit or hang."""
 
+import signal
 import sys
 
 import psutil
@@ -7,7 +8,7 @@ import pytest
 from helpers import python, wait_for
 from study_commands import WITHOUT_FIGURES
 
-from simstudy import load_study, run_study
+from simstudy import load_study, register_estimator, run_study
 from simstudy.run.subprocesses import end_idle_workers
 
 pytestmark = pytest.mark.slow
@@ -89,7 +90,8 @@ def test_a_subprocess_can_be_terminated_and_ends_with_its_timed_out_worker(run, 
     wait_for(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE, 20)
 
 
-def test_what_an_estimator_prints_before_it_crashes_is_shown(run, capfd):
+def test_what_an_estimator_prints_before_it_crashes_is_shown(run, capfd, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     end_idle_workers()  # which write to an earlier test's stream
     run("print('last words'); os._exit(3)", n_jobs=1)
     assert "last words" in capfd.readouterr().err
@@ -97,7 +99,7 @@ def test_what_an_estimator_prints_before_it_crashes_is_shown(run, capfd):
 
 def test_a_pause_of_the_study_does_not_count_towards_the_timeout(tmp_path):
     """The estimator suspends the command for longer than the timeout, as Ctrl-Z would."""
-    pause = "kill -STOP $0; sleep 2; kill -CONT $0"
+    pause = "sleep 0.3; kill -STOP $0; sleep 2; kill -CONT $0"
     fault = f"subprocess.run(['sh', '-c', {pause!r}, str(os.getppid())]); time.sleep(0.2)"
     (tmp_path / "plugin.py").write_text(WITHOUT_FIGURES + PLUGIN.format(fault=fault))
     flags = ["n=60", "replicates=3", "bootstrap=0", "n_jobs=1", "timeout=1.5", "methods=[faulty]"]
@@ -130,3 +132,21 @@ def test_a_scripts_own_estimator_that_takes_the_script_down_is_kept_apart_the_ne
     (tmp_path / "script.py").write_text(WITHOUT_FIGURES + PLUGIN.format(fault="os._exit(7)") + call)
     assert python("script.py", cwd=tmp_path, check=False).returncode == 7
     assert "exit code 7" in python("script.py", cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_that_an_estimator_catches_still_stops_the_study(run_mine, tmp_path, number):
+    @register_estimator("mine")
+    def mine(sample):
+        try:
+            if sample.rng.bit_generator.seed_seq.spawn_key[2] == 3:
+                signal.raise_signal(number)
+            return [0.1] * 3
+        except BaseException:
+            return [0.9] * 3
+
+    with pytest.raises(KeyboardInterrupt):
+        run_mine(output=tmp_path / "out")
+    (folder,) = (tmp_path / "out").glob("setting*")
+    stored = load_study(folder)
+    assert stored.done == 2 and stored.replicates["estimate"].max() == 0.1
