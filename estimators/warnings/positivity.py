@@ -1,14 +1,13 @@
 """Checks of whether the arms are comparable: overlap, extreme weights and balance."""
 
 from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 from scipy.special import betainc
 
-from estimators.arrays import Bools, Floats
+from estimators.arrays import Bools, Floats, Ints
 from estimators.data.cohort import Cohort
 from estimators.diagnostics.balance import balance
 from estimators.diagnostics.weights import describe_weights, subject_weights, weight_name
@@ -73,36 +72,43 @@ def groups_without_an_arm(
     arms = list(range(len(cohort.arms)))
     if treatment.population == "ATT" and not any(method.has_treatment_weights for method in request.methods):
         arms.remove(cohort.arm_named(treatment.focal))  # a group that it lacks is not averaged over
-    for name, j in product(request.covariates, arms):
-        in_arm = cohort.arm == j
-        # Each member of the arm cancels the credit of many others, so a positive total means a tiny share.
-        credit = LACKING * in_arm.mean() * weights / weights[~in_arm].mean()
-        group, rule = _group_with_largest_total(cohort.data[name], np.where(in_arm, -1, credit))
-        of_others = np.average(group[~in_arm], weights=weights[~in_arm])
-        of_arm = np.average(group[in_arm], weights=weights[in_arm])
-        # The other populations leave such a group out, if the propensity model is able to.
-        is_balanced = treatment.population != "ATE" and of_arm >= of_others / 2
-        if of_others < LARGE_GROUP or is_balanced or in_arm[group].mean() >= LACKING * in_arm.mean():
-            continue
-        if _chance_of_so_few(cohort, group, in_arm) < CHANCE:
-            what = f"arm {cohort.arms[j]} has {in_arm[group].sum()} of the {group.sum()} subjects with {rule}"
-            overall = f"against {in_arm.mean():.0%} of all subjects"
-            yield WarningPart(Cause.POOR_OVERLAP, what, overall, (advice.GROUP_WITHOUT_AN_ARM,))
+    for name in request.covariates:
+        codes, values = pd.factorize(cohort.data[name], sort=True)
+        for j in arms:
+            in_arm = cohort.arm == j
+            # Each member of the arm cancels many others' credit, so a positive total means a tiny share.
+            credit = LACKING * in_arm.mean() * weights / weights[~in_arm].mean()
+            group, rule = _group_with_largest_total(codes, values, np.where(in_arm, -1, credit))
+            is_lacking = in_arm[group].mean() < LACKING * in_arm.mean()
+            if not is_lacking or not _matters(group, in_arm, weights, treatment.population):
+                continue
+            if _chance_of_so_few(cohort, group, in_arm) < CHANCE:
+                count = f"{in_arm[group].sum()} of the {group.sum()} subjects"
+                what = f"arm {cohort.arms[j]} has {count} with {name} {rule}"
+                overall = f"against {in_arm.mean():.0%} of all subjects"
+                yield WarningPart(Cause.POOR_OVERLAP, what, overall, (advice.GROUP_WITHOUT_AN_ARM,))
 
 
-def _group_with_largest_total(column: pd.Series, scores: Floats) -> tuple[Bools, str]:
+def _matters(group: Bools, in_arm: Bools, weights: Floats, population: str) -> bool:
+    """Whether the group is a large part of the population. ATT and ATO may weight it out in every arm."""
+    of_others = np.average(group[~in_arm], weights=weights[~in_arm])
+    of_arm = np.average(group[in_arm], weights=weights[in_arm])
+    is_balanced = population != "ATE" and of_arm >= of_others / 2
+    return bool(of_others >= LARGE_GROUP and not is_balanced)
+
+
+def _group_with_largest_total(codes: Ints, values: pd.Index, scores: Floats) -> tuple[Bools, str]:
     """The subjects in one category, or in one range of numbers, and that rule in words."""
-    codes, values = pd.factorize(column, sort=True)
     by_value = np.bincount(codes, scores)
     first = last = int(by_value.argmax())
-    if is_numeric_dtype(column):
+    if is_numeric_dtype(values):
         total_up_to = by_value.cumsum()
         total_before = total_up_to - by_value
         last = int((total_up_to - np.minimum.accumulate(total_before)).argmax())
         first = int(total_before[: last + 1].argmin())
     low, high = (f"{value:.8g}" if isinstance(value, float) else value for value in values[[first, last]])
     rule = f"= {low}" if first == last else f"from {low} to {high}"
-    return (codes >= first) & (codes <= last), f"{column.name} {rule}"
+    return (codes >= first) & (codes <= last), rule
 
 
 def _chance_of_so_few(cohort: Cohort, group: Bools, in_arm: Bools) -> float:
