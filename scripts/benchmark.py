@@ -43,6 +43,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGE = ROOT / "docs" / "performance.md"
 RELEASE = "8e8edce"  # the commit whose speed is to be kept
 SCENARIO = "setting1_40pct"
+TURNS = 5  # of each version, in a comparison with another
 NAMES = [f"x{k}" for k in range(10)]
 PARTS = {
     "Propensity models": ("propensity_model", "propensity_weights"),
@@ -408,11 +409,11 @@ def against(other: str) -> Iterator[Table]:
 
         for k, root in enumerate(roots):
             run(root, *study, "replicates=4", f"output_dir={folder}/compiling{k}")()
-        for k, root in enumerate(roots * 3):
+        for k, root in enumerate(roots * TURNS):
             clock, cpu = _clock_and_cpu(run(root, *study, "replicates=500", f"output_dir={folder}/timed{k}"))
             seconds[f"500 replicates of {SCENARIO}"].append(clock)
             seconds["The same, in CPU-seconds"].append(cpu)
-        for n, root in product((1500, 50_000), roots):
+        for n, root in product((1500, 50_000), roots * TURNS):
             _cohort(n).to_csv(Path(folder, "cohort.csv"), index=False)
             printed = run(root, "-c", PLAIN_CALL, f"{folder}/cohort.csv")()
             seconds[f"CIPWR on {n:,} rows"].append(float(printed))
