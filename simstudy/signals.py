@@ -21,16 +21,23 @@ class _Halt(BaseException):
     """Carries a signal handler's exception past every `except Exception`."""
 
 
+_raised: list[BaseException] = []  # by signals, within the present `orderly_stop`
+
+
+def stop_if_interrupted() -> None:
+    """Call this before keeping a result. A user's bare `except` may have caught a signal's exception."""
+    if _raised:
+        raise _raised[0]
+
+
 @contextlib.contextmanager
-def orderly_stop() -> Iterator[list[BaseException]]:
+def orderly_stop() -> Iterator[None]:
     """SIGTERM and SIGHUP act like Ctrl-C, unless they are ignored, as under nohup.
 
-    What another handler raises, as submitit's does, is raised on leaving. The list that is yielded holds
-    what signals have raised so far, since a user's bare `except` may catch it.
+    What another handler raises, as submitit's does, is raised on leaving.
     """
     previous: dict[int, Any] = {}
     owner = os.getpid()
-    raised: list[BaseException] = []
 
     def handle(number: int, frame: Any) -> None:
         if os.getpid() != owner:  # a forked worker has inherited this handler
@@ -41,8 +48,8 @@ def orderly_stop() -> Iterator[list[BaseException]]:
         try:
             handler(number, frame)
         except BaseException as error:
-            raised.append(_Halt(error) if isinstance(error, Exception | SystemExit) else error)
-            raise raised[-1] from None
+            _raised.append(_Halt(error) if isinstance(error, Exception | SystemExit) else error)
+            raise _raised[-1] from None
 
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, *REQUESTS_TO_STOP, *SCHEDULERS_WARNINGS):
@@ -52,9 +59,11 @@ def orderly_stop() -> Iterator[list[BaseException]]:
                 previous[number] = handler
                 signal.signal(number, handle)
     try:
-        yield raised
+        yield
+        stop_if_interrupted()
     except _Halt as halt:
         raise halt.args[0] from None
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+        _raised.clear()

@@ -20,6 +20,7 @@ from simstudy.manifest import Code, Manifest
 from simstudy.run.crashes import has_more_time_now, timed_out
 from simstudy.run.dispatch import Workers
 from simstudy.run.verification import Checker
+from simstudy.signals import stop_if_interrupted
 from simstudy.store import chunks
 from simstudy.store.history import HISTORY, History, read_history, write_history
 from simstudy.store.keys import data_key, stored_label, users_code
@@ -177,6 +178,7 @@ class StoredRuns:
         return Opened(folder.path, folder.manifest, changed)
 
     def _record(self, folder: _Folder, used: float) -> None:
+        stop_if_interrupted()
         self.job.study.check_listed_files()
         history = History(
             started=folder.history.started or time.time(),

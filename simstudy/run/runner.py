@@ -21,7 +21,7 @@ from simstudy.run.dispatch import Task, Workers, as_tasks, worker_count
 from simstudy.run.named_truths import TruthFinder
 from simstudy.run.outputs import write_outputs
 from simstudy.run.reuse import Opened, StoredRuns, fits_of, missing_fits, numbered_folders
-from simstudy.signals import orderly_stop
+from simstudy.signals import orderly_stop, stop_if_interrupted
 from simstudy.store import chunks
 from simstudy.store.chunks import Replicate, Stored
 from simstudy.store.run_json import versions_for
@@ -168,13 +168,12 @@ def _compute_and_store(
     results = workers.compute(replace(job.study, timed=timed), tasks)
     finished: list[Replicate] = []
     stored_at = time.monotonic()
-    with orderly_stop() as interruptions, contextlib.ExitStack() as stack:
+    with orderly_stop(), contextlib.ExitStack() as stack:
         stack.callback(results.close)
         stack.callback(store, finished)
         bar = None
         for replicate in results:
-            if interruptions:  # which the user's code caught, so this replicate may be wrong
-                raise interruptions[0]
+            stop_if_interrupted()
             job.study.check_listed_files()
             finished.append(replicate)
             # The next replicate may take as long as this one, and nothing is stored before it arrives.

@@ -150,3 +150,27 @@ def test_an_interruption_that_an_estimator_catches_still_stops_the_study(run_min
     (folder,) = (tmp_path / "out").glob("setting*")
     stored = load_study(folder)
     assert stored.done == 2 and stored.replicates["estimate"].max() == 0.1
+
+
+def test_an_interruption_that_is_caught_during_a_check_changes_no_stored_file(run_mine, tmp_path):
+    @register_estimator("mine")
+    def mine(sample):
+        try:
+            signal.raise_signal(signal.SIGUSR1)
+            return [0.1] * 3
+        except BaseException:
+            return [0.9] * 3
+
+    def stored():
+        return {path: path.read_bytes() for path in tmp_path.glob("out/*/*.json")}
+
+    previous = signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    try:
+        run_mine(output=tmp_path / "out")
+        before = stored()
+        signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        with pytest.raises(KeyboardInterrupt):
+            run_mine(output=tmp_path / "out")
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert before and stored() == before
